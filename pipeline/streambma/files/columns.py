@@ -1,0 +1,59 @@
+"""Column names and column values, treated alike in every format."""
+
+from collections.abc import Iterable, Sequence
+
+import pyarrow as pa
+
+from streambma.errors import InputError
+
+# Formats that are decoded into Python objects make chunks of about this many cells.
+CHUNK_CELLS = 250_000
+
+
+def clean_name(name: str) -> str:
+    """Trim a name, and undo the line breaks of a wrapped spreadsheet heading."""
+    return " ".join(part.strip() for part in name.strip("\ufeff\u200b\0").strip().splitlines())
+
+
+def index_names(names: Iterable[tuple[int, str]], where: str) -> dict[str, int]:
+    """Map each cleaned name to its position, refusing empty and repeated ones."""
+    positions: dict[str, int] = {}
+    for position, raw in names:
+        name = clean_name(raw)
+        if not name:
+            raise InputError(f"{where}: column {position + 1} has no name; name it or remove it")
+        if name in positions:
+            raise InputError(
+                f"{where}: columns {positions[name] + 1} and {position + 1} are both named {name!r}; "
+                "rename one of them"
+            )
+        positions[name] = position
+    return positions
+
+
+def select(wanted: Sequence[str] | None, names: Sequence[str], label: str) -> list[str]:
+    """The columns to read, each once."""
+    if wanted is None:
+        return list(names)
+    known = set(names)
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"{label}: there is no column {name!r}; use one of {', '.join(names)}")
+    return list(dict.fromkeys(wanted))
+
+
+def to_column(values: list[object]) -> pa.Array | list[object]:
+    """An Arrow array if the values share a plain type, else the list itself."""
+    # Arrow's own inference is too willing: it turns True into 1.0 among floats.
+    kinds = set(map(type, values)) - {type(None)}
+    if (len(kinds) > 1 and kinds != {int, float}) or kinds & {dict, list}:
+        return values
+    try:
+        return pa.array(values)
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        return values
+
+
+def one_line(error: BaseException) -> str:
+    """A library's error, fit to be quoted inside a message."""
+    return " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__

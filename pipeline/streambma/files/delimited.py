@@ -1,0 +1,144 @@
+"""CSV and TSV files. Arrow parses each block that is clean, and the others are split record by record."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+from pyarrow import csv
+
+from streambma.files.columns import select
+from streambma.files.decimals import Decimals
+from streambma.files.dialect import find_dialect
+from streambma.files.layout import FOOTER_ROWS, TOTAL
+from streambma.files.records import split_records
+from streambma.files.source import Chunk, ReadOptions
+from streambma.files.stream import Stream
+from streambma.files.text import Block, count_lines, read_blocks
+
+_SURVEY_BYTES = 1 << 18
+
+
+class DelimitedSource:
+    unit = "line"
+
+    def __init__(self, stream: Stream, encoding: str, options: ReadOptions) -> None:
+        self.label = stream.label
+        self._stream = stream
+        self._encoding = encoding
+        self._decimal = options.decimal
+        self._delimiter, self._layout = find_dialect(stream, encoding, options.delimiter)
+        self.names = tuple(self._layout.positions)
+
+    def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
+        names = select(names, self.names, self.label)
+        decimals = Decimals(self.label, self._decimal, self._delimiter, lambda: self._read(self.names))
+        if first := next(self._read(self.names, _SURVEY_BYTES), None):
+            decimals.survey(first)
+        for chunk in self._read(names):
+            columns = {name: decimals.plain(name, chunk.columns[name], chunk.places) for name in names}
+            yield replace(chunk, columns=columns)
+
+    def _read(self, names: Sequence[str], size: int | None = None) -> Iterator[Chunk]:
+        """The cells as they are written."""
+        rest = b""
+        for block in read_blocks(self._stream, self._encoding, size):
+            block = block._replace(data=rest + block.data, first_line=block.first_line - count_lines(rest))
+            chunk, rest = self._parse_clean(block, names), b""
+            if chunk is None:
+                chunk, rest = self._parse_by_record(block, names)
+            if len(chunk.places) or chunk.unreadable:
+                yield chunk
+
+    def _parse_by_record(self, block: Block, names: Sequence[str]) -> tuple[Chunk, bytes]:
+        layout = self._layout
+        split = split_records(block.data.decode(), block.first_line, self._delimiter, last=block.last)
+        records = [record for record in split.records if record[0] > layout.header_place]
+        rows, misfits = layout.sort_rows(records, last=block.last)
+        unreadable = sorted(entry for entry in split.unreadable + misfits if entry[0] > layout.header_place)
+        positions = {name: layout.positions[name] for name in names}
+        columns = {name: pa.array([row[i] for _, row in rows], pa.string()) for name, i in positions.items()}
+        places = np.array([place for place, _ in rows], np.int64)
+        return Chunk(columns, places, unreadable, block.progress), split.rest.encode()
+
+    def _parse_clean(self, block: Block, names: Sequence[str]) -> Chunk | None:
+        """The block's rows if each line is one record of the usual width, else None."""
+        data, first_line = block.data, block.first_line
+        if first_line <= self._layout.header_place:
+            *above, data = data.split(b"\n", self._layout.header_place - first_line + 1)
+            if not above or above[-1].count(b'"') % 2:
+                return None
+            first_line += len(above)
+        if not data or self._misleads_arrow(data, block.last):
+            return None
+        positions = [self._layout.positions[name] for name in names]
+        wanted = [str(i) for i in [*positions, *self._layout.spacers]] or ["0"]
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(data),
+                csv.ReadOptions(
+                    column_names=[str(i) for i in range(self._layout.width)],
+                    block_size=len(data) + 1,
+                    use_threads=False,
+                ),
+                csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
+                csv.ConvertOptions(
+                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string()), check_utf8=False
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != count_lines(data) or not all(
+            _is_empty(table[str(i)]).all() for i in self._layout.spacers
+        ):
+            return None
+        places = np.arange(first_line, first_line + len(table), dtype=np.int64)
+        if (blank := self._blank_rows(table, data)).any():
+            table, places = table.filter(~blank), places[~blank]
+        columns = {name: _single(table[str(i)]) for name, i in zip(names, positions, strict=True)}
+        return Chunk(columns, places, [], block.progress)
+
+    def _misleads_arrow(self, data: bytes, last: bool) -> bool:
+        """Whether Arrow could accept these lines and yet read them differently from `split_records`."""
+        if self._delimiter == " " or b"\0" in data:
+            return True
+        tail = data[-(1 << 16) :].decode(errors="ignore").rstrip().split("\n")[-FOOTER_ROWS:]
+        if last and any(TOTAL.search(line) or line.startswith(("```", "\x1a")) for line in tail):
+            return True
+        if b'"' not in data:
+            return False
+        # Arrow keeps the quotes of a cell that starts with a space, and closes one left open at the end.
+        final = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
+        return _has_spaced_quote(data, self._delimiter) or bool(
+            split_records(final, 1, self._delimiter, last=True).unreadable
+        )
+
+    def _blank_rows(self, table: pa.Table, data: bytes) -> NDArray[np.bool_]:
+        blank = np.ones(len(table), bool)
+        for column in table.itercolumns():
+            blank &= _is_empty(column)
+            if not blank.any():
+                return blank
+        # A row with a value in a column that was not asked for is a record all the same.
+        lines = data.split(b"\n")
+        for row in np.flatnonzero(blank):
+            blank[row] = not lines[row].decode().replace(self._delimiter, "").replace('"', "").strip()
+        return blank
+
+
+def _has_spaced_quote(data: bytes, delimiter: str) -> bool:
+    if b" " not in data:
+        return False
+    codes = np.frombuffer(b"\n" + data, np.uint8)
+    before = codes[np.flatnonzero((codes[1:-1] == ord(" ")) & (codes[2:] == ord('"')))]
+    return bool(np.isin(before, list(f"{delimiter} \n".encode())).any())
+
+
+def _is_empty(column: pa.ChunkedArray) -> NDArray[np.bool_]:
+    return np.asarray(pc.or_(pc.equal(pc.binary_length(column), 0), pc.utf8_is_space(column)))
+
+
+def _single(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()

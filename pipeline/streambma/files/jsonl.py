@@ -1,0 +1,92 @@
+"""JSON Lines files: one object a line, whose keys may differ from line to line."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import orjson
+
+from streambma.errors import InputError
+from streambma.files.columns import clean_name, select, to_column
+from streambma.files.source import Chunk
+from streambma.files.stream import Stream
+from streambma.files.text import Block, read_blocks
+
+Record = dict[str, object]
+
+_ONE_A_LINE = "write one JSON object a line (jq -c '.[]' does that to an array, and jq -c . to objects)"
+
+
+class JsonLinesSource:
+    unit = "line"
+
+    def __init__(self, stream: Stream, encoding: str) -> None:
+        self.label = stream.label
+        self._stream = stream
+        self._encoding = encoding
+        # Any line may bring a new key, so the names take a pass of their own.
+        keys: Record = {}
+        for block in read_blocks(stream, encoding):
+            records, _, unreadable = _parse_block(block)
+            for record in records:
+                keys.update(record)
+            if not keys and unreadable:
+                raise InputError(f"{self.label}, line {unreadable[0][0]}: not a JSON object; {_ONE_A_LINE}")
+        self._needs_cleaning = any(key != clean_name(key) for key in keys)
+        # As in CSV, the key "" holds row names.
+        self.names = tuple(dict.fromkeys(name for name in map(clean_name, keys) if name))
+        if not self.names:
+            raise InputError(f"{self.label}: no line has a key; {_ONE_A_LINE}")
+
+    def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
+        names = select(names, self.names, self.label)
+        for block in read_blocks(self._stream, self._encoding):
+            records, places, unreadable = _parse_block(block, clean=self._needs_cleaning)
+            columns = {name: to_column([record.get(name) for record in records]) for name in names}
+            if records or unreadable:
+                yield Chunk(columns, np.array(places, np.int64), unreadable, block.progress)
+
+
+def _parse_block(
+    block: Block, *, clean: bool = False
+) -> tuple[list[Record], list[int], list[tuple[int, str]]]:
+    records, places, unreadable = [], [], []
+    for place, line in enumerate(block.data.split(b"\n"), block.first_line):
+        if not line.strip() or line.startswith(b"```"):
+            continue
+        try:
+            record = _parse_line(line)
+            records.append(_unique([(clean_name(k), v) for k, v in record.items()]) if clean else record)
+            places.append(place)
+        except json.JSONDecodeError as error:
+            unreadable.append(
+                (place, f"not valid JSON at character {error.colno}; repair or remove the line")
+            )
+        except RecursionError:
+            unreadable.append((place, "the JSON is nested too deeply; write flat objects"))
+        except ValueError as error:
+            unreadable.append((place, str(error)))
+    return records, places, unreadable
+
+
+def _parse_line(line: bytes) -> Record:
+    try:
+        value = orjson.loads(line)
+    except orjson.JSONDecodeError:
+        value = None
+    # orjson refuses the NaN that Python writes and keeps the last of two equal keys without a word,
+    # so a line that may have either goes to the slower parser.
+    if not isinstance(value, dict) or line.count(b'":') != len(value):
+        value = json.loads(line.decode().lstrip("\ufeff"), object_pairs_hook=_unique)
+    if not isinstance(value, dict):
+        raise ValueError("not a JSON object; write one object a line")
+    return value
+
+
+def _unique(pairs: list[tuple[str, object]]) -> Record:
+    record = dict(pairs)
+    if len(record) < len(pairs):
+        key, _ = Counter(key for key, _ in pairs).most_common(1)[0]
+        raise ValueError(f"the key {key!r} is given twice; remove one")
+    return record

@@ -1,0 +1,63 @@
+"""Parquet files."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streambma.errors import InputError
+from streambma.files.columns import index_names, one_line, select
+from streambma.files.source import Chunk
+from streambma.files.stream import Stream
+
+_CHUNK_CELLS = 1_000_000
+_PANDAS_INDEX = re.compile(r"__index_level_\d+__")
+
+
+class ParquetSource:
+    unit = "row"
+
+    def __init__(self, stream: Stream) -> None:
+        self.label = stream.label
+        self._stream = stream
+        with self._open() as file:
+            stored = file.schema_arrow.names
+        kept = ((i, name) for i, name in enumerate(stored) if not _PANDAS_INDEX.fullmatch(name))
+        self._stored = {name: stored[i] for name, i in index_names(kept, self.label).items()}
+        self.names = tuple(self._stored)
+
+    def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
+        stored = {name: self._stored[name] for name in select(names, self.names, self.label)}
+        done = 0
+        with self._open() as file:
+            size = max(1, _CHUNK_CELLS // max(1, len(stored)))
+            for batch in file.iter_batches(size, columns=list(stored.values())):
+                places = np.arange(done + 1, done + len(batch) + 1, dtype=np.int64)
+                done += len(batch)
+                columns = {name: _plain(batch.column(key)) for name, key in stored.items()}
+                yield Chunk(columns, places, [], done / file.metadata.num_rows)
+
+    @contextmanager
+    def _open(self) -> Iterator[pq.ParquetFile]:
+        with self._stream.open() as raw:
+            try:
+                # Without a buffer size, each column of a row group is loaded whole.
+                yield pq.ParquetFile(
+                    raw, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+                )
+            except (pa.ArrowException, OSError, UnicodeError) as error:
+                raise InputError(
+                    f"{self.label}: not a whole Parquet file ({one_line(error)}); copy or write it again"
+                ) from error
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    """Text as one Arrow type, whichever the writer preferred."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
+        return column.cast(pa.string())
+    return column

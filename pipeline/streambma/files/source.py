@@ -1,0 +1,46 @@
+"""What the reader of every file format offers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user says about a file's form. Whatever is None is detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    file_format: str | None = None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive records of a file. There may be no rows when `unreadable` has entries."""
+
+    columns: Mapping[str, pa.Array | list[object]]
+    """Of equal length. A column is a list only where its values have no one Arrow type."""
+    places: NDArray[np.int64]
+    """Each row's line or row number, from 1, as the user's editor shows it."""
+    unreadable: list[tuple[int, str]]
+    """The place of each record that could not be split into columns, and the reason."""
+    progress: float | None
+    """The share of the file read so far, where known."""
+
+
+class Source(Protocol):
+    """An opened file. It holds no handle between reads, so it needs no closing."""
+
+    label: str
+    unit: str
+    names: tuple[str, ...]
+
+    def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
+        """Read the named columns, or all, from the start of the file."""
+        ...

@@ -1,0 +1,89 @@
+"""The bytes of a file, a gzip file or a pipe, readable any number of times."""
+
+import gzip
+import os
+import shutil
+import stat
+import sys
+import tempfile
+import weakref
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from streambma.errors import InputError
+
+
+class Stream:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        given = os.fspath(path)
+        self.label = "standard input" if given == "-" else given
+        with self._explained():
+            if given == "-":
+                self.path = self._spool(sys.stdin.buffer)
+            elif stat.S_ISREG(Path(given).stat().st_mode):
+                self.path = Path(given).absolute()
+            elif Path(given).is_dir():
+                raise InputError(f"{self.label}: this is a directory; name the data files inside it")
+            else:
+                with Path(given).open("rb") as pipe:
+                    self.path = self._spool(pipe)
+            self._size = self.path.stat().st_size
+        with self.open() as file:
+            self.compressed = file.read(2) == b"\x1f\x8b"
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        """The bytes as they are stored."""
+        with self._explained(), self.path.open("rb") as file:
+            file.seek(0)  # On macOS, /dev/stdin shares its position between opens.
+            yield file
+
+    def pieces(self, size: int) -> Iterator[tuple[bytes, float]]:
+        """The decompressed bytes, `size` at a time, each with the share of the file read."""
+        with self.open() as file:
+            reader = gzip.GzipFile(fileobj=file) if self.compressed else file
+            try:
+                while piece := reader.read(size):
+                    yield piece, self.progress(file)
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                state = "cut short" if isinstance(error, EOFError) else "damaged"
+                raise InputError(
+                    f"{self.label}: the gzip data is {state} by byte {file.tell()}; "
+                    "copy or compress the file again"
+                ) from error
+
+    def progress(self, file: BinaryIO) -> float:
+        return min(1.0, file.tell() / max(1, self._size))
+
+    def head(self) -> bytes:
+        """Enough of the decompressed start to tell the format and the encoding."""
+        return next(self.pieces(1 << 16), (b"", 1.0))[0]
+
+    def _spool(self, pipe: BinaryIO) -> Path:
+        # Detection and reading are separate passes, and a pipe gives its bytes only once.
+        with tempfile.NamedTemporaryFile(prefix="streambma-", delete=False) as copy:
+            path = Path(copy.name)
+            weakref.finalize(self, path.unlink, missing_ok=True)
+            try:
+                shutil.copyfileobj(pipe, copy)
+                copy.flush()
+            except OSError as error:
+                raise InputError(
+                    f"{self.label}: cannot be copied to {path.parent} ({error.strerror}); "
+                    "set TMPDIR to a folder with room, or name a file"
+                ) from error
+        return path
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError as error:
+            raise InputError(f"{self.label}: there is no such file; check the path") from error
+        except OSError as error:
+            raise InputError(
+                f"{self.label}: cannot be read ({error.strerror or error}); check the path and its permissions"
+            ) from error

@@ -1,0 +1,101 @@
+"""Text in any encoding and with any line ends, as blocks of whole UTF-8 lines."""
+
+import codecs
+from collections.abc import Iterator
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.errors import InputError
+from streambma.files.stream import Stream
+
+BLOCK_BYTES = 4 << 20
+MAX_LINE_BYTES = 64 << 20
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+class Block(NamedTuple):
+    data: bytes
+    """Valid UTF-8 in which every line ends with a line feed."""
+    first_line: int
+    progress: float
+    last: bool
+
+
+def count_lines(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+
+
+def choose_encoding(head: bytes, given: str | None, label: str) -> str:
+    """What the file marks, else what the user says, else UTF-8. Code pages are never guessed."""
+    if given is not None:
+        try:
+            "a".encode(given)  # Unlike a look-up, this also refuses codecs such as base64.
+        except (LookupError, ValueError) as error:
+            raise InputError(
+                f"{label}: --encoding {given!r} is not known; use a name such as utf-8, cp1252 or gbk"
+            ) from error
+        given = codecs.lookup(given).name
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if given not in (None, "utf-16"):
+        return given
+    # Digits and delimiters in UTF-16 put a zero in every other byte.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > max(len(head) / 8, 10 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-16-le" if given else "utf-8"
+
+
+def read_blocks(stream: Stream, encoding: str, size: int | None = None) -> Iterator[Block]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line, rest = 1, b""
+    for (piece, progress), (following, _) in pairwise(chain(stream.pieces(size or BLOCK_BYTES), [(b"", 1)])):
+        last = not following
+        if not (encoding == "utf-8" and piece.isascii() and not decoder.getstate()[0]):
+            try:
+                piece = decoder.decode(piece, last).encode()
+            except UnicodeDecodeError as error:
+                raise _undecodable(error, encoding, stream.label, line, rest) from error
+        data = rest + piece
+        if line == 1:
+            data = data.removeprefix(codecs.BOM_UTF8)
+        # A final carriage return may be the first half of a line end.
+        held = b"\r" if data.endswith(b"\r") and not last else b""
+        data = _unify_line_ends(data.removesuffix(held))
+        if last and not data.endswith(b"\n"):
+            data += b"\n"
+        end = data.rfind(b"\n") + 1
+        data, rest = data[:end], data[end:] + held
+        if data:
+            yield Block(data, line, progress, last)
+            line += count_lines(data)
+        if len(rest) > MAX_LINE_BYTES:
+            raise InputError(
+                f"{stream.label}, line {line}: the line is longer than {MAX_LINE_BYTES >> 20} MB; "
+                "write one record a line"
+            )
+
+
+def _unify_line_ends(data: bytes) -> bytes:
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _undecodable(error: UnicodeDecodeError, encoding: str, label: str, line: int, rest: bytes) -> InputError:
+    before = rest + error.object[: error.start].decode(encoding, "replace").encode()
+    line += count_lines(_unify_line_ends(before))
+    return InputError(
+        f"{label}, line {line}: byte 0x{error.object[error.start]:02X} is not valid {encoding.upper()}; "
+        "save the file as UTF-8, or name its encoding with --encoding "
+        "(such as cp1252 for Western European Windows, cp1251, gbk, cp932 or cp949)"
+    )
