@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class BrokerError(RuntimeError):
     """Kafka cannot be reached, or is not in a state that lets the pipeline go on."""
+
+
+class RejectedRowsWarning(UserWarning):
+    """Some rows of a frame could not be used. `OnlineBMA.rejections` lists them."""

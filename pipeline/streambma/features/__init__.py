@@ -1,0 +1,1 @@
+"""From a formula and raw cells to a design matrix."""

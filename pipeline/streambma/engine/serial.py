@@ -1,0 +1,118 @@
+"""The stored form of every state: a version, a JSON tree, raw arrays and a checksum.
+
+    byte 0      format version
+    bytes 1-4   "SBMA"
+    bytes 5-12  length of the JSON, little-endian
+    JSON        {"kind": class name, "value": tree}; an array is {"dtype", "shape", "at"}
+    arrays      little-endian, in C order, `at` bytes after the JSON
+    last 4      CRC-32 of all before it, little-endian
+
+A dataclass is stored by its field names, so those names are part of the format. Reading is driven
+by the type asked for: stored bytes never choose what code runs.
+"""
+
+import json
+import math
+import struct
+import zlib
+from dataclasses import fields, is_dataclass
+from functools import cache
+from types import NoneType
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from streambma.engine.methods import METHODS
+from streambma.engine.spec import ModelSpec
+from streambma.errors import InputError
+
+VERSION = 1
+_MAGIC = b"SBMA"
+_HEAD = struct.Struct("<B4sQ")
+_DTYPES = {"float64": "<f8", "int64": "<i8", "bool": "?", "uint8": "u1"}
+
+Stored = TypeVar("Stored")
+
+
+def dump(value: Any) -> bytes:
+    return b"".join(dump_parts(value))
+
+
+def dump_parts(value: Any) -> list[bytes]:
+    """The stored form in pieces, one for each array, so that a checkpoint can skip those it has written."""
+    parts: list[bytes] = []
+    size = 0
+
+    def encode(item: Any) -> Any:
+        nonlocal size
+        if isinstance(item, bytes):
+            item = np.frombuffer(item, np.uint8)
+        if isinstance(item, np.ndarray):
+            parts.append(item.astype(_DTYPES[item.dtype.name], copy=False).tobytes())
+            size += len(parts[-1])
+            return {"dtype": item.dtype.name, "shape": item.shape, "at": size - len(parts[-1])}
+        if isinstance(item, ModelSpec):
+            return item.model_dump()
+        if isinstance(item, np.generic):
+            return item.item()
+        return {field.name: getattr(item, field.name) for field in fields(item)}
+
+    tree = json.dumps({"kind": type(value).__name__, "value": value}, default=encode, separators=(",", ":")).encode()
+    parts.insert(0, _HEAD.pack(VERSION, _MAGIC, len(tree)) + tree)
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return [*parts, checksum.to_bytes(4, "little")]
+
+
+def load(data: bytes, kind: type[Stored], place: str) -> Stored:
+    """Read a dataclass. If it holds a method's state, its `spec` field comes first and says which method's."""
+    if len(data) < _HEAD.size + 4 or data[1:5] != _MAGIC:
+        raise InputError(f"{place} is not a streambma state")
+    version, _, length = _HEAD.unpack_from(data)
+    if version > VERSION:
+        raise InputError(f"{place} has format version {version}, and this release reads up to {VERSION}; upgrade")
+    view = memoryview(data)
+    if zlib.crc32(view[:-4]) != int.from_bytes(view[-4:], "little"):
+        raise InputError(f"{place} is damaged or cut short: its checksum does not match")
+    try:
+        tree = json.loads(bytes(view[_HEAD.size : _HEAD.size + length]))
+        if tree["kind"] != kind.__name__:
+            raise ValueError(f"it holds a {tree['kind']}, not a {kind.__name__}")
+        value: Stored = _Decoder(view[_HEAD.size + length : -4]).decode(tree["value"], kind)
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise InputError(f"{place} cannot be read: {error}") from error
+    return value
+
+
+_field_types = cache(get_type_hints)
+
+
+class _Decoder:
+    def __init__(self, arrays: memoryview) -> None:
+        self._arrays = arrays
+        self._state_type: type | None = None
+
+    def decode(self, tree: Any, kind: Any) -> Any:
+        origin, arguments = get_origin(kind), get_args(kind)
+        if kind is Any:
+            return self.decode(tree, self._state_type)
+        if kind is ModelSpec:
+            spec = ModelSpec.checked(tree)
+            self._state_type = METHODS[spec.chosen_method](spec).state_type
+            return spec
+        if NoneType in arguments:
+            return None if tree is None else self.decode(tree, arguments[0])
+        if origin is np.ndarray or kind is bytes:
+            array = np.frombuffer(self._arrays, _DTYPES[tree["dtype"]], math.prod(tree["shape"]), tree["at"])
+            return array.tobytes() if kind is bytes else array.reshape(tree["shape"]).copy()
+        if origin in (tuple, list):
+            return origin(self.decode(item, arguments[0]) for item in tree)
+        if origin is dict:
+            return {arguments[0](key): self.decode(item, arguments[1]) for key, item in tree.items()}
+        if isinstance(kind, type) and is_dataclass(kind):
+            types = _field_types(kind)
+            return kind(**{name: self.decode(item, types[name]) for name, item in tree.items()})
+        if not isinstance(tree, (int, float) if kind is float else kind):
+            raise TypeError(f"{tree!r:.40} is not of type {kind.__name__}")
+        return tree

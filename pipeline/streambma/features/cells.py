@@ -1,0 +1,138 @@
+"""Read raw cells, whatever their source, as numbers or as labels."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streambma.arrays import Floats, Ints
+
+# A plain list holds values of any types, as decoded messages have them.
+Cells: TypeAlias = "pa.Array | list[Any]"
+Columns: TypeAlias = Mapping[str, Cells]
+
+# "none" is not among these: it is a common level.
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
+TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].+)?")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Row i holds `names[codes[i]]`. A code of −1 is an absent value, or one that is not a scalar."""
+
+    codes: Ints
+    names: list[str]
+
+
+def is_missing(value: object) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower() in _MISSING
+    return value is None or (isinstance(value, float) and value != value)
+
+
+def cell(cells: Cells, row: int) -> object:
+    return cells[row] if isinstance(cells, list) else cells[row].as_py()
+
+
+def show(value: object) -> str:
+    """A value as a message quotes it: short, and with control characters escaped."""
+    if isinstance(value, list | dict | bytes):
+        return f"a value of type {type(value).__name__}"
+    text = repr(value[:100] if isinstance(value, str) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def to_numbers(cells: Cells) -> Floats:
+    """NaN where a cell is not a number. Yes and no are 1 and 0; a date is days since 1970."""
+    if isinstance(cells, list):
+        if set(map(type, cells)) <= {float, int, bool}:
+            try:
+                return np.array(cells, dtype=np.float64)
+            except OverflowError:
+                pass
+        return np.array([to_number(value) for value in cells], dtype=np.float64)
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if is_text(cells.type):
+        return _text_to_numbers(cells)
+    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+        return _floats(cells)
+    return to_numbers(cells.to_pylist())
+
+
+def to_number(value: object) -> float:
+    if isinstance(value, str):
+        text = value.strip().replace("−", "-")
+        if re.fullmatch(_NUMBER, text):
+            return float(text)
+        if not _ISO_DATE.fullmatch(text):
+            return TRUTH.get(text.lower(), np.nan)
+        try:
+            value = datetime.fromisoformat(text)
+        except ValueError:
+            return np.nan
+    if isinstance(value, date):
+        moment = value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
+        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86400
+    if isinstance(value, int | float | Decimal | np.number | np.bool_):
+        try:
+            return float(value)
+        except OverflowError:
+            return np.inf
+    return np.nan
+
+
+def to_labels(cells: Cells) -> Labels:
+    """Labels are trimmed text. The number 1.0 is "1", and a boolean is "true" or "false"."""
+    if not isinstance(cells, list):
+        if pa.types.is_dictionary(cells.type):
+            cells = cells.dictionary_decode()
+        if is_text(cells.type):
+            encoded = cells.dictionary_encode()
+            distinct = to_labels(encoded.dictionary.to_pylist())
+            return Labels(np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names)
+        cells = cells.to_pylist()
+    index: dict[str, int] = {}
+    codes = [-1 if (label := to_label(value)) is None else index.setdefault(label, len(index)) for value in cells]
+    return Labels(np.array(codes, dtype=np.int64), list(index))
+
+
+def to_label(value: object) -> str | None:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0") if np.isfinite(value) else None
+    return str(value) if isinstance(value, int | Decimal | date | np.integer) else None
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def _floats(cells: pa.Array) -> Floats:
+    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def _text_to_numbers(cells: pa.Array) -> Floats:
+    try:
+        return _floats(cells)
+    except pa.ArrowInvalid:
+        cells = pc.utf8_trim_whitespace(cells.cast(pa.large_string()))
+    plain = pc.match_substring_regex(cells, f"^{_NUMBER}$").fill_null(False)
+    numbers = np.full(len(cells), np.nan)
+    mask = plain.to_numpy(zero_copy_only=False)
+    numbers[mask] = _floats(cells.filter(plain))
+    others = to_labels(cells.filter(pc.invert(plain)))
+    numbers[~mask] = np.array([*map(to_number, others.names), np.nan])[others.codes]
+    return numbers

@@ -1,0 +1,94 @@
+"""How a model reads its columns: which are numbers, which are factors, and with what levels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from streambma.errors import InputError
+from streambma.features.arithmetic import inputs
+from streambma.features.formula import Formula
+from streambma.features.syntax import Call, Name, Node, render
+
+MAX_LEVELS = 200
+MAX_COLUMNS = 2000
+MAX_LABEL_LENGTH = 200
+
+# For each factor, its declared levels and then the others in the order first seen.
+Levels = tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An open factor takes new levels from the data; a closed one rejects a row that has one."""
+
+    column: str
+    declared: tuple[str, ...]
+    open: bool
+
+
+def factor_column(variable: Node) -> str | None:
+    """The column inside `factor(...)`."""
+    match variable:
+        case Call("factor" | "as.factor" | "C", (Name(column),)):
+            return column
+    return None
+
+
+class Coding:
+    """A formula bound to its family and declared levels."""
+
+    def __init__(
+        self, formula: Formula, family: str, levels: Mapping[str, Sequence[str]], open_factors: Sequence[str]
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.factors: dict[Node, Factor] = {}
+        self.numeric: list[Node] = []
+        for variable in formula.variables:
+            plain = variable.text if isinstance(variable, Name) else None
+            column = plain if plain in levels or plain in open_factors else factor_column(variable)
+            if column is None:
+                self.numeric.append(variable)
+            else:
+                declared = tuple(levels.get(column, ()))
+                self.factors[variable] = Factor(column, declared, not declared or column in open_factors)
+        self.outcomes = self._outcomes(levels)
+        computed = [*self.numeric, *formula.offsets, *([] if self.outcomes else [formula.response])]
+        self.inputs = tuple(dict.fromkeys(use for node in computed for use in inputs(node)))
+        for column, as_text in self.inputs:
+            if not as_text and (column in levels or column in open_factors):
+                raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
+        order = list(self.factors)
+        self.term_factors = [[order.index(part) for part in term if part in self.factors] for term in formula.terms]
+        if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
+            raise InputError(problem)
+
+    @property
+    def declared_levels(self) -> Levels:
+        return tuple(factor.declared for factor in self.factors.values())
+
+    def over_limit(self, sizes: Sequence[int]) -> str | None:
+        """Why factors with these numbers of levels cannot be held, if they cannot."""
+        for factor, size in zip(self.factors.values(), sizes, strict=True):
+            if size > MAX_LEVELS:
+                return f"{factor.column} would have more than {MAX_LEVELS} levels; group them or leave it out"
+        width = 0
+        for factors in self.term_factors:
+            cells = 1
+            for index in factors:
+                cells *= sizes[index]
+            width += cells
+        if width > MAX_COLUMNS:
+            return f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
+        return None
+
+    def _outcomes(self, levels: Mapping[str, Sequence[str]]) -> Factor | None:
+        response = self.formula.response
+        column = response.text if isinstance(response, Name) else factor_column(response)
+        if column is None or column not in levels:
+            return None
+        if self.family != "binomial" or not 1 <= len(levels[column]) <= 2:
+            raise InputError(
+                f"a response with levels, as {render(response)} has, needs family binomial and two levels: "
+                "the baseline, then the event"
+            )
+        return Factor(column, tuple(levels[column]), open=False)

@@ -1,0 +1,104 @@
+"""The design's columns for the levels seen so far.
+
+The stored design has a column for every level, the baseline too. A late level is then a column
+that was zero in all earlier rows, and streams that met levels in different orders convert exactly
+into one another. Baselines are only set aside for fitting.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.features.cells import to_number
+from streambma.features.coding import Coding, Factor, Levels
+from streambma.features.formula import Term
+from streambma.features.rows import Rows
+from streambma.features.syntax import render
+
+
+@dataclass(frozen=True)
+class Column:
+    """A term's column for one level of each of its factors."""
+
+    term: int
+    cell: tuple[str, ...]
+
+
+def sort_levels(levels: list[str]) -> list[str]:
+    """Numerically if all are numbers, and else alphabetically, as R orders a factor."""
+    if any(np.isnan(to_number(level)) for level in levels):
+        return sorted(levels, key=lambda level: (level.casefold(), level))
+    return sorted(levels, key=lambda level: (to_number(level), level))
+
+
+class Layout:
+    """`columns` are all those stored. `candidates` index the ones that get a coefficient, in display order."""
+
+    def __init__(self, coding: Coding, levels: Levels) -> None:
+        self._coding = coding
+        self.levels = levels
+        self.columns = [
+            Column(term, cell)
+            for term, factors in enumerate(coding.term_factors)
+            for cell in product(*(levels[factor] for factor in factors))
+        ]
+        self._position = {column: position for position, column in enumerate(self.columns)}
+        self.term_names = [":".join(map(render, term)) for term in coding.formula.terms]
+        ordered = {
+            variable: _display_order(factor, seen)
+            for (variable, factor), seen in zip(coding.factors.items(), levels, strict=True)
+        }
+        terms = coding.formula.terms
+        candidates = []
+        for index, term in enumerate(terms):
+            coded = [
+                ordered[variable][1:] if _has_margin(terms, index, position) else ordered[variable]
+                for position, variable in enumerate(term)
+                if variable in ordered
+            ]
+            # R varies the first factor fastest.
+            candidates += [Column(index, cell[::-1]) for cell in product(*coded[::-1])]
+        self.candidates = self.positions(candidates)
+        self.term_of = np.array([column.term for column in candidates], dtype=np.int64)
+
+    def positions(self, columns: list[Column]) -> Ints:
+        return np.array([self._position[column] for column in columns], dtype=np.int64)
+
+    def name(self, position: int) -> str:
+        """A coefficient's name, such as `age:sex[m]`."""
+        column = self.columns[position]
+        cell = iter(column.cell)
+        return ":".join(
+            f"{render(variable)}[{next(cell)}]" if variable in self._coding.factors else render(variable)
+            for variable in self._coding.formula.terms[column.term]
+        )
+
+    def design(self, rows: Rows) -> Floats:
+        """The stored design of rows whose codes index this layout's levels."""
+        design = np.zeros((len(rows), len(self.columns)))
+        number = {variable: index for index, variable in enumerate(self._coding.numeric)}
+        start = 0
+        for term, factors in zip(self._coding.formula.terms, self._coding.term_factors, strict=True):
+            values = [rows.numbers[:, number[variable]] for variable in term if variable in number]
+            value = values[0] if len(values) == 1 else np.prod(values, axis=0)
+            if factors:
+                shape = [len(self.levels[factor]) for factor in factors]
+                cell = np.ravel_multi_index(tuple(rows.codes[:, factors].T), shape)
+                design[np.arange(len(rows)), start + cell] = value
+                start += int(np.prod(shape))
+            else:
+                design[:, start] = value
+                start += 1
+        return design
+
+
+def _display_order(factor: Factor, seen: tuple[str, ...]) -> list[str]:
+    return [*factor.declared, *sort_levels(list(seen[len(factor.declared) :]))]
+
+
+def _has_margin(terms: tuple[Term, ...], index: int, position: int) -> bool:
+    """R's rule: a factor gives up its baseline when an earlier term covers the rest of its term."""
+    rest = set(terms[index]) - {terms[index][position]}
+    return not rest or any(rest <= set(earlier) for earlier in terms[:index])

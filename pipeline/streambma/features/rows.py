@@ -1,0 +1,197 @@
+"""Validate raw columns: each row becomes numbers and level codes, or a reason why it cannot."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.features import cells
+from streambma.features.arithmetic import evaluate
+from streambma.features.coding import MAX_LABEL_LENGTH, Coding, Factor, Levels
+from streambma.features.syntax import Name, Node, render
+
+# Cross-products of interactions of such values still fit in a float.
+_LARGEST_VALUE = 1e30
+_LARGEST_COUNT = 1e15
+_LARGEST_OFFSET = 50.0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Usable rows. `numbers` follow `Coding.numeric`; `codes` follow its factors and index `levels`."""
+
+    response: Floats
+    offset: Floats
+    numbers: Floats
+    codes: Ints
+    levels: Levels
+
+    @classmethod
+    def empty(cls, coding: Coding, levels: Levels) -> "Rows":
+        codes = np.zeros((0, len(levels)), dtype=np.int64)
+        return cls(np.zeros(0), np.zeros(0), np.zeros((0, len(coding.numeric))), codes, levels)
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def __getitem__(self, rows: slice) -> "Rows":
+        return Rows(self.response[rows], self.offset[rows], self.numbers[rows], self.codes[rows], self.levels)
+
+    def followed_by(self, later: "Rows") -> "Rows":
+        """`later` was read with these rows' levels, which its own extend."""
+        if not len(self):
+            return later
+        return Rows(
+            np.concatenate([self.response, later.response]),
+            np.concatenate([self.offset, later.offset]),
+            np.concatenate([self.numbers, later.numbers]),
+            np.concatenate([self.codes, later.codes]),
+            later.levels,
+        )
+
+    def recoded(self, levels: Levels) -> "Rows":
+        """The same rows under `levels`, which hold these rows' levels in any order."""
+        codes = self.codes.copy()
+        for factor, (old, new) in enumerate(zip(self.levels, levels, strict=True)):
+            codes[:, factor] = np.array([new.index(level) for level in old], dtype=np.int64)[codes[:, factor]]
+        return Rows(self.response, self.offset, self.numbers, codes, levels)
+
+
+def read_rows(
+    coding: Coding,
+    columns: cells.Columns,
+    levels: Levels,
+    unusable: Mapping[int, str] | None = None,
+    *,
+    predicting: bool = False,
+) -> tuple[Rows, dict[int, str]]:
+    """The usable rows, and the reason for each other row in row order, those in `unusable` included.
+
+    A rejected row adds no level. When `predicting`, no response is read and no level is added.
+    """
+    reader = _Reader(columns, unusable or {})
+    response = np.zeros(reader.count) if predicting else reader.response(coding)
+    numbers = np.empty((len(coding.numeric), reader.count))
+    for index, variable in enumerate(coding.numeric):
+        numbers[index] = reader.value(variable)
+    offset = sum((reader.value(node) for node in coding.formula.offsets), np.zeros(reader.count))
+    if coding.family != "gaussian":
+        reader.refuse(
+            np.abs(offset) > _LARGEST_OFFSET,
+            lambda row: f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log",
+        )
+    factors = [
+        Factor(factor.column, known, factor.open and not predicting)
+        for factor, known in zip(coding.factors.values(), levels, strict=True)
+    ]
+    labelled = [reader.labelled(factor) for factor in factors]
+    codes, levels = reader.admit_levels(coding, labelled, levels)
+    usable = np.flatnonzero(reader.usable) if reader.reasons else slice(None)
+    rows = Rows(response[usable], offset[usable], numbers.T[usable], codes[usable], levels)
+    return rows, dict(sorted(reader.reasons.items()))
+
+
+class _Reader:
+    """Reads one batch of columns, keeping the first fault found in each row."""
+
+    def __init__(self, columns: cells.Columns, unusable: Mapping[int, str]) -> None:
+        self._columns = columns
+        self.count = len(next(iter(columns.values())))
+        self.reasons = dict(unusable)
+        self.usable = np.ones(self.count, dtype=np.bool_)
+        self.usable[list(unusable)] = False
+        self._numbers = cache(self._read_numbers)
+        self._labels = cache(lambda column: cells.to_labels(columns[column]))
+
+    def refuse(self, faulty: Flags, reason: Callable[[int], str]) -> None:
+        if faulty.any():
+            self.reasons.update((row, reason(row)) for row in np.flatnonzero(faulty & self.usable).tolist())
+            self.usable &= ~faulty
+
+    def value(self, node: Node) -> Floats:
+        values = np.broadcast_to(evaluate(node, self._numbers, self._equals), self.count)
+        if not isinstance(node, Name):
+            self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large")
+        return np.where(self.usable, values, 0.0) if self.reasons else values
+
+    def response(self, coding: Coding) -> Floats:
+        if coding.outcomes:
+            return self.labelled(coding.outcomes).codes.astype(np.float64)
+        values = self.value(coding.formula.response).copy()
+        name = render(coding.formula.response)
+        if coding.family == "binomial":
+            self.refuse((values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}")
+        elif coding.family == "poisson":
+            faulty = (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))
+            self.refuse(faulty, lambda row: f"{name} must be a count (0, 1, 2, ...), not {values[row]:g}")
+        return values
+
+    def labelled(self, factor: Factor) -> cells.Labels:
+        """The column's labels, listed after the factor's known levels."""
+        labels = self._labels(factor.column)
+        index = {level: code for code, level in enumerate(factor.declared)}
+        folded = {level.casefold(): code for level, code in index.items()}
+        forgiving = not factor.open and len(folded) == len(index)
+        recode = []
+        for name in labels.names:
+            code = index.get(name, folded.get(name.casefold(), -1) if forgiving else -1)
+            if code < 0 and factor.open and not cells.is_missing(name) and len(name) <= MAX_LABEL_LENGTH:
+                code = index[name] = len(index)
+            recode.append(code)
+        codes = np.array([*recode, -1])[labels.codes]
+        listed = ", ".join(factor.declared[:8]) + (", ..." if len(factor.declared) > 8 else "")
+        wanted = f"a label of at most {MAX_LABEL_LENGTH} characters" if factor.open else f"one of its levels ({listed})"
+        self.refuse(codes < 0, lambda row: self._describe(factor.column, row, wanted))
+        return cells.Labels(codes, list(index))
+
+    def admit_levels(self, coding: Coding, labelled: list[cells.Labels], levels: Levels) -> tuple[Ints, Levels]:
+        """Give new levels their codes in row order, so that the result does not depend on batching."""
+        codes = np.array([labels.codes for labels in labelled], dtype=np.int64)
+        codes = codes.reshape(len(labelled), self.count).T
+        pending = np.flatnonzero(self.usable & (codes >= [len(names) for names in levels]).any(axis=1))
+        if not len(pending):
+            return codes, levels
+        known = [list(names) for names in levels]
+        recode = [np.append(np.arange(len(names)), np.full(len(labels.names) + 1, -1)) for names, labels in zip(known, labelled, strict=True)]
+        _, first, pattern_of = np.unique(codes[pending], axis=0, return_index=True, return_inverse=True)
+        refused: dict[int, str] = {}
+        for pattern in np.argsort(first).tolist():
+            row = codes[pending[first[pattern]]]
+            new = [recode[factor][code] < 0 for factor, code in enumerate(row)]
+            if not any(new):
+                continue
+            if problem := coding.over_limit([len(names) + added for names, added in zip(known, new, strict=True)]):
+                refused[pattern] = problem
+                continue
+            for factor in np.flatnonzero(new):
+                recode[factor][row[factor]] = len(known[factor])
+                known[factor].append(labelled[factor].names[row[factor]])
+        if refused:
+            patterns = np.full(self.count, -1)
+            patterns[pending] = pattern_of.ravel()
+            self.refuse(np.isin(patterns, list(refused)), lambda row: refused[int(patterns[row])])
+        for factor, mapping in enumerate(recode):
+            codes[:, factor] = mapping[codes[:, factor]]
+        return codes, tuple(map(tuple, known))
+
+    def _read_numbers(self, column: str) -> Floats:
+        values = cells.to_numbers(self._columns[column])
+        self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda row: self._not_a_number(column, row, values[row]))
+        return values
+
+    def _not_a_number(self, column: str, row: int, value: float) -> str:
+        if np.isnan(value):
+            return self._describe(column, row, "a number (if the column is a factor, declare its levels)")
+        return self._describe(column, row, f"a number within ±{_LARGEST_VALUE:g}")
+
+    def _equals(self, column: str, text: str) -> Flags:
+        labels = self._labels(column)
+        absent = np.array([*(name != text and cells.is_missing(name) for name in labels.names), True])
+        self.refuse(absent[labels.codes], lambda row: self._describe(column, row, "text"))
+        return np.asarray(np.array([*(name == text for name in labels.names), False])[labels.codes])
+
+    def _describe(self, column: str, row: int, wanted: str) -> str:
+        value = cells.cell(self._columns[column], row)
+        return f"{column} is missing" if cells.is_missing(value) else f"{column} is {cells.show(value)}, not {wanted}"

@@ -1,0 +1,144 @@
+"""Parse R's expression syntax into a tree.
+
+Formulas come from config and state files, so they are never handed to `eval`, as the Python
+formula libraries would.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from streambma.errors import InputError
+
+
+@dataclass(frozen=True)
+class Name:
+    text: str
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float | str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function or an operator. Brackets are the function "(", as in R."""
+
+    function: str
+    arguments: tuple["Node", ...]
+
+
+Node = Name | Constant | Call
+
+_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+_TOKEN = re.compile(
+    rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`
+    |(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|[<>=!]=|[-+*/^:~|&!<>(),]))""",
+    re.VERBOSE,
+)
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_BINDING = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 8, "^": 10} | dict.fromkeys(_COMPARISONS, 5)
+_PREFIX_BINDING = {"!": 4, "-": 9, "+": 9}
+_MAX_NESTING = 40
+DOT = Call(".", ())
+
+
+def parse(source: str) -> Node:
+    return _Parser(source).whole()
+
+
+def render(node: Node, *, quote: bool = False) -> str:
+    """The node as text. With `quote`, awkward names get backticks, so that the text parses again."""
+    if isinstance(node, Name):
+        plain = not quote or (re.fullmatch(_NAME, node.text) and node.text not in (".", "TRUE", "FALSE"))
+        return node.text if plain else f"`{node.text}`"
+    if isinstance(node, Constant):
+        if isinstance(node.value, float):
+            return repr(node.value).removesuffix(".0")
+        return f"'{node.value}'" if '"' in node.value else f'"{node.value}"'
+    parts = [render(argument, quote=quote) for argument in node.arguments]
+    if node.function == "(":
+        return f"({parts[0]})"
+    if node.function in _BINDING and len(parts) > 1:
+        return (node.function if node.function in ("^", ":") else f" {node.function} ").join(parts)
+    if node.function in _PREFIX_BINDING:
+        return node.function + parts[0]
+    return "." if node == DOT else f"{node.function}({', '.join(parts)})"
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """The node and all below it, from left to right."""
+    yield node
+    if isinstance(node, Call):
+        for argument in node.arguments:
+            yield from walk(argument)
+
+
+class _Parser:
+    def __init__(self, source: str) -> None:
+        self._source = source.rstrip()
+        self._position = 0
+
+    def whole(self) -> Node:
+        node = self._expression(0, 0)
+        if self._position < len(self._source):
+            raise self._error("expected an operator such as + (put a name with spaces in `backticks`)")
+        return node
+
+    def _error(self, problem: str) -> InputError:
+        rest = self._source[self._position :].strip()
+        place = f"at {rest[:30]!r}" if rest else "at its end"
+        return InputError(f"cannot read the formula {place}: {problem}")
+
+    def _symbol(self) -> str | None:
+        token = _TOKEN.match(self._source, self._position)
+        return token["symbol"] and token["symbol"].replace("**", "^") if token else None
+
+    def _advance(self) -> re.Match[str]:
+        token = _TOKEN.match(self._source, self._position)
+        if token is None or token["symbol"] not in (None, "(", *_PREFIX_BINDING):
+            raise self._error("expected a column name, a number or a bracket")
+        self._position = token.end()
+        return token
+
+    def _accept(self, symbol: str) -> bool:
+        token = _TOKEN.match(self._source, self._position)
+        if token is None or self._symbol() != symbol:
+            return False
+        self._position = token.end()
+        return True
+
+    def _expression(self, floor: int, depth: int) -> Node:
+        if depth > _MAX_NESTING:
+            raise self._error(f"more than {_MAX_NESTING} levels of nesting")
+        left = self._operand(depth)
+        while (symbol := self._symbol()) and _BINDING.get(symbol, 0) > floor:
+            # A run of one operator is a single node, so that a sum of a thousand terms is not that deep.
+            operands = [left]
+            while self._accept(symbol):
+                operands.append(self._expression(_BINDING[symbol] - (symbol == "^"), depth + 1))
+            left = Call(symbol, tuple(operands))
+            depth += 1
+        return left
+
+    def _operand(self, depth: int) -> Node:
+        token = self._advance()
+        if token["number"]:
+            return Constant(float(token["number"]))
+        if token["text"]:
+            return Constant(token["text"][1:-1])
+        if token["quoted"]:
+            return Name(token["quoted"])
+        if token["symbol"] in _PREFIX_BINDING:
+            return Call(token["symbol"], (self._expression(_PREFIX_BINDING[token["symbol"]], depth + 1),))
+        if token["symbol"] or self._accept("("):
+            arguments = [self._expression(0, depth + 1)]
+            while token["name"] and self._accept(","):
+                arguments.append(self._expression(0, depth + 1))
+            if not self._accept(")"):
+                raise self._error("expected )")
+            return Call(token["name"] or "(", tuple(arguments))
+        if token["name"] in ("TRUE", "FALSE"):
+            return Constant(float(token["name"] == "TRUE"))
+        return DOT if token["name"] == "." else Name(token["name"])

@@ -1,0 +1,97 @@
+"""Which columns can be estimated from the rows so far, and the scale on which they are fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.moments import Moments
+
+# A column is aliased when earlier columns leave less than this share of its variance unexplained.
+ALIAS_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The estimable columns, centred and scaled. Working coefficients start with the intercept.
+
+    `columns` index the stored design. Term `terms[t]` owns `columns[starts[t]:starts[t + 1]]`.
+    `unit` is 1 for a 0/1 column and two standard deviations for any other, so that one working
+    coefficient means about as much as another.
+    """
+
+    columns: Ints
+    terms: Ints
+    starts: Ints
+    centre: Floats
+    unit: Floats
+    constant: Ints
+    aliased: Ints
+    underdetermined: bool
+
+    @classmethod
+    def of(cls, moments: Moments, count: int, candidates: Ints, term_of: Ints) -> "Basis":
+        """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
+        varying = varies(moments)[candidates]
+        usable = varying.copy()
+        # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
+        underdetermined = int(varying.sum()) >= count - 1
+        if not underdetermined:
+            usable[varying] = _independent(moments.select(candidates[varying]).scatter)
+        columns = candidates[usable]
+        terms, starts = np.unique(term_of[usable], return_index=True)
+        centre = moments.mean[columns]
+        variance = np.diag(moments.scatter)[columns] / moments.weight
+        indicator = np.isclose(variance, centre * (1 - centre), rtol=1e-9, atol=0)
+        return cls(
+            columns=columns,
+            terms=terms,
+            starts=np.append(starts, len(columns)).astype(np.int64),
+            centre=centre,
+            unit=np.where(indicator, 1.0, 2 * np.sqrt(variance)),
+            constant=candidates[~varying],
+            aliased=candidates[varying & ~usable],
+            underdetermined=underdetermined,
+        )
+
+    def transform(self, design: Floats) -> Floats:
+        """The working design, one row a coefficient and one column an observation."""
+        working = np.ones((len(self.columns) + 1, len(design)))
+        np.subtract(design.T[self.columns], self.centre[:, None], out=working[1:])
+        working[1:] /= self.unit[:, None]
+        return working
+
+    def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
+        """ZᵀWZ and ZᵀWy for the working design Z, where y is the last column of the moments."""
+        chosen = moments.select(np.append(self.columns, len(moments.mean) - 1))
+        unit = np.append(self.unit, 1.0)
+        mean = np.append(1.0, (chosen.mean - np.append(self.centre, 0.0) + chosen.remainder) / unit)
+        products = chosen.weight * np.outer(mean, mean)
+        products[1:, 1:] += chosen.scatter / np.outer(unit, unit)
+        return np.ascontiguousarray(products[:-1, :-1]), products[-1, :-1].copy()
+
+    @property
+    def origin(self) -> Floats:
+        """The working row at which every raw column is zero: it gives the raw intercept."""
+        return np.append(1.0, -self.centre / self.unit)
+
+    def coefficient_mask(self, models: Flags) -> Flags:
+        """For each model, given as flags over terms, the working coefficients that it holds."""
+        slopes = np.repeat(models, np.diff(self.starts), axis=1)
+        return np.column_stack([np.ones(len(models), dtype=np.bool_), slopes])
+
+
+def varies(moments: Moments) -> Flags:
+    """Which columns have taken more than one value, beyond rounding."""
+    return np.asarray(np.diag(moments.scatter) > moments.weight * (1e-14 * moments.mean) ** 2)
+
+
+def _independent(scatter: Floats) -> Flags:
+    spread = np.sqrt(np.diag(scatter))
+    correlation = scatter / np.outer(spread, spread)
+    factor = np.zeros_like(correlation)
+    for j in range(len(correlation)):
+        column = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > ALIAS_TOLERANCE:
+            factor[j:, j] = column / np.sqrt(column[0])
+    return np.asarray(np.diag(factor) > 0)

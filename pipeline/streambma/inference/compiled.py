@@ -1,0 +1,24 @@
+"""The one decorator behind every compiled kernel."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+def compiled(function: Kernel) -> Kernel:
+    """Compile on first use and cache on disk. The GIL is released, so Kafka heartbeats go on."""
+    kernel = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    # Numba dates a cached kernel by its own file alone, and would keep a stale copy of any kernel
+    # it calls from another file. Add the dates of the kernels that its module has imported.
+    imported = [
+        value._cache._cache_file._source_stamp
+        for value in function.__globals__.values()
+        if isinstance(value, numba.core.dispatcher.Dispatcher) and value.__module__ != function.__module__
+    ]
+    if hasattr(kernel, "_cache"):  # absent under NUMBA_DISABLE_JIT
+        index = kernel._cache._cache_file
+        index._source_stamp = (index._source_stamp, *imported)
+    return cast(Kernel, kernel)

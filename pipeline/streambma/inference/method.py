@@ -1,0 +1,69 @@
+"""What every method offers, and what it is told about the stream."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.basis import Basis, varies
+from streambma.inference.ensemble import Ensemble
+from streambma.inference.moments import Moments
+from streambma.inference.window import Window
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Context:
+    """The stream so far, the window being added included.
+
+    `moments` cover the stored design and then the response. The stored design has a column for
+    every level of a factor; `candidates` are those left once baselines are set aside, in the order
+    of their terms, `term_of`.
+    """
+
+    moments: Moments
+    count: int
+    candidates: Ints
+    term_of: Ints
+    seed: int
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.moments, self.count, self.candidates, self.term_of)
+
+    @property
+    def response_varies(self) -> bool:
+        return bool(varies(self.moments)[-1])
+
+    def random(self) -> np.random.Generator:
+        """A generator fixed by the seed and the stream position, so that a replay repeats itself."""
+        return np.random.default_rng([self.seed, self.count])
+
+
+class Method(Protocol[State]):
+    """States are frozen dataclasses of numbers and arrays, which `engine.serial` can store."""
+
+    @property
+    def state_type(self) -> type[State]: ...
+
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether the state holds individual records."""
+
+    def start(self, width: int) -> State: ...
+
+    def widen(self, state: State, positions: Ints, width: int) -> State:
+        """Move the stored columns to `positions` among `width`; the new ones were zero so far."""
+
+    def update(self, state: State, window: Window, context: Context) -> State: ...
+
+    def merge(self, states: Sequence[State], context: Context) -> State: ...
+
+    def posterior(self, state: State, context: Context) -> Ensemble: ...
+
+    def movement(self, state: State, context: Context, before: Floats, after: Floats) -> float:
+        """Σ (change in the fitted mean)² over all rows so far, between two sets of stored coefficients."""

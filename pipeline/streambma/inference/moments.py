@@ -1,0 +1,75 @@
+"""The mergeable normal-inverse-gamma summary, in a form that needs no inverse.
+
+Qian (2018) adds NIG distributions through their precisions. The weight, means and centred
+cross-products of [X, y] carry the same information, exist for rank-deficient windows, and stay
+accurate on raw scales such as years and timestamps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted moments of rows: Σw, the mean m, and Σw(x − m)(x − m)ᵀ.
+
+    The mean is `mean + remainder`. The remainder holds the digits that a large mean has no room
+    for, so that the gap between two means, on which merging rests, stays exact.
+    """
+
+    weight: float
+    mean: Floats
+    remainder: Floats
+    scatter: Floats
+
+    @classmethod
+    def empty(cls, width: int) -> "Moments":
+        return cls(0.0, np.zeros(width), np.zeros(width), np.zeros((width, width)))
+
+    @classmethod
+    def of(cls, rows: Floats, weights: Floats | None = None) -> "Moments":
+        shares = np.ones(len(rows)) if weights is None else weights
+        weight = float(shares.sum())
+        if weight == 0:
+            return cls.empty(rows.shape[1])
+        mean = shares @ rows / weight
+        centred = rows - mean
+        remainder = shares @ centred / weight
+        if weights is not None:
+            centred *= np.sqrt(weights)[:, None]
+        return cls(weight, mean, remainder, centred.T @ centred - weight * np.outer(remainder, remainder))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if other.weight > self.weight:
+            return other + self
+        if other.weight == 0:
+            return self
+        weight = self.weight + other.weight
+        gap = (other.mean - self.mean) + (other.remainder - self.remainder)
+        shift = self.remainder + gap * (other.weight / weight)
+        mean = self.mean + shift
+        scatter = self.scatter + other.scatter + np.outer(gap, gap) * (self.weight * other.weight / weight)
+        return Moments(weight, mean, shift - (mean - self.mean), scatter)
+
+    def select(self, columns: Ints) -> "Moments":
+        """The moments of some of the columns."""
+        scatter = self.scatter[np.ix_(columns, columns)]
+        return Moments(self.weight, self.mean[columns], self.remainder[columns], scatter)
+
+    def widen(self, positions: Ints, width: int) -> "Moments":
+        """Move the columns to `positions` among `width`. The new columns were zero in every row."""
+        wide = Moments.empty(width)
+        wide.mean[positions] = self.mean
+        wide.remainder[positions] = self.remainder
+        wide.scatter[np.ix_(positions, positions)] = self.scatter
+        return Moments(self.weight, wide.mean, wide.remainder, wide.scatter)
+
+    def sum_of_squares(self, coefficients: Floats) -> float:
+        """Σw(a + xᵀb)² for coefficients (a, b), where b covers the leading columns."""
+        slopes = coefficients[1:]
+        count = len(slopes)
+        level = coefficients[0] + self.mean[:count] @ slopes
+        return float(self.weight * level**2 + max(slopes @ self.scatter[:count, :count] @ slopes, 0.0))

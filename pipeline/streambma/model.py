@@ -1,0 +1,110 @@
+"""The Python API."""
+
+import os
+import warnings
+from typing import Any, Self
+
+from streambma.arrays import Floats
+from streambma.engine import resolve
+from streambma.engine.session import Session
+from streambma.engine.spec import ModelSpec
+from streambma.errors import InputError, RejectedRowsWarning
+from streambma.features.detect import Profile, match_columns
+from streambma.features.frames import Frame
+from streambma.results import Posterior
+
+
+class OnlineBMA:
+    """Bayesian model averaging over the terms of an R-style formula, one batch of rows at a time.
+
+    `settings` are the keys of a config's [model] table. The first frame fixes what `.` stands for,
+    and which undeclared columns are factors.
+
+    >>> model = OnlineBMA("y ~ x").update({"x": [1, 2, 3, 4, 5], "y": [2.1, 3.9, 6.2, 7.8, 10.1]})
+    >>> model.posterior().median_model
+    ['x']
+    """
+
+    def __init__(self, formula: str, family: str = "gaussian", **settings: Any) -> None:
+        self._spec = ModelSpec.checked({"formula": formula, "family": family, **settings})
+        self._session: Session | None = None
+        self.rejections: dict[int, str] = {}
+        """The position and reason of each row that the last `update` could not use."""
+
+    def update(self, frame: Any, *, batch_size: int | None = None) -> Self:
+        """Learn from a frame: as one window, or cut into windows of `batch_size` rows as the worker does.
+
+        A row that cannot be used is counted, listed in `rejections` and announced by a warning.
+        """
+        if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
+            raise InputError(f"batch_size must be a whole number of at least 1; got {batch_size!r}")
+        data = Frame(frame)
+        self.rejections = {}
+        if not data.rows:
+            return self
+        session = self._session or Session(self._complete(data))
+        columns = data.columns(match_columns(session.engine.coding.formula.columns, data.names, "the frame"))
+        if (response := session.engine.coding.outcomes) and len(response.declared) == 1:
+            session.reconfigure(resolve.add_second_outcome(session.engine.spec, Profile.of(columns[response.column])))
+        self.rejections = session.feed(columns, batch_size)
+        self._session = session
+        if self.rejections:
+            row, reason = next(iter(self.rejections.items()))
+            message = f"{len(self.rejections):,} of {data.rows:,} rows were not used; the first is row {row}: {reason}"
+            warnings.warn(message, RejectedRowsWarning, stacklevel=2)
+        return self
+
+    def posterior(self) -> Posterior:
+        """The posterior given every row so far."""
+        return self._started().posterior()
+
+    def predict(self, frame: Any) -> Floats:
+        """Each row's model-averaged mean response: a value, a probability or an expected count."""
+        session, data = self._started(), Frame(frame)
+        if not session.analysis().summary.count:
+            raise InputError("the model has used no rows yet, so it cannot predict")
+        wanted = session.engine.coding.formula.predictor_columns or data.names[:1]
+        return session.analysis().predict(data.columns(match_columns(wanted, data.names, "the frame")))
+
+    def merge(self, other: "OnlineBMA") -> Self:
+        """Add to this model the rows that `other` has learned from. `other` is left as it was."""
+        if other._session is not None:
+            session = self._session or Session(resolve.inherit(self._spec, other._session.engine.spec))
+            session.merge(other._session)
+            self._session = session
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state file that `load` and `streambma fit --resume` read."""
+        self._started().save(path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        session = Session.load(path)
+        model = cls(**session.engine.spec.model_dump())
+        model._session = session
+        return model
+
+    def _started(self) -> Session:
+        if self._session is None:
+            raise InputError("the model has seen no rows; call update first")
+        return self._session
+
+    def _complete(self, data: Frame) -> ModelSpec:
+        spec = resolve.expand_dot(self._spec, data.names, "the frame")
+        names = match_columns(resolve.undecided_columns(spec), data.names, "the frame")
+        profiles, levels, factors = {}, dict(spec.levels), list(spec.open_factors)
+        for column, cells in data.columns(names).items():
+            categories = data.categories(names[column])
+            is_response = column == resolve.response_column(spec)
+            if categories is None or (is_response and len(categories) != 2):
+                profiles[column] = Profile.of(cells)
+                if profiles[column].empty:
+                    raise InputError(
+                        f"{column} has no values in the first frame, so its type is unknown; "
+                        "start with a larger frame, or declare its levels if it is a factor"
+                    )
+            else:
+                levels[column] = tuple(categories)
+                factors += [] if is_response else [column]
+        return resolve.declare(spec.changed(levels=levels, open_factors=factors), profiles)
