@@ -1,7 +1,8 @@
 """Decimal commas and thousands separators, rewritten as plain numbers such as 1234.5."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streambma.errors import InputError
-from streambma.files.source import Chunk
+from streambma.files.source import Chunk, Source
 
 _VOTING_ROWS = 2000
 _GAPS = " '\u00a0\u202f\u2009\u2019"
@@ -27,31 +28,60 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
+def check_mark(given: str | None, label: str) -> str | None:
+    mark = {"point": ".", "comma": ","}.get(given or "", given)
+    if mark not in (None, ".", ","):
+        raise InputError(f"{label}: --decimal {given!r} cannot be used; give point or comma")
+    return mark
+
+
 class Decimals:
-    """Settles each column's decimal mark: by the flag, else by its own cells, else by the other columns'."""
+    """Settles each column's decimal mark: by the flag, else by its own cells, else by the other columns'.
+
+    `read` gives the named columns as they are written. `prefer_point` is for files in which a plain 1.234
+    is taken at face value.
+    """
 
     def __init__(
-        self, label: str, given: str | None, delimiter: str, read: Callable[[], Iterator[Chunk]]
+        self,
+        source: Source,
+        read: Callable[[Sequence[str]], Iterator[Chunk]],
+        given: str | None,
+        *,
+        prefer_point: bool,
     ) -> None:
-        self._given = {"point": ".", "comma": ","}.get(given or "", given)
-        if self._given not in (None, ".", ","):
-            raise InputError(f"{label}: --decimal {given!r} cannot be used; give '.' or ','")
-        self._label = label
-        self._comma_delimited = delimiter == ","
+        self._source = source
         self._read = read
+        self._given = given
+        self._prefer_point = prefer_point
         self._votes: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._marks: dict[str, str] = {}
         self._text_columns: set[str] = set()
         self._has_points = False
 
-    def survey(self, chunk: Chunk) -> None:
+    def survey(self, chunk: Chunk | None) -> None:
         """Learn from the first rows of every column, so that the columns asked for make no difference."""
-        for name, column in chunk.columns.items():
-            self._vote(name, column[:_VOTING_ROWS])
+        for name, column in chunk.columns.items() if chunk else ():
+            if not self._vote(name, _texts(column[:_VOTING_ROWS])):
+                self._text_columns.add(name)
 
-    def plain(self, name: str, column: pa.Array, places: NDArray[np.int64]) -> pa.Array:
-        """The column with its numbers in plain form. Other cells stay as they are."""
-        if name in self._text_columns or not len(column):
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        """The named columns with their numbers in plain form. Other cells stay as they are."""
+        for chunk in self._read(names):
+            columns = dict(chunk.columns)
+            for name in names:
+                column = columns[name]
+                if isinstance(column, list):
+                    texts = self._plain(name, _texts(column), chunk.places).to_pylist()
+                    columns[name] = [
+                        old if new is None else new for old, new in zip(column, texts, strict=True)
+                    ]
+                elif pa.types.is_string(column.type):
+                    columns[name] = self._plain(name, column, chunk.places)
+            yield replace(chunk, columns=columns)
+
+    def _plain(self, name: str, column: pa.Array, places: NDArray[np.int64]) -> pa.Array:
+        if name in self._text_columns or column.null_count == len(column):
             return column
         mark = self._given or self._marks.get(name)
         data = column.buffers()[2].to_pybytes()
@@ -66,24 +96,22 @@ class Decimals:
         is_number = pc.match_substring_regex(cells, _NUMBER[mark])
         return pc.if_else(is_number, pc.replace_substring(digits, ",", "."), column)
 
-    def _vote(self, name: str, column: pa.Array) -> None:
-        """Count the cells that are numbers under one mark only."""
+    def _vote(self, name: str, column: pa.Array) -> bool:
+        """Count the cells that are numbers under one mark only. False for a column of text such as 2:3:1."""
         cells = pc.utf8_trim_whitespace(column)
         cells = cells.filter(pc.match_substring_regex(cells, r"\d"))
         point, comma = (pc.match_substring_regex(cells, _NUMBER[mark]) for mark in ".,")
         if 2 * pc.or_(point, comma).true_count < len(cells):
-            self._text_columns.add(name)
-            return
-        self._text_columns.discard(name)
+            return False
         self._has_points |= pc.and_(point, pc.match_substring(cells, ".")).true_count > 0
         self._votes[name] += Counter(
             {".": pc.and_not(point, comma).true_count, ",": pc.and_not(comma, point).true_count}
         )
+        return True
 
     def _settle(self, name: str, cells: pa.Array, places: NDArray[np.int64]) -> str:
         if not self._votes[name]:
             self._vote(name, cells)
-            self._text_columns.discard(name)  # One odd chunk must not stop later ones being rewritten.
         if self._votes[name]:
             return self._marks.setdefault(name, self._votes[name].most_common(1)[0][0])
         row = pc.index(pc.match_substring_regex(cells, _AMBIGUOUS), True).as_py()
@@ -93,18 +121,18 @@ class Decimals:
         mark = self._infer(name, value)
         if mark is None:
             # The cell that shows the mark may be far down, and reading ahead beats refusing the file.
-            for chunk in self._read():
+            for chunk in self._read(self._source.names):
                 for other, column in chunk.columns.items():
                     if other not in self._text_columns:
-                        self._vote(other, column)
-                        self._text_columns.discard(other)
+                        self._vote(other, _texts(column))
                 if mark := self._infer(name, value):
                     break
         if mark is None:
             whole = value.replace(",", "").replace(".", "")
             raise InputError(
-                f"{self._label}, line {places[row]}: {value!r} in column {name!r} may mean "
-                f"{value.replace(',', '.')} or {whole}; name the decimal mark with --decimal . or --decimal ,"
+                f"{self._source.label}, {self._source.unit} {places[row]}: {value!r} in column {name!r} "
+                f"may mean {value.replace(',', '.')} or {whole}; "
+                "name the decimal mark with --decimal point or --decimal comma"
             )
         return self._marks.setdefault(name, mark)
 
@@ -113,9 +141,16 @@ class Decimals:
         if name in marks:
             return marks[name]
         shown = set(marks.values())
-        if self._comma_delimited and "." in value:
-            # Points are the rule here, and a column of codes such as "1,2" must not turn 1.234 into 1234.
+        if self._prefer_point and "." in value:
+            # A column of codes such as "1,2" must not turn 1.234 into 1234.
             return None if shown == {","} else "."
-        if self._comma_delimited and not shown and self._has_points:
+        if self._prefer_point and not shown and self._has_points:
             return "."
         return shown.pop() if len(shown) == 1 else None
+
+
+def _texts(column: pa.Array | list[object]) -> pa.Array:
+    """The cells that are text, with nulls for those that a workbook stores as numbers or dates."""
+    if isinstance(column, list):
+        return pa.array([cell if isinstance(cell, str) else None for cell in column], pa.string())
+    return column if pa.types.is_string(column.type) else pa.nulls(len(column), pa.string())

@@ -1,7 +1,6 @@
 """CSV and TSV files. Arrow parses each block that is clean, and the others are split record by record."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from pyarrow import csv
 
 from streambma.files.columns import select
-from streambma.files.decimals import Decimals
+from streambma.files.decimals import Decimals, check_mark
 from streambma.files.dialect import find_dialect
 from streambma.files.layout import FOOTER_ROWS, TOTAL
 from streambma.files.records import split_records
@@ -19,6 +18,7 @@ from streambma.files.stream import Stream
 from streambma.files.text import Block, count_lines, read_blocks
 
 _SURVEY_BYTES = 1 << 18
+_PART_BYTES = 1 << 16
 
 
 class DelimitedSource:
@@ -28,29 +28,40 @@ class DelimitedSource:
         self.label = stream.label
         self._stream = stream
         self._encoding = encoding
-        self._decimal = options.decimal
+        self._decimal = check_mark(options.decimal, self.label)
         self._delimiter, self._layout = find_dialect(stream, encoding, options.delimiter)
         self.names = tuple(self._layout.positions)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)
-        decimals = Decimals(self.label, self._decimal, self._delimiter, lambda: self._read(self.names))
-        if first := next(self._read(self.names, _SURVEY_BYTES), None):
-            decimals.survey(first)
-        for chunk in self._read(names):
-            columns = {name: decimals.plain(name, chunk.columns[name], chunk.places) for name in names}
-            yield replace(chunk, columns=columns)
+        decimals = Decimals(self, self._read, self._decimal, prefer_point=self._delimiter == ",")
+        decimals.survey(next(self._read(self.names, _SURVEY_BYTES), None))
+        yield from decimals.chunks(names)
 
     def _read(self, names: Sequence[str], size: int | None = None) -> Iterator[Chunk]:
         """The cells as they are written."""
         rest = b""
         for block in read_blocks(self._stream, self._encoding, size):
-            block = block._replace(data=rest + block.data, first_line=block.first_line - count_lines(rest))
-            chunk, rest = self._parse_clean(block, names), b""
-            if chunk is None:
-                chunk, rest = self._parse_by_record(block, names)
+            if chunk := self._parse_clean(_prefixed(rest, block), names):
+                rest = b""
+            else:
+                chunk, rest = self._parse_in_parts(rest, block, names)
             if len(chunk.places) or chunk.unreadable:
                 yield chunk
+
+    def _parse_in_parts(self, rest: bytes, block: Block, names: Sequence[str]) -> tuple[Chunk, bytes]:
+        """Keep the slow path to the neighbourhood of the lines that need it."""
+        chunks = []
+        for part in _parts(block):
+            part, rest = _prefixed(rest, part), b""
+            chunk = self._parse_clean(part, names)
+            if chunk is None:
+                chunk, rest = self._parse_by_record(part, names)
+            chunks.append(chunk)
+        columns = {name: pa.concat_arrays([chunk.columns[name] for chunk in chunks]) for name in names}
+        places = np.concatenate([chunk.places for chunk in chunks])
+        unreadable = [entry for chunk in chunks for entry in chunk.unreadable]
+        return Chunk(columns, places, unreadable, block.progress), rest
 
     def _parse_by_record(self, block: Block, names: Sequence[str]) -> tuple[Chunk, bytes]:
         layout = self._layout
@@ -66,6 +77,8 @@ class DelimitedSource:
     def _parse_clean(self, block: Block, names: Sequence[str]) -> Chunk | None:
         """The block's rows if each line is one record of the usual width, else None."""
         data, first_line = block.data, block.first_line
+        if first_line <= self._layout.units_place:
+            return None
         if first_line <= self._layout.header_place:
             *above, data = data.split(b"\n", self._layout.header_place - first_line + 1)
             if not above or above[-1].count(b'"') % 2:
@@ -126,6 +139,19 @@ class DelimitedSource:
         for row in np.flatnonzero(blank):
             blank[row] = not lines[row].decode().replace(self._delimiter, "").replace('"', "").strip()
         return blank
+
+
+def _prefixed(rest: bytes, block: Block) -> Block:
+    return block._replace(data=rest + block.data, first_line=block.first_line - count_lines(rest))
+
+
+def _parts(block: Block) -> Iterator[Block]:
+    start, line = 0, block.first_line
+    while len(block.data) - start > 2 * _PART_BYTES:
+        end = block.data.index(b"\n", start + _PART_BYTES) + 1
+        yield Block(block.data[start:end], line, block.progress, last=False)
+        start, line = end, line + block.data.count(b"\n", start, end)
+    yield block._replace(data=block.data[start:], first_line=line)
 
 
 def _has_spaced_quote(data: bytes, delimiter: str) -> bool:

@@ -19,7 +19,8 @@ _SYNONYMS = {"json": "jsonl", "ndjson": "jsonl"}
 _SIGNATURES = {rb"PAR1(?![\w ,;|\t\r\n])": "parquet", rb"Obj\x01": "avro", rb"PK\x03\x04": "xlsx"}
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain .xlsx or CSV",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|\x1f\x8b": "compressed, but not once with gzip; unpack it",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, but not with gzip; unpack it first",
+    rb"\x1f\x8b": "gzip inside gzip; unpack it first",
     rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it and name the data file",
     rb"ARROW1\0": "an Arrow or Feather file; write it as Parquet",
     rb"SQLite format 3\0": "a SQLite database; export the table as CSV",
@@ -47,7 +48,7 @@ def open_source(path: str | os.PathLike[str], options: ReadOptions = ReadOptions
     if kind == "xlsx":
         from streambma.files.xlsx import XlsxSource  # openpyxl is slow to import.
 
-        return XlsxSource(stream, options.sheet)
+        return XlsxSource(stream, options)
 
     encoding = choose_encoding(head, options.encoding, stream.label)
     kind = kind or _by_text(head.decode(encoding, "replace").lstrip("\ufeff"), options, stream.label)

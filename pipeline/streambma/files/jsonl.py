@@ -1,6 +1,7 @@
 """JSON Lines files: one object a line, whose keys may differ from line to line."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -15,6 +16,7 @@ from streambma.files.text import Block, read_blocks
 
 Record = dict[str, object]
 
+_DOCUMENT = re.compile(rb"\s*(\[|\{ *\n)")
 _ONE_A_LINE = "write one JSON object a line (jq -c '.[]' does that to an array, and jq -c . to objects)"
 
 
@@ -31,7 +33,9 @@ class JsonLinesSource:
             records, _, unreadable = _parse_block(block)
             for record in records:
                 keys.update(record)
-            if not keys and unreadable:
+            # The last element of an array would pass for a line, and leave all the others unreadable.
+            is_document = block.first_line == 1 and _DOCUMENT.match(block.data)
+            if unreadable and (is_document or not keys):
                 raise InputError(f"{self.label}, line {unreadable[0][0]}: not a JSON object; {_ONE_A_LINE}")
         self._needs_cleaning = any(key != clean_name(key) for key in keys)
         # As in CSV, the key "" holds row names.

@@ -25,6 +25,8 @@ _END_MARKS = ("\x1a", "```")
 @dataclass(frozen=True)
 class Layout:
     header_place: int
+    units_place: int
+    """The place of a row of units under the header, or 0."""
     positions: dict[str, int]
     width: int
     """The cells in a usual row, with row names and trailing delimiters."""
@@ -43,7 +45,9 @@ class Layout:
         end = max(self.positions.values()) + 1
         rows, unreadable = [], []
         for place, cells in records:
-            if place in footer and not self.total_is_a_value and _is_total(cells):
+            if place == self.units_place:
+                unreadable.append((place, "this is a row of units, not a record; remove it"))
+            elif place in footer and not self.total_is_a_value and _is_total(cells):
                 unreadable.append((place, "this is a totals row, not a record; remove it"))
             elif len(cells) != self.width and not self._differs_by_padding(cells, end):
                 found = f"{len(cells)} cell{'' if len(cells) == 1 else 's'}"
@@ -95,6 +99,7 @@ def find_layout(sample: Sample, label: str, unit: str, *, quoted_row_names: bool
     end = max(positions.values())
     return Layout(
         header_place=place,
+        units_place=sample[index + 1][0] if _starts_with_units(body, width) else 0,
         positions=positions,
         width=width,
         spacers=tuple(i for i in range(1, width) if not header[i]),
@@ -133,6 +138,15 @@ def _is_data(header: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
         return False
     pairs = zip(header, body[0] if body else (), strict=False)
     return all(NUMBER.fullmatch(name) for name, cell in pairs if name and NUMBER.fullmatch(cell))
+
+
+def _starts_with_units(body: Sequence[Sequence[str]], width: int) -> bool:
+    """Whether the first row has words, other than those for a missing value, above columns of numbers."""
+    below = [cells for cells in body[1:20] if len(cells) == width]
+    if len(below) < 2 or len(body[0]) != width or _has_number(body[0]):
+        return False
+    units = [body[0][i].strip() for i in range(width) if all(NUMBER.fullmatch(cells[i]) for cells in below)]
+    return sum(unit.lower() not in ("", "na", "n/a", "nan", "null", "none") for unit in units) > 1
 
 
 def _is_total(cells: Sequence[object]) -> bool:

@@ -85,5 +85,5 @@ class Stream:
             raise InputError(f"{self.label}: there is no such file; check the path") from error
         except OSError as error:
             raise InputError(
-                f"{self.label}: cannot be read ({error.strerror or error}); check the path and its permissions"
+                f"{self.label}: cannot be read ({error.strerror or error}); check its path and permissions"
             ) from error

@@ -11,8 +11,9 @@ import openpyxl
 
 from streambma.errors import InputError
 from streambma.files.columns import CHUNK_CELLS, one_line, select, to_column
+from streambma.files.decimals import Decimals, check_mark
 from streambma.files.layout import SAMPLE_ROWS, Sample, find_layout
-from streambma.files.source import Chunk
+from streambma.files.source import Chunk, ReadOptions
 from streambma.files.stream import Stream
 
 Row = tuple[int, list[object]]
@@ -21,9 +22,11 @@ Row = tuple[int, list[object]]
 class XlsxSource:
     unit = "row"
 
-    def __init__(self, stream: Stream, sheet: str | None) -> None:
+    def __init__(self, stream: Stream, options: ReadOptions) -> None:
         self.label = stream.label
         self._stream = stream
+        self._decimal = check_mark(options.decimal, self.label)
+        sheet = options.sheet
         with self._open() as workbook:
             self._sheet = self._only_table(workbook) if sheet is None else self._named(workbook, sheet)
             sample = self._sample(workbook[self._sheet])
@@ -31,11 +34,18 @@ class XlsxSource:
         self.names = tuple(self._layout.positions)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
+        names = select(names, self.names, self.label)
+        # Pasted and imported numbers are often stored as text, in the form they had at their source.
+        decimals = Decimals(self, self._read, self._decimal, prefer_point=True)
+        decimals.survey(next(self._read(self.names, SAMPLE_ROWS), None))
+        yield from decimals.chunks(names)
+
+    def _read(self, names: Sequence[str], size: int | None = None) -> Iterator[Chunk]:
         layout = self._layout
-        positions = {name: layout.positions[name] for name in select(names, self.names, self.label)}
+        positions = {name: layout.positions[name] for name in names}
         with self._open() as workbook:
             sheet = workbook[self._sheet]
-            batches = self._batches(sheet, max(SAMPLE_ROWS, CHUNK_CELLS // layout.width))
+            batches = self._batches(sheet, size or max(SAMPLE_ROWS, CHUNK_CELLS // layout.width))
             for batch, following in pairwise(chain(batches, [[]])):
                 records = [(n, _padded(cells, layout.width)) for n, cells in batch if n > layout.header_place]
                 rows, unreadable = layout.sort_rows(records, last=not following)
@@ -99,7 +109,8 @@ class XlsxSource:
                 yield
         except Exception as error:  # The zip, XML and cell readers have no common class for damaged data.
             raise InputError(
-                f"{self.label}: not a whole Excel workbook ({one_line(error)}); save it again as .xlsx or CSV"
+                f"{self.label}: not a whole .xlsx workbook ({one_line(error)}); "
+                "save it again as .xlsx or CSV, or unpack it if it is a zip archive"
             ) from error
 
 

@@ -1,0 +1,96 @@
+import datetime
+import gzip
+import io
+
+import fastavro
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from streambma.files import avro, open_source, parquet
+
+ROWS = [["y", "g"], [1, "a"], [2.5, None], [3, "b"]]
+TABLE = {"y": [1, 2.5, 3], "g": ["a", None, "b"]}
+
+
+def as_parquet(table):
+    file = io.BytesIO()
+    pq.write_table(table, file)
+    return file.getvalue()
+
+
+def as_avro():
+    fields = [{"name": "y", "type": "double"}, {"name": "g", "type": ["null", "string"]}]
+    file = io.BytesIO()
+    records = [{"y": y, "g": g} for y, g in ROWS[1:]]
+    fastavro.writer(file, {"type": "record", "name": "Row", "fields": fields}, records, codec="deflate")
+    return file.getvalue()
+
+
+def as_xlsx(**sheets):
+    workbook = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = workbook.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    file = io.BytesIO()
+    workbook.save(file)
+    return file.getvalue()
+
+
+FILES = {"parquet": as_parquet(pa.table(TABLE)), "avro": as_avro(), "xlsx": as_xlsx(data=ROWS)}
+
+
+@pytest.mark.parametrize(
+    ("kind", "places"), [("parquet", [1, 2, 3]), ("avro", [1, 2, 3]), ("xlsx", [2, 3, 4])]
+)
+def test_known_by_content(read, monkeypatch, kind, places):
+    monkeypatch.setattr(parquet, "_CHUNK_CELLS", 4)
+    monkeypatch.setattr(avro, "CHUNK_CELLS", 4)
+    table = read(FILES[kind])
+    assert (table.columns, table.places) == (TABLE, places)
+    assert read(FILES[kind], ["g"]).columns == {"g": ["a", None, "b"]}
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_damaged_mislabelled_and_gzipped_files_are_refused(refusal, kind):
+    assert "again" in refusal(FILES[kind][:-25])
+    assert "again" in refusal("y,g\n1,a\n", file_format=kind)
+    assert "unpack it" in refusal(gzip.compress(FILES[kind]))
+
+
+def test_parquet_text_has_one_type_and_no_pandas_index(write):
+    columns = {
+        " a ": pa.array(["u"]).dictionary_encode(),
+        "b.c": pa.array(["v"], pa.large_string()),
+        "__index_level_0__": [7],
+    }
+    (chunk,) = open_source(write(as_parquet(pa.table(columns)))).chunks()
+    assert chunk.columns == {"a": pa.array(["u"]), "b.c": pa.array(["v"])}
+
+
+def test_parquet_with_a_repeated_name(refusal):
+    assert "both named 'y'" in refusal(as_parquet(pa.table([[1], [2]], names=["y", "y"])))
+
+
+def test_a_sheet_with_a_title_gaps_and_a_total(read):
+    day = datetime.datetime(2024, 2, 1)
+    rows = [["Report"], [], [None, "g", "y", "day"], [None, "a", 1, day], [], [None, "b", "#N/A", day]]
+    table = read(as_xlsx(data=[*rows, [None, "Total", 1]]))
+    assert table.columns == {"g": ["a", "b"], "y": [1, "#N/A"], "day": [day, day]}
+    assert (table.places, list(table.unreadable)) == ([4, 6], [7])
+
+
+def test_numbers_stored_as_text(read, refusal):
+    assert read(as_xlsx(data=[["y"], ["1.234,5"], [2.5]])).columns == {"y": ["1234.5", 2.5]}
+    assert "row 2: '1,234'" in refusal(as_xlsx(data=[["y"], ["1,234"]]))
+
+
+def test_choice_of_sheet(read, refusal):
+    assert read(as_xlsx(notes=[["About"], ["this file"]], data=ROWS)).columns == TABLE
+    two = as_xlsx(old=ROWS[:2], new=ROWS)
+    assert "'old', 'new' all hold data; pick one with --sheet" in refusal(two)
+    assert read(two, sheet="NEW").columns == read(two, sheet="3").columns == TABLE
+    assert "no sheet 'other'" in refusal(two, sheet="other")
+    assert "empty" in refusal(as_xlsx())
