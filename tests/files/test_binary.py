@@ -94,3 +94,8 @@ def test_choice_of_sheet(read, refusal):
     assert read(two, sheet="NEW").columns == read(two, sheet="3").columns == TABLE
     assert "no sheet 'other'" in refusal(two, sheet="other")
     assert "empty" in refusal(as_xlsx())
+
+
+def test_parquet_text_that_is_not_utf8(refusal):
+    column = pa.array([b"caf\xe9"]).view(pa.string())
+    assert "UTF8" in refusal(as_parquet(pa.table({"g": column})))

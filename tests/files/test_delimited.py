@@ -26,6 +26,7 @@ def every_parser(request, monkeypatch):
         ("y,x,g\n1,2.5,a\n2,4,b", [2, 3]),
         ("y,x,g\r\n1,2.5,a\r\n2,4,b\r\n\x1a", [2, 3]),
         ("y,x,g\r1,2.5,a\r2,4,b\r", [2, 3]),
+        ("\ufeffy,x,g\n1,2.5,a\n\ufeff2,4,b\n", [2, 3]),
         ("y;x;g\n1;2,5;a\n2;4;b\n", [2, 3]),
         ("y\tx\tg\n1\t2.5\ta\n2\t4\tb\n", [2, 3]),
         ("y|x|g\n1|2.5|a\n2|4|b\n", [2, 3]),

@@ -82,7 +82,7 @@ def _parse_line(line: bytes) -> Record:
     # orjson refuses the NaN that Python writes and keeps the last of two equal keys without a word,
     # so a line that may have either goes to the slower parser.
     if not isinstance(value, dict) or line.count(b'":') != len(value):
-        value = json.loads(line.decode().lstrip("\ufeff"), object_pairs_hook=_unique)
+        value = json.loads(line.decode(), object_pairs_hook=_unique)
     if not isinstance(value, dict):
         raise ValueError("not a JSON object; write one object a line")
     return value

@@ -35,6 +35,7 @@ class ParquetSource:
         with self._open() as file:
             size = max(1, _CHUNK_CELLS // max(1, len(stored)))
             for batch in file.iter_batches(size, columns=list(stored.values())):
+                batch.validate(full=True)  # The reader itself lets text through that is not UTF-8.
                 places = np.arange(done + 1, done + len(batch) + 1, dtype=np.int64)
                 done += len(batch)
                 columns = {name: _plain(batch.column(key)) for name, key in stored.items()}

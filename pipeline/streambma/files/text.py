@@ -64,12 +64,11 @@ def read_blocks(stream: Stream, encoding: str, size: int | None = None) -> Itera
         last = not following
         if not (encoding == "utf-8" and piece.isascii() and not decoder.getstate()[0]):
             try:
-                piece = decoder.decode(piece, last).encode()
+                # Files that were joined have a byte-order mark at each seam.
+                piece = decoder.decode(piece, last).replace("\ufeff", "").encode()
             except UnicodeDecodeError as error:
                 raise _undecodable(error, encoding, stream.label, line, rest) from error
         data = rest + piece
-        if line == 1:
-            data = data.removeprefix(codecs.BOM_UTF8)
         # A final carriage return may be the first half of a line end.
         held = b"\r" if data.endswith(b"\r") and not last else b""
         data = _unify_line_ends(data.removesuffix(held))
