@@ -44,14 +44,12 @@ class OnlineBMA:
             return self
         session = self._session or Session(self._complete(data))
         columns = data.columns(match_columns(session.engine.coding.formula.columns, data.names, "the frame"))
-        if (response := session.engine.coding.outcomes) and len(response.declared) == 1:
-            session.reconfigure(resolve.add_second_outcome(session.engine.spec, Profile.of(columns[response.column])))
         self.rejections = session.feed(columns, batch_size)
         self._session = session
         if self.rejections:
             row, reason = next(iter(self.rejections.items()))
-            message = f"{len(self.rejections):,} of {data.rows:,} rows were not used; the first is row {row}: {reason}"
-            warnings.warn(message, RejectedRowsWarning, stacklevel=2)
+            share = f"{len(self.rejections):,} of {data.rows:,} rows were not used"
+            warnings.warn(f"{share}; the first is row {row}: {reason}", RejectedRowsWarning, stacklevel=2)
         return self
 
     def posterior(self) -> Posterior:

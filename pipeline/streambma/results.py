@@ -88,3 +88,17 @@ class Alert:
     terms: list[str]
     message: str
     evidence: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejection:
+    version: int = 1
+    id: str
+    pipeline: str
+    topic: str
+    partition: int
+    offset: int
+    reason: str
+    key: bytes | None
+    value: bytes | None
+    truncated: bool

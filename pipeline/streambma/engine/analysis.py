@@ -11,7 +11,7 @@ from streambma.arrays import Floats
 from streambma.engine.core import Engine, Summary
 from streambma.engine.methods import family_code, search
 from streambma.errors import InputError
-from streambma.features.cells import Columns
+from streambma.features.cells import Columns, loosely
 from streambma.features.coding import Levels
 from streambma.features.rows import read_rows
 from streambma.inference.ensemble import Ensemble
@@ -81,7 +81,9 @@ class Analysis:
             counts,
             search="enumeration" if search(spec).enumerates(len(names)) else "mc3",
             coefficients=coefficients,
-            models=[Model(terms=names[model].tolist(), probability=probability) for model, probability in top],
+            models=[
+                Model(terms=names[model].tolist(), probability=probability) for model, probability in top
+            ],
             median_model=names[ensemble.inclusion_probability() >= 0.5].tolist(),
             stability=self._stability(earlier) if earlier else None,
             caveats=list(self._caveats(coefficients)),
@@ -106,18 +108,26 @@ class Analysis:
         ensemble, layout = self.ensemble, self.layout
         basis = ensemble.basis
         pip = np.append(1.0, np.repeat(ensemble.inclusion_probability(), np.diff(basis.starts)))
-        figures = np.column_stack([pip, *ensemble.average(), *ensemble.interval(self.engine.spec.credible_level)])
+        figures = np.column_stack(
+            [pip, *ensemble.average(), *ensemble.interval(self.engine.spec.credible_level)]
+        )
         estimated = dict(zip(basis.columns.tolist(), figures[1:].tolist(), strict=True))
         status = {
             column: name
-            for name, columns in (("constant", basis.constant), ("aliased", basis.aliased), ("separated", ensemble.separated))
+            for name, columns in (
+                ("constant", basis.constant),
+                ("aliased", basis.aliased),
+                ("separated", ensemble.separated),
+            )
             for column in columns.tolist()
         }
         coefficients = [_coefficient("Intercept", "Intercept", figures[0].tolist(), "estimated")]
         for index, term in enumerate(layout.term_names):
             columns = layout.candidates[layout.term_of == index].tolist()
             coefficients += [
-                _coefficient(layout.name(column), term, estimated.get(column), status.get(column, "estimated"))
+                _coefficient(
+                    layout.name(column), term, estimated.get(column), status.get(column, "estimated")
+                )
                 for column in columns
             ] or [_coefficient(term, term, None, "constant")]
         return coefficients
@@ -128,7 +138,9 @@ class Analysis:
         for status, meaning in _STATUS_MEANINGS.items():
             named = [coefficient for coefficient in coefficients if coefficient.status == status]
             if named and not (thin and status == "separated"):
-                listed = ", ".join(coefficient.name for coefficient in named[:10]) + (", ..." * (len(named) > 10))
+                listed = ", ".join(coefficient.name for coefficient in named[:10]) + (
+                    ", ..." * (len(named) > 10)
+                )
                 terms = list(dict.fromkeys(coefficient.term for coefficient in named))
                 yield Caveat(kind=status, terms=terms, message=f"{meaning}: {listed}.")
         rate = summary.moments.mean[-1]
@@ -142,10 +154,10 @@ class Analysis:
             message = f"Only {informative} {what} for {len(basis.columns)} slopes: take the figures as rough."
             yield Caveat(kind="few_rows", terms=[], message=message)
         for factor, levels in zip(self.engine.coding.factors.values(), summary.levels, strict=True):
-            folded = [level.casefold() for level in levels]
-            if twins := [level for level in levels if folded.count(level.casefold()) > 1]:
+            folded = [loosely(level) for level in levels]
+            if twins := [level for level in levels if folded.count(loosely(level)) > 1]:
                 message = (
-                    f"Levels of {factor.column} differ only in letter case, and count as distinct: "
+                    f"Levels of {factor.column} differ only in case or spacing, and count as distinct: "
                     f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."
                 )
                 yield Caveat(kind="similar_levels", terms=[factor.column], message=message)
@@ -160,4 +172,6 @@ _STATUS_MEANINGS = {
 
 def _coefficient(name: str, term: str, figures: list[float] | None, status: str) -> Coefficient:
     pip, mean, sd, lower, upper = figures or [0.0] * 5
-    return Coefficient(name=name, term=term, pip=pip, mean=mean, sd=sd, lower=lower, upper=upper, status=status)
+    return Coefficient(
+        name=name, term=term, pip=pip, mean=mean, sd=sd, lower=lower, upper=upper, status=status
+    )

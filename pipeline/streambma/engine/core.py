@@ -1,8 +1,9 @@
 """The step itself: validate rows, cut them into windows, and add each window to the summary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
+from itertools import pairwise
 from operator import add
 from typing import Any
 
@@ -33,26 +34,16 @@ class Summary:
 
 @dataclass(frozen=True)
 class Stream:
-    """The closed windows' summary, and the rows of the open one. `rejected` counts up to the last row read."""
+    """The closed windows' summary, and the open one's rows. `rejected` counts up to the last row read."""
 
     closed: Summary
     open: Rows
     rejected: int
 
-
-@dataclass(frozen=True)
-class ClosedWindow:
-    """The summary as a window closed, and that window's last row within the step's columns."""
-
-    summary: Summary
-    last_row: int
-
-
-@dataclass(frozen=True)
-class Step:
-    stream: Stream
-    closed: list[ClosedWindow]
-    rejections: dict[int, str]
+    @property
+    def pending(self) -> bool:
+        """Whether any row has been read since the last window closed."""
+        return len(self.open) > 0 or self.rejected > self.closed.rejected
 
 
 class Engine:
@@ -73,24 +64,34 @@ class Engine:
         return Stream(summary, Rows.empty(self.coding, summary.levels), summary.rejected)
 
     def step(
-        self, stream: Stream, columns: Columns, window_rows: int | None, unusable: Mapping[int, str] | None = None
-    ) -> Step:
-        """Take in a batch. A window closes at `window_rows` usable rows or, given None, at the batch's end.
+        self,
+        stream: Stream,
+        columns: Columns,
+        window_rows: int | None,
+        unusable: Mapping[int, str] | None,
+        on_close: Callable[[Summary, int], None],
+    ) -> tuple[Stream, dict[int, str]]:
+        """Take in a batch; returns the new stream, and the reason for each rejected row.
 
-        Rejected rows fill no window, so the summaries depend on the usable rows and their order alone.
+        A window closes at `window_rows` usable rows or, given None, at the batch's end. `on_close`
+        then gets the summary and the window's last row in the batch. Rejected rows fill no window,
+        so the figures depend on the usable rows and their order alone.
         """
         fresh, rejections = read_rows(self.coding, columns, stream.open.levels, unusable)
         source_row = np.delete(np.arange(len(fresh) + len(rejections)), list(rejections))
-        rows, summary, closed = stream.open.followed_by(fresh), stream.closed, []
-        size = window_rows or max(len(rows), 1)
-        for end in range(size, len(rows) + 1, size):
+        rows, summary, end = stream.open.followed_by(fresh), stream.closed, 0
+        # The first window is longer if its size was lowered while it was open.
+        first = max(window_rows or len(rows), len(stream.open) + 1)
+        for start, end in pairwise([0, *range(first, len(rows) + 1, window_rows or first)]):
             taken = end - len(stream.open)
-            last_row = int(source_row[taken - 1]) if taken > 0 else -1
-            rejected = stream.rejected + last_row + 1 - max(taken, 0)
-            summary = replace(self._add(summary, rows[end - size : end]), rejected=rejected, windows=summary.windows + 1)
-            closed.append(ClosedWindow(summary, last_row))
-        stream = Stream(summary, rows[len(closed) * size :], stream.rejected + len(rejections))
-        return Step(stream, closed, rejections)
+            last_row = int(source_row[taken - 1])
+            summary = replace(
+                self._add(summary, rows[start:end]),
+                rejected=stream.rejected + last_row + 1 - taken,
+                windows=summary.windows + 1,
+            )
+            on_close(summary, last_row)
+        return Stream(summary, rows[end:], stream.rejected + len(rejections)), rejections
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""

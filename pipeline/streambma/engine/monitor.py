@@ -49,7 +49,9 @@ def observe(
     # Predictions do not move while one outcome alone has been seen, but nothing has settled.
     if posterior.stability is None or not analysis.context.response_varies:
         return monitor, posterior, membership
-    monitor, stability = _check_stability(monitor, posterior.n, posterior.stability, analysis.response_scale, spec)
+    monitor, stability = _check_stability(
+        monitor, posterior.n, posterior.stability, analysis.response_scale, spec
+    )
     return monitor, posterior, membership + stability
 
 
@@ -68,7 +70,8 @@ def _check_membership(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -
                     kind=f"term_{verb}",
                     severity="info",
                     terms=[term],
-                    message=f"{term} {verb} the model: inclusion probability {pip:.2f} after {posterior.n:,} rows.",
+                    message=f"{term} {verb} the model: inclusion probability {pip:.2f} "
+                    f"after {posterior.n:,} rows.",
                     evidence={"pip": pip, "threshold": spec.enter_above if now else spec.leave_below},
                 )
             )

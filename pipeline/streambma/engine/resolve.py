@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
+from streambma.features.cells import loosely
 from streambma.features.coding import MAX_LEVELS, factor_column
 from streambma.features.detect import Profile, match_columns
 from streambma.features.formula import parse_formula
@@ -37,7 +38,11 @@ def undecided_columns(spec: ModelSpec) -> list[str]:
     """The columns that stand alone in the formula and are not declared: each may be a factor."""
     formula = parse_formula(spec.formula)
     columns = [variable.text for variable in formula.variables if isinstance(variable, Name)]
-    return [name for name in [*filter(None, [response_column(spec)]), *columns] if name not in (*spec.levels, *spec.open_factors)]
+    return [
+        name
+        for name in [*filter(None, [response_column(spec)]), *columns]
+        if name not in (*spec.levels, *spec.open_factors)
+    ]
 
 
 def response_column(spec: ModelSpec) -> str | None:
@@ -50,7 +55,7 @@ def outcomes_seen(profile: Profile) -> list[str]:
     spellings: dict[str, str] = {}
     counts: dict[str, int] = {}
     for label, count in profile.labels.most_common():
-        outcome = spellings.setdefault(label.casefold(), label)
+        outcome = spellings.setdefault(loosely(label), label)
         counts[outcome] = counts.get(outcome, 0) + count
     ranked = sorted(counts, key=lambda outcome: -counts[outcome])
     return ranked[:2] + [rare for rare in ranked[2:] if counts[rare] > _STRAY_SHARE * counts[ranked[1]]]
@@ -66,16 +71,18 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile]) -> ModelSpec:
             if profile.too_many_levels:
                 raise InputError(
                     f"{column} is text with more than {MAX_LEVELS} distinct values, too many for a factor; "
-                    f"leave it out of the formula (after '.', write - {column})"
+                    f"leave it out (after '.', write - {column}) or, if it holds dates, write days({column})"
                 )
             factors.append(column)
         elif spec.family != "binomial":
-            raise InputError(f"the response {column} is text; for an outcome with two levels use family binomial")
+            raise InputError(
+                f"the response {column} is text; for an outcome with two levels use family binomial"
+            )
         elif not profile.is_yes_no:
             outcomes = sort_levels(outcomes_seen(profile))
             if len(outcomes) > 2:
                 raise InputError(
-                    f"the response {column} has more than two outcomes ({', '.join(map(repr, outcomes[:5]))}); "
+                    f"the response {column} has more than two outcomes, {outcomes[:5]}; "
                     f'name the event, as in I({column} == "{outcomes[-1]}") ~ ...'
                 )
             levels[column] = tuple(outcomes)
@@ -85,13 +92,14 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile]) -> ModelSpec:
 def add_second_outcome(spec: ModelSpec, profile: Profile) -> ModelSpec:
     """A text response that had shown only its baseline learns its event from new rows."""
     (baseline,) = spec.outcomes
-    new = [name for name in outcomes_seen(profile) if name.casefold() != baseline.casefold()]
+    new = [name for name in outcomes_seen(profile) if loosely(name) != loosely(baseline)]
     if not new:
         return spec
     column, outcomes = response_column(spec), sort_levels([baseline, new[0]])
     if outcomes[0] != baseline:
         raise InputError(
-            f"{column} held only {baseline!r} at first, which was taken as the baseline, and now holds {new[0]!r}; "
+            f"{column} held only {baseline!r} at first, which was taken as the baseline, "
+            f"and now holds {new[0]!r}; "
             f"start again with its levels declared, the baseline first, such as {column} = {outcomes}"
         )
     return spec.changed(levels=spec.levels | {column: outcomes})

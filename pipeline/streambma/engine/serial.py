@@ -57,7 +57,9 @@ def dump_parts(value: Any) -> list[bytes]:
             return item.item()
         return {field.name: getattr(item, field.name) for field in fields(item)}
 
-    tree = json.dumps({"kind": type(value).__name__, "value": value}, default=encode, separators=(",", ":")).encode()
+    tree = json.dumps(
+        {"kind": type(value).__name__, "value": value}, default=encode, separators=(",", ":")
+    ).encode()
     parts.insert(0, _HEAD.pack(VERSION, _MAGIC, len(tree)) + tree)
     checksum = 0
     for part in parts:
@@ -66,12 +68,14 @@ def dump_parts(value: Any) -> list[bytes]:
 
 
 def load(data: bytes, kind: type[Stored], place: str) -> Stored:
-    """Read a dataclass. If it holds a method's state, its `spec` field comes first and says which method's."""
+    """Read a dataclass. If it holds a method's state, a `spec` field before it says which method's."""
     if len(data) < _HEAD.size + 4 or data[1:5] != _MAGIC:
         raise InputError(f"{place} is not a streambma state")
     version, _, length = _HEAD.unpack_from(data)
     if version > VERSION:
-        raise InputError(f"{place} has format version {version}, and this release reads up to {VERSION}; upgrade")
+        raise InputError(
+            f"{place} has format version {version}, and this release reads up to {VERSION}; upgrade"
+        )
     view = memoryview(data)
     if zlib.crc32(view[:-4]) != int.from_bytes(view[-4:], "little"):
         raise InputError(f"{place} is damaged or cut short: its checksum does not match")

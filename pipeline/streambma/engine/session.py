@@ -2,16 +2,19 @@
 
 import os
 import tempfile
+from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from streambma.engine import serial
 from streambma.engine.analysis import Analysis, Estimate
-from streambma.engine.core import Engine, Stream
+from streambma.engine.core import Engine, Stream, Summary
+from streambma.engine.resolve import add_second_outcome
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.features.cells import Columns
+from streambma.features.detect import Profile
 from streambma.results import Posterior
 
 
@@ -31,14 +34,24 @@ class Session:
         self._recent: list[Analysis | Estimate] = []
         self._analysis: Analysis | None = None
 
-    def feed(self, columns: Columns, window_rows: int | None, unusable: Mapping[int, str] | None = None) -> dict[int, str]:
+    def feed(
+        self, columns: Columns, window_rows: int | None, unusable: Mapping[int, str] | None = None
+    ) -> dict[int, str]:
         """Add rows, and return the reason for each one rejected."""
-        step = self.engine.step(self.stream, columns, window_rows, unusable)
-        latest = [Analysis(self.engine, window.summary) for window in step.closed[-2:]]
-        self.stream, self._recent = step.stream, [*self._recent, *latest][-2:]
-        ends_on_a_window = latest and not len(step.stream.open) and step.stream.rejected == step.stream.closed.rejected
-        self._analysis = latest[-1] if ends_on_a_window else None
-        return step.rejections
+        if (response := self.engine.coding.outcomes) and len(response.declared) == 1:
+            self.reconfigure(add_second_outcome(self.engine.spec, Profile.of(columns[response.column])))
+        closed: deque[Summary] = deque(maxlen=2)
+        self.stream, rejections = self.engine.step(
+            self.stream, columns, window_rows, unusable, lambda summary, _: closed.append(summary)
+        )
+        latest = [Analysis(self.engine, summary) for summary in closed]
+        self._recent = [*self._recent, *latest][-2:]
+        self._analysis = latest[-1] if latest and not self.stream.pending else None
+        return rejections
+
+    def count_unreadable(self, count: int) -> None:
+        """Count as rejected some records that never became rows."""
+        self.stream, self._analysis = replace(self.stream, rejected=self.stream.rejected + count), None
 
     def analysis(self) -> Analysis:
         if self._analysis is None:
@@ -61,7 +74,9 @@ class Session:
         if conflict := self.engine.spec.conflict(other.engine.spec):
             raise InputError(f"cannot merge the other model: {conflict}")
         spec = self.engine.spec
-        if len(other.engine.spec.outcomes) > len(spec.outcomes) and (response := other.engine.coding.outcomes):
+        if len(other.engine.spec.outcomes) > len(spec.outcomes) and (
+            response := other.engine.coding.outcomes
+        ):
             self.reconfigure(spec.changed(levels=spec.levels | {response.column: response.declared}))
         summaries = [session.engine.provisional(session.stream) for session in (self, other)]
         self.stream = self.engine.continuing(self.engine.merge(summaries))

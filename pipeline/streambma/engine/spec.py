@@ -20,7 +20,7 @@ class ModelSpec(Settings):
     method: Literal["auto", "adaptive", "nig"] = "auto"
     prior: Literal["bic"] = "bic"
     model_prior: Literal["uniform", "beta-binomial"] = "uniform"
-    keep_rows: Annotated[int, Field(ge=0)] = 2000
+    keep_rows: Annotated[int, Field(ge=0)] = 3000
     enumerate_up_to: Annotated[int, Field(ge=0, le=20)] = 16
     mc3_steps: Annotated[int, Field(ge=100, le=10_000_000)] | None = None
     credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
@@ -44,7 +44,9 @@ class ModelSpec(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.link is not None and self.link not in LINKS[self.family]:
-            raise ValueError(f"family {self.family} takes link {' or '.join(LINKS[self.family])}, not {self.link!r}")
+            raise ValueError(
+                f"family {self.family} takes link {' or '.join(LINKS[self.family])}, not {self.link!r}"
+            )
         if self.method == "nig" and self.family != "gaussian":
             raise ValueError(f"method nig needs family gaussian; for {self.family} use adaptive")
         if has_dot(self.formula):

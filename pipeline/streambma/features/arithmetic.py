@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -46,8 +46,16 @@ _BINARY: dict[str, Callable[..., Any]] = {
 }
 
 
+class Columns(Protocol):
+    def numbers(self, column: str) -> Floats: ...
+
+    def days(self, column: str) -> Floats: ...
+
+    def equals(self, column: str, text: str) -> Flags: ...
+
+
 def inputs(node: Node) -> Iterator[tuple[str, bool]]:
-    """Each column that the expression reads, and whether it is read as text. Refuses what it cannot compute."""
+    """Each column that the expression reads, and whether as text. Refuses what it cannot compute."""
     if isinstance(node, Name):
         yield node.text, False
     elif isinstance(node, Constant):
@@ -55,25 +63,31 @@ def inputs(node: Node) -> Iterator[tuple[str, bool]]:
             raise InputError(f"text such as {render(node)} can only be compared with a column, by == or !=")
     elif comparison := _text_comparison(node):
         yield comparison[0], True
+    elif dates := _date_column(node):
+        yield dates, True
     elif node.function in (_UNARY if len(node.arguments) == 1 else _BINARY):
         for argument in node.arguments:
             yield from inputs(argument)
     else:
         known = ", ".join(name for name in (*_UNARY, *_BINARY) if name[0].isalpha())
-        raise InputError(f"the formula cannot compute {render(node)}; it knows factor, offset, {known}")
+        raise InputError(f"the formula cannot compute {render(node)}; it knows factor, offset, days, {known}")
 
 
-def evaluate(node: Node, numbers: Callable[[str], Floats], equals: Callable[[str, str], Flags]) -> Any:
+def evaluate(node: Node, columns: Columns) -> Any:
     """The expression's value in each row: NaN wherever any step of it is undefined."""
     if isinstance(node, Name):
-        return numbers(node.text)
+        return columns.numbers(node.text)
     if isinstance(node, Constant):
         return node.value
     if comparison := _text_comparison(node):
-        return (equals(*comparison) == (node.function == "==")).astype(np.float64)
-    values = [evaluate(argument, numbers, equals) for argument in node.arguments]
+        return (columns.equals(*comparison) == (node.function == "==")).astype(np.float64)
+    if dates := _date_column(node):
+        return columns.days(dates)
+    values = [evaluate(argument, columns) for argument in node.arguments]
     with np.errstate(all="ignore"):
-        result = _UNARY[node.function](values[0]) if len(values) == 1 else reduce(_BINARY[node.function], values)
+        result = (
+            _UNARY[node.function](values[0]) if len(values) == 1 else reduce(_BINARY[node.function], values)
+        )
     return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, result)
 
 
@@ -82,4 +96,11 @@ def _text_comparison(node: Call) -> tuple[str, str] | None:
         match node.arguments:
             case (Name(column), Constant(str(text))) | (Constant(str(text)), Name(column)):
                 return column, text
+    return None
+
+
+def _date_column(node: Call) -> str | None:
+    match node:
+        case Call("days", (Name(column),)):
+            return column
     return None

@@ -1,7 +1,9 @@
 """Read raw cells, whatever their source, as numbers or as labels."""
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -21,7 +23,7 @@ Columns: TypeAlias = Mapping[str, Cells]
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].+)?")
+_PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -52,13 +54,11 @@ def show(value: object) -> str:
 
 
 def to_numbers(cells: Cells) -> Floats:
-    """NaN where a cell is not a number. Yes and no are 1 and 0; a date is days since 1970."""
+    """NaN where a cell is not a number. Words and dates are not: in a number column they are strays."""
     if isinstance(cells, list):
         if set(map(type, cells)) <= {float, int, bool}:
-            try:
+            with suppress(OverflowError):
                 return np.array(cells, dtype=np.float64)
-            except OverflowError:
-                pass
         return np.array([to_number(value) for value in cells], dtype=np.float64)
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
@@ -71,24 +71,42 @@ def to_numbers(cells: Cells) -> Floats:
 
 def to_number(value: object) -> float:
     if isinstance(value, str):
-        text = value.strip().replace("−", "-")
-        if re.fullmatch(_NUMBER, text):
-            return float(text)
-        if not _ISO_DATE.fullmatch(text):
-            return TRUTH.get(text.lower(), np.nan)
-        try:
-            value = datetime.fromisoformat(text)
-        except ValueError:
-            return np.nan
-    if isinstance(value, date):
-        moment = value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
-        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86400
+        text = value.strip().translate(_PLAIN_DIGITS)
+        return float(text) if re.fullmatch(_NUMBER, text) else np.nan
     if isinstance(value, int | float | Decimal | np.number | np.bool_):
         try:
             return float(value)
         except OverflowError:
             return np.inf
     return np.nan
+
+
+def to_outcomes(cells: Cells) -> Floats:
+    """As numbers, with yes and true as 1, and no and false as 0."""
+    numbers = to_numbers(cells)
+    if not np.isnan(numbers).any():
+        return numbers
+    return np.where(
+        np.isnan(numbers), _by_label(cells, lambda name: TRUTH.get(name.lower(), np.nan)), numbers
+    )
+
+
+def to_days(cells: Cells) -> Floats:
+    """Dates and ISO 8601 text as days since 1970; a time without a zone is taken as UTC."""
+    return _by_label(cells, _days)
+
+
+def _days(text: str) -> float:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return np.nan
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86400
+
+
+def _by_label(cells: Cells, convert: Callable[[str], float]) -> Floats:
+    labels = to_labels(cells)
+    return np.array([*map(convert, labels.names), np.nan])[labels.codes]
 
 
 def to_labels(cells: Cells) -> Labels:
@@ -99,16 +117,21 @@ def to_labels(cells: Cells) -> Labels:
         if is_text(cells.type):
             encoded = cells.dictionary_encode()
             distinct = to_labels(encoded.dictionary.to_pylist())
-            return Labels(np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names)
+            return Labels(
+                np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names
+            )
         cells = cells.to_pylist()
     index: dict[str, int] = {}
-    codes = [-1 if (label := to_label(value)) is None else index.setdefault(label, len(index)) for value in cells]
+    codes = [
+        -1 if (label := to_label(value)) is None else index.setdefault(label, len(index)) for value in cells
+    ]
     return Labels(np.array(codes, dtype=np.int64), list(index))
 
 
 def to_label(value: object) -> str | None:
     if isinstance(value, str):
-        return value.strip()
+        # An accent may be stored with its letter or after it; both are the same label.
+        return unicodedata.normalize("NFC", value.strip())
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     if isinstance(value, float):
@@ -133,6 +156,10 @@ def _text_to_numbers(cells: pa.Array) -> Floats:
     numbers = np.full(len(cells), np.nan)
     mask = plain.to_numpy(zero_copy_only=False)
     numbers[mask] = _floats(cells.filter(plain))
-    others = to_labels(cells.filter(pc.invert(plain)))
-    numbers[~mask] = np.array([*map(to_number, others.names), np.nan])[others.codes]
+    numbers[~mask] = _by_label(cells.filter(pc.invert(plain)), to_number)
     return numbers
+
+
+def loosely(text: str) -> str:
+    """The text without what people vary in typing it: letter case, character forms, spaces and full stops."""
+    return re.sub(r"[\s_]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())

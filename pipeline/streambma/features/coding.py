@@ -58,7 +58,9 @@ class Coding:
             if not as_text and (column in levels or column in open_factors):
                 raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
         order = list(self.factors)
-        self.term_factors = [[order.index(part) for part in term if part in self.factors] for term in formula.terms]
+        self.term_factors = [
+            [order.index(part) for part in term if part in self.factors] for term in formula.terms
+        ]
         if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
             raise InputError(problem)
 
@@ -78,7 +80,9 @@ class Coding:
                 cells *= sizes[index]
             width += cells
         if width > MAX_COLUMNS:
-            return f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
+            return (
+                f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
+            )
         return None
 
     def _outcomes(self, levels: Mapping[str, Sequence[str]]) -> Factor | None:

@@ -41,7 +41,9 @@ class Profile:
 
     @property
     def is_yes_no(self) -> bool:
-        words = Counter({label: count for label, count in self.labels.items() if label.lower() in cells.TRUTH})
+        words = Counter(
+            {label: count for label, count in self.labels.items() if label.lower() in cells.TRUTH}
+        )
         return words.total() > 0.9 * self.labels.total()
 
     @property
@@ -49,7 +51,9 @@ class Profile:
         return len(self.labels) > MAX_LEVELS
 
     def add(self, column: cells.Cells) -> None:
-        if not isinstance(column, list) and (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+        if not isinstance(column, list) and (
+            pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+        ):
             self.numbers += int(np.isfinite(cells.to_numbers(column)).sum())
             return
         if not self.is_text:
@@ -67,7 +71,7 @@ class Profile:
         for name, count, number in zip(labels.names, counts, numeric.tolist(), strict=True):
             if cells.is_missing(name):
                 continue
-            if number and name.lower() not in cells.TRUTH:
+            if number:
                 self.numbers += count
             else:
                 self.words += count
@@ -76,14 +80,21 @@ class Profile:
 
 
 def match_columns(wanted: Sequence[str], available: Sequence[str], place: str) -> dict[str, str]:
-    """Each wanted column's name in the data. Letter case may differ where that leaves no doubt."""
+    """Each wanted column's name in the data. Case and spacing may differ where that leaves no doubt."""
     matches = {}
     for name in wanted:
-        similar = [other for other in available if other.casefold() == name.casefold() and other not in wanted]
-        if name not in available and len(similar) != 1:
+        if name in available:
+            matches[name] = name
+            continue
+        similar = [
+            other
+            for other in available
+            if cells.loosely(other) == cells.loosely(name) and other not in wanted
+        ]
+        if len(similar) != 1:
             close = similar or get_close_matches(name, available, 1)
             listed = ", ".join(map(repr, available[:12])) + (", ..." if len(available) > 12 else "")
             hint = f"did you mean {close[0]!r}?" if close else f"it has {listed}"
             raise InputError(f"{place} has no column {name!r}; {hint}")
-        matches[name] = name if name in available else similar[0]
+        matches[name] = similar[0]
     return matches

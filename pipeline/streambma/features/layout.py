@@ -34,7 +34,7 @@ def sort_levels(levels: list[str]) -> list[str]:
 
 
 class Layout:
-    """`columns` are all those stored. `candidates` index the ones that get a coefficient, in display order."""
+    """`columns` are all those stored. `candidates` index those with a coefficient, in display order."""
 
     def __init__(self, coding: Coding, levels: Levels) -> None:
         self._coding = coding

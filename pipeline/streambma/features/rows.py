@@ -80,7 +80,9 @@ def read_rows(
     if coding.family != "gaussian":
         reader.refuse(
             np.abs(offset) > _LARGEST_OFFSET,
-            lambda row: f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log",
+            lambda row: (
+                f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log"
+            ),
         )
     factors = [
         Factor(factor.column, known, factor.open and not predicting)
@@ -102,7 +104,7 @@ class _Reader:
         self.reasons = dict(unusable)
         self.usable = np.ones(self.count, dtype=np.bool_)
         self.usable[list(unusable)] = False
-        self._numbers = cache(self._read_numbers)
+        self._numbers: dict[str, Floats] = {}
         self._labels = cache(lambda column: cells.to_labels(columns[column]))
 
     def refuse(self, faulty: Flags, reason: Callable[[int], str]) -> None:
@@ -111,18 +113,27 @@ class _Reader:
             self.usable &= ~faulty
 
     def value(self, node: Node) -> Floats:
-        values = np.broadcast_to(evaluate(node, self._numbers, self._equals), self.count)
+        values = np.broadcast_to(evaluate(node, self), self.count)
         if not isinstance(node, Name):
-            self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large")
+            self.refuse(
+                ~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large"
+            )
         return np.where(self.usable, values, 0.0) if self.reasons else values
 
     def response(self, coding: Coding) -> Floats:
         if coding.outcomes:
             return self.labelled(coding.outcomes).codes.astype(np.float64)
-        values = self.value(coding.formula.response).copy()
-        name = render(coding.formula.response)
+        node = coding.formula.response
+        name = render(node)
+        if coding.family == "binomial" and isinstance(node, Name):
+            values = cells.to_outcomes(self._columns[name])
+            self._require(name, ~np.isnan(values), "0 or 1 (for other outcomes, declare its levels)")
+        else:
+            values = self.value(node).copy()
         if coding.family == "binomial":
-            self.refuse((values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}")
+            self.refuse(
+                (values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}"
+            )
         elif coding.family == "poisson":
             faulty = (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))
             self.refuse(faulty, lambda row: f"{name} must be a count (0, 1, 2, ...), not {values[row]:g}")
@@ -132,21 +143,27 @@ class _Reader:
         """The column's labels, listed after the factor's known levels."""
         labels = self._labels(factor.column)
         index = {level: code for code, level in enumerate(factor.declared)}
-        folded = {level.casefold(): code for level, code in index.items()}
+        folded = {cells.loosely(level): code for level, code in index.items()}
         forgiving = not factor.open and len(folded) == len(index)
         recode = []
         for name in labels.names:
-            code = index.get(name, folded.get(name.casefold(), -1) if forgiving else -1)
+            code = index.get(name, folded.get(cells.loosely(name), -1) if forgiving else -1)
             if code < 0 and factor.open and not cells.is_missing(name) and len(name) <= MAX_LABEL_LENGTH:
                 code = index[name] = len(index)
             recode.append(code)
         codes = np.array([*recode, -1])[labels.codes]
         listed = ", ".join(factor.declared[:8]) + (", ..." if len(factor.declared) > 8 else "")
-        wanted = f"a label of at most {MAX_LABEL_LENGTH} characters" if factor.open else f"one of its levels ({listed})"
-        self.refuse(codes < 0, lambda row: self._describe(factor.column, row, wanted))
+        wanted = (
+            f"a label of at most {MAX_LABEL_LENGTH} characters"
+            if factor.open
+            else f"one of its levels ({listed})"
+        )
+        self._require(factor.column, codes >= 0, wanted)
         return cells.Labels(codes, list(index))
 
-    def admit_levels(self, coding: Coding, labelled: list[cells.Labels], levels: Levels) -> tuple[Ints, Levels]:
+    def admit_levels(
+        self, coding: Coding, labelled: list[cells.Labels], levels: Levels
+    ) -> tuple[Ints, Levels]:
         """Give new levels their codes in row order, so that the result does not depend on batching."""
         codes = np.array([labels.codes for labels in labelled], dtype=np.int64)
         codes = codes.reshape(len(labelled), self.count).T
@@ -154,7 +171,10 @@ class _Reader:
         if not len(pending):
             return codes, levels
         known = [list(names) for names in levels]
-        recode = [np.append(np.arange(len(names)), np.full(len(labels.names) + 1, -1)) for names, labels in zip(known, labelled, strict=True)]
+        recode = [
+            np.append(np.arange(len(names)), np.full(len(labels.names) + 1, -1))
+            for names, labels in zip(known, labelled, strict=True)
+        ]
         _, first, pattern_of = np.unique(codes[pending], axis=0, return_index=True, return_inverse=True)
         refused: dict[int, str] = {}
         for pattern in np.argsort(first).tolist():
@@ -162,10 +182,12 @@ class _Reader:
             new = [recode[factor][code] < 0 for factor, code in enumerate(row)]
             if not any(new):
                 continue
-            if problem := coding.over_limit([len(names) + added for names, added in zip(known, new, strict=True)]):
+            if problem := coding.over_limit(
+                [len(names) + added for names, added in zip(known, new, strict=True)]
+            ):
                 refused[pattern] = problem
                 continue
-            for factor in np.flatnonzero(new):
+            for factor in np.flatnonzero(new).tolist():
                 recode[factor][row[factor]] = len(known[factor])
                 known[factor].append(labelled[factor].names[row[factor]])
         if refused:
@@ -176,22 +198,31 @@ class _Reader:
             codes[:, factor] = mapping[codes[:, factor]]
         return codes, tuple(map(tuple, known))
 
-    def _read_numbers(self, column: str) -> Floats:
-        values = cells.to_numbers(self._columns[column])
-        self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda row: self._not_a_number(column, row, values[row]))
+    def numbers(self, column: str) -> Floats:
+        if column not in self._numbers:
+            values = self._numbers[column] = cells.to_numbers(self._columns[column])
+            self._require(
+                column, ~np.isnan(values), "a number (if the column is a factor, declare its levels)"
+            )
+            self._require(column, np.abs(values) <= _LARGEST_VALUE, f"a number within ±{_LARGEST_VALUE:g}")
+        return self._numbers[column]
+
+    def days(self, column: str) -> Floats:
+        values = cells.to_days(self._columns[column])
+        self._require(column, ~np.isnan(values), "a date such as 2024-01-31")
         return values
 
-    def _not_a_number(self, column: str, row: int, value: float) -> str:
-        if np.isnan(value):
-            return self._describe(column, row, "a number (if the column is a factor, declare its levels)")
-        return self._describe(column, row, f"a number within ±{_LARGEST_VALUE:g}")
-
-    def _equals(self, column: str, text: str) -> Flags:
+    def equals(self, column: str, text: str) -> Flags:
         labels = self._labels(column)
-        absent = np.array([*(name != text and cells.is_missing(name) for name in labels.names), True])
-        self.refuse(absent[labels.codes], lambda row: self._describe(column, row, "text"))
+        present = np.array([*(name == text or not cells.is_missing(name) for name in labels.names), False])
+        self._require(column, present[labels.codes], "text")
         return np.asarray(np.array([*(name == text for name in labels.names), False])[labels.codes])
 
-    def _describe(self, column: str, row: int, wanted: str) -> str:
-        value = cells.cell(self._columns[column], row)
-        return f"{column} is missing" if cells.is_missing(value) else f"{column} is {cells.show(value)}, not {wanted}"
+    def _require(self, column: str, sound: Flags, wanted: str) -> None:
+        def reason(row: int) -> str:
+            value = cells.cell(self._columns[column], row)
+            if cells.is_missing(value):
+                return f"{column} is missing"
+            return f"{column} is {cells.show(value)}, not {wanted}"
+
+        self.refuse(~sound, reason)

@@ -29,6 +29,7 @@ from streambma.inference.window import Window
 # Rows are folded at the mode under this log-F prior. It is weak, enters no result, and keeps the
 # point of expansion finite: at an infinite estimate rows have no weight, and would be lost.
 _STEADYING_PRIOR = 1.0
+_FURTHEST_REACH = 1.0
 
 
 @dataclass(frozen=True)
@@ -84,11 +85,15 @@ class Adaptive:
         prior = np.append(INTERCEPT_PRIOR * one_outcome, SLOPE_PRIOR * separated)
         space = self.model_prior.space(basis, context.count)
         refitter = Refitter(objective._replace(prior=prior), basis, space, context.count)
-        return replace(refitter.average(mode, self.search, context.random()), separated=basis.columns[separated])
+        return replace(
+            refitter.average(mode, self.search, context.random()), separated=basis.columns[separated]
+        )
 
     def movement(self, state: AdaptiveState, context: Context, before: Floats, after: Floats) -> float:
         """Exact on the kept rows, and to first order on the folded ones."""
-        old, new = (families.mean_response(self.family, state.kept.predictor(side)) for side in (before, after))
+        old, new = (
+            families.mean_response(self.family, state.kept.predictor(side)) for side in (before, after)
+        )
         return float(np.sum((new - old) ** 2)) + state.sensitivity.sum_of_squares(after - before)
 
     def _steady_fit(self, state: AdaptiveState, context: Context) -> tuple[Objective, Floats, Floats]:
@@ -104,7 +109,9 @@ class Adaptive:
             np.full(size, _STEADYING_PRIOR),
         )
         null = np.zeros(size)
-        null[0] = families.starting_intercept(self.family, context.moments.mean[-1], context.count, kept.offset)
+        null[0] = families.starting_intercept(
+            self.family, context.moments.mean[-1], context.count, kept.offset
+        )
         return objective, null, objective.maximise_all(null).mode[0]
 
     def _fold(self, state: AdaptiveState, context: Context) -> AdaptiveState:
@@ -115,9 +122,18 @@ class Adaptive:
         objective, _, mode = self._steady_fit(state, context)
         fitted = mode @ objective.design
         predictor = fitted + rows.offset
-        order = np.argsort(self._misfit(objective, mode, predictor), kind="stable")
+        error = _predictor_error(objective, mode)
+        # The size of a row's third-order term: how badly a quadratic may come to describe it.
+        misfit = families.largest_weight(self.family, predictor - 2 * error, predictor + 2 * error) * error**3
+        order = np.argsort(misfit, kind="stable")
         leaving, staying = np.sort(order[:surplus]), np.sort(order[surplus:])
-        score, weight = families.derivatives(self.family, predictor[leaving], rows.response[leaving])
+        # Later estimates will put the predictor about a standard error from here, on either side.
+        # Averaging the derivatives over both removes the bias that a tangent at the mode builds up.
+        reach = np.minimum(error[leaving], _FURTHEST_REACH)
+        sides = [predictor[leaving] - reach, predictor[leaving] + reach]
+        score, weight = np.mean(
+            [families.derivatives(self.family, at, rows.response[leaving]) for at in sides], axis=0
+        )
         # A row that the fit all but rules out would have a working response too large to add up accurately.
         weight = np.maximum(weight, np.maximum(1e-6 * np.abs(score), 1e-200))
         design = rows.design[leaving]
@@ -129,11 +145,10 @@ class Adaptive:
             state.sensitivity + Moments.of(design, slope**2),
         )
 
-    def _misfit(self, objective: Objective, mode: Floats, predictor: Floats) -> Floats:
-        """The size of each row's third-order term, w·v^1.5, where v is the variance of its predictor."""
-        factor = objective.expand(mode).precision
-        cholesky(factor, len(factor))
-        whitened = solve_triangular(factor, objective.design, lower=True, check_finite=False)
-        error = np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
-        weight = families.largest_weight(self.family, predictor - 2 * error, predictor + 2 * error)
-        return np.asarray(weight * error**3)
+
+def _predictor_error(objective: Objective, mode: Floats) -> Floats:
+    """The standard error of each row's linear predictor, √(zᵀH⁻¹z)."""
+    factor = objective.expand(mode).precision
+    cholesky(factor, len(factor))
+    whitened = solve_triangular(factor, objective.design, lower=True, check_finite=False)
+    return np.asarray(np.sqrt(np.einsum("ij,ij->j", whitened, whitened)))

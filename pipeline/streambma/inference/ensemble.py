@@ -62,7 +62,8 @@ class Ensemble:
         few = self._thinned()
         tail = (1 - level) / 2
         # Adding 0.0 turns a bound of -0.0 into 0.0.
-        return few._lower_quantile(few.mean, tail) + 0.0, 0.0 - few._lower_quantile(-few.mean, tail)
+        bounds = np.array([few._lower_quantile(few.mean, tail), -few._lower_quantile(-few.mean, tail)]) + 0.0
+        return bounds[0], bounds[1]
 
     def predict(self, family: int, rows: Window) -> Floats:
         """Each row's mean response, averaged over the models."""
@@ -114,7 +115,9 @@ class Ensemble:
         mass = np.maximum(mass, 1e-300)
         share = np.where(in_spike, 0.5, target / mass)
         # A mixture's quantile lies between those of its components.
-        own = centre + scale * (ndtri(share[column]) if freedom is None else _t_quantiles(freedom, share, column))
+        own = centre + scale * (
+            ndtri(share[column]) if freedom is None else _t_quantiles(freedom, share, column)
+        )
         low, high = np.full(width, 1e300), np.full(width, -1e300)
         np.minimum.at(low, column, own)
         np.maximum.at(high, column, own)
@@ -129,7 +132,9 @@ class Ensemble:
             z = ndtri(reached)
             rate = np.maximum(density / mass * np.sqrt(2 * np.pi) * np.exp(z**2 / 2), 1e-200)
             newton = point + (ndtri(share) - z) / rate
-            point = np.where(done, point, np.where((newton > low) & (newton < high), newton, (low + high) / 2))
+            point = np.where(
+                done, point, np.where((newton > low) & (newton < high), newton, (low + high) / 2)
+            )
         # With no slab at all the coefficient is known exactly: the intercept of a constant response.
         return np.where(in_spike, np.where(mass > 1e-300, 0.0, self.probability @ location), point)
 

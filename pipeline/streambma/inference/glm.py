@@ -133,7 +133,9 @@ def _newton(objective: Objective, columns: Ints, point: Floats, factor: Floats) 
 
 
 @compiled
-def _maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> tuple[Floats, Floats, Floats]:
+def _maximise(
+    objective: Objective, masks: Flags, starts: Floats, origin: Floats
+) -> tuple[Floats, Floats, Floats]:
     value, mode, variance = np.zeros(len(masks)), np.zeros(masks.shape), np.zeros(masks.shape)
     for model in range(len(masks)):
         columns = chosen(masks[model])

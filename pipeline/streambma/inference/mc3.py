@@ -5,6 +5,7 @@ proposal is scored from the few entries it touches; an accepted one costs a rank
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from streambma.inference.scoring import Evidence, ModelSpace, log_weight
 # The swept matrix is rebuilt once the reciprocals of its pivots, which scale each update's
 # rounding error, add up to this.
 _REBUILD_AFTER = 1e4
-_NO_TERM = np.int64(-1)
+# A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
+_NO_TERM = cast(int, np.int64(-1))
 
 
 @compiled

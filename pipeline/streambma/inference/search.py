@@ -52,7 +52,9 @@ def find_models(
     if search.enumerates(terms):
         models, probability = _enumerate(bordered, space, evidence)
     else:
-        models, probability = _sample(bordered, space, evidence, search.steps or 1000 * max(terms, 20), random)
+        models, probability = _sample(
+            bordered, space, evidence, search.steps or 1000 * max(terms, 20), random
+        )
     fits = quadratic.fit(basis.coefficient_mask(models), basis.origin)
     log_weight = log_weights(space, evidence, models, fits.value)
     if not search.enumerates(terms):

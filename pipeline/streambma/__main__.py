@@ -1,0 +1,3 @@
+from streambma.cli.main import main
+
+main()

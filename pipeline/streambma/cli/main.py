@@ -1,0 +1,34 @@
+"""The `streambma` command."""
+
+import io
+import os
+import sys
+
+import typer
+
+from streambma.cli import demo, fit, init, run, send, tail
+from streambma.cli.output import report
+from streambma.errors import BrokerError, InputError
+
+app = typer.Typer(
+    help="Online Bayesian model averaging: what drives an outcome, how sure that is, and when it changes.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo.demo, init.init, run.run, send.send, tail.tail, fit.fit):
+    app.command()(command)
+
+
+def main() -> None:
+    """Exits 2 on bad usage or input, and 1 when Kafka fails."""
+    # The matrices are small: BLAS threads would cost more than they save, and crowd out other workers.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="streambma")
+    except (InputError, BrokerError) as error:
+        sys.exit(report(error))

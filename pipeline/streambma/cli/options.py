@@ -1,0 +1,60 @@
+"""Arguments and flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOML config.")]
+DataFile = Annotated[
+    str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet, xlsx or Avro; - is standard input.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
+
+Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
+Family = Annotated[str | None, Option(help="gaussian (default), binomial or poisson.")]
+Link = Annotated[str | None, Option(help="The family's link; the canonical one by default.")]
+Method = Annotated[str | None, Option(help="auto (default), adaptive or nig.")]
+Prior = Annotated[str | None, Option(help="The prior on coefficients: bic (default).")]
+ModelPrior = Annotated[str | None, Option(help="uniform (default) or beta-binomial.")]
+KeepRows = Annotated[
+    int | None, Option(help="Rows that adaptive holds exactly (default 3000); 0 holds none.")
+]
+Seed = Annotated[int | None, Option(help="Seed of the model search (default 0).")]
+BatchSize = Annotated[int | None, Option(min=1, help="Usable rows in a window (default 500).")]
+Set = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="""Any other [model] setting, as TOML: --set 'levels.sex=["m","f"]'.""",
+    ),
+]
+
+Encoding = Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")]
+Delimiter = Annotated[str | None, Option(help="The character between a CSV's cells.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark: '.' or ','.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+FileFormat = Annotated[str | None, Option(help="The file's format, where it cannot be detected.")]
+
+
+def model_settings(assignments: list[str] | None, **flags: object) -> dict[str, Any]:
+    """The [model] settings that the user gave, by flag or by --set."""
+    import tomllib
+
+    from streambma.errors import InputError
+
+    lines = []
+    for assignment in assignments or []:
+        key, _, value = assignment.partition("=")
+        try:
+            tomllib.loads(assignment)
+            lines.append(assignment)
+        except tomllib.TOMLDecodeError:
+            # A bare word needs no quotes on a command line.
+            lines.append(f'{key}="{value}"' if value.replace("-", "").isalnum() else assignment)
+    try:
+        settings = tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"--set takes KEY=VALUE in TOML, each key once: {error}") from error
+    return settings | {name: value for name, value in flags.items() if value is not None}

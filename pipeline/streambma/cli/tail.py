@@ -1,0 +1,53 @@
+"""`streambma tail`."""
+
+import time
+from contextlib import suppress
+from typing import Annotated, Literal
+
+from typer import Option
+
+from streambma.cli import options
+from streambma.cli.output import say
+from streambma.errors import InputError
+
+
+def tail(
+    config: options.ConfigFile,
+    topic: Annotated[
+        Literal["posteriors", "alerts", "rejected"], Option(help="The output to show.")
+    ] = "posteriors",
+    as_json: options.Json = False,
+    new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
+    follow: Annotated[bool, Option(help="Wait for more, until Ctrl-C.")] = True,
+) -> None:
+    """Print a pipeline's posterior updates, alerts or rejected messages."""
+    from streambma.kafka.config import load_config
+    from streambma.kafka.messages import to_json
+    from streambma.kafka.reader import OutputReader
+    from streambma.kafka.topics import Topics
+    from streambma.report import terminal
+
+    settings = load_config(config)
+    topics, name = Topics(settings), settings.output_topic(topic)
+    line = {
+        "posteriors": terminal.posterior_line,
+        "alerts": terminal.alert_line,
+        "rejected": terminal.rejection_line,
+    }[topic]
+    console, last = terminal.console(), None
+    with suppress(KeyboardInterrupt):
+        if name not in topics.partition_counts():
+            if not follow:
+                raise InputError(f"{name} does not exist; `streambma run` creates it")
+            say(f"waiting for a worker to create {name}")
+            while name not in topics.partition_counts():
+                time.sleep(0.5)
+        with OutputReader(settings, topic, from_start=not new) as reader:
+            while follow or not reader.caught_up:
+                for last in reader.poll():
+                    if as_json:
+                        print(to_json(last), flush=True)
+                    else:
+                        console.print(line(last), soft_wrap=True)
+    if last and topic == "posteriors" and not as_json:
+        console.print("", terminal.posterior_report(last))

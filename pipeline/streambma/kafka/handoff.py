@@ -1,0 +1,89 @@
+"""How a partition's summary travels to the posterior agent: in pieces that fit a broker's limit.
+
+A piece's key is "<topic>/<partition>". Its value is this header, then a slice of the stored form:
+
+    format version (1 byte), windows closed (8), rows read (8), digest (16), index (4), pieces (4)
+"""
+
+import hashlib
+import struct
+from dataclasses import dataclass, field, replace
+
+from streambma.engine import serial
+from streambma.engine.core import Summary
+from streambma.engine.spec import ModelSpec
+from streambma.errors import InputError
+from streambma.kafka.checkpoints import CHUNK_BYTES
+
+VERSION = 1
+_HEADER = struct.Struct("<BQQ16sII")
+
+
+@dataclass(frozen=True)
+class Handoff:
+    """The summary of one input partition's rows before `offset`."""
+
+    spec: ModelSpec
+    topic: str
+    partition: int
+    offset: int
+    provisional: bool
+    summary: Summary
+
+    @property
+    def source(self) -> str:
+        return f"{self.topic}/{self.partition}"
+
+    @property
+    def progress(self) -> tuple[int, ...]:
+        """Rises with each handoff from a source, and is the same when a restart repeats one."""
+        return self.summary.windows, self.summary.count + self.summary.rejected
+
+    def pieces(self) -> list[bytes]:
+        data = serial.dump(self)
+        digest, starts = hashlib.sha256(data).digest(), range(0, len(data), CHUNK_BYTES)
+        return [
+            _HEADER.pack(VERSION, *self.progress, digest, index, len(starts))
+            + data[start : start + CHUNK_BYTES]
+            for index, start in enumerate(starts)
+        ]
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    source: str
+    progress: tuple[int, ...]
+    pieces: dict[int, bytes]
+
+
+@dataclass(frozen=True)
+class Inbox:
+    """The latest handoff from each source, and by digest those still arriving."""
+
+    latest: dict[str, Handoff] = field(default_factory=dict)
+    unfinished: dict[str, Unfinished] = field(default_factory=dict)
+
+    def receive(self, source: str, piece: bytes, place: str) -> tuple["Inbox", Handoff | None]:
+        """Take in a piece. Returns the handoff that it completes, unless that is a repeat or out of date."""
+        if len(piece) < _HEADER.size or piece[0] != VERSION:
+            raise InputError(
+                f"{place} is not a summary that this release can read; run one release on all workers"
+            )
+        _, windows, rows, digest, index, total = _HEADER.unpack_from(piece)
+        progress, name = (windows, rows), digest.hex()
+        if source in self.latest and progress <= self.latest[source].progress:
+            return self, None
+        pieces = (self.unfinished[name].pieces if name in self.unfinished else {}) | {
+            index: piece[_HEADER.size :]
+        }
+        if len(pieces) < total:
+            return replace(
+                self, unfinished=self.unfinished | {name: Unfinished(source, progress, pieces)}
+            ), None
+        handoff = serial.load(b"".join(pieces[index] for index in range(total)), Handoff, place)
+        unfinished = {
+            name: other
+            for name, other in self.unfinished.items()
+            if other.source != source or other.progress > progress
+        }
+        return Inbox(self.latest | {source: handoff}, unfinished), handoff

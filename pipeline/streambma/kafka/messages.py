@@ -1,0 +1,69 @@
+"""The output messages, as Avro or JSON."""
+
+import base64
+import hashlib
+import io
+import json
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import fastavro
+
+from streambma.errors import InputError
+from streambma.results import Alert, Posterior, Rejection
+
+SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
+
+
+@cache
+def schema(name: str) -> Any:
+    package = Path(__file__).parent.parent
+    # A checkout has the schemas at its root; a wheel carries them inside the package.
+    folder = package.parent.parent / "schemas" if package.parent.name == "pipeline" else package / "schemas"
+    return fastavro.parse_schema(json.loads((folder / f"{name}.avsc").read_text(encoding="utf-8")))
+
+
+def message_id(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+def to_json(record: dict[str, Any]) -> str:
+    """One line of ASCII, so that it is safe in a terminal. Bytes become Base64."""
+    return json.dumps(record, allow_nan=False, default=lambda raw: base64.b64encode(raw).decode())
+
+
+def to_avro(record: dict[str, Any], record_schema: Any) -> bytes:
+    buffer = io.BytesIO()
+    fastavro.schemaless_writer(buffer, record_schema, record)
+    return buffer.getvalue()
+
+
+def encode(output: str, message: Posterior | Alert | Rejection, output_format: str) -> bytes:
+    record = asdict(message)
+    return (
+        to_json(record).encode()
+        if output_format == "json"
+        else to_avro(record, schema(SCHEMA_OF_OUTPUT[output]))
+    )
+
+
+def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
+    """Read either format: an Avro message starts with its small version number, never with a brace."""
+    record: Any
+    try:
+        if data.startswith(b"{"):
+            record = json.loads(data)
+            if output == "rejected":
+                record |= {
+                    name: base64.b64decode(record[name])
+                    for name in ("key", "value")
+                    if record[name] is not None
+                }
+        else:
+            record = fastavro.schemaless_reader(io.BytesIO(data), schema(SCHEMA_OF_OUTPUT[output]), None)
+        fastavro.validate(record, schema(SCHEMA_OF_OUTPUT[output]))
+    except Exception as error:  # fastavro raises many types on foreign bytes
+        raise InputError(f"{place} is not a streambma {SCHEMA_OF_OUTPUT[output]} message") from error
+    return dict(record)

@@ -1,0 +1,69 @@
+"""Read an output topic, as any downstream consumer would."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+
+from streambma.errors import BrokerError
+from streambma.kafka import messages
+from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, unreachable
+from streambma.kafka.config import Config
+
+_REMEMBERED_IDS = 100_000
+
+
+class OutputReader:
+    """Reads a topic that exists, from its start or end. Joins no group, and drops repeats by id."""
+
+    def __init__(self, config: Config, output: str, *, from_start: bool = True) -> None:
+        self._output = output
+        self._topic = config.output_topic(output)
+        self._seen: dict[str, None] = {}
+        settings = {
+            "group.id": f"{config.name}.reader",
+            "enable.auto.commit": False,
+            "auto.offset.reset": "earliest",
+        }
+        self._consumer = Consumer(client_settings(config.kafka) | settings | {"fetch.wait.max.ms": 100})
+        try:
+            # The pipeline writes to partition 0 alone, which keeps its messages in order.
+            low, self._end = self._consumer.get_watermark_offsets(
+                TopicPartition(self._topic, 0), REQUEST_TIMEOUT
+            )
+        except KafkaException as error:
+            self._consumer.close()
+            raise unreachable(config.kafka, error) from error
+        self._position = low if from_start else self._end
+        self._consumer.assign([TopicPartition(self._topic, 0, self._position)])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._consumer.close()
+
+    @property
+    def caught_up(self) -> bool:
+        """Whether all that the topic held at the start has been read."""
+        return self._position >= self._end
+
+    def poll(self, timeout: float = 0.2) -> Iterator[dict[str, Any]]:
+        """The records that have arrived, waiting at most `timeout` for the first."""
+        while (message := self._consumer.poll(timeout)) is not None:
+            if (error := message.error()) is not None:
+                if error.fatal() or error.code() in (
+                    KafkaError.UNKNOWN_TOPIC_OR_PART,
+                    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+                ):
+                    raise BrokerError(f"cannot read {self._topic}: {error.str()}")
+                continue
+            self._position, timeout = (message.offset() or 0) + 1, 0
+            record = messages.decode(
+                self._output, message.value() or b"", f"{self._topic}, offset {message.offset()},"
+            )
+            if record["id"] not in self._seen:
+                self._seen[record["id"]] = None
+                if len(self._seen) > _REMEMBERED_IDS:
+                    del self._seen[next(iter(self._seen))]
+                yield record

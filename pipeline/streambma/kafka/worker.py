@@ -1,0 +1,192 @@
+"""A worker: the Faust app with its two agents, and the supervision that keeps it honest."""
+
+import asyncio
+import logging
+import signal
+import tempfile
+import time
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from faust.types import TP
+
+from streambma.errors import BrokerError, InputError
+from streambma.kafka.agent import Agent
+from streambma.kafka.clients import DELIVERY_TIMEOUT, Publisher
+from streambma.kafka.config import Config
+from streambma.kafka.internals import App
+from streambma.kafka.stages import PosteriorStage, WindowStage
+from streambma.kafka.topics import Topics
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.1
+_STOP_SECONDS = 10.0
+# Window agents wait while this many summaries are unread, which bounds the disk that a backfill takes.
+_MAX_BACKLOG = 1000
+
+
+def run_worker(config: Config) -> None:
+    """Run until SIGTERM or SIGINT. Raises as soon as the worker cannot go on."""
+    topics = Topics(config)
+    sources = topics.ensure_all()
+
+    async def run(folder: str) -> None:
+        await _Worker(config, topics, sources, folder).run()
+
+    with tempfile.TemporaryDirectory(prefix="streambma-") as folder:
+        # Not asyncio.run: it would wait for Faust's tasks, which a lost broker can hold up for minutes.
+        asyncio.new_event_loop().run_until_complete(run(folder))
+
+
+def _build_app(config: Config, folder: str) -> App:
+    kafka = config.kafka
+    return App(
+        config.name,
+        broker=[f"kafka://{address}" for address in kafka.brokers.split(",")],
+        store="memory://",
+        datadir=folder,
+        web_enabled=False,
+        topic_allow_declare=False,
+        topic_disable_leader=True,
+        table_standby_replicas=0,
+        stream_wait_empty=False,
+        stream_buffer_maxsize=4,
+        stream_recovery_delay=0.0,
+        consumer_auto_offset_reset="earliest",
+        broker_session_timeout=kafka.session_timeout,
+        broker_heartbeat_interval=min(kafka.session_timeout / 4, 1.0),
+        broker_request_timeout=max(kafka.session_timeout, 90.0),
+        broker_commit_interval=1.0,
+        producer_compression_type="lz4",
+    )
+
+
+class _Worker:
+    def __init__(self, config: Config, topics: Topics, sources: dict[str, int], folder: str) -> None:
+        loop = asyncio.get_running_loop()
+        self._config = config
+        self._topics = topics
+        self._summaries = TP(config.summaries_topic, 0)
+        self._ended: asyncio.Future[None] = loop.create_future()
+        self._ready = False
+        self._app = app = _build_app(config, folder)
+        publisher = Publisher(config.kafka)
+        # One thread for both agents: the event loop stays free, and they do not fight over the GIL.
+        compute = partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute"))
+        inputs = {topic: sources[topic] for topic in config.kafka.topics}
+        summaries = {config.summaries_topic: sources[config.summaries_topic]}
+        self._window = Agent(app, config, WindowStage(config, publisher), inputs, publisher, compute)
+        self._posterior = Agent(app, config, PosteriorStage(config, publisher), summaries, publisher, compute)
+        self._agents: dict[str, Agent[Any]] = {"window": self._window, "posterior": self._posterior}
+        for name, agent in self._agents.items():
+            app.agent(app.fetches(*agent.tables), name=name)(self._consumer_for(agent))
+        app.on_partitions_revoked.connect(self._on_revoked)
+        app.on_rebalance_complete.connect(self._on_recovered)
+
+    async def run(self) -> None:
+        for signal_number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(signal_number, self._end)
+        jobs: list[Callable[[], Awaitable[object]]] = [
+            self._app.start,
+            self._watch,
+            self._regulate,
+            *(partial(self._tick, agent) for agent in self._agents.values()),
+        ]
+        tasks = [asyncio.create_task(self._guarded(job)) for job in jobs]
+        try:
+            await self._ended
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._hand_over(), _STOP_SECONDS)
+        finally:
+            # Leaving the group lets the other workers take over now, and not after the session times out.
+            await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=_STOP_SECONDS / 2)
+            for task in tasks:
+                task.cancel()
+
+    def _end(self, error: BaseException | None = None) -> None:
+        if self._ended.done():
+            return
+        if error:
+            self._ended.set_exception(error)
+        else:
+            self._ended.set_result(None)
+
+    async def _guarded(self, job: Callable[[], Awaitable[object]]) -> None:
+        """Faust would log an agent's exception and go on without the rows. Here it ends the worker."""
+        try:
+            await job()
+        except Exception as error:
+            self._end(error)
+
+    def _consumer_for(self, agent: Agent[Any]) -> Any:
+        async def consume(stream: Any) -> None:
+            async for fetch in stream:
+                if not self._ended.done():
+                    await self._guarded(partial(agent.handle, fetch))
+
+        return consume
+
+    async def _hand_over(self) -> None:
+        self._ready = False
+        for agent in self._agents.values():
+            await agent.hand_over()
+
+    async def _on_revoked(self, *_: object, **__: object) -> None:
+        if not self._ended.done():
+            await self._guarded(self._hand_over)
+
+    async def _on_recovered(self, *_: object, **__: object) -> None:
+        if self._app.recovered and not self._ended.done():
+            for agent in self._agents.values():
+                await self._guarded(agent.take_over)
+            self._ready = True
+
+    async def _tick(self, agent: Agent[Any]) -> None:
+        while not self._ended.done():
+            await agent.tick()
+            await asyncio.sleep(_TICK_SECONDS)
+
+    async def _regulate(self) -> None:
+        """Trim the summaries that have been stored, and hold the inputs while too many are waiting."""
+        trimmed, answered_at = 0, time.monotonic()
+        while True:
+            await asyncio.sleep(1.0)
+            try:
+                backlog = await asyncio.to_thread(self._topics.summaries_waiting)
+            except BrokerError:
+                if time.monotonic() - answered_at > DELIVERY_TIMEOUT:
+                    raise
+                continue
+            answered_at = time.monotonic()
+            self._app.fetcher.held = set(self._window.lanes) if backlog > _MAX_BACKLOG else set()
+            lane = self._posterior.lanes.get(self._summaries)
+            if lane and lane.cursor.durable > trimmed:
+                trimmed = lane.cursor.durable
+                await asyncio.to_thread(self._topics.trim_summaries, trimmed)
+
+    async def _watch(self) -> None:
+        """End a worker that is alive but getting nowhere, so that its supervisor can start a new one."""
+        marks: object = None
+        moved_at = time.monotonic()
+        while True:
+            await asyncio.sleep(0.5)
+            if failure := self._app.failure:
+                raise (
+                    failure
+                    if isinstance(failure, BrokerError | InputError)
+                    else BrokerError(f"Faust stopped: {failure!r}")
+                )
+            latest = (self._app.recovery_progress, self._window.progress_at, self._posterior.progress_at)
+            if latest != marks or (
+                self._ready and not any([await agent.behind() for agent in self._agents.values()])
+            ):
+                marks, moved_at = latest, time.monotonic()
+            elif time.monotonic() - moved_at > self._config.kafka.stall_timeout:
+                what = "read its waiting records" if self._ready else "joined its group and loaded its state"
+                raise BrokerError(
+                    f"the worker has not {what} in {self._config.kafka.stall_timeout:g} seconds"
+                )

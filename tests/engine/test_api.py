@@ -1,0 +1,100 @@
+import doctest
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import streambma.model
+from streambma import InputError, OnlineBMA, RejectedRowsWarning
+from support.oracle import simulate
+
+FRAME = simulate("binomial", 200)
+WORDS = FRAME.assign(y=np.where(FRAME["y"], "dead", "alive"))
+
+
+def fit(frame, formula="y ~ .", **settings):
+    return OnlineBMA(formula, "binomial", **settings).update(frame)
+
+
+def test_the_docstring_example():
+    assert doctest.testmod(streambma.model) == (0, 2)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pl.from_pandas,
+        pa.table,
+        lambda frame: pl.from_pandas(frame).with_columns(pl.col("g").cast(pl.Categorical)),
+        lambda frame: pa.table(frame).to_reader(50),
+        lambda frame: frame.to_dict("list"),
+        lambda frame: frame.to_dict("records"),
+        lambda frame: frame.astype(object),
+        lambda frame: frame.astype({"y": bool}).set_index(frame.index[::-1]),
+        lambda frame: frame.assign(y=np.where(frame["y"], "Yes", "no")),
+    ],
+)
+def test_every_kind_of_frame_gives_the_same_posterior(convert):
+    assert fit(convert(FRAME)).posterior() == fit(FRAME).posterior()
+
+
+def test_a_categorical_sets_the_baseline():
+    frame = FRAME.assign(g=pd.Categorical(FRAME["g"], ["c", "b", "a"]))
+    assert [row.name for row in fit(frame).posterior().coefficients[-2:]] == ["g[b]", "g[a]"]
+
+
+def test_rejected_rows_are_counted_listed_and_announced():
+    frame = FRAME.astype({"x0": object})
+    frame.loc[[3, 9], "x0"] = [None, "no"]
+    with pytest.warns(
+        RejectedRowsWarning, match="2 of 200 rows were not used; the first is row 3: x0 is missing"
+    ):
+        model = fit(frame)
+    assert list(model.rejections) == [3, 9]
+    assert (model.posterior().n, model.posterior().rejected) == (198, 2)
+    assert model.posterior().coefficients == fit(FRAME.drop([3, 9])).posterior().coefficients
+
+
+def test_a_failed_update_loses_nothing():
+    model = fit(FRAME)
+    with pytest.raises(InputError, match="no column 'x1'"):
+        model.update(FRAME.drop(columns="x1"))
+    assert model.posterior() == fit(FRAME).posterior()
+
+
+def test_a_text_response_may_show_its_event_late():
+    ordered = WORDS.sort_values("y")
+    posterior = fit(ordered[:20]).update(ordered[20:]).posterior()
+    assert posterior.event == "dead"
+    assert posterior.inclusion_probabilities == pytest.approx(fit(FRAME).posterior().inclusion_probabilities)
+
+
+def test_a_wrongly_guessed_baseline_is_an_error_and_not_a_flipped_sign():
+    with pytest.raises(InputError, match="held only 'dead' at first"):
+        fit(WORDS[WORDS["y"] == "dead"]).update(WORDS)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: OnlineBMA("y ~ x", keeprows=3), "unknown setting 'keeprows'; did you mean 'keep_rows'"),
+        (lambda: OnlineBMA("y ~ x", "logistic"), "family must be 'gaussian'"),
+        (lambda: OnlineBMA("y ~ x", "poisson", link="logit"), "takes link log"),
+        (lambda: OnlineBMA("y ~ x", "poisson", method="nig"), "needs family gaussian"),
+        (lambda: OnlineBMA("y ~ x").posterior(), "call update first"),
+        (lambda: OnlineBMA("y ~ .").update(WORDS), "use family binomial"),
+        (lambda: fit(FRAME, "g ~ x0"), "more than two outcomes"),
+        (lambda: fit(io.StringIO()), "cannot read a StringIO"),
+        (lambda: fit(FRAME.assign(x0=None)), "x0 has no values"),
+        (lambda: fit(FRAME, levels={"gg": ["a"]}), "no column 'gg'"),
+        (lambda: fit(FRAME).predict(FRAME.assign(g="z")), "row 0 .*g is 'z', not one of its levels"),
+        (lambda: fit(FRAME).merge(fit(FRAME, "y ~ x0")), "its formula is 'y ~ x0'"),
+        (lambda: fit(WORDS).merge(fit(WORDS, levels={"y": ["dead", "alive"]})), "baseline outcome"),
+    ],
+)
+def test_mistakes_are_named(attempt, message):
+    with pytest.raises(InputError, match=message):
+        attempt()

@@ -1,0 +1,146 @@
+"""What every method must do. Add a method to CASES and it is held to all of this."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from streambma import OnlineBMA
+from streambma.engine.methods import METHODS
+from support.oracle import figures, simulate
+
+# Each case's settings, and how far its figures may move when the same rows come in other windows.
+CASES = {
+    "nig": ({"family": "gaussian", "method": "nig"}, 1e-9),
+    "nig-mc3": ({"family": "gaussian", "method": "nig", "enumerate_up_to": 0}, 1e-3),
+    "adaptive-binomial": ({"family": "binomial", "method": "adaptive", "keep_rows": 600}, 0.05),
+    "adaptive-poisson": ({"family": "poisson", "method": "adaptive", "keep_rows": 600}, 0.05),
+}
+FORMULA = "y ~ x0 + x1 + x2 + x3 + g"
+
+
+class Case:
+    def __init__(self, settings, tolerance):
+        self.settings, self.tolerance = settings, tolerance
+        self.frame = simulate(settings["family"], 1500)
+
+    def fit(self, frame=None, batch_size=200, formula=FORMULA):
+        return OnlineBMA(formula, **self.settings).update(
+            self.frame if frame is None else frame, batch_size=batch_size
+        )
+
+    def assert_near_the_plain_fit(self, model):
+        assert model.posterior().n == len(self.frame)
+        assert_allclose(
+            figures(model.posterior())[:, :3], figures(self.fit().posterior())[:, :3], atol=self.tolerance
+        )
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return Case(*CASES[request.param])
+
+
+def assert_sound(posterior):
+    json.dumps(posterior.to_dict(), allow_nan=False)
+    pip, _, sd, lower, upper = figures(posterior).T
+    assert np.all((pip >= 0) & (pip <= 1) & (sd >= 0) & (lower <= upper))
+    assert sum(model.probability for model in posterior.models) <= 1 + 1e-9
+
+
+def test_every_registered_method_has_a_case():
+    assert {settings["method"] for settings, _ in CASES.values()} == set(METHODS)
+
+
+def test_the_same_input_gives_the_same_answer_however_it_is_delivered(case):
+    pieces = OnlineBMA(FORMULA, **case.settings)
+    for start in range(0, 1500, 137):
+        pieces.update(case.frame[start : start + 137], batch_size=200).posterior()
+    assert pieces.posterior() == case.fit().posterior()
+
+
+@pytest.mark.parametrize("stop", [600, 1500])
+def test_a_saved_state_goes_on_as_if_never_stopped(case, tmp_path, stop):
+    first = case.fit(case.frame[:stop])
+    first.save(tmp_path / "state")
+    resumed = OnlineBMA.load(tmp_path / "state").update(case.frame[stop:], batch_size=200).posterior()
+    plain = case.fit().posterior()
+    assert_allclose(figures(resumed), figures(plain), rtol=1e-12)
+    assert (resumed.n, resumed.stability) == (plain.n, pytest.approx(plain.stability, rel=1e-12))
+
+
+def test_row_order(case):
+    case.assert_near_the_plain_fit(case.fit(case.frame[::-1]))
+
+
+def test_column_order(case):
+    reordered = case.fit(formula="y ~ g + x3 + x2 + x1 + x0").posterior()
+    expected = case.fit().posterior().inclusion_probabilities
+    assert reordered.inclusion_probabilities == pytest.approx(expected, abs=min(case.tolerance, 1e-3))
+
+
+def test_shifted_and_rescaled_inputs(case):
+    raw = case.frame.assign(
+        x0=case.frame["x0"] * 1e-6, x2=case.frame["x2"] + 1997, x3=case.frame["x3"] * 1e5 + 1.7e9
+    )
+    scaled = figures(case.fit(raw).posterior())[1:, :3]
+    scaled[:4, 1:] *= np.array([[1e-6], [1], [1], [1e5]])
+    assert_allclose(scaled, figures(case.fit().posterior())[1:, :3], atol=1e-6)
+
+
+def test_one_row_windows(case):
+    model = OnlineBMA(FORMULA, **case.settings)
+    for row in range(25):
+        assert_sound(model.update(case.frame[row : row + 1]).posterior())
+    case.assert_near_the_plain_fit(model.update(case.frame[25:], batch_size=200))
+
+
+def test_fewer_rows_than_columns(case):
+    wide = simulate(case.settings["family"], 12, slopes=[0.5] + [0] * 24)
+    posterior = case.fit(wide, formula="y ~ .").posterior()
+    assert_sound(posterior)
+    assert "few_rows" in [caveat.kind for caveat in posterior.caveats]
+
+
+def test_a_late_level_that_becomes_the_baseline(case):
+    case.assert_near_the_plain_fit(case.fit(case.frame.sort_values("g", ascending=False, kind="stable")))
+
+
+def test_constant_and_aliased_columns_are_named_and_change_nothing(case):
+    frame = case.frame.assign(year=1997.1, twin=2 * case.frame["x0"] - case.frame["x1"])
+    posterior = case.fit(frame, formula=FORMULA + " + year + twin").posterior()
+    assert [(row.name, row.status, row.pip) for row in posterior.coefficients[-2:]] == [
+        ("year", "constant", 0),
+        ("twin", "aliased", 0),
+    ]
+    assert [(caveat.kind, caveat.terms) for caveat in posterior.caveats] == [
+        ("constant", ["year"]),
+        ("aliased", ["twin"]),
+    ]
+    assert_allclose(figures(posterior)[:-2], figures(case.fit().posterior()), atol=1e-7)
+
+
+def test_a_response_with_one_value(case):
+    posterior = case.fit(case.frame.assign(y=0)).posterior()
+    assert_sound(posterior)
+    assert posterior.median_model == []
+    assert [caveat.kind for caveat in posterior.caveats] == ["constant_response"]
+
+
+def test_intercept_alone(case):
+    model = case.fit(formula="y ~ 1")
+    assert model.predict(case.frame[:1])[0] == pytest.approx(case.frame["y"].mean(), rel=0.01)
+
+
+def test_merging_sites_that_saw_different_levels(case):
+    east = (case.frame["g"] == "a") | ((case.frame["g"] == "b") & (case.frame.index % 2 == 0))
+    case.assert_near_the_plain_fit(case.fit(case.frame[~east]).merge(case.fit(case.frame[east])))
+
+
+def test_the_state_does_not_grow(case, tmp_path):
+    model, sizes = case.fit(batch_size=500), []
+    for seed in (1, 2):
+        model.update(simulate(case.settings["family"], 10_000, seed), batch_size=500).save(tmp_path / "state")
+        sizes.append((tmp_path / "state").stat().st_size)
+    assert sizes[1] <= sizes[0] + 64

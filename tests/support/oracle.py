@@ -1,0 +1,54 @@
+"""Simulated streams, and model averaging by brute force with statsmodels."""
+
+from itertools import compress, product
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy.special import expit, softmax
+
+FAMILIES = {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}
+
+
+def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12)):
+    """Correlated predictors x0, x1, ..., a factor g with levels a, b and c, and a response y."""
+    random = np.random.default_rng(seed)
+    design = random.normal(size=(rows, len(slopes))) + 0.5 * random.normal(size=(rows, 1))
+    group = random.choice(["a", "b", "c"], rows)
+    predictor = 0.2 + design @ slopes + 0.3 * (group == "b")
+    draw = {
+        "gaussian": lambda: random.normal(predictor),
+        "binomial": lambda: random.binomial(1, expit(predictor)),
+        "poisson": lambda: random.poisson(np.exp(predictor)),
+    }
+    return pd.DataFrame(design).add_prefix("x").assign(g=group, y=draw[family]())
+
+
+def brute_force(frame, terms, family, offset=None):
+    """Each subset of the terms, its fit, and its BIC weight."""
+    models = [list(compress(terms, flags)) for flags in product([0, 1], repeat=len(terms))]
+    formulas = ["y ~ " + " + ".join(["1", *model]) for model in models]
+    if family == "gaussian":
+        fits = [smf.ols(formula, frame).fit() for formula in formulas]
+    else:
+        fits = [
+            smf.glm(formula, frame, family=FAMILIES[family](), offset=offset).fit(tol=1e-12)
+            for formula in formulas
+        ]
+    return models, fits, softmax([fit.llf - len(fit.params) * np.log(len(frame)) / 2 for fit in fits])
+
+
+def inclusion(models, weights, terms):
+    return {
+        term: sum(weight for model, weight in zip(models, weights, strict=True) if term in model)
+        for term in terms
+    }
+
+
+def figures(update):
+    """The numbers of a posterior, or of its record, as one array: a row a coefficient."""
+    record = update if isinstance(update, dict) else update.to_dict()
+    return np.array(
+        [[row[key] for key in ("pip", "mean", "sd", "lower", "upper")] for row in record["coefficients"]]
+    )

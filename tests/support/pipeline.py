@@ -1,0 +1,95 @@
+"""A pipeline under test on a real broker: its config, worker processes and outputs."""
+
+import json
+import subprocess
+import time
+import uuid
+from contextlib import ExitStack
+
+import pytest
+import tomli_w
+from confluent_kafka import Producer
+
+from streambma.kafka.config import load_config
+from streambma.kafka.reader import OutputReader
+from streambma.kafka.topics import Topics
+from support.commands import COMMAND
+
+
+class Pipeline:
+    def __init__(self, address, folder):
+        self.address = address
+        self.name = f"test-{uuid.uuid4().hex[:8]}"
+        self.topic = f"{self.name}.observations"
+        self.path = folder / f"{self.name}.toml"
+        self.workers = []
+        self._readers = {}
+        self._records = {}
+        self._stack = ExitStack()
+
+    def configure(self, model, kafka=None, **tables):
+        defaults = {"brokers": self.address, "topics": [self.topic], "session_timeout": 6}
+        window = {"idle_seconds": 0.5} | tables.pop("window", {})
+        settings = {"name": self.name, "kafka": defaults | (kafka or {}), "model": model, "window": window}
+        self.path.write_text(tomli_w.dumps(settings | tables))
+        self.config = load_config(self.path)
+        Topics(self.config).ensure_all()
+
+    def start_worker(self):
+        log = self.path.with_name(f"{self.name}-{len(self.workers)}.log")
+        with log.open("w") as errors:
+            worker = subprocess.Popen([*COMMAND, "run", str(self.path)], stderr=errors)
+        worker.log = log
+        self.workers.append(worker)
+        return worker
+
+    def produce(self, messages, partition=0):
+        """Dicts go as JSON, and anything else as it is."""
+        producer = Producer({"bootstrap.servers": self.address, "enable.idempotence": True})
+        for message in messages:
+            producer.produce(
+                self.topic, json.dumps(message) if isinstance(message, dict) else message, partition=partition
+            )
+        assert producer.flush(60) == 0
+
+    def read(self, output, timeout=0.1):
+        """All that the output topic has shown so far, without repeats."""
+        if output not in self._readers:
+            self._readers[output] = self._stack.enter_context(OutputReader(self.config, output))
+            self._records[output] = []
+        reader, records = self._readers[output], self._records[output]
+        records += reader.poll(timeout)
+        while not reader.caught_up:
+            records += reader.poll(timeout)
+        return records
+
+    def wait_until(self, condition, timeout=180):
+        deadline = time.monotonic() + timeout
+        while not (result := condition()):
+            logs = "\n".join(worker.log.read_text() for worker in self.workers)
+            assert time.monotonic() < deadline, f"timed out; the workers logged:\n{logs}"
+            assert any(worker.poll() is None for worker in self.workers), f"every worker has exited:\n{logs}"
+            time.sleep(0.02)
+        return result
+
+    def wait_for_rows(self, rows):
+        """The first update that accounts for at least this many rows, used or rejected."""
+        return self.wait_until(
+            lambda: next(
+                (update for update in self.read("posteriors") if update["n"] + update["rejected"] >= rows),
+                None,
+            )
+        )
+
+    def close(self):
+        for worker in self.workers:
+            worker.kill()
+            worker.wait()
+        self._stack.close()
+
+
+@pytest.fixture
+def pipeline(broker, tmp_path):
+    running = Pipeline(broker, tmp_path)
+    yield running
+    running.close()
