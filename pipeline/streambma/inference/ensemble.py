@@ -62,7 +62,9 @@ class Ensemble:
         few = self._thinned()
         tail = (1 - level) / 2
         # Adding 0.0 turns a bound of -0.0 into 0.0.
-        bounds = np.array([few._lower_quantile(few.mean, tail), -few._lower_quantile(-few.mean, tail)]) + 0.0
+        bounds: Floats = (
+            np.array([few._lower_quantile(few.mean, tail), -few._lower_quantile(-few.mean, tail)]) + 0.0
+        )
         return bounds[0], bounds[1]
 
     def predict(self, family: int, rows: Window) -> Floats:
