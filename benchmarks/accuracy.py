@@ -28,7 +28,5 @@ if __name__ == "__main__":
             for rows in [frame, *(frame.sample(frac=1, random_state=seed) for seed in range(20))]:
                 model = OnlineBMA(formula, reference(case)["family"], levels=levels, keep_rows=keep_rows)
                 errors.append(worst_errors(model.update(rows, batch_size=500).posterior().to_dict(), case))
-            first, median, worst = np.round(
-                [errors[0], np.median(errors[1:], axis=0), np.max(errors[1:], axis=0)], 3
-            )
+            first, median, worst = np.round([errors[0], np.median(errors[1:], axis=0), np.max(errors[1:], axis=0)], 3)
             print(f"{case}, {keep_rows}: file order {first}, shuffled median {median}, worst {worst}")

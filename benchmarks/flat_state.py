@@ -36,9 +36,7 @@ def window(family, random):
     design = random.normal(size=(WINDOW, len(NAMES)))
     predictor = design @ SLOPES
     response = random.normal(predictor) if family == "gaussian" else random.binomial(1, expit(predictor))
-    rows = (
-        dict(zip([*NAMES, "y"], row, strict=True)) for row in np.column_stack([design, response]).tolist()
-    )
+    rows = (dict(zip([*NAMES, "y"], row, strict=True)) for row in np.column_stack([design, response]).tolist())
     return [SimpleNamespace(offset=0, key=None, value=orjson.dumps(row)) for row in rows]
 
 

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 from streambma.arrays import Floats
 from streambma.engine import resolve
@@ -11,6 +11,7 @@ from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError, RejectedRowsWarning
 from streambma.features.detect import Profile, match_columns
 from streambma.features.frames import Frame
+from streambma.inference.fit import Choice
 from streambma.results import Posterior
 
 
@@ -43,7 +44,7 @@ class OnlineBMA:
         if not data.rows:
             return self
         session = self._session or Session(self._complete(data))
-        columns = data.columns(match_columns(session.engine.coding.formula.columns, data.names, "the frame"))
+        columns = data.columns(match_columns(session.engine.coding.columns, data.names, "the frame"))
         self.rejections = session.feed(columns, batch_size)
         self._session = session
         if self.rejections:
@@ -56,13 +57,21 @@ class OnlineBMA:
         """The posterior given every row so far."""
         return self._started().posterior()
 
-    def predict(self, frame: Any) -> Floats:
-        """Each row's model-averaged mean response: a value, a probability or an expected count."""
-        session, data = self._started(), Frame(frame)
-        if not session.analysis().summary.count:
-            raise InputError("the model has used no rows yet, so it cannot predict")
-        wanted = session.engine.coding.formula.predictor_columns or data.names[:1]
-        return session.analysis().predict(data.columns(match_columns(wanted, data.names, "the frame")))
+    def predict(self, frame: Any, *, model: Choice = "average") -> Floats:
+        """Each row's mean response: a value, a probability or an expected count.
+
+        `model` is "average" over all models, the "median" probability model, or the "best" one.
+        """
+        return self._predict(frame, model, None)["mean"]
+
+    def predict_intervals(
+        self, frame: Any, *, model: Choice = "average", level: float | None = None
+    ) -> dict[str, Floats]:
+        """Columns: `mean`, its credible `lower` and `upper`, and a new response's `predictive_lower` and `_upper`."""
+        spec = self._started().engine.spec
+        return self._predict(
+            frame, model, (spec if level is None else spec.changed(credible_level=level)).credible_level
+        )
 
     def merge(self, other: "OnlineBMA") -> Self:
         """Add to this model the rows that `other` has learned from. `other` is left as it was."""
@@ -82,6 +91,17 @@ class OnlineBMA:
         model = cls(**session.engine.spec.model_dump())
         model._session = session
         return model
+
+    def _predict(self, frame: Any, model: Choice, level: float | None) -> dict[str, Floats]:
+        if model not in get_args(Choice):
+            raise InputError(f"model must be one of {', '.join(get_args(Choice))}; got {model!r}")
+        session, data = self._started(), Frame(frame)
+        wanted = session.engine.coding.formula.predictor_columns or data.names[:1]
+        columns = data.columns(match_columns(wanted, data.names, "the frame"))
+        figures, faults = session.analysis().predict(columns, model, level)
+        for row, reason in faults.items():
+            raise InputError(f"cannot predict row {row} (counting from 0): {reason}")
+        return figures
 
     def _started(self) -> Session:
         if self._session is None:

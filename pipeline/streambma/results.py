@@ -20,6 +20,58 @@ class Coefficient:
 class Model:
     terms: list[str]
     probability: float
+    log_evidence: float | None
+    bayes_factor: float | None
+    r_squared: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermEvidence:
+    term: str
+    pip: float
+    prior: float
+    bayes_factor: float
+    strength: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smooth:
+    term: str
+    grid: list[float]
+    mean: list[float]
+    lower: list[float]
+    upper: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarianceComponent:
+    term: str
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupEffect:
+    term: str
+    group: str
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validation:
+    name: str
+    n: int
+    online_mean: float
+    online_sd: float
+    batch_mean: float
+    batch_sd: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +95,14 @@ class Posterior:
     version: int = 1
     id: str = ""
     pipeline: str = ""
+    key: str | None = None
     n: int
+    effective_n: float
     rejected: int
+    late: int = 0
     windows: int
+    window_start: int | None = None
+    window_end: int | None = None
     provisional: bool = False
     formula: str
     family: str
@@ -59,7 +116,14 @@ class Posterior:
     coefficients: list[Coefficient] = field(default_factory=list)
     models: list[Model] = field(default_factory=list)
     median_model: list[str] = field(default_factory=list)
+    evidence: list[TermEvidence] = field(default_factory=list)
+    smooths: list[Smooth] = field(default_factory=list)
+    variance_components: list[VarianceComponent] = field(default_factory=list)
+    group_effects: list[GroupEffect] = field(default_factory=list)
+    validation: list[Validation] = field(default_factory=list)
     stability: float | None = None
+    scores: dict[str, float] = field(default_factory=dict)
+    diagnostics: dict[str, float] = field(default_factory=dict)
     caveats: list[Caveat] = field(default_factory=list)
     positions: list[Position] = field(default_factory=list)
 
@@ -81,6 +145,7 @@ class Alert:
     version: int = 1
     id: str = ""
     pipeline: str = ""
+    key: str | None = None
     update_id: str = ""
     n: int
     kind: str
@@ -88,17 +153,3 @@ class Alert:
     terms: list[str]
     message: str
     evidence: dict[str, float]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rejection:
-    version: int = 1
-    id: str
-    pipeline: str
-    topic: str
-    partition: int
-    offset: int
-    reason: str
-    key: bytes | None
-    value: bytes | None
-    truncated: bool

@@ -31,9 +31,7 @@ def _explain(root: type[BaseModel], fault: Mapping[str, Any]) -> str:
     if fault["type"] == "extra_forbidden":
         keys = list(_keys(root))
         last = str(fault["loc"][-1]).lower()
-        close = [other for other in keys if other.rpartition(".")[2] == last] or get_close_matches(
-            key.lower(), keys, 1
-        )
+        close = [other for other in keys if other.rpartition(".")[2] == last] or get_close_matches(key.lower(), keys, 1)
         return f"unknown setting {key!r}" + (f"; did you mean {close[0]!r}?" if close else "")
     if fault["type"] == "missing":
         return f"{key} is required"

@@ -40,18 +40,14 @@ def test_fit_matches_r(csv):
 
 
 def test_fit_equals_the_api_from_two_files_a_pipe_or_a_saved_state(csv, tmp_path):
-    expected = (
-        OnlineBMA("y ~ .", "binomial", keep_rows=300).update(FRAME, batch_size=200).posterior().to_dict()
-    )
+    expected = OnlineBMA("y ~ .", "binomial", keep_rows=300).update(FRAME, batch_size=200).posterior().to_dict()
     first, second = csv(FRAME[:450], "1.csv"), csv(FRAME[450:][FRAME.columns[::-1]], "2.csv")
     streambma("fit", first, *MODEL, "--save", tmp_path / "state")
     assert fit_json(first, second, *MODEL) == expected
     assert fit_json("-", *MODEL, input=csv().read_text()) == expected
     assert fit_json(second, "--resume", tmp_path / "state", "--batch-size", 200) == expected
     assert fit_json(second, "--resume", tmp_path / "state", *MODEL) == expected
-    assert "its family is 'binomial'" in refusal(
-        "fit", second, "--resume", tmp_path / "state", "--family", "poisson"
-    )
+    assert "its family is 'binomial'" in refusal("fit", second, "--resume", tmp_path / "state", "--family", "poisson")
 
 
 def test_fit_names_each_row_that_it_cannot_use(csv):
@@ -87,9 +83,7 @@ def test_bad_input_exits_2_with_one_message(csv, arguments, message):
 
 
 def test_init_prints_a_config_that_loads(tmp_path):
-    printed = streambma(
-        "init", CRASH_FILE, "--formula", "dead ~ dvcat + ageOFocc", "--family", "binomial"
-    ).stdout
+    printed = streambma("init", CRASH_FILE, "--formula", "dead ~ dvcat + ageOFocc", "--family", "binomial").stdout
     (tmp_path / "c.toml").write_text(printed)
     config = load_config(tmp_path / "c.toml")
     assert config.kafka.topics == ("nassCDS.observations",)

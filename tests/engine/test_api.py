@@ -49,9 +49,7 @@ def test_a_categorical_sets_the_baseline():
 def test_rejected_rows_are_counted_listed_and_announced():
     frame = FRAME.astype({"x0": object})
     frame.loc[[3, 9], "x0"] = [None, "no"]
-    with pytest.warns(
-        RejectedRowsWarning, match="2 of 200 rows were not used; the first is row 3: x0 is missing"
-    ):
+    with pytest.warns(RejectedRowsWarning, match="2 of 200 rows were not used; the first is row 3: x0 is missing"):
         model = fit(frame)
     assert list(model.rejections) == [3, 9]
     assert (model.posterior().n, model.posterior().rejected) == (198, 2)

@@ -14,9 +14,7 @@ TERMS = ["x0", "x1", "x2", "x3", "g"]
 def assert_near_exact(frame, family, tolerance=0.05, **settings):
     models, _, weights = brute_force(frame, TERMS, family)
     posterior = OnlineBMA("y ~ .", family, **settings).update(frame, batch_size=250).posterior()
-    assert posterior.inclusion_probabilities == pytest.approx(
-        inclusion(models, weights, TERMS), abs=tolerance
-    )
+    assert posterior.inclusion_probabilities == pytest.approx(inclusion(models, weights, TERMS), abs=tolerance)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

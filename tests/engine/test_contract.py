@@ -16,6 +16,7 @@ CASES = {
     "nig-mc3": ({"family": "gaussian", "method": "nig", "enumerate_up_to": 0}, 1e-3),
     "adaptive-binomial": ({"family": "binomial", "method": "adaptive", "keep_rows": 600}, 0.05),
     "adaptive-poisson": ({"family": "poisson", "method": "adaptive", "keep_rows": 600}, 0.05),
+    "offline": ({"family": "binomial", "link": "probit", "method": "offline"}, 1e-4),
 }
 FORMULA = "y ~ x0 + x1 + x2 + x3 + g"
 
@@ -26,15 +27,11 @@ class Case:
         self.frame = simulate(settings["family"], 1500)
 
     def fit(self, frame=None, batch_size=200, formula=FORMULA):
-        return OnlineBMA(formula, **self.settings).update(
-            self.frame if frame is None else frame, batch_size=batch_size
-        )
+        return OnlineBMA(formula, **self.settings).update(self.frame if frame is None else frame, batch_size=batch_size)
 
     def assert_near_the_plain_fit(self, model):
         assert model.posterior().n == len(self.frame)
-        assert_allclose(
-            figures(model.posterior())[:, :3], figures(self.fit().posterior())[:, :3], atol=self.tolerance
-        )
+        assert_allclose(figures(model.posterior())[:, :3], figures(self.fit().posterior())[:, :3], atol=self.tolerance)
 
 
 @pytest.fixture(params=CASES)
@@ -81,9 +78,7 @@ def test_column_order(case):
 
 
 def test_shifted_and_rescaled_inputs(case):
-    raw = case.frame.assign(
-        x0=case.frame["x0"] * 1e-6, x2=case.frame["x2"] + 1997, x3=case.frame["x3"] * 1e5 + 1.7e9
-    )
+    raw = case.frame.assign(x0=case.frame["x0"] * 1e-6, x2=case.frame["x2"] + 1997, x3=case.frame["x3"] * 1e5 + 1.7e9)
     scaled = figures(case.fit(raw).posterior())[1:, :3]
     scaled[:4, 1:] *= np.array([[1e-6], [1], [1], [1e5]])
     assert_allclose(scaled, figures(case.fit().posterior())[1:, :3], atol=1e-6)
@@ -139,6 +134,8 @@ def test_merging_sites_that_saw_different_levels(case):
 
 
 def test_the_state_does_not_grow(case, tmp_path):
+    if case.settings["method"] == "offline":
+        pytest.skip("offline keeps every row")
     model, sizes = case.fit(batch_size=500), []
     for seed in (1, 2):
         model.update(simulate(case.settings["family"], 10_000, seed), batch_size=500).save(tmp_path / "state")

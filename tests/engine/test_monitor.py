@@ -1,20 +1,19 @@
 import pandas as pd
 
-from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine
 from streambma.engine.monitor import AlertSpec, Monitor, observe
+from streambma.engine.parts import Combiner, Parts
 from streambma.engine.spec import ModelSpec
 from support.oracle import simulate
 
 
 def alerts_for(frame, provisional=False):
-    engine, summaries = Engine(ModelSpec(formula="y ~ x0 + x1")), []
-    engine.step(
-        engine.start(), frame.to_dict("list"), 1000, None, lambda summary, _: summaries.append(summary)
-    )
-    monitor, raised = Monitor(), []
-    for summary in summaries:
-        monitor, _, alerts = observe(monitor, Analysis(engine, summary), AlertSpec(), provisional=provisional)
+    engine, windows = Engine(ModelSpec(formula="y ~ x0 + x1")), []
+    engine.step(engine.start(), frame.to_dict("list"), 1000, None, lambda *window: windows.append(window))
+    combiner, parts, monitor, raised = Combiner(engine), Parts(), Monitor(), []
+    for summary, rows, _ in windows:
+        parts, arrival = combiner.receive(parts, "feed", summary, rows, provisional=provisional)
+        monitor, _, alerts = observe(monitor, arrival, AlertSpec())
         raised += [(alert.kind, *alert.terms) for alert in alerts]
     return raised
 

@@ -42,9 +42,7 @@ def as_xlsx(**sheets):
 FILES = {"parquet": as_parquet(pa.table(TABLE)), "avro": as_avro(), "xlsx": as_xlsx(data=ROWS)}
 
 
-@pytest.mark.parametrize(
-    ("kind", "places"), [("parquet", [1, 2, 3]), ("avro", [1, 2, 3]), ("xlsx", [2, 3, 4])]
-)
+@pytest.mark.parametrize(("kind", "places"), [("parquet", [1, 2, 3]), ("avro", [1, 2, 3]), ("xlsx", [2, 3, 4])])
 def test_known_by_content(read, monkeypatch, kind, places):
     monkeypatch.setattr(parquet, "_CHUNK_CELLS", 4)
     monkeypatch.setattr(avro, "CHUNK_CELLS", 4)

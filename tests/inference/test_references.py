@@ -33,9 +33,7 @@ def test_adaptive_follows_the_exact_answer_with_default_settings(case):
 
 
 def test_adaptive_selects_a_factor_whole():
-    model = OnlineBMA(CRASH_FORMULA, "binomial", levels=CRASH_LEVELS).update(
-        dataset("nassCDS"), batch_size=500
-    )
+    model = OnlineBMA(CRASH_FORMULA, "binomial", levels=CRASH_LEVELS).update(dataset("nassCDS"), batch_size=500)
     posterior = model.posterior()
     pip, slope = worst_errors(posterior.to_dict(), "nasscds_logit_bic_factors_whole")
     assert (posterior.n, posterior.rejected) == (26216, 1)
@@ -46,9 +44,7 @@ def test_adaptive_selects_a_factor_whole():
 @pytest.mark.parametrize("case", ["nasscds_logit_bic", "nmes1988_poisson_bic"])
 def test_adaptive_is_exact_while_it_keeps_every_row(case):
     answer = reference(case)
-    posterior = (
-        OnlineBMA("y ~ .", answer["family"], keep_rows=30_000).update(reference_frame(case)).posterior()
-    )
+    posterior = OnlineBMA("y ~ .", answer["family"], keep_rows=30_000).update(reference_frame(case)).posterior()
     assert max(worst_errors(posterior.to_dict(), case)) < 1e-3
     for coefficient in posterior.coefficients:
         assert coefficient.sd == pytest.approx(answer["values"]["posterior_sd"][coefficient.name], rel=2e-3)

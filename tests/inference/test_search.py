@@ -9,9 +9,10 @@ from scipy.special import softmax
 
 from streambma import OnlineBMA
 from streambma.inference.enumeration import enumerate_models
+from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
 from streambma.inference.mc3 import walk
 from streambma.inference.quadratic import Quadratic
-from streambma.inference.scoring import GAUSSIAN_BIC, Evidence, ModelSpace
+from streambma.inference.scoring import ModelSpace
 from support.data import reference_frame, worst_errors
 from support.oracle import simulate
 
@@ -34,12 +35,10 @@ def problem():
         columns = full[:, np.append(True, np.repeat(model, np.diff(STARTS)))]
         _, residual, rank, _ = np.linalg.lstsq(columns, response)
         singular = rank < columns.shape[1]
-        scores.append(
-            -np.inf if singular else -20 * np.log(residual[0]) - rank * np.log(40) / 2 + by_size[model.sum()]
-        )
+        scores.append(-np.inf if singular else -20 * np.log(residual[0]) - rank * np.log(40) / 2 + by_size[model.sum()])
     arguments = (
         Quadratic(full.T @ full, full.T @ response).bordered(),
-        ModelSpace(STARTS, by_size, np.zeros(5), 8),
+        ModelSpace.uniform(STARTS)._replace(log_prior_by_size=by_size),
         Evidence(GAUSSIAN_BIC, 40.0, response @ response),
     )
     return arguments, softmax(scores)
@@ -55,9 +54,7 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     shares = np.array(shares)
     assert not shares[:, expected == 0].any()
     likely = shares[:, expected > 1e-3]
-    return np.max(
-        np.abs(likely.mean(axis=0) - expected[expected > 1e-3]) / (likely.std(axis=0, ddof=1) / 40**0.5)
-    )
+    return np.max(np.abs(likely.mean(axis=0) - expected[expected > 1e-3]) / (likely.std(axis=0, ddof=1) / 40**0.5))
 
 
 def test_enumeration_scores_every_model(problem):
@@ -82,8 +79,6 @@ def test_mc3_agrees_with_r_on_a_diffuse_posterior():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_large_space_is_searched_to_the_true_model(family):
     frame = simulate(family, 8000, slopes=[0.5, -0.5, 0.4] + [0] * 67).drop(columns="g")
-    posterior = (
-        OnlineBMA("y ~ .", family, model_prior="beta-binomial").update(frame, batch_size=1000).posterior()
-    )
+    posterior = OnlineBMA("y ~ .", family, model_prior="beta-binomial").update(frame, batch_size=1000).posterior()
     assert posterior.search == "mc3"
     assert posterior.median_model == ["x0", "x1", "x2"]

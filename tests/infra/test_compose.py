@@ -36,9 +36,7 @@ def test_ports_are_published_on_loopback_only():
     # Read from the source, since versions of docker-compose print ports differently.
     source = (ROOT / "docker-compose.yml").read_text()
     sections = re.findall(r"^ {4}ports:(.*(?:\n {6}.*)*)", source, re.MULTILINE)
-    assert [re.findall(r"^ *- (.*)", section, re.MULTILINE) for section in sections] == [
-        ['"127.0.0.1:9092:9092"']
-    ]
+    assert [re.findall(r"^ *- (.*)", section, re.MULTILINE) for section in sections] == [['"127.0.0.1:9092:9092"']]
 
 
 def test_config_lists_the_levels_of_every_text_column():

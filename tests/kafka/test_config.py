@@ -45,7 +45,5 @@ def test_mistakes_name_the_key(tmp_path, old, new, message):
 
 
 def test_the_compose_stack_runs_the_demos_model():
-    compose, demo = (
-        load_config(ROOT / path / "crashes.toml") for path in ("infra/compose", "pipeline/streambma/data")
-    )
+    compose, demo = (load_config(ROOT / path / "crashes.toml") for path in ("infra/compose", "pipeline/streambma/data"))
     assert compose.model.conflict(demo.model) is None

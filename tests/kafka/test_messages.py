@@ -8,8 +8,9 @@ import pytest
 from streambma import OnlineBMA
 from streambma.kafka import messages
 from streambma.kafka.config import KafkaSpec
+from streambma.kafka.messages import Rejection
 from streambma.kafka.observations import codec_for, decode_columns
-from streambma.results import Alert, Position, Rejection
+from streambma.results import Alert, Position
 from support.data import ROOT
 from support.oracle import simulate
 
@@ -30,12 +31,8 @@ def examples():
     source = {"topic": "t", "partition": 0, "offset": 7}
     return {
         "posteriors": posterior,
-        "alerts": Alert(
-            n=5, kind="settled", severity="info", terms=["é"], message="m", evidence={"pip": 0.5}
-        ),
-        "rejected": Rejection(
-            id="i", pipeline="p", reason="r", key=None, value=b"\xff\0", truncated=False, **source
-        ),
+        "alerts": Alert(n=5, kind="settled", severity="info", terms=["é"], message="m", evidence={"pip": 0.5}),
+        "rejected": Rejection(id="i", pipeline="p", reason="r", key=None, value=b"\xff\0", truncated=False, **source),
     }
 
 
@@ -61,18 +58,14 @@ def test_every_record_and_field_is_documented(path):
 @pytest.fixture(params=["json", "avro", "own"])
 def codec(request, tmp_path):
     (tmp_path / "crash.avsc").write_text(json.dumps(OWN_SCHEMA))
-    settings = (
-        {"schema_file": tmp_path / "crash.avsc"} if request.param == "own" else {"format": request.param}
-    )
+    settings = {"schema_file": tmp_path / "crash.avsc"} if request.param == "own" else {"format": request.param}
     return codec_for(KafkaSpec(topics=["t"], **settings))
 
 
 def test_good_observations_survive_among_bad_ones(codec):
     good = codec.encode({"age": 31.0, "sex": "m"})
     bad = [None, b"", good[:-1], good + b"x", b"[1]", b"\x02\x02\xfe\xff\xff\xff\xff\x7f", b"[" * 100_000]
-    columns, faults = decode_columns(
-        codec, [good, *bad, codec.encode({"age": None, "sex": "f"})], ["age", "sex"]
-    )
+    columns, faults = decode_columns(codec, [good, *bad, codec.encode({"age": None, "sex": "f"})], ["age", "sex"])
     assert list(faults) == list(range(1, 8))
     assert [(columns["age"][row], columns["sex"][row]) for row in (0, 8)] == [(31, "m"), (None, "f")]
 
@@ -80,6 +73,4 @@ def test_good_observations_survive_among_bad_ones(codec):
 def test_a_value_that_the_feeds_schema_cannot_hold_is_named(tmp_path):
     (tmp_path / "crash.avsc").write_text(json.dumps(OWN_SCHEMA))
     with pytest.raises(ValueError, match=r"age is 31\.5"):
-        codec_for(KafkaSpec(topics=["t"], schema_file=tmp_path / "crash.avsc")).encode(
-            {"age": 31.5, "sex": "m"}
-        )
+        codec_for(KafkaSpec(topics=["t"], schema_file=tmp_path / "crash.avsc")).encode({"age": 31.5, "sex": "m"})

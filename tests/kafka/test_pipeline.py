@@ -60,17 +60,13 @@ def test_one_partition_gives_the_posterior_of_fit(pipeline, fitted):
     lines = streambma("tail", pipeline.path, "--json", "--no-follow").stdout.splitlines()
     assert json.loads(lines[-1]) == final
     assert "26,216 rows used, 1 rejected" in streambma("tail", pipeline.path, "--no-follow").stdout
-    assert (
-        "yearVeh is missing" in streambma("tail", pipeline.path, "--topic", "rejected", "--no-follow").stdout
-    )
+    assert "yearVeh is missing" in streambma("tail", pipeline.path, "--topic", "rejected", "--no-follow").stdout
 
 
 def test_four_partitions_and_two_workers(pipeline):
     pipeline.configure(CRASHES, JSON | {"partitions": 4})
     workers = [pipeline.start_worker() for _ in range(2)]
-    pipeline.wait_until(
-        lambda: all(f"reading {pipeline.topic}" in worker.log.read_text() for worker in workers)
-    )
+    pipeline.wait_until(lambda: all(f"reading {pipeline.topic}" in worker.log.read_text() for worker in workers))
     streambma("send", pipeline.path, CRASH_FILE)
     final = pipeline.wait_for_rows(26217)
     assert (final["n"], final["rejected"], len(final["positions"])) == (26216, 1, 4)
@@ -88,9 +84,7 @@ def test_sigkill_mid_stream_changes_nothing(pipeline, fitted):
         assert pipeline.read("posteriors")[-1]["n"] < 26216
     pipeline.start_worker()
     assert_same_posterior(pipeline.wait_for_rows(26217), fitted)
-    assert [update["windows"] for update in pipeline.read("posteriors") if not update["provisional"]] == [
-        *range(1, 53)
-    ]
+    assert [update["windows"] for update in pipeline.read("posteriors") if not update["provisional"]] == [*range(1, 53)]
     assert len(pipeline.read("rejected")) == 1
 
 
@@ -131,9 +125,7 @@ def test_bad_and_aborted_messages_never_count(pipeline):
     expected = OnlineBMA(**SMALL).update(frame, batch_size=100).posterior().to_dict()
     assert_same_posterior(pipeline.wait_for_rows(256), expected | {"rejected": 6})
     rejections = pipeline.read("rejected")
-    assert [(rejection["offset"], rejection["value"]) for rejection in rejections[:5]] == list(
-        enumerate(bad[:5], 50)
-    )
+    assert [(rejection["offset"], rejection["value"]) for rejection in rejections[:5]] == list(enumerate(bad[:5], 50))
     assert rejections[4]["reason"].startswith("x0 is 'high', not a number")
     assert [rejection["truncated"] for rejection in rejections] == [False] * 5 + [True]
 

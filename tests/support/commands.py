@@ -8,9 +8,7 @@ COMMAND = [sys.executable, "-m", "streambma"]
 
 
 def streambma(*arguments, code=0, **options):
-    result = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options
-    )
+    result = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options)
     assert result.returncode == code, result.stderr
     return result
 

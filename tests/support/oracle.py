@@ -33,22 +33,16 @@ def brute_force(frame, terms, family, offset=None):
         fits = [smf.ols(formula, frame).fit() for formula in formulas]
     else:
         fits = [
-            smf.glm(formula, frame, family=FAMILIES[family](), offset=offset).fit(tol=1e-12)
-            for formula in formulas
+            smf.glm(formula, frame, family=FAMILIES[family](), offset=offset).fit(tol=1e-12) for formula in formulas
         ]
     return models, fits, softmax([fit.llf - len(fit.params) * np.log(len(frame)) / 2 for fit in fits])
 
 
 def inclusion(models, weights, terms):
-    return {
-        term: sum(weight for model, weight in zip(models, weights, strict=True) if term in model)
-        for term in terms
-    }
+    return {term: sum(weight for model, weight in zip(models, weights, strict=True) if term in model) for term in terms}
 
 
 def figures(update):
     """The numbers of a posterior, or of its record, as one array: a row a coefficient."""
     record = update if isinstance(update, dict) else update.to_dict()
-    return np.array(
-        [[row[key] for key in ("pip", "mean", "sd", "lower", "upper")] for row in record["coefficients"]]
-    )
+    return np.array([[row[key] for key in ("pip", "mean", "sd", "lower", "upper")] for row in record["coefficients"]])

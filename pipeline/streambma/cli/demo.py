@@ -66,11 +66,7 @@ def _stream(config: "Config", worker: "subprocess.Popen[bytes]") -> None:
     from streambma.kafka.sender import Sender
     from streambma.report import terminal
 
-    feed = list(
-        file_messages(
-            config, open_source(_DATA / "nassCDS.csv.gz"), lambda place, why: say(f"{place}: {why}")
-        )
-    )
+    feed = list(file_messages(config, open_source(_DATA / "nassCDS.csv.gz"), lambda place, why: say(f"{place}: {why}")))
     console, sender = terminal.console(), Sender(config, partition=0)
     console.print("Each bar is a term's inclusion probability; the median probability model follows.")
     console.print("Bars: " + ", ".join(config.model.formula.partition("~ ")[2].split(" + ")), "")

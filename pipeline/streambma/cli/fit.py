@@ -11,9 +11,7 @@ from streambma.errors import InputError
 
 
 def fit(
-    files: Annotated[
-        list[str], Argument(metavar="FILE...", help="Read in order, as one stream; - is standard input.")
-    ],
+    files: Annotated[list[str], Argument(metavar="FILE...", help="Read in order, as one stream; - is standard input.")],
     formula: options.Formula = None,
     family: options.Family = None,
     link: options.Link = None,
@@ -25,9 +23,7 @@ def fit(
     seed: options.Seed = None,
     assignments: options.Set = None,
     save: Annotated[Path | None, Option(metavar="STATE", help="Write the state here.")] = None,
-    resume: Annotated[
-        Path | None, Option(metavar="STATE", help="Go on from this state, with its settings.")
-    ] = None,
+    resume: Annotated[Path | None, Option(metavar="STATE", help="Go on from this state, with its settings.")] = None,
     as_json: options.Json = False,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -60,9 +56,7 @@ def fit(
         raise InputError("fit needs --formula, such as --formula 'y ~ .', or --resume")
     if save and (save.is_dir() or not save.parent.is_dir()):
         raise InputError(f"cannot write {save}: name a file in a folder that exists")
-    sources = [
-        open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format)) for file in files
-    ]
+    sources = [open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format)) for file in files]
     if resume:
         session = Session.load(resume)
         stored = session.engine.spec

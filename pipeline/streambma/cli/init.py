@@ -25,9 +25,7 @@ def init(
     assignments: options.Set = None,
     name: Annotated[str | None, Option(help="The pipeline's name; the file's by default.")] = None,
     brokers: Annotated[str, Option(help="Kafka's address.")] = "127.0.0.1:9092",
-    message_format: Annotated[
-        str, Option("--format", help="Of input and output messages: avro or json.")
-    ] = "avro",
+    message_format: Annotated[str, Option("--format", help="Of input and output messages: avro or json.")] = "avro",
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
@@ -63,14 +61,10 @@ def init(
             f"{source.label} shows one outcome only, {spec.outcomes[0]!r}; name both, the baseline first, "
             "with --set 'levels.COLUMN=[...]'"
         )
-    seen = {
-        column: sort_levels(list(profiles[column].labels))
-        for column in spec.open_factors
-        if column in profiles
-    }
-    model = {"formula": spec.formula, "family": spec.family} | spec.changed(
-        levels=spec.levels | seen
-    ).model_dump(exclude_defaults=True)
+    seen = {column: sort_levels(list(profiles[column].labels)) for column in spec.open_factors if column in profiles}
+    model = {"formula": spec.formula, "family": spec.family} | spec.changed(levels=spec.levels | seen).model_dump(
+        exclude_defaults=True
+    )
     name = name or re.sub(r"[^A-Za-z0-9_-]+", "-", Path(file).name.split(".")[0]).strip("-")[:80] or "feed"
     kafka = {
         "brokers": brokers,

@@ -6,9 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOML config.")]
-DataFile = Annotated[
-    str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet, xlsx or Avro; - is standard input.")
-]
+DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet, xlsx or Avro; - is standard input.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
@@ -17,9 +15,7 @@ Link = Annotated[str | None, Option(help="The family's link; the canonical one b
 Method = Annotated[str | None, Option(help="auto (default), adaptive or nig.")]
 Prior = Annotated[str | None, Option(help="The prior on coefficients: bic (default).")]
 ModelPrior = Annotated[str | None, Option(help="uniform (default) or beta-binomial.")]
-KeepRows = Annotated[
-    int | None, Option(help="Rows that adaptive holds exactly (default 3000); 0 holds none.")
-]
+KeepRows = Annotated[int | None, Option(help="Rows that adaptive holds exactly (default 3000); 0 holds none.")]
 Seed = Annotated[int | None, Option(help="Seed of the model search (default 0).")]
 BatchSize = Annotated[int | None, Option(min=1, help="Usable rows in a window (default 500).")]
 Set = Annotated[

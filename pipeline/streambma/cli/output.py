@@ -44,9 +44,7 @@ class Skipped:
         self.count += 1
         if self.count <= _LISTED_ROWS:
             say(f"warning: {place}: {reason}")
-        self._causes[
-            reason if reason in self._causes or len(self._causes) < _LISTED_ROWS else "other causes"
-        ] += 1
+        self._causes[reason if reason in self._causes or len(self._causes) < _LISTED_ROWS else "other causes"] += 1
 
     def summarise(self, outcome: str) -> None:
         if self.count > _LISTED_ROWS:

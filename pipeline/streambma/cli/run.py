@@ -24,6 +24,8 @@ def run(
         level=logging.INFO if verbose else logging.CRITICAL, format="%(asctime)s %(levelname)s %(message)s"
     )
     logging.getLogger("streambma").setLevel(logging.INFO)
+    # Faust logs under the module of each class that extends it.
+    logging.getLogger("streambma.kafka.internals").setLevel(logging.getLogger().level)
 
     from streambma.kafka.worker import run_worker
 

@@ -21,15 +21,9 @@ _MAX_MESSAGE_BYTES = 990_000
 def send(
     config: options.ConfigFile,
     file: options.DataFile,
-    topic: Annotated[
-        str | None, Option(help="One of the config's input topics; the first by default.")
-    ] = None,
-    partition: Annotated[
-        int | None, Option(min=0, help="Send all rows here, not to each partition in turn.")
-    ] = None,
-    rate: Annotated[
-        float | None, Option(min=0.001, help="Rows a second; as fast as possible by default.")
-    ] = None,
+    topic: Annotated[str | None, Option(help="One of the config's input topics; the first by default.")] = None,
+    partition: Annotated[int | None, Option(min=0, help="Send all rows here, not to each partition in turn.")] = None,
+    rate: Annotated[float | None, Option(min=0.001, help="Rows a second; as fast as possible by default.")] = None,
     skip_unreadable: Annotated[
         bool, Option("--skip-unreadable", help="Leave out records that cannot be sent.")
     ] = False,
@@ -67,16 +61,14 @@ def send(
     say(f"sent {total:,} rows to {sender.topic}")
 
 
-def file_messages(
-    config: "Config", source: "Source", on_unreadable: Callable[[str, str], None]
-) -> Iterator[bytes]:
+def file_messages(config: "Config", source: "Source", on_unreadable: Callable[[str, str], None]) -> Iterator[bytes]:
     """A message for each row, with all of the file's columns."""
     from streambma.features.detect import match_columns
     from streambma.kafka.observations import codec_for
     from streambma.kafka.sender import observations
 
     codec = codec_for(config.kafka)
-    matches = match_columns(config.model.coding().formula.columns, source.names, source.label)
+    matches = match_columns(config.model.coding().columns, source.names, source.label)
     spelling = {own: name for name, own in matches.items()}
     for chunk in source.chunks():
         faults = list(chunk.unreadable)

@@ -13,9 +13,7 @@ from streambma.errors import InputError
 
 def tail(
     config: options.ConfigFile,
-    topic: Annotated[
-        Literal["posteriors", "alerts", "rejected"], Option(help="The output to show.")
-    ] = "posteriors",
+    topic: Annotated[Literal["posteriors", "alerts", "rejected"], Option(help="The output to show.")] = "posteriors",
     as_json: options.Json = False,
     new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
     follow: Annotated[bool, Option(help="Wait for more, until Ctrl-C.")] = True,

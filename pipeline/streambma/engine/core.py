@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from operator import add
 from typing import Any
 
 import numpy as np
 
-from streambma.engine.methods import METHODS
+from streambma.engine.methods import METHODS, memory
 from streambma.engine.spec import ModelSpec
 from streambma.features.cells import Columns
 from streambma.features.coding import Levels
@@ -22,7 +22,11 @@ from streambma.inference.window import Window
 
 @dataclass(frozen=True)
 class Summary:
-    """All that is remembered of some rows. `moments` cover the stored design, then the response."""
+    """All that is remembered of some rows. `moments` cover the stored design, then the response.
+
+    Under `rolling_windows`, `history` has each window's moments, newest first. Adding them up anew
+    at each step, instead of subtracting the oldest, lets no rounding error build up.
+    """
 
     count: int
     rejected: int
@@ -30,6 +34,7 @@ class Summary:
     levels: Levels
     moments: Moments
     method: Any
+    history: tuple[Moments, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,13 +52,18 @@ class Stream:
 
 
 class Engine:
-    """Pure operations on streams and summaries under one model's settings."""
+    """Pure operations on streams and summaries under one model's settings.
 
-    def __init__(self, spec: ModelSpec) -> None:
+    A `relay` cuts and counts windows but learns nothing from them, for when another engine will.
+    """
+
+    def __init__(self, spec: ModelSpec, *, relay: bool = False) -> None:
         self.spec = spec
         self.coding = spec.coding()
         self.method = METHODS[spec.chosen_method](spec)
         self.layout = lru_cache(maxsize=16)(partial(Layout, self.coding))
+        self._memory = memory(spec)
+        self._relay = relay
 
     def start(self) -> Stream:
         levels = self.coding.declared_levels
@@ -69,13 +79,13 @@ class Engine:
         columns: Columns,
         window_rows: int | None,
         unusable: Mapping[int, str] | None,
-        on_close: Callable[[Summary, int], None],
+        on_close: Callable[[Summary, Rows, int], None],
     ) -> tuple[Stream, dict[int, str]]:
         """Take in a batch; returns the new stream, and the reason for each rejected row.
 
         A window closes at `window_rows` usable rows or, given None, at the batch's end. `on_close`
-        then gets the summary and the window's last row in the batch. Rejected rows fill no window,
-        so the figures depend on the usable rows and their order alone.
+        then gets the summary, the window's rows, and the place of its last row in the batch. Rejected
+        rows fill no window, so the figures depend on the usable rows and their order alone.
         """
         fresh, rejections = read_rows(self.coding, columns, stream.open.levels, unusable)
         source_row = np.delete(np.arange(len(fresh) + len(rejections)), list(rejections))
@@ -86,66 +96,86 @@ class Engine:
             taken = end - len(stream.open)
             last_row = int(source_row[taken - 1])
             summary = replace(
-                self._add(summary, rows[start:end]),
+                self.add(summary, rows[start:end]),
                 rejected=stream.rejected + last_row + 1 - taken,
                 windows=summary.windows + 1,
             )
-            on_close(summary, last_row)
+            on_close(summary, rows[start:end].recoded(summary.levels), last_row)
         return Stream(summary, rows[end:], stream.rejected + len(rejections)), rejections
+
+    def add(self, summary: Summary, rows: Rows) -> Summary:
+        """Learn from rows as one window. They may come from a stream with other levels. `windows` is left alone."""
+        present = tuple(
+            tuple(names[code] for code in np.unique(codes))
+            for names, codes in zip(rows.levels, rows.codes.T, strict=True)
+        )
+        summary = replace(self.widen(summary, present), count=summary.count + len(rows))
+        if self._relay:
+            return summary
+        window = self.window(rows, summary.levels)
+        response = window.response - window.offset if self.spec.family == "gaussian" else window.response
+        weight = window.weight if self.coding.weights or self.coding.counts else None
+        new = Moments.of(np.column_stack([window.design, response]), weight)
+        decay, span = self._memory.decay, self._memory.span
+        past = [
+            part.scaled(decay) if decay < 1 else part
+            for part in (summary.history[: span - 1] if span else [summary.moments])
+        ]
+        summary = replace(summary, moments=reduce(add, past, new), history=(new, *past) if span else ())
+        return replace(summary, method=self.method.update(summary.method, window, self.context(summary)))
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""
-        summary = self._add(stream.closed, stream.open) if len(stream.open) else stream.closed
+        summary = self.add(stream.closed, stream.open) if len(stream.open) else stream.closed
         return replace(summary, rejected=stream.rejected)
 
     def merge(self, summaries: Sequence[Summary]) -> Summary:
-        """The summary of all their rows, under the union of their levels."""
-        levels = self._union([summary.levels for summary in summaries])
-        parts = [self._widen(summary, levels) for summary in summaries]
+        """The summary of all their rows, under the union of their levels. Rolling windows line up by age."""
+        parts = [self.widen(summary, *(other.levels for other in summaries), anew=True) for summary in summaries]
         total = replace(
             parts[0],
             count=sum(part.count for part in parts),
             rejected=sum(part.rejected for part in parts),
             windows=sum(part.windows for part in parts),
             moments=reduce(add, [part.moments for part in parts]),
+            history=tuple(reduce(add, filter(None, age)) for age in zip_longest(*(part.history for part in parts))),
         )
         states = [part.method for part in parts if part.count]
         return replace(total, method=self.method.merge(states, self.context(total))) if states else total
 
     def adopt(self, stream: Stream) -> Stream:
         """Bring a stored stream under the levels that are declared now."""
-        closed = self._widen(stream.closed, self._union([stream.closed.levels]))
+        closed = self.widen(stream.closed)
         return Stream(closed, stream.open.recoded(self._union([stream.open.levels])), stream.rejected)
 
-    def context(self, summary: Summary) -> Context:
-        layout = self.layout(summary.levels)
-        return Context(summary.moments, summary.count, layout.candidates, layout.term_of, self.spec.seed)
-
-    def window(self, rows: Rows, levels: Levels) -> Window:
-        return Window(self.layout(levels).design(rows), rows.response, rows.offset)
-
-    def _add(self, summary: Summary, rows: Rows) -> Summary:
-        # Codes are in the order first seen, so the largest tells which levels this window has reached.
-        reached = zip(rows.levels, summary.levels, rows.codes.max(axis=0), strict=True)
-        summary = self._widen(summary, tuple(seen[: max(len(had), top + 1)] for seen, had, top in reached))
-        window = self.window(rows, summary.levels)
-        response = window.response - window.offset if self.spec.family == "gaussian" else window.response
-        moments = summary.moments + Moments.of(np.column_stack([window.design, response]))
-        summary = replace(summary, count=summary.count + len(window), moments=moments)
-        return replace(summary, method=self.method.update(summary.method, window, self.context(summary)))
-
-    def _union(self, many: Sequence[Levels]) -> Levels:
-        by_factor = zip(self.coding.declared_levels, *many, strict=True)
-        return tuple(tuple(dict.fromkeys(sum(names, ()))) for names in by_factor)
-
-    def _widen(self, summary: Summary, levels: Levels) -> Summary:
+    def widen(self, summary: Summary, *more: Levels, anew: bool = False) -> Summary:
+        """The same summary with the declared levels, then its own unless `anew`, then any `more`."""
+        levels = self._union(more if anew else [summary.levels, *more])
         if levels == summary.levels:
             return summary
         layout = self.layout(levels)
         positions, width = layout.positions(self.layout(summary.levels).columns), len(layout.columns)
+        with_response = np.append(positions, width), width + 1
         return replace(
             summary,
             levels=levels,
-            moments=summary.moments.widen(np.append(positions, width), width + 1),
+            moments=summary.moments.widen(*with_response),
+            history=tuple(part.widen(*with_response) for part in summary.history),
             method=self.method.widen(summary.method, positions, width),
         )
+
+    def context(self, summary: Summary) -> Context:
+        layout = self.layout(summary.levels)
+        return Context(
+            summary.moments, summary.count, layout.candidates, layout.term_of, layout.columns, self.spec.seed
+        )
+
+    def window(self, rows: Rows, levels: Levels) -> Window:
+        """The rows' stored design under `levels`, which must hold every level that occurs in them."""
+        return Window(
+            self.layout(levels).design(rows.recoded(levels)), rows.response, rows.offset, rows.cases, rows.trials
+        )
+
+    def _union(self, many: Sequence[Levels]) -> Levels:
+        by_factor = zip(self.coding.declared_levels, *many, strict=True)
+        return tuple(tuple(dict.fromkeys(sum(names, ()))) for names in by_factor)

@@ -3,28 +3,30 @@
 from collections.abc import Callable
 from typing import Any
 
+from streambma.engine.nig_method import build_nig
+from streambma.engine.selection import model_prior, search
 from streambma.engine.spec import ModelSpec
 from streambma.inference.adaptive import Adaptive
 from streambma.inference.families import LINKS
-from streambma.inference.method import Method
-from streambma.inference.nig import Nig
-from streambma.inference.scoring import ModelPrior
-from streambma.inference.search import Search
+from streambma.inference.method import Memory, Method
+from streambma.inference.offline import Offline
+from streambma.inference.problem import Glm
 
 
 def family_code(spec: ModelSpec) -> int:
     return LINKS[spec.family][spec.chosen_link]
 
 
-def model_prior(spec: ModelSpec) -> ModelPrior:
-    return ModelPrior((1.0, 1.0) if spec.model_prior == "beta-binomial" else None)
+def memory(spec: ModelSpec) -> Memory:
+    return Memory(spec.forgetting, spec.rolling_windows)
 
 
-def search(spec: ModelSpec) -> Search:
-    return Search(spec.enumerate_up_to, spec.mc3_steps)
+def _glm(spec: ModelSpec) -> Glm:
+    return Glm(family_code(spec), spec.prior_sd if spec.prior == "normal" else None, spec.quasi)
 
 
 METHODS: dict[str, Callable[[ModelSpec], Method[Any]]] = {
-    "adaptive": lambda spec: Adaptive(family_code(spec), spec.keep_rows, model_prior(spec), search(spec)),
-    "nig": lambda spec: Nig(model_prior(spec), search(spec)),
+    "adaptive": lambda spec: Adaptive(_glm(spec), spec.keep_rows, memory(spec), model_prior(spec), search(spec)),
+    "nig": build_nig,
+    "offline": lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
 }

@@ -5,7 +5,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from streambma.engine.analysis import Analysis, Estimate
+from streambma.engine.analysis import Estimate
+from streambma.engine.describe import describe
+from streambma.engine.parts import Arrival
 from streambma.results import Alert, Posterior
 from streambma.settings import Settings
 
@@ -36,12 +38,12 @@ class Monitor:
     settled: bool = False
 
 
-def observe(
-    monitor: Monitor, analysis: Analysis, spec: AlertSpec, *, provisional: bool
-) -> tuple[Monitor, Posterior, list[Alert]]:
+def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Posterior, list[Alert]]:
     """A provisional update depends on when the feed paused, so it raises no alert and is not remembered."""
+    analysis, provisional = arrival.after, arrival.provisional
     earlier = [estimate for estimate in monitor.recent if estimate.count < analysis.summary.count]
-    posterior = replace(analysis.posterior(earlier[-1] if earlier else None), provisional=provisional)
+    stability = analysis.stability(earlier[-1]) if earlier else None
+    posterior = replace(describe(analysis, stability, arrival.before.score(arrival.rows)), provisional=provisional)
     if provisional:
         return monitor, posterior, []
     monitor = replace(monitor, recent=(*monitor.recent[-1:], analysis.estimate))
@@ -49,10 +51,8 @@ def observe(
     # Predictions do not move while one outcome alone has been seen, but nothing has settled.
     if posterior.stability is None or not analysis.context.response_varies:
         return monitor, posterior, membership
-    monitor, stability = _check_stability(
-        monitor, posterior.n, posterior.stability, analysis.response_scale, spec
-    )
-    return monitor, posterior, membership + stability
+    monitor, settling = _check_stability(monitor, posterior.n, posterior.stability, analysis.response_scale, spec)
+    return monitor, posterior, membership + settling
 
 
 def _check_membership(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
@@ -70,8 +70,7 @@ def _check_membership(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -
                     kind=f"term_{verb}",
                     severity="info",
                     terms=[term],
-                    message=f"{term} {verb} the model: inclusion probability {pip:.2f} "
-                    f"after {posterior.n:,} rows.",
+                    message=f"{term} {verb} the model: inclusion probability {pip:.2f} after {posterior.n:,} rows.",
                     evidence={"pip": pip, "threshold": spec.enter_above if now else spec.leave_below},
                 )
             )

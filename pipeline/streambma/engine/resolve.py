@@ -20,7 +20,9 @@ def expand_dot(spec: ModelSpec, names: Sequence[str], place: str) -> ModelSpec:
     named = match_columns(parse_formula(spec.formula, ()).columns, names, place)
     own = {theirs: ours for ours, theirs in named.items()}
     match_columns([*spec.levels, *spec.open_factors], [own.get(name, name) for name in names], place)
-    return spec.changed(formula=str(parse_formula(spec.formula, [own.get(name, name) for name in names])))
+    return spec.changed(
+        formula=str(parse_formula(spec.formula, [own.get(name, name) for name in names if name != spec.weights]))
+    )
 
 
 def inherit(spec: ModelSpec, stored: ModelSpec) -> ModelSpec:
@@ -75,9 +77,7 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile]) -> ModelSpec:
                 )
             factors.append(column)
         elif spec.family != "binomial":
-            raise InputError(
-                f"the response {column} is text; for an outcome with two levels use family binomial"
-            )
+            raise InputError(f"the response {column} is text; for an outcome with two levels use family binomial")
         elif not profile.is_yes_no:
             outcomes = sort_levels(outcomes_seen(profile))
             if len(outcomes) > 2:

@@ -16,12 +16,13 @@ import math
 import struct
 import zlib
 from dataclasses import fields, is_dataclass
-from functools import cache
+from functools import cache, lru_cache
 from types import NoneType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from streambma.arrays import Flags, Floats, Ints
 from streambma.engine.methods import METHODS
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
@@ -57,9 +58,7 @@ def dump_parts(value: Any) -> list[bytes]:
             return item.item()
         return {field.name: getattr(item, field.name) for field in fields(item)}
 
-    tree = json.dumps(
-        {"kind": type(value).__name__, "value": value}, default=encode, separators=(",", ":")
-    ).encode()
+    tree = json.dumps({"kind": type(value).__name__, "value": value}, default=encode, separators=(",", ":")).encode()
     parts.insert(0, _HEAD.pack(VERSION, _MAGIC, len(tree)) + tree)
     checksum = 0
     for part in parts:
@@ -73,9 +72,7 @@ def load(data: bytes, kind: type[Stored], place: str) -> Stored:
         raise InputError(f"{place} is not a streambma state")
     version, _, length = _HEAD.unpack_from(data)
     if version > VERSION:
-        raise InputError(
-            f"{place} has format version {version}, and this release reads up to {VERSION}; upgrade"
-        )
+        raise InputError(f"{place} has format version {version}, and this release reads up to {VERSION}; upgrade")
     view = memoryview(data)
     if zlib.crc32(view[:-4]) != int.from_bytes(view[-4:], "little"):
         raise InputError(f"{place} is damaged or cut short: its checksum does not match")
@@ -92,6 +89,13 @@ def load(data: bytes, kind: type[Stored], place: str) -> Stored:
 _field_types = cache(get_type_hints)
 
 
+@lru_cache(maxsize=8)
+def _read_spec(text: str) -> tuple[ModelSpec, type]:
+    """Cached, since every summary that a worker hands on carries the same settings."""
+    spec = ModelSpec.checked(json.loads(text))
+    return spec, METHODS[spec.chosen_method](spec).state_type
+
+
 class _Decoder:
     def __init__(self, arrays: memoryview) -> None:
         self._arrays = arrays
@@ -102,12 +106,11 @@ class _Decoder:
         if kind is Any:
             return self.decode(tree, self._state_type)
         if kind is ModelSpec:
-            spec = ModelSpec.checked(tree)
-            self._state_type = METHODS[spec.chosen_method](spec).state_type
+            spec, self._state_type = _read_spec(json.dumps(tree))
             return spec
         if NoneType in arguments:
             return None if tree is None else self.decode(tree, arguments[0])
-        if origin is np.ndarray or kind is bytes:
+        if kind in (Floats, Ints, Flags, bytes):
             array = np.frombuffer(self._arrays, _DTYPES[tree["dtype"]], math.prod(tree["shape"]), tree["at"])
             return array.tobytes() if kind is bytes else array.reshape(tree["shape"]).copy()
         if origin in (tuple, list):

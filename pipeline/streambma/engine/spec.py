@@ -4,25 +4,35 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from streambma.engine.nig_settings import NIG_PRIORS, NigSettings
+from streambma.engine.selection_settings import Positive, SelectionSettings
 from streambma.features.cells import to_label
 from streambma.features.coding import Coding
 from streambma.features.formula import has_dot, parse_formula
 from streambma.inference.families import LINKS
-from streambma.settings import Settings
 
 DEFAULT_WINDOW_ROWS = 500
 
+_GLM_METHODS = ("adaptive", "offline", "online1", "online2", "changing")
 
-class ModelSpec(Settings):
+
+class ModelSpec(SelectionSettings, NigSettings):
     formula: str
-    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    family: Literal["gaussian", "binomial", "poisson", "gamma"] = "gaussian"
     link: str | None = None
-    method: Literal["auto", "adaptive", "nig"] = "auto"
-    prior: Literal["bic"] = "bic"
-    model_prior: Literal["uniform", "beta-binomial"] = "uniform"
+    method: Literal["auto", "adaptive", "nig", "offline", "online1", "online2", "changing"] = "auto"
+    prior: str = "bic"
+    prior_sd: Positive = 2.5
+    quasi: bool = False
+    weights: str | None = None
     keep_rows: Annotated[int, Field(ge=0)] = 3000
-    enumerate_up_to: Annotated[int, Field(ge=0, le=20)] = 16
-    mc3_steps: Annotated[int, Field(ge=100, le=10_000_000)] | None = None
+    forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
+    rolling_windows: Annotated[int, Field(ge=1)] | None = None
+    screening_metric: Literal["predictions", "coefficients", "inclusion"] = "predictions"
+    screening_threshold: Annotated[float, Field(ge=0)] = 0.02
+    screening_windows: Annotated[int, Field(ge=1)] = 10
+    sure_screening: Annotated[int, Field(ge=1)] | None = None
+    pool_size: Annotated[int, Field(ge=1)] = 4096
     credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
@@ -44,15 +54,23 @@ class ModelSpec(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.link is not None and self.link not in LINKS[self.family]:
-            raise ValueError(
-                f"family {self.family} takes link {' or '.join(LINKS[self.family])}, not {self.link!r}"
-            )
-        if self.method == "nig" and self.family != "gaussian":
-            raise ValueError(f"method nig needs family gaussian; for {self.family} use adaptive")
+            raise ValueError(f"family {self.family} takes link {' or '.join(LINKS[self.family])}, not {self.link!r}")
         if has_dot(self.formula):
             parse_formula(self.formula, ())
         else:
             self.coding()
+        method = self.chosen_method
+        if method == "nig" and self.family != "gaussian":
+            raise ValueError(f"method nig needs family gaussian; for {self.family} use adaptive")
+        priors = ("bic", "flat", *(NIG_PRIORS if method == "nig" else ("normal",)))
+        if self.prior not in priors:
+            raise ValueError(f"method {method} takes prior {', '.join(priors)}; not {self.prior!r}")
+        if self.quasi and self.family not in ("poisson", "binomial"):
+            raise ValueError("quasi is for counts: family poisson, or binomial with cbind(successes, failures)")
+        if (self.forgetting < 1 or self.rolling_windows) and method not in ("nig", "adaptive"):
+            raise ValueError(f"forgetting and rolling_windows need method nig or adaptive, not {method}")
+        if self.stepwise and method in ("online1", "online2"):
+            raise ValueError(f"method {method} averages over a pool; for stepwise use offline or adaptive")
         return self
 
     @property
@@ -61,13 +79,19 @@ class ModelSpec(Settings):
 
     @property
     def chosen_method(self) -> str:
-        # A Gaussian log-likelihood is quadratic already, so `adaptive` has no rows to keep and is `nig`.
-        if self.method in ("auto", "adaptive"):
-            return "nig" if self.family == "gaussian" else "adaptive"
-        return self.method
+        # A Gaussian log-likelihood is quadratic, so each of these methods is exact, and is `nig`.
+        if self.family == "gaussian" and self.method in ("auto", *_GLM_METHODS):
+            return "nig"
+        return "adaptive" if self.method == "auto" else self.method
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The levels of a text response: the baseline, then the event."""
+        response = self.coding().outcomes
+        return response.declared if response else ()
 
     def coding(self) -> Coding:
-        return Coding(parse_formula(self.formula), self.family, self.levels, self.open_factors)
+        return Coding(parse_formula(self.formula), self.family, self.levels, self.open_factors, self.weights)
 
     def conflict(self, stored: "ModelSpec") -> str | None:
         """Why a state built under `stored` cannot be used under these settings, if it cannot.
@@ -76,17 +100,11 @@ class ModelSpec(Settings):
         """
         ours, theirs = self._identity(), stored._identity()
         for key, value in ours.items():
-            if theirs[key] != value:
-                return f"its {key} is {theirs[key]!r}, not {value!r}"
+            if theirs.get(key) != value:
+                return f"its {key} is {theirs.get(key)!r}, not {value!r}"
         # A response that has shown one outcome only has no event yet, and agrees with any.
         events = {outcome for spec in (self, stored) for outcome in spec.outcomes[1:]}
         return f"its event is {stored.outcomes[1]!r}, not {self.outcomes[1]!r}" if len(events) > 1 else None
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        """The levels of a text response: the baseline, then the event."""
-        response = self.coding().outcomes
-        return response.declared if response else ()
 
     def _identity(self) -> dict[str, object]:
         coding = self.coding()
@@ -95,6 +113,8 @@ class ModelSpec(Settings):
             "family": self.family,
             "link": self.chosen_link,
             "method": self.chosen_method,
+            "weights column": self.weights,
+            "rolling_windows": self.rolling_windows,
             "list of factors": [factor.column for factor in coding.factors.values()],
             "baseline outcome": self.outcomes[0] if self.outcomes else None,
         }

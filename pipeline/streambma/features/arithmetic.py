@@ -85,9 +85,7 @@ def evaluate(node: Node, columns: Columns) -> Any:
         return columns.days(dates)
     values = [evaluate(argument, columns) for argument in node.arguments]
     with np.errstate(all="ignore"):
-        result = (
-            _UNARY[node.function](values[0]) if len(values) == 1 else reduce(_BINARY[node.function], values)
-        )
+        result = _UNARY[node.function](values[0]) if len(values) == 1 else reduce(_BINARY[node.function], values)
     return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, result)
 
 

@@ -86,9 +86,7 @@ def to_outcomes(cells: Cells) -> Floats:
     numbers = to_numbers(cells)
     if not np.isnan(numbers).any():
         return numbers
-    return np.where(
-        np.isnan(numbers), _by_label(cells, lambda name: TRUTH.get(name.lower(), np.nan)), numbers
-    )
+    return np.where(np.isnan(numbers), _by_label(cells, lambda name: TRUTH.get(name.lower(), np.nan)), numbers)
 
 
 def to_days(cells: Cells) -> Floats:
@@ -117,14 +115,10 @@ def to_labels(cells: Cells) -> Labels:
         if is_text(cells.type):
             encoded = cells.dictionary_encode()
             distinct = to_labels(encoded.dictionary.to_pylist())
-            return Labels(
-                np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names
-            )
+            return Labels(np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names)
         cells = cells.to_pylist()
     index: dict[str, int] = {}
-    codes = [
-        -1 if (label := to_label(value)) is None else index.setdefault(label, len(index)) for value in cells
-    ]
+    codes = [-1 if (label := to_label(value)) is None else index.setdefault(label, len(index)) for value in cells]
     return Labels(np.array(codes, dtype=np.int64), list(index))
 
 

@@ -37,7 +37,12 @@ class Coding:
     """A formula bound to its family and declared levels."""
 
     def __init__(
-        self, formula: Formula, family: str, levels: Mapping[str, Sequence[str]], open_factors: Sequence[str]
+        self,
+        formula: Formula,
+        family: str,
+        levels: Mapping[str, Sequence[str]],
+        open_factors: Sequence[str],
+        weights: str | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -52,15 +57,18 @@ class Coding:
                 declared = tuple(levels.get(column, ()))
                 self.factors[variable] = Factor(column, declared, not declared or column in open_factors)
         self.outcomes = self._outcomes(levels)
-        computed = [*self.numeric, *formula.offsets, *([] if self.outcomes else [formula.response])]
+        self.counts = self._counts()
+        self.weights = Name(weights) if weights else None
+        responses = self.counts or ([] if self.outcomes else [formula.response])
+        # Every column that a row needs.
+        self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights])]))
+        computed = [*self.numeric, *formula.offsets, *responses, *filter(None, [self.weights])]
         self.inputs = tuple(dict.fromkeys(use for node in computed for use in inputs(node)))
         for column, as_text in self.inputs:
             if not as_text and (column in levels or column in open_factors):
                 raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
         order = list(self.factors)
-        self.term_factors = [
-            [order.index(part) for part in term if part in self.factors] for term in formula.terms
-        ]
+        self.term_factors = [[order.index(part) for part in term if part in self.factors] for term in formula.terms]
         if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
             raise InputError(problem)
 
@@ -80,10 +88,17 @@ class Coding:
                 cells *= sizes[index]
             width += cells
         if width > MAX_COLUMNS:
-            return (
-                f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
-            )
+            return f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
         return None
+
+    def _counts(self) -> tuple[Node, ...]:
+        """The successes and failures of `cbind(successes, failures)`."""
+        match self.formula.response:
+            case Call("cbind", arguments):
+                if self.family != "binomial" or len(arguments) != 2:
+                    raise InputError("a response cbind(successes, failures) needs family binomial, and those two parts")
+                return arguments
+        return ()
 
     def _outcomes(self, levels: Mapping[str, Sequence[str]]) -> Factor | None:
         response = self.formula.response

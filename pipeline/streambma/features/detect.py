@@ -41,9 +41,7 @@ class Profile:
 
     @property
     def is_yes_no(self) -> bool:
-        words = Counter(
-            {label: count for label, count in self.labels.items() if label.lower() in cells.TRUTH}
-        )
+        words = Counter({label: count for label, count in self.labels.items() if label.lower() in cells.TRUTH})
         return words.total() > 0.9 * self.labels.total()
 
     @property
@@ -51,9 +49,7 @@ class Profile:
         return len(self.labels) > MAX_LEVELS
 
     def add(self, column: cells.Cells) -> None:
-        if not isinstance(column, list) and (
-            pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
-        ):
+        if not isinstance(column, list) and (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
             self.numbers += int(np.isfinite(cells.to_numbers(column)).sum())
             return
         if not self.is_text:
@@ -86,11 +82,7 @@ def match_columns(wanted: Sequence[str], available: Sequence[str], place: str) -
         if name in available:
             matches[name] = name
             continue
-        similar = [
-            other
-            for other in available
-            if cells.loosely(other) == cells.loosely(name) and other not in wanted
-        ]
+        similar = [other for other in available if cells.loosely(other) == cells.loosely(name) and other not in wanted]
         if len(similar) != 1:
             close = similar or get_close_matches(name, available, 1)
             listed = ", ".join(map(repr, available[:12])) + (", ..." if len(available) > 12 else "")

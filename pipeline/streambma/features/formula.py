@@ -49,9 +49,7 @@ def parse_formula(source: str, columns: Sequence[str] | None = None) -> Formula:
     """`columns` are the data's, from which `.` takes those that the response and offsets do not use."""
     tree = parse(source)
     if not (isinstance(tree, Call) and tree.function == "~" and len(tree.arguments) == 2):
-        raise InputError(
-            f"the formula needs a response, one ~ and the terms, as in 'y ~ a + b'; got {source!r}"
-        )
+        raise InputError(f"the formula needs a response, one ~ and the terms, as in 'y ~ a + b'; got {source!r}")
     response, right = tree.arguments
     if not _names([response]):
         raise InputError(f"the formula's response, {render(response)}, must name a column")
@@ -90,18 +88,14 @@ def _expand(node: Node, dot: list[Name] | None) -> _Terms:
             raise _no_intercept()
         case Call(".", ()):
             if dot is None:
-                raise InputError(
-                    "'.' stands for a file's columns; name the terms, or let `streambma init` do so"
-                )
+                raise InputError("'.' stands for a file's columns; name the terms, or let `streambma init` do so")
             return _limited({frozenset([name]): None for name in dot})
         case Call("(" | "+", (inner,)):
             return _expand(inner, dot)
         case Call("^", (base, Constant(float(degree)))) if degree in range(1, 10):
             terms = _expand(base, dot)
             if len(terms) == 1:
-                raise InputError(
-                    f"in a formula {render(node)} means interactions; for a power write I({render(node)})"
-                )
+                raise InputError(f"in a formula {render(node)} means interactions; for a power write I({render(node)})")
             return reduce(_cross, [terms] * int(degree))
         case Call("-", (_, *removed)) if Constant(1.0) in removed:
             raise _no_intercept()

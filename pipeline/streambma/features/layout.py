@@ -5,8 +5,8 @@ that was zero in all earlier rows, and streams that met levels in different orde
 into one another. Baselines are only set aside for fitting.
 """
 
-from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from streambma.features.rows import Rows
 from streambma.features.syntax import render
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     """A term's column for one level of each of its factors."""
 
     term: int
@@ -60,6 +59,7 @@ class Layout:
             ]
             # R varies the first factor fastest.
             candidates += [Column(index, cell[::-1]) for cell in product(*coded[::-1])]
+        self.fixed_terms = range(len(terms))
         self.candidates = self.positions(candidates)
         self.term_of = np.array([column.term for column in candidates], dtype=np.int64)
 

@@ -1,8 +1,9 @@
 """Validate raw columns: each row becomes numbers and level codes, or a reason why it cannot."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from streambma.features.syntax import Name, Node, render
 _LARGEST_VALUE = 1e30
 _LARGEST_COUNT = 1e15
 _LARGEST_OFFSET = 50.0
+_PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Rows:
 
     response: Floats
     offset: Floats
+    cases: Floats
+    trials: Floats
     numbers: Floats
     codes: Ints
     levels: Levels
@@ -31,32 +35,33 @@ class Rows:
     @classmethod
     def empty(cls, coding: Coding, levels: Levels) -> "Rows":
         codes = np.zeros((0, len(levels)), dtype=np.int64)
-        return cls(np.zeros(0), np.zeros(0), np.zeros((0, len(coding.numeric))), codes, levels)
+        return cls(
+            np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, len(coding.numeric))), codes, levels
+        )
 
     def __len__(self) -> int:
         return len(self.response)
 
-    def __getitem__(self, rows: slice) -> "Rows":
-        return Rows(self.response[rows], self.offset[rows], self.numbers[rows], self.codes[rows], self.levels)
+    def __getitem__(self, rows: slice | Ints) -> "Rows":
+        parts: dict[str, Any] = {name: getattr(self, name)[rows] for name in _PER_ROW}
+        return replace(self, **parts)
 
     def followed_by(self, later: "Rows") -> "Rows":
         """`later` was read with these rows' levels, which its own extend."""
         if not len(self):
             return later
-        return Rows(
-            np.concatenate([self.response, later.response]),
-            np.concatenate([self.offset, later.offset]),
-            np.concatenate([self.numbers, later.numbers]),
-            np.concatenate([self.codes, later.codes]),
-            later.levels,
-        )
+        parts: dict[str, Any] = {name: np.concatenate([getattr(self, name), getattr(later, name)]) for name in _PER_ROW}
+        return replace(later, **parts)
 
     def recoded(self, levels: Levels) -> "Rows":
-        """The same rows under `levels`, which hold these rows' levels in any order."""
+        """The same rows with codes that index `levels`, and −1 for a level that those lack."""
+        if levels == self.levels:
+            return self
         codes = self.codes.copy()
         for factor, (old, new) in enumerate(zip(self.levels, levels, strict=True)):
-            codes[:, factor] = np.array([new.index(level) for level in old], dtype=np.int64)[codes[:, factor]]
-        return Rows(self.response, self.offset, self.numbers, codes, levels)
+            place = {level: code for code, level in enumerate(new)}
+            codes[:, factor] = np.array([place.get(level, -1) for level in old], dtype=np.int64)[codes[:, factor]]
+        return replace(self, codes=codes, levels=levels)
 
 
 def read_rows(
@@ -72,7 +77,18 @@ def read_rows(
     A rejected row adds no level. When `predicting`, no response is read and no level is added.
     """
     reader = _Reader(columns, unusable or {})
-    response = np.zeros(reader.count) if predicting else reader.response(coding)
+    response, trials, cases = np.zeros(reader.count), np.ones(reader.count), np.ones(reader.count)
+    if coding.counts and not predicting:
+        successes, failures = map(reader.counted, coding.counts)
+        trials = successes + failures
+        reader.refuse(trials == 0, lambda _: "the row has no trials")
+        response = successes / np.maximum(trials, 1)
+    elif not predicting:
+        response = reader.response(coding)
+    if (weights := coding.weights) and not predicting:
+        cases = reader.value(weights)
+        faulty = (cases <= 0) | (cases > _LARGEST_COUNT)
+        reader.refuse(faulty, lambda row: f"the weight {weights.text} must be positive, not {cases[row]:g}")
     numbers = np.empty((len(coding.numeric), reader.count))
     for index, variable in enumerate(coding.numeric):
         numbers[index] = reader.value(variable)
@@ -80,9 +96,7 @@ def read_rows(
     if coding.family != "gaussian":
         reader.refuse(
             np.abs(offset) > _LARGEST_OFFSET,
-            lambda row: (
-                f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log"
-            ),
+            lambda row: f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log",
         )
     factors = [
         Factor(factor.column, known, factor.open and not predicting)
@@ -90,8 +104,8 @@ def read_rows(
     ]
     labelled = [reader.labelled(factor) for factor in factors]
     codes, levels = reader.admit_levels(coding, labelled, levels)
-    usable = np.flatnonzero(reader.usable) if reader.reasons else slice(None)
-    rows = Rows(response[usable], offset[usable], numbers.T[usable], codes[usable], levels)
+    usable: Ints | slice = np.flatnonzero(reader.usable) if reader.reasons else slice(None)
+    rows = Rows(response, offset, cases, trials, numbers.T, codes, levels)[usable]
     return rows, dict(sorted(reader.reasons.items()))
 
 
@@ -115,15 +129,15 @@ class _Reader:
     def value(self, node: Node) -> Floats:
         values = np.broadcast_to(evaluate(node, self), self.count)
         if not isinstance(node, Name):
-            self.refuse(
-                ~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large"
-            )
+            self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large")
         return np.where(self.usable, values, 0.0) if self.reasons else values
 
     def response(self, coding: Coding) -> Floats:
         if coding.outcomes:
             return self.labelled(coding.outcomes).codes.astype(np.float64)
         node = coding.formula.response
+        if coding.family == "poisson":
+            return self.counted(node)
         name = render(node)
         if coding.family == "binomial" and isinstance(node, Name):
             values = cells.to_outcomes(self._columns[name])
@@ -131,12 +145,15 @@ class _Reader:
         else:
             values = self.value(node).copy()
         if coding.family == "binomial":
-            self.refuse(
-                (values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}"
-            )
-        elif coding.family == "poisson":
-            faulty = (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))
-            self.refuse(faulty, lambda row: f"{name} must be a count (0, 1, 2, ...), not {values[row]:g}")
+            self.refuse((values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}")
+        elif coding.family == "gamma":
+            self.refuse(values < 1 / _LARGEST_VALUE, lambda row: f"{name} must be positive, not {values[row]:g}")
+        return values
+
+    def counted(self, node: Node) -> Floats:
+        values = self.value(node).copy()
+        faulty = (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))
+        self.refuse(faulty, lambda row: f"{render(node)} must be a count (0, 1, 2, ...), not {values[row]:g}")
         return values
 
     def labelled(self, factor: Factor) -> cells.Labels:
@@ -153,17 +170,11 @@ class _Reader:
             recode.append(code)
         codes = np.array([*recode, -1])[labels.codes]
         listed = ", ".join(factor.declared[:8]) + (", ..." if len(factor.declared) > 8 else "")
-        wanted = (
-            f"a label of at most {MAX_LABEL_LENGTH} characters"
-            if factor.open
-            else f"one of its levels ({listed})"
-        )
+        wanted = f"a label of at most {MAX_LABEL_LENGTH} characters" if factor.open else f"one of its levels ({listed})"
         self._require(factor.column, codes >= 0, wanted)
         return cells.Labels(codes, list(index))
 
-    def admit_levels(
-        self, coding: Coding, labelled: list[cells.Labels], levels: Levels
-    ) -> tuple[Ints, Levels]:
+    def admit_levels(self, coding: Coding, labelled: list[cells.Labels], levels: Levels) -> tuple[Ints, Levels]:
         """Give new levels their codes in row order, so that the result does not depend on batching."""
         codes = np.array([labels.codes for labels in labelled], dtype=np.int64)
         codes = codes.reshape(len(labelled), self.count).T
@@ -182,9 +193,7 @@ class _Reader:
             new = [recode[factor][code] < 0 for factor, code in enumerate(row)]
             if not any(new):
                 continue
-            if problem := coding.over_limit(
-                [len(names) + added for names, added in zip(known, new, strict=True)]
-            ):
+            if problem := coding.over_limit([len(names) + added for names, added in zip(known, new, strict=True)]):
                 refused[pattern] = problem
                 continue
             for factor in np.flatnonzero(new).tolist():
@@ -201,9 +210,7 @@ class _Reader:
     def numbers(self, column: str) -> Floats:
         if column not in self._numbers:
             values = self._numbers[column] = cells.to_numbers(self._columns[column])
-            self._require(
-                column, ~np.isnan(values), "a number (if the column is a factor, declare its levels)"
-            )
+            self._require(column, ~np.isnan(values), "a number (if the column is a factor, declare its levels)")
             self._require(column, np.abs(values) <= _LARGEST_VALUE, f"a number within ±{_LARGEST_VALUE:g}")
         return self._numbers[column]
 

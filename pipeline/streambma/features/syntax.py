@@ -38,9 +38,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-_BINDING = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 8, "^": 10} | dict.fromkeys(
-    _COMPARISONS, 5
-)
+_BINDING = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 8, "^": 10} | dict.fromkeys(_COMPARISONS, 5)
 _PREFIX_BINDING = {"!": 4, "-": 9, "+": 9}
 _MAX_NESTING = 40
 DOT = Call(".", ())

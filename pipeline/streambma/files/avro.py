@@ -50,6 +50,5 @@ class AvroSource:
             yield
         except Exception as error:  # fastavro and its codecs have no common class for damaged data.
             raise InputError(
-                f"{self.label}: the Avro data cannot be read {place} ({one_line(error)}); "
-                "copy or write the file again"
+                f"{self.label}: the Avro data cannot be read {place} ({one_line(error)}); copy or write the file again"
             ) from error

@@ -24,8 +24,7 @@ def index_names(names: Iterable[tuple[int, str]], where: str) -> dict[str, int]:
             raise InputError(f"{where}: column {position + 1} has no name; name it or remove it")
         if name in positions:
             raise InputError(
-                f"{where}: columns {positions[name] + 1} and {position + 1} are both named {name!r}; "
-                "rename one of them"
+                f"{where}: columns {positions[name] + 1} and {position + 1} are both named {name!r}; rename one of them"
             )
         positions[name] = position
     return positions

@@ -73,9 +73,7 @@ class Decimals:
                 column = columns[name]
                 if isinstance(column, list):
                     texts = self._plain(name, _texts(column), chunk.places).to_pylist()
-                    columns[name] = [
-                        old if new is None else new for old, new in zip(column, texts, strict=True)
-                    ]
+                    columns[name] = [old if new is None else new for old, new in zip(column, texts, strict=True)]
                 elif pa.types.is_string(column.type):
                     columns[name] = self._plain(name, column, chunk.places)
             yield replace(chunk, columns=columns)

@@ -103,9 +103,7 @@ class DelimitedSource:
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != count_lines(data) or not all(
-            _is_empty(table[str(i)]).all() for i in self._layout.spacers
-        ):
+        if len(table) != count_lines(data) or not all(_is_empty(table[str(i)]).all() for i in self._layout.spacers):
             return None
         places = np.arange(first_line, first_line + len(table), dtype=np.int64)
         if (blank := self._blank_rows(table, data)).any():

@@ -52,9 +52,7 @@ class JsonLinesSource:
                 yield Chunk(columns, np.array(places, np.int64), unreadable, block.progress)
 
 
-def _parse_block(
-    block: Block, *, clean: bool = False
-) -> tuple[list[Record], list[int], list[tuple[int, str]]]:
+def _parse_block(block: Block, *, clean: bool = False) -> tuple[list[Record], list[int], list[tuple[int, str]]]:
     records, places, unreadable = [], [], []
     for place, line in enumerate(block.data.split(b"\n"), block.first_line):
         if not line.strip() or line.startswith(b"```"):
@@ -64,9 +62,7 @@ def _parse_block(
             records.append(_unique([(clean_name(k), v) for k, v in record.items()]) if clean else record)
             places.append(place)
         except json.JSONDecodeError as error:
-            unreadable.append(
-                (place, f"not valid JSON at character {error.colno}; repair or remove the line")
-            )
+            unreadable.append((place, f"not valid JSON at character {error.colno}; repair or remove the line"))
         except RecursionError:
             unreadable.append((place, "the JSON is nested too deeply; write flat objects"))
         except ValueError as error:

@@ -24,12 +24,10 @@ def complete_spec(
     """Read just enough to tell what each undeclared column holds or, if `whole`, to see every level."""
     spec = resolve.expand_dot(spec, sources[0].names, sources[0].label)
     for source in sources:
-        match_columns(spec.coding().formula.columns, source.names, source.label)
+        match_columns(spec.coding().columns, source.names, source.label)
     profiles = {column: Profile() for column in resolve.undecided_columns(spec)}
     response = profiles.get(resolve.response_column(spec) or "", Profile())
-    for columns, _ in (
-        part for source in sources if profiles for part in read_columns(source, list(profiles))
-    ):
+    for columns, _ in (part for source in sources if profiles for part in read_columns(source, list(profiles))):
         for column, profile in profiles.items():
             profile.add(columns[column])
         one_outcome = response.is_text and len(resolve.outcomes_seen(response)) < 2
@@ -49,7 +47,7 @@ def feed(
     on_progress: Callable[[float | None], None],
 ) -> None:
     """Add a file's rows. `on_rejected` gets the place and reason of each that cannot be used."""
-    for columns, chunk in read_columns(source, session.engine.coding.formula.columns):
+    for columns, chunk in read_columns(source, session.engine.coding.columns):
         session.count_unreadable(len(chunk.unreadable))
         rejections = session.feed(columns, window_rows) if len(chunk.places) else {}
         rejected = [(int(chunk.places[row]), reason) for row, reason in rejections.items()]

@@ -46,9 +46,7 @@ class ParquetSource:
         with self._stream.open() as raw:
             try:
                 # Without a buffer size, each column of a row group is loaded whole.
-                yield pq.ParquetFile(
-                    raw, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-                )
+                yield pq.ParquetFile(raw, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
             except (pa.ArrowException, OSError, UnicodeError) as error:
                 raise InputError(
                     f"{self.label}: not a whole Parquet file ({one_line(error)}); copy or write it again"

@@ -51,8 +51,7 @@ class Stream:
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 state = "cut short" if isinstance(error, EOFError) else "damaged"
                 raise InputError(
-                    f"{self.label}: the gzip data is {state} by byte {file.tell()}; "
-                    "copy or compress the file again"
+                    f"{self.label}: the gzip data is {state} by byte {file.tell()}; copy or compress the file again"
                 ) from error
 
     def progress(self, file: BinaryIO) -> float:

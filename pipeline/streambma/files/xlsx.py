@@ -71,9 +71,7 @@ class XlsxSource:
         if not titles:
             raise InputError(f"{self.label}: every visible sheet is empty; check the export, or set --sheet")
         if len(titles) > 1:
-            raise InputError(
-                f"{self.label}: the sheets {_listed(titles)} all hold data; pick one with --sheet"
-            )
+            raise InputError(f"{self.label}: the sheets {_listed(titles)} all hold data; pick one with --sheet")
         return titles[0]
 
     def _sample(self, sheet: Any) -> Sample:

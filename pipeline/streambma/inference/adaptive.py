@@ -1,13 +1,9 @@
-"""The `adaptive` method: the rows that a quadratic describes worst are kept, the others folded into one.
-
-A row's second-order expansion at η is −w(z − xᵀβ)²/2 plus a constant, with GLM weight w and
-working response z = η + score/w. So the folded rows are one set of weighted moments, and inherit
-its exact merging and widening.
-"""
+"""The `adaptive` method: the rows that a quadratic describes worst are kept, the others folded into one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import zip_longest
 from operator import add
 
 import numpy as np
@@ -16,139 +12,114 @@ from scipy.linalg import solve_triangular
 from streambma.arrays import Floats, Ints
 from streambma.inference import families
 from streambma.inference.ensemble import Ensemble
-from streambma.inference.glm import Objective
+from streambma.inference.folded import Folded
 from streambma.inference.linalg import cholesky
-from streambma.inference.method import Context
-from streambma.inference.moments import Moments
-from streambma.inference.refit import Refitter
-from streambma.inference.scoring import ModelPrior
+from streambma.inference.method import Context, Memory
+from streambma.inference.model_prior import ModelPrior
+from streambma.inference.problem import Glm, Problem
+from streambma.inference.refit import LEADING, Refitter
 from streambma.inference.search import Search
-from streambma.inference.separation import INTERCEPT_PRIOR, SLOPE_PRIOR, separating_slopes
 from streambma.inference.window import Window
 
-# Rows are folded at the mode under this log-F prior. It is weak, enters no result, and keeps the
-# point of expansion finite: at an infinite estimate rows have no weight, and would be lost.
-_STEADYING_PRIOR = 1.0
 _FURTHEST_REACH = 1.0
 
 
 @dataclass(frozen=True)
 class AdaptiveState:
-    """`sensitivity` weights the folded rows by (dμ/dη)², for the stability metric."""
+    """Under a rolling span `folded` has an entry for each window, newest first, and `age` gives each kept row's.
+
+    Otherwise there is one entry, and every age is 0.
+    """
 
     kept: Window
-    folded: Moments
-    sensitivity: Moments
+    age: Ints
+    folded: tuple[Folded, ...]
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    family: int
+    glm: Glm
     keep_rows: int
+    memory: Memory
     model_prior: ModelPrior
     search: Search
     state_type = AdaptiveState
+    partitioned = True
 
     @property
     def keeps_rows(self) -> bool:
         return self.keep_rows > 0
 
     def start(self, width: int) -> AdaptiveState:
-        return AdaptiveState(Window.empty(width), Moments.empty(width + 1), Moments.empty(width))
+        return AdaptiveState(Window.empty(width), np.zeros(0, dtype=np.int64), (Folded.empty(width),))
 
     def widen(self, state: AdaptiveState, positions: Ints, width: int) -> AdaptiveState:
-        return AdaptiveState(
-            state.kept.widen(positions, width),
-            state.folded.widen(np.append(positions, width), width + 1),
-            state.sensitivity.widen(positions, width),
-        )
+        folded = tuple(part.widen(positions, width) for part in state.folded)
+        return AdaptiveState(state.kept.widen(positions, width), state.age, folded)
 
     def update(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
-        return self._fold(replace(state, kept=Window.join([state.kept, window])), context)
+        kept, age, folded = state.kept, state.age, state.folded
+        if (decay := self.memory.decay) < 1:
+            kept, folded = replace(kept, cases=kept.cases * decay), tuple(part.scaled(decay) for part in folded)
+        if span := self.memory.span:
+            young = np.flatnonzero(age + 1 < span)
+            kept, age, folded = kept.take(young), age[young] + 1, (Folded.empty(window.design.shape[1]), *folded)[:span]
+        age = np.append(age, np.zeros(len(window), dtype=np.int64))
+        return self._fold(AdaptiveState(Window.join([kept, window]), age, folded), context)
 
     def merge(self, states: Sequence[AdaptiveState], context: Context) -> AdaptiveState:
+        by_age = zip_longest(*(state.folded for state in states))
         joined = AdaptiveState(
             Window.join([state.kept for state in states]),
-            reduce(add, [state.folded for state in states]),
-            reduce(add, [state.sensitivity for state in states]),
+            np.concatenate([state.age for state in states]),
+            tuple(reduce(add, filter(None, parts)) for parts in by_age),
         )
         return self._fold(joined, context)
 
     def posterior(self, state: AdaptiveState, context: Context) -> Ensemble:
-        basis = context.basis
-        objective, null, mode = self._steady_fit(state, context)
-        one_outcome = not context.response_varies
-        if one_outcome or basis.underdetermined:
-            separated = np.ones(len(basis.columns), dtype=np.bool_)
-        else:
-            separated = separating_slopes(objective, mode, null)
-        prior = np.append(INTERCEPT_PRIOR * one_outcome, SLOPE_PRIOR * separated)
-        space = self.model_prior.space(basis, context.count)
-        refitter = Refitter(objective._replace(prior=prior), basis, space, context.count)
-        return replace(
-            refitter.average(mode, self.search, context.random()), separated=basis.columns[separated]
-        )
+        space = self.model_prior.space(context.basis, context.size)
+        return Refitter(self._problem(state, context), space).average(self.search, LEADING)
 
     def movement(self, state: AdaptiveState, context: Context, before: Floats, after: Floats) -> float:
-        """Exact on the kept rows, and to first order on the folded ones."""
-        old, new = (
-            families.mean_response(self.family, state.kept.predictor(side)) for side in (before, after)
-        )
-        return float(np.sum((new - old) ** 2)) + state.sensitivity.sum_of_squares(after - before)
+        return self._problem(state, context).movement(before, after)
 
-    def _steady_fit(self, state: AdaptiveState, context: Context) -> tuple[Objective, Floats, Floats]:
-        """The objective under the steadying prior, an intercept-only point, and the mode."""
-        basis, kept = context.basis, state.kept
-        size = len(basis.columns) + 1
-        objective = Objective(
-            self.family,
-            basis.transform(kept.design),
-            kept.response,
-            kept.offset,
-            *basis.normal_equations(state.folded),
-            np.full(size, _STEADYING_PRIOR),
-        )
-        null = np.zeros(size)
-        null[0] = families.starting_intercept(
-            self.family, context.moments.mean[-1], context.count, kept.offset
-        )
-        return objective, null, objective.maximise_all(null).mode[0]
+    def _problem(self, state: AdaptiveState, context: Context) -> Problem:
+        return Problem(self.glm, state.kept, reduce(add, state.folded), context, context.basis)
 
     def _fold(self, state: AdaptiveState, context: Context) -> AdaptiveState:
-        rows = state.kept
+        rows, family = state.kept, self.glm.family
         surplus = len(rows) - self.keep_rows
         if surplus <= 0:
             return state
-        objective, _, mode = self._steady_fit(state, context)
-        fitted = mode @ objective.design
-        predictor = fitted + rows.offset
-        error = _predictor_error(objective, mode)
+        problem = self._problem(state, context)
+        fitted = problem.steady_mode @ problem.steady.design
+        error = _predictor_error(problem)
         # The size of a row's third-order term: how badly a quadratic may come to describe it.
-        misfit = families.largest_weight(self.family, predictor - 2 * error, predictor + 2 * error) * error**3
+        misfit = rows.weight * _largest_curvature(family, fitted + rows.offset, 2 * error, rows.response) * error**3
         order = np.argsort(misfit, kind="stable")
         leaving, staying = np.sort(order[:surplus]), np.sort(order[surplus:])
         # Later estimates will put the predictor about a standard error from here, on either side.
         # Averaging the derivatives over both removes the bias that a tangent at the mode builds up.
-        reach = np.minimum(error[leaving], _FURTHEST_REACH)
-        sides = [predictor[leaving] - reach, predictor[leaving] + reach]
-        score, weight = np.mean(
-            [families.derivatives(self.family, at, rows.response[leaving]) for at in sides], axis=0
-        )
-        # A row that the fit all but rules out would have a working response too large to add up accurately.
-        weight = np.maximum(weight, np.maximum(1e-6 * np.abs(score), 1e-200))
-        design = rows.design[leaving]
-        working = np.column_stack([design, fitted[leaving] + score / weight])
-        slope = families.mean_slope(self.family, predictor[leaving])
-        return AdaptiveState(
-            rows.take(staying),
-            state.folded + Moments.of(working, weight),
-            state.sensitivity + Moments.of(design, slope**2),
-        )
+        reach = np.minimum(error, _FURTHEST_REACH)
+        folded = list(state.folded)
+        for age in np.unique(state.age[leaving]).tolist():
+            group = leaving[state.age[leaving] == age]
+            folded[age] += Folded.of(family, rows.take(group), fitted[group], reach[group])
+        return AdaptiveState(rows.take(staying), state.age[staying], tuple(folded))
 
 
-def _predictor_error(objective: Objective, mode: Floats) -> Floats:
+def _predictor_error(problem: Problem) -> Floats:
     """The standard error of each row's linear predictor, √(zᵀH⁻¹z)."""
-    factor = objective.expand(mode).precision
+    factor = problem.steady.expand(problem.steady_mode).precision
     cholesky(factor, len(factor))
-    whitened = solve_triangular(factor, objective.design, lower=True, check_finite=False)
-    return np.asarray(np.sqrt(np.einsum("ij,ij->j", whitened, whitened)))
+    whitened = solve_triangular(factor, problem.steady.design, lower=True, check_finite=False)
+    dispersion = problem.dispersion if problem.glm.family == families.GAMMA or problem.glm.quasi else 1.0
+    return np.asarray(np.sqrt(dispersion * np.einsum("ij,ij->j", whitened, whitened)))
+
+
+def _largest_curvature(family: int, predictor: Floats, reach: Floats, response: Floats) -> Floats:
+    """The most that each row's log-likelihood bends within `reach` of its predictor."""
+    low, high = predictor - reach, predictor + reach
+    if family in families.BINOMIAL:
+        return families.expected_weights(family, np.clip(0.0, low, high))
+    return np.asarray(families.derivatives(family, low if family == families.GAMMA else high, response)[2])

@@ -30,25 +30,22 @@ class Basis:
     underdetermined: bool
 
     @classmethod
-    def of(cls, moments: Moments, count: int, candidates: Ints, term_of: Ints) -> "Basis":
+    def of(cls, moments: Moments, rows: float, candidates: Ints, term_of: Ints) -> "Basis":
         """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
         varying = varies(moments)[candidates]
         usable = varying.copy()
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
-        underdetermined = int(varying.sum()) >= count - 1
+        underdetermined = int(varying.sum()) >= rows - 1
         if not underdetermined:
             usable[varying] = _independent(moments.select(candidates[varying]).scatter)
         columns = candidates[usable]
         terms, starts = np.unique(term_of[usable], return_index=True)
-        centre = moments.mean[columns]
-        variance = np.diag(moments.scatter)[columns] / moments.weight
-        indicator = np.isclose(variance, centre * (1 - centre), rtol=1e-9, atol=0)
         return cls(
             columns=columns,
             terms=terms,
             starts=np.append(starts, len(columns)).astype(np.int64),
-            centre=centre,
-            unit=np.where(indicator, 1.0, 2 * np.sqrt(variance)),
+            centre=moments.mean[columns],
+            unit=units(moments)[columns],
             constant=candidates[~varying],
             aliased=candidates[varying & ~usable],
             underdetermined=underdetermined,
@@ -61,14 +58,27 @@ class Basis:
         working[1:] /= self.unit[:, None]
         return working
 
+    def products(self, moments: Moments) -> Floats:
+        """ZᵀWZ for the working design Z."""
+        return _products(moments.select(self.columns), self.centre, self.unit)
+
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
-        """ZᵀWZ and ZᵀWy for the working design Z, where y is the last column of the moments."""
+        """ZᵀWZ and ZᵀWy, where y is the last column of the moments."""
         chosen = moments.select(np.append(self.columns, len(moments.mean) - 1))
-        unit = np.append(self.unit, 1.0)
-        mean = np.append(1.0, (chosen.mean - np.append(self.centre, 0.0) + chosen.remainder) / unit)
-        products = chosen.weight * np.outer(mean, mean)
-        products[1:, 1:] += chosen.scatter / np.outer(unit, unit)
+        products = _products(chosen, np.append(self.centre, 0.0), np.append(self.unit, 1.0))
         return np.ascontiguousarray(products[:-1, :-1]), products[-1, :-1].copy()
+
+    def stored(self, coefficients: Floats, width: int) -> Floats:
+        """Spread an intercept and the basis's slopes over `width` stored columns."""
+        spread = np.zeros(width + 1)
+        spread[np.append(0, self.columns + 1)] = coefficients
+        return spread
+
+    def raw(self, working: Floats) -> Floats:
+        """Working coefficients, along the last axis, on the data's scale."""
+        raw = working / np.append(1.0, self.unit)
+        raw[..., 0] = working @ self.origin
+        return np.asarray(raw)
 
     @property
     def origin(self) -> Floats:
@@ -82,8 +92,26 @@ class Basis:
 
 
 def varies(moments: Moments) -> Flags:
-    """Which columns have taken more than one value, beyond rounding."""
-    return np.asarray(np.diag(moments.scatter) > moments.weight * (1e-14 * moments.mean) ** 2)
+    """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
+    return np.asarray(np.diag(moments.scatter) > moments.weight * (1e-14 * moments.mean) ** 2 + 1e-150)
+
+
+def indicators(moments: Moments) -> Flags:
+    """Which columns hold only 0 and 1."""
+    variance = np.diag(moments.scatter) / moments.weight
+    return np.asarray(np.isclose(variance, moments.mean * (1 - moments.mean), rtol=1e-9, atol=0))
+
+
+def units(moments: Moments) -> Floats:
+    spread = np.sqrt(np.maximum(np.diag(moments.scatter), 0.0) / moments.weight)
+    return np.where(indicators(moments) | ~varies(moments), 1.0, 2 * spread)
+
+
+def _products(moments: Moments, centre: Floats, unit: Floats) -> Floats:
+    mean = np.append(1.0, (moments.mean - centre + moments.remainder) / unit)
+    products = moments.weight * np.outer(mean, mean)
+    products[1:, 1:] += moments.scatter / np.outer(unit, unit)
+    return np.asarray(products)
 
 
 def _independent(scatter: Floats) -> Flags:

@@ -1,146 +1,155 @@
-"""The posterior over models, and the averages taken over it."""
+"""A posterior over models, each with a normal or Student-t posterior for its coefficients."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
-from streambma.inference.families import IDENTITY, mean_response
+from streambma.inference.fit import Choice, Details, Mixture, RankedModel
+from streambma.inference.quantiles import mixture_interval
+from streambma.inference.search import Search
 from streambma.inference.window import Window
 
-# Intervals and predictions use this many leading models, and as many again to stand for the rest.
-_LEADING = 256
+# Coefficients' intervals use this many components: the leading models, and as many to stand for the rest.
+_COMPONENTS = 512
+
+
+class Members(NamedTuple):
+    """One row a model. `mode` and `variance` are as `Fits` holds them, the dispersion multiplied in.
+
+    Within a model a coefficient is Student-t with squared scale `variance`, or normal if `freedom` is None.
+    """
+
+    models: Flags
+    probability: Floats
+    mode: Floats
+    variance: Floats
+    dispersion: Floats
+    log_evidence: Floats
+    freedom: Floats | None = None
+    r_squared: Floats | None = None
+
+    def take(self, kept: Ints, probability: Floats) -> "Members":
+        return Members(*(part if part is None else part[kept] for part in self))._replace(probability=probability)  # type: ignore[arg-type]
+
+
+class Single(NamedTuple):
+    """One model's working coefficients, with zeros where it has none."""
+
+    mode: Floats
+    covariance: Floats
+    dispersion: float
+    freedom: float | None = None
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Models over the basis's terms, most probable first, and each one's coefficients on the data's scale.
-
-    Column 0 of `mean` and `variance` is the intercept, and the rest follow `basis.columns`. Within
-    a model a coefficient is Student-t with squared scale `variance`, or normal if `freedom` is None.
-    `separated` lists the stored columns that were given a prior because they separate the outcomes.
-    """
+    """`members` come most probable first. `single` fits any one model, given as flags over the terms."""
 
     basis: Basis
-    models: Flags
-    probability: Floats
-    mean: Floats
-    variance: Floats
-    freedom: Floats | None = None
-    separated: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    members: Members
+    single: Callable[[Flags], Single]
+    details: Details
 
     @classmethod
-    def from_working_scale(
-        cls, basis: Basis, models: Flags, probability: Floats, mode: Floats, variance: Floats
+    def of(
+        cls, basis: Basis, members: Members, single: Callable[[Flags], Single], details: Details, search: Search
     ) -> "Ensemble":
-        """From modes and variances as `Fits` holds them."""
-        unit = np.append(1.0, basis.unit)
-        mean = mode / unit
-        mean[:, 0] = mode @ basis.origin
-        order = np.argsort(-probability, kind="stable")
-        return cls(basis, models[order], probability[order], mean[order], variance[order] / unit**2)
+        """Sort the members, and apply Occam's window."""
+        return cls(basis, members.take(*search.window(members.models, members.probability)), single, details)
+
+    def noting(self, **details: object) -> "Ensemble":
+        return replace(self, details=replace(self.details, **details))  # type: ignore[arg-type]
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Each model's coefficients on the data's scale."""
+        return self.basis.raw(self.members.mode)
+
+    @cached_property
+    def variance(self) -> Floats:
+        return np.asarray(self.members.variance / np.append(1.0, self.basis.unit) ** 2)
 
     def inclusion_probability(self) -> Floats:
-        """One for each of the basis's terms."""
-        return np.asarray(np.clip(self.probability @ self.models, 0.0, 1.0))
+        # From the models without the term, so that one in all of them gets exactly 1.
+        inside, outside = (self.members.probability @ flags for flags in (self.members.models, ~self.members.models))
+        return np.asarray(inside / (inside + outside))
+
+    def top_models(self, count: int) -> list[RankedModel]:
+        members = self.members
+        return [
+            RankedModel(
+                members.models[rank],
+                float(members.probability[rank]),
+                float(members.log_evidence[rank]),
+                None if members.r_squared is None else float(members.r_squared[rank]),
+            )
+            for rank in range(min(count, len(members.models)))
+        ]
 
     def average(self) -> tuple[Floats, Floats]:
-        """Each coefficient's model-averaged mean and standard deviation."""
-        mean = self.probability @ self.mean
-        return mean, np.sqrt(self.probability @ (self.variance + (self.mean - mean) ** 2))
-
-    def stored_coefficients(self, width: int) -> Floats:
-        """The averaged intercept, then a slope for each of the `width` stored columns."""
-        coefficients = np.zeros(width + 1)
-        coefficients[np.append(0, self.basis.columns + 1)] = self.probability @ self.mean
-        return coefficients
+        mean: Floats = np.dot(self.members.probability, self.mean)
+        return mean, np.sqrt(np.dot(self.members.probability, self.variance + (self.mean - mean) ** 2))
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        """Equal-tailed bounds of each coefficient's mixture, its spike at zero included."""
-        few = self._thinned()
-        tail = (1 - level) / 2
-        # Adding 0.0 turns a bound of -0.0 into 0.0.
-        bounds: Floats = (
-            np.array([few._lower_quantile(few.mean, tail), -few._lower_quantile(-few.mean, tail)]) + 0.0
-        )
-        return bounds[0], bounds[1]
+        kept, weight = self._thinned(_COMPONENTS)
+        freedom = None if self.members.freedom is None else self.members.freedom[kept]
+        return mixture_interval(weight, self.mean[kept], self.variance[kept], freedom, level)
 
-    def predict(self, family: int, rows: Window) -> Floats:
-        """Each row's mean response, averaged over the models."""
-        if family == IDENTITY:
-            return rows.predictor(self.stored_coefficients(rows.design.shape[1]))
-        few = self._thinned()
-        result = np.empty(len(rows))
-        for start in range(0, len(rows), 4096):
-            block = slice(start, start + 4096)
-            predictor = rows.design[block][:, self.basis.columns] @ few.mean[:, 1:].T + few.mean[:, 0]
-            result[block] = mean_response(family, predictor + rows.offset[block, None]) @ few.probability
-        return result
+    def stored_coefficients(self, width: int) -> Floats:
+        return self.basis.stored(self.members.probability @ self.mean, width)
 
-    def _thinned(self) -> "Ensemble":
-        if len(self.models) <= 2 * _LEADING:
-            return self
-        tail = np.cumsum(self.probability[_LEADING:])
-        picks = np.searchsorted(tail, (np.arange(_LEADING) + 0.5) / _LEADING * tail[-1])
-        kept = np.append(np.arange(_LEADING), _LEADING + picks)
-        return replace(
-            self,
-            models=self.models[kept],
-            probability=np.append(self.probability[:_LEADING], np.full(_LEADING, tail[-1] / _LEADING)),
-            mean=self.mean[kept],
-            variance=self.variance[kept],
-            freedom=None if self.freedom is None else self.freedom[kept],
+    def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
+        design, members = self.basis.transform(rows.design), self.members
+        kept, weight = self._thinned(components) if choice == "average" else (np.zeros(1, dtype=np.int64), np.ones(1))
+        if choice != "median" and not spread:
+            mode = members.mode[kept]
+            if choice == "average":
+                # Thinning must not move the mean.
+                mode = mode + members.probability @ members.mode - weight @ mode
+            freedom = None if members.freedom is None else members.freedom[kept]
+            return Mixture(weight, mode @ design + rows.offset, members.dispersion[kept], None, freedom)
+        models = [self.inclusion_probability() >= 0.5] if choice == "median" else members.models[kept]
+        singles = [self._single(model) for model in models]
+        return Mixture(
+            weight,
+            np.array([single.mode for single in singles]) @ design + rows.offset,
+            np.array([single.dispersion for single in singles]),
+            np.array([_variance_along(single.covariance, design) for single in singles]),
+            None if members.freedom is None else np.array([single.freedom for single in singles]),
         )
 
-    def _lower_quantile(self, location: Floats, tail: float) -> Floats:
-        """Solve Σ pₘ Fₘ(q) = tail for each coefficient, by Newton steps on the probit scale in a bracket."""
-        width = location.shape[1]
-        model, column = np.nonzero(self.variance > 0)
-        weight, centre = self.probability[model], location[model, column]
-        scale = np.sqrt(self.variance[model, column])
-        freedom = None if self.freedom is None else self.freedom[model]
+    @cached_property
+    def _singles(self) -> dict[bytes, Single]:
+        return {}
 
-        def slab(point: Floats) -> tuple[Floats, Floats]:
-            z = np.clip((point[column] - centre) / scale, -1e10, 1e10)
-            below = ndtr(z) if freedom is None else stdtr(freedom, z)
-            # The t density's constant is approximate, which only shortens the steps a little.
-            shape = -(z**2) / 2 if freedom is None else -(freedom + 1) / 2 * np.log1p(z**2 / freedom)
-            density = np.exp(shape) / (scale * np.sqrt(2 * np.pi))
-            return np.bincount(column, weight * below, width), np.bincount(column, weight * density, width)
+    def _single(self, model: Flags) -> Single:
+        if model.tobytes() not in self._singles:
+            self._singles[model.tobytes()] = self.single(model)
+        return self._singles[model.tobytes()]
 
-        mass = np.bincount(column, weight, width)
-        negative = slab(np.zeros(width))[0]
-        target = np.where(negative >= tail, tail, tail - (1 - mass))
-        in_spike = (negative < tail) & (target <= negative)
-        mass = np.maximum(mass, 1e-300)
-        share = np.where(in_spike, 0.5, target / mass)
-        # A mixture's quantile lies between those of its components.
-        own = centre + scale * (
-            ndtri(share[column]) if freedom is None else _t_quantiles(freedom, share, column)
-        )
-        low, high = np.full(width, 1e300), np.full(width, -1e300)
-        np.minimum.at(low, column, own)
-        np.maximum.at(high, column, own)
-        point = np.bincount(column, weight * own, width) / mass
-        for _ in range(100):
-            below, density = slab(point)
-            reached = np.clip(below / mass, 1e-100, 1 - 1e-16)
-            done = in_spike | (np.abs(reached - share) < 1e-8)
-            if done.all():
-                break
-            low, high = np.where(reached < share, point, low), np.where(reached < share, high, point)
-            z = ndtri(reached)
-            rate = np.maximum(density / mass * np.sqrt(2 * np.pi) * np.exp(z**2 / 2), 1e-200)
-            newton = point + (ndtri(share) - z) / rate
-            point = np.where(
-                done, point, np.where((newton > low) & (newton < high), newton, (low + high) / 2)
-            )
-        # With no slab at all the coefficient is known exactly: the intercept of a constant response.
-        return np.where(in_spike, np.where(mass > 1e-300, 0.0, self.probability @ location), point)
+    def _thinned(self, components: int) -> tuple[Ints, Floats]:
+        probability, half = self.members.probability, components // 2
+        if len(probability) <= components:
+            return np.arange(len(probability)), probability
+        tail = np.cumsum(probability[half:])
+        picks = half + np.searchsorted(tail, (np.arange(half) + 0.5) / half * tail[-1])
+        return np.append(np.arange(half), picks), np.append(probability[:half], np.full(half, tail[-1] / half))
 
 
-def _t_quantiles(freedom: Floats, share: Floats, column: Ints) -> Floats:
-    distinct, index = np.unique(freedom, return_inverse=True)
-    return np.asarray(stdtrit(distinct[:, None], share)[index, column])
+def invert_within(precision: Floats, mask: Flags) -> Floats:
+    """The covariance of a model's coefficients, with zeros for those it leaves out."""
+    covariance, block = np.zeros_like(precision), np.ix_(mask, mask)
+    scale = np.outer(*[np.sqrt(np.diag(precision)[mask])] * 2)
+    covariance[block] = np.linalg.pinv(precision[block] / scale, hermitian=True) / scale
+    return covariance
+
+
+def _variance_along(covariance: Floats, design: Floats) -> Floats:
+    used = np.flatnonzero(np.diag(covariance))
+    part = design[used]
+    return np.asarray(np.maximum(np.einsum("ij,ij->j", covariance[np.ix_(used, used)] @ part, part), 0.0))

@@ -5,7 +5,8 @@ import numpy as np
 from streambma.arrays import Floats
 from streambma.inference.basis import ALIAS_TOLERANCE
 from streambma.inference.compiled import compiled
-from streambma.inference.scoring import Evidence, ModelSpace, log_weight
+from streambma.inference.evidence import Evidence
+from streambma.inference.scoring import ModelSpace, log_weight
 
 
 @compiled
@@ -38,9 +39,7 @@ def enumerate_models(bordered: Floats, space: ModelSpace, evidence: Evidence) ->
         singular[child] = singular[parent] or not _add_term(
             stack[parent], stack[child], space.starts[term], space.starts[child]
         )
-        result[index] = (
-            -np.inf if singular[child] else log_weight(space, evidence, model, -stack[child, -1, -1])
-        )
+        result[index] = -np.inf if singular[child] else log_weight(space, evidence, model, -stack[child, -1, -1])
     return result
 
 

@@ -1,19 +1,22 @@
-"""Response distributions and their links, one row at a time."""
+"""Response distributions and their links, one row at a time, at dispersion 1."""
 
 import math
 
 import numpy as np
+from scipy.special import expit, logit, ndtr, ndtri
 
 from streambma.arrays import Floats
 from streambma.inference.compiled import compiled
 
-IDENTITY, LOGIT, POISSON = range(3)
+IDENTITY, LOGIT, POISSON, PROBIT, CLOGLOG, GAMMA = range(6)
+BINOMIAL = (LOGIT, PROBIT, CLOGLOG)
 
 # A family's first link is its default.
 LINKS: dict[str, dict[str, int]] = {
     "gaussian": {"identity": IDENTITY},
-    "binomial": {"logit": LOGIT},
+    "binomial": {"logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG},
     "poisson": {"log": POISSON},
+    "gamma": {"log": GAMMA},
 }
 
 # exp() of this, even squared, is finite.
@@ -21,8 +24,28 @@ _LARGEST_EXPONENT = 300.0
 
 
 @compiled
+def canonical(family: int) -> bool:
+    """Whether observed and expected information are the same."""
+    return family <= POISSON
+
+
+@compiled
+def _log_normal_cdf(z: float) -> tuple[float, float, float]:
+    """log Φ(z), its slope and its negative curvature."""
+    if z < -30.0:
+        slope = -z - 1.0 / z + 2.0 / z**3
+        return -0.5 * z * z - math.log(slope * math.sqrt(2.0 * math.pi)), slope, 1.0 - 1.0 / z**2
+    chance = 0.5 * math.erfc(-z / math.sqrt(2.0))
+    slope = math.exp(-0.5 * z * z) / (math.sqrt(2.0 * math.pi) * chance)
+    return math.log(chance), slope, slope * (slope + z)
+
+
+@compiled
 def row_likelihood(family: int, predictor: float, response: float) -> tuple[float, float, float]:
-    """A row's log-likelihood, and its slope and negative curvature in the linear predictor."""
+    """A row's log-likelihood, and its slope and negative curvature in the linear predictor.
+
+    Counts and amounts are measured from the saturated model, so the value is minus half the deviance.
+    """
     if family == LOGIT:
         tail = math.exp(-abs(predictor))
         small = tail / (1.0 + tail)
@@ -31,47 +54,78 @@ def row_likelihood(family: int, predictor: float, response: float) -> tuple[floa
         else:
             value, slope = response * predictor, response - small
         return value - math.log1p(tail), slope, small * (1.0 - small)
+    if family == IDENTITY:
+        return -0.5 * (response - predictor) ** 2, response - predictor, 1.0
+    if family == PROBIT:
+        up, down, miss = _log_normal_cdf(predictor), _log_normal_cdf(-predictor), 1.0 - response
+        return response * up[0] + miss * down[0], response * up[1] - miss * down[1], response * up[2] + miss * down[2]
+    exponent = math.log(response) - predictor if family == GAMMA else predictor
+    rate = math.exp(min(exponent, _LARGEST_EXPONENT))
+    if family == GAMMA:
+        return exponent + 1.0 - rate - max(exponent - _LARGEST_EXPONENT, 0.0) * rate, rate - 1.0, rate
     if family == POISSON:
-        mean = math.exp(min(predictor, _LARGEST_EXPONENT))
-        if predictor > _LARGEST_EXPONENT:
-            return -math.inf, response - mean, mean
-        # Measured from the saturated model, so that large counts do not swamp the sum's digits.
         saturated = response * (math.log(response) - 1.0) if response > 0 else 0.0
-        return response * predictor - mean - saturated, response - mean, mean
-    return -0.5 * (response - predictor) ** 2, response - predictor, 1.0
+        value = response * predictor - rate - saturated
+        return value - max(exponent - _LARGEST_EXPONENT, 0.0) * rate, response - rate, rate
+    if rate < 1e-8:
+        value, slope, curvature = predictor - 0.5 * rate, 1.0 - 0.5 * rate, 0.5 * rate
+    else:
+        chance = -math.expm1(-rate)
+        slope = rate * math.exp(-rate) / chance
+        value, curvature = math.log(chance), slope * (rate / chance - 1.0)
+    miss = (1.0 - response) * rate
+    return response * value - miss, response * slope - miss, response * curvature + miss
 
 
 @compiled
-def derivatives(family: int, predictor: Floats, response: Floats) -> tuple[Floats, Floats]:
-    """Each row's score and GLM weight."""
-    score, weight = np.empty(len(predictor)), np.empty(len(predictor))
+def expected_weight(family: int, predictor: float) -> float:
+    """The Fisher information of one row about its linear predictor: the GLM weight."""
+    if canonical(family):
+        return row_likelihood(family, predictor, 0.0)[2]
+    if family == GAMMA:
+        return 1.0
+    # For a 0/1 response, μ'²/(μ(1 − μ)) is minus the product of the two outcomes' scores.
+    return -row_likelihood(family, predictor, 1.0)[1] * row_likelihood(family, predictor, 0.0)[1]
+
+
+@compiled
+def derivatives(family: int, predictor: Floats, response: Floats) -> Floats:
+    """`row_likelihood` of each row, as three rows: value, score and curvature."""
+    result = np.empty((3, len(predictor)))
     for row in range(len(predictor)):
-        _, score[row], weight[row] = row_likelihood(family, predictor[row], response[row])
-    return score, weight
+        result[0, row], result[1, row], result[2, row] = row_likelihood(family, predictor[row], response[row])
+    return result
+
+
+@compiled
+def expected_weights(family: int, predictor: Floats) -> Floats:
+    result = np.empty(len(predictor))
+    for row in range(len(predictor)):
+        result[row] = expected_weight(family, predictor[row])
+    return result
 
 
 def mean_response(family: int, predictor: Floats) -> Floats:
     """The inverse link."""
-    if family == LOGIT:
-        return np.asarray(np.exp(-np.logaddexp(0.0, -predictor)))
-    if family == POISSON:
-        return np.asarray(np.exp(np.minimum(predictor, _LARGEST_EXPONENT)))
-    return predictor
+    if family == IDENTITY:
+        return predictor
+    if family in (LOGIT, PROBIT):
+        return np.asarray(expit(predictor) if family == LOGIT else ndtr(predictor))
+    rate = np.exp(np.minimum(predictor, _LARGEST_EXPONENT))
+    return np.asarray(-np.expm1(-rate) if family == CLOGLOG else rate)
 
 
-def mean_slope(family: int, predictor: Floats) -> Floats:
-    """The derivative of the inverse link, which for a canonical link is the GLM weight."""
-    return derivatives(family, predictor, np.zeros(len(predictor)))[1]
+def variance_function(family: int, mean: Floats) -> Floats:
+    """The response's variance at dispersion 1."""
+    if family in BINOMIAL:
+        return np.asarray(mean * (1 - mean))
+    return np.asarray(mean ** {IDENTITY: 0, POISSON: 1, GAMMA: 2}[family])
 
 
-def largest_weight(family: int, low: Floats, high: Floats) -> Floats:
-    """The largest GLM weight that each row takes while its linear predictor is in [low, high]."""
-    return mean_slope(family, np.clip(0.0, low, high) if family == LOGIT else high)
-
-
-def starting_intercept(family: int, mean: float, count: float, offset: Floats) -> float:
+def starting_intercept(family: int, mean: float, size: float, offset: Floats) -> float:
     """About the intercept-only estimate, and finite even when one outcome alone has been seen."""
-    shrunk = (mean * count + 0.5) / (count + 1.0)
-    if family == LOGIT:
-        return math.log(shrunk / (1.0 - shrunk)) - (float(offset.mean()) if len(offset) else 0.0)
-    return math.log(shrunk) - (math.log(np.exp(offset).mean()) if len(offset) else 0.0)
+    shrunk = mean if family == GAMMA else (mean * size + 0.5) / (size + 1.0)
+    if family in (LOGIT, PROBIT):
+        return float((logit if family == LOGIT else ndtri)(shrunk) - (offset.mean() if len(offset) else 0.0))
+    rate = -math.log1p(-shrunk) if family == CLOGLOG else shrunk
+    return math.log(rate) - (math.log(np.exp(offset).mean()) if len(offset) else 0.0)

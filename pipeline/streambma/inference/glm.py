@@ -7,12 +7,12 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import compiled
-from streambma.inference.families import LOGIT, row_likelihood
+from streambma.inference.families import LOGIT, canonical, expected_weight, row_likelihood
 from streambma.inference.linalg import cholesky, solve_lower, solve_upper
-from streambma.inference.quadratic import Fits, Quadratic, chosen, spread_variances
+from streambma.inference.quadratic import Fits, Quadratic, chosen, empty_fits, record_fit
 
 # Keeps the curvature positive where the rows give none. It moves no estimate by a visible amount.
-_RIDGE = 1e-9
+RIDGE = 1e-9
 # A last step promising less than this is taken unchecked: its error is of a higher order.
 _CONVERGED = 1e-7
 _MAX_EVALUATIONS = 500
@@ -20,81 +20,106 @@ _ABSURD = 1e25
 
 
 class Objective(NamedTuple):
-    """Σ log f(y | βᵀz + offset) + bᵀβ − βᵀAβ/2 + Σ log-F(m, m) log-densities, each 0 at β = 0.
+    """Σ w log f(y | βᵀz + offset) + c + bᵀβ − βᵀAβ/2, plus log priors that are 0 at β = 0.
 
-    `design` has one row a coefficient. `prior` holds each coefficient's m; 0 is flat.
+    `design` has one row a coefficient. `information` is A's expected counterpart, for standard
+    errors. Each coefficient has a normal prior of precision `ridge`, and a log-F(m, m) one with m = `log_f`.
     """
 
     family: int
     design: Floats
     response: Floats
     offset: Floats
+    weight: Floats
+    constant: float
     precision: Floats
     linear: Floats
-    prior: Floats
+    information: Floats
+    ridge: Floats
+    log_f: Floats
 
     def maximise(self, masks: Flags, starts: Floats, origin: Floats) -> Fits:
         """Fit each mask's coefficients, from that row of `starts`."""
-        return Fits(*_maximise(self, masks, starts, origin))
+        return _maximise(self, masks, starts, origin)
 
     def maximise_all(self, start: Floats) -> Fits:
         """Fit the full model. The variances are those of the working coefficients."""
         intercept = np.eye(1, len(start))[0]
         return self.maximise(np.ones((1, len(start)), dtype=np.bool_), start[None], intercept)
 
-    def expand(self, point: Floats) -> Quadratic:
-        """The second-order expansion at `point`."""
+    def expand(self, point: Floats, *, expected: bool = False) -> Quadratic:
+        """The second-order expansion at `point`, with observed or expected curvature."""
         size = len(point)
         gradient, curvature = np.empty(size), np.empty((size, size))
-        _evaluate(self, self.design, np.arange(size), point, gradient, curvature)
+        evaluate(self, self.design, np.arange(size), point, gradient, curvature, expected)
         return Quadratic(curvature, gradient + curvature @ point)
 
 
 @compiled
-def _evaluate(
-    objective: Objective, design: Floats, columns: Ints, point: Floats, gradient: Floats, curvature: Floats
+def evaluate(
+    objective: Objective,
+    design: Floats,
+    columns: Ints,
+    point: Floats,
+    gradient: Floats,
+    curvature: Floats,
+    expected: bool,
 ) -> float:
     """The objective at `point`; writes its gradient and negative Hessian. `design` holds only `columns`."""
     size, rows = design.shape
-    value = 0.0
+    value = objective.constant
     predictor = np.dot(point, design)
     score, weight = np.empty(rows), np.empty(rows)
     for row in range(rows):
-        part, score[row], weight[row] = row_likelihood(
-            objective.family, predictor[row] + objective.offset[row], objective.response[row]
-        )
-        value += part
+        at = predictor[row] + objective.offset[row]
+        part, slope, bend = row_likelihood(objective.family, at, objective.response[row])
+        value += objective.weight[row] * part
+        score[row] = objective.weight[row] * slope
+        if expected:
+            bend = expected_weight(objective.family, at)
+        weight[row] = objective.weight[row] * bend
     weighted = np.empty((size, rows))
     for i in range(size):
         for row in range(rows):
             weighted[i, row] = design[i, row] * weight[row]
-    products, slope = np.dot(weighted, design.T), np.dot(design, score)
+    products, slopes = np.dot(weighted, design.T), np.dot(design, score)
+    past = objective.information if expected else objective.precision
     for i in range(size):
-        pull = _RIDGE * point[i]
+        own = columns[i]
+        pull = objective.ridge[own] * point[i]
         for j in range(size):
-            past = objective.precision[columns[i], columns[j]]
-            curvature[i, j] = products[i, j] + past
-            pull += past * point[j]
-        # log-F(m, m) is the likelihood of m trials of which half succeed.
-        trials = objective.prior[columns[i]]
-        density, prior_slope, prior_weight = row_likelihood(LOGIT, point[i], 0.5)
-        value += point[i] * (objective.linear[columns[i]] - 0.5 * pull) + trials * (density + math.log(2.0))
-        gradient[i] = slope[i] + objective.linear[columns[i]] - pull + trials * prior_slope
-        curvature[i, i] += _RIDGE + trials * prior_weight
+            curvature[i, j] = products[i, j] + past[own, columns[j]]
+            pull += objective.precision[own, columns[j]] * point[j]
+        value += point[i] * (objective.linear[own] - 0.5 * pull)
+        gradient[i] = slopes[i] + objective.linear[own] - pull
+        curvature[i, i] += objective.ridge[own]
+        trials = objective.log_f[own]
+        if trials > 0:
+            # log-F(m, m) is the likelihood of m trials of which half succeed.
+            density, slope, bend = row_likelihood(LOGIT, point[i], 0.5)
+            value += trials * (density + math.log(2.0))
+            gradient[i] += trials * slope
+            curvature[i, i] += trials * bend
     return value
 
 
 @compiled
-def _newton(objective: Objective, columns: Ints, point: Floats, factor: Floats) -> float:
-    """Move `point` to the maximum and return it; leaves the Cholesky factor of the curvature there."""
-    size, rows = len(columns), objective.design.shape[1]
-    design = np.empty((size, rows))
-    for i in range(size):
-        for row in range(rows):
-            design[i, row] = objective.design[columns[i], row]
+def gather(design: Floats, columns: Ints) -> Floats:
+    result = np.empty((len(columns), design.shape[1]))
+    for i in range(len(columns)):
+        for row in range(design.shape[1]):
+            result[i, row] = design[columns[i], row]
+    return result
+
+
+@compiled
+def newton(objective: Objective, columns: Ints, point: Floats, factor: Floats) -> float:
+    """Move `point` to the maximum and return it; leaves the Cholesky factor of the information there."""
+    size, design = len(columns), gather(objective.design, columns)
     step, gradient, trial = np.zeros(size), np.empty(size), np.empty(size)
     curvature = np.empty((size, size))
-    value = _evaluate(objective, design, columns, point, gradient, curvature)
+    observed = size < 0  # False, but not a literal, for which numba would compile `evaluate` again
+    value = evaluate(objective, design, columns, point, gradient, curvature, observed)
     # A start borrowed from another model can be absurd for an outlying row, and Newton's method
     # descends an exponential one unit a step. Draw such a start in towards zero first.
     for _ in range(_MAX_EVALUATIONS):
@@ -102,7 +127,7 @@ def _newton(objective: Objective, columns: Ints, point: Floats, factor: Floats) 
             break
         for i in range(size):
             point[i] *= 0.5
-        value = _evaluate(objective, design, columns, point, gradient, curvature)
+        value = evaluate(objective, design, columns, point, gradient, curvature, observed)
     length = 0.0
     for _ in range(_MAX_EVALUATIONS):
         if length == 0.0:
@@ -116,11 +141,12 @@ def _newton(objective: Objective, columns: Ints, point: Floats, factor: Floats) 
             if promise < _CONVERGED + 1e-14 * abs(value):
                 for i in range(size):
                     point[i] += step[i]
-                return value + promise
+                value += promise
+                break
             length = 1.0
         for i in range(size):
             trial[i] = point[i] + length * step[i]
-        reached = _evaluate(objective, design, columns, trial, gradient, curvature)
+        reached = evaluate(objective, design, columns, trial, gradient, curvature, observed)
         if reached > value:
             value, length = reached, 0.0
             for i in range(size):
@@ -129,22 +155,21 @@ def _newton(objective: Objective, columns: Ints, point: Floats, factor: Floats) 
             length *= 0.25
             if length < 1e-30:
                 break
+    if not canonical(objective.family):
+        evaluate(objective, design, columns, point, gradient, factor, not observed)
+        cholesky(factor, size)
     return value
 
 
 @compiled
-def _maximise(
-    objective: Objective, masks: Flags, starts: Floats, origin: Floats
-) -> tuple[Floats, Floats, Floats]:
-    value, mode, variance = np.zeros(len(masks)), np.zeros(masks.shape), np.zeros(masks.shape)
+def _maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> Fits:
+    fits = empty_fits(len(masks), len(origin))
     for model in range(len(masks)):
         columns = chosen(masks[model])
         size = len(columns)
         point, factor = np.empty(size), np.empty((size, size))
         for i in range(size):
             point[i] = starts[model, columns[i]]
-        value[model] = _newton(objective, columns, point, factor)
-        for i in range(size):
-            mode[model, columns[i]] = point[i]
-        spread_variances(factor, columns, origin, variance[model])
-    return value, mode, variance
+        fits.value[model] = newton(objective, columns, point, factor)
+        record_fit(fits, model, columns, point, factor, origin)
+    return fits

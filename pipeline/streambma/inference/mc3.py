@@ -12,7 +12,8 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
 from streambma.inference.compiled import compiled
-from streambma.inference.scoring import Evidence, ModelSpace, log_weight
+from streambma.inference.evidence import Evidence
+from streambma.inference.scoring import ModelSpace, log_weight
 
 # The swept matrix is rebuilt once the reciprocals of its pivots, which scale each update's
 # rounding error, add up to this.
@@ -130,9 +131,7 @@ def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags)
 
 
 @compiled
-def walk(
-    bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats
-) -> tuple[Flags, Ints]:
+def walk(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats) -> tuple[Flags, Ints]:
     """Take one step for each row of four uniform draws.
 
     Returns the models in the order visited, and the step at which each was reached. Half the

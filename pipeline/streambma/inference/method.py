@@ -9,7 +9,8 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.inference.basis import Basis, varies
-from streambma.inference.ensemble import Ensemble
+from streambma.inference.families import BINOMIAL
+from streambma.inference.fit import Fit
 from streambma.inference.moments import Moments
 from streambma.inference.window import Window
 
@@ -22,26 +23,46 @@ class Context:
 
     `moments` cover the stored design and then the response. The stored design has a column for
     every level of a factor; `candidates` are those left once baselines are set aside, in the order
-    of their terms, `term_of`.
+    of their terms, `term_of`. `cells` gives each stored column's term and levels.
     """
 
     moments: Moments
     count: int
     candidates: Ints
     term_of: Ints
+    cells: Sequence[tuple[int, tuple[str, ...]]]
     seed: int
+
+    @property
+    def size(self) -> float:
+        """The effective sample size: rows by their weights, less what has been forgotten."""
+        return self.moments.weight
 
     @cached_property
     def basis(self) -> Basis:
-        return Basis.of(self.moments, self.count, self.candidates, self.term_of)
+        return Basis.of(self.moments, min(self.count, self.size), self.candidates, self.term_of)
 
     @property
     def response_varies(self) -> bool:
         return bool(varies(self.moments)[-1])
 
+    def response_scale(self, family: int) -> float:
+        """1 for a probability, and else the response's standard deviation."""
+        if family in BINOMIAL or not self.response_varies:
+            return 1.0
+        return float(np.sqrt(self.moments.scatter[-1, -1] / self.size))
+
     def random(self) -> np.random.Generator:
         """A generator fixed by the seed and the stream position, so that a replay repeats itself."""
         return np.random.default_rng([self.seed, self.count])
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Each new window multiplies earlier rows' weights by `decay`. Only the last `span` windows count."""
+
+    decay: float = 1.0
+    span: int | None = None
 
 
 class Method(Protocol[State]):
@@ -54,6 +75,10 @@ class Method(Protocol[State]):
     def keeps_rows(self) -> bool:
         """Whether the state holds individual records."""
 
+    @property
+    def partitioned(self) -> bool:
+        """Whether each Kafka partition keeps a state of its own. If not, one owner gets all the windows."""
+
     def start(self, width: int) -> State: ...
 
     def widen(self, state: State, positions: Ints, width: int) -> State:
@@ -61,9 +86,10 @@ class Method(Protocol[State]):
 
     def update(self, state: State, window: Window, context: Context) -> State: ...
 
-    def merge(self, states: Sequence[State], context: Context) -> State: ...
+    def merge(self, states: Sequence[State], context: Context) -> State:
+        """Must accept a single state. Raises InputError for several, if they cannot be merged."""
 
-    def posterior(self, state: State, context: Context) -> Ensemble: ...
+    def posterior(self, state: State, context: Context) -> Fit: ...
 
     def movement(self, state: State, context: Context, before: Floats, after: Floats) -> float:
-        """Σ (change in the fitted mean)² over all rows so far, between two sets of stored coefficients."""
+        """Σ w (change in the fitted mean)² over all rows so far, between two `Fit.stored_coefficients`."""

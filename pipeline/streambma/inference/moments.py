@@ -54,6 +54,10 @@ class Moments:
         scatter = self.scatter + other.scatter + np.outer(gap, gap) * (self.weight * other.weight / weight)
         return Moments(weight, mean, shift - (mean - self.mean), scatter)
 
+    def scaled(self, factor: float) -> "Moments":
+        """As if each row's weight were multiplied by `factor`."""
+        return Moments(self.weight * factor, self.mean, self.remainder, self.scatter * factor)
+
     def select(self, columns: Ints) -> "Moments":
         """The moments of some of the columns."""
         scatter = self.scatter[np.ix_(columns, columns)]

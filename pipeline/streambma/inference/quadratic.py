@@ -14,11 +14,16 @@ class Fits(NamedTuple):
     """One row a model, on the working scale, with zeros for the coefficients it leaves out.
 
     `variance[:, 0]` is that of the linear predictor at `origin`, not of the working intercept.
+    `log_det` is the log-determinant of the model's precision.
     """
 
     value: Floats
     mode: Floats
     variance: Floats
+    log_det: Floats
+
+    def take(self, models: Ints | slice) -> "Fits":
+        return Fits(*(part[models] for part in self))
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Quadratic:
 
     def fit(self, masks: Flags, origin: Floats) -> Fits:
         """Maximise over each mask's coefficients. The value is the gain on the intercept alone, doubled."""
-        return Fits(*_fit(self.precision, self.linear, masks, origin))
+        return _fit(self.precision, self.linear, masks, origin)
 
 
 @compiled
@@ -55,19 +60,26 @@ def chosen(mask: Flags) -> Ints:
 
 
 @compiled
-def spread_variances(factor: Floats, columns: Ints, origin: Floats, out: Floats) -> None:
-    """Write a model's variances, as `Fits` holds them, from the Cholesky factor of its precision."""
-    size = len(columns)
-    work = variances(factor, size)
-    for i in range(size):
-        out[columns[i]] = work[i]
-        work[i] = origin[columns[i]]
-    out[0] = solve_lower(factor, work, size)
+def empty_fits(models: int, size: int) -> Fits:
+    return Fits(np.zeros(models), np.zeros((models, size)), np.zeros((models, size)), np.zeros(models))
 
 
 @compiled
-def _fit(precision: Floats, linear: Floats, masks: Flags, origin: Floats) -> tuple[Floats, Floats, Floats]:
-    gain, mode, variance = np.zeros(len(masks)), np.zeros(masks.shape), np.zeros(masks.shape)
+def record_fit(fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, origin: Floats) -> None:
+    """Write a model's mode, and what follows from the Cholesky factor of its precision."""
+    size = len(columns)
+    work = variances(factor, size)
+    for i in range(size):
+        fits.mode[model, columns[i]] = point[i]
+        fits.variance[model, columns[i]] = work[i]
+        fits.log_det[model] += 2.0 * np.log(factor[i, i])
+        work[i] = origin[columns[i]]
+    fits.variance[model, 0] = solve_lower(factor, work, size)
+
+
+@compiled
+def _fit(precision: Floats, linear: Floats, masks: Flags, origin: Floats) -> Fits:
+    fits = empty_fits(len(masks), len(linear))
     factor, vector = np.empty(precision.shape), np.empty(len(linear))
     for model in range(len(masks)):
         columns = chosen(masks[model])
@@ -79,9 +91,7 @@ def _fit(precision: Floats, linear: Floats, masks: Flags, origin: Floats) -> tup
         cholesky(factor, size)
         solve_lower(factor, vector, size)
         for i in range(1, size):
-            gain[model] += vector[i] ** 2
+            fits.value[model] += vector[i] ** 2
         solve_upper(factor, vector, size)
-        for i in range(size):
-            mode[model, columns[i]] = vector[i]
-        spread_variances(factor, columns, origin, variance[model])
-    return gain, mode, variance
+        record_fit(fits, model, columns, vector, factor, origin)
+    return fits

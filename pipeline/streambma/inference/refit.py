@@ -1,26 +1,36 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
 
 from streambma.arrays import Flags, Floats
-from streambma.inference.basis import Basis
-from streambma.inference.ensemble import Ensemble
-from streambma.inference.glm import Objective
+from streambma.inference.ensemble import Ensemble, Members, Single, invert_within
+from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
+from streambma.inference.fit import Details
+from streambma.inference.mc3 import climb
+from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, Quadratic
-from streambma.inference.scoring import KNOWN_DISPERSION_BIC, Evidence, ModelSpace, log_weights
-from streambma.inference.search import Search, best_nearby, find_models
+from streambma.inference.scoring import ModelSpace, log_priors, log_weights
+from streambma.inference.search import Search, find_models, prior_inclusion, stepwise
 
-# Models are refitted, best first, until this much probability is left or this many are done.
-_UNREFITTED_MASS = 1e-4
-_MAX_REFITS = 256
+
+@dataclass(frozen=True)
+class Effort:
+    """Models are refitted, best first, until `left` of the probability remains or `most` are done."""
+
+    left: float
+    most: int
+
+
+LEADING = Effort(1e-4, 256)
+EVERY = Effort(0.0, 1 << 20)
 
 
 @dataclass(frozen=True)
 class _Anchor:
-    """A model that no single term improves, the expansion at its mode, and that expansion's errors.
+    """The expansion at the mode of a model that no single term improves, and that expansion's errors.
 
     `error[t]` is the log weight that the expansion misses in a model with term t, against one without.
     """
@@ -31,53 +41,97 @@ class _Anchor:
 
 @dataclass(frozen=True)
 class Refitter:
-    objective: Objective
-    basis: Basis
+    problem: Problem
     space: ModelSpace
-    count: int
+
+    def average(self, search: Search, effort: Effort) -> Ensemble:
+        if search.stepwise or self.space.forced.all():
+            model = stepwise(self._weigh, self.space, search.stepwise) if search.stepwise else self.space.forced
+            members, details = self.members(model[None]), Details(search="stepwise" if search.stepwise else "none")
+        else:
+            members, details = self._explore(search, effort)
+            details = replace(details, prior_inclusion=prior_inclusion(self.space))
+        return Ensemble.of(self.problem.basis, members, self.single, self.problem.details(details), search)
+
+    def members(self, models: Flags, starts: Floats | None = None) -> Members:
+        """Refit these models, and share all the probability among them."""
+        basis = self.problem.basis
+        masks = basis.coefficient_mask(models)
+        if starts is None:
+            starts = self._expand(self.problem.steady_mode).fit(masks, basis.origin).mode
+        return weigh_fits(
+            self.problem, self.space, models, self.problem.objective.maximise(masks, starts, basis.origin)
+        )
+
+    def single(self, model: Flags) -> Single:
+        one = self.members(model[None])
+        precision = self.problem.objective.expand(one.mode[0], expected=True).precision
+        covariance = invert_within(precision, self.problem.basis.coefficient_mask(model[None])[0])
+        return Single(one.mode[0], covariance * one.dispersion[0], one.dispersion[0])
 
     @property
-    def evidence(self) -> Evidence:
-        return Evidence(KNOWN_DISPERSION_BIC, float(self.count))
+    def _evidence(self) -> Evidence:
+        return Evidence(KNOWN_DISPERSION_BIC, self.problem.context.size)
 
-    def average(self, start: Floats, search: Search, random: np.random.Generator) -> Ensemble:
-        """`start` is a finite estimate of the full model."""
-        anchor = self._anchor(start)
+    def _weigh(self, models: Flags) -> Floats:
+        return np.asarray(self.members(models).log_evidence + log_priors(self.space, models))
+
+    def _expand(self, point: Floats) -> Quadratic:
+        quadratic, dispersion = self.problem.objective.expand(point), self.problem.dispersion
+        return Quadratic(quadratic.precision / dispersion, quadratic.linear / dispersion)
+
+    def _explore(self, search: Search, effort: Effort) -> tuple[Members, Details]:
+        anchor, problem = self._anchor(), self.problem
         corrected = self.space._replace(term_log_odds=self.space.term_log_odds + anchor.error)
-        found = find_models(anchor.quadratic, self.basis, corrected, self.evidence, search, random)
-        needed = int(np.searchsorted(np.cumsum(found.probability), 1 - _UNREFITTED_MASS)) + 1
-        head = slice(min(needed, _MAX_REFITS))
-        _, mode, variance = found.fits
-        exact, log_weight = self._refit(found.models[head], mode[head])
-        mode[head], variance[head] = exact.mode, exact.variance
+        found = find_models(
+            anchor.quadratic, problem.basis, corrected, self._evidence, search, problem.context.random()
+        )
+        needed = int(np.searchsorted(np.cumsum(found.probability), 1 - effort.left)) + 1
+        head = slice(min(needed, effort.most) if effort.left else effort.most)
+        exact = self.members(found.models[head], found.fits.mode[head])
         # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
-        probability = found.probability.copy()
-        probability[head] = probability[head].sum() * softmax(log_weight)
-        return Ensemble.from_working_scale(self.basis, found.models, probability, mode, variance)
+        rough = found.log_weight - log_priors(self.space, found.models)
+        share = found.probability[head] * np.exp(
+            exact.log_evidence - rough[head] - np.max(exact.log_evidence - rough[head])
+        )
+        members = Members(
+            found.models,
+            found.probability.copy(),
+            found.fits.mode,
+            found.fits.variance,
+            np.full(len(rough), problem.dispersion),
+            rough - rough[0] + exact.log_evidence[0],
+        )
+        exact = exact._replace(probability=found.probability[head].sum() * share / share.sum())
+        for name in ("probability", "mode", "variance", "dispersion", "log_evidence"):
+            getattr(members, name)[head] = getattr(exact, name)
+        return members, found.details
 
-    def _refit(self, models: Flags, starts: Floats) -> tuple[Fits, Floats]:
-        fits = self.objective.maximise(self.basis.coefficient_mask(models), starts, self.basis.origin)
-        return fits, log_weights(self.space, self.evidence, models, 2 * fits.value)
-
-    def _approximate(self, quadratic: Quadratic, models: Flags) -> tuple[Fits, Floats]:
-        fits = quadratic.fit(self.basis.coefficient_mask(models), self.basis.origin)
-        return fits, log_weights(self.space, self.evidence, models, fits.value)
-
-    def _anchor(self, start: Floats) -> _Anchor:
+    def _anchor(self) -> _Anchor:
         """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
-        quadratic = self.objective.expand(start)
-        model = best_nearby(quadratic.bordered(), self.space, self.evidence)
-        guess = self._approximate(quadratic, model[None])[0].mode
-        mode = self._refit(model[None], guess)[0].mode[0]
+        basis, space = self.problem.basis, self.space
+        model = climb(self._expand(self.problem.steady_mode).bordered(), space, self._evidence, space.forced)
+        mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
+        unconstrained = ModelSpace.uniform(space.starts)
         while True:
-            quadratic = self.objective.expand(mode)
+            quadratic = self._expand(mode)
             nearby = model ^ flips
-            rough, rough_weight = self._approximate(quadratic, nearby)
-            exact, exact_weight = self._refit(nearby, rough.mode)
-            best = int(np.argmax(exact_weight))
-            if exact_weight[best] <= exact_weight[0] + 1e-3:
+            rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origin)
+            exact = self.members(nearby, rough.mode)
+            weight = exact.log_evidence + log_priors(space, nearby)
+            best = int(np.argmax(weight))
+            if weight[best] <= weight[0] + 1e-3:
                 break
             model, mode = nearby[best], exact.mode[best]
-        missed = np.where(np.isfinite(rough_weight), exact.value - rough.value / 2, np.nan)
-        return _Anchor(quadratic, np.nan_to_num(np.where(model, -1.0, 1.0) * (missed[1:] - missed[0])))
+        missed = exact.log_evidence - log_weights(unconstrained, self._evidence, nearby, rough.value)
+        error = np.where(model, -1.0, 1.0) * (missed[1:] - missed[0])
+        return _Anchor(quadratic, np.where(np.isfinite(weight[1:]), error, 0.0))
+
+
+def weigh_fits(problem: Problem, space: ModelSpace, models: Flags, fits: Fits) -> Members:
+    """Share all the probability among these models."""
+    log_evidence, dispersion = problem.evidence(fits, (models @ np.diff(space.starts)).astype(np.float64))
+    weight = log_evidence + log_priors(space, models)
+    probability = softmax(weight) if np.isfinite(weight).any() else np.zeros(len(models))
+    return Members(models, probability, fits.mode, fits.variance * dispersion[:, None], dispersion, log_evidence)

@@ -1,32 +1,52 @@
 """Find the models that carry the posterior mass under a quadratic log-likelihood."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
-from streambma.arrays import Flags, Floats
+from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.enumeration import enumerate_models
+from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
+from streambma.inference.fit import Details
 from streambma.inference.mc3 import climb, walk
 from streambma.inference.quadratic import Fits, Quadratic
-from streambma.inference.scoring import Evidence, ModelSpace, log_weights
+from streambma.inference.scoring import ModelSpace, log_prior, log_weights
+from streambma.results import Caveat
 
 # Enumeration leaves out the lightest models, up to this much probability in all.
 _NEGLIGIBLE_MASS = 1e-10
 # MC3 shares the visits to this many of its best models among them by their exact weights.
 _EXACT_HEAD = 1000
+# Two chains whose inclusion probabilities differ by more than this have not mixed.
+_UNMIXED = 0.2
 
 
 @dataclass(frozen=True)
 class Search:
-    """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for 1,000 steps a term."""
+    """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for 1,000 steps a term.
+
+    `stepwise` picks one model instead. `occam` keeps the models within those odds of the best and,
+    if `strict`, only those that beat all their submodels.
+    """
 
     enumerate_up_to: int = 16
     steps: int | None = None
+    stepwise: str | None = None
+    occam: float | None = None
+    strict: bool = False
 
-    def enumerates(self, terms: int) -> bool:
-        return terms <= self.enumerate_up_to
+    def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
+        """The models to average, most probable first, and their probabilities."""
+        kept = np.argsort(-probability, kind="stable")
+        kept = kept[probability[kept] > probability[kept[0]] / (self.occam or np.inf)]
+        if self.occam and self.strict:
+            ranked = models[kept]
+            beaten = [(~(ranked[:rank] & ~model).any(axis=1)).any() for rank, model in enumerate(ranked)]
+            kept = kept[~np.array(beaten)]
+        return kept, probability[kept] / probability[kept].sum()
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,7 @@ class Found:
     probability: Floats
     log_weight: Floats
     fits: Fits
+    details: Details
 
 
 def find_models(
@@ -47,46 +68,100 @@ def find_models(
     search: Search,
     random: np.random.Generator,
 ) -> Found:
-    bordered = quadratic.bordered()
-    terms = len(basis.terms)
-    if search.enumerates(terms):
-        models, probability = _enumerate(bordered, space, evidence)
+    """Occam's window is left to the caller, which may first correct the weights."""
+
+    def weigh(models: Flags) -> tuple[Fits, Floats]:
+        fits = quadratic.fit(basis.coefficient_mask(models), basis.origin)
+        return fits, log_weights(space, evidence, models, fits.value)
+
+    if space.forced.all():
+        models, probability, details = space.forced[None].copy(), np.ones(1), Details()
+    elif search.stepwise:
+        chosen = stepwise(lambda models: weigh(models)[1], space, search.stepwise)
+        models, probability, details = chosen[None], np.ones(1), Details(search="stepwise")
     else:
-        models, probability = _sample(
-            bordered, space, evidence, search.steps or 1000 * max(terms, 20), random
-        )
-    fits = quadratic.fit(basis.coefficient_mask(models), basis.origin)
-    log_weight = log_weights(space, evidence, models, fits.value)
-    if not search.enumerates(terms):
+        bordered = quadratic.bordered()
+        models, probability, details = _explore(bordered, space, evidence, search, random, basis.underdetermined)
+    fits, log_weight = weigh(models)
+    if details.search == "mc3":
         # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
         # models if they were spread over the whole mass. So each is used for what it does well.
         head = np.argsort(-log_weight, kind="stable")[:_EXACT_HEAD]
         probability[head] = probability[head].sum() * softmax(log_weight[head])
     order = np.argsort(-probability, kind="stable")
-    return Found(models[order], probability[order], log_weight[order], Fits(*(part[order] for part in fits)))
+    return Found(models[order], probability[order], log_weight[order], fits.take(order), details)
 
 
-def best_nearby(bordered: Floats, space: ModelSpace, evidence: Evidence) -> Flags:
-    """The model at which a stepwise search from the intercept alone ends."""
-    return climb(bordered, space, evidence, np.zeros(len(space.starts) - 1, dtype=np.bool_))
+def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
+    """R's `step`: take the best single change while it helps. "backward" and "both" start from all terms."""
+    model = np.ones_like(space.forced)
+    if direction == "forward" or not np.isfinite(log_prior(space, model)[0]):
+        model, direction = space.forced.copy(), "forward" if direction == "forward" else "both"
+    while True:
+        movable = {"forward": ~model, "backward": model, "both": np.ones_like(model)}[direction]
+        nearby = np.vstack([model, (model ^ np.eye(len(model), dtype=np.bool_))[movable]])
+        weights = weigh(nearby)
+        best = int(np.argmax(weights))
+        if weights[best] <= weights[0] + 1e-9:
+            return model
+        model = nearby[best]
 
 
-def _enumerate(bordered: Floats, space: ModelSpace, evidence: Evidence) -> tuple[Flags, Floats]:
-    probability = softmax(enumerate_models(bordered, space, evidence))
-    kept = np.flatnonzero(probability > _NEGLIGIBLE_MASS / len(probability))
-    bits = np.arange(len(space.starts) - 2, -1, -1)
-    return (kept[:, None] >> bits & 1).astype(np.bool_), probability[kept] / probability[kept].sum()
+def prior_inclusion(space: ModelSpace) -> Floats:
+    """Each term's prior probability of being in the model."""
+    terms, sizes = len(space.forced), space.log_prior_by_size
+    if not len(space.needs) and len(space.table) == 1 and space.max_slopes >= space.starts[-1]:
+        if np.all(sizes == sizes[0]):
+            return np.where(space.forced, 1.0, expit(space.term_log_odds))
+        if not space.term_log_odds.any():
+            free = terms - int(space.forced.sum())
+            count = np.arange(free + 1)
+            ways = np.append(0.0, np.cumsum(np.log((free - count[:-1]) / count[1:])))
+            return np.where(space.forced, 1.0, softmax(ways + sizes[terms - free :]) @ count / max(free, 1))
+    # No closed form: search the space with no data.
+    nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
+    evidence = Evidence(KNOWN_DISPERSION_BIC, 1.0)
+    models, probability, _ = _explore(nothing, space, evidence, Search(), np.random.default_rng(0), False)
+    return np.asarray(probability @ models)
 
 
-def _sample(
-    bordered: Floats, space: ModelSpace, evidence: Evidence, steps: int, random: np.random.Generator
-) -> tuple[Flags, Floats]:
-    burn_in = steps // 10
-    draws = random.random((burn_in + steps, 4))
-    visited, reached = walk(bordered, space, evidence, best_nearby(bordered, space, evidence), draws)
-    stay = np.diff(np.maximum(np.append(reached, len(draws)), burn_in))
-    visited, stay = visited[stay > 0], stay[stay > 0]
+def _explore(
+    bordered: Floats,
+    space: ModelSpace,
+    evidence: Evidence,
+    search: Search,
+    random: np.random.Generator,
+    singular: bool,
+) -> tuple[Flags, Floats, Details]:
+    terms = len(space.forced)
+    if terms <= search.enumerate_up_to:
+        probability = softmax(enumerate_models(bordered, space, evidence))
+        kept = np.flatnonzero(probability > _NEGLIGIBLE_MASS / len(probability))
+        models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
+        return models, probability[kept] / probability[kept].sum(), Details(search="enumeration")
+    # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
+    full = np.ones(terms, dtype=np.bool_)
+    starts = [space.forced, space.forced if singular or not np.isfinite(log_prior(space, full)[0]) else full]
+    steps = (search.steps or 1000 * max(terms, 20)) // 2
+    chains = [_chain(bordered, space, evidence, start, steps, random) for start in starts]
+    visited, share = (np.concatenate(parts) for parts in zip(*chains, strict=True))
     packed = np.packbits(visited, axis=1)
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, model_of = np.unique(keys, return_index=True, return_inverse=True)
-    return visited[first], np.bincount(model_of, weights=stay) / steps
+    gap = float(np.abs(chains[0][1] @ chains[0][0] - chains[1][1] @ chains[1][0]).max())
+    details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
+    if gap > _UNMIXED:
+        message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
+        details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
+    return visited[first], np.bincount(model_of, weights=share) / 2, details
+
+
+def _chain(
+    bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, steps: int, random: np.random.Generator
+) -> tuple[Flags, Floats]:
+    """The models visited after burn-in, in order, and the share of the steps spent at each."""
+    burn_in = steps // 10
+    draws = random.random((burn_in + steps, 4))
+    visited, reached = walk(bordered, space, evidence, climb(bordered, space, evidence, start), draws)
+    stay = np.diff(np.maximum(np.append(reached, len(draws)), burn_in))
+    return visited[stay > 0], stay[stay > 0] / steps

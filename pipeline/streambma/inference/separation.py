@@ -1,25 +1,30 @@
-"""Find the coefficients whose maximum-likelihood estimate is infinite, and give those a prior."""
+"""Find the coefficients whose maximum-likelihood estimate is infinite."""
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats
+from streambma.inference.basis import indicators, varies
+from streambma.inference.families import BINOMIAL, GAMMA
 from streambma.inference.glm import Objective
 from streambma.inference.linalg import cholesky, variances
+from streambma.inference.method import Context
 
-# The m of log-F(m, m): online-bma's choice for a separating slope, and half an event for an
-# intercept that has seen one outcome only.
-SLOPE_PRIOR, INTERCEPT_PRIOR = 4.0, 1.0
 _ALMOST_FLAT = 1e-6
 
 
-def separating_slopes(objective: Objective, start: Floats, null: Floats) -> Flags:
-    """Flags over the slopes, given a finite `start` and the intercept-only point `null`.
+def separating_slopes(objective: Objective, start: Floats, null: Floats, context: Context) -> Flags:
+    """Flags over the basis's columns, given a finite `start` and the intercept-only point `null`."""
+    if objective.family == GAMMA:
+        return np.zeros(len(start) - 1, dtype=np.bool_)
+    return _runs_away(objective, start, null) | _pure_groups(objective.family, context)
 
-    Under an almost flat prior a separating coefficient runs on until its rows have no weight left,
-    so its variance is huge. So is that of a nearly aliased column, but that one's is huge at the
-    null too.
+
+def _runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
+    """Under an almost flat prior a separating coefficient runs on until its rows have no weight left.
+
+    Its variance is then huge. So is that of a nearly aliased column, but that one's is huge at the null too.
     """
-    flat = objective._replace(prior=np.full(len(start), _ALMOST_FLAT))
+    flat = objective._replace(log_f=np.full(len(start), _ALMOST_FLAT))
     variance = flat.maximise_all(start).variance[0, 1:]
     huge = variance > 0.01 / _ALMOST_FLAT
     if not huge.any():
@@ -27,3 +32,27 @@ def separating_slopes(objective: Objective, start: Floats, null: Floats) -> Flag
     factor = flat.expand(null).precision
     cholesky(factor, len(factor))
     return np.asarray(huge & (variance > 100 * variances(factor, len(factor))[1:]))
+
+
+def _pure_groups(family: int, context: Context) -> Flags:
+    """A level, or either value of a 0/1 column, with one outcome only.
+
+    The stream's moments show this exactly, even when the rows have been folded into a finite quadratic.
+    """
+    moments, basis = context.moments, context.basis
+    share, rate = moments.mean[:-1], moments.mean[-1]
+    joint = moments.scatter[:-1, -1] / moments.weight + share * rate
+
+    def pure(mass: Floats, events: Floats) -> Flags:
+        slack = 1e-12 * rate
+        return np.asarray((events <= slack) | ((mass - events <= slack) & (family in BINOMIAL)))
+
+    flags = (indicators(moments) & varies(moments))[:-1]
+    inside, outside = flags & pure(share, joint), flags & pure(1 - share, rate - joint)
+    baseline = np.ones(len(share), dtype=np.bool_)
+    baseline[context.candidates] = False
+    term = np.array([term for term, _ in context.cells], dtype=np.int64)
+    # Every level is measured from the baseline, so a pure baseline sends them all to infinity.
+    main_effect = np.array([len(cell) == 1 for _, cell in context.cells], dtype=np.bool_)
+    whole_terms = term[inside & baseline & main_effect]
+    return np.asarray((inside | outside | np.isin(term, whole_terms))[basis.columns])

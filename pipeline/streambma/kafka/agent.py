@@ -54,9 +54,7 @@ class Agent(Generic[State]):
         compute: Compute,
     ) -> None:
         """`sources` are the topics to read, with their numbers of partitions."""
-        self.tables = {
-            topic: app.byte_table(config.changelog_topic(topic), count) for topic, count in sources.items()
-        }
+        self.tables = {topic: app.byte_table(config.changelog_topic(topic), count) for topic, count in sources.items()}
         self.lanes: dict[TP, Lane[State]] = {}
         self.progress_at = time.monotonic()
         self._app = app
@@ -74,9 +72,7 @@ class Agent(Generic[State]):
                 if place.topic not in self.tables or place in self.lanes:
                     continue
                 if TP(self._config.changelog_topic(place.topic), place.partition) not in assignment:
-                    raise BrokerError(
-                        f"{place.topic} has gained partitions; start the worker again to take them in"
-                    )
+                    raise BrokerError(f"{place.topic} has gained partitions; start the worker again to take them in")
                 self.lanes[place] = lane = await self._load(place)
                 self._app.fetcher.cursors[place] = lane.cursor
             self.progress_at = time.monotonic()
@@ -157,9 +153,7 @@ class Agent(Generic[State]):
     async def _require_retained(self, place: TP, position: int) -> None:
         first, end = await self._app.fetcher.log_bounds(place)
         if not first <= position <= end:
-            cause = (
-                "deleted before they were read" if position < first else "lost, or the topic was made anew"
-            )
+            cause = "deleted before they were read" if position < first else "lost, or the topic was made anew"
             raise BrokerError(
                 f"{place.topic}, partition {place.partition}, holds offsets {first} to {end}, "
                 f"but the state needs {position}: records were {cause}. "

@@ -32,9 +32,7 @@ class Checkpoints:
         self._prefix = f"{partition}/{uuid.uuid4().hex[:12]}/"
         self._write = write
         self._place = place
-        self._found = {
-            key: value for key, value in table.items() if key.startswith(f"{partition}/") and value
-        }
+        self._found = {key: value for key, value in table.items() if key.startswith(f"{partition}/") and value}
         self._stored = set(self._found)
 
     def load(self) -> tuple[int, bytes] | None:
@@ -45,24 +43,17 @@ class Checkpoints:
             if all(key in found for key in keys):
                 return position, b"".join(found[key] for key in keys)
         if manifests:
-            raise BrokerError(
-                f"no checkpoint in {self._place} is whole; its cleanup.policy must be compact alone"
-            )
+            raise BrokerError(f"no checkpoint in {self._place} is whole; its cleanup.policy must be compact alone")
         return None
 
     async def save(self, position: int, parts: Sequence[bytes]) -> None:
-        chunks = [
-            (f"{self._prefix}chunk/{hashlib.sha256(chunk).hexdigest()[:32]}", chunk)
-            for chunk in _chunks(parts)
-        ]
+        chunks = [(f"{self._prefix}chunk/{hashlib.sha256(chunk).hexdigest()[:32]}", chunk) for chunk in _chunks(parts)]
         keys = [key for key, _ in chunks]
         manifest = f"{self._prefix}manifest/{position}"
         # 1. The chunks. Until a manifest lists them, they are never read.
         await self._write({key: chunk for key, chunk in chunks if key not in self._stored})
         # 2. The manifest. Its arrival is the commit.
-        await self._write(
-            {manifest: bytes([VERSION]) + json.dumps({"position": position, "chunks": keys}).encode()}
-        )
+        await self._write({manifest: bytes([VERSION]) + json.dumps({"position": position, "chunks": keys}).encode()})
         # 3. Tombstones for all that came before. Any that a crash leaves out, the next owner writes.
         live = {manifest, *keys}
         await self._write(dict.fromkeys(sorted(self._stored - live, reverse=True)))
@@ -70,9 +61,7 @@ class Checkpoints:
 
     def _read_manifest(self, value: bytes) -> tuple[int, list[str]]:
         if value[0] != VERSION:
-            raise InputError(
-                f"{self._place} has format version {value[0]}, and this release reads {VERSION}; upgrade"
-            )
+            raise InputError(f"{self._place} has format version {value[0]}, and this release reads {VERSION}; upgrade")
         manifest = json.loads(value[1:])
         return manifest["position"], manifest["chunks"]
 

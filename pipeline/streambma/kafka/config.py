@@ -39,12 +39,8 @@ class KafkaSpec(Settings):
     @field_validator("brokers", mode="before")
     @classmethod
     def _addresses(cls, brokers: Any) -> str:
-        addresses = [
-            str(part).strip() for part in (brokers if isinstance(brokers, list) else str(brokers).split(","))
-        ]
-        if not addresses or not all(
-            re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}", part) for part in addresses
-        ):
+        addresses = [str(part).strip() for part in (brokers if isinstance(brokers, list) else str(brokers).split(","))]
+        if not addresses or not all(re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}", part) for part in addresses):
             raise ValueError(f"write host:port, with commas between several; got {brokers!r}")
         return ",".join(addresses)
 
@@ -73,14 +69,10 @@ class Config(Settings):
     def _complete(self) -> Self:
         # Reading the outcomes also refuses a formula with `.`: no file is at hand to settle either.
         if len(self.model.outcomes) == 1:
-            raise ValueError(
-                "the response needs two levels under [model.levels]: the baseline, then the event"
-            )
+            raise ValueError("the response needs two levels under [model.levels]: the baseline, then the event")
         own = {self.summaries_topic, *map(self.output_topic, OUTPUTS)}
         if clash := [topic for topic in self.kafka.topics if topic in own or topic.endswith(".changelog")]:
-            raise ValueError(
-                f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic"
-            )
+            raise ValueError(f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic")
         return self
 
     def output_topic(self, output: str) -> str:

@@ -13,6 +13,7 @@ from streambma.engine import serial
 from streambma.engine.core import Summary
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
+from streambma.features.rows import Rows
 from streambma.kafka.checkpoints import CHUNK_BYTES
 
 VERSION = 1
@@ -21,7 +22,7 @@ _HEADER = struct.Struct("<BQQ16sII")
 
 @dataclass(frozen=True)
 class Handoff:
-    """The summary of one input partition's rows before `offset`."""
+    """The summary of one input partition's rows before `offset`, and the rows of its latest window."""
 
     spec: ModelSpec
     topic: str
@@ -29,6 +30,7 @@ class Handoff:
     offset: int
     provisional: bool
     summary: Summary
+    rows: Rows
 
     @property
     def source(self) -> str:
@@ -43,8 +45,7 @@ class Handoff:
         data = serial.dump(self)
         digest, starts = hashlib.sha256(data).digest(), range(0, len(data), CHUNK_BYTES)
         return [
-            _HEADER.pack(VERSION, *self.progress, digest, index, len(starts))
-            + data[start : start + CHUNK_BYTES]
+            _HEADER.pack(VERSION, *self.progress, digest, index, len(starts)) + data[start : start + CHUNK_BYTES]
             for index, start in enumerate(starts)
         ]
 
@@ -57,33 +58,36 @@ class Unfinished:
 
 
 @dataclass(frozen=True)
-class Inbox:
-    """The latest handoff from each source, and by digest those still arriving."""
+class Reached:
+    topic: str
+    partition: int
+    offset: int
+    progress: tuple[int, ...]
 
-    latest: dict[str, Handoff] = field(default_factory=dict)
+
+@dataclass(frozen=True)
+class Inbox:
+    """How far each source has come, and by digest the handoffs still arriving."""
+
+    latest: dict[str, Reached] = field(default_factory=dict)
     unfinished: dict[str, Unfinished] = field(default_factory=dict)
 
     def receive(self, source: str, piece: bytes, place: str) -> tuple["Inbox", Handoff | None]:
         """Take in a piece. Returns the handoff that it completes, unless that is a repeat or out of date."""
         if len(piece) < _HEADER.size or piece[0] != VERSION:
-            raise InputError(
-                f"{place} is not a summary that this release can read; run one release on all workers"
-            )
+            raise InputError(f"{place} is not a summary that this release can read; run one release on all workers")
         _, windows, rows, digest, index, total = _HEADER.unpack_from(piece)
         progress, name = (windows, rows), digest.hex()
         if source in self.latest and progress <= self.latest[source].progress:
             return self, None
-        pieces = (self.unfinished[name].pieces if name in self.unfinished else {}) | {
-            index: piece[_HEADER.size :]
-        }
+        pieces = (self.unfinished[name].pieces if name in self.unfinished else {}) | {index: piece[_HEADER.size :]}
         if len(pieces) < total:
-            return replace(
-                self, unfinished=self.unfinished | {name: Unfinished(source, progress, pieces)}
-            ), None
+            return replace(self, unfinished=self.unfinished | {name: Unfinished(source, progress, pieces)}), None
         handoff = serial.load(b"".join(pieces[index] for index in range(total)), Handoff, place)
         unfinished = {
             name: other
             for name, other in self.unfinished.items()
             if other.source != source or other.progress > progress
         }
-        return Inbox(self.latest | {source: handoff}, unfinished), handoff
+        reached = Reached(handoff.topic, handoff.partition, handoff.offset, progress)
+        return Inbox(self.latest | {source: reached}, unfinished), handoff

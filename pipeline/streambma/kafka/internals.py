@@ -21,7 +21,7 @@ from faust.types.tuples import ConsumerMessage
 
 from streambma.errors import BrokerError
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("streambma.kafka")
 
 _FETCH_WAIT_MS = 100
 
@@ -53,9 +53,7 @@ class _WholeFetch(aiokafka.consumer.fetcher.FetchResult):  # type: ignore[misc]
             return []
         start = self._assignment.state_value(place).position
         records = super().getall()
-        return [
-            Fetch(place.topic, place.partition, start, self._assignment.state_value(place).position, records)
-        ]
+        return [Fetch(place.topic, place.partition, start, self._assignment.state_value(place).position, records)]
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
@@ -69,9 +67,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
     async def _commit(self, offsets: Mapping[TP, int]) -> bool:
         """Nothing resumes from the group's offsets, so a failed commit need not stop the worker."""
         try:
-            await self._ensure_consumer().commit(
-                {TopicPartition(*place): offset for place, offset in offsets.items()}
-            )
+            await self._ensure_consumer().commit({TopicPartition(*place): offset for place, offset in offsets.items()})
         except KafkaError as error:
             log.debug("offset commit failed: %r", error)
             return False
@@ -144,9 +140,7 @@ class Consumer(driver.Consumer):
             return super()._to_message(tp, record)
         value: Any = record
         generation = self.app.consumer_generation_id
-        return ConsumerMessage(
-            *tp, record.start, 0.0, 0, None, None, value, None, 0, 0, tp, generation_id=generation
-        )
+        return ConsumerMessage(*tp, record.start, 0.0, 0, None, None, value, None, 0, 0, tp, generation_id=generation)
 
     async def perform_seek(self) -> None:
         for place in list(self.cursors):
@@ -204,9 +198,7 @@ class App(faust.App):
 
     def fetches(self, *topics: str) -> Any:
         """A channel whose events are `Fetch` values."""
-        return self.topic(
-            *topics, schema=_FetchSchema(key_serializer="raw", value_serializer="raw"), acks=False
-        )
+        return self.topic(*topics, schema=_FetchSchema(key_serializer="raw", value_serializer="raw"), acks=False)
 
     def byte_table(self, changelog: str, partitions: int) -> Any:
         types: dict[str, Any] = {"key_type": str, "value_type": bytes, "partitions": partitions}
@@ -221,9 +213,7 @@ class App(faust.App):
         return _Transport(self.conf.broker_consumer, self, loop=self.loop)
 
 
-async def write_changelog(
-    table: Any, partition: int, records: Mapping[str, bytes | None], timeout: float
-) -> None:
+async def write_changelog(table: Any, partition: int, records: Mapping[str, bytes | None], timeout: float) -> None:
     """Faust only logs a failed changelog write; this waits for each, and raises."""
     sends = [table.send_changelog(partition, key, value) for key, value in records.items()]
     try:

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import io
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,23 @@ from typing import Any
 import fastavro
 
 from streambma.errors import InputError
-from streambma.results import Alert, Posterior, Rejection
+from streambma.results import Alert, Posterior
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejection:
+    version: int = 1
+    id: str
+    pipeline: str
+    topic: str
+    partition: int
+    offset: int
+    reason: str
+    key: bytes | None
+    value: bytes | None
+    truncated: bool
 
 
 @cache
@@ -42,11 +56,7 @@ def to_avro(record: dict[str, Any], record_schema: Any) -> bytes:
 
 def encode(output: str, message: Posterior | Alert | Rejection, output_format: str) -> bytes:
     record = asdict(message)
-    return (
-        to_json(record).encode()
-        if output_format == "json"
-        else to_avro(record, schema(SCHEMA_OF_OUTPUT[output]))
-    )
+    return to_json(record).encode() if output_format == "json" else to_avro(record, schema(SCHEMA_OF_OUTPUT[output]))
 
 
 def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
@@ -57,9 +67,7 @@ def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
             record = json.loads(data)
             if output == "rejected":
                 record |= {
-                    name: base64.b64decode(record[name])
-                    for name in ("key", "value")
-                    if record[name] is not None
+                    name: base64.b64decode(record[name]) for name in ("key", "value") if record[name] is not None
                 }
         else:
             record = fastavro.schemaless_reader(io.BytesIO(data), schema(SCHEMA_OF_OUTPUT[output]), None)

@@ -66,9 +66,7 @@ class _MapAvro:
 
     def decode(self, message: bytes) -> Mapping[str, Any]:
         if message[0] != 2:
-            raise ValueError(
-                "not a version 1 streambma.Observation; check kafka.format and kafka.schema_file"
-            )
+            raise ValueError("not a version 1 streambma.Observation; check kafka.format and kafka.schema_file")
         values: Mapping[str, Any] = _read_avro(message, schema("observation"))["values"]
         return values
 
@@ -106,20 +104,14 @@ def _read_avro(message: bytes, record_schema: Any) -> Mapping[str, Any]:
     try:
         record: Any = fastavro.schemaless_reader(buffer, record_schema, None)
     except Exception as error:  # fastavro raises many types on foreign bytes
-        raise ValueError(
-            f"not an Avro {record_schema['name']} record: cut short, or of another schema"
-        ) from error
+        raise ValueError(f"not an Avro {record_schema['name']} record: cut short, or of another schema") from error
     if buffer.tell() < len(message):
         raise ValueError(f"not an Avro {record_schema['name']} record: bytes are left over after it")
     return dict(record)
 
 
 def _scalar(value: object) -> object:
-    if (
-        value is None
-        or isinstance(value, str | bool | float)
-        or (isinstance(value, int) and abs(value) < 2**63)
-    ):
+    if value is None or isinstance(value, str | bool | float) or (isinstance(value, int) and abs(value) < 2**63):
         return value
     return value.isoformat() if isinstance(value, date) else str(value)
 
@@ -132,8 +124,6 @@ def _as_type(name: str, value: object, kind: Any) -> object:
         whole = [int(number)] if number.is_integer() else []
         readings[1:1] = [*whole, number, *([bool(number)] if number in (0, 1) else [])]
     for reading in [None, value] if cells.is_missing(value) else readings:
-        if (reading is not None or cells.is_missing(value)) and fastavro.validate(
-            reading, kind, raise_errors=False
-        ):
+        if (reading is not None or cells.is_missing(value)) and fastavro.validate(reading, kind, raise_errors=False):
             return reading
     raise ValueError(f"{name} is {cells.show(value)}, which its Avro type cannot hold")

@@ -28,9 +28,7 @@ class OutputReader:
         self._consumer = Consumer(client_settings(config.kafka) | settings | {"fetch.wait.max.ms": 100})
         try:
             # The pipeline writes to partition 0 alone, which keeps its messages in order.
-            low, self._end = self._consumer.get_watermark_offsets(
-                TopicPartition(self._topic, 0), REQUEST_TIMEOUT
-            )
+            low, self._end = self._consumer.get_watermark_offsets(TopicPartition(self._topic, 0), REQUEST_TIMEOUT)
         except KafkaException as error:
             self._consumer.close()
             raise unreachable(config.kafka, error) from error
@@ -59,9 +57,7 @@ class OutputReader:
                     raise BrokerError(f"cannot read {self._topic}: {error.str()}")
                 continue
             self._position, timeout = (message.offset() or 0) + 1, 0
-            record = messages.decode(
-                self._output, message.value() or b"", f"{self._topic}, offset {message.offset()},"
-            )
+            record = messages.decode(self._output, message.value() or b"", f"{self._topic}, offset {message.offset()},")
             if record["id"] not in self._seen:
                 self._seen[record["id"]] = None
                 if len(self._seen) > _REMEMBERED_IDS:

@@ -7,17 +7,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
-from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Stream, Summary
 from streambma.engine.monitor import Monitor, observe
+from streambma.engine.parts import Combiner, Parts
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
+from streambma.features.rows import Rows
 from streambma.kafka import messages
 from streambma.kafka.clients import Publisher
 from streambma.kafka.config import Config
 from streambma.kafka.handoff import Handoff, Inbox
+from streambma.kafka.messages import Rejection
 from streambma.kafka.observations import codec_for, decode_columns
-from streambma.results import Alert, Position, Posterior, Rejection
+from streambma.results import Alert, Position, Posterior
 
 # A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
 _REPORTED_VALUE_BYTES = 700_000
@@ -57,6 +59,7 @@ class WindowState:
 class PosteriorState:
     spec: ModelSpec
     inbox: Inbox
+    parts: Parts
     monitor: Monitor
 
 
@@ -85,6 +88,7 @@ class WindowStage(_Publishing):
 
     def __init__(self, config: Config, publisher: Publisher) -> None:
         super().__init__(config, publisher)
+        self.engine = Engine(config.model, relay=not self.engine.method.partitioned)
         self._codec = codec_for(config.kafka)
 
     def start(self) -> WindowState:
@@ -94,19 +98,13 @@ class WindowStage(_Publishing):
         self._require_same_model(stored.spec, place)
         return WindowState(self.config.model, self.engine.adopt(stored.stream))
 
-    def advance(
-        self, state: WindowState, topic: str, partition: int, records: Sequence[Record]
-    ) -> WindowState:
-        def hand_off(summary: Summary, last_row: int) -> None:
-            self._hand_off(
-                Handoff(state.spec, topic, partition, records[last_row].offset + 1, False, summary)
-            )
+    def advance(self, state: WindowState, topic: str, partition: int, records: Sequence[Record]) -> WindowState:
+        def hand_off(summary: Summary, rows: Rows, last_row: int) -> None:
+            self._hand_off(Handoff(state.spec, topic, partition, records[last_row].offset + 1, False, summary, rows))
 
         values = [record.value for record in records]
-        columns, faults = decode_columns(self._codec, values, self.engine.coding.formula.columns)
-        stream, rejections = self.engine.step(
-            state.stream, columns, self.config.window.rows, faults, hand_off
-        )
+        columns, faults = decode_columns(self._codec, values, self.engine.coding.columns)
+        stream, rejections = self.engine.step(state.stream, columns, self.config.window.rows, faults, hand_off)
         for row, reason in rejections.items():
             self._reject(topic, partition, records[row], reason)
         return replace(state, stream=stream)
@@ -114,7 +112,15 @@ class WindowStage(_Publishing):
     def pause(self, state: WindowState, topic: str, partition: int, position: int) -> None:
         if state.stream.pending:
             self._hand_off(
-                Handoff(state.spec, topic, partition, position, True, self.engine.provisional(state.stream))
+                Handoff(
+                    state.spec,
+                    topic,
+                    partition,
+                    position,
+                    True,
+                    self.engine.provisional(state.stream),
+                    state.stream.open,
+                )
             )
 
     def _hand_off(self, handoff: Handoff) -> None:
@@ -143,16 +149,18 @@ class PosteriorStage(_Publishing):
 
     state_type = PosteriorState
 
+    def __init__(self, config: Config, publisher: Publisher) -> None:
+        super().__init__(config, publisher)
+        self._combiner = Combiner(self.engine)
+
     def start(self) -> PosteriorState:
-        return PosteriorState(self.config.model, Inbox(), Monitor())
+        return PosteriorState(self.config.model, Inbox(), Parts(), Monitor())
 
     def adopt(self, stored: PosteriorState, place: str) -> PosteriorState:
         self._require_same_model(stored.spec, place)
         return replace(stored, spec=self.config.model)
 
-    def advance(
-        self, state: PosteriorState, topic: str, partition: int, records: Sequence[Record]
-    ) -> PosteriorState:
+    def advance(self, state: PosteriorState, topic: str, partition: int, records: Sequence[Record]) -> PosteriorState:
         for record in records:
             place = f"{topic}, offset {record.offset},"
             source = (record.key or b"").decode(errors="replace")
@@ -160,25 +168,23 @@ class PosteriorStage(_Publishing):
             state = replace(state, inbox=inbox)
             if handoff:
                 self._require_same_model(handoff.spec, place)
-                state = self._update(state, provisional=handoff.provisional)
+                state = self._update(state, handoff)
         return state
 
     def pause(self, state: PosteriorState, topic: str, partition: int, position: int) -> None:
         """Nothing is held back here."""
 
-    def _update(self, state: PosteriorState, *, provisional: bool) -> PosteriorState:
+    def _update(self, state: PosteriorState, handoff: Handoff) -> PosteriorState:
         name = self.config.name
-        parts = sorted(state.inbox.latest.values(), key=lambda part: (part.topic, part.partition))
-        analysis = Analysis(self.engine, self.engine.merge([part.summary for part in parts]))
-        monitor, posterior, alerts = observe(
-            state.monitor, analysis, self.config.alerts, provisional=provisional
+        combined, arrival = self._combiner.receive(
+            state.parts, handoff.source, handoff.summary, handoff.rows, provisional=handoff.provisional
         )
-        update_id = messages.message_id(name, [(part.source, part.progress) for part in parts])
-        positions = [
-            Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in parts
-        ]
+        monitor, posterior, alerts = observe(state.monitor, arrival, self.config.alerts)
+        parts = sorted(state.inbox.latest.values(), key=lambda part: (part.topic, part.partition))
+        update_id = messages.message_id(name, [(part.topic, part.partition, part.progress) for part in parts])
+        positions = [Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in parts]
         self._publish("posteriors", replace(posterior, id=update_id, pipeline=name, positions=positions))
         for alert in alerts:
             alert_id = messages.message_id(update_id, alert.kind, alert.terms)
             self._publish("alerts", replace(alert, id=alert_id, pipeline=name, update_id=update_id))
-        return replace(state, monitor=monitor)
+        return replace(state, parts=combined, monitor=monitor)

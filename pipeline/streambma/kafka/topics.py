@@ -31,9 +31,7 @@ class Topics:
 
     def partition_counts(self) -> dict[str, int]:
         # Asking for all topics: asking for one by name would create it, with the broker's defaults.
-        return {
-            name: len(topic.partitions) for name, topic in self._metadata().topics.items() if not topic.error
-        }
+        return {name: len(topic.partitions) for name, topic in self._metadata().topics.items() if not topic.error}
 
     def ensure_inputs(self) -> dict[str, int]:
         """Create the input topics that are missing, and return each one's number of partitions."""
@@ -43,9 +41,7 @@ class Topics:
     def ensure_all(self) -> dict[str, int]:
         """Create all that a worker needs. Returns the partition counts of the topics that its agents read."""
         config = self._config
-        sources = self.ensure_inputs() | {
-            config.summaries_topic: self._ensure(config.summaries_topic, 1, _SUMMARIES)
-        }
+        sources = self.ensure_inputs() | {config.summaries_topic: self._ensure(config.summaries_topic, 1, _SUMMARIES)}
         for output in OUTPUTS:
             self._ensure(config.output_topic(output), 1, {})
         for source, partitions in sources.items():

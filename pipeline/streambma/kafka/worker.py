@@ -181,12 +181,8 @@ class _Worker:
                     else BrokerError(f"Faust stopped: {failure!r}")
                 )
             latest = (self._app.recovery_progress, self._window.progress_at, self._posterior.progress_at)
-            if latest != marks or (
-                self._ready and not any([await agent.behind() for agent in self._agents.values()])
-            ):
+            if latest != marks or (self._ready and not any([await agent.behind() for agent in self._agents.values()])):
                 marks, moved_at = latest, time.monotonic()
             elif time.monotonic() - moved_at > self._config.kafka.stall_timeout:
                 what = "read its waiting records" if self._ready else "joined its group and loaded its state"
-                raise BrokerError(
-                    f"the worker has not {what} in {self._config.kafka.stall_timeout:g} seconds"
-                )
+                raise BrokerError(f"the worker has not {what} in {self._config.kafka.stall_timeout:g} seconds")

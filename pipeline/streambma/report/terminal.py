@@ -52,9 +52,7 @@ def posterior_line(update: Record) -> Text:
 
 
 def alert_line(alert: Record) -> Text:
-    return _text(
-        f"{alert['severity']}: {alert['message']}", "cyan" if alert["severity"] == "info" else "yellow"
-    )
+    return _text(f"{alert['severity']}: {alert['message']}", "cyan" if alert["severity"] == "info" else "yellow")
 
 
 def rejection_line(rejection: Record) -> Text:
@@ -71,9 +69,7 @@ def _coefficient_table(update: Record) -> Table:
             table.add_row(_text(row["name"]), row["status"], style="dim")
         else:
             figures = [f"{row[name]:.4g}" for name in ("mean", "sd", "lower", "upper")]
-            table.add_row(
-                _text(row["name"]), f"{row['pip']:.3f}", *figures, style="" if row["pip"] >= 0.5 else "dim"
-            )
+            table.add_row(_text(row["name"]), f"{row['pip']:.3f}", *figures, style="" if row["pip"] >= 0.5 else "dim")
     return table
 
 

@@ -1,0 +1,88 @@
+"""What a method's posterior offers, whether it is a set of models, of draws or of particles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.basis import Basis
+from streambma.inference.window import Window
+from streambma.results import Caveat, GroupEffect, Smooth, Validation, VarianceComponent
+
+# Predict with all models, with the median probability model, or with the most probable one.
+Choice = Literal["average", "median", "best"]
+
+
+@dataclass(frozen=True)
+class Details:
+    """What a method reports beside its coefficients.
+
+    `separated` lists stored columns. `prior_inclusion` follows the basis's terms, and is None where
+    no term is selected. `draws` are equally weighted, as (chain, draw): `coefficient_draws` has a last
+    axis for the intercept and then `basis.columns`, and `other_draws` are by name.
+    """
+
+    search: str = "none"
+    separated: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    caveats: tuple[Caveat, ...] = ()
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    prior_inclusion: Floats | None = None
+    smooths: tuple[Smooth, ...] = ()
+    variance_components: tuple[VarianceComponent, ...] = ()
+    group_effects: tuple[GroupEffect, ...] = ()
+    validation: tuple[Validation, ...] = ()
+    coefficient_draws: Floats | None = None
+    other_draws: Mapping[str, Floats] = field(default_factory=dict)
+
+
+class RankedModel(NamedTuple):
+    """`terms` are flags over the basis's terms."""
+
+    terms: Flags
+    probability: float
+    log_evidence: float | None = None
+    r_squared: float | None = None
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The posterior of some rows' linear predictors, offsets included: a row a component, a column a data row.
+
+    A component is a point if `variance` is None, and else normal or, given `freedom`, Student-t.
+    `dispersion` is σ² for a Gaussian response, 1/shape for gamma, and else 1 or a quasi-likelihood's factor.
+    """
+
+    weight: Floats
+    location: Floats
+    dispersion: Floats
+    variance: Floats | None = None
+    freedom: Floats | None = None
+
+
+class Fit(Protocol):
+    """Coefficients are on the data's scale: the intercept, then one for each of `basis.columns`."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    @property
+    def details(self) -> Details: ...
+
+    def inclusion_probability(self) -> Floats:
+        """One for each of the basis's terms."""
+
+    def top_models(self, count: int) -> list[RankedModel]: ...
+
+    def average(self) -> tuple[Floats, Floats]:
+        """Each coefficient's posterior mean and standard deviation."""
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Each coefficient's equal-tailed bounds."""
+
+    def stored_coefficients(self, width: int) -> Floats:
+        """The mean intercept, a slope for each stored column, then any more that `Method.movement` needs."""
+
+    def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
+        """About `components` may stand for the whole posterior. Without `spread`, points will do."""

@@ -1,0 +1,102 @@
+"""Rows replaced by a quadratic approximation of their log-likelihood.
+
+A row's second-order expansion at η is −w(z − xᵀβ)²/2 plus a constant, with curvature w and working
+response z = η + score/w. So folded rows are weighted moments, and merge and widen exactly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference import families
+from streambma.inference.moments import Moments
+from streambma.inference.window import Window
+
+
+@dataclass(frozen=True)
+class Folded:
+    """`working` covers the design and z. The other moments cover the design alone.
+
+    `information` weights rows by their expected curvature, and is empty for a canonical link, whose
+    `working` does so already. `sensitivity` weights them by (dμ/dη)², for the stability metric.
+    `pearson` is their χ², as it was when each was folded.
+    """
+
+    working: Moments
+    information: Moments
+    sensitivity: Moments
+    constant: float = 0.0
+    pearson: float = 0.0
+    cases: float = 0.0
+
+    @classmethod
+    def empty(cls, width: int) -> "Folded":
+        return cls(Moments.empty(width + 1), Moments.empty(width), Moments.empty(width))
+
+    @classmethod
+    def of(cls, family: int, rows: Window, fitted: Floats, reach: Floats | None = None) -> "Folded":
+        """Expand at `fitted`, the predictor less the offset. Given `reach`, average over that far either side."""
+        predictor, weight = fitted + rows.offset, rows.weight
+        if reach is None:
+            value, score, curvature = families.derivatives(family, predictor, rows.response)
+        else:
+            below, above = (families.derivatives(family, predictor + step, rows.response) for step in (-reach, reach))
+            value, score, curvature = (below + above) / 2
+            value += curvature * reach**2 / 2
+        # A row that the fit all but rules out would have a working response too large to add up accurately.
+        curvature = np.maximum(curvature, np.maximum(1e-6 * np.abs(score), 1e-200))
+        expected = families.expected_weights(family, predictor)
+        variance = families.variance_function(family, families.mean_response(family, predictor))
+        width = rows.design.shape[1]
+        return cls(
+            working=Moments.of(np.column_stack([rows.design, fitted + score / curvature]), weight * curvature),
+            information=Moments.empty(width)
+            if families.canonical(family)
+            else Moments.of(rows.design, weight * expected),
+            sensitivity=Moments.of(rows.design, weight * expected * variance),
+            constant=float(weight @ (value + score**2 / (2 * curvature))),
+            pearson=pearson(family, rows, predictor),
+            cases=float(rows.cases.sum()),
+        )
+
+    def __add__(self, other: "Folded") -> "Folded":
+        return Folded(
+            self.working + other.working,
+            self.information + other.information,
+            self.sensitivity + other.sensitivity,
+            self.constant + other.constant,
+            self.pearson + other.pearson,
+            self.cases + other.cases,
+        )
+
+    def scaled(self, factor: float) -> "Folded":
+        return Folded(
+            self.working.scaled(factor),
+            self.information.scaled(factor),
+            self.sensitivity.scaled(factor),
+            self.constant * factor,
+            self.pearson * factor,
+            self.cases * factor,
+        )
+
+    def widen(self, positions: Ints, width: int) -> "Folded":
+        return Folded(
+            self.working.widen(np.append(positions, width), width + 1),
+            self.information.widen(positions, width),
+            self.sensitivity.widen(positions, width),
+            self.constant,
+            self.pearson,
+            self.cases,
+        )
+
+    @property
+    def value_at_zero(self) -> float:
+        working = self.working
+        return float(self.constant - (working.scatter[-1, -1] + working.weight * working.mean[-1] ** 2) / 2)
+
+
+def pearson(family: int, rows: Window, predictor: Floats) -> float:
+    mean = families.mean_response(family, predictor)
+    variance = np.maximum(families.variance_function(family, mean), 1e-100)
+    return float(rows.weight @ ((rows.response - mean) ** 2 / variance))

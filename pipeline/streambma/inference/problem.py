@@ -1,0 +1,181 @@
+"""A GLM's likelihood so far, from kept and folded rows, and how it turns into evidence."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import digamma, gammaln, polygamma
+
+from streambma.arrays import Flags, Floats
+from streambma.inference import families
+from streambma.inference.basis import Basis
+from streambma.inference.fit import Details
+from streambma.inference.folded import Folded, pearson
+from streambma.inference.glm import RIDGE, Objective
+from streambma.inference.method import Context
+from streambma.inference.quadratic import Fits
+from streambma.inference.separation import separating_slopes
+from streambma.inference.window import Window
+from streambma.results import Caveat
+
+# The m of log-F(m, m): online-bma's choice for a separating slope, and half an event for an
+# intercept that has seen one outcome only.
+_SEPARATION_PRIOR, _INTERCEPT_PRIOR = 4.0, 1.0
+# Weak, and in no result: it keeps the full model's mode finite, as a start and a point of expansion.
+_STEADYING_PRIOR = 1.0
+# Overdispersion is reported from this factor on, if it is also beyond chance.
+_OVERDISPERSED = 1.2
+
+
+@dataclass(frozen=True)
+class Glm:
+    """`prior_sd` gives each working slope a normal prior, and Laplace's evidence in place of BIC."""
+
+    family: int
+    prior_sd: float | None = None
+    quasi: bool = False
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Working coefficients follow `basis`, which may differ from the context's in centre and unit."""
+
+    glm: Glm
+    kept: Window
+    folded: Folded
+    context: Context
+    basis: Basis
+
+    @cached_property
+    def steady(self) -> Objective:
+        """The likelihood under the steadying prior."""
+        basis, kept, size = self.basis, self.kept, len(self.basis.columns) + 1
+        precision, linear = basis.normal_equations(self.folded.working)
+        canonical = families.canonical(self.glm.family)
+        return Objective(
+            family=self.glm.family,
+            design=basis.transform(kept.design),
+            response=np.ascontiguousarray(kept.response),
+            offset=np.ascontiguousarray(kept.offset),
+            weight=kept.weight,
+            constant=self.folded.value_at_zero,
+            precision=precision,
+            linear=linear,
+            information=precision if canonical else basis.products(self.folded.information),
+            ridge=np.full(size, RIDGE),
+            # An amount's intercept may lie anywhere, and is never infinite.
+            log_f=np.append(self.glm.family != families.GAMMA, np.ones(size - 1)) * _STEADYING_PRIOR,
+        )
+
+    @cached_property
+    def null(self) -> Floats:
+        point = np.zeros(len(self.basis.columns) + 1)
+        mean = self.context.moments.mean[-1]
+        point[0] = families.starting_intercept(self.glm.family, mean, self.context.size, self.kept.offset)
+        return point
+
+    @cached_property
+    def steady_mode(self) -> Floats:
+        return np.asarray(self.steady.maximise_all(self.null).mode[0])
+
+    @property
+    def one_outcome(self) -> bool:
+        mean = self.context.moments.mean[-1]
+        at_a_bound = mean == 0 or (mean == 1 and self.glm.family in families.BINOMIAL)
+        return bool(at_a_bound and not self.context.response_varies)
+
+    @cached_property
+    def separated(self) -> Flags:
+        if self.one_outcome or self.basis.underdetermined:
+            return np.ones(len(self.basis.columns), dtype=np.bool_)
+        return separating_slopes(self.steady, self.steady_mode, self.null, self.context)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The likelihood under the priors in force. A normal prior needs no help against separation."""
+        ridge, log_f = self.steady.ridge.copy(), np.append(_INTERCEPT_PRIOR * self.one_outcome, self.separated * 0.0)
+        if self.glm.prior_sd:
+            # The objective is at dispersion 1, where the prior weighs that much more.
+            ridge[1:] = self.dispersion / self.glm.prior_sd**2
+        else:
+            log_f[1:] = _SEPARATION_PRIOR * self.separated
+        return self.steady._replace(ridge=ridge, log_f=log_f)
+
+    @cached_property
+    def full(self) -> Fits:
+        return self.objective.maximise_all(self.steady_mode)
+
+    @cached_property
+    def _unpenalised(self) -> Fits:
+        """The full model with a prior only where it must have one."""
+        log_f = np.append(_INTERCEPT_PRIOR * self.one_outcome, _SEPARATION_PRIOR * self.separated)
+        return self.steady._replace(log_f=log_f).maximise_all(self.steady_mode)
+
+    @property
+    def _residual_freedom(self) -> float:
+        return max(self.folded.cases + float(self.kept.cases.sum()) - len(self.null), 1.0)
+
+    @cached_property
+    def overdispersion(self) -> float | None:
+        """Pearson's χ² of the full model over its degrees of freedom, where the response is a count."""
+        family, cases = self.glm.family, self.folded.cases + self.kept.cases.sum()
+        grouped = family in families.BINOMIAL and self.context.size > cases * (1 + 1e-9)
+        if not (grouped or family == families.POISSON):
+            return None
+        predictor = self._unpenalised.mode[0] @ self.steady.design + self.kept.offset
+        return (self.folded.pearson + pearson(family, self.kept, predictor)) / self._residual_freedom
+
+    @cached_property
+    def dispersion(self) -> float:
+        """The full model's."""
+        if self.glm.family == families.GAMMA:
+            return float(1 / _gamma_shape(self._unpenalised.value, self.context.size)[0])
+        return max(self.overdispersion or 1.0, 1.0) if self.glm.quasi else 1.0
+
+    def evidence(self, fits: Fits, slopes: Floats) -> tuple[Floats, Floats]:
+        """Each model's log marginal likelihood and dispersion."""
+        size, dispersion = self.context.size, np.full(len(slopes), self.dispersion)
+        likelihood = fits.value / dispersion
+        if self.glm.family == families.GAMMA:
+            shape = _gamma_shape(fits.value, size)
+            likelihood = size * (shape * np.log(shape) - shape - gammaln(shape)) + shape * fits.value
+            dispersion = 1 / shape
+        if not self.glm.prior_sd:
+            return likelihood - (slopes + 1) * math.log(max(size, 1.0)) / 2, dispersion
+        log_det = fits.log_det - (slopes + 1) * np.log(dispersion)
+        return likelihood - slopes * math.log(self.glm.prior_sd) - log_det / 2, dispersion
+
+    def details(self, searched: Details) -> Details:
+        """Add what the likelihood itself has to report."""
+        diagnostics, caveats = dict(searched.diagnostics), searched.caveats
+        if self.glm.family == families.GAMMA:
+            diagnostics["gamma_shape"] = 1 / self.dispersion
+        if (factor := self.overdispersion) is not None:
+            diagnostics["overdispersion"] = factor
+            if not self.glm.quasi and factor > max(_OVERDISPERSED, 1 + 4 * math.sqrt(2 / self._residual_freedom)):
+                message = (
+                    f"The counts vary {factor:.1f} times as much as the model allows, so intervals are too narrow "
+                    "and inclusion probabilities too high. Set quasi = true."
+                )
+                caveats += (Caveat(kind="overdispersed", terms=[], message=message),)
+        return Details(
+            searched.search, self.basis.columns[self.separated], caveats, diagnostics, searched.prior_inclusion
+        )
+
+    def movement(self, before: Floats, after: Floats) -> float:
+        """Exact on the kept rows, and to first order on the folded ones."""
+        old, new = (families.mean_response(self.glm.family, self.kept.predictor(side)) for side in (before, after))
+        change = np.clip(new - old, -1e100, 1e100)
+        return float(self.kept.weight @ change**2) + self.folded.sensitivity.sum_of_squares(after - before)
+
+
+def _gamma_shape(value: Floats, size: float) -> Floats:
+    """Solve log α − ψ(α) = deviance / 2n, by Minka's iteration."""
+    gap = np.maximum(-value / size, 1e-9)
+    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+    for _ in range(4):
+        excess = np.log(shape) - digamma(shape) - gap
+        step = excess / (shape - shape**2 * polygamma(1, shape) - 1e-300)
+        shape = np.where(shape < 1e5, 1 / (1 / shape + step), shape)
+    return np.asarray(shape)
