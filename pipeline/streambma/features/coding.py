@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from streambma.errors import InputError
 from streambma.features.arithmetic import inputs
+from streambma.features.effects import number_in
 from streambma.features.formula import Formula
 from streambma.features.syntax import Call, Name, Node, render
 
@@ -18,11 +19,15 @@ Levels = tuple[tuple[str, ...], ...]
 
 @dataclass(frozen=True)
 class Factor:
-    """An open factor takes new levels from the data; a closed one rejects a row that has one."""
+    """An open factor takes new levels from the data; a closed one rejects a row that has one.
+
+    A random term's factor lists its `grouping` columns, and has a level for each combination that occurs.
+    """
 
     column: str
     declared: tuple[str, ...]
     open: bool
+    grouping: tuple[str, ...] = ()
 
 
 def factor_column(variable: Node) -> str | None:
@@ -48,27 +53,38 @@ class Coding:
         self.family = family
         self.factors: dict[Node, Factor] = {}
         self.numeric: list[Node] = []
+        groupings = {term.factor: tuple(name.text for name in term.grouping) for term in formula.random}
         for variable in formula.variables:
             plain = variable.text if isinstance(variable, Name) else None
             column = plain if plain in levels or plain in open_factors else factor_column(variable)
+            grouping = groupings.get(variable, ())
+            column = ":".join(grouping) or column
             if column is None:
                 self.numeric.append(variable)
             else:
                 declared = tuple(levels.get(column, ()))
-                self.factors[variable] = Factor(column, declared, not declared or column in open_factors)
+                self.factors[variable] = Factor(column, declared, not declared or column in open_factors, grouping)
+        for term in formula.random:
+            for factor in (self.factors[slope] for slope in term.slopes if slope in self.factors):
+                raise InputError(
+                    f"a random slope must be a number, and {factor.column} in {term.text()} is a factor; "
+                    f'write I({factor.column} == "level"), or group by it too, as in (1 | g/{factor.column})'
+                )
         self.outcomes = self._outcomes(levels)
         self.counts = self._counts()
         self.weights = Name(weights) if weights else None
         responses = self.counts or ([] if self.outcomes else [formula.response])
         # Every column that a row needs.
         self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights])]))
-        computed = [*self.numeric, *formula.offsets, *responses, *filter(None, [self.weights])]
+        computed = [*map(number_in, self.numeric), *formula.offsets, *responses, *filter(None, [self.weights])]
         self.inputs = tuple(dict.fromkeys(use for node in computed for use in inputs(node)))
         for column, as_text in self.inputs:
             if not as_text and (column in levels or column in open_factors):
                 raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
         order = list(self.factors)
         self.term_factors = [[order.index(part) for part in term if part in self.factors] for term in formula.terms]
+        self.random_factors = [order.index(term.factor) for term in formula.random]
+        self._spline_columns = sum(smooth.size for smooth in formula.smooths.values())
         if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
             raise InputError(problem)
 
@@ -79,9 +95,11 @@ class Coding:
     def over_limit(self, sizes: Sequence[int]) -> str | None:
         """Why factors with these numbers of levels cannot be held, if they cannot."""
         for factor, size in zip(self.factors.values(), sizes, strict=True):
-            if size > MAX_LEVELS:
+            if size > MAX_LEVELS and not factor.grouping:
                 return f"{factor.column} would have more than {MAX_LEVELS} levels; group them or leave it out"
-        width = 0
+        width = self._spline_columns
+        for term, index in zip(self.formula.random, self.random_factors, strict=True):
+            width += sizes[index] * len(term.effects)
         for factors in self.term_factors:
             cells = 1
             for index in factors:

@@ -1,10 +1,11 @@
-"""R's term algebra: from a formula to its response, terms and offsets."""
+"""R's term algebra: from a formula to its response, terms, random terms and offsets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 from streambma.errors import InputError
+from streambma.features.effects import MAX_EFFECTS, RandomTerm, SmoothTerm, bar_of, is_smooth, smooth_term
 from streambma.features.syntax import DOT, Call, Constant, Name, Node, parse, render, walk
 
 MAX_TERMS = 2000
@@ -21,15 +22,23 @@ class Formula:
     response: Node
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
+    random: tuple[RandomTerm, ...] = ()
 
     def __str__(self) -> str:
         parts = [":".join(render(variable, quote=True) for variable in term) for term in self.terms]
+        parts += [term.text(quote=True) for term in self.random]
         parts += [f"offset({render(offset, quote=True)})" for offset in self.offsets]
         return f"{render(self.response, quote=True)} ~ {' + '.join(parts) or '1'}"
 
     @property
     def variables(self) -> tuple[Node, ...]:
-        return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
+        terms = [*self.terms, *((*term.slopes, term.factor) for term in self.random)]
+        return tuple(dict.fromkeys(variable for term in terms for variable in term))
+
+    @property
+    def smooths(self) -> dict[int, SmoothTerm]:
+        """By their places among the terms."""
+        return {index: smooth_term(term[0]) for index, term in enumerate(self.terms) if is_smooth(term[0])}
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -46,30 +55,83 @@ def has_dot(source: str) -> bool:
 
 
 def parse_formula(source: str, columns: Sequence[str] | None = None) -> Formula:
-    """`columns` are the data's, from which `.` takes those that the response and offsets do not use."""
+    """`columns` are the data's, from which `.` takes those that are no response, offset, smooth or group."""
     tree = parse(source)
     if not (isinstance(tree, Call) and tree.function == "~" and len(tree.arguments) == 2):
         raise InputError(f"the formula needs a response, one ~ and the terms, as in 'y ~ a + b'; got {source!r}")
     response, right = tree.arguments
     if not _names([response]):
         raise InputError(f"the formula's response, {render(response)}, must name a column")
-    taken = set(_names([response, *filter(_is_offset, walk(right))]))
+    groups = [bar.arguments[1] for node in _summands(right) if (bar := bar_of(node))]
+    taken = set(_names([response, *groups, *filter(_is_offset, walk(right)), *filter(is_smooth, walk(right))]))
     dot = None if columns is None else [Name(column) for column in columns if column not in taken]
     expanded = _expand(right, dot)
     appearance = [part for node in walk(right) for part in (dot or [] if node == DOT else [node])]
     rank = {node: index for index, node in enumerate(dict.fromkeys(appearance))}
-    terms, offsets = [], []
+    terms, offsets, random = [], [], []
     for variables in sorted(expanded, key=len):
         term = tuple(sorted(variables, key=rank.__getitem__))
-        if response in term:
-            raise InputError(f"{render(response)} is the response, so it cannot be a predictor too")
-        if not any(map(_is_offset, term)):
+        if len(term) > 1 and any(is_smooth(part) or bar_of(part) for part in term):
+            raise InputError("s() and (... | group) terms cannot be part of an interaction")
+        if bar := bar_of(term[0]):
+            random += _random_terms(bar)
+        elif not any(map(_is_offset, term)):
             terms.append(term)
         elif len(term) == 1 and isinstance(term[0], Call) and len(term[0].arguments) == 1:
             offsets.append(term[0].arguments[0])
         else:
             raise InputError("offset() takes one expression, and cannot be part of an interaction")
-    return Formula(response, tuple(terms), tuple(offsets))
+    formula = Formula(response, tuple(terms), tuple(offsets), tuple(dict.fromkeys(random)))
+    curved = [smooth.variable for smooth in formula.smooths.values()]
+    if response in [*formula.variables, *curved, *(name for term in random for name in term.grouping)]:
+        raise InputError(f"{render(response)} is the response, so it cannot be a predictor too")
+    if len(set(curved)) < len(curved):
+        raise InputError("the formula has two s() terms of one variable; keep one")
+    effects = [(frozenset(term.grouping), effect) for term in formula.random for effect in term.effects]
+    if len(set(effects)) < len(effects):
+        raise InputError("two random terms give one group the same effect; write (0 + x | g) for a slope alone")
+    return formula
+
+
+def _summands(node: Node) -> list[Node]:
+    if isinstance(node, Call) and node.function in ("+", "-"):
+        return [summand for part in node.arguments for summand in _summands(part)]
+    return [node]
+
+
+def _random_terms(bar: Call) -> list[RandomTerm]:
+    """As in lme4: `a/b` is groups `a` and `a:b`, and `||` gives each effect a term of its own."""
+    left, right = bar.arguments
+    intercept, effects = _random_effects(left)
+    place = {node: index for index, node in enumerate(dict.fromkeys(walk(bar)))}
+    products = [tuple(sorted(variables, key=place.__getitem__)) for variables in effects]
+    slopes = tuple(parts[0] if len(parts) == 1 else Call("I", (Call("*", parts),)) for parts in products)
+    if not 1 <= intercept + len(slopes) <= MAX_EFFECTS or any(is_smooth(s) or bar_of(s) for s in slopes):
+        raise InputError(f"({render(bar)}) needs 1 to {MAX_EFFECTS} effects before the bar: 1, and numeric variables")
+    terms = []
+    for variables in _expand(right, None) or [frozenset()]:
+        grouping = tuple(name for name in sorted(variables, key=place.__getitem__) if isinstance(name, Name))
+        if not 0 < len(grouping) == len(variables):
+            raise InputError(f"({render(bar)}) needs plain columns after the bar, such as g, a:b or a/b")
+        if bar.function == "|":
+            terms.append(RandomTerm(grouping, intercept, slopes))
+        else:
+            terms += [RandomTerm(grouping, True, ())] * intercept
+            terms += [RandomTerm(grouping, False, (slope,)) for slope in slopes]
+    return terms
+
+
+def _random_effects(node: Node) -> tuple[bool, _Terms]:
+    """Whether there is an intercept, which `0 +` and `- 1` remove, and the slopes."""
+    match node:
+        case Constant(0.0) | Call("-", (Constant(1.0),)):
+            return False, {}
+        case Call("-", (kept, Constant(1.0))):
+            return False, _random_effects(kept)[1]
+        case Call("+", parts):
+            intercepts, slopes = zip(*map(_random_effects, parts), strict=True)
+            return all(intercepts), reduce(_OPERATORS["+"], slopes)
+    return True, _expand(node, None)
 
 
 def _names(nodes: Sequence[Node]) -> list[str]:
@@ -90,6 +152,10 @@ def _expand(node: Node, dot: list[Name] | None) -> _Terms:
             if dot is None:
                 raise InputError("'.' stands for a file's columns; name the terms, or let `streambma init` do so")
             return _limited({frozenset([name]): None for name in dot})
+        case Call("(") if bar_of(node):
+            return {frozenset([node]): None}
+        case Call("|" | "||"):
+            raise InputError(f"put a random term in brackets, as in (1 | g), or a comparison in I(...): {render(node)}")
         case Call("(" | "+", (inner,)):
             return _expand(inner, dot)
         case Call("^", (base, Constant(float(degree)))) if degree in range(1, 10):

@@ -3,6 +3,9 @@
 The stored design has a column for every level, the baseline too. A late level is then a column
 that was zero in all earlier rows, and streams that met levels in different orders convert exactly
 into one another. Baselines are only set aside for fitting.
+
+A smooth stores its variable. Random terms are numbered after the others; each stores its slopes'
+variables, then an indicator for each group.
 """
 
 from itertools import product
@@ -13,13 +16,14 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.features.cells import to_number
 from streambma.features.coding import Coding, Factor, Levels
+from streambma.features.effects import is_smooth
 from streambma.features.formula import Term
 from streambma.features.rows import Rows
 from streambma.features.syntax import render
 
 
 class Column(NamedTuple):
-    """A term's column for one level of each of its factors."""
+    """A term's column for one level of each of its factors. A random slope's cell is empty text and its name."""
 
     term: int
     cell: tuple[str, ...]
@@ -43,11 +47,16 @@ class Layout:
             for term, factors in enumerate(coding.term_factors)
             for cell in product(*(levels[factor] for factor in factors))
         ]
+        for index, (random, factor) in enumerate(zip(coding.formula.random, coding.random_factors, strict=True)):
+            cells = [*(("", render(slope)) for slope in random.slopes), *((level,) for level in levels[factor])]
+            self.columns += [Column(len(coding.term_factors) + index, cell) for cell in cells]
         self._position = {column: position for position, column in enumerate(self.columns)}
         self.term_names = [":".join(map(render, term)) for term in coding.formula.terms]
+        self.term_names += [term.text() for term in coding.formula.random]
         ordered = {
             variable: _display_order(factor, seen)
             for (variable, factor), seen in zip(coding.factors.items(), levels, strict=True)
+            if not factor.grouping
         }
         terms = coding.formula.terms
         candidates = []
@@ -59,7 +68,7 @@ class Layout:
             ]
             # R varies the first factor fastest.
             candidates += [Column(index, cell[::-1]) for cell in product(*coded[::-1])]
-        self.fixed_terms = range(len(terms))
+        self.fixed_terms = [index for index, term in enumerate(terms) if not is_smooth(term[0])]
         self.candidates = self.positions(candidates)
         self.term_of = np.array([column.term for column in candidates], dtype=np.int64)
 
@@ -91,6 +100,13 @@ class Layout:
             else:
                 design[:, start] = value
                 start += 1
+        for random, factor in zip(self._coding.formula.random, self._coding.random_factors, strict=True):
+            design[:, start : start + len(random.slopes)] = rows.numbers[:, [number[slope] for slope in random.slopes]]
+            start += len(random.slopes)
+            # A row to predict may come from a group not seen yet, and then has no indicator.
+            known = np.flatnonzero(rows.codes[:, factor] >= 0)
+            design[known, start + rows.codes[known, factor]] = 1.0
+            start += len(self.levels[factor])
         return design
 
 

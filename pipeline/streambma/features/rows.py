@@ -11,6 +11,7 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.features import cells
 from streambma.features.arithmetic import evaluate
 from streambma.features.coding import MAX_LABEL_LENGTH, Coding, Factor, Levels
+from streambma.features.effects import number_in
 from streambma.features.syntax import Name, Node, render
 
 # Cross-products of interactions of such values still fit in a float.
@@ -74,7 +75,8 @@ def read_rows(
 ) -> tuple[Rows, dict[int, str]]:
     """The usable rows, and the reason for each other row in row order, those in `unusable` included.
 
-    A rejected row adds no level. When `predicting`, no response is read and no level is added.
+    A rejected row adds no level. When `predicting`, no response is read and no level is added;
+    a random term's group that is not among the levels gets the code −1.
     """
     reader = _Reader(columns, unusable or {})
     response, trials, cases = np.zeros(reader.count), np.ones(reader.count), np.ones(reader.count)
@@ -91,7 +93,7 @@ def read_rows(
         reader.refuse(faulty, lambda row: f"the weight {weights.text} must be positive, not {cases[row]:g}")
     numbers = np.empty((len(coding.numeric), reader.count))
     for index, variable in enumerate(coding.numeric):
-        numbers[index] = reader.value(variable)
+        numbers[index] = reader.value(number_in(variable))
     offset = sum((reader.value(node) for node in coding.formula.offsets), np.zeros(reader.count))
     if coding.family != "gaussian":
         reader.refuse(
@@ -99,14 +101,21 @@ def read_rows(
             lambda row: f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log",
         )
     factors = [
-        Factor(factor.column, known, factor.open and not predicting)
+        replace(factor, declared=known, open=bool(factor.grouping) if predicting else factor.open)
         for factor, known in zip(coding.factors.values(), levels, strict=True)
     ]
     labelled = [reader.labelled(factor) for factor in factors]
+    if predicting:
+        for labels, known in zip(labelled, levels, strict=True):
+            labels.codes[labels.codes >= len(known)] = -1
     codes, levels = reader.admit_levels(coding, labelled, levels)
     usable: Ints | slice = np.flatnonzero(reader.usable) if reader.reasons else slice(None)
     rows = Rows(response, offset, cases, trials, numbers.T, codes, levels)[usable]
     return rows, dict(sorted(reader.reasons.items()))
+
+
+def _is_label(name: str) -> bool:
+    return not cells.is_missing(name) and len(name) <= MAX_LABEL_LENGTH
 
 
 class _Reader:
@@ -158,14 +167,14 @@ class _Reader:
 
     def labelled(self, factor: Factor) -> cells.Labels:
         """The column's labels, listed after the factor's known levels."""
-        labels = self._labels(factor.column)
+        labels = self._combinations(factor.grouping) if len(factor.grouping) > 1 else self._labels(factor.column)
         index = {level: code for code, level in enumerate(factor.declared)}
         folded = {cells.loosely(level): code for level, code in index.items()}
         forgiving = not factor.open and len(folded) == len(index)
         recode = []
         for name in labels.names:
             code = index.get(name, folded.get(cells.loosely(name), -1) if forgiving else -1)
-            if code < 0 and factor.open and not cells.is_missing(name) and len(name) <= MAX_LABEL_LENGTH:
+            if code < 0 and factor.open and (len(factor.grouping) > 1 or _is_label(name)):
                 code = index[name] = len(index)
             recode.append(code)
         codes = np.array([*recode, -1])[labels.codes]
@@ -173,6 +182,16 @@ class _Reader:
         wanted = f"a label of at most {MAX_LABEL_LENGTH} characters" if factor.open else f"one of its levels ({listed})"
         self._require(factor.column, codes >= 0, wanted)
         return cells.Labels(codes, list(index))
+
+    def _combinations(self, columns: tuple[str, ...]) -> cells.Labels:
+        """Labels such as `a:b`. A colon within a part is escaped, so that no two combinations share a label."""
+        parts = [self.labelled(Factor(column, (), open=True)) for column in columns]
+        usable = np.flatnonzero(self.usable)
+        found, inverse = np.unique(np.column_stack([part.codes[usable] for part in parts]), axis=0, return_inverse=True)
+        codes = np.full(self.count, -1)
+        codes[usable] = inverse.ravel()
+        escaped = [[name.replace("\\", "\\\\").replace(":", "\\:") for name in part.names] for part in parts]
+        return cells.Labels(codes, [":".join(map(list.__getitem__, escaped, row)) for row in found.tolist()])
 
     def admit_levels(self, coding: Coding, labelled: list[cells.Labels], levels: Levels) -> tuple[Ints, Levels]:
         """Give new levels their codes in row order, so that the result does not depend on batching."""

@@ -23,7 +23,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Call:
-    """A function or an operator. Brackets are the function "(", as in R."""
+    """A function or an operator. Brackets are the function "(", as in R, and a named argument is such as "k="."""
 
     function: str
     arguments: tuple["Node", ...]
@@ -34,11 +34,13 @@ Node = Name | Constant | Call
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`
-    |(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|[<>=!]=|[-+*/^:~|&!<>(),]))""",
+    |(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|\|\||[<>=!]=|[-+*/^:~|&!<>(),]))""",
     re.VERBOSE,
 )
+_KEYWORD = re.compile(rf"\s*({_NAME})\s*=(?!=)")
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-_BINDING = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 8, "^": 10} | dict.fromkeys(_COMPARISONS, 5)
+_BINDING = {"~": 1, "|": 2, "||": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 8, "^": 10}
+_BINDING |= dict.fromkeys(_COMPARISONS, 5)
 _PREFIX_BINDING = {"!": 4, "-": 9, "+": 9}
 _MAX_NESTING = 40
 DOT = Call(".", ())
@@ -62,7 +64,7 @@ def render(node: Node, *, quote: bool = False) -> str:
         return f"({parts[0]})"
     if node.function in _BINDING and len(parts) > 1:
         return (node.function if node.function in ("^", ":") else f" {node.function} ").join(parts)
-    if node.function in _PREFIX_BINDING:
+    if node.function in _PREFIX_BINDING or node.function.endswith("="):
         return node.function + parts[0]
     return "." if node == DOT else f"{node.function}({', '.join(parts)})"
 
@@ -122,6 +124,13 @@ class _Parser:
             depth += 1
         return left
 
+    def _argument(self, depth: int) -> Node:
+        keyword = _KEYWORD.match(self._source, self._position)
+        if keyword is None:
+            return self._expression(0, depth)
+        self._position = keyword.end()
+        return Call(f"{keyword[1]}=", (self._expression(0, depth),))
+
     def _operand(self, depth: int) -> Node:
         token = self._advance()
         if token["number"]:
@@ -135,7 +144,7 @@ class _Parser:
         if token["symbol"] or self._accept("("):
             arguments = [self._expression(0, depth + 1)]
             while token["name"] and self._accept(","):
-                arguments.append(self._expression(0, depth + 1))
+                arguments.append(self._argument(depth + 1))
             if not self._accept(")"):
                 raise self._error("expected )")
             return Call(token["name"] or "(", tuple(arguments))
