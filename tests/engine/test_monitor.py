@@ -31,8 +31,13 @@ def test_thresholds_follow_the_scale_of_the_response():
 
 def test_an_effect_that_is_cancelled_out_leaves_and_unsettles():
     raised = alerts_for(pd.concat([STEADY, STEADY.assign(x0=-STEADY["x0"], x1=-STEADY["x1"])]))
-    assert raised[2] == ("unstable",)
+    assert raised[2:4] == [("drift", "x0"), ("unstable",)]
     assert raised[-1] == ("term_left", "x0")
+
+
+def test_an_effect_that_reverses_flips_once():
+    raised = alerts_for(pd.concat([STEADY[:2000], STEADY.assign(x0=-STEADY["x0"], x1=-STEADY["x1"])]))
+    assert [alert for alert in raised if alert[0] == "sign_flipped"] == [("sign_flipped", "x0")]
 
 
 def test_provisional_updates_raise_nothing():

@@ -22,7 +22,7 @@ Columns: TypeAlias = Mapping[str, Cells]
 # "none" is not among these: it is a common level.
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -1,0 +1,224 @@
+"""Do later rows follow the same regression as earlier ones? A two-sample score test, from summaries alone.
+
+Each stretch of rows is held as a quadratic in the full model's coefficients. With β fitted to the earlier
+stretch, the later one's score U = h₂ − A₂β has mean A₂δ when the coefficients have moved by δ, and variance
+B₂ + A₂A₁⁻¹B₁A₁⁻¹A₂. B sums the rows' squared scores, so the model need not be true. In no direction may the
+variance fall below the model's own, or below what all the rows together show: a short stretch may happen to
+have no events, or none of a column's long tail.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.families import GAMMA, IDENTITY, derivatives, starting_intercept
+from streambma.inference.window import Window
+
+# Normal priors with these sds keep the fit finite under separation, and cover a level not seen before.
+_INTERCEPT_SD, _SLOPE_SD, _GAUSSIAN_SD = 10.0, 2.5, 1e4
+# Relative to the information, what counts as none.
+_NEGLIGIBLE = 1e-10
+_NEWTON_STEPS = 50
+# Once the rows are known to have changed, a term is named on this much evidence.
+_NAMING_LEVEL = 0.01
+_MOST_NAMED = 10
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some rows' log-likelihood, `linear`ᵀβ − βᵀ`information`β/2, the intercept first.
+
+    `spread` is B. `least_spread` is what the family alone implies for its first entry.
+    """
+
+    rows: int
+    information: Floats
+    linear: Floats
+    spread: Floats
+    least_spread: float
+
+    @classmethod
+    def empty(cls, size: int) -> "Stretch":
+        return cls(0, np.zeros((size, size)), np.zeros(size), np.zeros((size, size)), 0.0)
+
+    def __add__(self, other: "Stretch") -> "Stretch":
+        return Stretch(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
+    def widen(self, places: Ints, size: int) -> "Stretch":
+        """Move the coefficients to `places` among `size`; the new columns were zero so far."""
+        wide = Stretch.empty(size)
+        wide.information[np.ix_(places, places)] = self.information
+        wide.spread[np.ix_(places, places)] = self.spread
+        wide.linear[places] = self.linear
+        return Stretch(self.rows, wide.information, wide.linear, wide.spread, self.least_spread)
+
+
+class Contrast(NamedTuple):
+    """The comparison as a regression: `residual` = `design` δ + independent standard normal errors."""
+
+    residual: Floats
+    design: Floats
+
+
+class Move(NamedTuple):
+    """`direction` is ±1 for a term with one column, and else 0."""
+
+    term: int
+    direction: int
+
+
+def prior_precision(family: int, unit: Floats) -> Floats:
+    if family == IDENTITY:
+        return np.append(0.0, (unit / _GAUSSIAN_SD) ** 2)
+    return np.append(_INTERCEPT_SD**-2, (unit / _SLOPE_SD) ** 2)
+
+
+def summarise(family: int, window: Window, past: Stretch, prior: Floats, variance: float) -> Stretch:
+    """The window's quadratic, taken at the mode of the past and the window together.
+
+    `variance` is the response's; a Gaussian fit counts as no closer than a negligible share of it.
+    """
+    design, weight = np.column_stack([np.ones(len(window)), window.design]), window.weight
+    precision = _penalised(past.information, prior)
+
+    def expand(point: Floats) -> tuple[float, Floats, Floats]:
+        value, score, curvature = derivatives(family, design @ point + window.offset, window.response) * weight
+        return value.sum() + point @ (past.linear - precision @ point / 2), score, curvature
+
+    point = np.zeros(len(prior))
+    if family != IDENTITY:
+        point[0] = starting_intercept(family, weight @ window.response / weight.sum(), weight.sum(), window.offset)
+    here = expand(point)
+    # An outlying row can make the past's mode the worse place to start.
+    if past.rows and (there := expand(mode := _solve(precision, past.linear)))[0] > here[0]:
+        point, here = mode, there
+    for remaining in range(_NEWTON_STEPS, -1, -1):
+        value, score, curvature = here
+        information = (design.T * curvature) @ design
+        covariance = _solve(_penalised(past.information + information, prior), np.eye(len(prior)))
+        gradient = score @ design + past.linear - precision @ point
+        step = covariance @ gradient
+        if family == IDENTITY:
+            point = point + step
+            score = expand(point)[1]
+        noise = min(score @ (score / weight) / len(score), 1.0) if family == GAMMA else 1.0
+        if family == IDENTITY or gradient @ step < 0.01 * noise or not remaining:
+            break
+        for _ in range(30):
+            if (here := expand(point + step))[0] >= value:
+                break
+            step = step / 2
+        else:
+            break
+        point = point + step
+    # Leave-one-out residuals: a row that pulls the fit onto itself must not look well fitted.
+    leverage = curvature * np.einsum("ij,ij->i", design @ covariance, design)
+    scores = design * (score / np.maximum(1 - leverage, 1e-3))[:, None]
+    dispersion = {IDENTITY: _NEGLIGIBLE * variance, GAMMA: 1e-6}.get(family, 1.0)
+    least = dispersion * float(window.cases @ curvature)
+    return Stretch(len(window), information, information @ point + score @ design, scores.T @ scores, least)
+
+
+def contrast(earlier: Stretch, later: Stretch, prior: Floats) -> Contrast:
+    """Whitens the later score, in the directions that the later rows inform."""
+    scale = np.sqrt(np.diag(later.information))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(later.information / np.outer(scale, scale))
+    informed = values > 100 * _NEGLIGIBLE
+    root = vectors[:, informed] * np.sqrt(values[informed]) * scale[:, None]
+    inverse_root = vectors[:, informed] / np.sqrt(values[informed]) / scale[:, None]
+    gain = _solve(_penalised(earlier.information, prior), root)
+    score = later.linear @ inverse_root - earlier.linear @ gain
+    both = earlier + later
+    dispersion = max(both.spread[0, 0], both.least_spread) / both.information[0, 0]
+    values, vectors = np.linalg.eigh(root.T @ gain)
+    whiten = vectors / np.sqrt(dispersion * (1 + np.maximum(values, 0)))
+    uncertainty = gain.T @ earlier.spread @ gain
+    for spread in (later.spread, both.spread * (later.rows / both.rows)):
+        values, vectors = np.linalg.eigh(whiten.T @ (inverse_root.T @ spread @ inverse_root + uncertainty) @ whiten)
+        whiten = whiten @ vectors / np.sqrt(np.maximum(values, 1))
+    return Contrast(score @ whiten, (root @ whiten).T)
+
+
+def p_value(found: Contrast, terms: Sequence[Ints]) -> float:
+    """The least of three tests, by Bonferroni: of all coefficients, of the intercept, and of any one term."""
+    if not len(found.residual):
+        return 1.0
+    overall = special.chdtrc(len(found.residual), found.residual @ found.residual)
+    (level,) = _tails(found, [np.zeros(1, dtype=np.int64)])
+    single = _tails(_freed(found, np.zeros(1, dtype=np.int64)), terms).min(initial=1.0) * max(len(terms), 1)
+    return float(min(3 * min(overall, level, single), 1.0))
+
+
+def moves(found: Contrast, terms: Sequence[Ints]) -> list[Move]:
+    """The terms that moved, the clearest first, each judged with the intercept and those before it free.
+
+    If none did but the intercept has, the answer is term −1.
+    """
+    intercept = np.zeros(1, dtype=np.int64)
+    named: list[Move] = []
+    rest = _freed(found, intercept)
+    while len(named) < min(len(terms), _MOST_NAMED):
+        freedom, squares = _explained(rest, terms)
+        tails = special.chdtrc(freedom, squares)
+        # Several tails can underflow to 0; the sum of squares then ranks them.
+        best = int(np.lexsort((-squares, tails))[0])
+        if tails[best] * len(terms) > _NAMING_LEVEL:
+            break
+        named.append(Move(best, _direction(rest, terms[best])))
+        rest = _freed(rest, terms[best])
+    if not named and _tails(found, [intercept])[0] < _NAMING_LEVEL:
+        return [Move(-1, _direction(found, intercept))]
+    return named
+
+
+def _direction(found: Contrast, columns: Ints) -> int:
+    return int(math.copysign(1, found.residual @ found.design[:, columns[0]])) if len(columns) == 1 else 0
+
+
+def _tails(found: Contrast, terms: Sequence[Ints]) -> Floats:
+    return np.asarray(special.chdtrc(*_explained(found, terms)))
+
+
+def _explained(found: Contrast, terms: Sequence[Ints]) -> tuple[Floats, Floats]:
+    """Each term's degrees of freedom and sum of squares."""
+    lengths = (found.design**2).sum(axis=0)
+    alone = (found.residual @ found.design) ** 2 / np.where(lengths > 0, lengths, 1.0)
+    freedom, squares = np.ones(len(terms)), alone[[columns[0] for columns in terms]]
+    for term, columns in enumerate(terms):
+        if len(columns) > 1:
+            along = found.residual @ _span(found.design[:, columns])
+            freedom[term], squares[term] = max(len(along), 1), along @ along
+    return freedom, squares
+
+
+def _freed(found: Contrast, columns: Ints) -> Contrast:
+    """What is left once these columns may take any value."""
+    span = _span(found.design[:, columns])
+    design = found.design - span @ (span.T @ found.design)
+    design[:, (design**2).sum(axis=0) <= _NEGLIGIBLE * (found.design**2).sum(axis=0)] = 0
+    return Contrast(found.residual - span @ (span.T @ found.residual), design)
+
+
+def _span(columns: Floats) -> Floats:
+    """An orthonormal basis."""
+    if columns.shape[1] == 1:
+        length = math.sqrt(columns[:, 0] @ columns[:, 0])
+        return columns / length if length else columns[:, :0]
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(vectors[:, values > 1e-5 * values.max(initial=0.0)])
+
+
+def _penalised(information: Floats, prior: Floats) -> Floats:
+    return information + np.diag(prior + _NEGLIGIBLE * np.diag(information))
+
+
+def _solve(precision: Floats, right: Floats) -> Floats:
+    scale = np.sqrt(np.diag(precision))
+    scale = np.where(scale > 0, scale, 1.0)
+    return np.asarray((np.linalg.solve(precision / np.outer(scale, scale), (right.T / scale).T).T / scale).T)
