@@ -1,6 +1,9 @@
+import io
+import json
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -99,3 +102,18 @@ def test_the_demo_shows_the_posterior_evolve_and_ends():
     assert shown.count("stability=") > 10
     assert "seatbelt entered the model" in shown
     assert "26,216 rows used, 1 rejected" in shown
+
+
+def test_predict_keeps_a_line_for_every_row(csv, tmp_path):
+    model = OnlineBMA("y ~ .", "binomial").update(FRAME)
+    model.save(tmp_path / "state")
+    new = FRAME[:3].drop(columns="y").assign(g=["a", "z", "c"], id=["=1+1", "b", "c"])
+    result = streambma("predict", tmp_path / "state", csv(new), "--keep", "id", "--model", "best", "--level", 0.8)
+    table = pd.read_csv(io.StringIO(result.stdout))
+    expected = pd.DataFrame(model.predict_intervals(new.drop(1), model="best", level=0.8))
+    assert_allclose(table.drop(1)[expected.columns], expected)
+    assert (table["row"].tolist(), table["id"][0]) == ([1, 2, 3], "'=1+1")
+    assert table["reason"][1].startswith("g is 'z', not one of its levels")
+    assert "line 3" in result.stderr
+    lines = streambma("predict", tmp_path / "state", csv(new), "--json").stdout.splitlines()
+    assert [json.loads(line)["mean"] is None for line in lines] == [False, True, False]

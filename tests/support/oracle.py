@@ -8,7 +8,15 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit, softmax
 
-FAMILIES = {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}
+from streambma import OnlineBMA
+
+FAMILIES = {
+    "binomial": sm.families.Binomial(),
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+    "cloglog": sm.families.Binomial(sm.families.links.CLogLog()),
+    "poisson": sm.families.Poisson(),
+    "gamma": sm.families.Gamma(sm.families.links.Log()),
+}
 
 
 def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12)):
@@ -20,6 +28,7 @@ def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12)):
     draw = {
         "gaussian": lambda: random.normal(predictor),
         "binomial": lambda: random.binomial(1, expit(predictor)),
+        "gamma": lambda: random.gamma(2, np.exp(predictor) / 2),
         "poisson": lambda: random.poisson(np.exp(predictor)),
     }
     return pd.DataFrame(design).add_prefix("x").assign(g=group, y=draw[family]())
@@ -32,9 +41,7 @@ def brute_force(frame, terms, family, offset=None):
     if family == "gaussian":
         fits = [smf.ols(formula, frame).fit() for formula in formulas]
     else:
-        fits = [
-            smf.glm(formula, frame, family=FAMILIES[family](), offset=offset).fit(tol=1e-12) for formula in formulas
-        ]
+        fits = [smf.glm(formula, frame, family=FAMILIES[family], offset=offset).fit(tol=1e-12) for formula in formulas]
     return models, fits, softmax([fit.llf - len(fit.params) * np.log(len(frame)) / 2 for fit in fits])
 
 
@@ -46,3 +53,19 @@ def figures(update):
     """The numbers of a posterior, or of its record, as one array: a row a coefficient."""
     record = update if isinstance(update, dict) else update.to_dict()
     return np.array([[row[key] for key in ("pip", "mean", "sd", "lower", "upper")] for row in record["coefficients"]])
+
+
+def coverage(family, replicates, draw_slopes):
+    """How often the 95% intervals hold the non-zero slopes, new rows' means, and their responses."""
+    random, hits = np.random.default_rng(0), {"slopes": [], "means": [], "responses": []}
+    for seed in range(replicates):
+        slopes = draw_slopes(random)
+        frame = simulate(family, 1020, seed, slopes)
+        model, new = OnlineBMA("y ~ .", family, keep_rows=400).update(frame[20:], batch_size=250), frame[:20]
+        rows, bounds = model.posterior().coefficients[1:], model.predict_intervals(new)
+        predictor = 0.2 + new.iloc[:, : len(slopes)] @ slopes + 0.3 * (new["g"] == "b")
+        mean = predictor if family == "gaussian" else FAMILIES[family].link.inverse(predictor)
+        hits["slopes"] += [row.lower <= slope <= row.upper for row, slope in zip(rows, slopes, strict=False) if slope]
+        hits["means"] += list((bounds["lower"] <= mean) & (mean <= bounds["upper"]))
+        hits["responses"] += list((bounds["predictive_lower"] <= new["y"]) & (new["y"] <= bounds["predictive_upper"]))
+    return {name: float(np.mean(flags)) for name, flags in hits.items()}

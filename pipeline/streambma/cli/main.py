@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from streambma.cli import demo, fit, init, run, send, tail
+from streambma.cli import demo, fit, init, predict, run, send, tail
 from streambma.cli.output import report
 from streambma.errors import BrokerError, InputError
 
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, init.init, run.run, send.send, tail.tail, fit.fit):
+for command in (demo.demo, init.init, predict, run.run, send.send, tail.tail, fit.fit, predict.predict):
     app.command()(command)
 
 

@@ -10,10 +10,14 @@ DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON Lines, Parque
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
-Family = Annotated[str | None, Option(help="gaussian (default), binomial or poisson.")]
-Link = Annotated[str | None, Option(help="The family's link; the canonical one by default.")]
-Method = Annotated[str | None, Option(help="auto (default), adaptive or nig.")]
-Prior = Annotated[str | None, Option(help="The prior on coefficients: bic (default).")]
+Family = Annotated[str | None, Option(help="gaussian (default), binomial, poisson or gamma.")]
+Link = Annotated[str | None, Option(help="For binomial: logit (default), probit or cloglog.")]
+Method = Annotated[
+    str | None, Option(help="auto (default), adaptive, nig, online1, online2, changing, offline or smc.")
+]
+Prior = Annotated[
+    str | None, Option(help="bic (default), flat, normal; if Gaussian also g, hyper-g, ridge, lasso, ssvs.")
+]
 ModelPrior = Annotated[str | None, Option(help="uniform (default) or beta-binomial.")]
 KeepRows = Annotated[int | None, Option(help="Rows that adaptive holds exactly (default 3000); 0 holds none.")]
 Seed = Annotated[int | None, Option(help="Seed of the model search (default 0).")]

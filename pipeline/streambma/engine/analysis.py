@@ -19,6 +19,7 @@ from streambma.inference.fit import Choice, Fit
 # How many components stand for the posterior in a prediction, and in a window's scores.
 _PREDICTING, _SCORING = 256, 16
 _BLOCK_ROWS = 2048
+PREDICTED = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Analysis:
         if not self.summary.count:
             raise InputError("the model has used no rows yet, so it cannot predict")
         rows, faults = read_rows(self.engine.coding, columns, self.summary.levels, predicting=True)
-        names = ["mean", *(["lower", "upper", "predictive_lower", "predictive_upper"] if level else [])]
+        names = PREDICTED if level else PREDICTED[:1]
         figures = np.empty((len(names), len(rows)))
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = slice(start, start + _BLOCK_ROWS)

@@ -13,8 +13,8 @@ from streambma.results import Caveat, Coefficient, Model, Posterior, TermEvidenc
 _TOP_MODELS = 10
 # Below this many rows, or events, a coefficient, BIC and normal intervals are rough.
 _FEW_PER_COEFFICIENT = 3
-# Neither a search nor an approximation resolves a probability nearer than this to 0 or 1.
-_CERTAIN = 1e-6
+# How near to 0 or 1 a probability can be resolved, with every model scored and with only some.
+_ENUMERATED, _SAMPLED = 1e-6, 1e-3
 # Kass and Raftery (1995), by the Bayes factor or its inverse.
 _STRENGTHS = ((150, "very strong"), (20, "strong"), (3, "positive"))
 _STATUS_MEANINGS = {
@@ -64,7 +64,7 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         ],
         median_model=names[pips >= 0.5].tolist(),
         evidence=[
-            _evidence(name, pip, prior)
+            _evidence(name, pip, prior, _ENUMERATED if details.search == "enumeration" else _SAMPLED)
             for name, pip, prior in zip(names, pips.tolist(), priors, strict=False)
             if 1e-12 < prior < 1 - 1e-12
         ],
@@ -83,8 +83,8 @@ def _bayes_factor(log_evidence: float | None, best: float | None) -> float | Non
     return None if log_evidence is None or best is None else math.exp(min(log_evidence - best, 700.0))
 
 
-def _evidence(term: str, pip: float, prior: float) -> TermEvidence:
-    held = min(max(pip, _CERTAIN), 1 - _CERTAIN)
+def _evidence(term: str, pip: float, prior: float, resolution: float) -> TermEvidence:
+    held = min(max(pip, resolution), 1 - resolution)
     factor = held / (1 - held) * (1 - prior) / prior
     side = "for" if factor > 1 else "against"
     wording = (f"{word} {side}" for bound, word in _STRENGTHS if max(factor, 1 / factor) >= bound)

@@ -7,10 +7,13 @@ from streambma.engine.nig_method import build_nig
 from streambma.engine.selection import model_prior, search
 from streambma.engine.spec import ModelSpec
 from streambma.inference.adaptive import Adaptive
+from streambma.inference.changing import Changing
 from streambma.inference.families import LINKS
 from streambma.inference.method import Memory, Method
 from streambma.inference.offline import Offline
+from streambma.inference.online import Online
 from streambma.inference.problem import Glm
+from streambma.inference.screening import Screening
 
 
 def family_code(spec: ModelSpec) -> int:
@@ -25,8 +28,26 @@ def _glm(spec: ModelSpec) -> Glm:
     return Glm(family_code(spec), spec.prior_sd if spec.prior == "normal" else None, spec.quasi)
 
 
+def _online(spec: ModelSpec) -> Online:
+    return Online(
+        glm=_glm(spec),
+        first_order=spec.method == "online1",
+        terms=len(spec.coding().formula.terms),
+        keep_rows=spec.keep_rows,
+        pool_size=spec.pool_size,
+        screening=Screening(
+            spec.screening_metric, spec.screening_threshold, spec.screening_windows, spec.sure_screening
+        ),
+        model_prior=model_prior(spec),
+        search=search(spec),
+    )
+
+
 METHODS: dict[str, Callable[[ModelSpec], Method[Any]]] = {
     "adaptive": lambda spec: Adaptive(_glm(spec), spec.keep_rows, memory(spec), model_prior(spec), search(spec)),
+    "changing": lambda spec: Changing(_glm(spec), spec.keep_rows, model_prior(spec), search(spec)),
     "nig": build_nig,
+    "online1": _online,
+    "online2": _online,
     "offline": lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
 }

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
@@ -74,13 +76,16 @@ def _imagine(spec: ModelSpec) -> tuple[ModelTable | None, dict[int, float]]:
         row, reason = next(iter(faults.items()), (0, "there is none"))
         raise InputError(f"imaginary_data, row {row + 1}: {reason}")
     summary = engine.add(engine.start().closed, rows)
-    fit = engine.method.posterior(summary.method, engine.context(summary))
+    method: Any = engine.method
+    fit = replace(method, search=replace(method.search, negligible=0.0)).posterior(
+        summary.method, engine.context(summary)
+    )
     assert isinstance(fit, Ensemble)
     terms, members = fit.basis.terms, fit.members
     if fit.details.search == "mc3":
         chances = np.clip(fit.inclusion_probability(), 0.001, 0.999)
         return None, dict(zip(terms.tolist(), np.log(chances / (1 - chances)).tolist(), strict=True))
-    # A model too unlikely to have been listed is as likely as the least that was.
+    # A model that the imaginary rows cannot fit is as likely as the least that they can.
     table = np.full(1 << len(terms), np.log(members.probability[-1]))
     table[members.models @ (1 << np.arange(len(terms)))] = np.log(members.probability)
     return ModelTable(terms, table), {}

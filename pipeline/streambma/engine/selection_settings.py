@@ -1,9 +1,10 @@
 """The settings that shape the model space and its search."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from streambma.features.frames import Frame
 from streambma.settings import Settings
 
 Positive = Annotated[float, Field(gt=0)]
@@ -22,6 +23,15 @@ class SelectionSettings(Settings):
     stepwise: Literal["forward", "backward", "both"] | None = None
     enumerate_up_to: Annotated[int, Field(ge=0, le=20)] = 16
     mc3_steps: Annotated[int, Field(ge=100, le=10_000_000)] | None = None
+
+    @field_validator("imaginary_data", mode="before")
+    @classmethod
+    def _as_columns(cls, data: Any) -> Any:
+        if isinstance(data, dict) and all(isinstance(cells, list | tuple) for cells in data.values()):
+            return data
+        frame = Frame(data)
+        columns = frame.columns({name: name for name in frame.names})
+        return {name: cells if isinstance(cells, list) else cells.to_pylist() for name, cells in columns.items()}
 
     @model_validator(mode="after")
     def _selection_is_consistent(self) -> Self:

@@ -32,7 +32,7 @@ class ModelSpec(SelectionSettings, NigSettings):
     screening_threshold: Annotated[float, Field(ge=0)] = 0.02
     screening_windows: Annotated[int, Field(ge=1)] = 10
     sure_screening: Annotated[int, Field(ge=1)] | None = None
-    pool_size: Annotated[int, Field(ge=1)] = 4096
+    pool_size: Annotated[int, Field(ge=1)] = 8192
     credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)

@@ -84,7 +84,7 @@ class Adaptive:
         return self._problem(state, context).movement(before, after)
 
     def _problem(self, state: AdaptiveState, context: Context) -> Problem:
-        return Problem(self.glm, state.kept, reduce(add, state.folded), context, context.basis)
+        return Problem(self.glm, state.kept, reduce(add, state.folded), context)
 
     def _fold(self, state: AdaptiveState, context: Context) -> AdaptiveState:
         rows, family = state.kept, self.glm.family

@@ -20,7 +20,8 @@ class Folded:
 
     `information` weights rows by their expected curvature, and is empty for a canonical link, whose
     `working` does so already. `sensitivity` weights them by (dμ/dη)², for the stability metric.
-    `pearson` is their χ², as it was when each was folded.
+    `pearson` is their χ², and `surprises` counts those that were not the likelier of two outcomes, both
+    as each row was folded.
     """
 
     working: Moments
@@ -29,6 +30,7 @@ class Folded:
     constant: float = 0.0
     pearson: float = 0.0
     cases: float = 0.0
+    surprises: float = 0.0
 
     @classmethod
     def empty(cls, width: int) -> "Folded":
@@ -47,17 +49,19 @@ class Folded:
         # A row that the fit all but rules out would have a working response too large to add up accurately.
         curvature = np.maximum(curvature, np.maximum(1e-6 * np.abs(score), 1e-200))
         expected = families.expected_weights(family, predictor)
-        variance = families.variance_function(family, families.mean_response(family, predictor))
+        mean = families.mean_response(family, predictor)
+        foreseen = (rows.response == (mean > 0.5)) & (family in families.BINOMIAL)
         width = rows.design.shape[1]
         return cls(
             working=Moments.of(np.column_stack([rows.design, fitted + score / curvature]), weight * curvature),
             information=Moments.empty(width)
             if families.canonical(family)
             else Moments.of(rows.design, weight * expected),
-            sensitivity=Moments.of(rows.design, weight * expected * variance),
+            sensitivity=Moments.of(rows.design, weight * expected * families.variance_function(family, mean)),
             constant=float(weight @ (value + score**2 / (2 * curvature))),
             pearson=pearson(family, rows, predictor),
             cases=float(rows.cases.sum()),
+            surprises=float(rows.cases @ ~foreseen),
         )
 
     def __add__(self, other: "Folded") -> "Folded":
@@ -68,6 +72,7 @@ class Folded:
             self.constant + other.constant,
             self.pearson + other.pearson,
             self.cases + other.cases,
+            self.surprises + other.surprises,
         )
 
     def scaled(self, factor: float) -> "Folded":
@@ -78,6 +83,7 @@ class Folded:
             self.constant * factor,
             self.pearson * factor,
             self.cases * factor,
+            self.surprises * factor,
         )
 
     def widen(self, positions: Ints, width: int) -> "Folded":
@@ -88,6 +94,7 @@ class Folded:
             self.constant,
             self.pearson,
             self.cases,
+            self.surprises,
         )
 
     @property

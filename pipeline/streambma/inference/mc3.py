@@ -17,9 +17,9 @@ from streambma.inference.scoring import ModelSpace, log_weight
 
 # The swept matrix is rebuilt once the reciprocals of its pivots, which scale each update's
 # rounding error, add up to this.
-_REBUILD_AFTER = 1e4
+REBUILD_AFTER = 1e4
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
-_NO_TERM = cast(int, np.int64(-1))
+NO_TERM = cast(int, np.int64(-1))
 
 
 @compiled
@@ -38,7 +38,7 @@ def _sweep(matrix: Floats, pivot: int) -> float:
 
 
 @compiled
-def _toggle(matrix: Floats, starts: Ints, model: Flags, term: int) -> float:
+def toggle(matrix: Floats, starts: Ints, model: Flags, term: int) -> float:
     if term < 0:
         return 0.0
     model[term] = not model[term]
@@ -49,12 +49,12 @@ def _toggle(matrix: Floats, starts: Ints, model: Flags, term: int) -> float:
 
 
 @compiled
-def _swept(bordered: Floats, starts: Ints, model: Flags) -> Floats:
+def swept(bordered: Floats, starts: Ints, model: Flags) -> Floats:
     matrix = bordered.copy()
     built = np.zeros(len(model), dtype=np.bool_)
     for term in range(len(model)):
         if model[term]:
-            _toggle(matrix, starts, built, term)
+            toggle(matrix, starts, built, term)
     return matrix
 
 
@@ -69,7 +69,7 @@ def _score_move(
     columns: Ints,
     block: Floats,
 ) -> float:
-    """The log weight after dropping one term and adding another; either may be _NO_TERM."""
+    """The log weight after dropping one term and adding another; either may be NO_TERM."""
     size = dropped = 0
     for term in (drop, add):
         if term >= 0:
@@ -89,21 +89,21 @@ def _score_move(
             ratio = block[pivot, i] / block[pivot, pivot]
             for j in range(i, size + 1):
                 block[i, j] -= ratio * block[pivot, j]
-    _flip(model, drop, add)
+    flip(model, drop, add)
     score = log_weight(space, evidence, model, -block[size, size])
-    _flip(model, drop, add)
+    flip(model, drop, add)
     return score
 
 
 @compiled
-def _flip(model: Flags, drop: int, add: int) -> None:
+def flip(model: Flags, drop: int, add: int) -> None:
     for term in (drop, add):
         if term >= 0:
             model[term] = not model[term]
 
 
 @compiled
-def _scratch(starts: Ints) -> tuple[Ints, Floats]:
+def scratch(starts: Ints) -> tuple[Ints, Floats]:
     size = 1
     for term in range(len(starts) - 1):
         size = max(size, 2 * (starts[term + 1] - starts[term]) + 1)
@@ -114,19 +114,19 @@ def _scratch(starts: Ints) -> tuple[Ints, Floats]:
 def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags) -> Flags:
     """Add or drop the best term until no such step helps."""
     model = start.copy()
-    matrix = _swept(bordered, space.starts, model)
-    columns, block = _scratch(space.starts)
+    matrix = swept(bordered, space.starts, model)
+    columns, block = scratch(space.starts)
     current = log_weight(space, evidence, model, -matrix[-1, -1])
     for _ in range(4 * len(model)):
-        best = _NO_TERM
+        best = NO_TERM
         for term in range(len(model)):
-            drop, add = (term, _NO_TERM) if model[term] else (_NO_TERM, term)
+            drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
             score = _score_move(matrix, space, evidence, model, drop, add, columns, block)
             if score > current:
                 best, current = term, score
         if best < 0:
             break
-        _toggle(matrix, space.starts, model, best)
+        toggle(matrix, space.starts, model, best)
     return model
 
 
@@ -139,18 +139,18 @@ def walk(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, 
     """
     terms = len(start)
     model = start.copy()
-    matrix = _swept(bordered, space.starts, model)
-    columns, block = _scratch(space.starts)
+    matrix = swept(bordered, space.starts, model)
+    columns, block = scratch(space.starts)
     current = log_weight(space, evidence, model, -matrix[-1, -1])
     visited = np.empty((len(draws) + 1, terms), dtype=np.bool_)
     reached = np.zeros(len(draws) + 1, dtype=np.int64)
     order = np.empty(terms, dtype=np.int64)
-    size = _record(model, visited[0], order)
+    size = record(model, visited[0], order)
     visits, wear = 1, 0.0
     for step in range(len(draws)):
         if draws[step, 0] < 0.5:
             term = int(draws[step, 1] * terms)
-            drop, add = (term, _NO_TERM) if model[term] else (_NO_TERM, term)
+            drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
         elif 0 < size < terms:
             drop = order[int(draws[step, 1] * size)]
             add = order[size + int(draws[step, 2] * (terms - size))]
@@ -158,18 +158,18 @@ def walk(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, 
             continue
         score = _score_move(matrix, space, evidence, model, drop, add, columns, block)
         if draws[step, 3] < math.exp(min(score - current, 0.0)):
-            wear += _toggle(matrix, space.starts, model, drop) + _toggle(matrix, space.starts, model, add)
-            if wear > _REBUILD_AFTER:
-                matrix, wear = _swept(bordered, space.starts, model), 0.0
+            wear += toggle(matrix, space.starts, model, drop) + toggle(matrix, space.starts, model, add)
+            if wear > REBUILD_AFTER:
+                matrix, wear = swept(bordered, space.starts, model), 0.0
             current = score
-            size = _record(model, visited[visits], order)
+            size = record(model, visited[visits], order)
             reached[visits] = step
             visits += 1
     return visited[:visits], reached[:visits]
 
 
 @compiled
-def _record(model: Flags, copy: Flags, order: Ints) -> int:
+def record(model: Flags, copy: Flags, order: Ints) -> int:
     """Copy the model, list its terms ahead of the others in `order`, and return their number."""
     size, back = 0, len(model)
     for term in range(len(model)):

@@ -53,4 +53,4 @@ class Offline:
 
     def _problem(self, state: OfflineState, context: Context) -> Problem:
         rows = Window.join(state.chunks)
-        return Problem(self.glm, rows, Folded.empty(rows.design.shape[1]), context, context.basis)
+        return Problem(self.glm, rows, Folded.empty(rows.design.shape[1]), context)

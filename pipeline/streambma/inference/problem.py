@@ -1,13 +1,13 @@
 """A GLM's likelihood so far, from kept and folded rows, and how it turns into evidence."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
-from streambma.arrays import Flags, Floats
+from streambma.arrays import Flags, Floats, Ints
 from streambma.inference import families
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Details
@@ -24,6 +24,8 @@ from streambma.results import Caveat
 _SEPARATION_PRIOR, _INTERCEPT_PRIOR = 4.0, 1.0
 # Weak, and in no result: it keeps the full model's mode finite, as a start and a point of expansion.
 _STEADYING_PRIOR = 1.0
+# With this many rows a coefficient, they do not separate by chance.
+_TELLING_ROWS = 10
 # Overdispersion is reported from this factor on, if it is also beyond chance.
 _OVERDISPERSED = 1.2
 
@@ -39,13 +41,17 @@ class Glm:
 
 @dataclass(frozen=True)
 class Problem:
-    """Working coefficients follow `basis`, which may differ from the context's in centre and unit."""
+    """`known_separated` lists stored columns found to separate while their rows were still at hand."""
 
     glm: Glm
     kept: Window
     folded: Folded
     context: Context
-    basis: Basis
+    known_separated: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    @property
+    def basis(self) -> Basis:
+        return self.context.basis
 
     @cached_property
     def steady(self) -> Objective:
@@ -89,7 +95,12 @@ class Problem:
     def separated(self) -> Flags:
         if self.one_outcome or self.basis.underdetermined:
             return np.ones(len(self.basis.columns), dtype=np.bool_)
-        return separating_slopes(self.steady, self.steady_mode, self.null, self.context)
+        rows = self.steady
+        if self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * len(self.null):
+            # Every folded row lay on its own side of the fit. Their quadratic would hide a complete separation.
+            rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
+        found = separating_slopes(rows, self.steady_mode, self.null, self.context)
+        return np.asarray(found | np.isin(self.basis.columns, self.known_separated))
 
     @cached_property
     def objective(self) -> Objective:

@@ -27,6 +27,9 @@ class Effort:
 LEADING = Effort(1e-4, 256)
 EVERY = Effort(0.0, 1 << 20)
 
+# In log weight, below the best model.
+_OUT_OF_THE_RUNNING = 12.0
+
 
 @dataclass(frozen=True)
 class _Anchor:
@@ -113,7 +116,6 @@ class Refitter:
         model = climb(self._expand(self.problem.steady_mode).bordered(), space, self._evidence, space.forced)
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
-        unconstrained = ModelSpace.uniform(space.starts)
         while True:
             quadratic = self._expand(mode)
             nearby = model ^ flips
@@ -124,9 +126,12 @@ class Refitter:
             if weight[best] <= weight[0] + 1e-3:
                 break
             model, mode = nearby[best], exact.mode[best]
-        missed = exact.log_evidence - log_weights(unconstrained, self._evidence, nearby, rough.value)
-        error = np.where(model, -1.0, 1.0) * (missed[1:] - missed[0])
-        return _Anchor(quadratic, np.where(np.isfinite(weight[1:]), error, 0.0))
+        guess = log_weights(space, self._evidence, nearby, rough.value)
+        # Where both put a neighbour out of the running, the size of the error says nothing about the models
+        # that do matter, such as those with a correlated term in place of the one dropped.
+        missed = np.maximum(weight[1:] - weight[0], -_OUT_OF_THE_RUNNING)
+        missed -= np.maximum(guess[1:] - guess[0], -_OUT_OF_THE_RUNNING)
+        return _Anchor(quadratic, np.where(model, -missed, missed))
 
 
 def weigh_fits(problem: Problem, space: ModelSpace, models: Flags, fits: Fits) -> Members:

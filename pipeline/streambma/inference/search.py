@@ -16,8 +16,6 @@ from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.scoring import ModelSpace, log_prior, log_weights
 from streambma.results import Caveat
 
-# Enumeration leaves out the lightest models, up to this much probability in all.
-_NEGLIGIBLE_MASS = 1e-10
 # MC3 shares the visits to this many of its best models among them by their exact weights.
 _EXACT_HEAD = 1000
 # Two chains whose inclusion probabilities differ by more than this have not mixed.
@@ -29,7 +27,8 @@ class Search:
     """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for 1,000 steps a term.
 
     `stepwise` picks one model instead. `occam` keeps the models within those odds of the best and,
-    if `strict`, only those that beat all their submodels.
+    if `strict`, only those that beat all their submodels. Enumeration leaves out the lightest models, up to
+    `negligible` probability in all.
     """
 
     enumerate_up_to: int = 16
@@ -37,6 +36,7 @@ class Search:
     stepwise: str | None = None
     occam: float | None = None
     strict: bool = False
+    negligible: float = 1e-10
 
     def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
         """The models to average, most probable first, and their probabilities."""
@@ -136,7 +136,7 @@ def _explore(
     terms = len(space.forced)
     if terms <= search.enumerate_up_to:
         probability = softmax(enumerate_models(bordered, space, evidence))
-        kept = np.flatnonzero(probability > _NEGLIGIBLE_MASS / len(probability))
+        kept = np.flatnonzero(probability > search.negligible / len(probability))
         models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
         return models, probability[kept] / probability[kept].sum(), Details(search="enumeration")
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
@@ -149,7 +149,11 @@ def _explore(
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, model_of = np.unique(keys, return_index=True, return_inverse=True)
     gap = float(np.abs(chains[0][1] @ chains[0][0] - chains[1][1] @ chains[1][0]).max())
-    details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
+    # Each chain's model at evenly spaced steps, for those who want to judge its mixing.
+    marks = (np.arange(min(steps, 1000)) + 0.5) / min(steps, 1000)
+    traces: Floats = np.array([models[np.searchsorted(np.cumsum(stay), marks)] for models, stay in chains])
+    diagnostics = {"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)}
+    details = Details(search="mc3", diagnostics=diagnostics, other_draws={"included": traces})
     if gap > _UNMIXED:
         message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
         details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))

@@ -1,0 +1,70 @@
+"""`streambma predict`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from streambma.cli import options
+from streambma.cli.output import Skipped, progress
+from streambma.errors import InputError
+
+
+def predict(
+    state: Annotated[Path, Argument(metavar="STATE", help="A state file, from fit --save or export.")],
+    file: options.DataFile,
+    model: Annotated[
+        Literal["average", "median", "best"], Option(help="All models, the median probability model, or the best.")
+    ] = "average",
+    level: Annotated[float | None, Option(help="The intervals' probability; the state's by default.")] = None,
+    keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Copy this column too, such as an id.")] = None,
+    as_json: options.Json = False,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    file_format: options.FileFormat = None,
+) -> None:
+    """Print each row's predicted mean with credible and predictive intervals, as CSV."""
+    import json
+
+    from streambma.engine.analysis import PREDICTED
+    from streambma.engine.session import Session
+    from streambma.features.cells import cell, to_label
+    from streambma.files import ReadOptions, open_source
+    from streambma.files.learn import read_columns
+    from streambma.report.export import write_csv
+
+    analysis, kept = Session.load(state).analysis(), list(dict.fromkeys(keep or []))
+    spec = analysis.engine.spec if level is None else analysis.engine.spec.changed(credible_level=level)
+    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
+    header = ["row", *kept, *PREDICTED, "reason"]
+    if len(set(header)) < len(header):
+        raise InputError(f"--keep cannot copy a column named {', '.join(name for name in header if name not in kept)}")
+    wanted = [*analysis.engine.coding.formula.predictor_columns, *kept] or source.names[:1]
+    skipped, done = Skipped(), 0
+    with progress(source.label) as advance:
+        for columns, chunk in read_columns(source, wanted):
+            figures, faults = analysis.predict(columns, model, spec.credible_level)
+            predicted = zip(*(column.tolist() for column in figures.values()), strict=True)
+            nothing = [None] * len(PREDICTED)
+            # A row that cannot be predicted keeps its place, so that the output lines up with the input.
+            lines: list[list[Any]] = [[place, *[None] * len(kept), *nothing, why] for place, why in chunk.unreadable]
+            for row, place in enumerate(chunk.places.tolist()):
+                copied = [to_label(cell(columns[name], row)) for name in kept]
+                lines.append([place, *copied, *(nothing if row in faults else next(predicted)), faults.get(row)])
+            lines.sort(key=lambda line: line[0])
+            for number, line in enumerate(lines, done + 1):
+                if line[-1]:
+                    skipped.add(f"{source.label}, {source.unit} {line[0]}", line[-1])
+                line[0] = number
+            if as_json:
+                sys.stdout.writelines(json.dumps(dict(zip(header, line, strict=True))) + "\n" for line in lines)
+            else:
+                write_csv(sys.stdout, lines if done or not lines else [header, *lines])
+            done += len(lines)
+            advance(chunk.progress)
+    skipped.summarise("not predicted")
+    if skipped.count == done:
+        raise InputError(f"no row of {source.label} could be predicted")

@@ -1,0 +1,146 @@
+"""The `changing` method of Ghosal, De and Ghosh: select by a linear model, estimate by the full GLM."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.basis import varies
+from streambma.inference.ensemble import Ensemble, Members, Single, invert_within
+from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
+from streambma.inference.families import BINOMIAL, POISSON
+from streambma.inference.fit import Choice, Mixture, RankedModel
+from streambma.inference.method import Context
+from streambma.inference.model_prior import ModelPrior
+from streambma.inference.moments import Moments
+from streambma.inference.problem import Glm, Problem
+from streambma.inference.quadratic import Quadratic
+from streambma.inference.renewable import Renewable, is_firm
+from streambma.inference.scoring import log_priors
+from streambma.inference.search import Search, find_models, prior_inclusion
+from streambma.inference.window import Window
+
+_RANKED = 100
+
+
+@dataclass(frozen=True)
+class ChangingState:
+    """`linear` covers the design, a binomial response's offset, and the response."""
+
+    linear: Moments
+    full: Renewable
+
+
+@dataclass(frozen=True)
+class MedianModelFit(Ensemble):
+    """The one member is the median probability model; `ranked` and `pips` are the linear model's."""
+
+    ranked: list[RankedModel]
+    pips: Floats
+
+    def inclusion_probability(self) -> Floats:
+        return self.pips
+
+    def top_models(self, count: int) -> list[RankedModel]:
+        return self.ranked[:count]
+
+    def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
+        if choice != "best":
+            return super().predictor(rows, "best", components, spread=spread)
+        best = replace(self, pips=self.ranked[0].terms.astype(np.float64))
+        return Ensemble.predictor(best, rows, "median", components, spread=spread)
+
+
+@dataclass(frozen=True)
+class Changing:
+    glm: Glm
+    keep_rows: int
+    model_prior: ModelPrior
+    search: Search
+    state_type = ChangingState
+    keeps_rows = False
+    partitioned = True
+
+    def start(self, width: int) -> ChangingState:
+        return ChangingState(Moments.empty(width + 2), Renewable.empty(width))
+
+    def widen(self, state: ChangingState, positions: Ints, width: int) -> ChangingState:
+        linear = state.linear.widen(np.append(positions, [width, width + 1]), width + 2)
+        return ChangingState(linear, state.full.widen(positions, width))
+
+    def update(self, state: ChangingState, window: Window, context: Context) -> ChangingState:
+        return self._renew(state.linear + self._linear_moments(window), state.full.holding(window), context)
+
+    def merge(self, states: Sequence[ChangingState], context: Context) -> ChangingState:
+        linear, full = reduce(add, [state.linear for state in states]), reduce(add, [state.full for state in states])
+        return self._renew(linear, full, context) if len(states) > 1 and len(full.held) else ChangingState(linear, full)
+
+    def posterior(self, state: ChangingState, context: Context) -> Ensemble:
+        basis, problem = context.basis, state.full.problem(self.glm, context)
+        space = self.model_prior.space(basis, context.size)
+        linear = _without_offset(state.linear.scaled(context.size / state.linear.weight))
+        total = float(linear.scatter[-1, -1]) if varies(linear)[-1] else 0.0
+        quadratic = Quadratic(*basis.normal_equations(linear))
+        evidence = Evidence(GAUSSIAN_BIC, context.size, total)
+        found = find_models(quadratic, basis, space, evidence, self.search, context.random())
+        kept, probability = self.search.window(found.models, found.probability)
+        models = found.models[kept]
+        log_evidence = found.log_weight[kept[:_RANKED]] - log_priors(space, models[:_RANKED])
+        ranked = [
+            RankedModel(*entry) for entry in zip(models, probability.tolist(), log_evidence.tolist(), strict=False)
+        ]
+        pips = np.clip(probability @ models, 0, 1)
+
+        single = _thresholder(problem)
+        median = single(pips >= 0.5)
+        variance = np.diag(median.covariance).copy()
+        variance[0] = basis.origin @ median.covariance @ basis.origin
+        one = np.ones(1)
+        members = Members((pips >= 0.5)[None], one, median.mode[None], variance[None], one * median.dispersion, 0 * one)
+        details = replace(found.details, prior_inclusion=None if self.search.stepwise else prior_inclusion(space))
+        return MedianModelFit(basis, members, single, problem.details(details), ranked, pips)
+
+    def movement(self, state: ChangingState, context: Context, before: Floats, after: Floats) -> float:
+        return state.full.problem(self.glm, context).movement(before, after)
+
+    def _renew(self, linear: Moments, full: Renewable, context: Context) -> ChangingState:
+        problem = full.problem(self.glm, context)
+        if full.folded.cases or len(full.held) > self.keep_rows or is_firm(problem):
+            full = full.renewed(problem)
+        return ChangingState(linear, full)
+
+    def _linear_moments(self, window: Window) -> Moments:
+        """Under a log link the response is taken as a rate, and a count is weighted by its exposure."""
+        if self.glm.family not in BINOMIAL:
+            exposure = np.exp(window.offset)
+            rows = np.column_stack([window.design, 0 * exposure, window.response / exposure])
+            return Moments.of(rows, window.weight * (exposure if self.glm.family == POISSON else 1.0))
+        moments = Moments.of(np.column_stack([window.design, window.offset, window.response]), window.weight)
+        # The spread among a row's own trials.
+        moments.scatter[-1, -1] += window.weight @ (window.response * (1 - window.response))
+        return moments
+
+
+def _without_offset(moments: Moments) -> Moments:
+    """Drop the column before the last, having regressed the others on it."""
+    width = len(moments.mean)
+    if varies(moments)[-2]:
+        shared = moments.scatter[-2]
+        moments = replace(moments, scatter=moments.scatter - np.outer(shared, shared) / shared[-2])
+    return moments.select(np.delete(np.arange(width), -2))
+
+
+def _thresholder(problem: Problem) -> Callable[[Flags], Single]:
+    """A model's coefficients are the full model's, with the columns of its other terms held at their means."""
+    mode = problem.full.mode[0]
+    precision = problem.objective.expand(mode, expected=True).precision
+    covariance = invert_within(precision, np.ones(len(mode), dtype=np.bool_)) * problem.dispersion
+
+    def single(model: Flags) -> Single:
+        mask = problem.basis.coefficient_mask(model[None])[0]
+        return Single(mode * mask, covariance * np.outer(mask, mask), problem.dispersion)
+
+    return single

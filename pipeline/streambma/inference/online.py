@@ -1,0 +1,172 @@
+"""The `online1` and `online2` methods of Ghosh, Tan and Luo: average over a pool of renewable summaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.errors import InputError
+from streambma.inference.basis import Basis
+from streambma.inference.ensemble import Ensemble, Single, invert_within
+from streambma.inference.fit import Details
+from streambma.inference.method import Context
+from streambma.inference.model_prior import ModelPrior
+from streambma.inference.pool import Pool, stored_masks
+from streambma.inference.problem import Glm, Problem
+from streambma.inference.refit import LEADING, Refitter, weigh_fits
+from streambma.inference.renewable import Renewable, is_firm
+from streambma.inference.screening import Screening, Snapshot
+from streambma.inference.search import Search, prior_inclusion
+from streambma.inference.window import Window
+from streambma.results import Caveat
+
+# The pool's precision matrices hold at most this many numbers when it is chosen: 64 MB.
+_MOST_ENTRIES = 8_000_000
+# Screening waits for a second outcome, but only for this many rows.
+_MOST_ROWS_OF_ONE_OUTCOME = 100_000
+
+
+@dataclass(frozen=True)
+class OnlineState:
+    """`full` holds the rows until there is a pool. `ending` says which rule ended screening, if it ran."""
+
+    full: Renewable
+    windows: int = 0
+    snapshot: Snapshot | None = None
+    pool: Pool | None = None
+    ending: str = ""
+
+
+@dataclass(frozen=True)
+class Online:
+    glm: Glm
+    first_order: bool
+    terms: int
+    keep_rows: int
+    pool_size: int
+    screening: Screening
+    model_prior: ModelPrior
+    search: Search
+    state_type = OnlineState
+    keeps_rows = False
+    partitioned = False
+
+    def start(self, width: int) -> OnlineState:
+        return OnlineState(Renewable.empty(width))
+
+    def widen(self, state: OnlineState, positions: Ints, width: int) -> OnlineState:
+        snapshot = state.snapshot
+        if snapshot:
+            coefficients = np.zeros(width + 1)
+            coefficients[np.append(0, positions + 1)] = snapshot.coefficients
+            snapshot = replace(snapshot, coefficients=coefficients)
+        pool = state.pool and state.pool.widen(positions, width)
+        return replace(state, full=state.full.widen(positions, width), snapshot=snapshot, pool=pool)
+
+    def update(self, state: OnlineState, window: Window, context: Context) -> OnlineState:
+        state = replace(state, full=state.full.holding(window), windows=state.windows + 1)
+        problem = state.full.problem(self.glm, context)
+        if not state.pool:
+            state = self._choose_pool(state, problem)
+        if not state.pool:
+            return state
+        return replace(state, full=state.full.renewed(problem), pool=state.pool.renewed(problem), snapshot=None)
+
+    def merge(self, states: Sequence[OnlineState], context: Context) -> OnlineState:
+        if len(states) > 1:
+            raise InputError("online1 and online2 states cannot be merged: each has a pool of its own; use adaptive")
+        return states[0]
+
+    def posterior(self, state: OnlineState, context: Context) -> Ensemble:
+        if state.pool:
+            return self._average(state.pool, state.full.problem(self.glm, context), state.ending)
+        ensemble = self._offline(state, context)
+        if self._enumerates:
+            return ensemble
+        note = f"Screening: the rows are kept, and the pool is not fixed yet (window {state.windows})."
+        return ensemble.noting(caveats=(*ensemble.details.caveats, Caveat(kind="screening", terms=[], message=note)))
+
+    def movement(self, state: OnlineState, context: Context, before: Floats, after: Floats) -> float:
+        return state.full.problem(self.glm, context).movement(before, after)
+
+    @property
+    def _enumerates(self) -> bool:
+        small = self.terms <= self.search.enumerate_up_to and 2**self.terms <= self.pool_size
+        return small and self.screening.sure is None
+
+    def _offline(self, state: OnlineState, context: Context) -> Ensemble:
+        narrowed = self.screening.narrowed(context, self.model_prior.forced)
+        space = self.model_prior.space(narrowed.basis, context.size)
+        return Refitter(state.full.problem(self.glm, narrowed), space).average(self.search, LEADING)
+
+    def _choose_pool(self, state: OnlineState, problem: Problem) -> OnlineState:
+        firm, context = is_firm(problem), problem.context
+        waited = firm or len(problem.kept) > self.keep_rows
+        if self._enumerates:
+            every = (np.arange(2**self.terms)[:, None] >> np.arange(self.terms) & 1).astype(np.bool_)
+            if len(self._affordable(every, problem)) == len(every):
+                return replace(state, pool=Pool.begin(every, problem)) if waited else state
+        # Occam's window would shrink the pool for good; it is applied to each posterior instead.
+        ensemble = replace(self, search=replace(self.search, occam=None))._offline(state, context)
+        snapshot = Snapshot.of(ensemble, len(context.cells), self.terms)
+        change = self.screening.change(problem, state.snapshot, snapshot) if state.snapshot else np.inf
+        if firm and change <= self.screening.threshold:
+            rule = f"the change in {self.screening.metric} fell to {change:.2g}, at most {self.screening.threshold:g}"
+        elif (
+            waited
+            and state.windows >= self.screening.windows
+            and (not problem.one_outcome or len(problem.kept) > _MOST_ROWS_OF_ONE_OUTCOME)
+        ):
+            rule = f"it reached the limit of {self.screening.windows} windows"
+        else:
+            return replace(state, snapshot=snapshot)
+        models = np.zeros((len(ensemble.members.models), self.terms), dtype=np.bool_)
+        models[:, ensemble.basis.terms] = ensemble.members.models
+        models = self._affordable(models[: self.pool_size], problem)
+        ending = f"Screening ended at window {state.windows}, as {rule}. The pool is fixed at {len(models):,} models."
+        return replace(state, pool=Pool.begin(models, problem), ending=ending)
+
+    def _affordable(self, models: Flags, problem: Problem) -> Flags:
+        entries = np.cumsum(stored_masks(models, problem).sum(axis=1) ** 2)
+        return models[: max(int(np.searchsorted(entries, _MOST_ENTRIES)), 1)]
+
+    def _average(self, pool: Pool, problem: Problem, ending: str) -> Ensemble:
+        basis = pool.basis(problem)
+        space = self.model_prior.space(basis, problem.context.size)
+        models = np.ascontiguousarray(pool.models[:, basis.terms])
+        # Models that differ only in terms which cannot be estimated are one model.
+        distinct = np.arange(len(models))
+        if len(basis.terms) < self.terms:
+            distinct = np.unique(np.column_stack([models, models.any(axis=1)]), axis=0, return_index=True)[1]
+        fits = pool.fits(problem, first_order=self.first_order).take(distinct)
+        members = weigh_fits(problem, space, models[distinct], fits)
+        if not members.probability.any():
+            raise InputError("no model in the fixed pool is allowed by this model prior; start afresh to screen anew")
+
+        def single(model: Flags) -> Single:
+            """A model outside the pool has no summary of its own; the full model's stands in."""
+            match = np.flatnonzero((members.models == model).all(axis=1))
+            if not len(match):
+                return _rescaled(Refitter(problem, space).single(model), problem, basis)
+            mode, dispersion = members.mode[match[0]], members.dispersion[match[0]]
+            precision = pool.precision(distinct[match[0]], problem, mode)
+            return Single(
+                mode, invert_within(precision, basis.coefficient_mask(model[None])[0]) * dispersion, dispersion
+            )
+
+        details = Details(
+            search="pool" if ending else "enumeration",
+            caveats=(Caveat(kind="pool_fixed", terms=[], message=ending),) if ending else (),
+            diagnostics={"pool_size": len(pool.models)},
+            prior_inclusion=prior_inclusion(space),
+        )
+        return Ensemble.of(basis, members, single, problem.details(details), self.search)
+
+
+def _rescaled(single: Single, problem: Problem, basis: Basis) -> Single:
+    """From the problem's working scale to that of `basis`."""
+    own = problem.basis
+    change = np.diag(np.append(1.0, basis.unit / own.unit))
+    change[0, 1:] = (basis.centre - own.centre) / own.unit
+    return single._replace(mode=change @ single.mode, covariance=change @ single.covariance @ change.T)

@@ -1,0 +1,247 @@
+"""A renewable summary for each model of a fixed pool, all updated in one compiled loop.
+
+Model m's log-likelihood so far is cₘ + bₘᵀθ − θᵀAₘθ/2. θ has an entry for the intercept and for
+every stored column of its terms, on a scale fixed when the pool began. So a column that cannot be
+estimated yet, or a level that later becomes the baseline, needs no conversion.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.basis import Basis, units, varies
+from streambma.inference.compiled import compiled
+from streambma.inference.families import canonical
+from streambma.inference.glm import Objective, evaluate, gather, newton
+from streambma.inference.problem import Problem
+from streambma.inference.quadratic import Fits, chosen, empty_fits, record_fit
+
+
+class Summaries(NamedTuple):
+    """The models' arrays, end to end. `information` is empty for a canonical link.
+
+    `peak` is the quadratic's value at the last estimate, and `first_order` is Online 1's version
+    of it: each window's log-likelihood at the estimate of its time, summed.
+    """
+
+    precision: Floats
+    information: Floats
+    linear: Floats
+    mode: Floats
+    constant: Floats
+    peak: Floats
+    first_order: Floats
+
+
+@dataclass(frozen=True)
+class Pool:
+    """`models` are flags over the formula's terms, and `masks` over the intercept and the stored columns.
+
+    `scaled` marks the columns whose `unit` is fixed. One that has not varied is 0 on any scale, and can wait.
+    """
+
+    models: Flags
+    masks: Flags
+    centre: Floats
+    unit: Floats
+    scaled: Flags
+    arrays: dict[str, Floats]
+
+    @classmethod
+    def begin(cls, models: Flags, problem: Problem) -> "Pool":
+        masks = stored_masks(models, problem)
+        sizes, width = masks.sum(axis=1), masks.shape[1] - 1
+        square = int(sizes @ sizes)
+        lengths = (square, 0 if canonical(problem.glm.family) else square, sizes.sum(), sizes.sum(), *[len(models)] * 3)
+        summaries = Summaries(*map(np.zeros, lengths))
+        summaries.mode[np.cumsum(sizes) - sizes] = problem.null[0]
+        centre = problem.context.moments.mean[:-1]
+        return cls(models, masks, centre, np.ones(width), np.zeros(width, dtype=np.bool_), summaries._asdict())
+
+    def widen(self, positions: Ints, width: int) -> "Pool":
+        """The new columns join their models at the next update, which is told their terms."""
+        masks, scaled = np.zeros((len(self.masks), width + 1), dtype=np.bool_), np.zeros(width, dtype=np.bool_)
+        centre, unit = np.zeros(width), np.ones(width)
+        place = np.append(0, positions + 1)
+        masks[:, place], centre[positions], unit[positions], scaled[positions] = (
+            self.masks,
+            self.centre,
+            self.unit,
+            self.scaled,
+        )
+        return Pool(self.models, masks, centre, unit, scaled, self._repacked(place, masks))
+
+    def basis(self, problem: Problem) -> Basis:
+        """The problem's columns, on the pool's scale."""
+        columns = problem.basis.columns
+        return replace(problem.basis, centre=self.centre[columns], unit=self.unit[columns])
+
+    def renewed(self, problem: Problem) -> "Pool":
+        """Fit every model to its summary and the problem's kept rows, and add those to the summary."""
+        moments, masks = problem.context.moments, stored_masks(self.models, problem)
+        same = np.array_equal(masks, self.masks)
+        arrays = (
+            {name: part.copy() for name, part in self.arrays.items()}
+            if same
+            else self._repacked(np.arange(masks.shape[1]), masks)
+        )
+        unit = np.where(self.scaled, self.unit, units(moments)[:-1])
+        pool = Pool(self.models, masks, self.centre, unit, self.scaled | varies(moments)[:-1], arrays)
+        _renew(pool._objective(problem), masks, pool._active(problem), Summaries(**arrays))
+        return pool
+
+    def fits(self, problem: Problem, *, first_order: bool) -> Fits:
+        """Each model's maximum on `basis(problem)`. The problem must keep no rows."""
+        active, summaries = self._active(problem), Summaries(**self.arrays)
+        origin = np.append(1.0, -self.centre / self.unit)
+        fits = _maximise(self._objective(problem), self.masks, active, summaries, origin)
+        place = np.append(0, problem.basis.columns + 1)
+        value = fits.value + (summaries.first_order - summaries.peak if first_order else 0.0)
+        return Fits(value, fits.mode[:, place], fits.variance[:, place], fits.log_det)
+
+    def precision(self, model: int, problem: Problem, mode: Floats) -> Floats:
+        """One model's expected precision on `basis(problem)`, its priors included."""
+        objective, place = self._objective(problem), np.append(0, problem.basis.columns + 1)
+        sizes = self.masks[:model].sum(axis=1)
+        _load(objective, chosen(self.masks[model]), Summaries(**self.arrays), int(sizes.sum()), int(sizes @ sizes))
+        point = np.zeros(self.masks.shape[1])
+        point[place] = mode
+        return np.asarray(objective.expand(point, expected=True).precision[np.ix_(place, place)])
+
+    def _active(self, problem: Problem) -> Flags:
+        active = np.zeros(self.masks.shape[1], dtype=np.bool_)
+        active[np.append(0, problem.basis.columns + 1)] = True
+        return active
+
+    def _objective(self, problem: Problem) -> Objective:
+        """On the pool's scale and over all stored columns, with room for one model's summary at a time."""
+        size, priors = self.masks.shape[1], problem.objective
+        place = np.append(0, problem.basis.columns + 1)
+        ridge, log_f, design = np.zeros(size), np.zeros(size), np.ones((size, len(problem.kept)))
+        ridge[place] = priors.ridge * np.append(1.0, problem.basis.unit / self.unit[problem.basis.columns]) ** 2
+        log_f[place] = priors.log_f
+        design[1:] = ((problem.kept.design - self.centre) / self.unit).T
+        precision = np.zeros((size, size))
+        information = precision if canonical(priors.family) else np.zeros((size, size))
+        return priors._replace(
+            design=design,
+            constant=0.0,
+            precision=precision,
+            linear=np.zeros(size),
+            information=information,
+            ridge=ridge,
+            log_f=log_f,
+        )
+
+    def _repacked(self, place: Ints, masks: Flags) -> dict[str, Floats]:
+        """The arrays for new masks, in which the old entry i has moved to `place[i]`; new entries are 0."""
+        rank = np.cumsum(masks, axis=1) - 1
+        targets = [rank[model, place[old]] for model, old in enumerate(self.masks)]
+        sizes, arrays = masks.sum(axis=1), dict(self.arrays)
+        for name, power in (("precision", 2), ("information", 2), ("linear", 1), ("mode", 1)):
+            if len(self.arrays[name]):
+                starts = np.cumsum(sizes**power) - sizes**power
+                within = [
+                    np.add.outer(t * size, t).ravel() if power == 2 else t
+                    for t, size in zip(targets, sizes, strict=True)
+                ]
+                arrays[name] = np.zeros(int(np.sum(sizes**power)))
+                arrays[name][np.concatenate([start + part for start, part in zip(starts, within, strict=True)])] = (
+                    self.arrays[name]
+                )
+        return {name: part.copy() for name, part in arrays.items()}
+
+
+def stored_masks(models: Flags, problem: Problem) -> Flags:
+    terms = np.array([term for term, _ in problem.context.cells], dtype=np.int64)
+    return np.ascontiguousarray(np.column_stack([np.ones(len(models), dtype=np.bool_), models[:, terms]]))
+
+
+@compiled
+def _load(objective: Objective, columns: Ints, summaries: Summaries, start: int, square: int) -> None:
+    size = len(columns)
+    for i in range(size):
+        objective.linear[columns[i]] = summaries.linear[start + i]
+        for j in range(size):
+            objective.precision[columns[i], columns[j]] = summaries.precision[square + i * size + j]
+            if len(summaries.information):
+                objective.information[columns[i], columns[j]] = summaries.information[square + i * size + j]
+
+
+@compiled
+def _free_part(columns: Ints, active: Flags, mode: Floats, start: int) -> tuple[Ints, Floats]:
+    """The model's estimable columns, and its last estimate of them."""
+    free, point, count = np.empty_like(columns), np.empty(len(columns)), 0
+    for i in range(len(columns)):
+        if active[columns[i]]:
+            free[count], point[count] = columns[i], mode[start + i]
+            count += 1
+    return free[:count], point[:count]
+
+
+@compiled
+def _maximise(objective: Objective, masks: Flags, active: Flags, summaries: Summaries, origin: Floats) -> Fits:
+    fits = empty_fits(len(masks), len(active))
+    start = square = 0 * len(masks)
+    for model in range(len(masks)):
+        columns = chosen(masks[model])
+        _load(objective, columns, summaries, start, square)
+        free, point = _free_part(columns, active, summaries.mode, start)
+        factor = np.empty((len(free), len(free)))
+        fits.value[model] = summaries.constant[model] + newton(objective, free, point, factor)
+        record_fit(fits, model, free, point, factor, origin)
+        start, square = start + len(columns), square + len(columns) ** 2
+    return fits
+
+
+@compiled
+def _renew(objective: Objective, masks: Flags, active: Flags, summaries: Summaries) -> None:
+    # The summaries hold the likelihood alone: the priors are added anew at each fit.
+    none = np.zeros(len(active))
+    likelihood = Objective(
+        objective.family,
+        objective.design,
+        objective.response,
+        objective.offset,
+        objective.weight,
+        0.0,
+        objective.precision,
+        objective.linear,
+        objective.information,
+        none,
+        none,
+    )
+    start = square = 0 * len(masks)
+    for model in range(len(masks)):
+        columns = chosen(masks[model])
+        size = len(columns)
+        _load(objective, columns, summaries, start, square)
+        free, point = _free_part(columns, active, summaries.mode, start)
+        newton(objective, free, point, np.empty((len(free), len(free))))
+        mode, taken = summaries.mode[start : start + size], 0
+        for i in range(size):
+            mode[i] = point[taken] if active[columns[i]] else 0.0
+            taken += active[columns[i]]
+        design, gradient, curvature = gather(objective.design, columns), np.empty(size), np.empty((size, size))
+        if len(summaries.information):
+            evaluate(likelihood, design, columns, mode, gradient, curvature, size > 0)
+            for i in range(size):
+                for j in range(size):
+                    summaries.information[square + i * size + j] = curvature[i, j]
+        value = evaluate(likelihood, design, columns, mode, gradient, curvature, size < 0)
+        before = after = 0.0
+        for i in range(size):
+            old = new = 0.0
+            for j in range(size):
+                old += summaries.precision[square + i * size + j] * mode[j]
+                new += curvature[i, j] * mode[j]
+                summaries.precision[square + i * size + j] = curvature[i, j]
+            before += mode[i] * (summaries.linear[start + i] - 0.5 * old)
+            summaries.linear[start + i] = gradient[i] + new
+            after += mode[i] * (gradient[i] + 0.5 * new)
+        summaries.first_order[model] += value - before
+        summaries.peak[model] = summaries.constant[model] + value
+        summaries.constant[model] += value - after
+        start, square = start + size, square + size * size
