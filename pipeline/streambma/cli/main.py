@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, init.init, predict, run.run, send.send, tail.tail, fit.fit, predict.predict):
+for command in (demo.demo, init.init, run.run, send.send, tail.tail, fit.fit, predict.predict):
     app.command()(command)
 
 

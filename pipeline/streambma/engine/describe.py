@@ -37,7 +37,7 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         link=spec.chosen_link,
         event=outcomes.declared[1] if outcomes and outcomes.declared[1:] else None,
         method=spec.chosen_method,
-        prior=spec.prior,
+        prior="flat" if (spec.chosen_method, spec.prior) == ("smc", "bic") else spec.prior,
         model_prior=spec.model_prior,
         credible_level=spec.credible_level,
     )

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from streambma.engine.nig_settings import NIG_PRIORS, NigSettings
 from streambma.engine.selection_settings import Positive, SelectionSettings
+from streambma.engine.smc_settings import SmcSettings, needs_smc, smc_problem
 from streambma.features.cells import to_label
 from streambma.features.coding import Coding
 from streambma.features.formula import has_dot, parse_formula
@@ -16,11 +17,11 @@ DEFAULT_WINDOW_ROWS = 500
 _GLM_METHODS = ("adaptive", "offline", "online1", "online2", "changing")
 
 
-class ModelSpec(SelectionSettings, NigSettings):
+class ModelSpec(SelectionSettings, NigSettings, SmcSettings):
     formula: str
     family: Literal["gaussian", "binomial", "poisson", "gamma"] = "gaussian"
     link: str | None = None
-    method: Literal["auto", "adaptive", "nig", "offline", "online1", "online2", "changing"] = "auto"
+    method: Literal["auto", "adaptive", "nig", "offline", "online1", "online2", "changing", "smc"] = "auto"
     prior: str = "bic"
     prior_sd: Positive = 2.5
     quasi: bool = False
@@ -60,6 +61,8 @@ class ModelSpec(SelectionSettings, NigSettings):
         else:
             self.coding()
         method = self.chosen_method
+        if problem := smc_problem(self, self.formula, self.family, method):
+            raise ValueError(problem)
         if method == "nig" and self.family != "gaussian":
             raise ValueError(f"method nig needs family gaussian; for {self.family} use adaptive")
         priors = ("bic", "flat", *(NIG_PRIORS if method == "nig" else ("normal",)))
@@ -79,6 +82,8 @@ class ModelSpec(SelectionSettings, NigSettings):
 
     @property
     def chosen_method(self) -> str:
+        if self.method == "auto" and needs_smc(self.formula):
+            return "smc"
         # A Gaussian log-likelihood is quadratic, so each of these methods is exact, and is `nig`.
         if self.family == "gaussian" and self.method in ("auto", *_GLM_METHODS):
             return "nig"

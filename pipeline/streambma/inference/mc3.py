@@ -59,7 +59,7 @@ def swept(bordered: Floats, starts: Ints, model: Flags) -> Floats:
 
 
 @compiled
-def _score_move(
+def score_move(
     matrix: Floats,
     space: ModelSpace,
     evidence: Evidence,
@@ -69,7 +69,10 @@ def _score_move(
     columns: Ints,
     block: Floats,
 ) -> float:
-    """The log weight after dropping one term and adding another; either may be NO_TERM."""
+    """The log weight after dropping one term and adding another; either may be NO_TERM.
+
+    Leaves the move's pivots on the diagonal of `block`.
+    """
     size = dropped = 0
     for term in (drop, add):
         if term >= 0:
@@ -121,7 +124,7 @@ def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags)
         best = NO_TERM
         for term in range(len(model)):
             drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
-            score = _score_move(matrix, space, evidence, model, drop, add, columns, block)
+            score = score_move(matrix, space, evidence, model, drop, add, columns, block)
             if score > current:
                 best, current = term, score
         if best < 0:
@@ -156,7 +159,7 @@ def walk(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, 
             add = order[size + int(draws[step, 2] * (terms - size))]
         else:
             continue
-        score = _score_move(matrix, space, evidence, model, drop, add, columns, block)
+        score = score_move(matrix, space, evidence, model, drop, add, columns, block)
         if draws[step, 3] < math.exp(min(score - current, 0.0)):
             wear += toggle(matrix, space.starts, model, drop) + toggle(matrix, space.starts, model, add)
             if wear > REBUILD_AFTER:
