@@ -59,7 +59,7 @@ def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSp
         return watch, []
     if len(analysis.layout.columns) > MAX_COLUMNS:
         return DriftWatch(too_wide=True), [] if watch.too_wide else [_unwatched(analysis)]
-    prior = drift.prior_precision(analysis.family, units(analysis.summary.moments)[:-1])
+    prior = drift.prior_precision(analysis.family, units(analysis.summary.moments)[:-1]) * rows.cases.mean()
     reference = _extended(watch.reference, analysis, rows, prior, spec.drift_windows)
     watch, stretches = replace(watch, reference=reference), reference.stretches
     if len(stretches) < 2 or stretches[-1].rows < _LEAST_ROWS or not analysis.context.response_varies:

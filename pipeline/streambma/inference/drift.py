@@ -20,7 +20,8 @@ from streambma.inference.families import GAMMA, IDENTITY, derivatives, starting_
 from streambma.inference.window import Window
 
 # Normal priors with these sds keep the fit finite under separation, and cover a level not seen before.
-_INTERCEPT_SD, _SLOPE_SD, _GAUSSIAN_SD = 10.0, 2.5, 1e4
+# Gaussian and gamma fits cannot separate, and their sd is in units of the noise.
+_INTERCEPT_SD, _SLOPE_SD, _VAGUE_SD = 10.0, 2.5, 1e4
 # Relative to the information, what counts as none.
 _NEGLIGIBLE = 1e-10
 _NEWTON_STEPS = 50
@@ -73,8 +74,8 @@ class Move(NamedTuple):
 
 
 def prior_precision(family: int, unit: Floats) -> Floats:
-    if family == IDENTITY:
-        return np.append(0.0, (unit / _GAUSSIAN_SD) ** 2)
+    if family in (IDENTITY, GAMMA):
+        return np.append(0.0, (unit / _VAGUE_SD) ** 2)
     return np.append(_INTERCEPT_SD**-2, (unit / _SLOPE_SD) ** 2)
 
 
@@ -106,7 +107,7 @@ def summarise(family: int, window: Window, past: Stretch, prior: Floats, varianc
         if family == IDENTITY:
             point = point + step
             score = expand(point)[1]
-        noise = min(score @ (score / weight) / len(score), 1.0) if family == GAMMA else 1.0
+        noise = min(float(score @ (score / weight)) / len(score), 1.0) if family == GAMMA else 1.0
         if family == IDENTITY or gradient @ step < 0.01 * noise or not remaining:
             break
         for _ in range(30):
