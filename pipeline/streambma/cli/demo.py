@@ -6,15 +6,18 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
 
 from streambma.cli.output import say
 from streambma.cli.send import file_messages
 from streambma.errors import BrokerError
 
 if TYPE_CHECKING:
+    from streambma.dashboard.board import Board
     from streambma.kafka.config import Config
 
 _DATA = Path(__file__).parent.parent / "data"
@@ -24,8 +27,13 @@ _PATIENCE_SECONDS = 300.0
 _WINDOWS_A_LINE = 4
 
 
-def demo() -> None:
-    """Run the pipeline on real crash data, on an embedded broker. Ends by itself."""
+def demo(
+    stay: Annotated[bool, Option("--stay", help="Keep the dashboard up afterwards, until Ctrl-C.")] = False,
+    port: Annotated[int, Option(min=0, max=65535, help="The dashboard's port; any free one by default.")] = 0,
+) -> None:
+    """Run the pipeline on real crash data, on an embedded broker, with the dashboard. Ends by itself."""
+    from streambma.dashboard.board import Board
+    from streambma.dashboard.server import serve
     from streambma.kafka.config import load_config
     from streambma.kafka.embedded import embedded_broker
     from streambma.kafka.topics import Topics
@@ -36,10 +44,19 @@ def demo() -> None:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streambma-")), "crashes.toml")
         path.write_text((_DATA / "crashes.toml").read_text().replace("127.0.0.1:9092", address))
         config = load_config(path)
+        board = Board(config.name)
+        page = stack.enter_context(serve(board, "127.0.0.1", port))
         Topics(config).ensure_all()
         say("Which factors predict death in a car crash? US NHTSA records, 1997-2002, compiled by M. Meyer.")
         say(f"Starting a worker on an embedded broker at {address}. A first run compiles its kernels.")
-        _stream(config, stack.enter_context(_worker(path)))
+        say(f"The dashboard is at {page}" + ("" if stay else " while the demo runs; --stay keeps it up."))
+        with _worker(path) as worker:
+            _stream(config, worker, board)
+        if stay:
+            with suppress(KeyboardInterrupt):
+                say(f"The dashboard is still at {page} Press Ctrl-C to end.")
+                while True:
+                    time.sleep(1)
 
 
 @contextmanager
@@ -60,7 +77,7 @@ def _worker(config: Path) -> Iterator["subprocess.Popen[bytes]"]:
             worker.kill()
 
 
-def _stream(config: "Config", worker: "subprocess.Popen[bytes]") -> None:
+def _stream(config: "Config", worker: "subprocess.Popen[bytes]", board: "Board") -> None:
     from streambma.files import open_source
     from streambma.kafka.reader import OutputReader
     from streambma.kafka.sender import Sender
@@ -84,9 +101,11 @@ def _stream(config: "Config", worker: "subprocess.Popen[bytes]") -> None:
                 waiting += alerts.poll(0.02)
                 due = [alert for alert in waiting if alert["n"] <= update["n"]]
                 waiting = waiting[len(due) :]
+                board.add("posteriors", update)
                 if due or counted == len(feed) or update["windows"] % _WINDOWS_A_LINE == 0:
                     console.print(terminal.posterior_line(update), soft_wrap=True)
                 for alert in due:
+                    board.add("alerts", alert)
                     console.print("   ", terminal.alert_line(alert), soft_wrap=True)
             if worker.poll() is not None or time.monotonic() - heard_at > _PATIENCE_SECONDS:
                 raise BrokerError(f"the demo's worker stopped after {counted:,} rows")

@@ -1,9 +1,12 @@
 """CSV that a spreadsheet opens without running any of it."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Sequence
 from typing import TextIO
+
+from streambma.report.tables import Record, tidy
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"\s*[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
@@ -14,6 +17,13 @@ def write_csv(file: TextIO, rows: Iterable[Sequence[object]]) -> None:
     # With CRLF as the terminator, csv quotes a cell that holds either character.
     writer = csv.writer(_LineFeeds(file), lineterminator="\r\n")
     writer.writerows([_inert(cell) for cell in row] for row in rows)
+
+
+def coefficients_csv(update: Record) -> bytes:
+    """With a byte-order mark, without which Excel misreads accents."""
+    text = io.StringIO()
+    write_csv(text, tidy(update))
+    return text.getvalue().encode("utf-8-sig", errors="backslashreplace")
 
 
 class _LineFeeds:

@@ -1,58 +1,74 @@
 """Posterior updates, alerts and rejections as terminal text. Each takes the message's record."""
 
-from collections.abc import Mapping
-from typing import Any
+import io
 
 from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from streambma.report import tables
+from streambma.report.tables import Record
 from streambma.report.text import printable
 
-Record = Mapping[str, Any]
-
 _SHOWN_MODELS = 5
+_SHOWN_DETAILS = 20
 _BARS = " ▁▂▃▄▅▆▇█"
+_STYLES = {"info": "cyan", "critical": "bold red"}
+_UNLIMITED = 1000
 
 
 def console() -> Console:
     """Standard output. Nothing is read as markup, and a pipe gets lines of any length."""
     screen = Console(markup=False, highlight=False, emoji=False)
-    return screen if screen.is_terminal else Console(markup=False, highlight=False, emoji=False, width=1000)
+    return screen if screen.is_terminal else Console(markup=False, highlight=False, emoji=False, width=_UNLIMITED)
+
+
+def posterior_text(update: Record) -> str:
+    text = io.StringIO()
+    Console(file=text, width=_UNLIMITED, color_system=None, force_jupyter=False).print(posterior_report(update))
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
 def posterior_report(update: Record) -> RenderableType:
-    event = f" (event: {update['event']})" if update["event"] else ""
+    late = f", {update['late']:,} late" if update["late"] else ""
     lines: list[RenderableType] = [
-        _text(update["formula"] + event, "bold"),
-        _text(
-            f"{update['n']:,} rows used, {update['rejected']:,} rejected; "
-            f"{update['family']} ({update['link']}), "
-            f"method {update['method']}, search {update['search']}"
-        ),
+        _text(_key(update) + tables.heading(update), "bold"),
+        _text(f"{update['n']:,} rows used, {update['rejected']:,} rejected{late}; {tables.provenance(update)}"),
     ]
-    if update["coefficients"]:
-        lines += ["", _coefficient_table(update), "", _model_table(update), ""]
-        lines.append(_text(f"Median probability model: {_terms(update['median_model'])}"))
+    shown = [
+        (tables.coefficients(update), None),
+        (tables.smooths(update), None),
+        (tables.evidence(update), _SHOWN_DETAILS),
+        (tables.models(update), _SHOWN_MODELS),
+        *((table, _SHOWN_DETAILS) for table in tables.details(update)),
+    ]
+    for table, limit in shown:
+        if table.rows:
+            lines += ["", _table(table, limit)]
+    lines.append("")
+    if tables.selects(update):
+        lines.append(_text(f"Median probability model: {tables.model_name(update['median_model'])}"))
     if update["stability"] is not None:
         lines.append(_text(f"Stability: the last window moved the predictions by {update['stability']:.2g}"))
+    if update["scores"]:
+        scores = (f"{tables.SCORES.get(name, name)} {value:.3g}" for name, value in update["scores"].items())
+        lines.append(_text(f"The last window, predicted before it was used: {', '.join(scores)}"))
     return Group(*lines, *(_text(f"Note: {caveat['message']}", "yellow") for caveat in update["caveats"]))
 
 
 def posterior_line(update: Record) -> Text:
     """One line: the rows, a bar for each term's inclusion probability, and the median probability model."""
-    pips: dict[str, float] = {}
-    for coefficient in update["coefficients"][1:]:
-        pips[coefficient["term"]] = max(coefficient["pip"], pips.get(coefficient["term"], 0.0))
-    bars = "".join(_BARS[round(pip * (len(_BARS) - 1))] for pip in list(pips.values())[:40])
+    bars = "".join(_BARS[round(pip * (len(_BARS) - 1))] for pip in list(tables.inclusion(update).values())[:40])
     stability = "     -" if update["stability"] is None else f"{update['stability']:6.4f}"
-    mark = " (provisional)" if update["provisional"] else ""
-    return _text(f"n={update['n']:<7,} stability={stability} |{bars}| {_terms(update['median_model'])}{mark}")
+    model = tables.model_name(update["median_model"]) if update["n"] else f"{update['rejected']:,} rejected"
+    marks = [*[f"{update['late']:,} late"] * bool(update["late"]), *["provisional"] * update["provisional"]]
+    mark = f" ({', '.join(marks)})" if marks else ""
+    return _text(f"{_key(update)}n={update['n']:<7,} stability={stability} |{bars}| {model}{mark}")
 
 
 def alert_line(alert: Record) -> Text:
-    return _text(f"{alert['severity']}: {alert['message']}", "cyan" if alert["severity"] == "info" else "yellow")
+    return _text(f"{alert['severity']}: {_key(alert)}{alert['message']}", _STYLES.get(alert["severity"], "yellow"))
 
 
 def rejection_line(rejection: Record) -> Text:
@@ -61,35 +77,21 @@ def rejection_line(rejection: Record) -> Text:
     return _text(f"{place}: {rejection['reason']}: {value}")
 
 
-def _coefficient_table(update: Record) -> Table:
-    level = f"{100 * update['credible_level']:g}%"
-    table = _table("coefficient", "P(included)", "mean", "sd", f"{level} lower", "upper")
-    for row in update["coefficients"]:
-        if row["status"] in ("constant", "aliased"):
-            table.add_row(_text(row["name"]), row["status"], style="dim")
-        else:
-            figures = [f"{row[name]:.4g}" for name in ("mean", "sd", "lower", "upper")]
-            table.add_row(_text(row["name"]), f"{row['pip']:.3f}", *figures, style="" if row["pip"] >= 0.5 else "dim")
-    return table
+def _table(table: tables.Table, limit: int | None) -> Table:
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    drawn.add_column(table.headings[0], overflow="fold")
+    for heading in table.headings[1:]:
+        # A narrow terminal folds a figure; cutting it short would change its value.
+        drawn.add_column(heading, justify="right", overflow="fold")
+    for row in table.rows[:limit]:
+        drawn.add_row(*map(_text, row.cells), style="dim" if row.faint else "")
+    if limit == _SHOWN_DETAILS and len(table.rows) > limit:
+        drawn.add_row(f"and {len(table.rows) - limit:,} more", style="dim")
+    return drawn
 
 
-def _model_table(update: Record) -> Table:
-    table = _table("top models", "probability")
-    for model in update["models"][:_SHOWN_MODELS]:
-        table.add_row(_text(_terms(model["terms"])), f"{model['probability']:.3f}")
-    return table
-
-
-def _table(first: str, *others: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    table.add_column(first, overflow="fold")
-    for heading in others:
-        table.add_column(heading, justify="right", no_wrap=True)
-    return table
-
-
-def _terms(terms: list[str]) -> str:
-    return " + ".join(terms) or "intercept only"
+def _key(record: Record) -> str:
+    return "" if record["key"] is None else f"[{record['key']}] "
 
 
 def _text(text: str, style: str = "") -> Text:

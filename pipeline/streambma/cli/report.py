@@ -1,0 +1,76 @@
+"""`streambma report`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from streambma.cli.output import say
+from streambma.errors import InputError
+
+if TYPE_CHECKING:
+    from streambma.report.history import History
+
+
+def report(
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE.html", help="The file to write.")],
+    state: Annotated[Path | None, Argument(metavar="[STATE]", help="A saved state, as from fit --save.")] = None,
+    config: Annotated[
+        Path | None,
+        Option("--config", metavar="CONFIG", help="Read this pipeline's updates and alerts, with or without a state."),
+    ] = None,
+    key: Annotated[str | None, Option(help="With --config, the key to report on.")] = None,
+) -> None:
+    """Write the results as one self-contained HTML file."""
+    if state is None and config is None:
+        raise InputError("report needs a STATE, from fit --save, or --config with a pipeline's config")
+    if state and state.suffix == ".toml":
+        raise InputError(f"{state} looks like a config, not a state; write --config {state}")
+    if key is not None and config is None:
+        raise InputError("--key needs --config: a state holds one model")
+    if output.is_dir() or not output.parent.is_dir():
+        raise InputError(f"cannot write {output}: name a file in a folder that exists")
+    if output.resolve() in [path.resolve() for path in (state, config) if path]:
+        raise InputError(f"{output} is also the input; name another file, such as report.html")
+
+    from streambma.engine.session import Session
+    from streambma.report.document import write_report
+    from streambma.report.history import History, Point
+    from streambma.report.plots import Subject
+
+    session = Session.load(state) if state else None
+    history = _read(config, key) if config else History()
+    track = history.track(key)
+    if session is None:
+        subject = Subject(track.latest or {"n": 0}, None, track.points)
+    else:
+        update = session.posterior().to_dict()
+        if track.latest:
+            for name in ("formula", "family", "link"):
+                if (theirs := track.latest[name]) != update[name]:
+                    raise InputError(
+                        f"{state} is not this pipeline's model: its {name} is {update[name]}, not {theirs}"
+                    )
+            update |= {"pipeline": track.latest["pipeline"], "key": key}
+        earlier = [point for point in track.points if point.rows < update["n"]]
+        subject = Subject(update, session.analysis(), [*earlier, Point.of(update)])
+    write_report(output, subject, history.alerts(key) if config else None)
+    say(f"wrote {output}")
+
+
+def _read(config: Path, key: str | None) -> "History":
+    from streambma.dashboard.feed import missing_topic, published
+    from streambma.kafka.config import load_config
+    from streambma.report.history import History
+
+    settings, history = load_config(config), History()
+    if missing := missing_topic(settings):
+        raise InputError(f"{missing} does not exist; `streambma run` creates it")
+    for output, record in published(settings, say, follow=False):
+        history.add(output, record)
+    if history.keys and key not in history.keys:
+        listed = ", ".join(history.keys[:12]) + (", ..." if history.keys[12:] else "")
+        raise InputError(f"{settings.name} has a model for each key; choose one with --key: {listed}")
+    if not history.track(key).latest:
+        raise InputError(f"{settings.name} has published no update" + ("" if key is None else f" with key {key!r}"))
+    return history

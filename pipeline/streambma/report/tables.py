@@ -1,0 +1,188 @@
+"""A posterior update as tables of text, which the terminal, the notebook and the pages all show."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+Record = Mapping[str, Any]
+
+SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE"}
+# What exp(coefficient) is, where it is anything.
+_RATIOS = {
+    ("binomial", "logit"): "odds ratio",
+    ("binomial", "cloglog"): "hazard ratio",
+    ("poisson", "log"): "rate ratio",
+    ("gamma", "log"): "ratio of means",
+}
+_FIGURES = ("mean", "sd", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Row:
+    """A `faint` row matters little. `share` is a probability to draw as a bar."""
+
+    cells: list[str]
+    faint: bool = False
+    share: float | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column holds names, and the others figures."""
+
+    title: str
+    headings: list[str]
+    rows: list[Row]
+
+
+def number(value: float, digits: int = 4) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value + 0.0:.{digits}g}"
+
+
+def ratio_name(update: Record) -> str | None:
+    return _RATIOS.get((update["family"], update["link"]))
+
+
+def ratio(coefficient: float) -> float:
+    return math.exp(min(coefficient, 700.0))
+
+
+def ratio_text(coefficient: float) -> str:
+    """With enough digits to tell a small effect, as that of one year of age, from none."""
+    if 0 < abs(coefficient) < 0.1:
+        return f"{ratio(coefficient):.{min(1 - math.floor(math.log10(abs(coefficient))), 6)}f}"
+    return number(ratio(coefficient), 3)
+
+
+def level(update: Record) -> str:
+    return f"{100 * update['credible_level']:g}%"
+
+
+def is_estimated(coefficient: Record) -> bool:
+    return coefficient["status"] in ("estimated", "separated")
+
+
+def inclusion(update: Record) -> dict[str, float]:
+    terms: dict[str, float] = {}
+    for coefficient in update["coefficients"][1:]:
+        terms[coefficient["term"]] = max(coefficient["pip"], terms.get(coefficient["term"], 0.0))
+    return terms
+
+
+def model_name(terms: list[str]) -> str:
+    return " + ".join(terms) or "intercept only"
+
+
+def heading(update: Record) -> str:
+    return str(update["formula"]) + (f" (event: {update['event']})" if update["event"] else "")
+
+
+def provenance(update: Record) -> str:
+    return (
+        f"{update['family']} ({update['link']}), method {update['method']}, "
+        f"prior {update['prior']}, search {update['search']}"
+    )
+
+
+def selects(update: Record) -> bool:
+    """Whether terms are being selected, so that inclusion probabilities and top models say anything."""
+    return bool(update["search"] != "none" and update["models"])
+
+
+def coefficients(update: Record) -> Table:
+    name = ratio_name(update)
+    rows = []
+    for index, row in enumerate(update["coefficients"]):
+        if not is_estimated(row):
+            rows.append(Row([row["name"], row["status"]], faint=True))
+            continue
+        cells = [row["name"], f"{row['pip']:.3f}", *(number(row[figure]) for figure in _FIGURES)]
+        rows.append(Row(cells + [ratio_text(row["mean"])] * bool(name and index), faint=row["pip"] < 0.5))
+    headings = ["coefficient", "P(included)", "mean", "sd", f"{level(update)} lower", "upper", *filter(None, [name])]
+    return Table("Coefficients", headings, rows)
+
+
+def models(update: Record) -> Table:
+    explained = any(model["r_squared"] is not None for model in update["models"])
+    rows = [
+        Row(
+            [model_name(model["terms"]), f"{model['probability']:.3f}"]
+            + ([] if model["r_squared"] is None else [f"{model['r_squared']:.3f}"]),
+            share=model["probability"],
+        )
+        for model in update["models"]
+        if selects(update)
+    ]
+    return Table("Top models", ["top models", "probability", *["R²"] * explained], rows)
+
+
+def evidence(update: Record) -> Table:
+    rows = [
+        Row([row["term"], f"{row['pip']:.3f}", _bayes_factor(row), row["strength"]], row["pip"] < 0.5, row["pip"])
+        for row in sorted(update["evidence"], key=lambda row: -round(row["pip"], 6))
+    ]
+    return Table("Evidence for each term", ["term", "P(included)", "Bayes factor", "evidence"], rows)
+
+
+def details(update: Record) -> list[Table]:
+    """The tables that only some methods fill."""
+    bounds = ["mean", "sd", f"{level(update)} lower", "upper"]
+    groups = sorted(update["group_effects"], key=lambda row: (row["term"], row["name"], -abs(row["mean"])))
+    compared = ("online_mean", "online_sd", "batch_mean", "batch_sd")
+    last_check = max((row["n"] for row in update["validation"]), default=0)
+    found = [
+        Table(
+            "Variance components",
+            ["variance component", *bounds],
+            [_row(f"{row['term']} {row['name']}", row, _FIGURES) for row in update["variance_components"]],
+        ),
+        Table(
+            "Group effects, largest first",
+            ["group effect", *bounds],
+            [_row(f"{row['term']} {row['group']}: {row['name']}", row, _FIGURES) for row in groups],
+        ),
+        Table(
+            "Warm-up validation",
+            [f"validation at {last_check:,} rows", "online mean", "sd", "batch mean", "sd"],
+            [_row(row["name"], row, compared) for row in update["validation"] if row["n"] == last_check],
+        ),
+        Table(
+            "Diagnostics",
+            ["diagnostic", "value"],
+            [Row([name, number(value)]) for name, value in update["diagnostics"].items()],
+        ),
+    ]
+    return [table for table in found if table.rows]
+
+
+def smooths(update: Record) -> Table:
+    """Each curve at its ends and quartiles, for where it cannot be drawn."""
+    rows = [
+        Row([smooth["term"], *(number(smooth[name][at]) for name in ("grid", "mean", "lower", "upper"))])
+        for smooth in update["smooths"]
+        if smooth["grid"]
+        for at in sorted({round(part * (len(smooth["grid"]) - 1) / 4) for part in range(5)})
+    ]
+    return Table("Smooths", ["smooth", "at", "mean", f"{level(update)} lower", "upper"], rows)
+
+
+def tidy(update: Record) -> Iterator[list[object]]:
+    """A header, then a row for each coefficient. `level` is the bare label, for a term that is one factor."""
+    name = (ratio_name(update) or "").replace(" ", "_")
+    ratios = [name, f"{name}_lower", f"{name}_upper"] if name else []
+    yield ["name", "term", "level", "status", "pip", *_FIGURES, *ratios]
+    for index, row in enumerate(update["coefficients"]):
+        label = row["name"][len(row["term"]) + 1 : -1] if row["name"].startswith(row["term"] + "[") else None
+        figures = [row[figure] if is_estimated(row) else None for figure in ("pip", *_FIGURES)]
+        scaled = [ratio(row[part]) if index and is_estimated(row) else None for part in ("mean", "lower", "upper")]
+        yield [row["name"], row["term"], label, row["status"], *figures, *scaled[: len(ratios)]]
+
+
+def _row(name: str, record: Record, figures: Iterable[str]) -> Row:
+    return Row([name, *(number(record[figure]) for figure in figures)])
+
+
+def _bayes_factor(row: Record) -> str:
+    """The record holds a bound when the probability is all but 0 or 1."""
+    return (">" if row["pip"] > 1 - 1e-6 else "<" if row["pip"] < 1e-6 else "") + number(row["bayes_factor"], 3)
