@@ -112,9 +112,10 @@ class OnlineBMA:
         spec = resolve.expand_dot(self._spec, data.names, "the frame")
         names = match_columns(resolve.undecided_columns(spec), data.names, "the frame")
         profiles, levels, factors = {}, dict(spec.levels), list(spec.open_factors)
+        response = resolve.response_column(spec)
         for column, cells in data.columns(names).items():
             categories = data.categories(names[column])
-            is_response = column == resolve.response_column(spec)
+            is_response = column == response
             if categories is None or (is_response and len(categories) != 2):
                 profiles[column] = Profile.of(cells)
                 if profiles[column].empty:

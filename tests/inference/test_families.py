@@ -102,3 +102,10 @@ def test_laplace_evidence_matches_quadrature(method):
     expected = integrate.trapezoid(likelihood * stats.norm(0, 0.8).pdf(grid), grid) / likelihood[60]
     posterior = OnlineBMA("y ~ x0", "binomial", method=method, prior="normal", prior_sd=0.8).update(frame).posterior()
     assert posterior.evidence[0].bayes_factor == pytest.approx(expected, rel=0.01)
+
+
+def test_the_vectorised_logit_is_accurate_to_the_last_digits():
+    predictor = np.append(np.linspace(-690, 690, 2001), np.random.default_rng(0).normal(0, 2, 2000))
+    value, score, curvature = families.derivatives(families.LOGIT, predictor, np.ones(len(predictor)))
+    expected = [-np.logaddexp(0, -predictor), expit(-predictor), expit(predictor) * expit(-predictor)]
+    assert_allclose([value, score, curvature], expected, rtol=2e-15)

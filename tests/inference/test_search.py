@@ -49,7 +49,7 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     shares = []
     for chain in range(40):
         draws = distort(np.random.default_rng(chain).random((50_000, 4)))
-        visited, reached = walk(*arguments, MODELS[expected.argmax()], draws)
+        visited, reached, _ = walk(*arguments, MODELS[expected.argmax()], draws)
         shares.append(np.bincount(visited @ [16, 8, 4, 2, 1], np.diff(reached, append=50_000), 32) / 50_000)
     shares = np.array(shares)
     assert not shares[:, expected == 0].any()

@@ -28,12 +28,13 @@ _FURTHEST_REACH = 1.0
 class AdaptiveState:
     """Under a rolling span `folded` has an entry for each window, newest first, and `age` gives each kept row's.
 
-    Otherwise there is one entry, and every age is 0.
+    Otherwise there is one entry, and every age is 0. `estimate` is where the next fit starts.
     """
 
     kept: Window
     age: Ints
     folded: tuple[Folded, ...]
+    estimate: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Adaptive:
 
     def widen(self, state: AdaptiveState, positions: Ints, width: int) -> AdaptiveState:
         folded = tuple(part.widen(positions, width) for part in state.folded)
+        # A new level may change the baseline, so the last estimate is dropped.
         return AdaptiveState(state.kept.widen(positions, width), state.age, folded)
 
     def update(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
@@ -65,14 +67,17 @@ class Adaptive:
             young = np.flatnonzero(age + 1 < span)
             kept, age, folded = kept.take(young), age[young] + 1, (Folded.empty(window.design.shape[1]), *folded)[:span]
         age = np.append(age, np.zeros(len(window), dtype=np.int64))
-        return self._fold(AdaptiveState(Window.join([kept, window]), age, folded), context)
+        return self._fold(AdaptiveState(Window.join([kept, window]), age, folded, state.estimate), context)
 
     def merge(self, states: Sequence[AdaptiveState], context: Context) -> AdaptiveState:
+        if len(states) == 1:
+            return self._fold(states[0], context)
         by_age = zip_longest(*(state.folded for state in states))
         joined = AdaptiveState(
             Window.join([state.kept for state in states]),
             np.concatenate([state.age for state in states]),
             tuple(reduce(add, filter(None, parts)) for parts in by_age),
+            states[0].estimate,
         )
         return self._fold(joined, context)
 
@@ -84,7 +89,7 @@ class Adaptive:
         return self._problem(state, context).movement(before, after)
 
     def _problem(self, state: AdaptiveState, context: Context) -> Problem:
-        return Problem(self.glm, state.kept, reduce(add, state.folded), context)
+        return Problem(self.glm, state.kept, reduce(add, state.folded), context, guess=state.estimate)
 
     def _fold(self, state: AdaptiveState, context: Context) -> AdaptiveState:
         rows, family = state.kept, self.glm.family
@@ -96,23 +101,27 @@ class Adaptive:
         error = _predictor_error(problem)
         # The size of a row's third-order term: how badly a quadratic may come to describe it.
         misfit = rows.weight * _largest_curvature(family, fitted + rows.offset, 2 * error, rows.response) * error**3
-        order = np.argsort(misfit, kind="stable")
-        leaving, staying = np.sort(order[:surplus]), np.sort(order[surplus:])
+        stays = misfit > np.partition(misfit, surplus - 1)[surplus - 1]
+        # Among equals, the latest rows stay.
+        ties = np.flatnonzero(misfit == misfit[~stays].max())
+        stays[ties[len(ties) - (self.keep_rows - int(stays.sum())) :]] = True
+        leaving, staying = np.flatnonzero(~stays), np.flatnonzero(stays)
         # Later estimates will put the predictor about a standard error from here, on either side.
         # Averaging the derivatives over both removes the bias that a tangent at the mode builds up.
         reach = np.minimum(error, _FURTHEST_REACH)
         folded = list(state.folded)
-        for age in np.unique(state.age[leaving]).tolist():
+        for age in np.flatnonzero(np.bincount(state.age[leaving])).tolist():
             group = leaving[state.age[leaving] == age]
             folded[age] += Folded.of(family, rows.take(group), fitted[group], reach[group])
-        return AdaptiveState(rows.take(staying), state.age[staying], tuple(folded))
+        return AdaptiveState(rows.take(staying), state.age[staying], tuple(folded), problem.estimate)
 
 
 def _predictor_error(problem: Problem) -> Floats:
     """The standard error of each row's linear predictor, √(zᵀH⁻¹z)."""
     factor = problem.steady.expand(problem.steady_mode).precision
     cholesky(factor, len(factor))
-    whitened = solve_triangular(factor, problem.steady.design, lower=True, check_finite=False)
+    # One small solve and a product: several times faster than solving for every row.
+    whitened = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False) @ problem.steady.design
     dispersion = problem.dispersion if problem.glm.family == families.GAMMA or problem.glm.quasi else 1.0
     return np.asarray(np.sqrt(dispersion * np.einsum("ij,ij->j", whitened, whitened)))
 

@@ -1,5 +1,6 @@
 """Which columns can be estimated from the rows so far, and the scale on which they are fitted."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,9 +71,12 @@ class Basis:
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
         """Spread an intercept and the basis's slopes over `width` stored columns."""
-        spread = np.zeros(width + 1)
-        spread[np.append(0, self.columns + 1)] = coefficients
-        return spread
+        return widen_coefficients(coefficients, self.columns, width)
+
+    def working(self, stored: Floats) -> Floats:
+        """Stored coefficients on the working scale, those of other columns left out."""
+        slopes = stored[self.columns + 1]
+        return np.append(stored[0] + slopes @ self.centre, slopes * self.unit)
 
     def raw(self, working: Floats) -> Floats:
         """Working coefficients, along the last axis, on the data's scale."""
@@ -99,12 +103,19 @@ def varies(moments: Moments) -> Flags:
 def indicators(moments: Moments) -> Flags:
     """Which columns hold only 0 and 1."""
     variance = np.diag(moments.scatter) / moments.weight
-    return np.asarray(np.isclose(variance, moments.mean * (1 - moments.mean), rtol=1e-9, atol=0))
+    return np.asarray(np.abs(variance - moments.mean * (1 - moments.mean)) <= 1e-9 * variance)
 
 
 def units(moments: Moments) -> Floats:
     spread = np.sqrt(np.maximum(np.diag(moments.scatter), 0.0) / moments.weight)
     return np.where(indicators(moments) | ~varies(moments), 1.0, 2 * spread)
+
+
+def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Floats:
+    """Move stored coefficients' slopes to `positions` among `width`."""
+    wide = np.zeros(width + 1)
+    wide[np.append(0, positions + 1)] = coefficients
+    return wide
 
 
 def _products(moments: Moments, centre: Floats, unit: Floats) -> Floats:
@@ -117,6 +128,9 @@ def _products(moments: Moments, centre: Floats, unit: Floats) -> Floats:
 def _independent(scatter: Floats) -> Flags:
     spread = np.sqrt(np.diag(scatter))
     correlation = scatter / np.outer(spread, spread)
+    with suppress(np.linalg.LinAlgError):
+        if np.all(np.diag(np.linalg.cholesky(correlation)) ** 2 > ALIAS_TOLERANCE):
+            return np.ones(len(correlation), dtype=np.bool_)
     factor = np.zeros_like(correlation)
     for j in range(len(correlation)):
         column = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]

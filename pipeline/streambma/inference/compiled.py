@@ -1,4 +1,4 @@
-"""The one decorator behind every compiled kernel."""
+"""The decorators behind every compiled kernel."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -10,7 +10,21 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 def compiled(function: Kernel) -> Kernel:
     """Compile on first use and cache on disk. The GIL is released, so Kafka heartbeats go on."""
-    kernel = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    return _compile(function)
+
+
+def inlined(function: Kernel) -> Kernel:
+    """For a few lines inside a hot loop."""
+    return _compile(function, forceinline=True, fastmath={"contract"})
+
+
+def vectorised(function: Kernel) -> Kernel:
+    """For loops whose sums may be added up in any order. On one machine the order is always the same."""
+    return _compile(function, fastmath={"contract", "reassoc"})
+
+
+def _compile(function: Kernel, **options: Any) -> Kernel:
+    kernel = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     # Numba dates a cached kernel by its own file alone, and would keep a stale copy of any kernel
     # it calls from another file. Add the dates of the kernels that its module has imported.
     imported = [

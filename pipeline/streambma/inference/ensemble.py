@@ -6,10 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Choice, Details, Mixture, RankedModel
+from streambma.inference.linalg import cholesky
 from streambma.inference.quantiles import mixture_interval
 from streambma.inference.search import Search
 from streambma.inference.window import Window
@@ -144,8 +146,10 @@ class Ensemble:
 def invert_within(precision: Floats, mask: Flags) -> Floats:
     """The covariance of a model's coefficients, with zeros for those it leaves out."""
     covariance, block = np.zeros_like(precision), np.ix_(mask, mask)
-    scale = np.outer(*[np.sqrt(np.diag(precision)[mask])] * 2)
-    covariance[block] = np.linalg.pinv(precision[block] / scale, hermitian=True) / scale
+    factor = precision[block]
+    cholesky(factor, len(factor))
+    root = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+    covariance[block] = root.T @ root
     return covariance
 
 

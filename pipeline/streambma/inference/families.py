@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
 from streambma.arrays import Floats
-from streambma.inference.compiled import compiled
+from streambma.inference.compiled import compiled, inlined
+from streambma.inference.elementary import exp_of_negative, log1p_of_small
 
 IDENTITY, LOGIT, POISSON, PROBIT, CLOGLOG, GAMMA = range(6)
 BINOMIAL = (LOGIT, PROBIT, CLOGLOG)
@@ -40,6 +41,15 @@ def _log_normal_cdf(z: float) -> tuple[float, float, float]:
     return math.log(chance), slope, slope * (slope + z)
 
 
+@inlined
+def _logit_row(predictor: float, response: float) -> tuple[float, float, float]:
+    tail = exp_of_negative(abs(predictor))
+    small = tail / (1.0 + tail)
+    side = 1.0 if predictor >= 0 else 0.0
+    miss = response - side
+    return miss * predictor - log1p_of_small(tail), miss + (2.0 * side - 1.0) * small, small * (1.0 - small)
+
+
 @compiled
 def row_likelihood(family: int, predictor: float, response: float) -> tuple[float, float, float]:
     """A row's log-likelihood, and its slope and negative curvature in the linear predictor.
@@ -47,13 +57,7 @@ def row_likelihood(family: int, predictor: float, response: float) -> tuple[floa
     Counts and amounts are measured from the saturated model, so the value is minus half the deviance.
     """
     if family == LOGIT:
-        tail = math.exp(-abs(predictor))
-        small = tail / (1.0 + tail)
-        if predictor >= 0:
-            value, slope = (response - 1.0) * predictor, response - 1.0 + small
-        else:
-            value, slope = response * predictor, response - small
-        return value - math.log1p(tail), slope, small * (1.0 - small)
+        return _logit_row(predictor, response)
     if family == IDENTITY:
         return -0.5 * (response - predictor) ** 2, response - predictor, 1.0
     if family == PROBIT:
@@ -92,13 +96,21 @@ def expected_weight(family: int, predictor: float) -> float:
 def derivatives(family: int, predictor: Floats, response: Floats) -> Floats:
     """`row_likelihood` of each row, as three rows: value, score and curvature."""
     result = np.empty((3, len(predictor)))
-    for row in range(len(predictor)):
-        result[0, row], result[1, row], result[2, row] = row_likelihood(family, predictor[row], response[row])
+    value, score, curvature = result[0], result[1], result[2]
+    if family == LOGIT:
+        # On its own, so that the compiler can vectorise the commonest case.
+        for row in range(len(predictor)):
+            value[row], score[row], curvature[row] = _logit_row(predictor[row], response[row])
+    else:
+        for row in range(len(predictor)):
+            value[row], score[row], curvature[row] = row_likelihood(family, predictor[row], response[row])
     return result
 
 
 @compiled
 def expected_weights(family: int, predictor: Floats) -> Floats:
+    if canonical(family):
+        return derivatives(family, predictor, np.zeros(len(predictor)))[2]
     result = np.empty(len(predictor))
     for row in range(len(predictor)):
         result[row] = expected_weight(family, predictor[row])

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.inference.compiled import compiled
+from streambma.inference.compiled import vectorised
 
 
-@compiled
+@vectorised
 def cholesky(matrix: Floats, size: int) -> None:
     """Overwrite the leading lower triangle with L, where LLᵀ is the matrix.
 
@@ -25,7 +25,7 @@ def cholesky(matrix: Floats, size: int) -> None:
                 matrix[i, i] = math.sqrt(max(total, 1e-15 * matrix[i, i], 1e-100))
 
 
-@compiled
+@vectorised
 def solve_lower(factor: Floats, vector: Floats, size: int) -> float:
     """Overwrite v with L⁻¹v, and return its squared length vᵀ(LLᵀ)⁻¹v."""
     length = 0.0
@@ -38,7 +38,7 @@ def solve_lower(factor: Floats, vector: Floats, size: int) -> float:
     return length
 
 
-@compiled
+@vectorised
 def solve_upper(factor: Floats, vector: Floats, size: int) -> None:
     """Overwrite v with L⁻ᵀv."""
     for i in range(size - 1, -1, -1):
@@ -47,14 +47,15 @@ def solve_upper(factor: Floats, vector: Floats, size: int) -> None:
             vector[k] -= factor[i, k] * vector[i]
 
 
-@compiled
+@vectorised
 def variances(factor: Floats, size: int) -> Floats:
     """The diagonal of (LLᵀ)⁻¹."""
     result, column = np.zeros(size), np.empty(size)
     for j in range(size):
         for i in range(j, size):
             total = 1.0 if i == j else 0.0
-            for k in range(j, i):
+            # Unsigned, since an index that might be negative cannot be vectorised.
+            for k in range(np.uint64(j), np.uint64(i)):
                 total -= factor[i, k] * column[k]
             column[i] = total / factor[i, i]
             result[j] += column[i] ** 2

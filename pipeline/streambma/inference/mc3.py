@@ -11,9 +11,9 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
-from streambma.inference.compiled import compiled
-from streambma.inference.evidence import Evidence
-from streambma.inference.scoring import ModelSpace, log_weight
+from streambma.inference.compiled import compiled, inlined, vectorised
+from streambma.inference.evidence import Evidence, log_evidence
+from streambma.inference.scoring import ModelSpace, log_prior, log_weight
 
 # The swept matrix is rebuilt once the reciprocals of its pivots, which scale each update's
 # rounding error, add up to this.
@@ -22,19 +22,19 @@ REBUILD_AFTER = 1e4
 NO_TERM = cast(int, np.int64(-1))
 
 
-@compiled
+@vectorised
 def _sweep(matrix: Floats, pivot: int) -> float:
     """Move a column into the model, or out of it. Returns how much rounding error that may add."""
-    diagonal = matrix[pivot, pivot]
-    row = matrix[pivot].copy()
-    for i in range(len(row)):
-        ratio = row[i] / diagonal
-        for j in range(len(row)):
+    diagonal, size = matrix[pivot, pivot], len(matrix)
+    row, inverse = matrix[pivot].copy(), 1.0 / diagonal
+    for i in range(size):
+        ratio = row[i] * inverse
+        for j in range(size):
             matrix[i, j] -= ratio * row[j]
-    for i in range(len(row)):
-        matrix[i, pivot] = matrix[pivot, i] = row[i] / abs(diagonal)
-    matrix[pivot, pivot] = -1.0 / diagonal
-    return float(max(abs(diagonal), 1.0 / abs(diagonal)))
+    for i in range(size):
+        matrix[i, pivot] = matrix[pivot, i] = row[i] * abs(inverse)
+    matrix[pivot, pivot] = -inverse
+    return float(max(abs(diagonal), abs(inverse)))
 
 
 @compiled
@@ -113,42 +113,101 @@ def scratch(starts: Ints) -> tuple[Ints, Floats]:
     return np.empty(size, dtype=np.int64), np.empty((size, size))
 
 
+@inlined
+def _gain_after(matrix: Floats, drop: int, add: int) -> float:
+    """`score_move`'s elimination written out for one column on each side; either may be −1."""
+    last = len(matrix) - 1
+    gain = -matrix[last, last]
+    if drop >= 0:
+        gain += matrix[last, drop] ** 2 / matrix[drop, drop]
+    if add < 0:
+        return float(gain)
+    pivot, pull = matrix[add, add], matrix[last, add]
+    if drop >= 0:
+        ratio = matrix[drop, add] / matrix[drop, drop]
+        pivot, pull = pivot - ratio * matrix[drop, add], pull - ratio * matrix[last, drop]
+    return float(gain + pull**2 / pivot if pivot > ALIAS_TOLERANCE else math.nan)
+
+
+@compiled
+def _plain_terms(space: ModelSpace) -> Flags:
+    """The terms of one column whose prior odds depend on nothing but the model's size. One more flag is for NO_TERM."""
+    plain = np.ones(len(space.forced) + 1, dtype=np.bool_)
+    unbounded = space.max_slopes >= space.starts[-1]
+    for term in range(len(space.forced)):
+        single = space.starts[term + 1] - space.starts[term] == 1
+        plain[term] = single and unbounded and not space.forced[term] and not space.bits[term]
+    for rule in range(len(space.needs)):
+        plain[space.needs[rule, 0]] = plain[space.needs[rule, 1]] = False
+    return plain
+
+
+@inlined
+def _score_plain_move(
+    matrix: Floats,
+    starts: Ints,
+    odds: Floats,
+    by_size: Floats,
+    evidence: Evidence,
+    standing: tuple[float, int, int],
+    drop: int,
+    add: int,
+) -> float:
+    """`score_move` in constant time, for plain terms. `standing` is the model's log prior, slopes and size."""
+    prior, slopes, size = standing
+    change = (add >= 0) - (drop >= 0)
+    gain = _gain_after(matrix, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
+    if math.isnan(gain):
+        return -math.inf
+    prior += (
+        by_size[size + change] - by_size[size] + (odds[add] if add >= 0 else 0.0) - (odds[drop] if drop >= 0 else 0.0)
+    )
+    return prior + log_evidence(evidence, gain, slopes + change)
+
+
 @compiled
 def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags) -> Flags:
-    """Add or drop the best term until no such step helps."""
+    """Add or drop the best term until no such step helps. The prior must allow `start`."""
+    starts, odds, by_size, plain = space.starts, space.term_log_odds, space.log_prior_by_size, _plain_terms(space)
     model = start.copy()
-    matrix = swept(bordered, space.starts, model)
-    columns, block = scratch(space.starts)
+    matrix = swept(bordered, starts, model)
+    columns, block = scratch(starts)
     current = log_weight(space, evidence, model, -matrix[-1, -1])
     for _ in range(4 * len(model)):
-        best = NO_TERM
+        best, (prior, slopes) = NO_TERM, log_prior(space, model)
+        standing = prior, slopes, int(model.sum())
         for term in range(len(model)):
             drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
-            score = score_move(matrix, space, evidence, model, drop, add, columns, block)
+            if plain[term]:
+                score = _score_plain_move(matrix, starts, odds, by_size, evidence, standing, drop, add)
+            else:
+                score = score_move(matrix, space, evidence, model, drop, add, columns, block)
             if score > current:
                 best, current = term, score
         if best < 0:
             break
-        toggle(matrix, space.starts, model, best)
+        toggle(matrix, starts, model, best)
     return model
 
 
 @compiled
-def walk(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats) -> tuple[Flags, Ints]:
+def walk(
+    bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats
+) -> tuple[Flags, Ints, Floats]:
     """Take one step for each row of four uniform draws.
 
-    Returns the models in the order visited, and the step at which each was reached. Half the
-    proposals flip one term and half swap a term in the model for one outside; both are symmetric.
+    Returns the models in the order visited, the step at which each was reached, and its log weight.
+    Half the proposals flip one term and half swap a term in the model for one outside; both are symmetric.
     """
-    terms = len(start)
-    model = start.copy()
-    matrix = swept(bordered, space.starts, model)
-    columns, block = scratch(space.starts)
-    current = log_weight(space, evidence, model, -matrix[-1, -1])
+    starts, odds, by_size, plain = space.starts, space.term_log_odds, space.log_prior_by_size, _plain_terms(space)
+    terms, model = len(start), start.copy()
+    matrix = swept(bordered, starts, model)
+    columns, block = scratch(starts)
     visited = np.empty((len(draws) + 1, terms), dtype=np.bool_)
-    reached = np.zeros(len(draws) + 1, dtype=np.int64)
+    reached, weights = np.zeros(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
     order = np.empty(terms, dtype=np.int64)
-    size = record(model, visited[0], order)
+    size, (prior, slopes) = record(model, visited[0], order), log_prior(space, model)
+    current = weights[0] = log_weight(space, evidence, model, -matrix[-1, -1])
     visits, wear = 1, 0.0
     for step in range(len(draws)):
         if draws[step, 0] < 0.5:
@@ -159,16 +218,19 @@ def walk(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, 
             add = order[size + int(draws[step, 2] * (terms - size))]
         else:
             continue
-        score = score_move(matrix, space, evidence, model, drop, add, columns, block)
-        if draws[step, 3] < math.exp(min(score - current, 0.0)):
-            wear += toggle(matrix, space.starts, model, drop) + toggle(matrix, space.starts, model, add)
+        if plain[drop] and plain[add]:
+            score = _score_plain_move(matrix, starts, odds, by_size, evidence, (prior, slopes, size), drop, add)
+        else:
+            score = score_move(matrix, space, evidence, model, drop, add, columns, block)
+        if score >= current or draws[step, 3] < math.exp(score - current):
+            wear += toggle(matrix, starts, model, drop) + toggle(matrix, starts, model, add)
             if wear > REBUILD_AFTER:
-                matrix, wear = swept(bordered, space.starts, model), 0.0
-            current = score
-            size = record(model, visited[visits], order)
+                matrix, wear = swept(bordered, starts, model), 0.0
+            size, (prior, slopes) = record(model, visited[visits], order), log_prior(space, model)
+            current = weights[visits] = score
             reached[visits] = step
             visits += 1
-    return visited[:visits], reached[:visits]
+    return visited[:visits], reached[:visits], weights[:visits]
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.errors import InputError
-from streambma.inference.basis import Basis
+from streambma.inference.basis import Basis, widen_coefficients
 from streambma.inference.ensemble import Ensemble, Single, invert_within
 from streambma.inference.fit import Details
 from streambma.inference.method import Context
@@ -58,9 +58,7 @@ class Online:
     def widen(self, state: OnlineState, positions: Ints, width: int) -> OnlineState:
         snapshot = state.snapshot
         if snapshot:
-            coefficients = np.zeros(width + 1)
-            coefficients[np.append(0, positions + 1)] = snapshot.coefficients
-            snapshot = replace(snapshot, coefficients=coefficients)
+            snapshot = replace(snapshot, coefficients=widen_coefficients(snapshot.coefficients, positions, width))
         pool = state.pool and state.pool.widen(positions, width)
         return replace(state, full=state.full.widen(positions, width), snapshot=snapshot, pool=pool)
 

@@ -14,7 +14,7 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis, units, varies
 from streambma.inference.compiled import compiled
 from streambma.inference.families import canonical
-from streambma.inference.glm import Objective, evaluate, gather, newton
+from streambma.inference.glm import Objective, evaluate, newton
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, chosen, empty_fits, record_fit
 
@@ -224,13 +224,13 @@ def _renew(objective: Objective, masks: Flags, active: Flags, summaries: Summari
         for i in range(size):
             mode[i] = point[taken] if active[columns[i]] else 0.0
             taken += active[columns[i]]
-        design, gradient, curvature = gather(objective.design, columns), np.empty(size), np.empty((size, size))
+        gradient, curvature = np.empty(size), np.empty((size, size))
         if len(summaries.information):
-            evaluate(likelihood, design, columns, mode, gradient, curvature, size > 0)
+            evaluate(likelihood, columns, mode, gradient, curvature, size > 0)
             for i in range(size):
                 for j in range(size):
                     summaries.information[square + i * size + j] = curvature[i, j]
-        value = evaluate(likelihood, design, columns, mode, gradient, curvature, size < 0)
+        value = evaluate(likelihood, columns, mode, gradient, curvature, size < 0)
         before = after = 0.0
         for i in range(size):
             old = new = 0.0

@@ -15,7 +15,7 @@ from streambma.inference.folded import Folded, pearson
 from streambma.inference.glm import RIDGE, Objective
 from streambma.inference.method import Context
 from streambma.inference.quadratic import Fits
-from streambma.inference.separation import separating_slopes
+from streambma.inference.separation import pure_groups, runs_away
 from streambma.inference.window import Window
 from streambma.results import Caveat
 
@@ -24,6 +24,8 @@ from streambma.results import Caveat
 _SEPARATION_PRIOR, _INTERCEPT_PRIOR = 4.0, 1.0
 # Weak, and in no result: it keeps the full model's mode finite, as a start and a point of expansion.
 _STEADYING_PRIOR = 1.0
+# Under that prior a separating coefficient's variance is of the order of 1, however many rows there are.
+_SUSPECT_VARIANCE = 0.05
 # With this many rows a coefficient, they do not separate by chance.
 _TELLING_ROWS = 10
 # Overdispersion is reported from this factor on, if it is also beyond chance.
@@ -41,13 +43,17 @@ class Glm:
 
 @dataclass(frozen=True)
 class Problem:
-    """`known_separated` lists stored columns found to separate while their rows were still at hand."""
+    """`known_separated` lists stored columns found to separate while their rows were still at hand.
+
+    `guess` is an earlier `estimate`, to start from.
+    """
 
     glm: Glm
     kept: Window
     folded: Folded
     context: Context
     known_separated: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    guess: Floats | None = None
 
     @property
     def basis(self) -> Basis:
@@ -82,8 +88,17 @@ class Problem:
         return point
 
     @cached_property
+    def _steady_fit(self) -> Fits:
+        return self.steady.maximise_all(self.null if self.guess is None else self.basis.working(self.guess))
+
+    @property
     def steady_mode(self) -> Floats:
-        return np.asarray(self.steady.maximise_all(self.null).mode[0])
+        return np.asarray(self._steady_fit.mode[0])
+
+    @property
+    def estimate(self) -> Floats:
+        """The steady mode as stored coefficients."""
+        return self.basis.stored(self.basis.raw(self.steady_mode), len(self.context.cells))
 
     @property
     def one_outcome(self) -> bool:
@@ -93,13 +108,15 @@ class Problem:
 
     @cached_property
     def separated(self) -> Flags:
-        if self.one_outcome or self.basis.underdetermined:
-            return np.ones(len(self.basis.columns), dtype=np.bool_)
-        rows = self.steady
-        if self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * len(self.null):
-            # Every folded row lay on its own side of the fit. Their quadratic would hide a complete separation.
+        if self.one_outcome or self.basis.underdetermined or self.glm.family == families.GAMMA:
+            return np.full(len(self.basis.columns), self.one_outcome or self.basis.underdetermined)
+        rows, found = self.steady, pure_groups(self.glm.family, self.context)
+        # If every folded row lay on its own side of the fit, their quadratic would hide a complete separation.
+        hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * len(self.null)
+        if hidden:
             rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
-        found = separating_slopes(rows, self.steady_mode, self.null, self.context)
+        if len(self.kept) and (hidden or self._steady_fit.variance[0, 1:].max(initial=0) > _SUSPECT_VARIANCE):
+            found = found | runs_away(rows, self.steady_mode, self.null)
         return np.asarray(found | np.isin(self.basis.columns, self.known_separated))
 
     @cached_property

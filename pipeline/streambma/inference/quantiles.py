@@ -10,6 +10,10 @@ def mixture_interval(
     probability: Floats, location: Floats, variance: Floats, freedom: Floats | None, level: float
 ) -> tuple[Floats, Floats]:
     """Equal-tailed bounds for each column. A row is a component; one with no variance is the spike."""
+    if len(probability) == 1:
+        share = (1 + level) / 2
+        reach = np.sqrt(variance[0]) * (ndtri(share) if freedom is None else stdtrit(freedom[0], share))
+        return location[0] - reach + 0.0, location[0] + reach + 0.0
     lower, upper = (
         sign * _lower_quantile(probability, sign * location, variance, freedom, (1 - level) / 2) for sign in (1, -1)
     )

@@ -1,6 +1,7 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -61,7 +62,7 @@ class Refitter:
         basis = self.problem.basis
         masks = basis.coefficient_mask(models)
         if starts is None:
-            starts = self._expand(self.problem.steady_mode).fit(masks, basis.origin).mode
+            starts = self._first_expansion.fit(masks, basis.origin).mode
         return weigh_fits(
             self.problem, self.space, models, self.problem.objective.maximise(masks, starts, basis.origin)
         )
@@ -76,12 +77,25 @@ class Refitter:
     def _evidence(self) -> Evidence:
         return Evidence(KNOWN_DISPERSION_BIC, self.problem.context.size)
 
+    @cached_property
+    def _first_expansion(self) -> Quadratic:
+        return self._expand(self.problem.steady_mode)
+
     def _weigh(self, models: Flags) -> Floats:
         return np.asarray(self.members(models).log_evidence + log_priors(self.space, models))
 
     def _expand(self, point: Floats) -> Quadratic:
         quadratic, dispersion = self.problem.objective.expand(point), self.problem.dispersion
         return Quadratic(quadratic.precision / dispersion, quadratic.linear / dispersion)
+
+    def _refit(self, models: Flags, near: Quadratic, starts: Floats | None) -> Members:
+        """Each model gets its own Hessian only given `starts`, and while the likelihood itself is exact."""
+        problem = self.problem
+        if starts is not None and not problem.folded.cases:
+            return self.members(models, starts)
+        near = Quadratic(near.precision * problem.dispersion, near.linear * problem.dispersion)
+        fits = problem.objective.maximise_near(problem.basis.coefficient_mask(models), near, problem.basis.origin)
+        return weigh_fits(problem, self.space, models, fits)
 
     def _explore(self, search: Search, effort: Effort) -> tuple[Members, Details]:
         anchor, problem = self._anchor(), self.problem
@@ -91,7 +105,7 @@ class Refitter:
         )
         needed = int(np.searchsorted(np.cumsum(found.probability), 1 - effort.left)) + 1
         head = slice(min(needed, effort.most) if effort.left else effort.most)
-        exact = self.members(found.models[head], found.fits.mode[head])
+        exact = self._refit(found.models[head], anchor.quadratic, found.fits.mode[head])
         # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
         rough = found.log_weight - log_priors(self.space, found.models)
         share = found.probability[head] * np.exp(
@@ -113,17 +127,17 @@ class Refitter:
     def _anchor(self) -> _Anchor:
         """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
         basis, space = self.problem.basis, self.space
-        model = climb(self._expand(self.problem.steady_mode).bordered(), space, self._evidence, space.forced)
+        model = climb(self._first_expansion.bordered(), space, self._evidence, space.forced)
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:
             quadratic = self._expand(mode)
             nearby = model ^ flips
             rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origin)
-            exact = self.members(nearby, rough.mode)
+            exact = self._refit(nearby, quadratic, None)
             weight = exact.log_evidence + log_priors(space, nearby)
             best = int(np.argmax(weight))
-            if weight[best] <= weight[0] + 1e-3:
+            if weight[best] <= weight[0] + 0.01:
                 break
             model, mode = nearby[best], exact.mode[best]
         guess = log_weights(space, self._evidence, nearby, rough.value)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambma.arrays import Ints
+from streambma.arrays import Floats, Ints
 from streambma.inference.families import BINOMIAL
 from streambma.inference.folded import Folded
 from streambma.inference.method import Context
@@ -26,6 +26,7 @@ class Renewable:
     held: Window
     folded: Folded
     separated: Ints
+    estimate: Floats | None = None
 
     @classmethod
     def empty(cls, width: int) -> "Renewable":
@@ -37,14 +38,14 @@ class Renewable:
         )
 
     def holding(self, window: Window) -> "Renewable":
-        return Renewable(Window.join([self.held, window]), self.folded, self.separated[:0])
+        return Renewable(Window.join([self.held, window]), self.folded, self.separated[:0], self.estimate)
 
     def __add__(self, other: "Renewable") -> "Renewable":
         separated = np.intersect1d(self.separated, other.separated)
         return Renewable(Window.join([self.held, other.held]), self.folded + other.folded, separated)
 
     def problem(self, glm: Glm, context: Context) -> Problem:
-        return Problem(glm, self.held, self.folded, context, self.separated)
+        return Problem(glm, self.held, self.folded, context, self.separated, self.estimate)
 
     def renewed(self, problem: Problem) -> "Renewable":
         """Fold the held rows at the estimate that `problem`, made from this state, gives."""
@@ -53,6 +54,7 @@ class Renewable:
             Window.empty(self.held.design.shape[1]),
             self.folded + Folded.of(problem.glm.family, self.held, fitted),
             problem.basis.columns[problem.separated],
+            problem.estimate,
         )
 
 

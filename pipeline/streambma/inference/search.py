@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, softmax
@@ -56,8 +57,13 @@ class Found:
     models: Flags
     probability: Floats
     log_weight: Floats
-    fits: Fits
     details: Details
+    _quadratic: Quadratic
+    _basis: Basis
+
+    @cached_property
+    def fits(self) -> Fits:
+        return self._quadratic.fit(self._basis.coefficient_mask(self.models), self._basis.origin)
 
 
 def find_models(
@@ -70,26 +76,19 @@ def find_models(
 ) -> Found:
     """Occam's window is left to the caller, which may first correct the weights."""
 
-    def weigh(models: Flags) -> tuple[Fits, Floats]:
-        fits = quadratic.fit(basis.coefficient_mask(models), basis.origin)
-        return fits, log_weights(space, evidence, models, fits.value)
+    def weigh(models: Flags) -> Floats:
+        return log_weights(space, evidence, models, quadratic.fit(basis.coefficient_mask(models), basis.origin).value)
 
-    if space.forced.all():
-        models, probability, details = space.forced[None].copy(), np.ones(1), Details()
-    elif search.stepwise:
-        chosen = stepwise(lambda models: weigh(models)[1], space, search.stepwise)
-        models, probability, details = chosen[None], np.ones(1), Details(search="stepwise")
-    else:
-        bordered = quadratic.bordered()
-        models, probability, details = _explore(bordered, space, evidence, search, random, basis.underdetermined)
-    fits, log_weight = weigh(models)
-    if details.search == "mc3":
-        # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
-        # models if they were spread over the whole mass. So each is used for what it does well.
-        head = np.argsort(-log_weight, kind="stable")[:_EXACT_HEAD]
-        probability[head] = probability[head].sum() * softmax(log_weight[head])
+    if space.forced.all() or search.stepwise:
+        one = (stepwise(weigh, space, search.stepwise) if search.stepwise else space.forced.copy())[None]
+        return Found(
+            one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none"), quadratic, basis
+        )
+    models, probability, log_weight, details = _explore(
+        quadratic.bordered(), space, evidence, search, random, basis.underdetermined
+    )
     order = np.argsort(-probability, kind="stable")
-    return Found(models[order], probability[order], log_weight[order], fits.take(order), details)
+    return Found(models[order], probability[order], log_weight[order], details, quadratic, basis)
 
 
 def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
@@ -121,7 +120,7 @@ def prior_inclusion(space: ModelSpace) -> Floats:
     # No closed form: search the space with no data.
     nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
     evidence = Evidence(KNOWN_DISPERSION_BIC, 1.0)
-    models, probability, _ = _explore(nothing, space, evidence, Search(), np.random.default_rng(0), False)
+    models, probability, _, _ = _explore(nothing, space, evidence, Search(), np.random.default_rng(0), False)
     return np.asarray(probability @ models)
 
 
@@ -132,40 +131,46 @@ def _explore(
     search: Search,
     random: np.random.Generator,
     singular: bool,
-) -> tuple[Flags, Floats, Details]:
+) -> tuple[Flags, Floats, Floats, Details]:
     terms = len(space.forced)
     if terms <= search.enumerate_up_to:
-        probability = softmax(enumerate_models(bordered, space, evidence))
+        weights = enumerate_models(bordered, space, evidence)
+        probability = softmax(weights)
         kept = np.flatnonzero(probability > search.negligible / len(probability))
         models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
-        return models, probability[kept] / probability[kept].sum(), Details(search="enumeration")
+        return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
     full = np.ones(terms, dtype=np.bool_)
     starts = [space.forced, space.forced if singular or not np.isfinite(log_prior(space, full)[0]) else full]
     steps = (search.steps or 1000 * max(terms, 20)) // 2
     chains = [_chain(bordered, space, evidence, start, steps, random) for start in starts]
-    visited, share = (np.concatenate(parts) for parts in zip(*chains, strict=True))
+    visited, share, weights = (np.concatenate(parts) for parts in zip(*chains, strict=True))
     packed = np.packbits(visited, axis=1)
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, model_of = np.unique(keys, return_index=True, return_inverse=True)
     gap = float(np.abs(chains[0][1] @ chains[0][0] - chains[1][1] @ chains[1][0]).max())
     # Each chain's model at evenly spaced steps, for those who want to judge its mixing.
     marks = (np.arange(min(steps, 1000)) + 0.5) / min(steps, 1000)
-    traces: Floats = np.array([models[np.searchsorted(np.cumsum(stay), marks)] for models, stay in chains])
+    traces: Floats = np.array([models[np.searchsorted(np.cumsum(stay), marks)] for models, stay, _ in chains])
     diagnostics = {"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)}
     details = Details(search="mc3", diagnostics=diagnostics, other_draws={"included": traces})
     if gap > _UNMIXED:
         message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
         details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
-    return visited[first], np.bincount(model_of, weights=share) / 2, details
+    probability, weights = np.bincount(model_of, weights=share) / 2, weights[first]
+    # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
+    # models if they were spread over the whole mass. So each is used for what it does well.
+    head = np.argsort(-weights, kind="stable")[:_EXACT_HEAD]
+    probability[head] = probability[head].sum() * softmax(weights[head])
+    return visited[first], probability, weights, details
 
 
 def _chain(
     bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, steps: int, random: np.random.Generator
-) -> tuple[Flags, Floats]:
-    """The models visited after burn-in, in order, and the share of the steps spent at each."""
+) -> tuple[Flags, Floats, Floats]:
+    """The models visited after burn-in, in order, the share of the steps spent at each, and its log weight."""
     burn_in = steps // 10
     draws = random.random((burn_in + steps, 4))
-    visited, reached = walk(bordered, space, evidence, climb(bordered, space, evidence, start), draws)
+    visited, reached, weights = walk(bordered, space, evidence, climb(bordered, space, evidence, start), draws)
     stay = np.diff(np.maximum(np.append(reached, len(draws)), burn_in))
-    return visited[stay > 0], stay[stay > 0] / steps
+    return visited[stay > 0], stay[stay > 0] / steps, weights[stay > 0]

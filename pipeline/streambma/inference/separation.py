@@ -1,10 +1,10 @@
-"""Find the coefficients whose maximum-likelihood estimate is infinite."""
+"""Find the coefficients whose maximum-likelihood estimate is infinite, as flags over the basis's columns."""
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats
 from streambma.inference.basis import indicators, varies
-from streambma.inference.families import BINOMIAL, GAMMA
+from streambma.inference.families import BINOMIAL
 from streambma.inference.glm import Objective
 from streambma.inference.linalg import cholesky, variances
 from streambma.inference.method import Context
@@ -12,14 +12,7 @@ from streambma.inference.method import Context
 _ALMOST_FLAT = 1e-6
 
 
-def separating_slopes(objective: Objective, start: Floats, null: Floats, context: Context) -> Flags:
-    """Flags over the basis's columns, given a finite `start` and the intercept-only point `null`."""
-    if objective.family == GAMMA:
-        return np.zeros(len(start) - 1, dtype=np.bool_)
-    return _runs_away(objective, start, null) | _pure_groups(objective.family, context)
-
-
-def _runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
+def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
     """Under an almost flat prior a separating coefficient runs on until its rows have no weight left.
 
     Its variance is then huge. So is that of a nearly aliased column, but that one's is huge at the null too.
@@ -34,7 +27,7 @@ def _runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
     return np.asarray(huge & (variance > 100 * variances(factor, len(factor))[1:]))
 
 
-def _pure_groups(family: int, context: Context) -> Flags:
+def pure_groups(family: int, context: Context) -> Flags:
     """A level, or either value of a 0/1 column, with one outcome only.
 
     The stream's moments show this exactly, even when the rows have been folded into a finite quadratic.
@@ -48,6 +41,8 @@ def _pure_groups(family: int, context: Context) -> Flags:
         return np.asarray((events <= slack) | ((mass - events <= slack) & (family in BINOMIAL)))
 
     flags = (indicators(moments) & varies(moments))[:-1]
+    if not flags.any():
+        return flags[basis.columns]
     inside, outside = flags & pure(share, joint), flags & pure(1 - share, rate - joint)
     baseline = np.ones(len(share), dtype=np.bool_)
     baseline[context.candidates] = False

@@ -1,0 +1,47 @@
+"""exp and log1p as plain arithmetic, so that a loop over rows can use the processor's vector units.
+
+A call to the C library stops a loop from being vectorised. Both are accurate to a few units in the last place.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from streambma.inference.compiled import inlined
+
+_LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_ATANH_SERIES = tuple(2 / power for power in range(31, 0, -2))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _from_bits(_context: Any, _bits: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate
+
+
+@inlined
+def exp_of_negative(size: float) -> float:
+    """exp(−size), for size ≥ 0. It stops falling at about 1e-304."""
+    x = -min(size, 700.0)
+    power = np.floor(x * (1 / math.log(2.0)) + 0.5)
+    rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
+    total = 0.0
+    for index in range(14):
+        total = total * rest + _EXP_SERIES[index]
+    return float(total * _from_bits((np.int64(np.int32(power)) + 1023) << 52))
+
+
+@inlined
+def log1p_of_small(x: float) -> float:
+    """log(1 + x) = 2 atanh(x / (2 + x)), for x in [0, 1]."""
+    ratio = x / (2.0 + x)
+    square, total = ratio * ratio, 0.0
+    for index in range(16):
+        total = total * square + _ATANH_SERIES[index]
+    return ratio * total
