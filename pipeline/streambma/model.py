@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from typing import Any, Self, get_args
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 from streambma.arrays import Floats
 from streambma.engine import resolve
@@ -13,6 +14,11 @@ from streambma.features.detect import Profile, match_columns
 from streambma.features.frames import Frame
 from streambma.inference.fit import Choice
 from streambma.results import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from streambma.report.plots import Subject
 
 
 class OnlineBMA:
@@ -81,6 +87,18 @@ class OnlineBMA:
             self._session = session
         return self
 
+    def plot(self, kind: str = "coefficients", *, history: Iterable[Posterior] = ()) -> "Figure":
+        """One of coefficients, inclusion, models, densities, smooths, validation, or history of earlier posteriors."""
+        from streambma.report.plots import plot
+
+        return plot(self._subject(history), kind)
+
+    def report(self, path: str | os.PathLike[str], *, history: Iterable[Posterior] = ()) -> None:
+        """Write the HTML file that `streambma report` writes. Earlier posteriors add the plots over time."""
+        from streambma.report.document import write_report
+
+        write_report(path, self._subject(history))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state file that `load` and `streambma fit --resume` read."""
         self._started().save(path)
@@ -102,6 +120,12 @@ class OnlineBMA:
         for row, reason in faults.items():
             raise InputError(f"cannot predict row {row} (counting from 0): {reason}")
         return figures
+
+    def _subject(self, history: Iterable[Posterior]) -> "Subject":
+        from streambma.report.document import subject_of
+
+        earlier = (posterior.to_dict() for posterior in history)
+        return subject_of(self.posterior().to_dict(), self._started().analysis(), earlier)
 
     def _started(self) -> Session:
         if self._session is None:

@@ -1,7 +1,10 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +141,25 @@ class Posterior:
     def to_dict(self) -> dict[str, Any]:
         """The record that `--json` prints."""
         return asdict(self)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each coefficient, with odds or rate ratios where they fit. Needs pandas."""
+        import pandas
+
+        from streambma.report.tables import tidy
+
+        header, *rows = tidy(self.to_dict())
+        return pandas.DataFrame(rows, columns=header)
+
+    def __str__(self) -> str:
+        from streambma.report.terminal import posterior_text
+
+        return posterior_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        from streambma.report.html import notebook
+
+        return notebook(self.to_dict())
 
 
 @dataclass(frozen=True, kw_only=True)

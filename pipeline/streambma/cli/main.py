@@ -6,8 +6,7 @@ import sys
 
 import typer
 
-from streambma.cli import demo, fit, init, predict, run, send, tail
-from streambma.cli.output import report
+from streambma.cli import dashboard, demo, fit, init, output, predict, report, run, send, tail
 from streambma.errors import BrokerError, InputError
 
 app = typer.Typer(
@@ -17,7 +16,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, init.init, run.run, send.send, tail.tail, fit.fit, predict.predict):
+for command in (
+    demo.demo,
+    init.init,
+    run.run,
+    send.send,
+    tail.tail,
+    dashboard.dashboard,
+    fit.fit,
+    predict.predict,
+    report.report,
+):
     app.command()(command)
 
 
@@ -31,4 +40,4 @@ def main() -> None:
     try:
         app(prog_name="streambma")
     except (InputError, BrokerError) as error:
-        sys.exit(report(error))
+        sys.exit(output.report(error))

@@ -110,7 +110,8 @@ def derivatives(family: int, predictor: Floats, response: Floats) -> Floats:
 @compiled
 def expected_weights(family: int, predictor: Floats) -> Floats:
     if canonical(family):
-        return derivatives(family, predictor, np.zeros(len(predictor)))[2]
+        curvature: Floats = derivatives(family, predictor, np.zeros(len(predictor)))[2]
+        return curvature
     result = np.empty(len(predictor))
     for row in range(len(predictor)):
         result[row] = expected_weight(family, predictor[row])

@@ -162,7 +162,7 @@ def _score_plain_move(
     prior += (
         by_size[size + change] - by_size[size] + (odds[add] if add >= 0 else 0.0) - (odds[drop] if drop >= 0 else 0.0)
     )
-    return prior + log_evidence(evidence, gain, slopes + change)
+    return float(prior + log_evidence(evidence, gain, slopes + change))
 
 
 @compiled
