@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from streambma.cli import options
+from streambma.cli.output import progress, say
 from streambma.errors import InputError
 
 
@@ -36,6 +37,7 @@ def init(
     import tomli_w
 
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
+    from streambma.features.cells import loosely
     from streambma.features.layout import sort_levels
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec
@@ -55,13 +57,21 @@ def init(
     if "formula" not in settings:
         raise InputError("init needs --formula, such as --formula 'y ~ .'")
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
-    spec, profiles = complete_spec(ModelSpec.checked(settings), [source], whole=True)
+    with progress(source.label) as advance:
+        spec, profiles = complete_spec(ModelSpec.checked(settings), [source], whole=True, on_progress=advance)
     if len(spec.outcomes) == 1:
         raise InputError(
             f"{source.label} shows one outcome only, {spec.outcomes[0]!r}; name both, the baseline first, "
             "with --set 'levels.COLUMN=[...]'"
         )
     seen = {column: sort_levels(list(profiles[column].labels)) for column in spec.open_factors if column in profiles}
+    for column, labels in seen.items():
+        folded = [loosely(label) for label in labels]
+        if twins := [label for label in labels if folded.count(loosely(label)) > 1]:
+            say(
+                f"warning: levels of {column} differ only in case or spacing: {', '.join(twins[:10])}. "
+                "To join them, list one spelling of each, and take the column out of open_factors."
+            )
     model = {"formula": spec.formula, "family": spec.family} | spec.changed(levels=spec.levels | seen).model_dump(
         exclude_defaults=True
     )

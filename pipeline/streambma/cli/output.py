@@ -1,6 +1,8 @@
 """Progress, warnings and errors, all on standard error."""
 
+import re
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +11,8 @@ from streambma.errors import BrokerError, InputError
 from streambma.report.text import printable
 
 _LISTED_ROWS = 10
+_SECONDS_A_LINE = 30.0
+_QUOTED_VALUE = re.compile(r"(?<= is ).*?, (?=not )")
 
 
 def say(message: str) -> None:
@@ -23,14 +27,29 @@ def report(error: InputError | BrokerError) -> int:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float | None], None]]:
-    """A bar, on a terminal only. Yields a function that takes the share done."""
+    """A bar on a terminal, and else a line now and then. Yields a function that takes the share done."""
+    if not sys.stderr.isatty():
+        yield _progress_lines(label)
+        return
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+    with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(escape(printable(label)), total=1.0)
         yield lambda share: bar.update(task, completed=share)
+
+
+def _progress_lines(label: str) -> Callable[[float | None], None]:
+    said_at = time.monotonic()
+
+    def advance(share: float | None) -> None:
+        nonlocal said_at
+        if share is not None and share < 1 and time.monotonic() - said_at > _SECONDS_A_LINE:
+            said_at = time.monotonic()
+            say(f"{label}: {share:.0%} done")
+
+    return advance
 
 
 class Skipped:
@@ -44,7 +63,8 @@ class Skipped:
         self.count += 1
         if self.count <= _LISTED_ROWS:
             say(f"warning: {place}: {reason}")
-        self._causes[reason if reason in self._causes or len(self._causes) < _LISTED_ROWS else "other causes"] += 1
+        cause = _QUOTED_VALUE.sub("", reason, count=1)
+        self._causes[cause if cause in self._causes or len(self._causes) < _LISTED_ROWS else "other causes"] += 1
 
     def summarise(self, outcome: str) -> None:
         if self.count > _LISTED_ROWS:

@@ -21,7 +21,7 @@ class AlertSpec(Settings):
     settled_below: Annotated[float, Field(gt=0)] = 0.02
     unstable_above: Annotated[float, Field(gt=0)] = 0.04
     settled_windows: Count = 3
-    drift_p_value: Annotated[float, Field(ge=0, lt=1)] = 0.001
+    drift_p_value: Annotated[float, Field(ge=0, lt=1)] = 0.0005
     drift_windows: Annotated[int, Field(ge=1, le=20)] = 3
     reject_above: Annotated[float, Field(gt=0, le=1)] = 0.05
     reject_below: Share = 0.025

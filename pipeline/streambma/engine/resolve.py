@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
-from streambma.features.cells import loosely
+from streambma.features.cells import loosely, show
 from streambma.features.coding import MAX_LEVELS, factor_column
 from streambma.features.detect import Profile, match_columns
 from streambma.features.formula import parse_formula
 from streambma.features.layout import sort_levels
-from streambma.features.syntax import Name
+from streambma.features.syntax import Name, render
 
 # A spelling this rare beside the second commonest outcome is a bad cell, not a third outcome.
 _STRAY_SHARE = 0.05
@@ -64,18 +64,21 @@ def outcomes_seen(profile: Profile) -> list[str]:
 
 
 def declare(spec: ModelSpec, profiles: Mapping[str, Profile]) -> ModelSpec:
-    """Make each text predictor an open factor, and give a text response its levels."""
+    """Make each text predictor an open factor. A text response, or a yes and no spelled many ways, gets levels."""
     levels, factors, response = dict(spec.levels), list(spec.open_factors), response_column(spec)
     for column, profile in profiles.items():
         if not profile.is_text:
             continue
         if column != response:
-            if profile.too_many_levels:
-                raise InputError(
-                    f"{column} is text with more than {MAX_LEVELS} distinct values, too many for a factor; "
-                    f"leave it out (after '.', write - {column}) or, if it holds dates, write days({column})"
-                )
-            factors.append(column)
+            _require_factor(column, profile)
+            if joined := profile.yes_no_levels:
+                levels[column] = joined
+            else:
+                factors.append(column)
+        elif example := profile.stray_number:
+            raise InputError(
+                f"the response {column} has cells such as {show(example)}; write plain numbers, as -1234.5"
+            )
         elif spec.family != "binomial":
             raise InputError(f"the response {column} is text; for an outcome with two levels use family binomial")
         elif not profile.is_yes_no:
@@ -87,6 +90,25 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile]) -> ModelSpec:
                 )
             levels[column] = tuple(outcomes)
     return spec.changed(levels=levels, open_factors=factors)
+
+
+def _require_factor(column: str, profile: Profile) -> None:
+    name = render(Name(column))
+    if example := profile.stray_date:
+        raise InputError(
+            f"{column} holds dates, such as {show(example)}; write days({name}) for a trend in time, "
+            f"or leave it out (after '.', write - {name})"
+        )
+    if example := profile.stray_number:
+        raise InputError(
+            f"{column} looks like numbers, but most cells, such as {show(example)}, are not plain ones; "
+            f"write them as -1234.5 is, with missing ones empty, or write factor({name}) if they are labels"
+        )
+    if profile.too_many_levels:
+        raise InputError(
+            f"{column} is text with more than {MAX_LEVELS} distinct values, too many for a factor; "
+            f"group them, or leave it out (after '.', write - {name})"
+        )
 
 
 def add_second_outcome(spec: ModelSpec, profile: Profile) -> ModelSpec:

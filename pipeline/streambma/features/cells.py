@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streambma.arrays import Floats, Ints
+from streambma.features.dates import read_moment
 
 # A plain list holds values of any types, as decoded messages have them.
 Cells: TypeAlias = "pa.Array | list[Any]"
@@ -86,18 +87,16 @@ def to_outcomes(cells: Cells) -> Floats:
     numbers = to_numbers(cells)
     if not np.isnan(numbers).any():
         return numbers
-    return np.where(np.isnan(numbers), _by_label(cells, lambda name: TRUTH.get(name.lower(), np.nan)), numbers)
+    return np.where(np.isnan(numbers), _by_label(cells, lambda name: TRUTH.get(loosely(name), np.nan)), numbers)
 
 
 def to_days(cells: Cells) -> Floats:
-    """Dates and ISO 8601 text as days since 1970; a time without a zone is taken as UTC."""
+    """Dates, or text that spells them, as days since 1970; a time without a zone is taken as UTC."""
     return _by_label(cells, _days)
 
 
 def _days(text: str) -> float:
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
+    if (moment := read_moment(text)) is None:
         return np.nan
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86400
 
@@ -152,6 +151,18 @@ def _text_to_numbers(cells: pa.Array) -> Floats:
     numbers[mask] = _floats(cells.filter(plain))
     numbers[~mask] = _by_label(cells.filter(pc.invert(plain)), to_number)
     return numbers
+
+
+def truth(label: str) -> float | None:
+    """1 for any spelling of yes, and 0 for any of no."""
+    return {"1": 1.0, "0": 0.0}.get(label, TRUTH.get(loosely(label)))
+
+
+def folding(levels: Sequence[str]) -> Callable[[str], str]:
+    """What makes two spellings one level of a closed factor. If its levels are a yes and a no, any such will do."""
+    if len(levels) == 2 and set(map(truth, levels)) == {0, 1}:
+        return lambda label: str(truth(label))
+    return loosely
 
 
 def loosely(text: str) -> str:

@@ -1,5 +1,6 @@
 """Tell factors from numbers by looking at data."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,9 +12,14 @@ import pyarrow as pa
 from streambma.errors import InputError
 from streambma.features import cells
 from streambma.features.coding import MAX_LEVELS
+from streambma.features.dates import read_moment
 
 # Enough rows to tell what a column holds.
 _SAMPLE_ROWS = 20_000
+# A factor may have a few levels such as 5 mg or 2024-01-01. A column with more is a quantity.
+_FEW_QUANTITIES = 12
+_DRESSED_NUMBER = re.compile(r"[-−+(<>≤≥~$€£¥₹ ]{0,4}[0-9][0-9.,' ]{0,30}(?:[-)%$€£¥₹]{1,2}|[^\W\d][^\d]{0,5})?")
+_BARE_DATE = re.compile(r"[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4}\b.*")
 
 
 @dataclass
@@ -41,8 +47,33 @@ class Profile:
 
     @property
     def is_yes_no(self) -> bool:
-        words = Counter({label: count for label, count in self.labels.items() if label.lower() in cells.TRUTH})
+        words = Counter({label: count for label, count in self.labels.items() if cells.truth(label) is not None})
         return words.total() > 0.9 * self.labels.total()
+
+    @property
+    def yes_no_levels(self) -> tuple[str, str] | None:
+        """The commonest no and yes, if the column holds nothing else but spells them in several ways."""
+        meanings = {cells.truth(label): label for label, _ in reversed(self.labels.most_common())}
+        if set(meanings) != {0, 1} or len(self.labels) == 2:
+            return None
+        # Codes such as F, N and T may well be three things.
+        letters = {cells.loosely(label) for label in self.labels}
+        return None if len(letters) > 2 and max(map(len, letters)) == 1 else (meanings[0], meanings[1])
+
+    @property
+    def stray_date(self) -> str | None:
+        """An example, if the labels are mostly dates."""
+        return self._example([label for label in self.labels if _BARE_DATE.fullmatch(label) or read_moment(label)])
+
+    @property
+    def stray_number(self) -> str | None:
+        """A cell that is not a plain number, if most labels are numbers: plain, or dressed as (5) and 5% are."""
+        alike = [label for label in self.labels if _DRESSED_NUMBER.fullmatch(label)]
+        words = (label for label, _ in self.labels.most_common() if np.isnan(cells.to_number(label)))
+        return self._example(alike) and next(words, None)
+
+    def _example(self, alike: list[str]) -> str | None:
+        return alike[0] if len(alike) > max(_FEW_QUANTITIES, 0.8 * len(self.labels)) else None
 
     @property
     def too_many_levels(self) -> bool:

@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 from streambma.errors import InputError
 from streambma.files.avro import AvroSource
+from streambma.files.dates import DatedSource
 from streambma.files.delimited import DelimitedSource
 from streambma.files.jsonl import JsonLinesSource
 from streambma.files.parquet import ParquetSource
@@ -34,6 +35,10 @@ _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 def open_source(path: str | os.PathLike[str], options: ReadOptions = ReadOptions()) -> Source:  # noqa: B008
     """Open a table for reading in chunks. The path "-" is standard input."""
+    return DatedSource(_open(path, options))
+
+
+def _open(path: str | os.PathLike[str], options: ReadOptions) -> Source:
     stream = Stream(path)
     head = stream.head()
     if not head:

@@ -19,7 +19,11 @@ def read_columns(source: Source, wanted: Sequence[str]) -> Iterator[tuple[Column
 
 
 def complete_spec(
-    spec: ModelSpec, sources: Sequence[Source], *, whole: bool = False
+    spec: ModelSpec,
+    sources: Sequence[Source],
+    *,
+    whole: bool = False,
+    on_progress: Callable[[float | None], None] = lambda _: None,
 ) -> tuple[ModelSpec, dict[str, Profile]]:
     """Read just enough to tell what each undeclared column holds or, if `whole`, to see every level."""
     spec = resolve.expand_dot(spec, sources[0].names, sources[0].label)
@@ -27,9 +31,10 @@ def complete_spec(
         match_columns(spec.coding().columns, source.names, source.label)
     profiles = {column: Profile() for column in resolve.undecided_columns(spec)}
     response = profiles.get(resolve.response_column(spec) or "", Profile())
-    for columns, _ in (part for source in sources if profiles for part in read_columns(source, list(profiles))):
+    for columns, chunk in (part for source in sources if profiles for part in read_columns(source, list(profiles))):
         for column, profile in profiles.items():
             profile.add(columns[column])
+        on_progress(chunk.progress)
         one_outcome = response.is_text and len(resolve.outcomes_seen(response)) < 2
         if not (whole or one_outcome or any(profile.empty for profile in profiles.values())):
             break

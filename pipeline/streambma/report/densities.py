@@ -26,11 +26,12 @@ class Density(NamedTuple):
 
 
 def densities(analysis: Analysis) -> Iterator[Density]:
-    """The slopes, then the intercept, then whatever else a sampler draws."""
+    """The slopes, the intercept of a single model, then whatever else a sampler draws."""
     fit = analysis.fit
     names = ["Intercept", *map(analysis.layout.name, fit.basis.columns.tolist())]
     draws = fit.details.coefficient_draws
-    for index in [*range(1, len(names)), 0]:
+    # Models disagree so widely about the intercept of uncentred columns that its density shows nothing.
+    for index in [*range(1, len(names)), *[0] * (fit.details.search == "none")]:
         if draws is not None:
             yield frequency_polygon(names[index], draws[..., index].ravel())
         elif isinstance(fit, Ensemble):

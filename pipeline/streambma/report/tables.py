@@ -51,8 +51,8 @@ def ratio(coefficient: float) -> float:
 def ratio_text(coefficient: float) -> str:
     """With enough digits to tell a small effect, as that of one year of age, from none."""
     if 0 < abs(coefficient) < 0.1:
-        return f"{ratio(coefficient):.{min(1 - math.floor(math.log10(abs(coefficient))), 6)}f}"
-    return number(ratio(coefficient), 3)
+        return f"{ratio(coefficient):.{min(1 - math.floor(math.log10(abs(coefficient))), 4)}f}"
+    return f"{ratio(coefficient):#.3g}" if coefficient and abs(coefficient) < 4.6 else number(ratio(coefficient), 3)
 
 
 def level(update: Record) -> str:

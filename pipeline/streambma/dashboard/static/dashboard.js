@@ -21,7 +21,7 @@ function chartOn(canvas, xTitle, { y = {}, legend = false } = {}) {
       interaction: { mode: "index", intersect: false },
       elements: { line: { borderWidth: 2 } },
       scales: {
-        x: { type: "linear", bounds: "data", title: { display: true, text: xTitle }, ticks: { maxTicksLimit: 8, maxRotation: 0, includeBounds: false } },
+        x: { type: "linear", title: { display: true, text: xTitle }, ticks: { maxTicksLimit: 7, maxRotation: 0 } },
         y,
       },
       plugins: { legend: { display: legend, position: "bottom", labels: { boxWidth: 12, boxHeight: 3 } } },
@@ -45,7 +45,7 @@ function drawHistory({ rows, inclusion, omitted, stability, score }) {
   byId("progress").hidden = rows.length < 2;
   byId("omitted").textContent = omitted ? `The ${omitted} least likely are not drawn.` : "";
   draw(
-    chartOn(byId("inclusion"), "rows used", { y: { min: 0, max: 1, ticks: { stepSize: 0.25 } }, legend: true }),
+    chartOn(byId("inclusion"), "rows used", { y: { min: 0, max: 1, ticks: { stepSize: 0.2 } }, legend: true }),
     inclusion.map(({ term, values, colour }) => line(term, rows, values, colour)),
   );
   draw(chartOn(byId("stability"), "rows used", { y: { min: 0 } }), [line("stability", rows, stability, BLUE)]);

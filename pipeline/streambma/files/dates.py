@@ -1,0 +1,64 @@
+"""01/02/2024 has two meanings, but a whole column of such dates seldom has."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streambma.features.cells import Cells, is_text, to_labels
+from streambma.files.source import Chunk, Source
+
+_DATE = re.compile(r"\s*([0-9]{1,2})[-/]([0-9]{1,2})[-/]([12][0-9]{3})((?:[ ,T].*)?)")
+_SAMPLE_CELLS = 50
+
+
+class DatedSource:
+    """Rewrites a column's dates year first, if the file shows whether it puts the day or the month first.
+
+    Otherwise they are left as they are, and a formula that needs them as dates refuses them.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.label, self.unit, self.names = source.label, source.unit, source.names
+        self._day_first: dict[str, bool | None] = {}
+
+    def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
+        for chunk in self._source.chunks(names):
+            yield replace(chunk, columns={name: self._read(name, cells) for name, cells in chunk.columns.items()})
+
+    def _read(self, name: str, cells: Cells) -> Cells:
+        if not isinstance(cells, list) and not is_text(cells.type):
+            return cells
+        if name not in self._day_first and _shows_dates(cells):
+            self._day_first[name] = self._order(name)
+        if (day_first := self._day_first.get(name)) is None:
+            return cells
+        if isinstance(cells, list):
+            return [_year_first(cell, day_first) for cell in cells]
+        encoded = cells.dictionary_encode()
+        rewritten = [_year_first(cell, day_first) for cell in encoded.dictionary.to_pylist()]
+        return pc.take(pa.array(rewritten, pa.string()), encoded.indices)
+
+    def _order(self, name: str) -> bool | None:
+        shown = set()
+        for chunk in self._source.chunks([name]):
+            for found in filter(None, map(_DATE.fullmatch, to_labels(chunk.columns[name]).names)):
+                first, second = int(found[1]), int(found[2])
+                if 1 <= min(first, second) <= 12 < max(first, second) <= 31:
+                    shown.add(first > second)
+        return shown.pop() if len(shown) == 1 else None
+
+
+def _shows_dates(cells: Cells) -> bool:
+    sample = cells[:_SAMPLE_CELLS] if isinstance(cells, list) else cells[:_SAMPLE_CELLS].to_pylist()
+    return any(isinstance(cell, str) and _DATE.fullmatch(cell) for cell in sample)
+
+
+def _year_first(cell: object, day_first: bool) -> object:
+    if not isinstance(cell, str) or not (found := _DATE.fullmatch(cell)):
+        return cell
+    day, month = (found[1], found[2]) if day_first else (found[2], found[1])
+    return f"{found[3]}-{month:0>2}-{day:0>2}{found[4]}"
