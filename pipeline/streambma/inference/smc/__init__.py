@@ -1,0 +1,1 @@
+"""Additive and mixed models by sequential Monte Carlo (Menictas, Oates and Wand 2024)."""

@@ -1,0 +1,65 @@
+"""Kept rows, stored sparsely in chunks that never change once full."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.window import Window
+
+_CHUNK_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Records:
+    """Rows of the stored design in compressed sparse form, where a group costs one entry and not a column.
+
+    `indices` point into `columns`, so new levels change only that, and a checkpoint writes no old row again.
+    """
+
+    values: Floats
+    indices: Ints
+    pointers: Ints
+    columns: Ints
+    response: Floats
+    offset: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, window: Window) -> "Records":
+        return cls._packed(sparse.csr_array(window.design), window.response, window.offset, window.weight)
+
+    @classmethod
+    def join(cls, parts: Sequence["Records"], width: int) -> "Records":
+        design = sparse.vstack([part.design(width) for part in parts], format="csr")
+        rest = (np.concatenate([getattr(part, name) for part in parts]) for name in ("response", "offset", "weight"))
+        return cls._packed(design, *rest)
+
+    @classmethod
+    def _packed(cls, design: sparse.csr_array, *rest: Floats) -> "Records":
+        indices, pointers = design.indices.astype(np.int64), design.indptr.astype(np.int64)
+        return cls(design.data, indices, pointers, np.arange(design.shape[1]), *rest)
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def __getitem__(self, rows: slice) -> "Records":
+        start, stop, _ = rows.indices(len(self))
+        pointers = self.pointers[start : stop + 1]
+        entries = slice(pointers[0], pointers[-1])
+        rest = self.response[rows], self.offset[rows], self.weight[rows]
+        return Records(self.values[entries], self.indices[entries], pointers - pointers[0], self.columns, *rest)
+
+    def design(self, width: int) -> sparse.csr_array:
+        return sparse.csr_array((self.values, self.columns[self.indices], self.pointers), shape=(len(self), width))
+
+    def widen(self, positions: Ints) -> "Records":
+        return replace(self, columns=positions[self.columns])
+
+
+def keep(chunks: tuple[Records, ...], rows: Records, width: int) -> tuple[Records, ...]:
+    if chunks and len(chunks[-1]) < _CHUNK_ROWS:
+        return (*chunks[:-1], Records.join([chunks[-1], rows], width))
+    return (*chunks, rows)
