@@ -76,22 +76,23 @@ def _java_version() -> int:
     return int(match[1]) if match else 0
 
 
-def resolve_classpath() -> str:
-    """Return the classpath of Kafka and its tools, fetching the jars once for each version of pom.xml."""
-    jars = POM.parent / "target" / hashlib.sha256(POM.read_bytes()).hexdigest()[:12]
+def resolve_classpath(pom: Path | None = None) -> str:
+    """Return the classpath of a pom, by default Kafka's and its tools'. Each version's jars are fetched once."""
+    pom = pom or POM
+    jars = pom.parent / "target" / hashlib.sha256(pom.read_bytes()).hexdigest()[:12]
     if not jars.is_dir():
-        _fetch_jars(jars)
+        _fetch_jars(pom, jars)
     return str(jars / "*")
 
 
-def _fetch_jars(jars: Path) -> None:
-    print("Fetching Apache Kafka with Maven (first run only)...", file=sys.stderr)
+def _fetch_jars(pom: Path, jars: Path) -> None:
+    print("Fetching jars with Maven (first run only)...", file=sys.stderr)
     jars.parent.mkdir(exist_ok=True)
     # Renaming a finished folder into place keeps an interrupted fetch from looking complete.
     with tempfile.TemporaryDirectory(dir=jars.parent) as scratch:
         staged = Path(scratch, "jars")
         goal = ["dependency:copy-dependencies", f"-DoutputDirectory={staged}"]
-        _run(["mvn", "--batch-mode", "--quiet", "--file", str(POM), *goal], "Maven could not fetch Kafka")
+        _run(["mvn", "--batch-mode", "--quiet", "--file", str(pom), *goal], "Maven could not fetch Kafka")
         try:
             staged.rename(jars)
         except OSError:

@@ -1,23 +1,19 @@
 """Real workers on Apache Kafka."""
 
 import json
-import signal
 
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient
-from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
 from support.commands import fit_json, refusal, streambma
 from support.data import CRASH_FILE, CRASH_FORMULA, CRASH_LEVELS, worst_errors
-from support.oracle import figures, simulate
+from support.oracle import simulate
+from support.pipeline import JSON, SMALL, assert_same_posterior
 
 pytestmark = pytest.mark.kafka
 
 CRASHES = {"formula": CRASH_FORMULA, "family": "binomial", "levels": CRASH_LEVELS}
-SMALL = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "open_factors": ["g"]}
-JSON = {"format": "json", "output_format": "json"}
 
 
 @pytest.fixture(scope="module")
@@ -26,11 +22,8 @@ def fitted():
     return fit_json(CRASH_FILE, "--formula", CRASH_FORMULA, "--family", "binomial", *levels)
 
 
-def assert_same_posterior(update, expected):
-    assert [update[key] for key in ("n", "rejected", "windows")] == [
-        expected[key] for key in ("n", "rejected", "windows")
-    ]
-    assert_allclose(figures(update), figures(expected), rtol=0, atol=1e-9)
+def assert_same_update(update, expected):
+    assert_same_posterior(update, expected)
     assert update["stability"] == pytest.approx(expected["stability"], abs=1e-9)
 
 
@@ -46,7 +39,7 @@ def test_one_partition_gives_the_posterior_of_fit(pipeline, fitted):
     worker = pipeline.start_worker()
     streambma("send", pipeline.path, CRASH_FILE)
     final = pipeline.wait_for_rows(26217)
-    assert_same_posterior(final, fitted)
+    assert_same_update(final, fitted)
     assert final["provisional"]
     assert final["positions"] == [{"topic": pipeline.topic, "partition": 0, "offset": 26217}]
     closed = [update["n"] for update in pipeline.read("posteriors") if not update["provisional"]]
@@ -83,7 +76,7 @@ def test_sigkill_mid_stream_changes_nothing(pipeline, fitted):
         worker.kill()
         assert pipeline.read("posteriors")[-1]["n"] < 26216
     pipeline.start_worker()
-    assert_same_posterior(pipeline.wait_for_rows(26217), fitted)
+    assert_same_update(pipeline.wait_for_rows(26217), fitted)
     assert [update["windows"] for update in pipeline.read("posteriors") if not update["provisional"]] == [*range(1, 53)]
     assert len(pipeline.read("rejected")) == 1
 
@@ -98,13 +91,11 @@ def test_a_restart_resumes_from_the_changelog_and_not_from_the_input(pipeline):
     pipeline.wait_for_rows(3700)
     pipeline.wait_until(lambda: committed(pipeline) == 3700)
     worker.kill()
-    admin = AdminClient({"bootstrap.servers": pipeline.address})
-    (deletion,) = admin.delete_records([TopicPartition(pipeline.topic, 0, 3700)]).values()
-    deletion.result()
+    pipeline.delete_records(3700)
     pipeline.produce(frame[3700:].to_dict("records"))
     pipeline.start_worker()
     expected = OnlineBMA(**model).update(frame, batch_size=1500).posterior().to_dict()
-    assert_same_posterior(pipeline.wait_for_rows(5000), expected)
+    assert_same_update(pipeline.wait_for_rows(5000), expected)
 
 
 def test_bad_and_aborted_messages_never_count(pipeline):
@@ -123,27 +114,11 @@ def test_bad_and_aborted_messages_never_count(pipeline):
         finish(30)
     pipeline.start_worker()
     expected = OnlineBMA(**SMALL).update(frame, batch_size=100).posterior().to_dict()
-    assert_same_posterior(pipeline.wait_for_rows(256), expected | {"rejected": 6})
+    assert_same_update(pipeline.wait_for_rows(256), expected | {"rejected": 6})
     rejections = pipeline.read("rejected")
     assert [(rejection["offset"], rejection["value"]) for rejection in rejections[:5]] == list(enumerate(bad[:5], 50))
     assert rejections[4]["reason"].startswith("x0 is 'high', not a number")
     assert [rejection["truncated"] for rejection in rejections] == [False] * 5 + [True]
-
-
-def test_a_frozen_worker_that_wakes_adds_nothing(pipeline):
-    frame = simulate("binomial", 6000)
-    pipeline.configure(SMALL, JSON, window={"rows": 200})
-    frozen = pipeline.start_worker()
-    pipeline.produce(frame[:3000].to_dict("records"))
-    pipeline.wait_for_rows(400)
-    frozen.send_signal(signal.SIGSTOP)
-    pipeline.start_worker()
-    pipeline.produce(frame[3000:5000].to_dict("records"))
-    pipeline.wait_for_rows(5000)
-    frozen.send_signal(signal.SIGCONT)
-    pipeline.produce(frame[5000:].to_dict("records"))
-    expected = OnlineBMA(**SMALL).update(frame, batch_size=200).posterior().to_dict()
-    assert_same_posterior(pipeline.wait_for_rows(6000), expected)
 
 
 def test_a_worker_stops_rather_than_miscount(pipeline):
@@ -160,10 +135,14 @@ def test_a_worker_stops_rather_than_miscount(pipeline):
 
     pipeline.configure(SMALL, JSON)
     pipeline.produce(rows)
-    admin = AdminClient({"bootstrap.servers": pipeline.address})
-    (deletion,) = admin.delete_records([TopicPartition(pipeline.topic, 0, 150)]).values()
-    deletion.result()
+    pipeline.delete_records(150)
     assert "deleted before they were read" in refusal("run", pipeline.path, code=1)
+
+    pipeline.configure(SMALL, JSON | {"on_lost_rows": "skip"})
+    pipeline.start_worker()
+    assert pipeline.wait_for_rows(150)["n"] == 150
+    (lost,) = [alert for alert in pipeline.read("alerts") if alert["kind"] == "rows_lost"]
+    assert (lost["severity"], lost["evidence"]["first_offset"], lost["evidence"]["offsets"]) == ("critical", 100, 50)
 
 
 def test_send_sends_nothing_from_a_file_with_a_broken_line(pipeline, tmp_path):

@@ -8,12 +8,25 @@ from contextlib import ExitStack
 
 import pytest
 import tomli_w
-from confluent_kafka import Producer
+from confluent_kafka import Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
+from numpy.testing import assert_allclose
 
 from streambma.kafka.config import load_config
 from streambma.kafka.reader import OutputReader
 from streambma.kafka.topics import Topics
 from support.commands import COMMAND
+
+JSON = {"format": "json", "output_format": "json"}
+SMALL = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "open_factors": ["g"]}
+
+
+def assert_same_posterior(update, expected):
+    from support.oracle import figures  # Slow to import, and every test session loads this module.
+
+    counts = ("n", "rejected", "windows")
+    assert [update[key] for key in counts] == [expected[key] for key in counts]
+    assert_allclose(figures(update), figures(expected), rtol=0, atol=1e-9)
 
 
 class Pipeline:
@@ -35,21 +48,20 @@ class Pipeline:
         self.config = load_config(self.path)
         Topics(self.config).ensure_all()
 
-    def start_worker(self):
+    def start_worker(self, *flags, **options):
         log = self.path.with_name(f"{self.name}-{len(self.workers)}.log")
         with log.open("w") as errors:
-            worker = subprocess.Popen([*COMMAND, "run", str(self.path)], stderr=errors)
+            worker = subprocess.Popen([*COMMAND, "run", str(self.path), *flags], stderr=errors, **options)
         worker.log = log
         self.workers.append(worker)
         return worker
 
-    def produce(self, messages, partition=0):
+    def produce(self, messages, partition=0, *, topic=None, settings=None, **options):
         """Dicts go as JSON, and anything else as it is."""
-        producer = Producer({"bootstrap.servers": self.address, "enable.idempotence": True})
+        producer = Producer({"bootstrap.servers": self.address, "enable.idempotence": True} | (settings or {}))
         for message in messages:
-            producer.produce(
-                self.topic, json.dumps(message) if isinstance(message, dict) else message, partition=partition
-            )
+            value = json.dumps(message) if isinstance(message, dict) else message
+            producer.produce(topic or self.topic, value, partition=partition, **options)
         assert producer.flush(60) == 0
 
     def read(self, output, timeout=0.1):
@@ -80,6 +92,11 @@ class Pipeline:
                 None,
             )
         )
+
+    def delete_records(self, before, partition=0):
+        admin = AdminClient({"bootstrap.servers": self.address})
+        (deletion,) = admin.delete_records([TopicPartition(self.topic, partition, before)]).values()
+        deletion.result()
 
     def close(self):
         for worker in self.workers:

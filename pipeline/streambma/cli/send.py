@@ -1,8 +1,10 @@
 """`streambma send`."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Annotated
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 # Under a broker's default limit, with room for the record's framing.
 _MAX_MESSAGE_BYTES = 990_000
+_ARROW_ROWS = 1000
 
 
 def send(
@@ -42,45 +45,68 @@ def send(
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
     # The whole file is checked first: sending one again after a failure halfway would count rows twice.
     skipped = Skipped()
-    total = sum(1 for _ in file_messages(settings, source, skipped.add))
+    if topic and topic not in settings.kafka.topics:
+        raise InputError(f"{topic} is not among the config's kafka.topics")
+    # A paced feed should not arrive in bursts.
+    most_rows = min(_ARROW_ROWS, math.ceil(rate or _ARROW_ROWS))
+    total = sum(rows for _, rows in _messages(settings, source, skipped.add, topic, most_rows))
     skipped.summarise("unreadable")
     if skipped.count and not skip_unreadable:
         raise InputError(
             f"nothing was sent: mend the {skipped.count:,} unreadable record(s), or pass --skip-unreadable"
         )
     sender = Sender(settings, topic, partition)
-    started = time.monotonic()
+    started, sent = time.monotonic(), 0
     with progress(source.label) as advance:
-        for sent, message in enumerate(file_messages(settings, source, lambda *_: None)):
+        for message, rows in _messages(settings, source, lambda *_: None, topic, most_rows):
             if rate:
                 time.sleep(max(0.0, started + sent / rate - time.monotonic()))
             sender.send(message)
-            if rate or sent % 1000 == 0:
+            sent += rows
+            if rate or rows > 1 or sent % 1000 == 0:
                 advance(sent / total)
         sender.flush()
     say(f"sent {total:,} rows to {sender.topic}")
 
 
 def file_messages(config: "Config", source: "Source", on_unreadable: Callable[[str, str], None]) -> Iterator[bytes]:
-    """A message for each row, with all of the file's columns."""
+    """The file's rows as messages, with all of its columns."""
+    return (message for message, _ in _messages(config, source, on_unreadable, None, _ARROW_ROWS))
+
+
+def _messages(
+    config: "Config", source: "Source", on_unreadable: Callable[[str, str], None], topic: str | None, arrow_rows: int
+) -> Iterator[tuple[bytes, int]]:
+    """Each message, and the number of rows in it."""
     from streambma.features.detect import match_columns
+    from streambma.kafka.arrow import write_message
     from streambma.kafka.observations import codec_for
     from streambma.kafka.sender import observations
 
-    codec = codec_for(config.kafka)
-    matches = match_columns(config.model.coding().columns, source.names, source.label)
+    codec = codec_for(config.kafka, topic)
+    matches = match_columns(config.columns, source.names, source.label)
     spelling = {own: name for name, own in matches.items()}
+    size = 1 if codec else arrow_rows
+
+    def encode(rows: list[dict[str, Any]], places: list[int]) -> Iterator[tuple[bytes, int]]:
+        try:
+            message = codec.encode(rows[0]) if codec else write_message(rows)
+            if len(message) > _MAX_MESSAGE_BYTES:
+                raise ValueError("the row is larger than a Kafka message may be")
+        except ValueError as error:
+            if half := len(rows) // 2:
+                yield from encode(rows[:half], places[:half])
+                yield from encode(rows[half:], places[half:])
+            else:
+                faults.append((places[0], str(error)))
+        else:
+            yield message, len(rows)
+
     for chunk in source.chunks():
         faults = list(chunk.unreadable)
         columns = {spelling.get(own, own): column for own, column in chunk.columns.items()}
-        for place, row in zip(chunk.places.tolist(), observations(config, columns), strict=True):
-            try:
-                message = codec.encode(row)
-                if len(message) > _MAX_MESSAGE_BYTES:
-                    raise ValueError("the row is larger than a Kafka message may be")
-            except ValueError as error:
-                faults.append((place, str(error)))
-            else:
-                yield message
+        rows, places = observations(config, columns), chunk.places.tolist()
+        for start in range(0, len(places), size):
+            yield from encode(list(islice(rows, size)), places[start : start + size])
         for place, reason in sorted(faults):
             on_unreadable(f"{source.label}, {source.unit} {place}", reason)

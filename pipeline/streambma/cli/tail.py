@@ -17,6 +17,7 @@ def tail(
     as_json: options.Json = False,
     new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
     follow: Annotated[bool, Option(help="Wait for more, until Ctrl-C.")] = True,
+    name: Annotated[str | None, Option(help="A replay's name, in place of the config's.")] = None,
 ) -> None:
     """Print a pipeline's posterior updates, alerts or rejected messages."""
     from streambma.kafka.config import load_config
@@ -26,13 +27,14 @@ def tail(
     from streambma.report import terminal
 
     settings = load_config(config)
+    settings = settings.changed(name=name or settings.name)
     topics, name = Topics(settings), settings.output_topic(topic)
     line = {
         "posteriors": terminal.posterior_line,
         "alerts": terminal.alert_line,
         "rejected": terminal.rejection_line,
     }[topic]
-    console, last = terminal.console(), None
+    console, last = terminal.console(), {}
     with suppress(KeyboardInterrupt):
         if name not in topics.partition_counts():
             if not follow:
@@ -42,10 +44,12 @@ def tail(
                 time.sleep(0.5)
         with OutputReader(settings, topic, from_start=not new) as reader:
             while follow or not reader.caught_up:
-                for last in reader.poll():
+                for record in reader.poll():
+                    if topic == "posteriors":
+                        last[record["key"] or ""] = record
                     if as_json:
-                        print(to_json(last), flush=True)
+                        print(to_json(record), flush=True)
                     else:
-                        console.print(line(last), soft_wrap=True)
-    if last and topic == "posteriors" and not as_json:
-        console.print("", terminal.posterior_report(last))
+                        console.print(line(record), soft_wrap=True)
+    for _, update in [] if as_json else sorted(last.items()):
+        console.print("", terminal.posterior_report(update))

@@ -1,10 +1,15 @@
 """Put together the windows of several sources, such as a topic's partitions, into one posterior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Summary
 from streambma.features.rows import Rows
+
+# More sources than this are merged in a tree, so that one window redoes only the merges above it.
+_FAN_IN = 8
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,12 @@ class Parts:
     sources: dict[str, Part] = field(default_factory=dict)
     owned: Summary | None = None
 
+    @cached_property
+    def totals(self) -> tuple[int, int]:
+        """The rows that the sources have used, and rejected."""
+        latest = [part.latest for part in self.sources.values()]
+        return sum(summary.count for summary in latest), sum(summary.rejected for summary in latest)
+
 
 @dataclass(frozen=True)
 class Arrival:
@@ -42,11 +53,12 @@ class Arrival:
 
 
 class Combiner:
-    """Remembers its last analyses, since each is the next arrival's `before`."""
+    """Remembers its last merges and analyses, since each arrival changes one source only."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._recent: list[tuple[list[Summary | None], Analysis]] = []
+        self._merges: dict[tuple[int, int], tuple[list[Summary], Summary]] = {}
 
     def receive(
         self, parts: Parts, source: str, summary: Summary, rows: Rows, *, provisional: bool
@@ -68,7 +80,7 @@ class Combiner:
         ordered = [part for _, part in sorted(parts.sources.items()) if part.latest.count or part.latest.rejected]
         inputs = [parts.owned, *(part.latest for part in ordered)]
         for known, analysis in self._recent:
-            if len(known) == len(inputs) and all(a is b for a, b in zip(known, inputs, strict=True)):
+            if _same(known, inputs):
                 return analysis
         analysis = Analysis(self._engine, self._total(parts.owned, ordered))
         self._recent = [*self._recent[-2:], (inputs, analysis)]
@@ -77,7 +89,7 @@ class Combiner:
     def _total(self, owned: Summary | None, parts: list[Part]) -> Summary:
         engine = self._engine
         if engine.method.partitioned:
-            return engine.merge([part.latest for part in parts]) if parts else engine.start().closed
+            return self._merge([part.latest for part in parts]) if parts else engine.start().closed
         total = engine.widen(owned) if owned else engine.start().closed
         for part in parts:
             if part.open_rows:
@@ -87,3 +99,18 @@ class Combiner:
             rejected=total.rejected + sum(part.latest.rejected for part in parts),
             windows=total.windows + sum(part.latest.windows for part in parts),
         )
+
+    def _merge(self, summaries: list[Summary], depth: int = 0) -> Summary:
+        if len(summaries) <= _FAN_IN:
+            return self._engine.merge(summaries)
+        merged = []
+        for start in range(0, len(summaries), _FAN_IN):
+            group, known = summaries[start : start + _FAN_IN], self._merges.get((depth, start))
+            if known is None or not _same(known[0], group):
+                known = self._merges[depth, start] = group, self._engine.merge(group)
+            merged.append(known[1])
+        return self._merge(merged, depth + 1)
+
+
+def _same(first: Sequence[object], second: Sequence[object]) -> bool:
+    return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))

@@ -7,20 +7,21 @@ partition next loads both, and reads on from there.
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, Protocol, TypeVar
 
 from faust.types import TP
 
-from streambma.engine import serial
 from streambma.errors import BrokerError
-from streambma.kafka.checkpoints import Checkpoints
-from streambma.kafka.clients import DELIVERY_TIMEOUT, Publisher
+from streambma.kafka import checkpoints, metrics
+from streambma.kafka.clients import Publisher
+from streambma.kafka.compatibility import Setup
 from streambma.kafka.config import Config
 from streambma.kafka.internals import App, Cursor, Fetch, write_changelog
-from streambma.kafka.stages import Stage, State
+from streambma.kafka.outputs import Outputs, Record
+from streambma.kafka.state import PosteriorState, WindowState, dump_section, load_sections
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,27 @@ _MISSED_FETCH_AFTER = 2.0
 
 # Runs a function with its arguments off the event loop.
 Compute = Callable[..., Awaitable[Any]]
+State = TypeVar("State", WindowState, PosteriorState)
+
+
+class Stage(Protocol[State]):
+    setup: Setup
+    outputs: Outputs
+    # `pause` is called after this many seconds without a record, and at least this often while they come.
+    idle_after: float
+    pause_every: float
+
+    def start(self, topic: str, partition: int) -> State: ...
+
+    def restore(self, sections: Mapping[str, Any]) -> State: ...
+
+    def advance(self, state: State, topic: str, partition: int, records: Sequence[Record]) -> State: ...
+
+    def pause(self, state: State, topic: str, partition: int, position: int) -> None: ...
+
+
+class PartitionsAdded(Exception):
+    """Faust fixes its tables' partitions at the start, so the worker must start again."""
 
 
 @dataclass
@@ -37,10 +59,16 @@ class Lane(Generic[State]):
 
     state: State
     cursor: Cursor
-    checkpoints: Checkpoints
-    saved_at: float
-    active_at: float
+    writer: checkpoints.Writer
+    saved_at: float = field(default_factory=time.monotonic)
+    active_at: float = field(default_factory=time.monotonic)
+    paused_at: float = field(default_factory=time.monotonic)
     paused: bool = False
+    unsaved_since: float | None = None
+    end: int = 0
+
+    def move_to(self, position: int) -> None:
+        self.cursor.position, self.unsaved_since = position, self.unsaved_since or time.monotonic()
 
 
 class Agent(Generic[State]):
@@ -59,7 +87,7 @@ class Agent(Generic[State]):
         self.progress_at = time.monotonic()
         self._app = app
         self._config = config
-        self._stage = stage
+        self._stage: Stage[State] = stage
         self._publisher = publisher
         self._compute = compute
         self._lock = asyncio.Lock()
@@ -72,7 +100,7 @@ class Agent(Generic[State]):
                 if place.topic not in self.tables or place in self.lanes:
                     continue
                 if TP(self._config.changelog_topic(place.topic), place.partition) not in assignment:
-                    raise BrokerError(f"{place.topic} has gained partitions; start the worker again to take them in")
+                    raise PartitionsAdded(place.topic)
                 self.lanes[place] = lane = await self._load(place)
                 self._app.fetcher.cursors[place] = lane.cursor
             self.progress_at = time.monotonic()
@@ -97,13 +125,12 @@ class Agent(Generic[State]):
                 return
             position = lane.cursor.position
             if fetch.start > position:
-                await self._require_retained(place, position)
-                await self._app.fetcher.rewind(place)
+                await self._fetch_again(place, lane)
             elif fetch.end > position:
                 if records := [record for record in fetch.records if record.offset >= position]:
                     lane.state = await self._compute(self._stage.advance, lane.state, *place, records)
                     lane.active_at, lane.paused = time.monotonic(), False
-                lane.cursor.position = fetch.end
+                lane.move_to(fetch.end)
                 self.progress_at = time.monotonic()
                 await self._checkpoint_if_due(lane)
 
@@ -111,54 +138,75 @@ class Agent(Generic[State]):
         """The work that time alone brings on: provisional updates, checkpoints, and missed fetches."""
         async with self._lock:
             for place, lane in self.lanes.items():
-                if not lane.paused and time.monotonic() - lane.active_at >= self._config.window.idle_seconds:
-                    await self._compute(self._stage.pause, lane.state, *place, lane.cursor.position)
-                    lane.paused = True
+                now, stage = time.monotonic(), self._stage
+                idle = now - lane.active_at >= stage.idle_after
+                if not lane.paused and (idle or now - lane.paused_at >= stage.pause_every):
+                    await self._compute(stage.pause, lane.state, *place, lane.cursor.position)
+                    lane.paused, lane.paused_at = idle, now
                 await self._checkpoint_if_due(lane)
                 if time.monotonic() - self.progress_at > _MISSED_FETCH_AFTER:
                     found = await self._app.fetcher.fetch_position(place)
                     if found and found[0] > lane.cursor.position:
-                        await self._require_retained(place, lane.cursor.position)
-                        await self._app.fetcher.rewind(place)
+                        await self._fetch_again(place, lane)
 
     async def behind(self) -> bool:
-        """Whether a partition has records waiting that this agent is free to read."""
+        """Note where each partition ends, and tell whether one has records that this agent is free to read."""
+        lanes = dict(self.lanes)
+        for place, lane in lanes.items():
+            if found := await self._app.fetcher.fetch_position(place):
+                lane.end = found[1]
+        held = self._app.fetcher.held
+        return any(lane.end > lane.cursor.position for place, lane in lanes.items() if place not in held)
+
+    def status(self) -> Iterator[metrics.LaneStatus]:
         for place, lane in list(self.lanes.items()):
-            found = None if place in self._app.fetcher.held else await self._app.fetcher.fetch_position(place)
-            if found and found[1] > lane.cursor.position:
-                return True
-        return False
+            now = time.monotonic()
+            yield metrics.LaneStatus(*place, max(lane.end - lane.cursor.position, 0), now - (lane.unsaved_since or now))
 
     async def _load(self, place: TP) -> Lane[State]:
-        table = self.tables[place.topic]
+        table, stage = self.tables[place.topic], self._stage
         where = f"the state in {table.name}, partition {place.partition},"
-        write = partial(write_changelog, table, place.partition, timeout=DELIVERY_TIMEOUT)
-        checkpoints = Checkpoints(dict(table.data.items()), place.partition, write, where)
-        if stored := checkpoints.load():
-            position, data = stored
-            state = self._stage.adopt(serial.load(data, self._stage.state_type, where), where)
-            await self._require_retained(place, position)
-            cursor = Cursor(position, position)
+        records = dict(table.data.items())
+        if stored := checkpoints.load(records, place.partition, where):
+            state = stage.restore(load_sections(stage.setup, stored[1], where))
+            cursor = Cursor(await self._retained(place, stored[0]), stored[0])
         elif await self._app.fetcher.group_offset(place):
             raise BrokerError(
                 f"{where} is missing, though the group {self._config.name} has read {place.topic} before; "
                 "give the config a new name to start afresh"
             )
         else:
-            state, position = self._stage.start(), (await self._app.fetcher.log_bounds(place))[0]
-            cursor = Cursor(position, 0)
-        log.info("reading %s, partition %d, from offset %d", *place, position)
-        return Lane(state, cursor, checkpoints, time.monotonic(), time.monotonic())
+            state, cursor = stage.start(*place), Cursor((await self._app.fetcher.log_bounds(place))[0], -1)
+            if cursor.position:
+                log.warning("%s, partition %d: records before offset %d are gone", *place, cursor.position)
+        fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
+        log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
+        write = partial(write_changelog, table, place.partition, timeout=2 * self._config.kafka.broker_timeout)
+        writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, stage.setup))
+        return Lane(state, cursor, writer)
 
-    async def _require_retained(self, place: TP, position: int) -> None:
+    async def _fetch_again(self, place: TP, lane: Lane[State]) -> None:
+        if (position := await self._retained(place, lane.cursor.position)) > lane.cursor.position:
+            lane.move_to(position)
+        await self._app.fetcher.rewind(place)
+
+    async def _retained(self, place: TP, position: int) -> int:
+        """Where to read on: `position`, unless the records there are gone and the config lets them go."""
         first, end = await self._app.fetcher.log_bounds(place)
-        if not first <= position <= end:
-            cause = "deleted before they were read" if position < first else "lost, or the topic was made anew"
-            raise BrokerError(
-                f"{place.topic}, partition {place.partition}, holds offsets {first} to {end}, "
-                f"but the state needs {position}: records were {cause}. "
-                "Give the config a new name to start afresh from what is left"
-            )
+        if first <= position <= end:
+            return position
+        facts = "{}, partition {}, ".format(*place) + f"holds offsets {first} to {end}, but the state needs {position}"
+        afresh = "give the config a new name to start afresh from what is left"
+        if position > end or place.topic == self._config.summaries_topic:
+            raise BrokerError(f"{facts}: records were lost, or the topic was made anew; {afresh}")
+        await self._compute(self._stage.outputs.rows_lost, *place, position, first)
+        await asyncio.to_thread(self._publisher.flush)
+        facts += ": records were deleted before they were read"
+        if self._config.kafka.on_lost_rows == "stop":
+            raise BrokerError(f'{facts}. To go on without them set kafka.on_lost_rows = "skip", or {afresh}')
+        log.error("%s; going on without them", facts)
+        metrics.LOST.inc(first - position)
+        return first
 
     async def _checkpoint_if_due(self, lane: Lane[State]) -> None:
         if time.monotonic() - lane.saved_at >= self._config.kafka.checkpoint_interval:
@@ -171,6 +219,6 @@ class Agent(Generic[State]):
         # 1. The outputs. After a crash here, the next owner publishes them again under the same ids.
         await asyncio.to_thread(self._publisher.flush)
         # 2. The state and its position, which become visible together or not at all.
-        await lane.checkpoints.save(position, serial.dump_parts(lane.state))
+        await lane.writer.save(position, lane.state.sections(), confirmed=lane.cursor.committed is not None)
         # 3. The group's offset follows, for lag monitors.
-        lane.cursor.durable, lane.saved_at = position, time.monotonic()
+        lane.cursor.durable, lane.saved_at, lane.unsaved_since = position, time.monotonic(), None

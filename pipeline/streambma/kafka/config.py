@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from streambma.engine.monitor import AlertSpec
-from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
+from streambma.engine.spec import ModelSpec
+from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError
 from streambma.settings import Settings
 
@@ -23,15 +24,27 @@ def _topic_name(name: str) -> str:
 
 
 TopicName = Annotated[str, AfterValidator(_topic_name)]
+Framing = Literal["plain", "confluent", "single-object"]
 
 
 class KafkaSpec(Settings):
     brokers: str = "127.0.0.1:9092"
     topics: Annotated[tuple[TopicName, ...], Field(min_length=1)]
     partitions: Annotated[int, Field(ge=1)] = 1
-    format: Literal["avro", "json"] = "avro"
+    format: Literal["avro", "json", "arrow"] = "avro"
+    framing: Framing | None = None
     schema_file: Path | None = None
+    other_schema_files: tuple[Path, ...] = ()
+    schema_registry: str | None = None
     output_format: Literal["avro", "json"] = "avro"
+    output_framing: Framing = "plain"
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    on_lost_rows: Literal["stop", "skip"] = "stop"
+    broker_timeout: Annotated[float, Field(ge=5, le=3600)] = 20.0
     session_timeout: Annotated[float, Field(ge=1, le=300)] = 10.0
     checkpoint_interval: Annotated[float, Field(ge=0)] = 1.0
     stall_timeout: Annotated[float, Field(gt=0)] = 300.0
@@ -44,22 +57,45 @@ class KafkaSpec(Settings):
             raise ValueError(f"write host:port, with commas between several; got {brokers!r}")
         return ",".join(addresses)
 
+    @field_validator("schema_registry")
+    @classmethod
+    def _url(cls, url: str | None) -> str | None:
+        # The message does not quote the value, which may hold a password.
+        if url is not None and not re.fullmatch(r"https?://[^\s@?#,]+", url):
+            raise ValueError(
+                "write one http:// or https:// address, and give any credentials in "
+                "STREAMBMA_REGISTRY_USERNAME and STREAMBMA_REGISTRY_PASSWORD"
+            )
+        return url
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
             raise ValueError("a topic is listed twice")
-        if self.schema_file and self.format != "avro":
-            raise ValueError('schema_file needs format = "avro"')
+        if (self.schema_file or self.framing) and self.format != "avro":
+            raise ValueError('schema_file and framing need format = "avro"')
+        if self.output_framing != "plain" and self.output_format != "avro":
+            raise ValueError('output_framing needs output_format = "avro"')
+        if self.other_schema_files and self.framing != "single-object":
+            raise ValueError('other_schema_files needs framing = "single-object"')
+        if "confluent" in (self.framing, self.output_framing) and not self.schema_registry:
+            raise ValueError("the confluent framing needs schema_registry")
+        if self.security_protocol.startswith("SASL") != bool(self.sasl_mechanism):
+            raise ValueError("sasl_mechanism and a security_protocol of SASL_SSL or SASL_PLAINTEXT go together")
+        if bool(self.cert_file) != bool(self.key_file):
+            raise ValueError("cert_file and key_file go together")
+        if (self.ca_file or self.cert_file) and not (self.tls or (self.schema_registry or "").startswith("https")):
+            raise ValueError("ca_file and cert_file need a security_protocol of SSL or SASL_SSL")
         return self
 
-
-class WindowSpec(Settings):
-    rows: Annotated[int, Field(ge=1)] = DEFAULT_WINDOW_ROWS
-    idle_seconds: Annotated[float, Field(gt=0)] = 2.0
+    @property
+    def tls(self) -> bool:
+        return self.security_protocol.endswith("SSL")
 
 
 class Config(Settings):
     name: TopicName
+    initial_state: Path | None = None
     kafka: KafkaSpec
     model: ModelSpec
     window: WindowSpec = WindowSpec()
@@ -73,7 +109,19 @@ class Config(Settings):
         own = {self.summaries_topic, *map(self.output_topic, OUTPUTS)}
         if clash := [topic for topic in self.kafka.topics if topic in own or topic.endswith(".changelog")]:
             raise ValueError(f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic")
+        if self.window.group_by in self.model.coding().columns:
+            raise ValueError(
+                f"{self.window.group_by} is the key, so it is constant in each model; take it out of the formula"
+            )
+        if self.window.group_by and self.initial_state:
+            raise ValueError("initial_state holds one model, so it cannot start a pipeline with window.group_by")
         return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that is read from an observation."""
+        extra = filter(None, (self.window.group_by, self.window.time_column))
+        return tuple(dict.fromkeys([*self.model.coding().columns, *extra]))
 
     def output_topic(self, output: str) -> str:
         return f"{self.name}.{output}"
@@ -102,6 +150,8 @@ def load_config(path: Path) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     config = Config.checked(values, str(path))
-    if config.kafka.schema_file:
-        return config.changed(kafka=config.kafka.changed(schema_file=path.parent / config.kafka.schema_file))
-    return config
+    kafka = config.kafka.changed(
+        other_schema_files=[path.parent / file for file in config.kafka.other_schema_files],
+        **{name: path.parent / file for name, file in config.kafka if isinstance(file, Path)},
+    )
+    return config.changed(kafka=kafka, initial_state=config.initial_state and path.parent / config.initial_state)

@@ -1,8 +1,10 @@
 """How a partition's summary travels to the posterior agent: in pieces that fit a broker's limit.
 
-A piece's key is "<topic>/<partition>". Its value is this header, then a slice of the stored form:
+A piece's key is "<topic>/<partition>/<model's key>". Its value is this header, then a slice of the stored form:
 
     format version (1 byte), windows closed (8), rows read (8), digest (16), index (4), pieces (4)
+
+A record with the key "quiet" says that the feed fell silent: the version, then the last update's id.
 """
 
 import hashlib
@@ -11,30 +13,46 @@ from dataclasses import dataclass, field, replace
 
 from streambma.engine import serial
 from streambma.engine.core import Summary
-from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.features.rows import Rows
 from streambma.kafka.checkpoints import CHUNK_BYTES
+from streambma.kafka.compatibility import Setup
 
 VERSION = 1
+QUIET_KEY = b"quiet"
 _HEADER = struct.Struct("<BQQ16sII")
+
+
+def quiet_marker(update_id: str) -> bytes:
+    return bytes([VERSION]) + update_id.encode()
+
+
+def split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
+    """A piece's source, and its model's key."""
+    parts = (record_key or b"").decode(errors="replace").split("/", 2)
+    if len(parts) < 3:
+        raise InputError(f"{place} is not a summary; nothing but the workers may write to that topic")
+    return f"{parts[0]}/{parts[1]}", parts[2]
 
 
 @dataclass(frozen=True)
 class Handoff:
-    """The summary of one input partition's rows before `offset`, and the rows of its latest window."""
+    """The summary of one key's rows in an input partition before `offset`, and the rows of its latest window."""
 
-    spec: ModelSpec
+    setup: Setup
     topic: str
     partition: int
     offset: int
+    key: str
     provisional: bool
     summary: Summary
     rows: Rows
+    late: int = 0
+    start: int | None = None
 
     @property
-    def source(self) -> str:
-        return f"{self.topic}/{self.partition}"
+    def record_key(self) -> bytes:
+        return f"{self.topic}/{self.partition}/{self.key}".encode()
 
     @property
     def progress(self) -> tuple[int, ...]:
@@ -63,6 +81,7 @@ class Reached:
     partition: int
     offset: int
     progress: tuple[int, ...]
+    late: int
 
 
 @dataclass(frozen=True)
@@ -89,5 +108,5 @@ class Inbox:
             for name, other in self.unfinished.items()
             if other.source != source or other.progress > progress
         }
-        reached = Reached(handoff.topic, handoff.partition, handoff.offset, progress)
+        reached = Reached(handoff.topic, handoff.partition, handoff.offset, progress, handoff.late)
         return Inbox(self.latest | {source: reached}, unfinished), handoff

@@ -38,10 +38,14 @@ class Fetch(NamedTuple):
 
 @dataclass
 class Cursor:
-    """A partition's next offset to count, and the one that its last checkpoint reached."""
+    """A partition's next offset to count, and the one that its last checkpoint reached, or -1.
+
+    `committed` is the last offset that the group accepted from this owner, which proves that it was one.
+    """
 
     position: int
     durable: int
+    committed: int | None = None
 
 
 class _WholeFetch(aiokafka.consumer.fetcher.FetchResult):  # type: ignore[misc]
@@ -66,11 +70,14 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 
     async def _commit(self, offsets: Mapping[TP, int]) -> bool:
         """Nothing resumes from the group's offsets, so a failed commit need not stop the worker."""
+        cursors = cast("Consumer", self.consumer).cursors.copy()
         try:
             await self._ensure_consumer().commit({TopicPartition(*place): offset for place, offset in offsets.items()})
         except KafkaError as error:
             log.debug("offset commit failed: %r", error)
             return False
+        for place in offsets.keys() & cursors.keys():
+            cursors[place].committed = offsets[place]
         return True
 
 
@@ -150,7 +157,12 @@ class Consumer(driver.Consumer):
         return iter(list(self.cursors))
 
     def _new_offset(self, tp: TP) -> int | None:
-        return self.cursors[tp].durable or None
+        cursor = self.cursors.get(tp)
+        return cursor.durable if cursor and cursor.durable > 0 else None
+
+    def _should_commit(self, tp: TP, offset: int) -> bool:
+        cursor = self.cursors.get(tp)
+        return cursor is not None and cursor.committed != offset
 
     def on_buffer_full(self, tp: TP) -> None:
         """A full queue blocks the fetcher. Faust would pause the partition too, and may never resume it."""

@@ -15,6 +15,8 @@ from streambma.errors import InputError
 from streambma.results import Alert, Posterior
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
+# The first bytes of Avro's two framings. A schema id of 4 bytes follows, or a fingerprint of 8.
+CONFLUENT, SINGLE_OBJECT = b"\x00", b"\xc3\x01"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,14 +31,19 @@ class Rejection:
     key: bytes | None
     value: bytes | None
     truncated: bool
+    row: int | None = None
 
 
 @cache
 def schema(name: str) -> Any:
+    return fastavro.parse_schema(json.loads(schema_text(name)))
+
+
+def schema_text(name: str) -> str:
     package = Path(__file__).parent.parent
     # A checkout has the schemas at its root; a wheel carries them inside the package.
     folder = package.parent.parent / "schemas" if package.parent.name == "pipeline" else package / "schemas"
-    return fastavro.parse_schema(json.loads((folder / f"{name}.avsc").read_text(encoding="utf-8")))
+    return (folder / f"{name}.avsc").read_text(encoding="utf-8")
 
 
 def message_id(*parts: object) -> str:
@@ -60,8 +67,9 @@ def encode(output: str, message: Posterior | Alert | Rejection, output_format: s
 
 
 def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
-    """Read either format: an Avro message starts with its small version number, never with a brace."""
+    """Read any format and framing: plain Avro starts with its small version number, unlike the others."""
     record: Any
+    data = data[5:] if data.startswith(CONFLUENT) else data[10:] if data.startswith(SINGLE_OBJECT) else data
     try:
         if data.startswith(b"{"):
             record = json.loads(data)

@@ -1,5 +1,6 @@
 """Read an output topic, as any downstream consumer would."""
 
+import time
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -7,16 +8,19 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from streambma.errors import BrokerError
 from streambma.kafka import messages
-from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, unreachable
+from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, silent, unreachable
 from streambma.kafka.config import Config
 
 _REMEMBERED_IDS = 100_000
+_PROBE_AFTER = 3.0
 
 
 class OutputReader:
     """Reads a topic that exists, from its start or end. Joins no group, and drops repeats by id."""
 
     def __init__(self, config: Config, output: str, *, from_start: bool = True) -> None:
+        self._kafka = config.kafka
+        self._heard_at = time.monotonic()
         self._output = output
         self._topic = config.output_topic(output)
         self._seen: dict[str, None] = {}
@@ -56,6 +60,7 @@ class OutputReader:
                 ):
                     raise BrokerError(f"cannot read {self._topic}: {error.str()}")
                 continue
+            self._heard_at = time.monotonic()
             self._position, timeout = (message.offset() or 0) + 1, 0
             record = messages.decode(self._output, message.value() or b"", f"{self._topic}, offset {message.offset()},")
             if record["id"] not in self._seen:
@@ -63,3 +68,18 @@ class OutputReader:
                 if len(self._seen) > _REMEMBERED_IDS:
                     del self._seen[next(iter(self._seen))]
                 yield record
+        if time.monotonic() - self._heard_at > _PROBE_AFTER:
+            self._require_answer()
+
+    def _require_answer(self) -> None:
+        """A quiet topic and a stopped broker look the same to a consumer."""
+        deadline = time.monotonic() + self._kafka.broker_timeout
+        while (left := deadline - time.monotonic()) > 0:
+            try:
+                self._consumer.get_watermark_offsets(TopicPartition(self._topic, 0), max(left, 0.1))
+            except KafkaException:
+                time.sleep(0.2)
+            else:
+                self._heard_at = time.monotonic()
+                return
+        raise silent(self._kafka)

@@ -36,8 +36,6 @@ class Sender:
 
     def __init__(self, config: Config, topic: str | None = None, partition: int | None = None) -> None:
         self.topic = topic or config.kafka.topics[0]
-        if self.topic not in config.kafka.topics:
-            raise InputError(f"{self.topic} is not among the config's kafka.topics")
         count = Topics(config).ensure_inputs()[self.topic]
         if partition is not None and partition >= count:
             raise InputError(f"{self.topic} has no partition {partition}; its last is {count - 1}")

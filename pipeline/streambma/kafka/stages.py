@@ -1,190 +1,229 @@
 """What the two agents compute. Each turns its state and a fetch's records into a new state, and publishes.
 
-Given the same state and records they publish the same messages, which is what makes a replay safe.
+Given the same state and records they reach the same state, and publish the same closed windows,
+rejections and alerts. That is what makes it safe to read records again after a crash.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
 
-from streambma.engine.core import Engine, Stream, Summary
-from streambma.engine.monitor import Monitor, observe
-from streambma.engine.parts import Combiner, Parts
-from streambma.engine.spec import ModelSpec
-from streambma.errors import InputError
-from streambma.features.rows import Rows
-from streambma.kafka import messages
-from streambma.kafka.clients import Publisher
+import numpy as np
+
+from streambma.engine.core import Engine, Stream
+from streambma.engine.keys import NO_KEY, route
+from streambma.engine.monitor import observe, resumed, watch_rejects, went_quiet
+from streambma.engine.parts import Arrival, Combiner, Part, Parts
+from streambma.engine.spec import DEFAULT_WINDOW_ROWS
+from streambma.engine.windows import Closed, Feed
+from streambma.kafka import messages, metrics
+from streambma.kafka.clients import Outlet
+from streambma.kafka.compatibility import Setup, initial_stream
 from streambma.kafka.config import Config
-from streambma.kafka.handoff import Handoff, Inbox
-from streambma.kafka.messages import Rejection
-from streambma.kafka.observations import codec_for, decode_columns
-from streambma.results import Alert, Position, Posterior
+from streambma.kafka.handoff import QUIET_KEY, Handoff, quiet_marker, split_key
+from streambma.kafka.observations import Block, codec_for, decode_fetch
+from streambma.kafka.outputs import Outputs, Record
+from streambma.kafka.state import Overall, PosteriorState, Tracked, WindowState
+from streambma.results import Alert, Position
 
-# A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
-_REPORTED_VALUE_BYTES = 700_000
-_REPORTED_KEY_BYTES = 10_000
-
-State = TypeVar("State")
+# A combiner holds a few merged summaries, so only the busiest keys keep one.
+_COMBINERS = 128
 
 
-class Record(Protocol):
-    offset: int
-    key: bytes | None
-    value: bytes | None
-
-
-class Stage(Protocol[State]):
-    @property
-    def state_type(self) -> type[State]: ...
-
-    def start(self) -> State: ...
-
-    def adopt(self, stored: State, place: str) -> State:
-        """A stored state under today's config, or an InputError if they conflict."""
-
-    def advance(self, state: State, topic: str, partition: int, records: Sequence[Record]) -> State: ...
-
-    def pause(self, state: State, topic: str, partition: int, position: int) -> None:
-        """The partition has gone quiet."""
-
-
-@dataclass(frozen=True)
-class WindowState:
-    spec: ModelSpec
-    stream: Stream
-
-
-@dataclass(frozen=True)
-class PosteriorState:
-    spec: ModelSpec
-    inbox: Inbox
-    parts: Parts
-    monitor: Monitor
-
-
-class _Publishing:
-    def __init__(self, config: Config, publisher: Publisher) -> None:
+class _Stage:
+    def __init__(self, config: Config, outlet: Outlet) -> None:
         self.config = config
-        self.publisher = publisher
         self.engine = Engine(config.model)
-
-    def _publish(self, output: str, message: Posterior | Alert | Rejection) -> None:
-        value = messages.encode(output, message, self.config.kafka.output_format)
-        self.publisher.publish(self.config.output_topic(output), value, key=message.id.encode())
-
-    def _require_same_model(self, stored: ModelSpec, place: str) -> None:
-        if stored != self.config.model and (conflict := self.config.model.conflict(stored)):
-            raise InputError(
-                f"{place} was built for another model: {conflict}. Restore that setting, "
-                "or give the config a new name to start afresh from the input topics"
-            )
+        self.setup = Setup.of(config, self.engine)
+        self.outputs = Outputs(config, outlet)
+        self._outlet = outlet
+        self._initial = initial_stream(config)
 
 
-class WindowStage(_Publishing):
+class WindowStage(_Stage):
     """Observations to summaries, for one input partition at a time."""
 
-    state_type = WindowState
-
-    def __init__(self, config: Config, publisher: Publisher) -> None:
-        super().__init__(config, publisher)
+    def __init__(self, config: Config, outlet: Outlet) -> None:
+        super().__init__(config, outlet)
         self.engine = Engine(config.model, relay=not self.engine.method.partitioned)
+        self.idle_after = config.window.idle_seconds
+        # A trickle that closes no window must not look like a feed gone quiet.
+        self.pause_every = config.alerts.quiet_seconds / 2 or math.inf
         self._codec = codec_for(config.kafka)
+        self._names = config.columns
+        self._shown: dict[tuple[str, int, str], tuple[int, ...]] = {}
 
-    def start(self) -> WindowState:
-        return WindowState(self.config.model, self.engine.start())
+    def start(self, topic: str = "", partition: int = 0) -> WindowState:
+        stream = self.engine.start()
+        if (initial := self._initial) and self._takes_initial(topic, partition):
+            # One owner starts from the closed windows itself, so a relay takes the open one alone.
+            relayed = Stream(stream.closed, initial.open, initial.rejected - initial.closed.rejected)
+            stream = initial if self.engine.method.partitioned else relayed
+        return WindowState({NO_KEY: Feed(stream)})
 
-    def adopt(self, stored: WindowState, place: str) -> WindowState:
-        self._require_same_model(stored.spec, place)
-        return WindowState(self.config.model, self.engine.adopt(stored.stream))
+    def restore(self, sections: Mapping[str, Any]) -> WindowState:
+        self._shown.clear()
+        feeds = WindowState.of(sections).feeds
+        return WindowState({key: replace(feed, stream=self.engine.adopt(feed.stream)) for key, feed in feeds.items()})
 
     def advance(self, state: WindowState, topic: str, partition: int, records: Sequence[Record]) -> WindowState:
-        def hand_off(summary: Summary, rows: Rows, last_row: int) -> None:
-            self._hand_off(Handoff(state.spec, topic, partition, records[last_row].offset + 1, False, summary, rows))
-
-        values = [record.value for record in records]
-        columns, faults = decode_columns(self._codec, values, self.engine.coding.columns)
-        stream, rejections = self.engine.step(state.stream, columns, self.config.window.rows, faults, hand_off)
-        for row, reason in rejections.items():
-            self._reject(topic, partition, records[row], reason)
-        return replace(state, stream=stream)
+        feeds = state.feeds
+        for block in decode_fetch(self._codec, [record.value for record in records], self._names):
+            feeds = self._take(feeds, topic, partition, records, block)
+        # Rejected rows close no window, yet a flood of them must be seen.
+        flood = min(self.config.window.rows, DEFAULT_WINDOW_ROWS)
+        for key, feed in feeds.items():
+            before = state.feeds.get(key)
+            if feed is not before:
+                counted, known = feed.stream.closed.rejected, before.stream.rejected if before else 0
+                metrics.LATE.inc(feed.late - (before.late if before else 0))
+                if (feed.stream.rejected - counted) // flood > max(known - counted, 0) // flood:
+                    self._show(topic, partition, records[-1].offset + 1, key, feed)
+        return WindowState(feeds)
 
     def pause(self, state: WindowState, topic: str, partition: int, position: int) -> None:
-        if state.stream.pending:
+        for key, feed in sorted(state.feeds.items()):
+            if feed.stream.pending or self._takes_initial(topic, partition):
+                self._show(topic, partition, position, key, feed)
+
+    def _takes_initial(self, topic: str, partition: int) -> bool:
+        return self._initial is not None and (topic, partition) == (self.config.kafka.topics[0], 0)
+
+    def _take(
+        self, feeds: dict[str, Feed], topic: str, partition: int, records: Sequence[Record], block: Block
+    ) -> dict[str, Feed]:
+        count = len(block.columns[self._names[0]])
+        sources = [records[block.first]] * count if block.packed else records[block.first : block.first + count]
+        started = time.perf_counter()
+
+        def hand_off(key: str, closed: Closed) -> None:
+            nonlocal started
+            place = (topic, partition, sources[closed.last_row].offset + 1)
             self._hand_off(
-                Handoff(
-                    state.spec,
-                    topic,
-                    partition,
-                    position,
-                    True,
-                    self.engine.provisional(state.stream),
-                    state.stream.open,
-                )
+                Handoff(self.setup, *place, key, False, closed.summary, closed.rows, closed.late, closed.start)
             )
+            metrics.WINDOW_SECONDS.labels("window").observe(time.perf_counter() - started)
+            started = time.perf_counter()
+
+        stamps = None
+        if self.config.window.seconds:
+            stamps = np.array([-1 if record.timestamp is None else record.timestamp for record in sources], np.float64)
+        feeds, rejections = route(self.engine, self.config.window, feeds, block.columns, stamps, block.faults, hand_off)
+        for row, reason in rejections.items():
+            self.outputs.reject(topic, partition, sources[row], block, row, reason)
+        metrics.ROWS.labels(topic).inc(count - len(rejections))
+        metrics.REJECTED.labels(topic).inc(len(rejections))
+        return feeds
+
+    def _show(self, topic: str, partition: int, position: int, key: str, feed: Feed) -> None:
+        """Hand off the open window, unless that has been done since the key's last row."""
+        stream = feed.stream
+        mark = (stream.closed.windows, len(stream.open), stream.rejected)
+        if self._shown.get((topic, partition, key)) != mark:
+            self._shown[topic, partition, key] = mark
+            summary = self.engine.provisional(stream)
+            self._hand_off(Handoff(self.setup, topic, partition, position, key, True, summary, stream.open, feed.late))
 
     def _hand_off(self, handoff: Handoff) -> None:
         for piece in handoff.pieces():
-            self.publisher.publish(self.config.summaries_topic, piece, key=handoff.source.encode())
-
-    def _reject(self, topic: str, partition: int, record: Record, reason: str) -> None:
-        key = record.key and record.key[:_REPORTED_KEY_BYTES]
-        value = record.value and record.value[:_REPORTED_VALUE_BYTES]
-        rejection = Rejection(
-            id=messages.message_id(self.config.name, topic, partition, record.offset),
-            pipeline=self.config.name,
-            topic=topic,
-            partition=partition,
-            offset=record.offset,
-            reason=reason,
-            key=key,
-            value=value,
-            truncated=(key, value) != (record.key, record.value),
-        )
-        self._publish("rejected", rejection)
+            self._outlet.publish(self.config.summaries_topic, piece, key=handoff.record_key)
 
 
-class PosteriorStage(_Publishing):
+class PosteriorStage(_Stage):
     """Summaries to posterior updates and alerts."""
 
-    state_type = PosteriorState
+    pause_every = math.inf
 
-    def __init__(self, config: Config, publisher: Publisher) -> None:
-        super().__init__(config, publisher)
-        self._combiner = Combiner(self.engine)
+    def __init__(self, config: Config, outlet: Outlet) -> None:
+        super().__init__(config, outlet)
+        self.idle_after = config.alerts.quiet_seconds or math.inf
+        self.combiner = lru_cache(_COMBINERS)(lambda _key: Combiner(self.engine))
 
-    def start(self) -> PosteriorState:
-        return PosteriorState(self.config.model, Inbox(), Parts(), Monitor())
+    def start(self, topic: str = "", partition: int = 0) -> PosteriorState:
+        if self._initial is None:
+            return PosteriorState({})
+        closed, source = self._initial.closed, f"{self.config.kafka.topics[0]}/0"
+        parts = Parts({source: Part(closed)}) if self.engine.method.partitioned else Parts(owned=closed)
+        return PosteriorState({NO_KEY: Tracked(parts=parts)})
 
-    def adopt(self, stored: PosteriorState, place: str) -> PosteriorState:
-        self._require_same_model(stored.spec, place)
-        return replace(stored, spec=self.config.model)
+    def restore(self, sections: Mapping[str, Any]) -> PosteriorState:
+        return PosteriorState.of(sections)
 
     def advance(self, state: PosteriorState, topic: str, partition: int, records: Sequence[Record]) -> PosteriorState:
         for record in records:
-            place = f"{topic}, offset {record.offset},"
-            source = (record.key or b"").decode(errors="replace")
-            inbox, handoff = state.inbox.receive(source, record.value or b"", place)
-            state = replace(state, inbox=inbox)
-            if handoff:
-                self._require_same_model(handoff.spec, place)
-                state = self._update(state, handoff)
+            started = time.perf_counter()
+            state, news = self.absorb(state, record)
+            if news:
+                state = self._update(state, *news)
+                metrics.WINDOW_SECONDS.labels("posterior").observe(time.perf_counter() - started)
+            elif record.key == QUIET_KEY and record.value == quiet_marker(state.overall.update_id):
+                state, alerts = self._gone_quiet(state)
+                for alert in alerts:
+                    self.outputs.alert(alert, state.overall.update_id)
         return state
 
     def pause(self, state: PosteriorState, topic: str, partition: int, position: int) -> None:
-        """Nothing is held back here."""
+        """Silence goes through the summaries topic, so that every owner sees it at the same place."""
+        if self._gone_quiet(state)[1]:
+            self._outlet.publish(topic, quiet_marker(state.overall.update_id), key=QUIET_KEY)
 
-    def _update(self, state: PosteriorState, handoff: Handoff) -> PosteriorState:
-        name = self.config.name
-        combined, arrival = self._combiner.receive(
-            state.parts, handoff.source, handoff.summary, handoff.rows, provisional=handoff.provisional
+    def absorb(self, state: PosteriorState, record: Record) -> tuple[PosteriorState, tuple[Handoff, Arrival] | None]:
+        """Take in a record without publishing. Also returns the window that it completes, if that is new."""
+        if record.key == QUIET_KEY:
+            return state, None
+        place = f"{self.config.summaries_topic}, offset {record.offset},"
+        source, key = split_key(record.key, place)
+        model, news = state.models.get(key) or Tracked(), None
+        inbox, handoff = model.inbox.receive(source, record.value or b"", place)
+        parts = model.parts
+        if handoff:
+            self.setup.require(handoff.setup, place)
+            parts, arrival = self.combiner(key).receive(
+                parts, source, handoff.summary, handoff.rows, provisional=handoff.provisional
+            )
+            news = handoff, arrival
+        return replace(state, models=state.models | {key: replace(model, inbox=inbox, parts=parts)}), news
+
+    def _update(self, state: PosteriorState, handoff: Handoff, arrival: Arrival) -> PosteriorState:
+        config, model, key = self.config, state.models[handoff.key], handoff.key or None
+        monitor, posterior, alerts = observe(model.monitor, arrival, config.alerts)
+        reached = sorted(model.inbox.latest.values(), key=lambda part: (part.topic, part.partition))
+        update_id = messages.message_id(config.name, key, [(at.topic, at.partition, at.progress) for at in reached])
+        update = replace(
+            posterior,
+            id=update_id,
+            pipeline=config.name,
+            key=key,
+            late=sum(part.late for part in reached),
+            window_start=handoff.start,
+            window_end=None if handoff.start is None else handoff.start + config.window.width,
+            positions=[Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in reached],
         )
-        monitor, posterior, alerts = observe(state.monitor, arrival, self.config.alerts)
-        parts = sorted(state.inbox.latest.values(), key=lambda part: (part.topic, part.partition))
-        update_id = messages.message_id(name, [(part.topic, part.partition, part.progress) for part in parts])
-        positions = [Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in parts]
-        self._publish("posteriors", replace(posterior, id=update_id, pipeline=name, positions=positions))
+        self.outputs.publish("posteriors", update)
+        used, rejected = self._totals(state)
+        overall, general = resumed(state.overall.monitor, used)
+        if config.window.group_by:
+            overall, flood = watch_rejects(overall, used, rejected, config.alerts, provisional=handoff.provisional)
+            general, alerts = [*general, *flood], alerts if key else []
+        for alert in general:
+            self.outputs.alert(alert, update_id)
         for alert in alerts:
-            alert_id = messages.message_id(update_id, alert.kind, alert.terms)
-            self._publish("alerts", replace(alert, id=alert_id, pipeline=name, update_id=update_id))
-        return replace(state, parts=combined, monitor=monitor)
+            self.outputs.alert(alert, update_id, key)
+        return PosteriorState(
+            state.models | {handoff.key: replace(model, monitor=monitor)}, Overall(overall, update_id)
+        )
+
+    def _gone_quiet(self, state: PosteriorState) -> tuple[PosteriorState, list[Alert]]:
+        spec = self.config.alerts
+        monitor, alerts = went_quiet(state.overall.monitor, self._totals(state)[0], spec.quiet_seconds, spec)
+        return replace(state, overall=replace(state.overall, monitor=monitor)), alerts
+
+    def _totals(self, state: PosteriorState) -> tuple[int, int]:
+        """The rows used and rejected, over all keys."""
+        totals = [model.parts.totals for model in state.models.values()]
+        if self._initial and not self.engine.method.partitioned:
+            totals.append((self._initial.closed.count, self._initial.closed.rejected))
+        return sum(used for used, _ in totals), sum(rejected for _, rejected in totals)

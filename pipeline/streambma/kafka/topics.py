@@ -4,16 +4,17 @@ import logging
 import time
 from collections.abc import Mapping
 from concurrent.futures import Future
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewPartitions, NewTopic
 
 from streambma.errors import BrokerError
 from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, unreachable
 from streambma.kafka.config import OUTPUTS, Config
+from streambma.kafka.security import PASSWORD, USERNAME
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +24,23 @@ _CHANGELOG = {"cleanup.policy": "compact", "segment.bytes": str(32 << 20), "min.
 _SUMMARIES = {"cleanup.policy": "delete", "retention.ms": "-1", "segment.bytes": str(32 << 20)}
 
 
+def _note_refusal(refusals: dict[int, str], error: KafkaError) -> None:
+    refusals[error.code()] = error.str()
+
+
 class Topics:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._admin = AdminClient(client_settings(config.kafka))
+        self._refusals: dict[int, str] = {}
+        # The callback must not refer to this object: a cycle would leave the client to the garbage collector.
+        settings: dict[str, Any] = {
+            "allow.auto.create.topics": False,
+            "error_cb": partial(_note_refusal, self._refusals),
+        }
+        self._admin = AdminClient(client_settings(config.kafka) | settings)
         self._embedded = str(self._metadata().cluster_id).startswith("mockCluster")
 
     def partition_counts(self) -> dict[str, int]:
-        # Asking for all topics: asking for one by name would create it, with the broker's defaults.
         return {name: len(topic.partitions) for name, topic in self._metadata().topics.items() if not topic.error}
 
     def ensure_inputs(self) -> dict[str, int]:
@@ -47,6 +57,7 @@ class Topics:
         for source, partitions in sources.items():
             changelog = config.changelog_topic(source)
             found = self._ensure(changelog, partitions, _CHANGELOG)
+            self._require_compacted(changelog)
             if found < partitions:
                 self._await(self._admin.create_partitions([NewPartitions(changelog, partitions)]), changelog)
                 self._wait_for(changelog, partitions)
@@ -56,6 +67,13 @@ class Topics:
                     "if the topic was made anew, run under a new name"
                 )
         return sources
+
+    def grown(self, counts: Mapping[str, int]) -> str | None:
+        """A topic that has more partitions than these, if any has."""
+        for topic, count in counts.items():
+            if (found := self._metadata(topic).topics.get(topic)) and len(found.partitions) > count:
+                return topic
+        return None
 
     def summaries_waiting(self) -> int:
         """How many records of the summaries topic the posterior agent has yet to store."""
@@ -85,11 +103,39 @@ class Topics:
         except KafkaException as error:
             log.warning("cannot trim %s, so it will grow: %s", place.topic, error.args[0].str())
 
-    def _metadata(self) -> Any:
+    def _metadata(self, topic: str | None = None) -> Any:
+        """A refused login or certificate shows only as a timeout here, and as its cause in the callback."""
+        kafka = self._config.kafka
+        self._admin.poll(0)
+        self._refusals.clear()
+        for timeout in (REQUEST_TIMEOUT / 5, REQUEST_TIMEOUT):
+            try:
+                return self._admin.list_topics(topic, timeout=timeout)
+            except KafkaException as error:
+                failure = error
+            self._admin.poll(0)
+            if cause := self._refusals.get(KafkaError._AUTHENTICATION):
+                raise BrokerError(
+                    f"Kafka refused the login ({cause}); check {USERNAME}, {PASSWORD} and kafka.sasl_mechanism"
+                )
+            if cause := self._refusals.get(KafkaError._SSL):
+                raise BrokerError(f"TLS with Kafka failed ({cause}); check kafka.ca_file and kafka.security_protocol")
+        raise unreachable(kafka, failure) from failure
+
+    def _require_compacted(self, changelog: str) -> None:
+        """A topic made by hand, or by the broker, would let the state expire."""
+        if self._embedded:
+            return
         try:
-            return self._admin.list_topics(timeout=REQUEST_TIMEOUT)
+            resource = ConfigResource(ConfigResource.Type.TOPIC, changelog)
+            settings = self._admin.describe_configs([resource], request_timeout=REQUEST_TIMEOUT)[resource].result()
         except KafkaException as error:
-            raise unreachable(self._config.kafka, error) from error
+            log.warning("cannot check that %s is compacted: %s", changelog, error.args[0].str())
+            return
+        if (policy := settings["cleanup.policy"].value) != "compact":
+            raise BrokerError(
+                f"{changelog} has cleanup.policy {policy}, which would delete the state; set it to compact"
+            )
 
     def _ensure(self, topic: str, partitions: int, settings: dict[str, str]) -> int:
         if found := self.partition_counts().get(topic):
@@ -98,7 +144,12 @@ class Topics:
             # The embedded broker has no admin API: a topic appears when a producer asks about it.
             Producer(client_settings(self._config.kafka)).list_topics(topic, timeout=REQUEST_TIMEOUT)
         else:
-            self._await(self._admin.create_topics([NewTopic(topic, partitions, config=settings)]), topic)
+            self._await(
+                self._admin.create_topics(
+                    [NewTopic(topic, partitions, config=settings)], request_timeout=2 * REQUEST_TIMEOUT
+                ),
+                topic,
+            )
         return self._wait_for(topic, 1)
 
     def _await(self, futures: Mapping[str, Future[None]], topic: str) -> None:

@@ -9,13 +9,16 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from itertools import count
 from typing import Any
 
+from faust.auth import SASLCredentials
 from faust.types import TP
 
 from streambma.errors import BrokerError, InputError
-from streambma.kafka.agent import Agent
-from streambma.kafka.clients import DELIVERY_TIMEOUT, Publisher
+from streambma.kafka import metrics, security
+from streambma.kafka.agent import Agent, PartitionsAdded
+from streambma.kafka.clients import Publisher, silent
 from streambma.kafka.config import Config
 from streambma.kafka.internals import App
 from streambma.kafka.stages import PosteriorStage, WindowStage
@@ -24,29 +27,54 @@ from streambma.kafka.topics import Topics
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.1
+_PROBE_SECONDS = 1.0
 _STOP_SECONDS = 10.0
+_LEAVE_SECONDS = 3.0
 # Window agents wait while this many summaries are unread, which bounds the disk that a backfill takes.
 _MAX_BACKLOG = 1000
 
 
-def run_worker(config: Config) -> None:
-    """Run until SIGTERM or SIGINT. Raises as soon as the worker cannot go on."""
+def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
+    """Run until SIGTERM or SIGINT. Raises as soon as the worker cannot go on.
+
+    Returns True if it stopped because an input gained partitions, and should be started again.
+    """
+    publisher = Publisher(config.kafka)
+    # Before any topic is made, since these refuse a bad schema file or initial state.
+    stages = WindowStage(config, publisher), PosteriorStage(config, publisher)
     topics = Topics(config)
     sources = topics.ensure_all()
 
     async def run(folder: str) -> None:
-        await _Worker(config, topics, sources, folder).run()
+        worker = _Worker(config, topics, sources, publisher, stages, folder)
+        if http:
+            metrics.serve(*http, {"/health": worker.healthy, "/ready": worker.ready}, worker.status)
+        await worker.run()
 
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder:
-        # Not asyncio.run: it would wait for Faust's tasks, which a lost broker can hold up for minutes.
-        asyncio.new_event_loop().run_until_complete(run(folder))
+        try:
+            # Not asyncio.run: it would wait for Faust's tasks, which a lost broker can hold up for minutes.
+            asyncio.new_event_loop().run_until_complete(run(folder))
+        except PartitionsAdded as added:
+            log.info("%s has gained partitions; starting again to take them in", added)
+            return True
+    log.info("stopped")
+    return False
 
 
 def _build_app(config: Config, folder: str) -> App:
     kafka = config.kafka
+    tls, credentials = security.tls_context(kafka) if kafka.tls else None, None
+    if kafka.sasl_mechanism:
+        username, password = security.login()
+        credentials = SASLCredentials(
+            username=username, password=password, ssl_context=tls, mechanism=kafka.sasl_mechanism
+        )
     return App(
         config.name,
         broker=[f"kafka://{address}" for address in kafka.brokers.split(",")],
+        broker_credentials=credentials,
+        ssl_context=tls,
         store="memory://",
         datadir=folder,
         web_enabled=False,
@@ -66,26 +94,45 @@ def _build_app(config: Config, folder: str) -> App:
 
 
 class _Worker:
-    def __init__(self, config: Config, topics: Topics, sources: dict[str, int], folder: str) -> None:
+    def __init__(
+        self,
+        config: Config,
+        topics: Topics,
+        sources: dict[str, int],
+        publisher: Publisher,
+        stages: tuple[WindowStage, PosteriorStage],
+        folder: str,
+    ) -> None:
         loop = asyncio.get_running_loop()
         self._config = config
         self._topics = topics
         self._summaries = TP(config.summaries_topic, 0)
         self._ended: asyncio.Future[None] = loop.create_future()
         self._ready = False
+        self._watched_at = time.monotonic()
+        self._unanswered = 0.0
         self._app = app = _build_app(config, folder)
-        publisher = Publisher(config.kafka)
         # One thread for both agents: the event loop stays free, and they do not fight over the GIL.
         compute = partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute"))
-        inputs = {topic: sources[topic] for topic in config.kafka.topics}
+        self._inputs = inputs = {topic: sources[topic] for topic in config.kafka.topics}
         summaries = {config.summaries_topic: sources[config.summaries_topic]}
-        self._window = Agent(app, config, WindowStage(config, publisher), inputs, publisher, compute)
-        self._posterior = Agent(app, config, PosteriorStage(config, publisher), summaries, publisher, compute)
+        self._window = Agent(app, config, stages[0], inputs, publisher, compute)
+        self._posterior = Agent(app, config, stages[1], summaries, publisher, compute)
         self._agents: dict[str, Agent[Any]] = {"window": self._window, "posterior": self._posterior}
         for name, agent in self._agents.items():
             app.agent(app.fetches(*agent.tables), name=name)(self._consumer_for(agent))
         app.on_partitions_revoked.connect(self._on_revoked)
         app.on_rebalance_complete.connect(self._on_recovered)
+
+    def healthy(self) -> bool:
+        """Whether the watchdog itself still runs."""
+        return time.monotonic() - self._watched_at < self._config.kafka.stall_timeout
+
+    def ready(self) -> bool:
+        return self._ready and not self._ended.done() and self._unanswered < _PROBE_SECONDS * 5
+
+    def status(self) -> list[metrics.LaneStatus]:
+        return [lane for agent in self._agents.values() for lane in agent.status()]
 
     async def run(self) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):
@@ -93,6 +140,7 @@ class _Worker:
         jobs: list[Callable[[], Awaitable[object]]] = [
             self._app.start,
             self._watch,
+            self._watch_broker,
             self._regulate,
             *(partial(self._tick, agent) for agent in self._agents.values()),
         ]
@@ -103,7 +151,7 @@ class _Worker:
                 await asyncio.wait_for(self._hand_over(), _STOP_SECONDS)
         finally:
             # Leaving the group lets the other workers take over now, and not after the session times out.
-            await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=_STOP_SECONDS / 2)
+            await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=_LEAVE_SECONDS)
             for task in tasks:
                 task.cancel()
 
@@ -151,22 +199,30 @@ class _Worker:
             await asyncio.sleep(_TICK_SECONDS)
 
     async def _regulate(self) -> None:
-        """Trim the summaries that have been stored, and hold the inputs while too many are waiting."""
-        trimmed, answered_at = 0, time.monotonic()
-        while True:
-            await asyncio.sleep(1.0)
+        """Trim the summaries that are stored, hold the inputs while too many wait, and look for new partitions."""
+        trimmed = 0
+        for probe in count(1):
+            await asyncio.sleep(_PROBE_SECONDS)
             try:
                 backlog = await asyncio.to_thread(self._topics.summaries_waiting)
+                if probe % 5 == 0 and (topic := await asyncio.to_thread(self._topics.grown, self._inputs)):
+                    raise PartitionsAdded(topic)
             except BrokerError:
-                if time.monotonic() - answered_at > DELIVERY_TIMEOUT:
-                    raise
                 continue
-            answered_at = time.monotonic()
+            self._unanswered = 0.0
             self._app.fetcher.held = set(self._window.lanes) if backlog > _MAX_BACKLOG else set()
+            # Not up to `durable`: a frozen worker that has woken may be ahead of the partition's real owner.
             lane = self._posterior.lanes.get(self._summaries)
-            if lane and lane.cursor.durable > trimmed:
-                trimmed = lane.cursor.durable
+            if lane and (committed := lane.cursor.committed or 0) > trimmed:
+                trimmed = committed
                 await asyncio.to_thread(self._topics.trim_summaries, trimmed)
+
+    async def _watch_broker(self) -> None:
+        """Counts its own sleeps and not the clock, so that time spent frozen is not blamed on Kafka."""
+        while self._unanswered <= self._config.kafka.broker_timeout:
+            await asyncio.sleep(_PROBE_SECONDS)
+            self._unanswered += _PROBE_SECONDS
+        raise silent(self._config.kafka)
 
     async def _watch(self) -> None:
         """End a worker that is alive but getting nowhere, so that its supervisor can start a new one."""
@@ -174,6 +230,7 @@ class _Worker:
         moved_at = time.monotonic()
         while True:
             await asyncio.sleep(0.5)
+            self._watched_at = time.monotonic()
             if failure := self._app.failure:
                 raise (
                     failure
@@ -181,7 +238,8 @@ class _Worker:
                     else BrokerError(f"Faust stopped: {failure!r}")
                 )
             latest = (self._app.recovery_progress, self._window.progress_at, self._posterior.progress_at)
-            if latest != marks or (self._ready and not any([await agent.behind() for agent in self._agents.values()])):
+            idle = self._ready and not any([await agent.behind() for agent in self._agents.values()])
+            if idle or latest != marks:
                 marks, moved_at = latest, time.monotonic()
             elif time.monotonic() - moved_at > self._config.kafka.stall_timeout:
                 what = "read its waiting records" if self._ready else "joined its group and loaded its state"

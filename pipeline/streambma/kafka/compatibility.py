@@ -1,0 +1,57 @@
+"""What a stored state was built under, and whether today's config may go on with it."""
+
+import hashlib
+from dataclasses import dataclass
+
+from streambma.engine.core import Engine, Stream
+from streambma.engine.session import Session
+from streambma.engine.spec import ModelSpec
+from streambma.errors import InputError
+from streambma.kafka.config import Config
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`fixed` holds, as text, the settings outside [model] that cannot change under a state."""
+
+    spec: ModelSpec
+    fixed: dict[str, str]
+
+    @classmethod
+    def of(cls, config: Config, engine: Engine) -> "Setup":
+        names = ["group_by", "seconds", "time_column", "time_unit"]
+        if not engine.method.partitioned:
+            # One owner knows a repeated window by its number, so a restart must cut the same windows.
+            names += ["rows", "allowed_lateness", "allowed_ahead", "late_rows"]
+        values = {f"window.{name}": getattr(config.window, name) for name in names}
+        if path := config.initial_state:
+            try:
+                values["initial_state"] = f"SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
+            except OSError as error:
+                raise InputError(f"cannot read initial_state {path}: {error.strerror}") from error
+            values["first topic"] = config.kafka.topics[0]
+        return cls(config.model, {name: repr(value) for name, value in values.items() if value is not None})
+
+    def require(self, stored: "Setup", place: str) -> None:
+        if stored == self:
+            return
+        changes = (
+            f"its {name} is {stored.fixed.get(name, 'unset')}, not {self.fixed.get(name, 'unset')}"
+            for name in stored.fixed | self.fixed
+            if stored.fixed.get(name) != self.fixed.get(name)
+        )
+        if conflict := self.spec.conflict(stored.spec) or next(changes, None):
+            raise InputError(
+                f"{place} was built for another model: {conflict}. Restore that setting, or give the config "
+                "a new name to start afresh from the input topics; `streambma replay --as NAME` builds that state ahead"
+            )
+
+
+def initial_stream(config: Config) -> Stream | None:
+    """The stream of the config's `initial_state`, under the config's model."""
+    if config.initial_state is None:
+        return None
+    session = Session.load(config.initial_state)
+    session.reconfigure(config.model, f"initial_state {config.initial_state}")
+    # Open rows from a file have no event times, so they cannot wait in a window.
+    return session.engine.continuing(session.analysis().summary) if config.window.seconds else session.stream

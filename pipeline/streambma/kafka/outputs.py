@@ -1,0 +1,87 @@
+"""Publish to a pipeline's output topics, with ids that a repeat shares."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Protocol
+
+import orjson
+
+from streambma.features import cells
+from streambma.kafka import messages
+from streambma.kafka.avro import header
+from streambma.kafka.clients import Outlet
+from streambma.kafka.config import Config
+from streambma.kafka.messages import Rejection
+from streambma.kafka.observations import Block
+from streambma.results import Alert, Posterior
+
+# A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
+_REPORTED_VALUE_BYTES = 700_000
+_REPORTED_KEY_BYTES = 10_000
+
+
+class Record(Protocol):
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int | None: ...
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+
+
+class Outputs:
+    def __init__(self, config: Config, outlet: Outlet) -> None:
+        self._config = config
+        self._outlet = outlet
+        self._header = cache(self._make_header)
+
+    def publish(self, output: str, message: Posterior | Alert | Rejection) -> None:
+        value = self._header(output) + messages.encode(output, message, self._config.kafka.output_format)
+        self._outlet.publish(self._config.output_topic(output), value, key=message.id.encode())
+
+    def alert(self, alert: Alert, update_id: str, key: str | None = None) -> None:
+        name = self._config.name
+        alert_id = messages.message_id(name, update_id, key, alert.kind, alert.terms)
+        self.publish("alerts", replace(alert, id=alert_id, pipeline=name, key=key, update_id=update_id))
+
+    def rows_lost(self, topic: str, partition: int, start: int, end: int) -> None:
+        name = self._config.name
+        alert = Alert(
+            id=messages.message_id(name, "rows_lost", topic, partition, start, end),
+            pipeline=name,
+            n=0,
+            kind="rows_lost",
+            severity="critical",
+            terms=[],
+            message=f"Offsets {start} to {end - 1} of {topic}, partition {partition}, were deleted unread.",
+            evidence={"partition": float(partition), "first_offset": float(start), "offsets": float(end - start)},
+        )
+        self.publish("alerts", alert)
+
+    def reject(self, topic: str, partition: int, record: Record, block: Block, row: int, reason: str) -> None:
+        whole, place = record.value, None
+        if block.packed:
+            # Repeating the message for each bad row in it would multiply its size.
+            values = {name: cells.cell(column, row) for name, column in block.columns.items()}
+            whole, place = orjson.dumps(values, default=str, option=orjson.OPT_PASSTHROUGH_DATETIME), row
+        key = record.key and record.key[:_REPORTED_KEY_BYTES]
+        value = whole and whole[:_REPORTED_VALUE_BYTES]
+        rejection = Rejection(
+            id=messages.message_id(self._config.name, topic, partition, record.offset, place),
+            pipeline=self._config.name,
+            topic=topic,
+            partition=partition,
+            offset=record.offset,
+            reason=reason,
+            key=key,
+            value=value,
+            truncated=(key, value) != (record.key, whole),
+            row=place,
+        )
+        self.publish("rejected", rejection)
+
+    def _make_header(self, output: str) -> bytes:
+        kafka, text = self._config.kafka, messages.schema_text(messages.SCHEMA_OF_OUTPUT[output])
+        return header(kafka, kafka.output_framing, self._config.output_topic(output), text)

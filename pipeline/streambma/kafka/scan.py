@@ -1,0 +1,107 @@
+"""Read ranges of partitions without joining a group, so that no running pipeline notices."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+
+from streambma.errors import BrokerError
+from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, silent, unreachable
+from streambma.kafka.config import Config
+
+_BLOCK_RECORDS, _BLOCK_BYTES = 10_000, 8 << 20
+
+
+class Stored(NamedTuple):
+    offset: int
+    timestamp: int | None
+    key: bytes | None
+    value: bytes | None
+
+
+class Deleted(BrokerError):
+    """The records that were asked for are gone."""
+
+
+class Scanner:
+    """Sees committed records only. Several `read`s may be followed in turns."""
+
+    def __init__(self, config: Config) -> None:
+        self._kafka = config.kafka
+        self._consumer = Consumer(
+            client_settings(config.kafka)
+            | {
+                "group.id": f"{config.name}.reader",
+                "enable.auto.commit": False,
+                "enable.partition.eof": True,
+                "auto.offset.reset": "error",
+                "isolation.level": "read_committed",
+                "fetch.wait.max.ms": 10,
+                "fetch.queue.backoff.ms": 10,
+                "queued.max.messages.kbytes": _BLOCK_BYTES >> 10,
+            }
+        )
+        self._next: tuple[str, int, int] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._consumer.close()
+
+    def bounds(self, topic: str, partition: int) -> tuple[int, int]:
+        """The first offset that the broker still has, and the end of the committed records."""
+        try:
+            return self._consumer.get_watermark_offsets(TopicPartition(topic, partition), REQUEST_TIMEOUT)
+        except KafkaException as error:
+            raise unreachable(self._kafka, error) from error
+
+    def offset_at(self, topic: str, partition: int, milliseconds: int) -> int | None:
+        """The first record stamped at or after this time, if there is one."""
+        try:
+            place = TopicPartition(topic, partition, max(milliseconds, 0))
+            (found,) = self._consumer.offsets_for_times([place], REQUEST_TIMEOUT)
+        except KafkaException as error:
+            raise unreachable(self._kafka, error) from error
+        if found.error:
+            raise BrokerError(f"cannot search {topic}, partition {partition}, by time: {found.error}")
+        return found.offset if found.offset >= 0 else None
+
+    def read(self, topic: str, partition: int, start: int, end: int | None = None) -> Iterator[Stored]:
+        """The records from `start` up to `end` or, given None, until none is left."""
+        finished = end is not None and start >= end
+        while not finished:
+            block, finished = self._block(topic, partition, start, end)
+            yield from block
+            start = block[-1].offset + 1 if block else start
+
+    def _block(self, topic: str, partition: int, start: int, end: int | None) -> tuple[list[Stored], bool]:
+        if self._next != (topic, partition, start):
+            self._consumer.assign([TopicPartition(topic, partition, start)])
+        self._next = None
+        block: list[Stored] = []
+        size, heard_at = 0, time.monotonic()
+        while len(block) < _BLOCK_RECORDS and size < _BLOCK_BYTES:
+            if (message := self._consumer.poll(0.5)) is None:
+                if time.monotonic() - heard_at > self._kafka.broker_timeout:
+                    raise silent(self._kafka)
+                continue
+            if (error := message.error()) is not None:
+                if error.code() == KafkaError._PARTITION_EOF:
+                    if end is None or (message.offset() or 0) >= end:
+                        return block, True
+                elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+                    raise Deleted(f"{topic}, partition {partition}: records were deleted before they were read")
+                elif not error.retriable() and error.code() != KafkaError._TRANSPORT:
+                    raise BrokerError(f"cannot read {topic}, partition {partition}: {error.str()}")
+                continue
+            offset, value, heard_at = message.offset() or 0, message.value(), time.monotonic()
+            if end is not None and offset >= end:
+                return block, True
+            block.append(Stored(offset, message.timestamp()[1], message.key(), value))
+            size += len(value or b"")
+            if offset + 1 == end:
+                return block, True
+        self._next = topic, partition, block[-1].offset + 1
+        return block, False

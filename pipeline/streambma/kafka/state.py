@@ -1,0 +1,107 @@
+"""The two agents' states, and the sections in which they are stored.
+
+A section's name is its kind, then what it belongs to: "part/<topic>/<partition>/<key>", or
+"<kind>/<key>". Its value is a `Section` in the stored form of `engine.serial`.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from streambma.engine import serial
+from streambma.engine.core import Summary
+from streambma.engine.monitor import Monitor
+from streambma.engine.parts import Part, Parts
+from streambma.engine.windows import Feed
+from streambma.kafka.compatibility import Setup
+from streambma.kafka.handoff import Inbox
+
+
+@dataclass(frozen=True)
+class Overall:
+    """What alerts have said of the whole feed, whatever its keys, and the last update's id."""
+
+    monitor: Monitor = field(default_factory=Monitor)
+    update_id: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    """The setup, and the one field that the section's name begins with."""
+
+    setup: Setup
+    feed: Feed | None = None
+    inbox: Inbox | None = None
+    part: Part | None = None
+    owned: Summary | None = None
+    monitor: Monitor | None = None
+    overall: Overall | None = None
+
+
+@dataclass(frozen=True)
+class WindowState:
+    """One input partition's feed for each key."""
+
+    feeds: dict[str, Feed]
+
+    def sections(self) -> dict[str, object]:
+        return {f"feed/{key}": feed for key, feed in self.feeds.items()}
+
+    @classmethod
+    def of(cls, sections: Mapping[str, Any]) -> "WindowState":
+        return cls({name.removeprefix("feed/"): feed for name, feed in sections.items()})
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """One key's model."""
+
+    inbox: Inbox = field(default_factory=Inbox)
+    parts: Parts = field(default_factory=Parts)
+    monitor: Monitor = field(default_factory=Monitor)
+
+
+@dataclass(frozen=True)
+class PosteriorState:
+    models: dict[str, Tracked]
+    overall: Overall = field(default_factory=Overall)
+
+    def sections(self) -> dict[str, object]:
+        sections: dict[str, object] = {"overall/": self.overall}
+        for key, model in self.models.items():
+            sections |= {f"inbox/{key}": model.inbox, f"monitor/{key}": model.monitor}
+            sections |= {f"part/{source}/{key}": part for source, part in model.parts.sources.items()}
+            if model.parts.owned:
+                sections[f"owned/{key}"] = model.parts.owned
+        return sections
+
+    @classmethod
+    def of(cls, sections: Mapping[str, Any]) -> "PosteriorState":
+        sources: dict[str, dict[str, Part]] = defaultdict(dict)
+        for name, part in sections.items():
+            if name.startswith("part/"):
+                _, topic, partition, key = name.split("/", 3)
+                sources[key][f"{topic}/{partition}"] = part
+        keys = [name.removeprefix("inbox/") for name in sections if name.startswith("inbox/")]
+        models = {
+            key: Tracked(
+                sections[f"inbox/{key}"], Parts(sources[key], sections.get(f"owned/{key}")), sections[f"monitor/{key}"]
+            )
+            for key in keys
+        }
+        return cls(models, sections["overall/"])
+
+
+def dump_section(setup: Setup, name: str, value: Any) -> list[bytes]:
+    return serial.dump_parts(Section(setup, **{name.partition("/")[0]: value}))
+
+
+def load_sections(setup: Setup, stored: Mapping[str, bytes], place: str) -> dict[str, Any]:
+    """Raises InputError if they were built under a setup that conflicts with this one."""
+    sections = {}
+    for name, data in stored.items():
+        section = serial.load(data, Section, place)
+        setup.require(section.setup, place)
+        sections[name] = getattr(section, name.partition("/")[0])
+    return sections

@@ -1,0 +1,66 @@
+"""A worker's two stages, joined without a broker."""
+
+import json
+from collections import defaultdict
+
+from streambma.kafka import messages
+from streambma.kafka.config import Config
+from streambma.kafka.scan import Stored
+from streambma.kafka.stages import PosteriorStage, WindowStage
+from streambma.kafka.state import dump_section, load_sections
+
+SENT_AT = 1_700_000_000_000
+
+
+class Stages:
+    def __init__(self, model, kafka=None, **tables):
+        settings = {"name": "test", "kafka": {"topics": ["t"], "format": "json"} | (kafka or {}), "model": model}
+        self.config = Config.checked(settings | tables)
+        self.windows, self.posteriors = WindowStage(self.config, self), PosteriorStage(self.config, self)
+        self.states, self.combined = {}, self.posteriors.start()
+        self.ends = defaultdict(int)
+        self.outputs = defaultdict(list)
+
+    def publish(self, topic, value, *, key=None, partition=0):
+        output = topic.removeprefix("test.")
+        if output == "summaries":
+            self.combined = self.posteriors.advance(self.combined, topic, 0, [Stored(0, None, key, value)])
+        else:
+            self.outputs[output].append(messages.decode(output, value, topic))
+
+    def feed(self, values, partition=0, fetch=1_000_000, sent_at=SENT_AT):
+        """Dicts go as JSON, and anything else as it is."""
+        values = [json.dumps(value).encode() if isinstance(value, dict) else value for value in values]
+        records = [Stored(offset, sent_at, None, value) for offset, value in enumerate(values, self.ends[partition])]
+        self.ends[partition] += len(records)
+        for start in range(0, len(records), fetch):
+            state = self.states.get(partition) or self.windows.start("t", partition)
+            self.states[partition] = self.windows.advance(state, "t", partition, records[start : start + fetch])
+        return self
+
+    def pause(self):
+        """The last update, once the open windows are counted."""
+        for partition, state in self.states.items():
+            self.windows.pause(state, "t", partition, self.ends[partition])
+        return self.outputs["posteriors"][-1]
+
+    def restart(self, like=None):
+        """Go on from the stored form of these states, or of another's."""
+        source = like or self
+
+        def reload(stage, state):
+            parts = {name: dump_section(source.windows.setup, name, value) for name, value in state.sections().items()}
+            stored = {name: b"".join(pieces) for name, pieces in parts.items()}
+            return stage.restore(load_sections(stage.setup, stored, "the state"))
+
+        self.states = {partition: reload(self.windows, state) for partition, state in source.states.items()}
+        self.combined, self.ends = reload(self.posteriors, source.combined), source.ends.copy()
+        return self
+
+    @property
+    def closed(self):
+        return [update for update in self.outputs["posteriors"] if not update["provisional"]]
+
+    @property
+    def reasons(self):
+        return {rejection["offset"]: rejection["reason"] for rejection in self.outputs["rejected"]}
