@@ -19,12 +19,14 @@ class Stages:
         self.windows, self.posteriors = WindowStage(self.config, self), PosteriorStage(self.config, self)
         self.states, self.combined = {}, self.posteriors.start()
         self.ends = defaultdict(int)
+        self.summaries = []
         self.outputs = defaultdict(list)
 
     def publish(self, topic, value, *, key=None, partition=0):
         output = topic.removeprefix("test.")
         if output == "summaries":
-            self.combined = self.posteriors.advance(self.combined, topic, 0, [Stored(0, None, key, value)])
+            self.summaries.append(Stored(0, None, key, value))
+            self.combined = self.posteriors.advance(self.combined, topic, 0, [self.summaries[-1]])
         else:
             self.outputs[output].append(messages.decode(output, value, topic))
 
