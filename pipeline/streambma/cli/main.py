@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from streambma.cli import dashboard, demo, fit, init, output, predict, report, run, send, tail
+from streambma.cli import dashboard, demo, export, fit, init, output, predict, replay, report, run, send, tail
 from streambma.errors import BrokerError, InputError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ for command in (
     send.send,
     tail.tail,
     dashboard.dashboard,
+    replay.replay,
+    export.export,
     fit.fit,
     predict.predict,
     report.report,

@@ -5,6 +5,7 @@ from typing import Any
 
 from streambma.engine.nig_method import build_nig
 from streambma.engine.selection import model_prior, search
+from streambma.engine.smc_method import build_smc
 from streambma.engine.spec import ModelSpec
 from streambma.inference.adaptive import Adaptive
 from streambma.inference.changing import Changing
@@ -47,6 +48,7 @@ METHODS: dict[str, Callable[[ModelSpec], Method[Any]]] = {
     "adaptive": lambda spec: Adaptive(_glm(spec), spec.keep_rows, memory(spec), model_prior(spec), search(spec)),
     "changing": lambda spec: Changing(_glm(spec), spec.keep_rows, model_prior(spec), search(spec)),
     "nig": build_nig,
+    "smc": build_smc,
     "online1": _online,
     "online2": _online,
     "offline": lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
