@@ -1,12 +1,53 @@
 """Build the `nig` method from a model's settings."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from streambma.engine.selection import model_prior, search
+from streambma.engine.selection import model_prior, search, term_numbers
 from streambma.engine.spec import ModelSpec
+from streambma.inference.linear.bic import Bic
+from streambma.inference.linear.conjugate import INTERCEPT, Conjugate, Ridge
+from streambma.inference.linear.g_prior import GPrior
+from streambma.inference.linear.jump import ReversibleJump
+from streambma.inference.linear.lasso import Lasso
+from streambma.inference.linear.sampled import Sampling
+from streambma.inference.linear.ssvs import Ssvs
 from streambma.inference.method import Method
-from streambma.inference.nig import Nig
+from streambma.inference.nig import Nig, Prior
 
 
 def build_nig(spec: ModelSpec) -> Method[Any]:
-    return Nig(model_prior(spec), search(spec))
+    exempt = frozenset(term_numbers(spec, spec.exempt, "exempt"))
+    models = model_prior(spec.model_copy(update={"forced": (*spec.forced, *spec.exempt)}))
+    return Nig(_PRIORS[spec.prior](spec), models, exempt)
+
+
+def _sampling(spec: ModelSpec) -> Sampling:
+    return Sampling(spec.chains, spec.draws)
+
+
+def _g(spec: ModelSpec) -> Prior:
+    prior = GPrior(search(spec), spec.g)
+    return ReversibleJump(prior, _sampling(spec)) if spec.sampler == "reversible-jump" else prior
+
+
+def _conjugate(spec: ModelSpec) -> Prior:
+    def by_term(values: Mapping[str, float]) -> dict[int, float]:
+        return {
+            INTERCEPT if name == "Intercept" else term_numbers(spec, [name], "conjugate_precision")[0]: value
+            for name, value in values.items()
+        }
+
+    return Conjugate(by_term(spec.conjugate_mean), by_term(spec.conjugate_precision), spec.variance_prior)
+
+
+_PRIORS: dict[str, Callable[[ModelSpec], Prior]] = {
+    "bic": lambda spec: Bic(search(spec)),
+    "flat": lambda spec: Bic(search(spec)),
+    "g": _g,
+    "hyper-g": lambda spec: GPrior(search(spec), hyper=spec.hyper_g),
+    "conjugate": _conjugate,
+    "ridge": lambda spec: Ridge(spec.penalty, spec.standardise, spec.variance_prior),
+    "lasso": lambda spec: Lasso(spec.penalty, spec.standardise, spec.variance_prior, _sampling(spec)),
+    "ssvs": lambda spec: Ssvs(spec.slab, spec.spike, spec.standardise, spec.variance_prior, _sampling(spec)),
+}

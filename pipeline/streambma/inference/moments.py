@@ -5,9 +5,10 @@ cross-products of [X, y] carry the same information, exist for rank-deficient wi
 accurate on raw scales such as years and timestamps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from streambma.arrays import Floats, Ints
 
@@ -46,13 +47,21 @@ class Moments:
         if other.weight > self.weight:
             return other + self
         if other.weight == 0:
-            return self
+            # Cross-products without a weight come from a prior, which has no rows behind it.
+            return Moments(self.weight, self.mean, self.remainder, self.scatter + other.scatter)
         weight = self.weight + other.weight
         gap = (other.mean - self.mean) + (other.remainder - self.remainder)
         shift = self.remainder + gap * (other.weight / weight)
         mean = self.mean + shift
-        scatter = self.scatter + other.scatter + np.outer(gap, gap) * (self.weight * other.weight / weight)
+        scatter = self.scatter + other.scatter + gap[:, None] * gap * (self.weight * other.weight / weight)
         return Moments(weight, mean, shift - (mean - self.mean), scatter)
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        """Take out rows that were added. What is left has the rounding error of the whole."""
+        if self.weight - other.weight > 1e-12 * self.weight:
+            return self + other.scaled(-1.0)
+        # No rows are left, so no mean is either. The means differed by rounding alone.
+        return replace(Moments.empty(len(self.mean)), scatter=self.scatter - other.scatter)
 
     def scaled(self, factor: float) -> "Moments":
         """As if each row's weight were multiplied by `factor`."""
@@ -77,3 +86,15 @@ class Moments:
         count = len(slopes)
         level = coefficients[0] + self.mean[:count] @ slopes
         return float(self.weight * level**2 + max(slopes @ self.scatter[:count, :count] @ slopes, 0.0))
+
+
+def square_root(products: Floats) -> Floats:
+    """Rows R with RᵀR equal to a positive semi-definite matrix: as many as its rank."""
+    used = np.flatnonzero(np.diag(products) > 0)
+    if not len(used):
+        return np.zeros((0, len(products)))
+    spread = np.sqrt(np.diag(products)[used])
+    factor, order, rank, _ = dpstrf(products[np.ix_(used, used)] / np.outer(spread, spread), tol=2e-15 * len(used))
+    rows = np.zeros((rank, len(products)))
+    rows[:, used[order - 1]] = np.triu(factor[:rank]) * spread[order - 1]
+    return rows

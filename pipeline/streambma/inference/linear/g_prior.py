@@ -1,0 +1,155 @@
+"""Zellner's g-priors: a model's slopes are N(0, gσ²(XᵀX)⁻¹), with X's flat-prior part projected out.
+
+Given g, the posterior mean lies a share u = g / (1 + g) of the way from the base model's least
+squares to the model's own.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.compiled import compiled
+from streambma.inference.ensemble import Ensemble, Members, Single, invert_within
+from streambma.inference.evidence import FIXED_G, HYPER_G, KNOWN_VARIANCE_G, PERFECT_FIT, Evidence, log_evidence
+from streambma.inference.hyper_g import complement_moments
+from streambma.inference.linear.closed import ExactEnsemble, t_variance
+from streambma.inference.linear.regression import Regression
+from streambma.inference.quadratic import Fits
+from streambma.inference.search import Search, find_models, prior_inclusion
+
+
+@dataclass(frozen=True)
+class GPrior:
+    """`g` is a number, a criterion to agree with, or None for the sample size. Given `hyper`, g is integrated out."""
+
+    search: Search
+    g: float | Literal["aic", "bic"] | None = None
+    hyper: float | None = None
+
+    def posterior(self, regression: Regression, random: np.random.Generator) -> Ensemble:
+        models, basis, space = self.models(regression), regression.basis, regression.space
+        found = find_models(regression.quadratic, basis, space, models.evidence, self.search, random)
+        details = replace(
+            found.details,
+            diagnostics={**found.details.diagnostics, **({} if self.hyper else {"g": models.evidence.parameter})},
+            prior_inclusion=None if self.search.stepwise else prior_inclusion(space),
+        )
+        members = models.members(found.models, found.probability, found.fits)
+        return ExactEnsemble.of(basis, members, models.single, details, self.search)
+
+    def models(self, regression: Regression) -> "GModels":
+        kind, variance = FIXED_G, 0.0
+        if self.hyper:
+            kind, parameter = HYPER_G, self.hyper
+        elif isinstance(self.g, str):
+            # The calibration holds for a known σ², so that is fixed at its estimate (Qian 2018, footnote 3).
+            kind, variance = KNOWN_VARIANCE_G, _residual_variance(regression)
+            parameter = calibrated_g(2.0 if self.g == "aic" else math.log(max(regression.size, 3.0)))
+        else:
+            parameter = self.g or max(regression.size, 1.0)
+        residual, slopes = regression.base_residual, int(regression.flat.sum()) - 1
+        gain = regression.total - residual
+        return GModels(regression, Evidence(kind, regression.base_freedom, residual, parameter, gain, slopes, variance))
+
+
+def calibrated_g(penalty: float) -> float:
+    """Solve (1 + g) / g · log(1 + g) = penalty: the best model then minimises RSS / σ² + penalty · slopes."""
+    return math.expm1(brentq(lambda x: x / -math.expm1(-x) - penalty, 1e-9, penalty, xtol=1e-14))
+
+
+def _residual_variance(regression: Regression) -> float:
+    """The full model's or, while there are too few rows for that, the base model's."""
+    basis = regression.basis
+    if basis.underdetermined:
+        return regression.base_residual / regression.base_freedom
+    full = regression.quadratic.fit(np.ones((1, len(basis.columns) + 1), dtype=np.bool_), basis.origin)
+    residual = max(regression.total - float(full.value[0]), PERFECT_FIT * regression.total)
+    return residual / max(regression.size - 1 - len(basis.columns), 1.0)
+
+
+class _Shrinkage(NamedTuple):
+    """For each model: E[u], the squared Student-t scales of σ and of σ√u, and what Var[u] adds to those scales."""
+
+    share: Floats
+    dispersion: Floats
+    shrunk_dispersion: Floats
+    spread: Floats
+
+
+@dataclass(frozen=True)
+class GModels:
+    """Each model's posterior. Under hyper-g a Student-t with the exact mean and covariance stands for it."""
+
+    regression: Regression
+    evidence: Evidence
+
+    @cached_property
+    def _freedom(self) -> float | None:
+        return None if self.evidence.kind == KNOWN_VARIANCE_G else self.evidence.rows
+
+    def members(self, models: Flags, probability: Floats, fits: Fits) -> Members:
+        regression, basis = self.regression, self.regression.basis
+        slopes = models @ np.diff(basis.starts)
+        share, dispersion, shrunk, spread = (part[:, None] for part in self._shrinkage(fits.value, slopes))
+        base_variance = np.diag(regression.base_covariance).copy()
+        base_variance[0] = basis.origin @ regression.base_covariance @ basis.origin
+        step = fits.mode - regression.base_mode
+        mode = regression.base_mode + share * step
+        mode[:, 0] += regression.level
+        step[:, 0] = step @ basis.origin
+        return Members(
+            models,
+            probability,
+            mode,
+            (dispersion - shrunk) * base_variance + shrunk * fits.variance + spread * step**2,
+            dispersion[:, 0],
+            _log_evidences(self.evidence, fits.value, slopes),
+            None if self._freedom is None else np.full(len(models), self._freedom),
+            np.clip(fits.value / regression.total, 0, 1) if regression.total else np.zeros(len(models)),
+        )
+
+    def single(self, model: Flags) -> Single:
+        regression, basis = self.regression, self.regression.basis
+        mask = basis.coefficient_mask(model[None])
+        fit = regression.quadratic.fit(mask, basis.origin)
+        share, dispersion, shrunk, spread = (part[0] for part in self._shrinkage(fit.value, mask.sum(axis=1) - 1))
+        step = fit.mode[0] - regression.base_mode
+        mode = regression.base_mode + share * step
+        mode[0] += regression.level
+        own = invert_within(regression.quadratic.precision, mask[0])
+        covariance = (dispersion - shrunk) * regression.base_covariance + shrunk * own + spread * np.outer(step, step)
+        return Single(mode, covariance, dispersion, self._freedom)
+
+    def _shrinkage(self, gain: Floats, slopes: Ints) -> _Shrinkage:
+        evidence = self.evidence
+        unexplained = np.clip(1 - (gain - evidence.base_gain) / (evidence.total or np.inf), PERFECT_FIT, 1)
+        # The moments of 1 − u keep their digits when u is all but 1.
+        if evidence.kind == HYPER_G:
+            shape = (slopes - evidence.base_slopes + evidence.parameter) / 2
+            first, second = complement_moments(evidence.rows / 2, shape, unexplained)
+        else:
+            first = np.full(len(gain), 1 / (1 + evidence.parameter))
+            second = first**2
+        if evidence.kind == KNOWN_VARIANCE_G:
+            known = np.full(len(gain), evidence.known_variance)
+            return _Shrinkage(1 - first, known, known * (1 - first), np.zeros(len(gain)))
+        scale, explained = evidence.total / evidence.rows, 1 - unexplained
+        return _Shrinkage(
+            1 - first,
+            scale * (unexplained + explained * first),
+            scale * (unexplained * (1 - first) + explained * (first - second)),
+            np.maximum(second - first**2, 0.0) / t_variance(evidence.rows),
+        )
+
+
+@compiled
+def _log_evidences(evidence: Evidence, gains: Floats, slopes: Ints) -> Floats:
+    result = np.empty(len(gains))
+    for model in range(len(gains)):
+        result[model] = log_evidence(evidence, gains[model], slopes[model])
+    return result
