@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from streambma.cli import options
-from streambma.cli.output import Skipped, progress, say
+from streambma.cli.finish import Draws, check_targets, finish
+from streambma.cli.output import Skipped, progress
 from streambma.errors import InputError
 
 
@@ -24,6 +25,11 @@ def fit(
     assignments: options.Set = None,
     save: Annotated[Path | None, Option(metavar="STATE", help="Write the state here.")] = None,
     resume: Annotated[Path | None, Option(metavar="STATE", help="Go on from this state, with its settings.")] = None,
+    draws: Draws = None,
+    jobs: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="Read N files at once and merge them. By default nig does, if they are large."),
+    ] = None,
     as_json: options.Json = False,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -32,14 +38,12 @@ def fit(
     file_format: options.FileFormat = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
-    import json
-
-    from streambma.engine import resolve
+    from streambma.engine.nig_views import under_settings
     from streambma.engine.session import Session
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, feed
-    from streambma.report import terminal
+    from streambma.files.parallel import feed_in_parallel, process_count
 
     settings = options.model_settings(
         assignments,
@@ -54,30 +58,27 @@ def fit(
     )
     if "formula" not in settings and resume is None:
         raise InputError("fit needs --formula, such as --formula 'y ~ .', or --resume")
-    if save and (save.is_dir() or not save.parent.is_dir()):
-        raise InputError(f"cannot write {save}: name a file in a folder that exists")
-    sources = [open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format)) for file in files]
+    check_targets(save, draws, inputs=[*map(Path, files), *filter(None, [resume])])
+    if save and save.resolve() in [Path(file).resolve() for file in files]:
+        raise InputError(f"--save would overwrite {save}; name another file")
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format)
+    sources = [open_source(file, reading) for file in files]
     if resume:
-        session = Session.load(resume)
-        stored = session.engine.spec
-        asked = stored.changed(**{"levels": {}, "open_factors": ()} | settings)
-        session.reconfigure(resolve.inherit(asked, stored), str(resume))
+        session = under_settings(Session.load(resume), settings, str(resume))
     else:
         session = Session(complete_spec(ModelSpec.checked(settings), sources)[0])
 
-    skipped = Skipped()
-    for source in sources:
-        with progress(source.label) as advance:
-            feed(session, source, batch_size or DEFAULT_WINDOW_ROWS, skipped.add, advance)
-    skipped.summarise("rejected")
-    posterior = session.posterior()
-    if not posterior.n:
-        raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
-    if save:
-        session.save(save)
-    if as_json:
-        for caveat in posterior.caveats:
-            say(f"note: {caveat.message}")
-        print(json.dumps(posterior.to_dict(), allow_nan=False))
+    skipped, window_rows, merged = Skipped(), batch_size or DEFAULT_WINDOW_ROWS, None
+    if processes := process_count(session.engine, files, jobs):
+        with progress(f"{len(files)} files") as advance:
+            merged = feed_in_parallel(session, files, reading, window_rows, processes, skipped.add, advance)
+    if merged:
+        session = merged
     else:
-        terminal.console().print(terminal.posterior_report(posterior.to_dict()))
+        for source in sources:
+            with progress(source.label) as advance:
+                feed(session, source, window_rows, skipped.add, advance)
+    skipped.summarise("rejected")
+    if not session.analysis().summary.count:
+        raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
+    finish(session, save, draws, as_json)

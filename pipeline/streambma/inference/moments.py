@@ -8,7 +8,6 @@ accurate on raw scales such as years and timestamps.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
 
 from streambma.arrays import Floats, Ints
 
@@ -80,21 +79,14 @@ class Moments:
         wide.scatter[np.ix_(positions, positions)] = self.scatter
         return Moments(self.weight, wide.mean, wide.remainder, wide.scatter)
 
+    def products(self) -> Floats:
+        """Σwxxᵀ, uncentred."""
+        mean = self.mean + self.remainder
+        return np.asarray(self.scatter + self.weight * np.outer(mean, mean))
+
     def sum_of_squares(self, coefficients: Floats) -> float:
         """Σw(a + xᵀb)² for coefficients (a, b), where b covers the leading columns."""
         slopes = coefficients[1:]
         count = len(slopes)
         level = coefficients[0] + self.mean[:count] @ slopes
         return float(self.weight * level**2 + max(slopes @ self.scatter[:count, :count] @ slopes, 0.0))
-
-
-def square_root(products: Floats) -> Floats:
-    """Rows R with RᵀR equal to a positive semi-definite matrix: as many as its rank."""
-    used = np.flatnonzero(np.diag(products) > 0)
-    if not len(used):
-        return np.zeros((0, len(products)))
-    spread = np.sqrt(np.diag(products)[used])
-    factor, order, rank, _ = dpstrf(products[np.ix_(used, used)] / np.outer(spread, spread), tol=2e-15 * len(used))
-    rows = np.zeros((rank, len(products)))
-    rows[:, used[order - 1]] = np.triu(factor[:rank]) * spread[order - 1]
-    return rows

@@ -55,7 +55,9 @@ class Nig:
     def posterior(self, state: NigState, context: Context) -> Fit:
         fit = self.prior.posterior(Regression.of(context, self.model_prior, self.exempt), context.random())
         if isinstance(fit, Ensemble) and "included" in fit.details.other_draws:
-            return replace(fit, details=with_mixing(fit.details, fit.details.other_draws["included"] * 1.0, "mc3_steps"))
+            return replace(
+                fit, details=with_mixing(fit.details, fit.details.other_draws["included"] * 1.0, "mc3_steps")
+            )
         return fit
 
     def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:

@@ -21,7 +21,7 @@ from streambma.inference.linear.regression import Regression
 from streambma.inference.linear.sampled import Chain, Sampled, Sampling, empty_chain
 from streambma.inference.linear.walks import model_columns, starting_models
 from streambma.inference.mc3 import NO_TERM, flip, record
-from streambma.inference.moments import square_root
+from streambma.inference.linear.roots import square_root
 from streambma.inference.scoring import ModelSpace, log_prior
 from streambma.inference.search import prior_inclusion
 
@@ -78,7 +78,9 @@ class ReversibleJump:
 
 
 @compiled
-def _propose(problem: _Problem, space: ModelSpace, model: Flags, variance: float, random: np.random.Generator) -> _Point:
+def _propose(
+    problem: _Problem, space: ModelSpace, model: Flags, variance: float, random: np.random.Generator
+) -> _Point:
     """Draw the model's slopes. Their weight is the log of likelihood × prior / proposal density."""
     columns, share = model_columns(space.starts, model), problem.g / (1 + problem.g)
     size, prior = len(columns), log_prior(space, model)[0]

@@ -27,7 +27,13 @@ class Lasso:
         reduced, sampling = regression.reduced(self.standardise, self.variance_prior), self.sampling
         terms, problem = len(regression.exempt), (reduced.gram, reduced.linear, reduced.freedom)
         chains = [
-            _gibbs(*problem, self.penalty or 0.0, sampling.burn_in, empty_chain(sampling.draws, len(problem[1]), terms), own)
+            _gibbs(
+                *problem,
+                self.penalty or 0.0,
+                sampling.burn_in,
+                empty_chain(sampling.draws, len(problem[1]), terms),
+                own,
+            )
             for own in random.spawn(sampling.chains)
         ]
         penalty = np.array([chain.penalty for chain in chains])

@@ -78,7 +78,9 @@ def _in_extras(
     bordered[-1, :-1] = bordered[:-1, -1] = linear / scale
     # BIC's fit is the right one. Its penalty on each slope is exchanged for the prior's normalising constant.
     exchange = np.append(0.0, np.cumsum(np.log(reduced.freedom / extra) / 2 - np.log(scale)))
-    walked = space._replace(starts=reduced.starts, term_log_odds=space.term_log_odds + np.diff(exchange[reduced.starts]))
+    walked = space._replace(
+        starts=reduced.starts, term_log_odds=space.term_log_odds + np.diff(exchange[reduced.starts])
+    )
     total = max(1 - spike * float(linear @ reduced.linear), PERFECT_FIT)
     return bordered, scale, walked, Evidence(GAUSSIAN_BIC, reduced.freedom, total)
 

@@ -1,0 +1,28 @@
+"""`streambma analyse`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from streambma.cli import options
+from streambma.cli.finish import Draws, check_targets, finish
+
+
+def analyse(
+    state: Annotated[Path, Argument(metavar="STATE", help="A state file, from fit --save, merge or export.")],
+    prior: options.Prior = None,
+    model_prior: options.ModelPrior = None,
+    seed: options.Seed = None,
+    assignments: options.Set = None,
+    save: Annotated[Path | None, Option(metavar="STATE", help="Write the state here, with the new settings.")] = None,
+    draws: Draws = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print a saved state's posterior, under its own prior or another, without the data."""
+    from streambma.engine.nig_views import under_settings
+    from streambma.engine.session import Session
+
+    settings = options.model_settings(assignments, prior=prior, model_prior=model_prior, seed=seed)
+    check_targets(save, draws, inputs=[state])
+    finish(under_settings(Session.load(state), settings, str(state)), save, draws, as_json)

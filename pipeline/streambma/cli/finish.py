@@ -1,0 +1,47 @@
+"""How the commands that work on a state end: they save it, export its draws and print its posterior."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from streambma.cli.output import say
+from streambma.errors import InputError
+
+if TYPE_CHECKING:
+    from streambma.engine.session import Session
+
+Draws = Annotated[Path | None, Option(metavar="FILE", help="Write posterior draws here, as JSON that ArviZ reads.")]
+
+
+def check_targets(save: Path | None, draws: Path | None, inputs: Sequence[Path] = ()) -> None:
+    """Fail before the work, not after it."""
+    for target in filter(None, [save, draws]):
+        if target.is_dir() or not target.parent.is_dir():
+            raise InputError(f"cannot write {target}: name a file in a folder that exists")
+    if draws and draws.resolve() in [other.resolve() for other in filter(None, [save, *inputs])]:
+        raise InputError(f"--draws would overwrite {draws}; name another file")
+
+
+def finish(session: "Session", save: Path | None, draws: Path | None, as_json: bool) -> None:
+    from streambma.engine import nig_views
+    from streambma.report import terminal
+
+    # The state first: it holds the pass over the data, and a sampler may be interrupted.
+    if save:
+        session.save(save)
+    posterior = session.posterior()
+    if draws:
+        arrays = {name: values.tolist() for name, values in nig_views.draws(session.analysis()).items()}
+        try:
+            draws.write_text(json.dumps({"posterior": arrays}, allow_nan=False), encoding="ascii")
+        except OSError as error:
+            raise InputError(f"cannot write {draws}: {error.strerror}") from error
+    if as_json:
+        for caveat in posterior.caveats:
+            say(f"note: {caveat.message}")
+        print(json.dumps(posterior.to_dict(), allow_nan=False))
+    else:
+        terminal.console().print(terminal.posterior_report(posterior.to_dict()))
