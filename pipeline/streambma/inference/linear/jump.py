@@ -18,10 +18,10 @@ from streambma.inference.fit import Details
 from streambma.inference.linalg import cholesky, solve_lower, solve_upper
 from streambma.inference.linear.g_prior import GPrior
 from streambma.inference.linear.regression import Regression
+from streambma.inference.linear.roots import square_root
 from streambma.inference.linear.sampled import Chain, Sampled, Sampling, empty_chain
 from streambma.inference.linear.walks import model_columns, starting_models
 from streambma.inference.mc3 import NO_TERM, flip, record
-from streambma.inference.linear.roots import square_root
 from streambma.inference.scoring import ModelSpace, log_prior
 from streambma.inference.search import prior_inclusion
 
