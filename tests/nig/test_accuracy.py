@@ -1,6 +1,7 @@
 """Certified and published answers."""
 
 from functools import reduce
+from itertools import product
 
 import numpy as np
 import pytest
@@ -67,10 +68,29 @@ def uscrime(case, **settings):
 def test_g_priors_by_enumeration(case):
     posterior, errors = uscrime(case)
     assert errors[:2].max() < 1e-5
-    # The hyper-g reference takes its sds from BMS, which is itself 6e-5 from BAS on the means.
-    assert errors[2] < (1e-4 if case == "uscrime_hyperg" else 1e-5)
+    if case != "uscrime_hyperg":
+        assert errors[2] < 1e-5
     for ours, theirs in zip(posterior.models, reference(case)["values"]["top_models"], strict=False):
         assert (ours.terms, ours.probability) == (theirs["predictors"], pytest.approx(theirs["probability"], abs=1e-7))
+
+
+def test_hyper_g_standard_deviations_by_quadrature():
+    """The reference's own, from BMS, are up to 0.8% from this integral."""
+    frame = reference_frame("uscrime_hyperg")
+    products = np.cov(frame.T) * 46
+    gram, linear, total = products[:-1, :-1], products[-1, :-1], products[-1, -1]
+    models = np.array(list(product([0, 1], repeat=15)))
+    inside = models[:, :, None] * models[:, None, :]
+    inverse = np.linalg.inv(gram * inside + np.eye(15) * (1 - inside)) * inside
+    slopes, unit_variance = inverse @ linear, np.einsum("mii->mi", inverse)
+    g = np.exp(np.linspace(-15, 25, 161))
+    share = g / (1 + g)
+    left = 1 - np.outer(slopes @ linear / total, share)
+    weight = g * (1 + g) ** -((3 + models.sum(axis=1, keepdims=True)) / 2) * left**-23
+    weight /= weight.sum()
+    second = weight @ share**2 @ slopes**2 + (weight * left) @ share @ unit_variance * total / 44
+    expected = np.sqrt(second - (weight @ share @ slopes) ** 2)
+    assert_allclose(figures(uscrime("uscrime_hyperg")[0])[1:, 2], expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,10 @@ class GPrior:
 
     def posterior(self, regression: Regression, random: np.random.Generator) -> Ensemble:
         models, basis, space = self.models(regression), regression.basis, regression.space
-        found = find_models(regression.quadratic, basis, space, models.evidence, self.search, random)
+        # Steps are cheap in a small space, and a g-prior spreads its mass over more models than BIC does.
+        terms = max(len(basis.terms), 20)
+        search = replace(self.search, steps=self.search.steps or max(1000 * terms, 4_000_000 // terms))
+        found = find_models(regression.quadratic, basis, space, models.evidence, search, random)
         details = replace(
             found.details,
             diagnostics={**found.details.diagnostics, **({} if self.hyper else {"g": models.evidence.parameter})},
@@ -94,7 +97,7 @@ class GModels:
 
     def members(self, models: Flags, probability: Floats, fits: Fits) -> Members:
         regression, basis = self.regression, self.regression.basis
-        slopes = models @ np.diff(basis.starts)
+        slopes: Ints = np.dot(models, np.diff(basis.starts))
         share, dispersion, shrunk, spread = (part[:, None] for part in self._shrinkage(fits.value, slopes))
         base_variance = np.diag(regression.base_covariance).copy()
         base_variance[0] = basis.origin @ regression.base_covariance @ basis.origin

@@ -25,8 +25,8 @@ from streambma.inference.mc3 import NO_TERM, flip, record
 from streambma.inference.scoring import ModelSpace, log_prior
 from streambma.inference.search import prior_inclusion
 
-# Jumps between two kept draws, at least; and between two updates of σ².
-_FEWEST_JUMPS, _JUMPS_A_VARIANCE = 100, 10
+# Jumps between two updates of σ².
+_JUMPS_A_VARIANCE = 10
 
 
 class _Problem(NamedTuple):
@@ -121,7 +121,8 @@ def _run(
 ) -> float:
     """Fill the chain, and return the share of jumps accepted. Half flip one term, and half swap two."""
     terms, draws = len(model), len(chain.variance)
-    jumps = max(2 * terms, _FEWEST_JUMPS)
+    # Between two draws: many for each term while jumps are cheap, and two in a large space.
+    jumps = max(min(15 * terms, 200), 2 * terms, 1)
     variance = problem.known if problem.known > 0 else 1 / problem.freedom
     point = _propose(problem, space, model, variance, random)
     order, spare = np.empty(terms, dtype=np.int64), model.copy()

@@ -31,6 +31,10 @@ def pseudo_rows(moments: Moments) -> Floats:
     if moments.weight:
         # The means go first. Beside a column of ones, the factorisation then leaves the centred rows alone.
         rows = np.vstack([np.sqrt(moments.weight) * (moments.mean + moments.remainder), rows])
+    return _triangular(rows)
+
+
+def _triangular(rows: Floats) -> Floats:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
@@ -48,7 +52,7 @@ class Triangle(NamedTuple):
         noise = np.sqrt(_ROUNDING * np.abs(np.diag(moments.scatter)) + 1e-28 * np.diag(moments.products()))
         rows, kept = np.vstack([pseudo_rows(moments), np.zeros((size + 1, size + 1))])[: size + 1], np.arange(size)
         while (lost := np.flatnonzero(np.abs(np.diag(rows))[:-1] <= noise[kept])).size:
-            kept, rows = np.delete(kept, lost[0]), np.linalg.qr(np.delete(rows, lost[0], axis=1), mode="r")
+            kept, rows = np.delete(kept, lost[0]), _triangular(np.delete(rows, lost[0], axis=1))
         dependent = np.setdiff1d(np.arange(size), kept).tolist()
         return cls(rows[:-1, :-1], rows[:-1, -1], float(rows[-1, -1] ** 2), dependent)
 

@@ -75,7 +75,7 @@ class Sampled:
         sigma, working = reduced.unit * np.sqrt(drawn.variance), reduced.working(drawn.slopes)
         noise = normal_draws(regression.base_covariance[np.ix_(flat, flat)], sigma.size, random)
         working[..., flat] += sigma[..., None] * noise.reshape(*sigma.shape, -1)
-        others = {"sigma": sigma, **details.other_draws} | ({"included": drawn.models * 1.0} if single else {})
+        others = {"sigma": sigma, **details.other_draws} | ({"included": drawn.models.astype(float)} if single else {})
         details = replace(details, coefficient_draws=basis.raw(working), other_draws=others)
         return cls(
             basis,

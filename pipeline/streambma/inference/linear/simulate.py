@@ -21,5 +21,5 @@ def simulate(ensemble: Ensemble, chains: int, draws: int, gaussian: bool, random
         sigma[rows] = np.sqrt(single.dispersion) * stretch
     others = {"sigma": sigma.reshape(chains, draws)} if gaussian else {}
     if ensemble.details.search != "none":
-        others["included"] = members.models[picks.reshape(chains, draws)] * 1.0
+        others["included"] = members.models[picks.reshape(chains, draws)].astype(float)
     return Details(coefficient_draws=ensemble.basis.raw(working.reshape(chains, draws, -1)), other_draws=others)

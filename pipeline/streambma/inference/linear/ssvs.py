@@ -47,7 +47,7 @@ class Ssvs:
         bordered, scale, walked, evidence = _in_extras(reduced, damped, spike, self.slab - spike, space)
 
         def with_spikes(extras: Floats) -> Floats:
-            return extras / scale + (reduced.linear - extras / scale @ reduced.gram) @ spike_covariance
+            return np.asarray(extras / scale + (reduced.linear - extras / scale @ reduced.gram) @ spike_covariance)
 
         def single(model: Flags) -> Single:
             return under_normal_prior(reduced, np.repeat(np.where(model, self.slab, spike), np.diff(reduced.starts)))
