@@ -56,9 +56,7 @@ def test_fewer_rows_than_columns_some_of_them_equal(settings):
 def test_a_perfect_fit(settings):
     frame = small(3000).eval("y = 1 + 2 * x0 - x2")
     posterior = sound(OnlineBMA("y ~ .", **settings).update(frame), frame)
-    # AIC's calibration takes g = 3.92 at any sample size, which shrinks by a fifth.
-    share = 3.9216 / 4.9216 if settings.get("g") == "aic" else 1
-    assert_allclose(figures(posterior)[1:, 1], share * np.array([2, 0, -1]), atol=0.01)
+    assert_allclose(figures(posterior)[1:, 1], [2, 0, -1], atol=0.01)
 
 
 def test_a_constant_response(settings):

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import compiled
@@ -25,14 +24,15 @@ from streambma.inference.search import Search, find_models, prior_inclusion
 
 @dataclass(frozen=True)
 class GPrior:
-    """`g` is a number, a criterion to agree with, or None for the sample size. Given `hyper`, g is integrated out."""
+    """g is the sample size, unless `g` is a number or `hyper` integrates it out. A name is a criterion to match."""
 
     search: Search
     g: float | Literal["aic", "bic"] | None = None
     hyper: float | None = None
 
     def posterior(self, regression: Regression, random: np.random.Generator) -> Ensemble:
-        models, basis, space = self.models(regression), regression.basis, regression.space
+        models, basis = self.models(regression), regression.basis
+        space = models.regression.space
         # Steps are cheap in a small space, and a g-prior spreads its mass over more models than BIC does.
         terms = max(len(basis.terms), 20)
         search = replace(self.search, steps=self.search.steps or max(1000 * terms, 4_000_000 // terms))
@@ -46,23 +46,28 @@ class GPrior:
         return ExactEnsemble.of(basis, members, models.single, details, self.search)
 
     def models(self, regression: Regression) -> "GModels":
-        kind, variance = FIXED_G, 0.0
+        kind, parameter, variance = FIXED_G, max(regression.size, 1.0), 0.0
         if self.hyper:
             kind, parameter = HYPER_G, self.hyper
         elif isinstance(self.g, str):
             # The calibration holds for a known σ², so that is fixed at its estimate (Qian 2018, footnote 3).
             kind, variance = KNOWN_VARIANCE_G, _residual_variance(regression)
-            parameter = calibrated_g(2.0 if self.g == "aic" else math.log(max(regression.size, 3.0)))
-        else:
-            parameter = self.g or max(regression.size, 1.0)
+            regression = _calibrated(regression, parameter, 2.0 if self.g == "aic" else math.log(parameter))
+        elif self.g:
+            parameter = self.g
         residual, slopes = regression.base_residual, int(regression.flat.sum()) - 1
         gain = regression.total - residual
         return GModels(regression, Evidence(kind, regression.base_freedom, residual, parameter, gain, slopes, variance))
 
 
-def calibrated_g(penalty: float) -> float:
-    """Solve (1 + g) / g · log(1 + g) = penalty: the best model then minimises RSS / σ² + penalty · slopes."""
-    return math.expm1(brentq(lambda x: x / -math.expm1(-x) - penalty, 1e-9, penalty, xtol=1e-14))
+def _calibrated(regression: Regression, g: float, penalty: float) -> Regression:
+    """Give each slope the prior odds under which models rank by RSS / σ² + penalty · slopes (George and Foster 2000).
+
+    Even odds and a g to suit would do so too, but AIC's g of 3.92 shrinks every slope by a fifth.
+    """
+    space = regression.space
+    log_odds = (math.log1p(g) - penalty * g / (1 + g)) / 2 * np.diff(space.starts)
+    return replace(regression, space=space._replace(term_log_odds=space.term_log_odds + log_odds))
 
 
 def _residual_variance(regression: Regression) -> float:

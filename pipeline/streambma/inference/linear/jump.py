@@ -56,7 +56,9 @@ class ReversibleJump:
     sampling: Sampling
 
     def posterior(self, regression: Regression, random: np.random.Generator) -> Sampled:
-        reduced, models, sampling = regression.reduced(True), self.prior.models(regression), self.sampling
+        models, sampling = self.prior.models(regression), self.sampling
+        regression = models.regression
+        reduced = regression.reduced(standardise=True)
         products = np.block([[reduced.gram, reduced.linear[:, None]], [reduced.linear, 1.0]])
         g, known = models.evidence.parameter, models.evidence.known_variance / (reduced.unit**2 or 1.0)
         rows = np.ascontiguousarray(square_root(products).T)
