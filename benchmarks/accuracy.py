@@ -1,13 +1,8 @@
 """How far `adaptive` is from R's exact answers, in file order and in 20 shuffled orders."""
 
-import os
-import sys
 import warnings
-from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
+import common  # noqa: F401
 import numpy as np
 
 from streambma import OnlineBMA, RejectedRowsWarning

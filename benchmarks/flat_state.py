@@ -4,13 +4,10 @@ Runs the worker's two stages, without a broker, on JSON messages with 20 predict
 at both sizes are then timed in turns on the same further windows, so that the machine's own drift cancels.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import time
 from types import SimpleNamespace
 
+import common  # noqa: F401
 import numpy as np
 import orjson
 from scipy.special import expit

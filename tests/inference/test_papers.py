@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 from streambma import OnlineBMA
-from support.data import reference, reference_frame
+from support.data import crashes_with_noise, reference, reference_frame
 from support.oracle import brute_force, figures, inclusion, simulate
 
 TERMS = ["x0", "x1", "x2", "x3"]
@@ -137,3 +137,12 @@ def test_only_the_separating_term_is_named(method):
     posterior = OnlineBMA("y ~ .", "binomial", method=method).update(frame, batch_size=500).posterior()
     assert [(caveat.kind, caveat.terms) for caveat in posterior.caveats] == [("separated", ["rare"])]
     assert 1 < posterior.coefficients[-1].mean < 6
+
+
+@pytest.mark.parametrize("method", ["online2", "changing", "adaptive"])
+def test_no_noise_column_joins_the_crash_model(method):
+    frame, formula = crashes_with_noise(26_216)
+    model = OnlineBMA(formula, "binomial", method=method, model_prior="beta-binomial", mc3_steps=100_000)
+    chosen = model.update(frame, batch_size=800).posterior().median_model
+    assert {"dvcat", "seatbelt", "frontal", "ageOFocc"} <= set(chosen)
+    assert not [term for term in chosen if term.startswith("noise")]

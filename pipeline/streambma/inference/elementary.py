@@ -13,8 +13,8 @@ from numba.extending import intrinsic
 from streambma.inference.compiled import inlined
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / power for power in range(31, 0, -2))
+_EXP_SERIES = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
+_ATANH_SERIES = 2 / np.arange(31.0, 0.0, -2.0)
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -1,0 +1,21 @@
+"""How often the 95% intervals hold the truth, for clear effects and for effects of any size."""
+
+import common  # noqa: F401
+import numpy as np
+
+from support.oracle import coverage
+
+EFFECTS = {
+    "clear": lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]),
+    "of any size": lambda random: random.normal(0, 0.4, 6) * (random.random(6) < 0.5),
+}
+
+if __name__ == "__main__":
+    for effects, draw in EFFECTS.items():
+        for family in ("gaussian", "binomial", "poisson", "gamma"):
+            print(
+                effects,
+                family,
+                {name: round(rate, 3) for name, rate in coverage(family, 400, draw).items()},
+                flush=True,
+            )
