@@ -6,9 +6,10 @@ from streambma.errors import InputError, RejectedRowsWarning
 from streambma.results import Posterior
 
 if TYPE_CHECKING:
+    from streambma.algebra import NormalInverseGamma
     from streambma.model import OnlineBMA
 
-__all__ = ["InputError", "OnlineBMA", "Posterior", "RejectedRowsWarning"]
+__all__ = ["InputError", "NormalInverseGamma", "OnlineBMA", "Posterior", "RejectedRowsWarning"]
 
 
 def __getattr__(name: str) -> Any:
@@ -17,4 +18,8 @@ def __getattr__(name: str) -> Any:
         from streambma.model import OnlineBMA
 
         return OnlineBMA
+    if name == "NormalInverseGamma":
+        from streambma.algebra import NormalInverseGamma
+
+        return NormalInverseGamma
     raise AttributeError(f"module 'streambma' has no attribute {name!r}")

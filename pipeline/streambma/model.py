@@ -5,8 +5,9 @@ import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self, get_args
 
+from streambma.algebra import NormalInverseGamma
 from streambma.arrays import Floats
-from streambma.engine import resolve
+from streambma.engine import nig_views, resolve
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError, RejectedRowsWarning
@@ -98,6 +99,21 @@ class OnlineBMA:
         from streambma.report.document import write_report
 
         write_report(path, self._subject(history))
+
+    def with_settings(self, **settings: Any) -> Self:
+        """A new model with this one's rows under other settings, such as another prior. This one is left as it was."""
+        session = nig_views.under_settings(self._started(), settings, "the model")
+        model = type(self)(**session.engine.spec.model_dump())
+        model._session = session
+        return model
+
+    def summary(self) -> NormalInverseGamma:
+        """The rows so far as a distribution that adds and subtracts: the flat prior's posterior. Needs method nig."""
+        return nig_views.summary(self._started().analysis())
+
+    def draws(self) -> dict[str, Floats]:
+        """Posterior draws by name, each of shape (chain, draw), as ArviZ's `from_dict` takes them."""
+        return nig_views.draws(self._started().analysis())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state file that `load` and `streambma fit --resume` read."""

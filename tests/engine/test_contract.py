@@ -15,6 +15,8 @@ from support.oracle import figures, simulate
 CASES = {
     "nig": ({"family": "gaussian", "method": "nig"}, 1e-9),
     "nig-mc3": ({"family": "gaussian", "method": "nig", "enumerate_up_to": 0}, 1e-3),
+    "nig-g": ({"family": "gaussian", "method": "nig", "prior": "g"}, 1e-9),
+    "nig-hyper-g": ({"family": "gaussian", "method": "nig", "prior": "hyper-g"}, 1e-9),
     "adaptive-binomial": ({"family": "binomial", "method": "adaptive", "keep_rows": 600}, 0.05),
     "adaptive-poisson": ({"family": "poisson", "method": "adaptive", "keep_rows": 600}, 0.05),
     "offline": ({"family": "binomial", "link": "probit", "method": "offline"}, 1e-4),

@@ -6,7 +6,22 @@ import sys
 
 import typer
 
-from streambma.cli import dashboard, demo, export, fit, init, output, predict, replay, report, run, send, tail
+from streambma.cli import (
+    analyse,
+    dashboard,
+    demo,
+    export,
+    fit,
+    init,
+    merge,
+    output,
+    predict,
+    replay,
+    report,
+    run,
+    send,
+    tail,
+)
 from streambma.errors import BrokerError, InputError
 
 app = typer.Typer(
@@ -26,6 +41,8 @@ for command in (
     replay.replay,
     export.export,
     fit.fit,
+    analyse.analyse,
+    merge.merge,
     predict.predict,
     report.report,
 ):

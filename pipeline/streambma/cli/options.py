@@ -16,7 +16,7 @@ Method = Annotated[
     str | None, Option(help="auto (default), adaptive, nig, online1, online2, changing, offline or smc.")
 ]
 Prior = Annotated[
-    str | None, Option(help="bic (default), flat, normal; if Gaussian also g, hyper-g, ridge, lasso, ssvs.")
+    str | None, Option(help="bic (default), flat, normal; if Gaussian also g, hyper-g, conjugate, ridge, lasso, ssvs.")
 ]
 ModelPrior = Annotated[str | None, Option(help="uniform (default) or beta-binomial.")]
 KeepRows = Annotated[int | None, Option(help="Rows that adaptive holds exactly (default 3000); 0 holds none.")]

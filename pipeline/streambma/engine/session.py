@@ -12,6 +12,7 @@ from streambma.engine.analysis import Analysis, Estimate
 from streambma.engine.core import Engine, Stream, Summary
 from streambma.engine.describe import describe
 from streambma.engine.resolve import add_second_outcome
+from streambma.engine.sites import mergeable
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.features.cells import Columns
@@ -94,12 +95,11 @@ class Session:
         return LastWindow.of(self._closed, self.stream.open) if len(self.stream.open) else self._last()
 
     def merge(self, other: "Session") -> None:
-        if conflict := self.engine.spec.conflict(other.engine.spec):
-            raise InputError(f"cannot merge the other model: {conflict}")
+        theirs = mergeable(self.engine, self.stream.open.levels, other.engine, other.engine.provisional(other.stream))
         spec = self.engine.spec
         if len(other.engine.spec.outcomes) > len(spec.outcomes) and (response := other.engine.coding.outcomes):
             self.reconfigure(spec.changed(levels=spec.levels | {response.column: response.declared}))
-        summaries = [session.engine.provisional(session.stream) for session in (self, other)]
+        summaries = [self.engine.provisional(self.stream), theirs]
         self._restart(self.engine.continuing(self.engine.merge(summaries)), LastWindow)
 
     def save(self, path: str | os.PathLike[str]) -> None:
