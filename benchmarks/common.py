@@ -1,8 +1,28 @@
-"""Imported first by a benchmark: one BLAS thread, and the tests' data and oracles on the path."""
+"""Imported first by a benchmark: one BLAS thread, the tests' data and oracles on the path, and timing."""
 
 import os
+import statistics
 import sys
+import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+
+def medians(*jobs, repeats=3):
+    """Each job's median seconds and last result. The jobs take turns, so that the machine's drift falls on all."""
+    seconds, results = [[] for _ in jobs], [None] * len(jobs)
+    for _ in range(repeats):
+        for index, job in enumerate(jobs):
+            started = time.perf_counter()
+            results[index] = job()
+            seconds[index].append(time.perf_counter() - started)
+    return [(statistics.median(taken), result) for taken, result in zip(seconds, results, strict=True)]
+
+
+def verdict(work, detail, ratio, target, goal, *, at_most=False):
+    """Print one row of the table of targets."""
+    sign = -1 if at_most else 1
+    status = "goal met" if sign * ratio >= sign * goal else "target met" if sign * ratio >= sign * target else "MISSED"
+    print(f"{work}: {detail}: ratio {ratio:.3g} (target {target}, goal {goal}): {status}", flush=True)

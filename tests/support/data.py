@@ -69,9 +69,9 @@ def worst_errors(update, case):
     )
 
 
-def crashes_with_noise(rows=16_000):
-    """The papers' test: 300 noise columns of variance 9, each pair correlated 0.5."""
+def crashes_with_noise(rows, columns=300):
+    """The papers' test: noise columns of variance 9, each pair correlated 0.5."""
     random, crashes = np.random.default_rng(0), dataset("nassCDS").dropna(subset="yearVeh")[:rows]
-    noise = 4.5**0.5 * (random.normal(size=(len(crashes), 300)) + random.normal(size=(len(crashes), 1)))
+    noise = 4.5**0.5 * (random.normal(size=(len(crashes), columns)) + random.normal(size=(len(crashes), 1)))
     noise = pd.DataFrame(noise, crashes.index).add_prefix("noise")
     return pd.concat([crashes, noise], axis=1), " + ".join([CRASH_FORMULA, *noise])
