@@ -85,7 +85,8 @@ BMS = """
 data <- matrix(readBin(commandArgs(TRUE)[1], "double", 101e5), ncol = 101, byrow = TRUE)
 colnames(data) <- c("y", paste0("x", 1:100))
 loadNamespace("BMS") -> nothing
-taken <- system.time(fit <- BMS::bms(data, burn = 1e4, iter = 1e5, g = "UIP", mprior = "uniform", mcmc = "bd", user.int = FALSE))
+taken <- system.time(fit <- BMS::bms(data, burn = 1e4, iter = 1e5, g = "UIP", mprior = "uniform",
+                                     mcmc = "bd", user.int = FALSE))
 cat(taken[["elapsed"]], coef(fit, order.by.pip = FALSE)[, "PIP"])
 """
 
