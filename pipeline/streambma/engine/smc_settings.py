@@ -1,6 +1,5 @@
 """The settings of the `smc` method."""
 
-from functools import lru_cache
 from typing import Annotated
 
 from pydantic import Field
@@ -18,7 +17,6 @@ class SmcSettings(Settings):
     sd_scale: Positive | None = None
 
 
-@lru_cache(maxsize=16)
 def needs_smc(formula: str) -> bool:
     parsed = parse_formula(formula, ())
     return bool(parsed.smooths or parsed.random)

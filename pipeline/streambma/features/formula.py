@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 from streambma.errors import InputError
 from streambma.features.effects import MAX_EFFECTS, RandomTerm, SmoothTerm, bar_of, is_smooth, smooth_term
@@ -56,6 +56,11 @@ def has_dot(source: str) -> bool:
 
 def parse_formula(source: str, columns: Sequence[str] | None = None) -> Formula:
     """`columns` are the data's, from which `.` takes those that are no response, offset, smooth or group."""
+    return _parse_formula(source, None if columns is None else tuple(columns))
+
+
+@lru_cache(maxsize=32)
+def _parse_formula(source: str, columns: tuple[str, ...] | None) -> Formula:
     tree = parse(source)
     if not (isinstance(tree, Call) and tree.function == "~" and len(tree.arguments) == 2):
         raise InputError(f"the formula needs a response, one ~ and the terms, as in 'y ~ a + b'; got {source!r}")

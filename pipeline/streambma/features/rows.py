@@ -169,11 +169,12 @@ class _Reader:
         """The column's labels, listed after the factor's known levels."""
         labels = self._combinations(factor.grouping) if len(factor.grouping) > 1 else self._labels(factor.column)
         index = {level: code for code, level in enumerate(factor.declared)}
-        folded = {cells.loosely(level): code for level, code in index.items()}
+        fold = cells.folding(factor.declared)
+        folded = {fold(level): code for level, code in index.items()}
         forgiving = not factor.open and len(folded) == len(index)
         recode = []
         for name in labels.names:
-            code = index.get(name, folded.get(cells.loosely(name), -1) if forgiving else -1)
+            code = index.get(name, folded.get(fold(name), -1) if forgiving else -1)
             if code < 0 and factor.open and (len(factor.grouping) > 1 or _is_label(name)):
                 code = index[name] = len(index)
             recode.append(code)
@@ -235,7 +236,7 @@ class _Reader:
 
     def days(self, column: str) -> Floats:
         values = cells.to_days(self._columns[column])
-        self._require(column, ~np.isnan(values), "a date such as 2024-01-31")
+        self._require(column, ~np.isnan(values), "a date such as 2024-01-31 or 31 Jan 2024, with one meaning only")
         return values
 
     def equals(self, column: str, text: str) -> Flags:

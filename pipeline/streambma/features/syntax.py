@@ -7,6 +7,7 @@ formula libraries would.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from streambma.errors import InputError
 
@@ -46,6 +47,7 @@ _MAX_NESTING = 40
 DOT = Call(".", ())
 
 
+@lru_cache(maxsize=32)
 def parse(source: str) -> Node:
     return _Parser(source).whole()
 

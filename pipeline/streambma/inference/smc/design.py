@@ -48,7 +48,7 @@ class RandomSpec:
 
 @dataclass(frozen=True)
 class Model:
-    """A prior's scale that is None takes its default. `slope_sd` and `intercept_sd` are in response scales."""
+    """A prior's scale that is None takes its default. `slope_sd` is in response scales."""
 
     family: int
     term_names: tuple[str, ...]
@@ -56,7 +56,6 @@ class Model:
     random: tuple[RandomSpec, ...] = ()
     sd_scale: float | None = None
     slope_sd: float | None = None
-    intercept_sd: float | None = None
 
 
 @dataclass(frozen=True)
@@ -179,9 +178,7 @@ class Design:
         """Its components are the smooths', then the random terms'."""
         model, columns, moments = self.model, self.columns, self.context.moments
         vague = _VAGUE_GAUSSIAN if self.gaussian else _VAGUE_LINK
-        fixed = np.append(
-            model.intercept_sd or vague, np.full(len(self.context.basis.columns), model.slope_sd or vague)
-        )
+        fixed = np.append(vague, np.full(len(self.context.basis.columns), model.slope_sd or vague))
         scale = model.sd_scale or _SD_SCALE * self._scale
         scales = [np.array([_SMOOTH_FACTOR * scale])] * len(model.smooths)
         for term, slopes, centres in zip(model.random, columns.slopes, self.frame.centres, strict=True):

@@ -26,7 +26,7 @@ class Learner:
     def __init__(self, design: Design, particles: int, random: np.random.Generator) -> None:
         self._design, self._count, self._random = design, particles, random
         model = design.model
-        self._scales = tuple(scale or 0.0 for scale in (model.sd_scale, model.slope_sd, model.intercept_sd))
+        self._scales = tuple(scale or 0.0 for scale in (model.sd_scale, model.slope_sd))
 
     def describes(self, particles: Particles | None) -> bool:
         """Whether the particles are for these columns and settings."""
