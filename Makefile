@@ -2,18 +2,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint kafka install
+.PHONY: bench demo test lint kafka install
 
 demo: $(VENV)/.runtime
 	@$(BIN)/streambma demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Needs Java, Maven and R's BMS (Debian: r-cran-bms).
+bench: $(VENV)/.dev
+	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	$(BIN)/python benchmarks/speed_methods.py
+	$(BIN)/python benchmarks/speed_files.py
+	$(BIN)/python benchmarks/speed_kafka.py
+	$(BIN)/python benchmarks/growth.py
 
 kafka:
 	$(PYTHON) infra/kafka/launch.py

@@ -1,0 +1,104 @@
+"""How state and time grow at ten times the rows, columns, partitions and keys; and memory over 10 million rows.
+
+The first four run the worker's two stages without a broker, on JSON messages in windows of 500. The two
+sizes are timed in turns, so that the machine's drift cancels. The last runs a real worker, and needs Linux.
+"""
+
+import re
+import tempfile
+import time
+from itertools import cycle, product
+from pathlib import Path
+from types import SimpleNamespace
+
+import common  # noqa: F401
+import feeds
+import numpy as np
+import orjson
+from scipy.special import expit
+
+from streambma.kafka.config import Config
+from streambma.kafka.stages import PosteriorStage, WindowStage
+from streambma.kafka.state import dump_section
+from support.broker import LocalKafka
+
+WINDOW, TIMED_WINDOWS = 500, 40
+# Each stream gets enough rows to fill the rows that `adaptive` keeps.
+BASE = {"family": "binomial", "columns": 20, "partitions": 1, "keys": 1, "rows_each": 4000}
+PAIRS = {
+    "rows, Gaussian": [{"family": "gaussian", "rows_each": rows} for rows in (100_000, 1_000_000)],
+    "rows, binomial": [{"rows_each": rows} for rows in (100_000, 1_000_000)],
+    "columns": [{"columns": columns} for columns in (20, 200)],
+    "partitions": [{"partitions": partitions} for partitions in (2, 20)],
+    "keys": [{"keys": keys} for keys in (2, 20)],
+}
+
+
+class Worker:
+    """Both stages, joined by a list in place of the summaries topic."""
+
+    def __init__(self, family, columns, partitions, keys, rows_each):
+        self.family, self.names = family, [f"x{index}" for index in range(columns)]
+        model = {"formula": "y ~ " + " + ".join(self.names), "family": family}
+        window = {"group_by": "key"} if keys > 1 else {}
+        kafka = {"topics": ["t"], "format": "json"}
+        config = Config.checked({"name": "growth", "kafka": kafka, "model": model, "window": window})
+        self.windows, self.posteriors, self.wire = WindowStage(config, self), PosteriorStage(config, self), []
+        self.lanes, self.merged = [self.windows.start() for _ in range(partitions)], self.posteriors.start()
+        self.turns, self.random = cycle(product(range(partitions), range(keys))), np.random.default_rng(0)
+        for _ in range(partitions * keys * rows_each // WINDOW):
+            self.advance()
+
+    def publish(self, topic, value, *, key=None, partition=0):
+        if topic.endswith(".summaries"):
+            self.wire.append(SimpleNamespace(offset=0, key=key, value=value))
+
+    def advance(self):
+        """One more window; returns its CPU seconds."""
+        (partition, key), design = next(self.turns), self.random.normal(size=(WINDOW, len(self.names)))
+        predictor = 0.3 * design[:, :5].sum(axis=1)
+        response = (
+            self.random.normal(predictor) if self.family == "gaussian" else self.random.binomial(1, expit(predictor))
+        )
+        rows = (dict(zip([*self.names, "y"], row, strict=True)) for row in np.column_stack([design, response]).tolist())
+        records = [SimpleNamespace(offset=0, key=None, value=orjson.dumps(row | {"key": key})) for row in rows]
+        started, self.wire = time.process_time(), []
+        self.lanes[partition] = self.windows.advance(self.lanes[partition], "t", partition, records)
+        self.merged = self.posteriors.advance(self.merged, "growth.summaries", 0, self.wire)
+        return time.process_time() - started
+
+    def state_bytes(self):
+        sections = [item for state in (*self.lanes, self.merged) for item in state.sections().items()]
+        return sum(len(part) for item in sections for part in dump_section(self.windows.setup, *item))
+
+
+def compare(name, sizes):
+    workers = [Worker(**BASE | size) for size in sizes]
+    small, large = (worker.state_bytes() / 1e6 for worker in workers)
+    quick, slow = 1000 * np.median([[worker.advance() for worker in workers] for _ in range(TIMED_WINDOWS)], axis=0)
+    print(f"{name}: state {small:.3f} -> {large:.3f} MB (x{large / small:.3f}); ", end="")
+    print(f"a window {quick:.1f} -> {slow:.1f} ms (x{slow / quick:.2f})", flush=True)
+
+
+def long_run():
+    with (
+        LocalKafka() as kafka,
+        tempfile.TemporaryDirectory() as folder,
+        feeds.pipeline(kafka.address, Path(folder), "arrow") as running,
+    ):
+        for seed in range(10):
+            running.produce(feeds.encode("arrow", *feeds.draw(1_000_000, seed)))
+        status = Path(f"/proc/{running.start_worker().pid}/status")
+        for _, update in feeds.arrivals(running, 10_000_000):
+            if update["n"] in (1_000_000, 5_000_000, 10_000_000):
+                now, peak = (
+                    int(re.search(rf"{key}:\s+(\d+)", status.read_text())[1]) >> 10 for key in ("VmRSS", "VmHWM")
+                )
+                print(f"{update['n']:,} rows: {now} MB resident, {peak} MB at most", flush=True)
+    np.testing.assert_allclose([row["mean"] for row in update["coefficients"]], feeds.TRUTH, atol=0.004)
+
+
+if __name__ == "__main__":
+    for name, sizes in PAIRS.items():
+        compare(name, sizes)
+    long_run()

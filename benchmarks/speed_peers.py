@@ -1,0 +1,65 @@
+"""The two consumers that a worker is measured beside. Each only decodes with fastavro, and prints its rows a second.
+
+Usage: speed_peers.py faust|confluent BROKERS TOPIC SCHEMA_FILE ROWS
+"""
+
+import asyncio
+import io
+import json
+import os
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import fastavro
+
+kind, brokers, topic, schema_file, rows = sys.argv[1:]
+schema, rows = fastavro.parse_schema(json.loads(Path(schema_file).read_text())), int(rows)
+# The clock starts once a tenth of the rows are in, so that joining the group is not counted.
+skipped = rows // 10
+
+
+def finish(seconds):
+    print((rows - skipped) / seconds, flush=True)
+    os._exit(0)
+
+
+def with_confluent():
+    from confluent_kafka import Consumer
+
+    # By default librdkafka sleeps for a second whenever its queue fills, which would flatter the worker.
+    settings = {"group.id": uuid.uuid4().hex, "auto.offset.reset": "earliest", "fetch.queue.backoff.ms": 10}
+    consumer, count = Consumer({"bootstrap.servers": brokers} | settings), 0
+    consumer.subscribe([topic])
+    while count < rows:
+        for message in consumer.consume(500, 1.0):
+            fastavro.schemaless_reader(io.BytesIO(message.value()), schema)
+            count += 1
+            if count == skipped:
+                started = time.perf_counter()
+    finish(time.perf_counter() - started)
+
+
+async def with_faust():
+    import faust
+
+    folder = Path(schema_file).parent / uuid.uuid4().hex
+    app = faust.App(uuid.uuid4().hex, broker=f"kafka://{brokers}", web_enabled=False, datadir=folder)
+
+    @app.agent(app.topic(topic, value_type=bytes, value_serializer="raw"), name="decode")
+    async def decode(stream):
+        count = 0
+        async for value in stream:
+            fastavro.schemaless_reader(io.BytesIO(value), schema)
+            count += 1
+            if count == skipped:
+                started = time.perf_counter()
+            elif count == rows:
+                finish(time.perf_counter() - started)
+
+    await app.start()
+    await asyncio.Event().wait()
+
+
+with_confluent() if kind == "confluent" else asyncio.run(with_faust())
