@@ -141,14 +141,19 @@ def load_config(path: Path) -> Config:
     try:
         raw = path.read_bytes()
         encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        values = tomllib.loads(re.sub(r"\r\n?", "\n", raw.decode(encoding)))
+        text = re.sub(r"\r\n?", "\n", raw.decode(encoding))
+        values = tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from error
+        # The line's start shows a stray or invisible character. Its value is left out, as it may be a secret.
+        found = re.search(r"line (\d+)", str(error))
+        start = "".join(text.split("\n")[int(found[1]) - 1].partition("=")[:2]) if found else ""
+        shown = f"; that line starts {start[:60]!r}" if start else ""
+        raise InputError(f"{path} is not valid TOML: {error}{shown}") from error
     config = Config.checked(values, str(path))
     kafka = config.kafka.changed(
         other_schema_files=[path.parent / file for file in config.kafka.other_schema_files],

@@ -101,7 +101,9 @@ class Topics:
             for future in self._admin.delete_records([place], request_timeout=REQUEST_TIMEOUT).values():
                 future.result()
         except KafkaException as error:
-            log.warning("cannot trim %s, so it will grow: %s", place.topic, error.args[0].str())
+            # The client's own codes are negative: a broker that is away, which the worker reports itself.
+            if error.args[0].code() > 0:
+                log.warning("cannot trim %s, so it will grow: %s", place.topic, error.args[0].str())
 
     def _metadata(self, topic: str | None = None) -> Any:
         """A refused login or certificate shows only as a timeout here, and as its cause in the callback."""

@@ -1,0 +1,52 @@
+"""A worker that can be ordered, through a file, to die at one step of its next checkpoint."""
+
+import json
+import os
+import signal
+from contextlib import suppress
+
+from streambma.cli.run import run
+from streambma.kafka import agent
+
+STEPS = (
+    "crash before the outputs are confirmed",
+    "crash among the chunks",
+    "crash before the manifest",
+    "crash before the tombstones",
+    "crash among the tombstones",
+    "crash before the group's commit",
+)
+
+
+def run_worker(config, order):
+    """`order` holds a step, and a part of the changelog's name. The first worker to reach that takes it."""
+    os.dup2(os.open(config.with_suffix(".log"), os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)
+    write, checkpoint = agent.write_changelog, agent.Agent._checkpoint
+
+    def reach(step, changelog):
+        with suppress(FileNotFoundError):
+            ordered, name = json.loads(order.read_text())
+            if ordered == STEPS[step] and name in changelog:
+                order.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    async def checkpoint_or_crash(self, lane):
+        if lane.cursor.position != lane.cursor.durable:
+            reach(0, next(iter(self.tables.values())).name)
+        await checkpoint(self, lane)
+
+    async def write_or_crash(table, partition, records, timeout):
+        items = list(records.items())
+        if not items:
+            return
+        key, value = items[0]
+        before, among, after = (
+            (3, 4, 5) if value is None else (2, None, None) if "/manifest/" in key else (None, 1, None)
+        )
+        for step, batch in ((before, items[: len(items) // 2]), (among, items[len(items) // 2 :]), (after, [])):
+            if step:
+                reach(step, table.name)
+            await write(table, partition, dict(batch), timeout)
+
+    agent.write_changelog, agent.Agent._checkpoint = write_or_crash, checkpoint_or_crash
+    run(config)
