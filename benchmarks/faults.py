@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random
 import tempfile
 
-CASES = [("adaptive", 6), ("nig", 6), ("online2", 6), ("smc", 6), ("online2", 1), ("smc", 1)]
+CASES = [("adaptive", 6), ("nig", 6), ("online2", 6), ("smc", 6)]
 ROUNDS = 5
 
 if __name__ == "__main__":

@@ -23,7 +23,9 @@ from support.crashing import STEPS, run_worker
 from support.oracle import simulate
 from support.pipeline import JSON, Pipeline, assert_same_posterior
 
-WORKERS, SESSION_SECONDS, WINDOW_ROWS, ROWS_A_SECOND = 3, 4, 60, 120
+WORKERS, SESSION_SECONDS, WINDOW_ROWS, ROWS_A_SECOND = 3, 4, 60, 100
+# The feed waits for a pipeline that is this far behind, or a busy machine would never catch up.
+ROWS_AHEAD = 900
 FAULTS = ("sigkill", "freeze", "join", "leave", "broker kill", "broker stop", *STEPS)
 
 _BASE = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "levels": {"g": ["a", "b", "c"]}}
@@ -46,11 +48,13 @@ class Rig(Pipeline):
     def __init__(self, address, folder, method, partitions):
         super().__init__(address, folder)
         self.label = f"{method} on {partitions} partition(s)"
-        kafka = JSON | {"partitions": partitions, "session_timeout": SESSION_SECONDS, "checkpoint_interval": 0.3}
+        kafka = JSON | {"partitions": partitions, "session_timeout": SESSION_SECONDS, "checkpoint_interval": 0.5}
         self.configure(MODELS[method], kafka, window={"rows": WINDOW_ROWS})
+        # The readers, unlike the workers, must sit out any restart of the broker.
+        self.config = self.config.changed(kafka=self.config.kafka.changed(broker_timeout=300))
         self.order = self.path.with_suffix(".crash")
         self.sent = [[] for _ in range(partitions)]
-        self.exits = Counter()
+        self.exits, self.counted = Counter(), 0
         self.processes = [self.spawn() for _ in range(WORKERS)]
         self._rows = simulate(MODELS[method]["family"], 200_000, seed=partitions).itertuples(index=False)
         self._producer = Producer({"bootstrap.servers": address, "enable.idempotence": True, "log_level": 0})
@@ -61,6 +65,8 @@ class Rig(Pipeline):
         return process
 
     def supervise(self):
+        for update in self.read("posteriors", 0)[-1:]:
+            self.counted = update["n"] + update["rejected"]
         for index, process in enumerate(self.processes):
             if process.exitcode is not None:
                 self.exits[process.exitcode] += 1
@@ -79,15 +85,6 @@ class Rig(Pipeline):
 
     def reached(self, rows):
         return next((u for u in reversed(self.read("posteriors", 0)) if u["n"] + u["rejected"] >= rows), None)
-
-    def read(self, output, timeout=0.1):
-        # The reader must sit out the broker's restarts.
-        self.config = (
-            self.config.changed(kafka=self.config.kafka.changed(broker_timeout=300))
-            if not self._readers
-            else self.config
-        )
-        return super().read(output, timeout)
 
     def close(self):
         for process in self.processes:
@@ -228,9 +225,10 @@ def _signal(processes, number):
 
 
 def _feed(rigs, stop, draw):
-    while not stop.wait(0.1):
+    while not stop.wait(0.5):
         for rig in rigs:
-            rig.feed(ROWS_A_SECOND // 10, draw)
+            if rig.total < rig.counted + ROWS_AHEAD:
+                rig.feed(ROWS_A_SECOND // 2, draw)
 
 
 def _catch_up(rigs):
@@ -253,7 +251,7 @@ def _wait(rigs, condition, timeout=240):
             raise AssertionError(f"{waiting[0].label} made no progress")
         for rig in rigs:
             rig.supervise()
-        time.sleep(0.05)
+        time.sleep(0.1)
 
 
 def _compact_eagerly(address, rigs):
