@@ -46,6 +46,8 @@ SINGLE_NODE = {
 JVM_OPTIONS = (
     "-Xmx512m",
     "-XX:+UseSerialGC",
+    # The optimising compiler takes a quarter of a short-lived broker's CPU time.
+    "-XX:TieredStopAtLevel=1",
     "-Djava.net.preferIPv4Stack=true",
     "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
 )

@@ -23,18 +23,19 @@ from support.crashing import STEPS, run_worker
 from support.oracle import simulate
 from support.pipeline import JSON, Pipeline, assert_same_posterior
 
-WORKERS, SESSION_SECONDS, WINDOW_ROWS, ROWS_A_SECOND = 3, 4, 60, 100
+WORKERS, SESSION_SECONDS, WINDOW_ROWS, ROWS_A_SECOND = 3, 4, 60, 60
 # The feed waits for a pipeline that is this far behind, or a busy machine would never catch up.
-ROWS_AHEAD = 900
+ROWS_AHEAD = 500
 FAULTS = ("sigkill", "freeze", "join", "leave", "broker kill", "broker stop", *STEPS)
 
+_BROKER = {"group.min.session.timeout.ms": 1000, "log.cleaner.dedupe.buffer.size": 2 << 20}
 _BASE = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "levels": {"g": ["a", "b", "c"]}}
 MODELS = {
     # Few kept rows, so that the state depends on where each window was cut.
     "adaptive": _BASE | {"keep_rows": 100},
     "nig": _BASE | {"family": "gaussian"},
     "online2": _BASE | {"method": "online2"},
-    "smc": _BASE | {"method": "smc"},
+    "smc": _BASE | {"method": "smc", "particles": 100, "warmup_rows": 120},
 }
 
 # Forking from a process that has done the imports saves seconds at each of the many starts.
@@ -154,7 +155,7 @@ class Rig(Pipeline):
 def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
     """Each fault hits every case, a method and its number of partitions, at once. Raises AssertionError."""
     with ExitStack() as stack:
-        kafka = stack.enter_context(LocalKafka(properties={"group.min.session.timeout.ms": 1000}))
+        kafka = stack.enter_context(LocalKafka(properties=_BROKER))
         rigs = [stack.enter_context(closing(Rig(kafka.address, folder, *case))) for case in cases]
         _compact_eagerly(kafka.address, rigs)
         _wait(rigs, lambda rig: "reading" in rig.path.with_suffix(".log").read_text())
@@ -167,7 +168,7 @@ def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
             started = time.monotonic()
             _inject(fault, kafka, rigs, draw)
             # Some faults strike while the workers are still recovering from the last.
-            if draw.random() < 0.7:
+            if draw.random() < 0.5:
                 _catch_up(rigs)
             say(f"{number:3} {fault}: {time.monotonic() - started:.1f} s")
         stop.set()
@@ -257,7 +258,7 @@ def _wait(rigs, condition, timeout=240):
 def _compact_eagerly(address, rigs):
     entries = [
         ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
-        for name, value in {"segment.ms": "3000", "min.cleanable.dirty.ratio": "0.01"}.items()
+        for name, value in {"segment.ms": "15000", "min.cleanable.dirty.ratio": "0.01"}.items()
     ]
     topics = [rig.config.changelog_topic(source) for rig in rigs for source in (rig.topic, rig.config.summaries_topic)]
     admin = AdminClient({"bootstrap.servers": address})
