@@ -14,7 +14,7 @@ def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) 
     spec, theirs = engine.spec, source.spec
     # `y ~ .` spells out the columns in each file's own order.
     reordered = spec.formula != theirs.formula and engine.method.partitioned and _terms(engine) == _terms(source)
-    if reordered and set(engine.coding.factors) == set(source.coding.factors):
+    if reordered:
         theirs = theirs.changed(formula=spec.formula)
     problem = spec.conflict(theirs)
     if not problem and spec.forgetting != theirs.forgetting:
