@@ -72,15 +72,19 @@ def compare(state):
     flat = model.posterior()
     fits = {name: model.with_settings(**settings).posterior() for name, settings in PRIORS.items()}
     print(f"\n{flat.n:,} rows; least squares' standard error {flat.coefficients[1].sd:.3f}")
-    print("predictor" + "".join(f"{name:>8} (Table 1)" for name in fits))
+    print("predictor       t" + "".join(f"{name:>8} (Table 1)" for name in fits))
     for number, printed in TABLE_1.items():
         ours = [fit.coefficients[number].pip for fit in fits.values()]
-        print(f"{number:9}" + "".join(f"{a:8.4f}  ({b:.4f})" for a, b in zip(ours, printed, strict=True)))
+        slope = flat.coefficients[number]
+        print(
+            f"{number:9}{slope.mean / slope.sd:8.1f}"
+            + "".join(f"{a:8.4f}  ({b:.4f})" for a, b in zip(ours, printed, strict=True))
+        )
     for name, fit in {"flat": flat, "lasso": model.with_settings(prior="lasso").posterior(), **fits}.items():
         error = np.array([row.mean for row in fit.coefficients[1:]]) - SLOPES
         mixing = "".join(f", {key} {fit.diagnostics[key]:.4g}" for key in ("ess", "r_hat") if key in fit.diagnostics)
-        null = max(row.pip for row in fit.coefficients[11:])
-        print(f"{name}: slopes' RMSE {np.sqrt(np.mean(error**2)):.4f}, largest null probability {null:.4f}{mixing}")
+        null = f", largest null probability {max(row.pip for row in fit.coefficients[11:]):.4f}" * (name in fits)
+        print(f"{name}: slopes' RMSE {np.sqrt(np.mean(error**2)):.4f}{null}{mixing}")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streambma import OnlineBMA
-from streambma.algebra import NormalInverseGamma
+from streambma import NormalInverseGamma, OnlineBMA
 from support.data import reference, reference_frame
 from support.linear import longley, with_ones
 from support.oracle import figures

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from streambma import InputError
-from streambma.algebra import NormalInverseGamma as Nig
+from streambma import NormalInverseGamma as Nig
 from support.linear import small, with_ones
 
 FRAME = small()
