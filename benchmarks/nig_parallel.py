@@ -35,7 +35,7 @@ def fit(files, jobs):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, f"{number}.csv") for number in range(4)]
-        for blocks in (6, 30):
+        for blocks in (4, 16):
             for seed, file in enumerate(files):
                 write(file, blocks, np.random.default_rng(seed))
             one, two = fit(files, 1), fit(files, 2)

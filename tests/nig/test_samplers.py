@@ -142,9 +142,9 @@ def test_the_diagnostics_are_those_of_arviz():
     random = np.random.default_rng(0)
     noise = random.standard_t(3, size=(4, 1001))
     slow = np.array([np.convolve(chain, 0.9 ** np.arange(60), "same") for chain in noise])
-    for draws in (noise, slow, slow + np.arange(4)[:, None], noise * np.arange(1, 5)[:, None], (slow > 1) * 1.0):
-        assert r_hat(draws) == pytest.approx(arviz.rhat(draws), rel=1e-6)
-        assert effective_size(draws) == pytest.approx(arviz.ess(draws), rel=0.02)
+    for draws in (noise, slow, slow + np.arange(4)[:, None], noise * np.arange(1, 5)[:, None], slow > 1):
+        assert r_hat(draws[..., None]) == pytest.approx(arviz.rhat(draws * 1.0), rel=1e-6)
+        assert effective_size(draws[..., None]) == pytest.approx(arviz.ess(draws * 1.0), rel=0.02)
 
 
 def test_chains_that_disagree_are_reported_with_finite_figures():

@@ -11,11 +11,10 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from copy import copy
-from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from streambma.engine.core import Engine, Stream
+from streambma.engine.core import Engine
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
@@ -77,27 +76,34 @@ def feed_in_parallel(
     spec = session.engine.spec
     total = copy(session)
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder, _workers(processes) as workers:
-        logs = [Path(folder, str(number)) for number in range(len(files))]
-        for done, stream in enumerate(workers.map(partial(_summarise, spec, options, window_rows), files, logs), 1):
-            pairs = zip(total.stream.open.levels, stream.closed.levels, strict=True)
+        states = [Path(folder, f"{number}.state") for number in range(len(files))]
+        work = [
+            workers.submit(_summarise, spec, options, window_rows, *pair) for pair in zip(files, states, strict=True)
+        ]
+        for number, state in enumerate(states):
+            work[number].result()
+            part = Session.load(state)
+            state.unlink()
+            pairs = zip(total.stream.open.levels, part.stream.closed.levels, strict=True)
             if total.engine.coding.over_limit([len({*ours, *theirs}) for ours, theirs in pairs]):
                 return None
-            total.merge(Session(spec, stream))
-            on_progress(done / len(files))
-        for log in logs:
-            with log.open(encoding="ascii") as lines:
+            total.merge(part)
+            on_progress((number + 1) / len(files))
+        for state in states:
+            with state.with_suffix(".rejected").open(encoding="ascii") as lines:
                 for line in lines:
                     on_rejected(*json.loads(line))
     return total
 
 
-def _summarise(spec: ModelSpec, options: ReadOptions, window_rows: int, file: str, log: Path) -> Stream:
-    """Rejections go to a log on disk, since there may be any number of them."""
+def _summarise(spec: ModelSpec, options: ReadOptions, window_rows: int, file: str, state: Path) -> None:
+    """The summary and the rejections wait on disk for their turn, since there may be any number of either."""
     session = Session(spec)
-    with log.open("w", encoding="ascii") as lines:
+    with state.with_suffix(".rejected").open("w", encoding="ascii") as lines:
         source = open_source(file, options)
         feed(session, source, window_rows, lambda *fault: print(json.dumps(fault), file=lines), lambda _: None)
-    return session.engine.continuing(session.engine.provisional(session.stream))
+    # With no last window, saving works out no posterior.
+    Session(session.engine.spec, session.engine.continuing(session.analysis().summary)).save(state)
 
 
 @contextmanager

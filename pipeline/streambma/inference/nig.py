@@ -55,9 +55,8 @@ class Nig:
     def posterior(self, state: NigState, context: Context) -> Fit:
         fit = self.prior.posterior(Regression.of(context, self.model_prior, self.exempt), context.random())
         if isinstance(fit, Ensemble) and "included" in fit.details.other_draws:
-            return replace(
-                fit, details=with_mixing(fit.details, fit.details.other_draws["included"] * 1.0, "mc3_steps")
-            )
+            traces = fit.details.other_draws["included"].astype(np.bool_)
+            return replace(fit, details=with_mixing(fit.details, traces, "mc3_steps"))
         return fit
 
     def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
