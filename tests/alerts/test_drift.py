@@ -95,6 +95,13 @@ def test_windows_of_a_few_rows_are_pooled():
     assert alert.kind == "drift"
 
 
+def test_a_large_window_is_sampled_but_counted_whole():
+    random = np.random.default_rng(0)
+    stream = (logistic(random, window, intercept=window // 3, rows=5000) for window in range(4))
+    ((_, alert),) = drift_alerts(stream, family="binomial")
+    assert alert.message.startswith("The last 5,000 rows no longer fit the 15,000 before them")
+
+
 def test_a_model_too_wide_to_watch_says_so_once():
     random = np.random.default_rng(0)
     stream = [logistic(random, 0) | {name: random.integers(30, size=500) for name in "ab"} for _ in range(2)]

@@ -23,6 +23,7 @@ class AlertSpec(Settings):
     settled_windows: Count = 3
     drift_p_value: Annotated[float, Field(ge=0, lt=1)] = 0.0005
     drift_windows: Annotated[int, Field(ge=1, le=20)] = 3
+    drift_rows: Annotated[int, Field(ge=100)] = 2000
     reject_above: Annotated[float, Field(gt=0, le=1)] = 0.05
     reject_below: Share = 0.025
     reject_rows: Count = 100

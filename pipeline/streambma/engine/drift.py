@@ -60,7 +60,7 @@ def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSp
     if len(analysis.layout.columns) > MAX_COLUMNS:
         return DriftWatch(too_wide=True), [] if watch.too_wide else [_unwatched(analysis)]
     prior = drift.prior_precision(analysis.family, units(analysis.summary.moments)[:-1]) * rows.cases.mean()
-    reference = _extended(watch.reference, analysis, rows, prior, spec.drift_windows)
+    reference = _extended(watch.reference, analysis, rows, prior, spec)
     watch, stretches = replace(watch, reference=reference), reference.stretches
     if len(stretches) < 2 or stretches[-1].rows < _LEAST_ROWS or not analysis.context.response_varies:
         return watch, []
@@ -92,8 +92,10 @@ def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSp
     return replace(watch, moved=None, calm_windows=0), [cleared]
 
 
-def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior: Floats, horizon: int) -> Reference:
-    levels, size = analysis.summary.levels, len(prior)
+def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior: Floats, spec: AlertSpec) -> Reference:
+    levels, size, count = analysis.summary.levels, len(prior), len(rows)
+    if count > spec.drift_rows:
+        rows = rows[analysis.context.random().choice(count, spec.drift_rows, replace=False)]
     window = analysis.engine.window(rows, levels)
     if reference is None:
         reference = Reference(levels, window.design.mean(axis=0), ())
@@ -107,9 +109,10 @@ def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior
         prior,
         analysis.response_scale**2,
     )
+    new = replace(new, rows=count)
     if stretches and stretches[-1].rows < _LEAST_ROWS:
         stretches, new = stretches[:-1], stretches[-1] + new
-    older = max(len(stretches) + 1 - horizon, 1)
+    older = max(len(stretches) + 1 - spec.drift_windows, 1)
     stretches = (*stretches, new)
     return replace(reference, stretches=(reduce(add, stretches[:older]), *stretches[older:]))
 

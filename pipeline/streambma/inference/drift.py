@@ -140,7 +140,7 @@ def contrast(earlier: Stretch, later: Stretch, prior: Floats) -> Contrast:
     values, vectors = np.linalg.eigh(root.T @ gain)
     whiten = vectors / np.sqrt(dispersion * (1 + np.maximum(values, 0)))
     uncertainty = gain.T @ earlier.spread @ gain
-    for spread in (later.spread, both.spread * (later.rows / both.rows)):
+    for spread in (later.spread, both.spread * (later.information[0, 0] / both.information[0, 0])):
         values, vectors = np.linalg.eigh(whiten.T @ (inverse_root.T @ spread @ inverse_root + uncertainty) @ whiten)
         whiten = whiten @ vectors / np.sqrt(np.maximum(values, 1))
     return Contrast(score @ whiten, (root @ whiten).T)
