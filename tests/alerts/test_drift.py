@@ -6,7 +6,17 @@ from streambma.engine.alert_settings import AlertSpec
 from streambma.inference import drift
 from streambma.inference.families import LOGIT
 from streambma.inference.window import Window
-from support.drifting import FORMULA, STATIONARY, caught, drift_alerts, late_levels, logistic, predictors, shifted
+from support.drifting import (
+    FORMULA,
+    SLOPES,
+    STATIONARY,
+    caught,
+    drift_alerts,
+    late_levels,
+    logistic,
+    predictors,
+    shifted,
+)
 
 
 def kinds(raised):
@@ -107,6 +117,26 @@ def test_a_model_too_wide_to_watch_says_so_once():
     stream = [logistic(random, 0) | {name: random.integers(30, size=500) for name in "ab"} for _ in range(2)]
     raised = drift_alerts(stream, family="binomial", formula=FORMULA + " + factor(a):factor(b)")
     assert kinds(raised) == [("drift_unwatched",)]
+
+
+def test_a_mixed_additive_model_whose_groups_arrive_one_after_another():
+    random, stream = np.random.default_rng(0), []
+    for window in range(24):
+        design, columns = predictors(random, 200)
+        effect = 3 * random.normal(size=2).repeat(100) + 2 * np.sin(2 * design[:, 0]) + (window >= 22) * design[:, 1]
+        stream.append(columns | {"y": random.normal(effect), "g": np.repeat([2 * window, 2 * window + 1], 100)})
+    ((window, alert),) = drift_alerts(stream, formula="y ~ s(x0) + x1 + (1 | g)")
+    assert (window, alert.terms) == (22, ["x1"])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
+def test_one_absurd_row_neither_breaks_nor_blinds_the_test(family):
+    random, stream = np.random.default_rng(0), []
+    for window in range(16):
+        batch = logistic(random, window, SLOPES + 2 * (window >= 14) * (np.arange(10) == 4))
+        stream.append(batch | {"y": batch["y"] + 0.5 * (family == "gamma"), "x9": np.full(500, 0.1), "x8": batch["x7"]})
+    stream[0]["x5"][0], stream[3]["x6"][0] = -1e30, 1e12
+    assert (14, "drift", ["x4"]) in [(at, alert.kind, alert.terms) for at, alert in drift_alerts(stream, family=family)]
 
 
 def test_it_can_be_turned_off():

@@ -32,6 +32,8 @@ class Browser:
         self.driver = webdriver.Chrome(options, webdriver.ChromeService(driver))
 
     def open(self, address, width=1280):
+        self.driver.get("about:blank")
+        self.errors()  # Those of the page before.
         self.resize(width)
         self.driver.get(address)
 

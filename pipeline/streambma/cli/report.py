@@ -67,8 +67,9 @@ def _read(config: Path, key: str | None) -> "History":
     if missing := missing_topic(settings):
         raise InputError(f"{missing} does not exist; `streambma run` creates it")
     for output, record in published(settings, say, follow=False):
-        history.add(output, record)
-    if history.keys and key not in history.keys:
+        if key is None or record["key"] in (key, None):
+            history.add(output, record)
+    if history.keys and key is None:
         listed = ", ".join(history.keys[:12]) + (", ..." if history.keys[12:] else "")
         raise InputError(f"{settings.name} has a model for each key; choose one with --key: {listed}")
     if not history.track(key).latest:

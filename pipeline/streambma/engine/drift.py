@@ -59,6 +59,15 @@ def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSp
         return watch, []
     if len(analysis.layout.columns) > MAX_COLUMNS:
         return DriftWatch(too_wide=True), [] if watch.too_wide else [_unwatched(analysis)]
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return _compare(watch, analysis, rows, spec)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        # Values at the ends of the allowed range can overflow a sum of squares. That must not stop the worker.
+        return replace(watch, reference=None), []
+
+
+def _compare(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec) -> tuple[DriftWatch, list[Alert]]:
     prior = drift.prior_precision(analysis.family, units(analysis.summary.moments)[:-1]) * rows.cases.mean()
     reference = _extended(watch.reference, analysis, rows, prior, spec)
     watch, stretches = replace(watch, reference=reference), reference.stretches
@@ -98,7 +107,7 @@ def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior
         rows = rows[analysis.context.random().choice(count, spec.drift_rows, replace=False)]
     window = analysis.engine.window(rows, levels)
     if reference is None:
-        reference = Reference(levels, window.design.mean(axis=0), ())
+        reference = Reference(levels, np.median(window.design, axis=0), ())
     elif reference.levels != levels:
         reference = _widened(reference, analysis)
     stretches = reference.stretches

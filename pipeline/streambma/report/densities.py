@@ -30,8 +30,11 @@ def densities(analysis: Analysis) -> Iterator[Density]:
     fit = analysis.fit
     names = ["Intercept", *map(analysis.layout.name, fit.basis.columns.tolist())]
     draws = fit.details.coefficient_draws
+    # A smooth's column is only its straight-line part.
+    fixed = set(analysis.layout.fixed_terms)
+    slopes = [at for at, column in enumerate(fit.basis.columns, 1) if analysis.layout.columns[column].term in fixed]
     # Models disagree so widely about the intercept of uncentred columns that its density shows nothing.
-    for index in [*range(1, len(names)), *[0] * (fit.details.search == "none")]:
+    for index in [*slopes, *[0] * (fit.details.search == "none")]:
         if draws is not None:
             yield frequency_polygon(names[index], draws[..., index].ravel())
         elif isinstance(fit, Ensemble):

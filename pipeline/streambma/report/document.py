@@ -12,7 +12,7 @@ import matplotlib
 
 from streambma.engine.analysis import Analysis
 from streambma.errors import InputError
-from streambma.report import html, plots
+from streambma.report import html, plots, tables
 from streambma.report.export import coefficients_csv
 from streambma.report.history import Track
 from streambma.report.plots import Panel, Subject
@@ -48,6 +48,7 @@ def write_report(path: str | os.PathLike[str], subject: Subject, alerts: list[Re
         has_alerts=alerts is not None,
         has_state=subject.analysis is not None,
         sampled=subject.analysis is not None and subject.analysis.fit.details.coefficient_draws is not None,
+        spiked=tables.selects(update) and update["prior"] != "ssvs",
         pictures={kind: [_picture(panel) for panel in plots.KINDS[kind][0](subject)] for kind in _PICTURED},
         csv=_address("text/csv", coefficients_csv(update)),
     )

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from streambma.arrays import Floats, Ints
 from streambma.engine.analysis import Analysis
@@ -106,6 +106,10 @@ def coefficients(subject: Subject) -> list[Panel]:
         if name:
             mean, lower, upper = np.exp(np.clip([mean, lower, upper], -100, 100))
             axes.set_xscale("log")
+            decades = math.log10(max(upper.max(), 1) / min(lower.min(), 1))
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
         colours = [BLUE if row["pip"] >= 0.5 else GREY for row in slopes]
         axes.axvline(1 if name else 0, color=GREY, linewidth=0.8)
         axes.hlines(range(len(slopes)), lower, upper, colors=colours)
@@ -176,7 +180,7 @@ def smooths(subject: Subject) -> list[Panel]:
         axes.fill_between(smooth["grid"], smooth["lower"], smooth["upper"], color=BLUE, alpha=0.15, linewidth=0)
         axes.plot(smooth["grid"], smooth["mean"], color=BLUE)
 
-    return [Panel(smooth["term"], partial(draw, smooth)) for smooth in subject.update["smooths"]]
+    return [Panel(smooth["term"], partial(draw, smooth), (5.4, 3.0)) for smooth in subject.update["smooths"]]
 
 
 def validation(subject: Subject) -> list[Panel]:
@@ -209,7 +213,7 @@ def history(subject: Subject) -> list[Panel]:
 
     def by_rows(axes: Axes) -> None:
         axes.set_xlabel("rows used", fontsize=9)
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.grid(axis="y", color="#e6eaef")
 
     def draw_inclusion(axes: Axes) -> None:
