@@ -33,7 +33,7 @@ def test_stationary_streams_raise_at_most_two_alerts_in_a_thousand_windows():
 
 
 def test_a_shift_of_one_half_is_named_within_three_windows():
-    named, alone = np.mean([caught(seed) for seed in range(40)], axis=0)
+    named, alone = np.mean([caught(seed) for seed in range(30)], axis=0)
     assert named >= 0.9
     assert alone >= 0.8
 

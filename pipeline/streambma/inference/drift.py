@@ -24,6 +24,7 @@ from streambma.inference.window import Window
 _INTERCEPT_SD, _SLOPE_SD, _VAGUE_SD = 10.0, 2.5, 1e4
 # Relative to the information, what counts as none.
 _NEGLIGIBLE = 1e-10
+_WILD = 1e4
 _NEWTON_STEPS = 50
 # Once the rows are known to have changed, a term is named on this much evidence.
 _NAMING_LEVEL = 0.01
@@ -140,7 +141,10 @@ def contrast(earlier: Stretch, later: Stretch, prior: Floats) -> Contrast:
     values, vectors = np.linalg.eigh(root.T @ gain)
     whiten = vectors / np.sqrt(dispersion * (1 + np.maximum(values, 0)))
     uncertainty = gain.T @ earlier.spread @ gain
-    for spread in (later.spread, both.spread * (later.information[0, 0] / both.information[0, 0])):
+    pooled = both.spread * (later.information[0, 0] / both.information[0, 0])
+    # One wild value long ago must not swamp the other columns in rounding error.
+    held = 1 / np.maximum(np.sqrt(np.diag(pooled) / dispersion) / (_WILD * scale), 1)
+    for spread in (later.spread, pooled * np.outer(held, held)):
         values, vectors = np.linalg.eigh(whiten.T @ (inverse_root.T @ spread @ inverse_root + uncertainty) @ whiten)
         whiten = whiten @ vectors / np.sqrt(np.maximum(values, 1))
     return Contrast(score @ whiten, (root @ whiten).T)
