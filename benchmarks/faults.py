@@ -1,6 +1,6 @@
-"""Do the figures survive faults? Three workers for each method go through 54, on a local Apache Kafka.
+"""Do the figures survive faults? For each method, three workers on six partitions go through 52, on a local Kafka.
 
-Usage: python benchmarks/faults.py [SEED]
+Usage: python benchmarks/faults.py [METHOD ...]
 """
 
 import os
@@ -13,15 +13,15 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random
 import tempfile
 
-CASES = [("adaptive", 6), ("nig", 6), ("online2", 6), ("smc", 6)]
-ROUNDS, MORE_KILLS = 4, 6
+PARTITIONS, ROUNDS = 6, 5
 
 if __name__ == "__main__":
-    from support.faults import FAULTS, run_suite
+    from support.faults import FAULTS, MODELS, run_suite
 
-    seed = int(sys.argv[1]) if len(sys.argv) > 1 else 0
-    faults = [*FAULTS * ROUNDS, *["sigkill"] * MORE_KILLS]
-    random.Random(seed).shuffle(faults)
+    # A broker takes long to start, so its two faults come once each.
+    faults = [fault for fault in FAULTS for _ in range(1 if fault.startswith("broker") else ROUNDS)]
+    random.Random(0).shuffle(faults)
+    cases = [(method, PARTITIONS) for method in sys.argv[1:] or MODELS]
     with tempfile.TemporaryDirectory() as folder:
-        run_suite(Path(folder), CASES, faults, seed, lambda line: print(line, flush=True))
+        run_suite(Path(folder), cases, faults, say=lambda line: print(line, flush=True))
     print(f"all checks passed after {len(faults)} faults")

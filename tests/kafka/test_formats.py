@@ -13,10 +13,10 @@ import pytest
 
 from streambma import OnlineBMA
 from streambma.errors import BrokerError
-from streambma.kafka import arrow
+from streambma.kafka import arrow, observations
 from streambma.kafka.avro_schema import AvroSchema
 from streambma.kafka.config import KafkaSpec
-from streambma.kafka.observations import codec_for, decode_columns
+from streambma.kafka.observations import codec_for
 from support.oracle import simulate
 from support.pipeline import SMALL, assert_same_posterior
 from support.registry import mock_registry
@@ -58,6 +58,11 @@ def saved(tmp_path):
 
 def codec(**settings):
     return codec_for(KafkaSpec(topics=["t"], **settings))
+
+
+def decode_columns(*arguments):
+    columns, faults = observations.decode_columns(*arguments)
+    return {name: each if isinstance(each, list) else each.to_pylist() for name, each in columns.items()}, faults
 
 
 def framed(schema_id, body):
@@ -129,6 +134,43 @@ def test_a_flat_name_with_a_dot_comes_before_a_nested_one():
 def test_send_fills_a_timestamp_field_from_text(saved):
     own = codec(schema_file=saved(record("Event", at={"type": "long", "logicalType": "timestamp-millis"})))
     assert own.decode(own.encode({"at": "2024-01-31T12:00:00"})) == {"at": datetime(2024, 1, 31, 12, tzinfo=UTC)}
+
+
+MIXED = record(
+    "Mixed",
+    skipped={"type": "fixed", "name": "Id", "size": 3},
+    a=["null", "long", "string", "boolean"],
+    b="double",
+    c=record("Inner", d="float", e={"type": "enum", "name": "E", "symbols": ["x", "yy", "zzz"]}),
+    raw="bytes",
+    f=["null", "string"],
+)
+
+
+@pytest.mark.parametrize("framing", [None, "single-object"])
+@pytest.mark.parametrize("own", [False, True])
+def test_the_compiled_reader_agrees_with_fastavro_on_sound_and_damaged_messages(saved, framing, own):
+    reader, draw = codec(framing=framing, schema_file=saved(MIXED) if own else None), random.Random(0)
+    names, messages = ["a", "b", "c.d", "c.e", "f", "absent"], []
+    for number in range(6000):
+        row = {
+            "a": draw.choice([None, -3, 2**40, 2**60 + 1, "é€😀", True]),
+            "b": draw.gauss(0, 1e6),
+            "c.d": draw.random(),
+            "c.e": draw.choice(["x", "yy", "zzz"]),
+            "f": draw.choice([None, "text"]),
+        }
+        message = bytearray(reader.encode(row | {"skipped": b"abc", "raw": draw.randbytes(2)} if own else row))
+        if number % 2:
+            at = draw.randrange(len(message))
+            message[at : at + draw.choice([0, 1, 1, 99])] = draw.randbytes(draw.randrange(3))
+        messages.append(bytes(message))
+    assert reader.decode_many(messages, names)[1].sum() > 2400
+    compiled = decode_columns(reader, messages, names)
+    reader.decode_many = lambda *_: None
+    # As text, so that NaN equals NaN and True does not equal 1.
+    assert repr(compiled).split(",") == repr(decode_columns(reader, messages, names)).split(",")
+    assert len(compiled[1]) > 1000
 
 
 HUGE = plain("long", 2**62)

@@ -6,6 +6,7 @@ import fastavro
 import pytest
 
 from streambma import OnlineBMA
+from streambma.features.cells import cell
 from streambma.kafka import messages
 from streambma.kafka.config import KafkaSpec
 from streambma.kafka.messages import Rejection
@@ -67,7 +68,7 @@ def test_good_observations_survive_among_bad_ones(codec):
     bad = [None, b"", good[:-1], good + b"x", b"[1]", b"\x02\x02\xfe\xff\xff\xff\xff\x7f", b"[" * 100_000]
     columns, faults = decode_columns(codec, [good, *bad, codec.encode({"age": None, "sex": "f"})], ["age", "sex"])
     assert list(faults) == list(range(1, 8))
-    assert [(columns["age"][row], columns["sex"][row]) for row in (0, 8)] == [(31, "m"), (None, "f")]
+    assert [(cell(columns["age"], row), cell(columns["sex"], row)) for row in (0, 8)] == [(31, "m"), (None, "f")]
 
 
 def test_a_value_that_the_feeds_schema_cannot_hold_is_named(tmp_path):

@@ -77,4 +77,4 @@ def test_a_stopped_broker_gives_one_clear_error(secured, pipeline):
         sender.flush()
     assert worker.wait(60) == 1
     said = "\n".join(line for line in worker.log.read_text().splitlines() if " INFO " not in line)
-    assert re.fullmatch("error: .*no answer from Kafka.*", said)
+    assert re.fullmatch("error: .*Kafka at 127.0.0.1.*", said)

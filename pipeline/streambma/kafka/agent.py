@@ -7,9 +7,11 @@ partition next loads both, and reads on from there.
 import asyncio
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter
 from typing import Any, Generic, Protocol, TypeVar
 
 from faust.types import TP
@@ -127,7 +129,7 @@ class Agent(Generic[State]):
             if fetch.start > position:
                 await self._fetch_again(place, lane)
             elif fetch.end > position:
-                if records := [record for record in fetch.records if record.offset >= position]:
+                if records := fetch.records[bisect_left(fetch.records, position, key=attrgetter("offset")) :]:
                     lane.state = await self._compute(self._stage.advance, lane.state, *place, records)
                     lane.active_at, lane.paused = time.monotonic(), False
                 lane.move_to(fetch.end)

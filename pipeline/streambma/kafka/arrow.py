@@ -114,16 +114,16 @@ def _field(data: bytes, table: int, number: int) -> int:
 
 
 def _column(table: pa.Table, name: str) -> pa.ChunkedArray:
-    while name not in table.column_names:
+    while not (found := table.schema.get_all_field_indices(name)):
         parents = [
             field for field in table.schema if pa.types.is_struct(field.type) and name.startswith(f"{field.name}.")
         ]
         if not parents:
             return pa.chunked_array([pa.nulls(table.num_rows)])
         table = table.select([parents[0].name]).flatten()
-    if table.column_names.count(name) > 1:
+    if len(found) > 1:
         raise _Refusal(f"two columns are named {name}")
-    return table.column(name)
+    return table.column(found[0])
 
 
 def _cells(name: str, column: pa.ChunkedArray) -> cells.Cells:
@@ -135,6 +135,8 @@ def _cells(name: str, column: pa.ChunkedArray) -> cells.Cells:
             return pa.nulls(len(column), pa.float64())
         raise _Refusal(f"{name} has the Arrow type {kind!s:.60}, which is not a number, text or a time")
     column.validate(full=True)
+    if plain and kind == column.type and column.num_chunks == 1:
+        return column.chunk(0)
     target = (
         pa.large_string()
         if cells.is_text(kind)

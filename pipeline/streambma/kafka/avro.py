@@ -1,16 +1,18 @@
 """Avro observations in their three framings. The config names the framing; a message never chooses it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import fastavro
 
+from streambma.arrays import Flags
 from streambma.errors import InputError
 from streambma.features import cells
+from streambma.kafka.avro_columns import FetchColumns, Reading, Uncovered
 from streambma.kafka.avro_schema import AvroSchema
 from streambma.kafka.config import Framing, KafkaSpec
 from streambma.kafka.messages import CONFLUENT, SINGLE_OBJECT, schema_text, to_avro
@@ -43,9 +45,27 @@ class AvroCodec:
             self._by_header = {SINGLE_OBJECT + schema.fingerprint: schema for schema in schemas}
         self._header_bytes = {"plain": 0, "confluent": 5, "single-object": 10}[self._framing]
 
-    def begin_fetch(self) -> None:
+    def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> tuple[cells.Columns, Flags] | None:
         # An id that the registry lacked for the last fetch may have been registered since.
         self._unknown.clear()
+        size, readings = self._header_bytes, {}
+        for head in {message[:size] for message in messages} if size else {b""}:
+            with suppress(ValueError):
+                schema = (self._by_header.get(head) or self._find(head)) if size else self._schema
+                if reading := _reading(schema, tuple(names)):
+                    readings[head] = reading
+        if not readings:
+            return None
+        fetch = FetchColumns(messages, names, list(readings.values()))
+        allowed = fetch.ends > fetch.starts
+        if not size:
+            # Whatever `_refuse_framed` may refuse is left to it.
+            allowed &= ~fetch.starting_with(self._own_header)
+            if self._spec.framing is None:
+                allowed &= ~fetch.starting_with(CONFLUENT * 2) | fetch.starting_with(CONFLUENT * 5)
+        for head, reading in readings.items():
+            fetch.read(reading, allowed & fetch.starting_with(head), size)
+        return fetch.columns(), fetch.done
 
     def decode(self, message: bytes) -> Mapping[str, Any]:
         if start := self._header_bytes:
@@ -142,6 +162,18 @@ class AvroCodec:
                 if fastavro.validate({"value": reading}, holder, raise_errors=False):
                     return reading
         raise ValueError(f"{name} is {cells.show(value)}, which its Avro type cannot hold")
+
+
+@lru_cache(_CACHED_SCHEMAS)
+def _reading(schema: AvroSchema, names: tuple[str, ...]) -> Reading | None:
+    """None if the compiled code does not cover the schema."""
+    as_map = schema.name == _OBSERVATION
+    if as_map and schema.fingerprint != AvroSchema([schema_text("observation")]).fingerprint:
+        return None
+    try:
+        return Reading(schema, names, as_map=as_map)
+    except Uncovered:
+        return None
 
 
 def scalar(value: object) -> object:

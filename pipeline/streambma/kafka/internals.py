@@ -56,7 +56,11 @@ class _WholeFetch(aiokafka.consumer.fetcher.FetchResult):  # type: ignore[misc]
         if not self.has_more() or not self.check_assignment(place):
             return []
         start = self._assignment.state_value(place).position
-        records = super().getall()
+        # A batch's own records have all that a stage reads; wrapping each would cost more than decoding it.
+        self._partition_records._consumer_record = lambda _, record: record
+        records = list(self._partition_records._records_iterator)
+        self._update_position()
+        self._partition_records: Any = None
         return [Fetch(place.topic, place.partition, start, self._assignment.state_value(place).position, records)]
 
 

@@ -1,11 +1,13 @@
 """Observations on the wire: a fetch's messages to columns for the worker, and rows to messages for `send`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 import orjson
 
+from streambma.arrays import Flags
 from streambma.features import cells
 from streambma.kafka import arrow
 from streambma.kafka.avro import AvroCodec, scalar
@@ -17,7 +19,8 @@ MAX_MESSAGE_BYTES = 8 << 20
 class Codec(Protocol):
     """One row a message. Both directions raise ValueError with a reason that a user can read."""
 
-    def begin_fetch(self) -> None: ...
+    def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> tuple[cells.Columns, Flags] | None:
+        """Called first for each fetch: the columns of the messages that compiled code can read, and which those are."""
 
     def decode(self, message: bytes) -> Mapping[str, Any]: ...
 
@@ -60,18 +63,28 @@ def decode_columns(
     codec: Codec, messages: Sequence[bytes | None], names: Sequence[str]
 ) -> tuple[cells.Columns, dict[int, str]]:
     """A row for every message, and the reason for each that could not be decoded."""
-    codec.begin_fetch()
-    rows: list[Mapping[str, Any]] = []
+    sound = [message if message and len(message) <= MAX_MESSAGE_BYTES else b"" for message in messages]
+    columns, done = codec.decode_many(sound, names) or (None, np.zeros(len(messages), dtype=np.bool_))
+    rows: dict[int, Mapping[str, Any]] = {}
     faults = {}
-    for index, message in enumerate(messages):
+    for index in np.flatnonzero(~done).tolist():
         try:
-            rows.append(codec.decode(_sized(message)))
+            rows[index] = codec.decode(sound[index] or _sized(messages[index]))
         except ValueError as error:
             faults[index] = str(error)
-            rows.append({})
-    return {
-        name: [_nested(row, name) for row in rows] if "." in name else [row.get(name) for row in rows] for name in names
-    }, faults
+    if columns is None:
+        every = [rows.get(index, {}) for index in range(len(messages))] if faults else rows.values()
+        return {name: _cells(every, name) for name in names}, faults
+    if rows:
+        columns = {name: column if isinstance(column, list) else column.to_pylist() for name, column in columns.items()}
+        for name, column in columns.items():
+            for index, value in zip(rows, _cells(rows.values(), name), strict=True):
+                column[index] = value
+    return columns, faults
+
+
+def _cells(rows: Iterable[Mapping[str, Any]], name: str) -> list[Any]:
+    return [_nested(row, name) for row in rows] if "." in name else [row.get(name) for row in rows]
 
 
 def _sized(message: bytes | None) -> bytes:
@@ -94,8 +107,8 @@ def _nested(row: Mapping[str, Any], name: str) -> Any:
 
 
 class _Json:
-    def begin_fetch(self) -> None:
-        """Nothing is remembered between fetches."""
+    def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> None:
+        """Every message goes through orjson."""
 
     def decode(self, message: bytes) -> Mapping[str, Any]:
         try:

@@ -12,6 +12,7 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+from aiokafka.errors import KafkaError
 from faust.auth import SASLCredentials
 from faust.types import TP
 
@@ -167,6 +168,8 @@ class _Worker:
         """Faust would log an agent's exception and go on without the rows. Here it ends the worker."""
         try:
             await job()
+        except KafkaError as error:
+            self._end(BrokerError(f"a request to Kafka at {self._config.kafka.brokers} failed: {error}"))
         except Exception as error:
             self._end(error)
 
