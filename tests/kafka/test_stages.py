@@ -72,7 +72,7 @@ def test_without_a_time_column_the_messages_timestamps_count():
     assert [(update["window_start"], update["n"]) for update in stages.closed] == [(SENT_AT // 60_000 * 60_000, 20)]
 
 
-@pytest.mark.parametrize("model", [SMALL, ONE_OWNER])
+@pytest.mark.parametrize("model", [SMALL, ONE_OWNER, SMALL | {"method": "smc", "particles": 100, "warmup_rows": 120}])
 def test_each_key_has_the_model_of_its_own_rows(model):
     frame = simulate("binomial", 900).assign(site=np.random.default_rng(0).choice(["a/1", "NA", "é"], 900))
     rows = frame.to_dict("records")

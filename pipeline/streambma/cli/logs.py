@@ -2,6 +2,7 @@
 
 import json
 import logging
+import threading
 from datetime import UTC, datetime
 
 from streambma.report.text import printable
@@ -32,6 +33,8 @@ def set_up(pipeline: str, *, as_json: bool = False, verbose: bool = False) -> No
     others = logging.INFO if verbose else logging.CRITICAL + 1
     logging.basicConfig(level=others, handlers=[handler], force=True)
     logging.captureWarnings(True)
+    # A client's thread can fail on its way out; the worker's own error names the cause.
+    threading.excepthook = lambda failed: logging.error("a thread failed", exc_info=failed.exc_value)
     logging.getLogger("streambma").setLevel(logging.INFO)
     # Faust logs under the module of each class that extends it.
     logging.getLogger("streambma.kafka.internals").setLevel(others)

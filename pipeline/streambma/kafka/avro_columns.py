@@ -101,7 +101,8 @@ def _typed(data: Bytes, kind: int, absent: Flags, number: Floats, start: Ints) -
 
 
 def _plan(schema: AvroSchema, names: Sequence[str]) -> tuple[kernels.Plan, list[str]]:
-    columns, unions, first = [], [], [0]
+    columns: list[int] = []
+    unions, first = [], [0]
     branches: list[tuple[int, int, int]] = []
     symbols: list[str] = []
     for path, declared in _fields(schema, schema.parsed, ""):

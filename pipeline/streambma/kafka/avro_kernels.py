@@ -3,7 +3,7 @@
 They take only what is plainly well formed. Any other message is left unread, for fastavro to judge.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +47,7 @@ class Values(NamedTuple):
 @inlined
 def _long(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """A zigzag number of up to eight bytes, and the position after it."""
-    value = 0
+    value: Any = 0
     for shift in range(0, 56, 7):
         if at >= end:
             break

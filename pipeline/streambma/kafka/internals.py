@@ -72,6 +72,10 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
         consumer._fetch_max_wait_ms = _FETCH_WAIT_MS
         return consumer
 
+    def on_crash(self, msg: str, *fmt: Any, **kwargs: Any) -> None:
+        """Mode would print a traceback, as when a stop cancels a failing fetch. The worker reports real causes."""
+        logging.getLogger(__name__).error(msg.format(*fmt), exc_info=True)
+
     async def _commit(self, offsets: Mapping[TP, int]) -> bool:
         """Nothing resumes from the group's offsets, so a failed commit need not stop the worker."""
         cursors = cast("Consumer", self.consumer).cursors.copy()
