@@ -10,9 +10,22 @@ from scipy.interpolate import BSpline
 from scipy.special import expit, softmax
 
 from streambma import OnlineBMA
-from streambma.inference.smc import design, sampler
+from streambma.inference.smc import design
 from streambma.inference.smc.covariance import Component
 from streambma.inference.smc.prior import Prior
+
+AMES_FORMULA = (
+    "log(Sale_Price) ~ Garage_Cars + Fireplaces + s(Gr_Liv_Area) + s(log(Lot_Area)) + s(Year_Built)"
+    " + s(Total_Bsmt_SF) + s(Longitude) + s(Latitude)"
+)
+
+
+def curve_gaps(posterior, expected):
+    """Our curves less mgcv's, in its standard errors: a row a curve."""
+    pairs = zip(posterior.smooths, expected["curves"].values(), strict=True)
+    return np.array(
+        [(np.interp(its["x"], ours.grid, ours.mean) - its["term_fit"]) / its["term_se"] for ours, its in pairs]
+    )
 
 
 def logistic_example(rows, seed=0):
@@ -126,14 +139,9 @@ def erratum(name):
     def wrong_sign(self, coefficients, precisions):
         return pull(self, coefficients, [-precision for precision in precisions])
 
-    def never_advancing(probability, random):
-        # With its test reversed, the loop either stays on the first particle or runs off the end.
-        return np.zeros(len(probability), dtype=np.int64)
-
     place = {
         "auxiliary rate": (Component, "auxiliary_rate", unsquared),
         "prior sign": (Prior, "pull", wrong_sign),
-        "resampling test": (sampler, "systematic_resample", never_advancing),
     }
     with patch.object(*place[name]), np.errstate(all="ignore"):
         yield

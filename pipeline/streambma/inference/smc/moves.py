@@ -20,6 +20,7 @@ from streambma.inference.smc.weights import stratified_normal
 QUARTER_TURN = math.pi / 2
 _MOST_LEAPS = 12
 _WANTED_ACCEPTANCE = 0.7
+_ATTEMPTS = 3
 _T_FREEDOM = 5
 _REDRAWN = 4
 _WALKING_SHARE = 0.25
@@ -66,6 +67,14 @@ class Mover:
         self.acceptance = 1.0
 
     def sweep(self, target: Target, cloud: Cloud, proposal: Proposal) -> Cloud:
+        """A sweep that leaves most coefficients where they were is repeated, with the shorter step that it led to."""
+        for _ in range(_ATTEMPTS):
+            cloud = self._sweep(target, cloud, proposal)
+            if self.acceptance > _WANTED_ACCEPTANCE / 2:
+                break
+        return cloud
+
+    def _sweep(self, target: Target, cloud: Cloud, proposal: Proposal) -> Cloud:
         count, accepted = len(cloud.noise), 0
         fresh = stratified_normal(count, target.prior.width, self._random)
 
@@ -92,7 +101,8 @@ class Mover:
         with np.errstate(all="ignore"):
             cloud = target.in_blocks(count, move)
         self.acceptance = accepted / count
-        self.step = min(max(self.step * math.exp(1.5 * (self.acceptance - _WANTED_ACCEPTANCE)), 1e-3), QUARTER_TURN)
+        surplus = self.acceptance - _WANTED_ACCEPTANCE
+        self.step = min(max(self.step * math.exp(min(1.5 * surplus, 0.5 * surplus)), 1e-3), QUARTER_TURN)
         return cloud
 
     def _gibbs(self, target: Target, cloud: Cloud) -> Floats:
