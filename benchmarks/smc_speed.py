@@ -21,7 +21,7 @@ from streambma.inference.smc.splines import spline_basis
 from streambma.inference.smc.weights import systematic_resample
 from support.smc import bumps, errors, fitted_state, logistic_example, means_and_sds, mixed_quadrature, quadrature
 
-PARTICLES, SEEDS, WINDOWS, SCALES = 1000, 3, (500, 100, 10), np.array([10.0, 1.0])
+PARTICLES, SEEDS, WINDOWS, SCALES = 1000, 3, (100, 10), np.array([10.0, 1.0])
 
 
 def weighted(draws, log_weight):
