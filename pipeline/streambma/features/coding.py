@@ -70,13 +70,15 @@ class Coding:
                     f"a random slope must be a number, and {factor.column} in {term.text()} is a factor; "
                     f'write I({factor.column} == "level"), or group by it too, as in (1 | g/{factor.column})'
                 )
+        # What each numeric variable's column holds.
+        self.computed = list(map(number_in, self.numeric))
         self.outcomes = self._outcomes(levels)
         self.counts = self._counts()
         self.weights = Name(weights) if weights else None
         responses = self.counts or ([] if self.outcomes else [formula.response])
         # Every column that a row needs.
         self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights])]))
-        computed = [*map(number_in, self.numeric), *formula.offsets, *responses, *filter(None, [self.weights])]
+        computed = [*self.computed, *formula.offsets, *responses, *filter(None, [self.weights])]
         self.inputs = tuple(dict.fromkeys(use for node in computed for use in inputs(node)))
         for column, as_text in self.inputs:
             if not as_text and (column in levels or column in open_factors):

@@ -8,6 +8,8 @@ A smooth stores its variable. Random terms are numbered after the others; each s
 variables, then an indicator for each group.
 """
 
+import math
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -42,6 +44,7 @@ class Layout:
     def __init__(self, coding: Coding, levels: Levels) -> None:
         self._coding = coding
         self.levels = levels
+        self._names: dict[int, str] = {}
         self.columns = [
             Column(term, cell)
             for term, factors in enumerate(coding.term_factors)
@@ -77,37 +80,53 @@ class Layout:
 
     def name(self, position: int) -> str:
         """A coefficient's name, such as `age:sex[m]`."""
-        column = self.columns[position]
-        cell = iter(column.cell)
-        return ":".join(
-            f"{render(variable)}[{next(cell)}]" if variable in self._coding.factors else render(variable)
-            for variable in self._coding.formula.terms[column.term]
-        )
+        if position not in self._names:
+            column = self.columns[position]
+            cell = iter(column.cell)
+            self._names[position] = ":".join(
+                f"{render(variable)}[{next(cell)}]" if variable in self._coding.factors else render(variable)
+                for variable in self._coding.formula.terms[column.term]
+            )
+        return self._names[position]
 
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""
         design = np.zeros((len(rows), len(self.columns)))
-        number = {variable: index for index, variable in enumerate(self._coding.numeric)}
-        start = 0
-        for term, factors in zip(self._coding.formula.terms, self._coding.term_factors, strict=True):
-            values = [rows.numbers[:, number[variable]] for variable in term if variable in number]
-            value = values[0] if len(values) == 1 else np.prod(values, axis=0)
-            if factors:
-                shape = [len(self.levels[factor]) for factor in factors]
-                cell = np.ravel_multi_index(tuple(rows.codes[:, factors].T), shape)
-                design[np.arange(len(rows)), start + cell] = value
-                start += int(np.prod(shape))
-            else:
-                design[:, start] = value
-                start += 1
-        for random, factor in zip(self._coding.formula.random, self._coding.random_factors, strict=True):
-            design[:, start : start + len(random.slopes)] = rows.numbers[:, [number[slope] for slope in random.slopes]]
-            start += len(random.slopes)
+        copies, products = self._plan
+        for start, source, count in copies:
+            design[:, start : start + count] = rows.numbers[:, source : source + count]
+        for start, numbers, factors in products:
+            codes, values = rows.codes[:, factors], np.prod(rows.numbers[:, numbers], axis=1)
             # A row to predict may come from a group not seen yet, and then has no indicator.
-            known = np.flatnonzero(rows.codes[:, factor] >= 0)
-            design[known, start + rows.codes[known, factor]] = 1.0
-            start += len(self.levels[factor])
+            known = np.flatnonzero((codes >= 0).all(axis=1))
+            shape = [len(self.levels[factor]) for factor in factors]
+            cell = np.ravel_multi_index(tuple(codes[known].T), shape) if factors and len(known) else 0
+            design[known, start + cell] = values[known]
         return design
+
+    @cached_property
+    def _plan(self) -> tuple[list[list[int]], list[tuple[int, list[int], list[int]]]]:
+        """Runs of numbers to copy, as (column, number, count); and products, as (column, numbers, factors)."""
+        coding = self._coding
+        number = {variable: index for index, variable in enumerate(coding.numeric)}
+        blocks = [
+            ([number[variable] for variable in term if variable in number], factors)
+            for term, factors in zip(coding.formula.terms, coding.term_factors, strict=True)
+        ]
+        for random, factor in zip(coding.formula.random, coding.random_factors, strict=True):
+            blocks += [([number[slope]], []) for slope in random.slopes]
+            blocks.append(([], [factor]))
+        copies: list[list[int]] = []
+        products, start = [], 0
+        for numbers, factors in blocks:
+            if factors or len(numbers) > 1:
+                products.append((start, numbers, factors))
+            elif copies and start - copies[-1][0] == numbers[0] - copies[-1][1] == copies[-1][2]:
+                copies[-1][2] += 1
+            else:
+                copies.append([start, numbers[0], 1])
+            start += math.prod(len(self.levels[factor]) for factor in factors)
+        return copies, products
 
 
 def _display_order(factor: Factor, seen: tuple[str, ...]) -> list[str]:

@@ -11,7 +11,6 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.features import cells
 from streambma.features.arithmetic import evaluate
 from streambma.features.coding import MAX_LABEL_LENGTH, Coding, Factor, Levels
-from streambma.features.effects import number_in
 from streambma.features.syntax import Name, Node, render
 
 # Cross-products of interactions of such values still fit in a float.
@@ -44,8 +43,8 @@ class Rows:
         return len(self.response)
 
     def __getitem__(self, rows: slice | Ints) -> "Rows":
-        parts: dict[str, Any] = {name: getattr(self, name)[rows] for name in _PER_ROW}
-        return replace(self, **parts)
+        vectors = self.response[rows], self.offset[rows], self.cases[rows], self.trials[rows]
+        return Rows(*vectors, self.numbers[rows], self.codes[rows], self.levels)
 
     def followed_by(self, later: "Rows") -> "Rows":
         """`later` was read with these rows' levels, which its own extend."""
@@ -91,9 +90,7 @@ def read_rows(
         cases = reader.value(weights)
         faulty = (cases <= 0) | (cases > _LARGEST_COUNT)
         reader.refuse(faulty, lambda row: f"the weight {weights.text} must be positive, not {cases[row]:g}")
-    numbers = np.empty((len(coding.numeric), reader.count))
-    for index, variable in enumerate(coding.numeric):
-        numbers[index] = reader.value(number_in(variable))
+    numbers = reader.values(coding.computed)
     offset = sum((reader.value(node) for node in coding.formula.offsets), np.zeros(reader.count))
     if coding.family != "gaussian":
         reader.refuse(
@@ -128,6 +125,7 @@ class _Reader:
         self.usable = np.ones(self.count, dtype=np.bool_)
         self.usable[list(unusable)] = False
         self._numbers: dict[str, Floats] = {}
+        self._converted = cache(lambda column: cells.to_numbers(columns[column]))
         self._labels = cache(lambda column: cells.to_labels(columns[column]))
 
     def refuse(self, faulty: Flags, reason: Callable[[int], str]) -> None:
@@ -140,6 +138,16 @@ class _Reader:
         if not isinstance(node, Name):
             self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large")
         return np.where(self.usable, values, 0.0) if self.reasons else values
+
+    def values(self, nodes: list[Node]) -> Floats:
+        """A row for each node. Plain columns are checked all at once, and only a faulty one by itself."""
+        values = np.full((len(nodes), self.count), np.nan)
+        for index, node in enumerate(nodes):
+            if isinstance(node, Name):
+                values[index] = self._converted(node.text)
+        for index in np.flatnonzero(~(np.abs(values) <= _LARGEST_VALUE).all(axis=1)).tolist():
+            values[index] = self.value(nodes[index])
+        return values
 
     def response(self, coding: Coding) -> Floats:
         if coding.outcomes:
@@ -229,7 +237,7 @@ class _Reader:
 
     def numbers(self, column: str) -> Floats:
         if column not in self._numbers:
-            values = self._numbers[column] = cells.to_numbers(self._columns[column])
+            values = self._numbers[column] = self._converted(column)
             self._require(column, ~np.isnan(values), "a number (if the column is a factor, declare its levels)")
             self._require(column, np.abs(values) <= _LARGEST_VALUE, f"a number within ±{_LARGEST_VALUE:g}")
         return self._numbers[column]
