@@ -89,6 +89,7 @@ def test_a_wrongly_guessed_baseline_is_an_error_and_not_a_flipped_sign():
         (lambda: fit(FRAME.assign(x0=None)), "x0 has no values"),
         (lambda: fit(FRAME, levels={"gg": ["a"]}), "no column 'gg'"),
         (lambda: fit(FRAME).predict(FRAME.assign(g="z")), "row 0 .*g is 'z', not one of its levels"),
+        (lambda: fit(FRAME, levels={"g": [*"abcz"]}).predict(FRAME.assign(g="z")), r"levels \(a, b, c\)"),
         (lambda: fit(FRAME).merge(fit(FRAME, "y ~ x0")), "its formula is 'y ~ x0'"),
         (lambda: fit(WORDS).merge(fit(WORDS, levels={"y": ["dead", "alive"]})), "baseline outcome"),
     ],

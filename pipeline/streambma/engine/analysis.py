@@ -84,7 +84,7 @@ class Analysis:
         """The mean of each row that can be predicted, with intervals given a `level`; and why the others cannot."""
         if not self.summary.count:
             raise InputError("the model has used no rows yet, so it cannot predict")
-        rows, faults = read_rows(self.engine.coding, columns, self.summary.levels, predicting=True)
+        rows, faults = self._predictable(columns)
         names = PREDICTED if level else PREDICTED[:1]
         figures = np.empty((len(names), len(rows)))
         for start in range(0, len(rows), _BLOCK_ROWS):
@@ -98,3 +98,18 @@ class Analysis:
                 figures[1:3, block] = predictive.credible_interval(self.family, mixture, level)
                 figures[3:, block] = predictive.predictive_interval(self.family, mixture, level)
         return dict(zip(names, figures, strict=True)), faults
+
+    def _predictable(self, columns: Columns) -> tuple[Rows, dict[int, str]]:
+        """A declared level that no row has had yet has no effect to predict with, so it is refused as unknown."""
+        coding, levels = self.engine.coding, self.summary.levels
+        absent = {
+            (coding.formula.terms[term][0], *cell)
+            for (term, cell), share in zip(self.layout.columns, self.summary.moments.mean, strict=False)
+            if not share and term < len(coding.formula.terms) and len(coding.formula.terms[term]) == 1
+        }
+        seen = tuple(
+            tuple(level for level in names if (variable, level) not in absent)
+            for variable, names in zip(coding.factors, levels, strict=True)
+        )
+        rows, faults = read_rows(coding, columns, seen, predicting=True)
+        return rows.recoded(levels), faults
