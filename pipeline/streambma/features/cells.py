@@ -23,6 +23,7 @@ Columns: TypeAlias = Mapping[str, Cells]
 # "none" is not among these: it is a common level.
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+_FLOAT = pa.float64()
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -61,6 +62,8 @@ def to_numbers(cells: Cells) -> Floats:
             with suppress(OverflowError):
                 return np.array(cells, dtype=np.float64)
         return np.array([to_number(value) for value in cells], dtype=np.float64)
+    if cells.type == _FLOAT:
+        return _floats(cells)
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if is_text(cells.type):
@@ -137,7 +140,11 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def _floats(cells: pa.Array) -> Floats:
-    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    floats = cells if cells.type == _FLOAT else cells.cast(_FLOAT, safe=False)
+    if floats.null_count or not len(floats):
+        return np.asarray(floats.to_numpy(zero_copy_only=False))
+    # Several times quicker than to_numpy, which also imports pandas.
+    return np.frombuffer(floats.buffers()[1], np.float64, len(floats), 8 * floats.offset)
 
 
 def _text_to_numbers(cells: pa.Array) -> Floats:

@@ -47,11 +47,13 @@ class Frame:
         return cells.to_labels(column.dictionary).names if ordered else []
 
     def _cells(self, name: str) -> cells.Cells:
-        if self.names.count(name) > 1:
+        if len(self._keys) < len(self.names) and self.names.count(name) > 1:
             raise InputError(f"two columns are named {name!r}; rename one")
         column = self._data[self._keys[name]]
-        if isinstance(column, list):
+        if isinstance(column, list | pa.Array):
             return column
+        if isinstance(column, pa.ChunkedArray) and column.num_chunks == 1:
+            return column.chunk(0)
         if isinstance(column, str) or not hasattr(column, "__len__"):
             raise InputError(f"column {name!r} is a single value; give one row as a list that holds one dict")
         if hasattr(column, "to_arrow"):
