@@ -100,3 +100,25 @@ def test_the_crash_tutorial_and_then_the_consumer(pipeline, tmp_path):
     for process in pipeline.workers:
         process.terminate()
         assert process.wait(60) == 0
+
+
+@pytest.mark.kafka
+def test_the_readme_and_the_python_reference(pipeline, tmp_path):
+    reader = Reader(tmp_path, {"--name first-feed": f"--name {pipeline.name} --brokers {pipeline.address}"})
+
+    def shell(command):
+        log = tmp_path / f"background-{len(pipeline.workers)}.log"
+        if command.startswith("streambma tail"):
+            # It follows the feed until a reader presses Ctrl-C.
+            command += f" > {log.with_suffix('.out')} &"
+        if command.endswith("&"):
+            pipeline.workers.append(reader.start(command.removesuffix("&"), log))
+            pipeline.workers[-1].log = log
+        elif not command.startswith("make "):  # which is how this test is run
+            reader.run(command)
+
+    reader.follow("../README.md", shell)
+    assert "26,217 rows used" in reader.printed
+    pipeline.wait_until(lambda: "n=26,217" in (tmp_path / "background-1.out").read_text(encoding="utf-8"))
+    reader.follow("python.md", shell)
+    assert reader.printed.startswith("['dvcat', 'seatbelt', 'ageOFocc']")

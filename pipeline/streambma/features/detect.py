@@ -16,6 +16,7 @@ from streambma.features.dates import read_moment
 
 # Enough rows to tell what a column holds.
 _SAMPLE_ROWS = 20_000
+_PLAINLY_NUMBERS = 1000
 # A factor may have a few levels such as 5 mg or 2024-01-01. A column with more is a quantity.
 _FEW_QUANTITIES = 12
 _DRESSED_NUMBER = re.compile(r"[-−+(<>≤≥~$€£¥₹ ]{0,4}[0-9][0-9.,' ]{0,30}(?:[-)%$€£¥₹]{1,2}|[^\W\d][^\d]{0,5})?")
@@ -86,6 +87,12 @@ class Profile:
         if not self.is_text:
             if self.numbers > _SAMPLE_ROWS / 2:
                 return
+            # Counting labels one by one is slow, and pointless for a column that is plainly numbers.
+            if not isinstance(column, list) and cells.is_text(column.type) and len(column) > _PLAINLY_NUMBERS:
+                found = int(np.isfinite(cells.to_numbers(column[:_SAMPLE_ROWS])).sum())
+                if found > 0.99 * min(len(column), _SAMPLE_ROWS):
+                    self.numbers += found
+                    return
             self._count(column[:_SAMPLE_ROWS])
             column = column[_SAMPLE_ROWS:]
         if len(column) and (self.is_text or self.empty) and not self.too_many_levels:
