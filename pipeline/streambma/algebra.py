@@ -70,7 +70,7 @@ class NormalInverseGamma:
             raise InputError(f"design, response and weights have {len(columns)}, {len(values)} and {len(counts)} rows")
         if np.any(counts < 0):
             raise InputError(f"weights cannot be negative, as that of row {np.argmax(counts < 0)} is")
-        moments = Moments.of(np.column_stack([columns, values]), counts)
+        moments = Moments.of(np.column_stack([columns, values]), None if weights is None else counts)
         return cls._of(moments, moments.weight, None)
 
     def __add__(self, other: "NormalInverseGamma") -> Self:

@@ -51,7 +51,7 @@ def test_processes_start_only_where_they_pay_and_are_exact_or_asked_for(tmp_path
     small, large = [str(tmp_path / "small")] * 2, [str(tmp_path / "large")] * 3
     (tmp_path / "small").write_text("x,y")
     with (tmp_path / "large").open("wb") as file:
-        file.truncate(40 << 20)
+        file.truncate(70 << 20)
 
     def count(files, jobs=None, **settings):
         return process_count(Engine(ModelSpec(formula="y ~ x", **settings)), files, jobs)

@@ -22,7 +22,7 @@ from streambma.files import ReadOptions, open_source
 from streambma.files.learn import feed
 
 # A process takes about as long to start as this many bytes take to read.
-_WORTH_A_PROCESS = 64 << 20
+_WORTH_A_PROCESS = 128 << 20
 # Each holds its own copy of the numeric libraries, and a chunk.
 _MOST_PROCESSES = 8
 

@@ -11,6 +11,9 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 
+# Many rows are taken in blocks that stay in the processor's cache.
+_BLOCK_ROWS = 1024
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -31,8 +34,13 @@ class Moments:
 
     @classmethod
     def of(cls, rows: Floats, weights: Floats | None = None) -> "Moments":
+        if weights is None and len(rows) > 2 * _BLOCK_ROWS:
+            total, done = cls.of(rows[:_BLOCK_ROWS]), _BLOCK_ROWS
+            while done < len(rows):
+                total, done = total + total._of_next(rows[done : 2 * done]), 2 * done
+            return total
         shares = np.ones(len(rows)) if weights is None else weights
-        weight = float(shares.sum())
+        weight = float(len(rows) if weights is None else weights.sum())
         if weight == 0:
             return cls.empty(rows.shape[1])
         mean = shares @ rows / weight
@@ -40,7 +48,26 @@ class Moments:
         remainder = shares @ centred / weight
         if weights is not None:
             centred *= np.sqrt(weights)[:, None]
-        return cls(weight, mean, remainder, centred.T @ centred - weight * np.outer(remainder, remainder))
+        return cls(weight, mean, remainder, centred.T @ centred - remainder[:, None] * remainder * weight)
+
+    def _of_next(self, rows: Floats) -> "Moments":
+        """The moments of at most as many rows again, in one pass and with no copy of them.
+
+        They are centred on these rows' mean, or not at all if that is within a standard deviation
+        of 0. Whatever cancels is then no larger than the scatter of both together, so costs no digit.
+        """
+        far = bool(np.any(self.weight * self.mean**2 > np.diag(self.scatter)))
+        centre, buffer, ones = self.mean * far, np.empty_like(rows[:_BLOCK_ROWS], np.float64), np.ones(_BLOCK_ROWS)
+        sums, products = np.zeros_like(self.mean), np.zeros_like(self.scatter)
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = np.asarray(rows[start : start + _BLOCK_ROWS], np.float64)
+            if far:
+                block = np.subtract(block, centre, out=buffer[: len(block)])
+            sums += ones[: len(block)] @ block
+            products += block.T @ block
+        shift = sums / len(rows)
+        mean = centre + shift
+        return Moments(float(len(rows)), mean, shift - (mean - centre), products - shift[:, None] * shift * len(rows))
 
     def __add__(self, other: "Moments") -> "Moments":
         if other.weight > self.weight:
