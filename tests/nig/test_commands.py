@@ -1,6 +1,7 @@
 """`fit` over several files, `merge` and `analyse`."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
+from streambma.cli.analyse import analyse
+from streambma.cli.merge import merge
 from streambma.engine.core import Engine
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.files import ReadOptions
 from streambma.files.parallel import feed_in_parallel, process_count
-from support.commands import refusal, streambma
+from support.commands import streambma
 from support.oracle import figures, simulate
 
 FRAME = simulate("gaussian", 900).sort_values("g", ascending=False)
@@ -81,7 +84,9 @@ def test_a_merge_that_is_refused_names_both_files_and_writes_nothing(tmp_path):
     east, west, both = (tmp_path / name for name in ("east", "west", "both"))
     OnlineBMA("y ~ x0").update(FRAME).save(east)
     OnlineBMA("y ~ x1").update(FRAME).save(west)
-    message = f"error: cannot merge {west} into {east}: its formula is 'y ~ x1', not 'y ~ x0'"
-    assert refusal("merge", east, west, "-o", both) == message
+    message = f"cannot merge {west} into {east}: its formula is 'y ~ x1', not 'y ~ x0'"
+    with pytest.raises(InputError, match=re.escape(message)):
+        merge([east, west], both)
     assert not both.exists()
-    assert "would overwrite" in refusal("analyse", east, "--draws", east)
+    with pytest.raises(InputError, match="would overwrite"):
+        analyse(east, draws=east)

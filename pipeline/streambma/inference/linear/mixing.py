@@ -21,8 +21,8 @@ _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100.0
 def with_mixing(details: Details, draws: Floats | Flags, setting: str) -> Details:
     """Add the worst figures of any quantity and, if they are poor, a caveat that names the `setting` to raise."""
     moving = draws[..., (draws != draws[0, 0]).any(axis=(0, 1))]
-    fewest = float(effective_size(moving).min(initial=draws.shape[0] * draws.shape[1]))
-    largest = float(r_hat(moving).max(initial=1.0))
+    fewest = float(effective_size(moving).min() if moving.size else draws.shape[0] * draws.shape[1])
+    largest = float(r_hat(moving).max() if moving.size else 1.0)
     caveats = details.caveats
     if (largest > _LARGEST_R_HAT or fewest < _FEWEST_EFFECTIVE) and all(old.kind != "not_mixed" for old in caveats):
         message = (
