@@ -18,7 +18,7 @@ from support.oracle import simulate
 from support.pipeline import SMALL, Pipeline
 from support.secure import LOGIN, secure_broker
 
-ROUNDS, MALFORMED, GOOD = 6, 10_000, 4000
+ROUNDS, MALFORMED, GOOD = 5, 10_000, 4000
 
 
 def memory(pipeline, worker):

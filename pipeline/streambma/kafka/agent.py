@@ -199,7 +199,9 @@ class Agent(Generic[State]):
             return position
         facts = "{}, partition {}, ".format(*place) + f"holds offsets {first} to {end}, but the state needs {position}"
         afresh = "give the config a new name to start afresh from what is left"
-        if position > end or place.topic == self._config.summaries_topic:
+        if position < first and place.topic == self._config.summaries_topic:
+            raise BrokerError(f"{facts}: another worker has moved on, so restart this one; if that fails too, {afresh}")
+        if position > end:
             raise BrokerError(f"{facts}: records were lost, or the topic was made anew; {afresh}")
         await self._compute(self._stage.outputs.rows_lost, *place, position, first)
         await asyncio.to_thread(self._publisher.flush)
