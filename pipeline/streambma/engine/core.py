@@ -60,6 +60,7 @@ class Engine:
     def __init__(self, spec: ModelSpec, *, relay: bool = False) -> None:
         self.spec = spec
         self.coding = spec.coding()
+        self.formula_text = str(self.coding.formula)
         self.method = METHODS[spec.chosen_method](spec)
         self.layout = lru_cache(maxsize=16)(partial(Layout, self.coding))
         self._memory = memory(spec)

@@ -32,7 +32,7 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         effective_n=analysis.context.size,
         rejected=summary.rejected,
         windows=summary.windows,
-        formula=str(engine.coding.formula),
+        formula=engine.formula_text,
         family=spec.family,
         link=spec.chosen_link,
         event=outcomes.declared[1] if outcomes and outcomes.declared[1:] else None,
@@ -86,9 +86,11 @@ def _bayes_factor(log_evidence: float | None, best: float | None) -> float | Non
 def _evidence(term: str, pip: float, prior: float, resolution: float) -> TermEvidence:
     held = min(max(pip, resolution), 1 - resolution)
     factor = held / (1 - held) * (1 - prior) / prior
-    side = "for" if factor > 1 else "against"
-    wording = (f"{word} {side}" for bound, word in _STRENGTHS if max(factor, 1 / factor) >= bound)
-    strength = next(wording, "not worth more than a bare mention")
+    strength, size = "not worth more than a bare mention", factor if factor > 1 else 1 / factor
+    for bound, word in _STRENGTHS:
+        if size >= bound:
+            strength = f"{word} {'for' if factor > 1 else 'against'}"
+            break
     return TermEvidence(term=term, pip=pip, prior=prior, bayes_factor=factor, strength=strength)
 
 

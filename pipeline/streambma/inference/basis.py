@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Basis:
         raw[..., 0] = working @ self.origin
         return np.asarray(raw)
 
-    @property
+    @cached_property
     def origin(self) -> Floats:
         """The working row at which every raw column is zero: it gives the raw intercept."""
         return np.append(1.0, -self.centre / self.unit)

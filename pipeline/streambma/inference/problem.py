@@ -92,6 +92,11 @@ class Problem:
         return self.steady.maximise_all(self.null if self.guess is None else self.basis.working(self.guess))
 
     @property
+    def _start(self) -> Floats:
+        """With no rows the likelihood is quadratic, and any start will do."""
+        return self.steady_mode if len(self.kept) else self.null
+
+    @property
     def steady_mode(self) -> Floats:
         return np.asarray(self._steady_fit.mode[0])
 
@@ -132,13 +137,13 @@ class Problem:
 
     @cached_property
     def full(self) -> Fits:
-        return self.objective.maximise_all(self.steady_mode)
+        return self.objective.maximise_all(self._start)
 
     @cached_property
     def _unpenalised(self) -> Fits:
         """The full model with a prior only where it must have one."""
         log_f = np.append(_INTERCEPT_PRIOR * self.one_outcome, _SEPARATION_PRIOR * self.separated)
-        return self.steady._replace(log_f=log_f).maximise_all(self.steady_mode)
+        return self.steady._replace(log_f=log_f).maximise_all(self._start)
 
     @property
     def _residual_freedom(self) -> float:
