@@ -60,7 +60,7 @@ class Rows:
         codes = self.codes.copy()
         for factor, (old, new) in enumerate(zip(self.levels, levels, strict=True)):
             place = {level: code for code, level in enumerate(new)}
-            codes[:, factor] = np.array([place.get(level, -1) for level in old], dtype=np.int64)[codes[:, factor]]
+            codes[:, factor] = np.array([*(place.get(level, -1) for level in old), -1])[codes[:, factor]]
         return replace(self, codes=codes, levels=levels)
 
 
