@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from streambma import OnlineBMA
 from streambma.inference import families
 from support.data import reference, reference_frame, worst_errors
-from support.oracle import FAMILIES, brute_force, figures, inclusion, simulate
+from support.oracle import brute_force, figures, glm_family, inclusion, simulate
 
 TERMS = ["x0", "x1", "x2", "x3", "g"]
 METHODS = ["adaptive", "offline", "online1", "online2", "changing"]
@@ -37,7 +37,7 @@ def test_the_full_model_of_one_window_is_statsmodels(method, name):
     model = OnlineBMA("y ~ g + x0 + x1 + offset(o)", method=method, prior="flat", **SETTINGS[name])
     posterior = model.update(frame).posterior()
     scale = 1 / posterior.diagnostics.get("gamma_shape", 1)
-    expected = smf.glm("y ~ g + x0 + x1", frame, family=FAMILIES[name], offset=frame["o"]).fit(tol=1e-12, scale=scale)
+    expected = smf.glm("y ~ g + x0 + x1", frame, family=glm_family(name), offset=frame["o"]).fit(tol=1e-12, scale=scale)
     assert_allclose(figures(posterior)[:, 1:3], np.column_stack([expected.params, expected.bse]), rtol=2e-4, atol=1e-5)
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from streambma import OnlineBMA
-from support.oracle import FAMILIES, brute_force, coverage, simulate
+from support.oracle import brute_force, coverage, glm_family, simulate
 
 TERMS = ["x0", "x1", "x2", "x3"]
 FORMULA = "y ~ " + " + ".join(TERMS)
@@ -49,7 +49,7 @@ def test_a_window_is_scored_before_it_is_learned_from(family):
     model = OnlineBMA(FORMULA, family, prior="flat").update(past)
     shape = model.posterior().diagnostics.get("gamma_shape")
     assert model.posterior().scores == {}
-    fit = (smf.ols(FORMULA, past) if family == "gaussian" else smf.glm(FORMULA, past, family=FAMILIES[family])).fit()
+    fit = (smf.ols(FORMULA, past) if family == "gaussian" else smf.glm(FORMULA, past, family=glm_family(family))).fit()
     mean, outcome = fit.predict(window), window["y"]
     density = {
         "gaussian": lambda: stats.t(fit.df_resid, mean, fit.scale**0.5).logpdf(outcome),

@@ -13,7 +13,7 @@ from streambma.inference.smc.covariance import Component
 from streambma.inference.smc.likelihood import Likelihood, Sums
 from streambma.inference.smc.splines import spline_basis
 from streambma.inference.smc.weights import systematic_resample
-from support.oracle import FAMILIES
+from support.oracle import glm_family
 from support.smc import erratum, errors, logistic_example, means_and_sds, mixed_quadrature, osullivan, quadrature
 
 
@@ -38,7 +38,7 @@ def test_poisson_with_offsets_and_case_weights():
     random = np.random.default_rng(0)
     x, exposure, weight = random.normal(2000, 5, 200), random.uniform(1e3, 1e4, 200), random.integers(1, 4, 200)
     y = random.poisson(exposure * np.exp(-11 + 0.1 * (x - 2000)))
-    fit = sm.GLM(y, sm.add_constant(x), FAMILIES["poisson"], exposure=exposure, freq_weights=weight).fit()
+    fit = sm.GLM(y, sm.add_constant(x), glm_family("poisson"), exposure=exposure, freq_weights=weight).fit()
     model = OnlineBMA("y ~ x + offset(log(e))", "poisson", method="smc", weights="w", warmup_rows=50)
     model.update({"y": y, "x": x, "e": exposure, "w": weight}, batch_size=50)
     assert_close(
@@ -51,7 +51,7 @@ def test_binomial_trials(link, inverse):
     random = np.random.default_rng(0)
     x, trials = random.normal(size=90), random.integers(1, 6, 90)
     hits = random.binomial(trials, inverse(x / 2 - 1))
-    fit = sm.GLM(np.c_[hits, trials - hits], sm.add_constant(x), FAMILIES.get(link, FAMILIES["binomial"])).fit()
+    fit = sm.GLM(np.c_[hits, trials - hits], sm.add_constant(x), glm_family.get(link, glm_family("binomial"))).fit()
     model = OnlineBMA("cbind(a, b) ~ x", "binomial", link=link, method="smc", warmup_rows=30)
     model.update({"a": hits, "b": trials - hits, "x": x}, batch_size=30)
     assert_close(

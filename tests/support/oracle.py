@@ -10,13 +10,14 @@ from scipy.special import expit, softmax
 
 from streambma import OnlineBMA
 
-FAMILIES = {
-    "binomial": sm.families.Binomial(),
-    "probit": sm.families.Binomial(sm.families.links.Probit()),
-    "cloglog": sm.families.Binomial(sm.families.links.CLogLog()),
-    "poisson": sm.families.Poisson(),
-    "gamma": sm.families.Gamma(sm.families.links.Log()),
-}
+
+def glm_family(name):
+    """A new one each time: statsmodels keeps a fit's trials in it."""
+    families, links = sm.families, sm.families.links
+    binomial = {"binomial": links.Logit(), "probit": links.Probit(), "cloglog": links.CLogLog()}
+    if name in binomial:
+        return families.Binomial(binomial[name])
+    return families.Poisson() if name == "poisson" else families.Gamma(links.Log())
 
 
 def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12)):
@@ -41,7 +42,9 @@ def brute_force(frame, terms, family, offset=None):
     if family == "gaussian":
         fits = [smf.ols(formula, frame).fit() for formula in formulas]
     else:
-        fits = [smf.glm(formula, frame, family=FAMILIES[family], offset=offset).fit(tol=1e-12) for formula in formulas]
+        fits = [
+            smf.glm(formula, frame, family=glm_family(family), offset=offset).fit(tol=1e-12) for formula in formulas
+        ]
     return models, fits, softmax([fit.llf - len(fit.params) * np.log(len(frame)) / 2 for fit in fits])
 
 
@@ -64,7 +67,7 @@ def coverage(family, replicates, draw_slopes):
         model, new = OnlineBMA("y ~ .", family, keep_rows=400).update(frame[20:], batch_size=250), frame[:20]
         rows, bounds = model.posterior().coefficients[1:], model.predict_intervals(new)
         predictor = 0.2 + new.iloc[:, : len(slopes)] @ slopes + 0.3 * (new["g"] == "b")
-        mean = predictor if family == "gaussian" else FAMILIES[family].link.inverse(predictor)
+        mean = predictor if family == "gaussian" else glm_family(family).link.inverse(predictor)
         hits["slopes"] += [row.lower <= slope <= row.upper for row, slope in zip(rows, slopes, strict=False) if slope]
         hits["means"] += list((bounds["lower"] <= mean) & (mean <= bounds["upper"]))
         hits["responses"] += list((bounds["predictive_lower"] <= new["y"]) & (new["y"] <= bounds["predictive_upper"]))
