@@ -51,7 +51,9 @@ def test_binomial_trials(link, inverse):
     random = np.random.default_rng(0)
     x, trials = random.normal(size=90), random.integers(1, 6, 90)
     hits = random.binomial(trials, inverse(x / 2 - 1))
-    fit = sm.GLM(np.c_[hits, trials - hits], sm.add_constant(x), glm_family.get(link, glm_family("binomial"))).fit()
+    fit = sm.GLM(
+        np.c_[hits, trials - hits], sm.add_constant(x), glm_family("binomial" if link == "logit" else link)
+    ).fit()
     model = OnlineBMA("cbind(a, b) ~ x", "binomial", link=link, method="smc", warmup_rows=30)
     model.update({"a": hits, "b": trials - hits, "x": x}, batch_size=30)
     assert_close(

@@ -20,12 +20,12 @@ def glm_family(name):
     return families.Poisson() if name == "poisson" else families.Gamma(links.Log())
 
 
-def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12)):
+def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12), level_b=0.3):
     """Correlated predictors x0, x1, ..., a factor g with levels a, b and c, and a response y."""
     random = np.random.default_rng(seed)
     design = random.normal(size=(rows, len(slopes))) + 0.5 * random.normal(size=(rows, 1))
     group = random.choice(["a", "b", "c"], rows)
-    predictor = 0.2 + design @ slopes + 0.3 * (group == "b")
+    predictor = 0.2 + design @ slopes + level_b * (group == "b")
     draw = {
         "gaussian": lambda: random.normal(predictor),
         "binomial": lambda: random.binomial(1, expit(predictor)),
@@ -58,15 +58,15 @@ def figures(update):
     return np.array([[row[key] for key in ("pip", "mean", "sd", "lower", "upper")] for row in record["coefficients"]])
 
 
-def coverage(family, replicates, draw_slopes):
+def coverage(family, replicates, draw_slopes, level_b):
     """How often the 95% intervals hold the non-zero slopes, new rows' means, and their responses."""
     random, hits = np.random.default_rng(0), {"slopes": [], "means": [], "responses": []}
     for seed in range(replicates):
         slopes = draw_slopes(random)
-        frame = simulate(family, 1020, seed, slopes)
+        frame = simulate(family, 1020, seed, slopes, level_b)
         model, new = OnlineBMA("y ~ .", family, keep_rows=400).update(frame[20:], batch_size=250), frame[:20]
         rows, bounds = model.posterior().coefficients[1:], model.predict_intervals(new)
-        predictor = 0.2 + new.iloc[:, : len(slopes)] @ slopes + 0.3 * (new["g"] == "b")
+        predictor = 0.2 + new.iloc[:, : len(slopes)] @ slopes + level_b * (new["g"] == "b")
         mean = predictor if family == "gaussian" else glm_family(family).link.inverse(predictor)
         hits["slopes"] += [row.lower <= slope <= row.upper for row, slope in zip(rows, slopes, strict=False) if slope]
         hits["means"] += list((bounds["lower"] <= mean) & (mean <= bounds["upper"]))

@@ -6,8 +6,8 @@ import numpy as np
 from support.oracle import coverage
 
 EFFECTS = {
-    "clear": lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]),
-    "of any size": lambda random: random.normal(0, 0.4, 6) * (random.random(6) < 0.5),
+    "clear": (lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]), 1.0),
+    "of any size": (lambda random: random.normal(0, 0.4, 6) * (random.random(6) < 0.5), 0.3),
 }
 
 if __name__ == "__main__":
@@ -16,6 +16,6 @@ if __name__ == "__main__":
             print(
                 effects,
                 family,
-                {name: round(rate, 3) for name, rate in coverage(family, 400, draw).items()},
+                {name: round(rate, 3) for name, rate in coverage(family, 400, *draw).items()},
                 flush=True,
             )
