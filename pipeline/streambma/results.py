@@ -1,6 +1,6 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ class Posterior:
 
     def to_dict(self) -> dict[str, Any]:
         """The record that `--json` prints."""
-        return asdict(self)
+        return record_of(self)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each coefficient, with odds or rate ratios where they fit. Needs pandas."""
@@ -175,3 +175,15 @@ class Alert:
     terms: list[str]
     message: str
     evidence: dict[str, float]
+
+
+def record_of(message: Any) -> dict[str, Any]:
+    """A message as plain dicts and lists. `dataclasses.asdict` takes ten times as long, copying every number."""
+    record = dict(vars(message))
+    for name, value in record.items():
+        if isinstance(value, list):
+            nested = value and hasattr(value[0], "__dataclass_fields__")
+            record[name] = [record_of(item) for item in value] if nested else list(value)
+        elif isinstance(value, dict):
+            record[name] = dict(value)
+    return record

@@ -66,7 +66,7 @@ def test_a_window_is_scored_before_it_is_learned_from(family):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
 def test_95_percent_intervals_cover_between_92_and_98_percent(family):
-    """Of clear effects, means and new amounts, with most rows folded. benchmarks/interval_coverage.py has weak effects too."""
+    """With clear effects, and most rows folded. benchmarks/interval_coverage.py has weak effects too."""
     rates = coverage(family, 150, lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]), 1.0)
     assert 0.92 < rates["slopes"] < 0.98
     assert 0.92 < rates["means"] < 0.98

@@ -1,5 +1,6 @@
 """The `streambma` command."""
 
+import ctypes
 import io
 import os
 import sys
@@ -54,9 +55,18 @@ def main() -> None:
     # The matrices are small: BLAS threads would cost more than they save, and crowd out other workers.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    _reuse_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="streambma")
     except (InputError, BrokerError) as error:
         sys.exit(output.report(error))
+
+
+def _reuse_freed_memory() -> None:
+    """glibc gives each large array back to the system, and the next window pays for fresh pages again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 32 << 20)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.compiled import compiled
 from streambma.inference.moments import Moments
 
 # A column is aliased when earlier columns leave less than this share of its variance unexplained.
@@ -55,10 +56,7 @@ class Basis:
 
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
-        working = np.ones((len(self.columns) + 1, len(design)))
-        np.subtract(design.T[self.columns], self.centre[:, None], out=working[1:])
-        working[1:] /= self.unit[:, None]
-        return working
+        return _transform(np.ascontiguousarray(design), self.columns, self.centre, 1 / self.unit)
 
     def products(self, moments: Moments) -> Floats:
         """ZᵀWZ for the working design Z."""
@@ -117,6 +115,22 @@ def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Flo
     wide = np.zeros(width + 1)
     wide[np.append(0, positions + 1)] = coefficients
     return wide
+
+
+@compiled
+def _transform(design: Floats, columns: Ints, centre: Floats, scale: Floats) -> Floats:
+    working = np.empty((len(columns) + 1, len(design)))
+    # In blocks, so that the transposition stays in the processor's cache.
+    for start in range(0, len(design), 128):
+        block = design[start : start + 128]
+        ones = working[0, start:]
+        for row in range(len(block)):
+            ones[row] = 1.0
+        for i in range(len(columns)):
+            target, column = working[i + 1, start:], columns[i]
+            for row in range(len(block)):
+                target[row] = (block[row, column] - centre[i]) * scale[i]
+    return working
 
 
 def _products(moments: Moments, centre: Floats, unit: Floats) -> Floats:

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import io
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import fastavro
 
 from streambma.errors import InputError
-from streambma.results import Alert, Posterior
+from streambma.results import Alert, Posterior, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
 # The first bytes of Avro's two framings. A schema id of 4 bytes follows, or a fingerprint of 8.
@@ -62,7 +62,7 @@ def to_avro(record: dict[str, Any], record_schema: Any) -> bytes:
 
 
 def encode(output: str, message: Posterior | Alert | Rejection, output_format: str) -> bytes:
-    record = asdict(message)
+    record = record_of(message)
     return to_json(record).encode() if output_format == "json" else to_avro(record, schema(SCHEMA_OF_OUTPUT[output]))
 
 

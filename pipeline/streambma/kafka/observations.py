@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import orjson
+import pyarrow as pa
 
 from streambma.arrays import Flags
 from streambma.features import cells
@@ -14,6 +15,7 @@ from streambma.kafka.avro import AvroCodec, scalar
 from streambma.kafka.config import KafkaSpec
 
 MAX_MESSAGE_BYTES = 8 << 20
+_JOINED_BYTES = 4 << 20
 
 
 class Codec(Protocol):
@@ -29,12 +31,16 @@ class Codec(Protocol):
 
 @dataclass(frozen=True)
 class Block:
-    """Rows from a fetch: one for each message from `first` on, or all from that one message if `packed`."""
+    """Rows from a fetch's messages, from `first` on: one from each, or as many as `sizes` says."""
 
     columns: cells.Columns
     faults: dict[int, str]
     first: int = 0
-    packed: bool = False
+    sizes: tuple[int, ...] = ()
+
+    def row_in_message(self, row: int) -> int:
+        ends = np.cumsum([0, *self.sizes])
+        return row - int(ends[np.searchsorted(ends, row, side="right") - 1])
 
 
 def codec_for(spec: KafkaSpec, topic: str | None = None) -> Codec | None:
@@ -49,14 +55,33 @@ def decode_fetch(codec: Codec | None, messages: Sequence[bytes | None], names: S
     if codec:
         yield Block(*decode_columns(codec, messages, names))
         return
+    # Small messages of the same types are joined, as each block has a fixed cost.
+    group: list[Mapping[str, cells.Cells]] = []
+    kinds, size = None, 0
     for index, message in enumerate(messages):
         try:
-            columns = arrow.read_message(_sized(message), names)
+            columns, fault = arrow.read_message(_sized(message), names), None
         except ValueError as error:
-            yield Block({name: [None] for name in names}, {0: str(error)}, index)
+            columns, fault = {name: [None] for name in names}, str(error)
+        arrays = [column for column in columns.values() if not isinstance(column, list)]
+        own = [array.type for array in arrays] if len(arrays) == len(names) else None
+        if group and (own is None or own != kinds or size > _JOINED_BYTES):
+            yield from _joined(group, index - len(group))
+            group, size = [], 0
+        if fault:
+            yield Block(columns, {0: fault}, index)
         else:
-            if len(columns[names[0]]):
-                yield Block(columns, {}, index, packed=True)
+            group.append(columns)
+            kinds, size = own, size + sum(array.get_total_buffer_size() + len(array) for array in arrays)
+    yield from _joined(group, len(messages) - len(group))
+
+
+def _joined(group: Sequence[Mapping[str, cells.Cells]], first: int) -> Iterator[Block]:
+    sizes = tuple(len(next(iter(columns.values()))) for columns in group)
+    if len(group) > 1 and any(sizes):
+        yield Block({name: pa.concat_arrays([each[name] for each in group]) for name in group[0]}, {}, first, sizes)
+    elif any(sizes):
+        yield Block(group[0], {}, first, sizes)
 
 
 def decode_columns(

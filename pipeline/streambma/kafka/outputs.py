@@ -62,10 +62,13 @@ class Outputs:
 
     def reject(self, topic: str, partition: int, record: Record, block: Block, row: int, reason: str) -> None:
         whole, place = record.value, None
-        if block.packed:
+        if block.sizes:
             # Repeating the message for each bad row in it would multiply its size.
             values = {name: cells.cell(column, row) for name, column in block.columns.items()}
-            whole, place = orjson.dumps(values, default=str, option=orjson.OPT_PASSTHROUGH_DATETIME), row
+            whole, place = (
+                orjson.dumps(values, default=str, option=orjson.OPT_PASSTHROUGH_DATETIME),
+                block.row_in_message(row),
+            )
         key = record.key and record.key[:_REPORTED_KEY_BYTES]
         value = whole and whole[:_REPORTED_VALUE_BYTES]
         rejection = Rejection(

@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,9 @@ class WindowStage(_Stage):
         self, feeds: dict[str, Feed], topic: str, partition: int, records: Sequence[Record], block: Block
     ) -> dict[str, Feed]:
         count = len(block.columns[self._names[0]])
-        sources = [records[block.first]] * count if block.packed else records[block.first : block.first + count]
+        sources = records[block.first : block.first + (len(block.sizes) or count)]
+        if block.sizes:
+            sources = list(chain.from_iterable(map(repeat, sources, block.sizes)))
         started = time.perf_counter()
 
         def hand_off(key: str, closed: Closed) -> None:

@@ -84,6 +84,8 @@ def _build_app(config: Config, folder: str) -> App:
         table_standby_replicas=0,
         stream_wait_empty=False,
         stream_buffer_maxsize=4,
+        # A fetch should hold a good part of a window, or of its summary.
+        consumer_max_fetch_size=(4 if kafka.format == "arrow" else 2) << 20,
         stream_recovery_delay=0.0,
         consumer_auto_offset_reset="earliest",
         broker_session_timeout=kafka.session_timeout,
