@@ -5,7 +5,7 @@ import pytest
 from support.broker import require_launcher
 from support.faults import FAULTS, run_suite
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.alone]
 
 
 def test_faults_change_no_figure(tmp_path):
