@@ -141,11 +141,11 @@ class _Reader:
 
     def values(self, nodes: list[Node]) -> Floats:
         """A row for each node. Plain columns are checked all at once, and only a faulty one by itself."""
-        values = np.full((len(nodes), self.count), np.nan)
+        values = np.empty((len(nodes), self.count))
         for index, node in enumerate(nodes):
-            if isinstance(node, Name):
-                values[index] = self._converted(node.text)
-        for index in np.flatnonzero(~(np.abs(values) <= _LARGEST_VALUE).all(axis=1)).tolist():
+            values[index] = self._converted(node.text) if isinstance(node, Name) else np.nan
+        largest = np.maximum(values.max(axis=1, initial=0), -values.min(axis=1, initial=0))
+        for index in np.flatnonzero(~(largest <= _LARGEST_VALUE)).tolist():
             values[index] = self.value(nodes[index])
         return values
 

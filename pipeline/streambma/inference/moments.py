@@ -95,7 +95,7 @@ class Moments:
 
     def select(self, columns: Ints) -> "Moments":
         """The moments of some of the columns."""
-        scatter = self.scatter[np.ix_(columns, columns)]
+        scatter = self.scatter.take(columns, axis=0).take(columns, axis=1)
         return Moments(self.weight, self.mean[columns], self.remainder[columns], scatter)
 
     def widen(self, positions: Ints, width: int) -> "Moments":

@@ -5,11 +5,16 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from streambma.arrays import Floats, Ints
 
+# With this many degrees of freedom a 95% bound is within 0.00005 sd of the normal's, which is far cheaper.
+_AS_GOOD_AS_NORMAL = 50_000
+
 
 def mixture_interval(
     probability: Floats, location: Floats, variance: Floats, freedom: Floats | None, level: float
 ) -> tuple[Floats, Floats]:
     """Equal-tailed bounds for each column. A row is a component; one with no variance is the spike."""
+    if freedom is not None and freedom.min() > _AS_GOOD_AS_NORMAL:
+        freedom = None
     if len(probability) == 1:
         share = (1 + level) / 2
         reach = np.sqrt(variance[0]) * (ndtri(share) if freedom is None else stdtrit(freedom[0], share))
@@ -55,6 +60,9 @@ def _lower_quantile(
     in_spike = (negative < tail) & (target <= negative)
     mass = np.maximum(mass, 1e-300)
     share = np.where(in_spike, 0.5, target / mass)
+    open_entries = ~in_spike[column]
+    column, weight, centre, scale = (part[open_entries] for part in (column, weight, centre, scale))
+    freedom = None if freedom is None else freedom[open_entries]
     # A mixture's quantile lies between those of its components.
     own = centre + scale * (ndtri(share[column]) if freedom is None else _t_quantiles(freedom, share, column))
     low, high = np.full(width, 1e300), np.full(width, -1e300)
