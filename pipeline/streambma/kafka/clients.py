@@ -52,8 +52,7 @@ class Publisher:
                 "enable.idempotence": True,
                 # Fail at a lost message, instead of storing later ones after the gap.
                 "enable.gapless.guarantee": True,
-                "compression.type": "zstd",
-                "compression.level": 1,
+                "compression.type": "lz4",
                 "delivery.timeout.ms": int(spec.broker_timeout * 1000),
                 # The broker applies its own limit after compression.
                 "message.max.bytes": 16 << 20,

@@ -1,8 +1,10 @@
 """A worker: the Faust app with its two agents, and the supervision that keeps it honest."""
 
 import asyncio
+import gc
 import logging
 import signal
+import sys
 import tempfile
 import time
 from collections.abc import Awaitable, Callable
@@ -45,6 +47,7 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
     stages = WindowStage(config, publisher), PosteriorStage(config, publisher)
     topics = Topics(config)
     sources = topics.ensure_all()
+    _tune_interpreter()
 
     async def run(folder: str) -> None:
         worker = _Worker(config, topics, sources, publisher, stages, folder)
@@ -61,6 +64,14 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
             return True
     log.info("stopped")
     return False
+
+
+def _tune_interpreter() -> None:
+    # A fetch makes tens of thousands of objects, none in a cycle, and each would set off collections of the whole heap.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
+    # NumPy lets go of the GIL at each call, and would wait 5 ms to get it back from the consumer's thread.
+    sys.setswitchinterval(0.0005)
 
 
 def _build_app(config: Config, folder: str) -> App:
@@ -92,7 +103,8 @@ def _build_app(config: Config, folder: str) -> App:
         broker_heartbeat_interval=min(kafka.session_timeout / 4, 1.0),
         broker_request_timeout=max(kafka.session_timeout, 90.0),
         broker_commit_interval=1.0,
-        producer_compression_type="lz4",
+        # Not lz4, which aiokafka runs at its slowest level, on the event loop.
+        producer_compression_type="snappy",
     )
 
 
