@@ -61,7 +61,8 @@ def _lower_quantile(
     mass = np.maximum(mass, 1e-300)
     share = np.where(in_spike, 0.5, target / mass)
     open_entries = ~in_spike[column]
-    column, weight, centre, scale = (part[open_entries] for part in (column, weight, centre, scale))
+    column = column[open_entries]
+    weight, centre, scale = weight[open_entries], centre[open_entries], scale[open_entries]
     freedom = None if freedom is None else freedom[open_entries]
     # A mixture's quantile lies between those of its components.
     own = centre + scale * (ndtri(share[column]) if freedom is None else _t_quantiles(freedom, share, column))
