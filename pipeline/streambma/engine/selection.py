@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,9 @@ from streambma.errors import InputError
 from streambma.features.formula import parse_formula
 from streambma.features.rows import read_rows
 from streambma.features.syntax import render
-from streambma.inference.ensemble import Ensemble
 from streambma.inference.model_prior import ModelPrior, ModelTable
+from streambma.inference.nig import average_by_bic
+from streambma.inference.offline import Offline
 from streambma.inference.search import Search
 
 
@@ -76,11 +76,11 @@ def _imagine(spec: ModelSpec) -> tuple[ModelTable | None, dict[int, float]]:
         row, reason = next(iter(faults.items()), (0, "there is none"))
         raise InputError(f"imaginary_data, row {row + 1}: {reason}")
     summary = engine.add(engine.start().closed, rows)
-    method: Any = engine.method
-    fit = replace(method, search=replace(method.search, negligible=0.0)).posterior(
-        summary.method, engine.context(summary)
-    )
-    assert isinstance(fit, Ensemble)
+    context, whole = engine.context(summary), replace(search(engine.spec), negligible=0.0)
+    if isinstance(engine.method, Offline):
+        fit = replace(engine.method, search=whole).posterior(summary.method, context)
+    else:
+        fit = average_by_bic(context, ModelPrior(), whole)
     terms, members = fit.basis.terms, fit.members
     if fit.details.search == "mc3":
         chances = np.clip(fit.inclusion_probability(), 0.001, 0.999)
