@@ -125,25 +125,29 @@ class Problem:
         return np.asarray(found | np.isin(self.basis.columns, self.known_separated))
 
     @cached_property
+    def _least_penalised(self) -> Objective:
+        """The likelihood with a prior only where it must have one."""
+        log_f = np.append(_INTERCEPT_PRIOR * self.one_outcome, _SEPARATION_PRIOR * self.separated)
+        return self.steady._replace(log_f=log_f)
+
+    @cached_property
     def objective(self) -> Objective:
         """The likelihood under the priors in force. A normal prior needs no help against separation."""
-        ridge, log_f = self.steady.ridge.copy(), np.append(_INTERCEPT_PRIOR * self.one_outcome, self.separated * 0.0)
-        if self.glm.prior_sd:
-            # The objective is at dispersion 1, where the prior weighs that much more.
-            ridge[1:] = self.dispersion / self.glm.prior_sd**2
-        else:
-            log_f[1:] = _SEPARATION_PRIOR * self.separated
-        return self.steady._replace(ridge=ridge, log_f=log_f)
+        least = self._least_penalised
+        if not self.glm.prior_sd:
+            return least
+        ridge, log_f = least.ridge.copy(), least.log_f.copy()
+        # The objective is at dispersion 1, where the prior weighs that much more.
+        ridge[1:], log_f[1:] = self.dispersion / self.glm.prior_sd**2, 0.0
+        return least._replace(ridge=ridge, log_f=log_f)
 
     @cached_property
     def full(self) -> Fits:
-        return self.objective.maximise_all(self._start)
+        return self.objective.maximise_all(self._start) if self.glm.prior_sd else self._unpenalised
 
     @cached_property
     def _unpenalised(self) -> Fits:
-        """The full model with a prior only where it must have one."""
-        log_f = np.append(_INTERCEPT_PRIOR * self.one_outcome, _SEPARATION_PRIOR * self.separated)
-        return self.steady._replace(log_f=log_f).maximise_all(self._start)
+        return self._least_penalised.maximise_all(self._start)
 
     @property
     def _residual_freedom(self) -> float:
