@@ -17,10 +17,7 @@ from streambma.features.layout import Layout
 from streambma.features.rows import Rows, read_rows
 from streambma.inference.method import Context
 from streambma.inference.moments import Moments
-from streambma.inference.nig import Nig
 from streambma.inference.window import Window
-
-_BLOCK_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -116,11 +113,7 @@ class Engine:
         summary = replace(self.widen(summary, present), count=summary.count + len(rows))
         if self._relay:
             return summary
-        # The moments are all that nig needs, and blocks that stay in the cache give them soonest.
-        size = _BLOCK_ROWS if isinstance(self.method, Nig) else max(len(rows), 1)
-        new = self._moments(window := self.window(rows[:size], summary.levels))
-        for start in range(size, len(rows), size):
-            new += self._moments(self.window(rows[start : start + size], summary.levels))
+        new = self._moments(window := self.window(rows, summary.levels))
         decay, span = self._memory.decay, self._memory.span
         past = [
             part.scaled(decay) if decay < 1 else part
@@ -183,8 +176,7 @@ class Engine:
 
     def _moments(self, window: Window) -> Moments:
         response = window.response - window.offset if self.spec.family == "gaussian" else window.response
-        weight = window.weight if self.coding.weights or self.coding.counts else None
-        return Moments.of(np.column_stack([window.design, response]), weight)
+        return Moments.of_columns(window.design, [response], window.weight)
 
     def _union(self, many: Sequence[Levels]) -> Levels:
         by_factor = zip(self.coding.declared_levels, *many, strict=True)

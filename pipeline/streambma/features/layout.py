@@ -91,8 +91,10 @@ class Layout:
 
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""
-        design = np.zeros((len(rows), len(self.columns)))
         copies, products = self._plan
+        if copies == [[0, 0, len(self.columns)]]:
+            return rows.numbers[:, : len(self.columns)]
+        design = np.zeros((len(rows), len(self.columns)), order="F")
         for start, source, count in copies:
             design[:, start : start + count] = rows.numbers[:, source : source + count]
         for start, numbers, factors in products:

@@ -7,13 +7,12 @@ from itertools import zip_longest
 from operator import add
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrmm
 
 from streambma.arrays import Floats, Ints
 from streambma.inference import families
 from streambma.inference.ensemble import Ensemble
-from streambma.inference.folded import Folded
-from streambma.inference.linalg import cholesky
+from streambma.inference.folded import Doubt, Folded
 from streambma.inference.method import Context, Memory
 from streambma.inference.model_prior import ModelPrior
 from streambma.inference.problem import Glm, Problem
@@ -97,7 +96,7 @@ class Adaptive:
         if surplus <= 0:
             return state
         problem = self._problem(state, context)
-        fitted = problem.steady_mode @ problem.steady.design
+        fitted = problem.steady_fit.mode @ problem.steady.design
         error = _predictor_error(problem)
         # The size of a row's third-order term: how badly a quadratic may come to describe it.
         misfit = rows.weight * _largest_curvature(family, fitted + rows.offset, 2 * error, rows.response) * error**3
@@ -106,24 +105,37 @@ class Adaptive:
         ties = np.flatnonzero(misfit == misfit[~stays].max())
         stays[ties[len(ties) - (self.keep_rows - int(stays.sum())) :]] = True
         leaving, staying = np.flatnonzero(~stays), np.flatnonzero(stays)
-        # Later estimates will put the predictor about a standard error from here, on either side.
-        # Averaging the derivatives over both removes the bias that a tangent at the mode builds up.
-        reach = np.minimum(error, _FURTHEST_REACH)
         folded = list(state.folded)
         for age in np.flatnonzero(np.bincount(state.age[leaving])).tolist():
             group = leaving[state.age[leaving] == age]
-            folded[age] += Folded.of(family, rows.take(group), fitted[group], reach[group])
+            folded[age] += Folded.of(
+                family, rows.take(group), fitted[group], _doubt(problem, fitted[group], error[group])
+            )
         return AdaptiveState(rows.take(staying), state.age[staying], tuple(folded), problem.estimate)
+
+
+def _dispersion(problem: Problem) -> float:
+    return problem.dispersion if problem.glm.family == families.GAMMA or problem.glm.quasi else 1.0
 
 
 def _predictor_error(problem: Problem) -> Floats:
     """The standard error of each row's linear predictor, √(zᵀH⁻¹z)."""
-    factor = problem.steady.expand(problem.steady_mode).precision
-    cholesky(factor, len(factor))
-    # One small solve and a product: several times faster than solving for every row.
-    whitened = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False) @ problem.steady.design
-    dispersion = problem.dispersion if problem.glm.family == families.GAMMA or problem.glm.quasi else 1.0
-    return np.asarray(np.sqrt(dispersion * np.einsum("ij,ij->j", whitened, whitened)))
+    # Transposed, so that both are in the order that BLAS takes without a copy.
+    whitened = dtrmm(1.0, problem.steady_root.T, problem.steady.design.T, side=1, lower=1, trans_a=1)
+    return np.asarray(np.sqrt(_dispersion(problem) * np.einsum("ij,ij->i", whitened, whitened)))
+
+
+def _doubt(problem: Problem, fitted: Floats, error: Floats) -> Doubt:
+    """Where later estimates will put these rows' predictors.
+
+    The full model overfits: noise alone gives each slope a χ² of 1. So the slopes are shrunk by that share of their
+    χ², as James and Stein do. That rests on a normal estimate, and fades out as a row's error nears the furthest reach.
+    """
+    mode, _, factor = problem.steady_fit
+    chi_square = float(np.square(mode @ factor)[1:].sum()) / _dispersion(problem)
+    reach = np.minimum(error, _FURTHEST_REACH)
+    noise = min(max(len(mode) - 3, 0) / max(chi_square, 1e-100), 1.0) * (1 - (reach / _FURTHEST_REACH) ** 2)
+    return Doubt(fitted - np.clip(noise * (fitted - mode[0]), -2 * reach, 2 * reach), reach * np.sqrt(1 - noise))
 
 
 def _largest_curvature(family: int, predictor: Floats, reach: Floats, response: Floats) -> Floats:

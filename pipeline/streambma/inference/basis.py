@@ -1,6 +1,6 @@
 """Which columns can be estimated from the rows so far, and the scale on which they are fitted."""
 
-from contextlib import suppress
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import compiled
+from streambma.inference.linalg import cholesky_above
 from streambma.inference.moments import Moments
 
 # A column is aliased when earlier columns leave less than this share of its variance unexplained.
@@ -40,13 +41,14 @@ class Basis:
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
         underdetermined = int(varying.sum()) >= rows - 1
         if not underdetermined:
-            usable[varying] = _independent(moments.select(candidates[varying]).scatter)
-        columns = candidates[usable]
-        terms, starts = np.unique(term_of[usable], return_index=True)
+            usable[varying] = _independent(moments.scatter, candidates[varying])
+        columns, owners = candidates[usable], term_of[usable]
+        edges = np.concatenate([[-1], owners, [-1]])
+        starts = np.flatnonzero(edges[1:] != edges[:-1]) if len(owners) else np.zeros(1, dtype=np.int64)
         return cls(
             columns=columns,
-            terms=terms,
-            starts=np.append(starts, len(columns)).astype(np.int64),
+            terms=owners[starts[:-1]],
+            starts=starts,
             centre=moments.mean[columns],
             unit=units(moments)[columns],
             constant=candidates[~varying],
@@ -56,16 +58,20 @@ class Basis:
 
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
-        return _transform(np.ascontiguousarray(design), self.columns, self.centre, 1 / self.unit)
+        return _transform(design.T, self.columns, self.centre, 1 / self.unit)
 
     def products(self, moments: Moments) -> Floats:
         """ZᵀWZ for the working design Z."""
-        return _products(moments.select(self.columns), self.centre, self.unit)
+        return _products(
+            moments.weight, moments.mean, moments.remainder, moments.scatter, self.columns, self.centre, self.unit
+        )
 
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
         """ZᵀWZ and ZᵀWy, where y is the last column of the moments."""
-        chosen = moments.select(np.append(self.columns, len(moments.mean) - 1))
-        products = _products(chosen, np.append(self.centre, 0.0), np.append(self.unit, 1.0))
+        columns, centre, unit = (
+            np.append(*pair) for pair in ((self.columns, -1), (self.centre, 0.0), (self.unit, 1.0))
+        )
+        products = _products(moments.weight, moments.mean, moments.remainder, moments.scatter, columns, centre, unit)
         return np.ascontiguousarray(products[:-1, :-1]), products[-1, :-1].copy()
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
@@ -119,36 +125,42 @@ def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Flo
 
 @compiled
 def _transform(design: Floats, columns: Ints, centre: Floats, scale: Floats) -> Floats:
-    working = np.empty((len(columns) + 1, len(design)))
-    # In blocks, so that the transposition stays in the processor's cache.
-    for start in range(0, len(design), 128):
-        block = design[start : start + 128]
-        ones = working[0, start:]
-        for row in range(len(block)):
-            ones[row] = 1.0
-        for i in range(len(columns)):
-            target, column = working[i + 1, start:], columns[i]
-            for row in range(len(block)):
-                target[row] = (block[row, column] - centre[i]) * scale[i]
+    working = np.empty((len(columns) + 1, design.shape[1]))
+    for row in range(design.shape[1]):
+        working[0, row] = 1.0
+    for i in range(len(columns)):
+        source, target, shift, factor = design[columns[i]], working[i + 1], centre[i], scale[i]
+        for row in range(len(source)):
+            target[row] = (source[row] - shift) * factor
     return working
 
 
-def _products(moments: Moments, centre: Floats, unit: Floats) -> Floats:
-    mean = np.append(1.0, (moments.mean - centre + moments.remainder) / unit)
-    products = moments.weight * np.outer(mean, mean)
-    products[1:, 1:] += moments.scatter / np.outer(unit, unit)
-    return np.asarray(products)
+@compiled
+def _products(
+    weight: float, mean: Floats, remainder: Floats, scatter: Floats, columns: Ints, centre: Floats, unit: Floats
+) -> Floats:
+    size = len(columns)
+    products, level = np.empty((size + 1, size + 1)), np.empty(size)
+    products[0, 0] = weight
+    for i in range(size):
+        level[i] = (mean[columns[i]] - centre[i] + remainder[columns[i]]) / unit[i]
+        products[0, i + 1] = products[i + 1, 0] = weight * level[i]
+        for j in range(i + 1):
+            spread = scatter[columns[i], columns[j]] / (unit[i] * unit[j])
+            products[i + 1, j + 1] = products[j + 1, i + 1] = weight * (level[i] * level[j]) + spread
+    return products
 
 
-def _independent(scatter: Floats) -> Flags:
-    spread = np.sqrt(np.diag(scatter))
-    correlation = scatter / np.outer(spread, spread)
-    with suppress(np.linalg.LinAlgError):
-        if np.all(np.diag(np.linalg.cholesky(correlation)) ** 2 > ALIAS_TOLERANCE):
-            return np.ones(len(correlation), dtype=np.bool_)
-    factor = np.zeros_like(correlation)
-    for j in range(len(correlation)):
-        column = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if column[0] > ALIAS_TOLERANCE:
-            factor[j:, j] = column / np.sqrt(column[0])
-    return np.asarray(np.diag(factor) > 0)
+@compiled
+def _independent(scatter: Floats, columns: Ints) -> Flags:
+    """Factorise the correlations, passing over each column that those before it explain."""
+    size, least = len(columns), math.sqrt(ALIAS_TOLERANCE)
+    independent, factor, scale = np.empty(size, dtype=np.bool_), np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        scale[i] = 1 / math.sqrt(scatter[columns[i], columns[i]])
+        for j in range(i + 1):
+            factor[i, j] = scatter[columns[i], columns[j]] * scale[i] * scale[j]
+    cholesky_above(factor, size, least)
+    for i in range(size):
+        independent[i] = factor[i, i] > least
+    return independent

@@ -1,8 +1,8 @@
 """The `changing` method of Ghosal, De and Ghosh: select by a linear model, estimate by the full GLM."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -94,12 +94,13 @@ class Changing:
         ]
         pips = np.clip(probability @ models, 0, 1)
 
-        single = _thresholder(problem)
-        median = single(pips >= 0.5)
-        variance = np.diag(median.covariance).copy()
-        variance[0] = basis.origin @ median.covariance @ basis.origin
-        one = np.ones(1)
-        members = Members((pips >= 0.5)[None], one, median.mode[None], variance[None], one * median.dispersion, 0 * one)
+        median = (pips >= 0.5)[None]
+        mask, dispersion = basis.coefficient_mask(median), np.array([problem.dispersion])
+        full = problem.objective.maximise_all(problem.start, basis.origin * mask[0])
+        members = Members(
+            median, np.ones(1), full.mode * mask, full.variance * mask * dispersion, dispersion, np.zeros(1)
+        )
+        single = partial(_thresholded, problem, full.mode[0])
         details = replace(found.details, prior_inclusion=None if self.search.stepwise else prior_inclusion(space))
         return MedianModelFit(basis, members, single, problem.details(details), ranked, pips)
 
@@ -116,9 +117,9 @@ class Changing:
         """Under a log link the response is taken as a rate, and a count is weighted by its exposure."""
         if self.glm.family not in BINOMIAL:
             exposure = np.exp(window.offset)
-            rows = np.column_stack([window.design, 0 * exposure, window.response / exposure])
-            return Moments.of(rows, window.weight * (exposure if self.glm.family == POISSON else 1.0))
-        moments = Moments.of(np.column_stack([window.design, window.offset, window.response]), window.weight)
+            weight = window.weight * (exposure if self.glm.family == POISSON else 1.0)
+            return Moments.of_columns(window.design, [0 * exposure, window.response / exposure], weight)
+        moments = Moments.of_columns(window.design, [window.offset, window.response], window.weight)
         # The spread among a row's own trials.
         moments.scatter[-1, -1] += window.weight @ (window.response * (1 - window.response))
         return moments
@@ -133,14 +134,9 @@ def _without_offset(moments: Moments) -> Moments:
     return moments.select(np.delete(np.arange(width), -2))
 
 
-def _thresholder(problem: Problem) -> Callable[[Flags], Single]:
+def _thresholded(problem: Problem, mode: Floats, model: Flags) -> Single:
     """A model's coefficients are the full model's, with the columns of its other terms held at their means."""
-    mode = problem.full.mode[0]
     precision = problem.objective.expand(mode, expected=True).precision
     covariance = invert_within(precision, np.ones(len(mode), dtype=np.bool_)) * problem.dispersion
-
-    def single(model: Flags) -> Single:
-        mask = problem.basis.coefficient_mask(model[None])[0]
-        return Single(mode * mask, covariance * np.outer(mask, mask), problem.dispersion)
-
-    return single
+    mask = problem.basis.coefficient_mask(model[None])[0]
+    return Single(mode * mask, covariance * np.outer(mask, mask), problem.dispersion)

@@ -14,17 +14,22 @@ def compiled(function: Kernel) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """For a few lines inside a hot loop."""
-    return _compile(function, forceinline=True, fastmath={"contract"})
+    """For a few lines inside a hot loop. They may allocate nothing."""
+    return _compile(function, forceinline=True, fastmath={"contract"}, _nrt=False)
 
 
 def vectorised(function: Kernel) -> Kernel:
-    """For loops whose sums may be added up in any order. On one machine the order is always the same."""
-    return _compile(function, fastmath={"contract", "reassoc"})
+    """For loops whose sums may be added up in any order. On one machine the order is always the same.
+
+    They may allocate nothing, so numba counts no references to arrays, which would cost more than a short loop.
+    """
+    return _compile(function, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:
-    kernel = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    # Left unset, these would be inherited from whichever caller happened to be compiled first.
+    options = {"forceinline": False, "fastmath": False, "_nrt": True} | options
+    kernel = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     # Numba dates a cached kernel by its own file alone, and would keep a stale copy of any kernel
     # it calls from another file. Add the dates of the kernels that its module has imported.
     imported = [

@@ -13,8 +13,8 @@ from numba.extending import intrinsic
 from streambma.inference.compiled import inlined
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
-_EXP_SERIES = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
-_ATANH_SERIES = 2 / np.arange(31.0, 0.0, -2.0)
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(16))
+_ATANH_SERIES = tuple(2 / (2 * power + 1) for power in range(16))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -26,22 +26,26 @@ def _from_bits(_context: Any, _bits: Any) -> Any:
 
 
 @inlined
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    """Of degree 15, by Estrin's scheme, whose products need not wait for one another as Horner's do."""
+    square = x * x
+    fourth = square * square
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square + (c[4] + c[5] * x + (c[6] + c[7] * x) * square) * fourth
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square + (c[12] + c[13] * x + (c[14] + c[15] * x) * square) * fourth
+    return low + high * (fourth * fourth)
+
+
+@inlined
 def exp_of_negative(size: float) -> float:
     """exp(−size), for size ≥ 0. It stops falling at about 1e-304."""
     x = -min(size, 700.0)
     power = np.floor(x * (1 / math.log(2.0)) + 0.5)
     rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
-    total = 0.0
-    for index in range(14):
-        total = total * rest + _EXP_SERIES[index]
-    return float(total * _from_bits((np.int64(np.int32(power)) + 1023) << 52))
+    return float(_polynomial(_EXP_SERIES, rest) * _from_bits((np.int64(np.int32(power)) + 1023) << 52))
 
 
 @inlined
 def log1p_of_small(x: float) -> float:
     """log(1 + x) = 2 atanh(x / (2 + x)), for x in [0, 1]."""
     ratio = x / (2.0 + x)
-    square, total = ratio * ratio, 0.0
-    for index in range(16):
-        total = total * square + _ATANH_SERIES[index]
-    return ratio * total
+    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)

@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Choice, Details, Mixture, RankedModel
-from streambma.inference.linalg import cholesky
+from streambma.inference.linalg import cholesky, inverse_root
 from streambma.inference.quantiles import mixture_interval
 from streambma.inference.search import Search
 from streambma.inference.window import Window
@@ -148,8 +147,8 @@ def invert_within(precision: Floats, mask: Flags) -> Floats:
     covariance, block = np.zeros_like(precision), np.ix_(mask, mask)
     factor = precision[block]
     cholesky(factor, len(factor))
-    root = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
-    covariance[block] = root.T @ root
+    root = inverse_root(factor)
+    covariance[block] = root @ root.T
     return covariance
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from streambma.inference.compiled import compiled
+from streambma.inference.compiled import inlined
 from streambma.inference.hyper_g import log_integral
 
 KNOWN_DISPERSION_BIC, GAUSSIAN_BIC, FIXED_G, KNOWN_VARIANCE_G, HYPER_G = range(5)
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
     known_variance: float = 0.0
 
 
-@compiled
+@inlined
 def log_evidence(evidence: Evidence, gain: float, slopes: int) -> float:
     gain, slopes = gain - evidence.base_gain, slopes - evidence.base_slopes
     penalty = 0.5 * slopes * math.log(max(evidence.rows, 1.0))

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import logit, ndtr, ndtri
 
 from streambma.arrays import Floats
-from streambma.inference.compiled import compiled, inlined
+from streambma.inference.compiled import compiled, inlined, vectorised
 from streambma.inference.elementary import exp_of_negative, log1p_of_small
 
 IDENTITY, LOGIT, POISSON, PROBIT, CLOGLOG, GAMMA = range(6)
@@ -24,7 +24,7 @@ LINKS: dict[str, dict[str, int]] = {
 _LARGEST_EXPONENT = 300.0
 
 
-@compiled
+@inlined
 def canonical(family: int) -> bool:
     """Whether observed and expected information are the same."""
     return family <= POISSON
@@ -42,8 +42,12 @@ def _log_normal_cdf(z: float) -> tuple[float, float, float]:
 
 
 @inlined
-def _logit_row(predictor: float, response: float) -> tuple[float, float, float]:
-    tail = exp_of_negative(abs(predictor))
+def logit_row(predictor: float, response: float) -> tuple[float, float, float]:
+    return _logit_given(exp_of_negative(abs(predictor)), predictor, response)
+
+
+@inlined
+def _logit_given(tail: float, predictor: float, response: float) -> tuple[float, float, float]:
     small = tail / (1.0 + tail)
     side = 1.0 if predictor >= 0 else 0.0
     miss = response - side
@@ -57,7 +61,7 @@ def row_likelihood(family: int, predictor: float, response: float) -> tuple[floa
     Counts and amounts are measured from the saturated model, so the value is minus half the deviance.
     """
     if family == LOGIT:
-        return _logit_row(predictor, response)
+        return logit_row(predictor, response)
     if family == IDENTITY:
         return -0.5 * (response - predictor) ** 2, response - predictor, 1.0
     if family == PROBIT:
@@ -81,49 +85,65 @@ def row_likelihood(family: int, predictor: float, response: float) -> tuple[floa
     return response * value - miss, response * slope - miss, response * curvature + miss
 
 
-@compiled
-def expected_weight(family: int, predictor: float) -> float:
-    """The Fisher information of one row about its linear predictor: the GLM weight."""
-    if canonical(family):
-        return row_likelihood(family, predictor, 0.0)[2]
-    if family == GAMMA:
-        return 1.0
-    # For a 0/1 response, μ'²/(μ(1 − μ)) is minus the product of the two outcomes' scores.
-    return -row_likelihood(family, predictor, 1.0)[1] * row_likelihood(family, predictor, 0.0)[1]
-
-
-@compiled
-def derivatives(family: int, predictor: Floats, response: Floats) -> Floats:
+@vectorised
+def write_derivatives(family: int, predictor: Floats, response: Floats, result: Floats) -> None:
     """`row_likelihood` of each row, as three rows: value, score and curvature."""
-    result = np.empty((3, len(predictor)))
     value, score, curvature = result[0], result[1], result[2]
     if family == LOGIT:
-        # On its own, so that the compiler can vectorise the commonest case.
+        # On its own, so that the compiler can vectorise the commonest case. Two short loops overlap better than one.
         for row in range(len(predictor)):
-            value[row], score[row], curvature[row] = _logit_row(predictor[row], response[row])
+            curvature[row] = exp_of_negative(abs(predictor[row]))
+        for row in range(len(predictor)):
+            value[row], score[row], curvature[row] = _logit_given(curvature[row], predictor[row], response[row])
     else:
         for row in range(len(predictor)):
             value[row], score[row], curvature[row] = row_likelihood(family, predictor[row], response[row])
-    return result
 
 
-@compiled
-def expected_weights(family: int, predictor: Floats) -> Floats:
-    if canonical(family):
-        curvature: Floats = derivatives(family, predictor, np.zeros(len(predictor)))[2]
-        return curvature
-    result = np.empty(len(predictor))
+@vectorised
+def write_expected_weights(family: int, predictor: Floats, result: Floats) -> None:
+    """The Fisher information of each row about its linear predictor: the GLM weight."""
+    if family == LOGIT:
+        for row in range(len(predictor)):
+            result[row] = logit_row(predictor[row], 0.0)[2]
+        return
     for row in range(len(predictor)):
-        result[row] = expected_weight(family, predictor[row])
+        if canonical(family):
+            result[row] = row_likelihood(family, predictor[row], 0.0)[2]
+        elif family == GAMMA:
+            result[row] = 1.0
+        else:
+            # For a 0/1 response, μ'²/(μ(1 − μ)) is minus the product of the two outcomes' scores.
+            hit, miss = row_likelihood(family, predictor[row], 1.0), row_likelihood(family, predictor[row], 0.0)
+            result[row] = -hit[1] * miss[1]
+
+
+def derivatives(family: int, predictor: Floats, response: Floats) -> Floats:
+    write_derivatives(family, predictor, response, result := np.empty((3, len(predictor))))
     return result
+
+
+def expected_weights(family: int, predictor: Floats) -> Floats:
+    write_expected_weights(family, predictor, result := np.empty(len(predictor)))
+    return result
+
+
+@vectorised
+def _write_chances(predictor: Floats, result: Floats) -> None:
+    for row in range(len(predictor)):
+        tail = exp_of_negative(abs(predictor[row]))
+        result[row] = (1.0 if predictor[row] >= 0 else tail) / (1.0 + tail)
 
 
 def mean_response(family: int, predictor: Floats) -> Floats:
     """The inverse link."""
     if family == IDENTITY:
         return predictor
-    if family in (LOGIT, PROBIT):
-        return np.asarray(expit(predictor) if family == LOGIT else ndtr(predictor))
+    if family == LOGIT:
+        _write_chances(predictor.ravel(), chances := np.empty(predictor.size))
+        return chances.reshape(predictor.shape)
+    if family == PROBIT:
+        return np.asarray(ndtr(predictor))
     rate = np.exp(np.minimum(predictor, _LARGEST_EXPONENT))
     return np.asarray(-np.expm1(-rate) if family == CLOGLOG else rate)
 

@@ -5,6 +5,7 @@ response z = η + score/w. So folded rows are weighted moments, and merge and wi
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from streambma.arrays import Floats, Ints
 from streambma.inference import families
 from streambma.inference.moments import Moments
 from streambma.inference.window import Window
+
+
+class Doubt(NamedTuple):
+    """Each row's predictor, less its offset, will turn out to be about `reach` from `centre`, on either side."""
+
+    centre: Floats
+    reach: Floats
 
 
 @dataclass(frozen=True)
@@ -37,13 +45,18 @@ class Folded:
         return cls(Moments.empty(width + 1), Moments.empty(width), Moments.empty(width))
 
     @classmethod
-    def of(cls, family: int, rows: Window, fitted: Floats, reach: Floats | None = None) -> "Folded":
-        """Expand at `fitted`, the predictor less the offset. Given `reach`, average over that far either side."""
-        predictor, weight = fitted + rows.offset, rows.weight
-        if reach is None:
+    def of(cls, family: int, rows: Window, fitted: Floats, doubt: Doubt | None = None) -> "Folded":
+        """Expand at `fitted`, the predictor less the offset.
+
+        Given a `doubt`, average over its two sides instead. That removes the bias which tangents build up.
+        """
+        predictor, weight, centre = fitted + rows.offset, rows.weight, fitted
+        if doubt is None:
             value, score, curvature = families.derivatives(family, predictor, rows.response)
         else:
-            below, above = (families.derivatives(family, predictor + step, rows.response) for step in (-reach, reach))
+            centre, reach = doubt
+            sides = (centre + rows.offset + step for step in (-reach, reach))
+            below, above = (families.derivatives(family, side, rows.response) for side in sides)
             value, score, curvature = (below + above) / 2
             value += curvature * reach**2 / 2
         # A row that the fit all but rules out would have a working response too large to add up accurately.
@@ -51,15 +64,15 @@ class Folded:
         expected = families.expected_weights(family, predictor)
         mean = families.mean_response(family, predictor)
         foreseen = (rows.response == (mean > 0.5)) & (family in families.BINOMIAL)
-        width = rows.design.shape[1]
+        design, variance = rows.design, families.variance_function(family, mean)
         return cls(
-            working=Moments.of(np.column_stack([rows.design, fitted + score / curvature]), weight * curvature),
-            information=Moments.empty(width)
+            working=Moments.of_columns(design, [centre + score / curvature], weight * curvature),
+            information=Moments.empty(design.shape[1])
             if families.canonical(family)
-            else Moments.of(rows.design, weight * expected),
-            sensitivity=Moments.of(rows.design, weight * expected * families.variance_function(family, mean)),
+            else Moments.of_columns(design, [], weight * expected),
+            sensitivity=Moments.of_columns(design, [], weight * expected * variance),
             constant=float(weight @ (value + score**2 / (2 * curvature))),
-            pearson=pearson(family, rows, predictor),
+            pearson=pearson(family, rows, mean),
             cases=float(rows.cases.sum()),
             surprises=float(rows.cases @ ~foreseen),
         )
@@ -103,7 +116,6 @@ class Folded:
         return float(self.constant - (working.scatter[-1, -1] + working.weight * working.mean[-1] ** 2) / 2)
 
 
-def pearson(family: int, rows: Window, predictor: Floats) -> float:
-    mean = families.mean_response(family, predictor)
+def pearson(family: int, rows: Window, mean: Floats) -> float:
     variance = np.maximum(families.variance_function(family, mean), 1e-100)
     return float(rows.weight @ ((rows.response - mean) ** 2 / variance))

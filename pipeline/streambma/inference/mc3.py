@@ -1,7 +1,6 @@
 """MC3: a Metropolis walk over models with add, drop and swap moves.
 
-The walk holds the bordered matrix [[A, b], [bᵀ, 0]] swept on the current model's columns. A
-proposal is scored from the few entries it touches; an accepted one costs a rank-one update a column.
+A proposal is scored from the few entries of the tableau that it touches. Only an accepted one changes the tableau.
 """
 
 import math
@@ -10,95 +9,28 @@ from typing import cast
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.basis import ALIAS_TOLERANCE
 from streambma.inference.compiled import compiled, inlined, vectorised
 from streambma.inference.evidence import Evidence, log_evidence
 from streambma.inference.scoring import ModelSpace, log_prior, log_weight
+from streambma.inference.tableau import Tableau, gain, gain_after, gain_after_columns, move, swept
 
-# The swept matrix is rebuilt once the reciprocals of its pivots, which scale each update's
-# rounding error, add up to this.
-REBUILD_AFTER = 1e4
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
 NO_TERM = cast(int, np.int64(-1))
 
 
 @vectorised
-def _sweep(matrix: Floats, pivot: int) -> float:
-    """Move a column into the model, or out of it. Returns how much rounding error that may add."""
-    diagonal, size = matrix[pivot, pivot], len(matrix)
-    row, inverse = matrix[pivot].copy(), 1.0 / diagonal
-    for i in range(size):
-        ratio = row[i] * inverse
-        for j in range(size):
-            matrix[i, j] -= ratio * row[j]
-    for i in range(size):
-        matrix[i, pivot] = matrix[pivot, i] = row[i] * abs(inverse)
-    matrix[pivot, pivot] = -inverse
-    return float(max(abs(diagonal), abs(inverse)))
-
-
-@compiled
-def toggle(matrix: Floats, starts: Ints, model: Flags, term: int) -> float:
-    if term < 0:
-        return 0.0
-    model[term] = not model[term]
-    wear = 0.0
-    for column in range(starts[term], starts[term + 1]):
-        wear += _sweep(matrix, column)
-    return wear
-
-
-@compiled
-def swept(bordered: Floats, starts: Ints, model: Flags) -> Floats:
-    matrix = bordered.copy()
-    built = np.zeros(len(model), dtype=np.bool_)
-    for term in range(len(model)):
-        if model[term]:
-            toggle(matrix, starts, built, term)
-    return matrix
-
-
-@compiled
-def score_move(
-    matrix: Floats,
-    space: ModelSpace,
-    evidence: Evidence,
-    model: Flags,
-    drop: int,
-    add: int,
-    columns: Ints,
-    block: Floats,
-) -> float:
-    """The log weight after dropping one term and adding another; either may be NO_TERM.
-
-    Leaves the move's pivots on the diagonal of `block`.
-    """
-    size = dropped = 0
-    for term in (drop, add):
-        if term >= 0:
-            for column in range(space.starts[term], space.starts[term + 1]):
-                columns[size] = column
-                size += 1
-            if term == drop:
-                dropped = size
-    columns[size] = len(matrix) - 1
-    for i in range(size + 1):
-        for j in range(i, size + 1):
-            block[i, j] = matrix[columns[i], columns[j]]
-    for pivot in range(size):
-        if pivot >= dropped and block[pivot, pivot] <= ALIAS_TOLERANCE:
-            return -math.inf
-        for i in range(pivot + 1, size + 1):
-            ratio = block[pivot, i] / block[pivot, pivot]
-            for j in range(i, size + 1):
-                block[i, j] -= ratio * block[pivot, j]
-    flip(model, drop, add)
-    score = log_weight(space, evidence, model, -block[size, size])
-    flip(model, drop, add)
+def score_move(tableau: Tableau, space: ModelSpace, evidence: Evidence, drop: int, add: int) -> float:
+    """The log weight after dropping one term and adding another; either may be NO_TERM."""
+    reached = gain_after(tableau, drop, add)
+    if math.isnan(reached):
+        return -math.inf
+    flip(tableau.model, drop, add)
+    score = log_weight(space, evidence, tableau.model, reached)
+    flip(tableau.model, drop, add)
     return score
 
 
-@compiled
+@inlined
 def flip(model: Flags, drop: int, add: int) -> None:
     for term in (drop, add):
         if term >= 0:
@@ -106,34 +38,10 @@ def flip(model: Flags, drop: int, add: int) -> None:
 
 
 @compiled
-def scratch(starts: Ints) -> tuple[Ints, Floats]:
-    size = 1
-    for term in range(len(starts) - 1):
-        size = max(size, 2 * (starts[term + 1] - starts[term]) + 1)
-    return np.empty(size, dtype=np.int64), np.empty((size, size))
-
-
-@inlined
-def _gain_after(matrix: Floats, drop: int, add: int) -> float:
-    """`score_move`'s elimination written out for one column on each side; either may be −1."""
-    last = len(matrix) - 1
-    gain = -matrix[last, last]
-    if drop >= 0:
-        gain += matrix[last, drop] ** 2 / matrix[drop, drop]
-    if add < 0:
-        return float(gain)
-    pivot, pull = matrix[add, add], matrix[last, add]
-    if drop >= 0:
-        ratio = matrix[drop, add] / matrix[drop, drop]
-        pivot, pull = pivot - ratio * matrix[drop, add], pull - ratio * matrix[last, drop]
-    return float(gain + pull**2 / pivot if pivot > ALIAS_TOLERANCE else math.nan)
-
-
-@compiled
 def _plain_terms(space: ModelSpace) -> Flags:
     """The terms of one column whose prior odds depend on nothing but the model's size. One more flag is for NO_TERM."""
-    plain = np.ones(len(space.forced) + 1, dtype=np.bool_)
-    unbounded = space.max_slopes >= space.starts[-1]
+    plain = np.empty(len(space.forced) + 1, dtype=np.bool_)
+    unbounded, plain[-1] = space.max_slopes >= space.starts[-1], True
     for term in range(len(space.forced)):
         single = space.starts[term + 1] - space.starts[term] == 1
         plain[term] = single and unbounded and not space.forced[term] and not space.bits[term]
@@ -143,50 +51,44 @@ def _plain_terms(space: ModelSpace) -> Flags:
 
 
 @inlined
+def _prior_change(space: ModelSpace, size: int, drop: int, add: int) -> float:
+    """In the log prior of a model of `size` terms, by a move of plain terms."""
+    odds, by_size = space.term_log_odds, space.log_prior_by_size
+    own = (odds[add] if add >= 0 else 0.0) - (odds[drop] if drop >= 0 else 0.0)
+    return float(by_size[size + (add >= 0) - (drop >= 0)] - by_size[size] + own)
+
+
+@inlined
 def _score_plain_move(
-    matrix: Floats,
-    starts: Ints,
-    odds: Floats,
-    by_size: Floats,
-    evidence: Evidence,
-    standing: tuple[float, int, int],
-    drop: int,
-    add: int,
+    tableau: Tableau, space: ModelSpace, evidence: Evidence, prior: float, size: int, drop: int, add: int
 ) -> float:
-    """`score_move` in constant time, for plain terms. `standing` is the model's log prior, slopes and size."""
-    prior, slopes, size = standing
-    change = (add >= 0) - (drop >= 0)
-    gain = _gain_after(matrix, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
-    if math.isnan(gain):
+    """`score_move` in constant time, for plain terms and a model of this log prior and size."""
+    starts, slopes = space.starts, tableau.count[0] - 1 + (add >= 0) - (drop >= 0)
+    reached = gain_after_columns(tableau, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
+    if math.isnan(reached):
         return -math.inf
-    prior += (
-        by_size[size + change] - by_size[size] + (odds[add] if add >= 0 else 0.0) - (odds[drop] if drop >= 0 else 0.0)
-    )
-    return float(prior + log_evidence(evidence, gain, slopes + change))
+    return prior + _prior_change(space, size, drop, add) + log_evidence(evidence, reached, slopes)
 
 
 @compiled
 def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags) -> Flags:
     """Add or drop the best term until no such step helps. The prior must allow `start`."""
-    starts, odds, by_size, plain = space.starts, space.term_log_odds, space.log_prior_by_size, _plain_terms(space)
-    model = start.copy()
-    matrix = swept(bordered, starts, model)
-    columns, block = scratch(starts)
-    current = log_weight(space, evidence, model, -matrix[-1, -1])
+    model, plain = start.copy(), _plain_terms(space)
+    tableau, order = swept(bordered, space.starts, model), np.empty(len(start), dtype=np.int64)
+    current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
-        best, (prior, slopes) = NO_TERM, log_prior(space, model)
-        standing = prior, slopes, int(model.sum())
+        best, prior, size = (NO_TERM, NO_TERM), log_prior(space, model)[0], list_terms(model, order)
         for term in range(len(model)):
             drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
             if plain[term]:
-                score = _score_plain_move(matrix, starts, odds, by_size, evidence, standing, drop, add)
+                score = _score_plain_move(tableau, space, evidence, prior, size, drop, add)
             else:
-                score = score_move(matrix, space, evidence, model, drop, add, columns, block)
+                score = score_move(tableau, space, evidence, drop, add)
             if score > current:
-                best, current = term, score
-        if best < 0:
+                best, current = (drop, add), score
+        if best[0] == best[1]:
             break
-        toggle(matrix, starts, model, best)
+        move(tableau, best[0], best[1])
     return model
 
 
@@ -199,46 +101,68 @@ def walk(
     Returns the models in the order visited, the step at which each was reached, and its log weight.
     Half the proposals flip one term and half swap a term in the model for one outside; both are symmetric.
     """
-    starts, odds, by_size, plain = space.starts, space.term_log_odds, space.log_prior_by_size, _plain_terms(space)
-    terms, model = len(start), start.copy()
-    matrix = swept(bordered, starts, model)
-    columns, block = scratch(starts)
-    visited = np.empty((len(draws) + 1, terms), dtype=np.bool_)
-    reached, weights = np.zeros(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
-    order = np.empty(terms, dtype=np.int64)
-    size, (prior, slopes) = record(model, visited[0], order), log_prior(space, model)
-    current = weights[0] = log_weight(space, evidence, model, -matrix[-1, -1])
-    visits, wear = 1, 0.0
-    for step in range(len(draws)):
-        if draws[step, 0] < 0.5:
-            term = int(draws[step, 1] * terms)
-            drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
-        elif 0 < size < terms:
-            drop = order[int(draws[step, 1] * size)]
-            add = order[size + int(draws[step, 2] * (terms - size))]
-        else:
-            continue
-        if plain[drop] and plain[add]:
-            score = _score_plain_move(matrix, starts, odds, by_size, evidence, (prior, slopes, size), drop, add)
-        else:
-            score = score_move(matrix, space, evidence, model, drop, add, columns, block)
-        if score >= current or draws[step, 3] < math.exp(score - current):
-            wear += toggle(matrix, starts, model, drop) + toggle(matrix, starts, model, add)
-            if wear > REBUILD_AFTER:
-                matrix, wear = swept(bordered, starts, model), 0.0
-            size, (prior, slopes) = record(model, visited[visits], order), log_prior(space, model)
-            current = weights[visits] = score
-            reached[visits] = step
-            visits += 1
+    visited = np.empty((len(draws) + 1, len(start)), dtype=np.bool_)
+    reached, weights = np.empty(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
+    tableau, order = swept(bordered, space.starts, start.copy()), np.empty(len(start), dtype=np.int64)
+    visits = _walk(tableau, space, evidence, _plain_terms(space), order, draws, visited, reached, weights)
     return visited[:visits], reached[:visits], weights[:visits]
 
 
-@compiled
-def record(model: Flags, copy: Flags, order: Ints) -> int:
-    """Copy the model, list its terms ahead of the others in `order`, and return their number."""
+@vectorised
+def _walk(
+    tableau: Tableau,
+    space: ModelSpace,
+    evidence: Evidence,
+    plain: Flags,
+    order: Ints,
+    draws: Floats,
+    visited: Flags,
+    reached: Ints,
+    weights: Floats,
+) -> int:
+    model, terms, visits = tableau.model, len(order), 1
+    size, prior = list_terms(model, order), log_prior(space, model)[0]
+    current = log_weight(space, evidence, model, gain(tableau))
+    for term in range(terms):
+        visited[0, term] = model[term]
+    reached[0], weights[0] = 0, current
+    for step in range(len(draws)):
+        # The places in `order` of the terms to drop and to add.
+        if draws[step, 0] < 0.5:
+            place = int(draws[step, 1] * terms)
+            leaving, entering = (place, -1) if place < size else (-1, place)
+        elif 0 < size < terms:
+            leaving, entering = int(draws[step, 1] * size), size + int(draws[step, 2] * (terms - size))
+        else:
+            continue
+        drop, add = order[leaving] if leaving >= 0 else NO_TERM, order[entering] if entering >= 0 else NO_TERM
+        simple = plain[drop] and plain[add]
+        if simple:
+            score = _score_plain_move(tableau, space, evidence, prior, size, drop, add)
+        else:
+            score = score_move(tableau, space, evidence, drop, add)
+        loss, chance = current - score, draws[step, 3]
+        # The start of the exponential's series settles most refusals.
+        if not (loss <= 0 or (chance * (1 + loss * (1 + loss / 2)) < 1 and chance < math.exp(-loss))):
+            continue
+        move(tableau, drop, add)
+        prior = prior + _prior_change(space, size, drop, add) if simple else log_prior(space, model)[0]
+        first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
+        order[first], order[second] = order[second], order[first]
+        size += (add >= 0) - (drop >= 0)
+        for term in range(terms):
+            visited[visits, term] = model[term]
+        current = weights[visits] = score
+        reached[visits] = step
+        visits += 1
+    return visits
+
+
+@vectorised
+def list_terms(model: Flags, order: Ints) -> int:
+    """List the model's terms ahead of the others in `order`, and return their number."""
     size, back = 0, len(model)
     for term in range(len(model)):
-        copy[term] = model[term]
         if model[term]:
             order[size] = term
             size += 1

@@ -5,11 +5,14 @@ cross-products of [X, y] carry the same information, exist for rank-deficient wi
 accurate on raw scales such as years and timestamps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
+from streambma.inference.compiled import vectorised
+from streambma.inference.products import BLOCK_ROWS, add_cross_products, add_sums
 
 # Many rows are taken in blocks that stay in the processor's cache.
 _BLOCK_ROWS = 1024
@@ -49,6 +52,17 @@ class Moments:
         if weights is not None:
             centred *= np.sqrt(weights)[:, None]
         return cls(weight, mean, remainder, centred.T @ centred - remainder[:, None] * remainder * weight)
+
+    @classmethod
+    def of_columns(cls, design: Floats, more: Sequence[Floats], weights: Floats) -> "Moments":
+        """The moments of a window's design followed by `more` columns, with no copy of the design."""
+        width, weight = design.shape[1] + len(more), float(weights.sum())
+        moments = cls(weight, np.zeros(width), np.zeros(width), np.zeros((width, width)))
+        if weight:
+            parts = np.ascontiguousarray(design.T), np.array(more).reshape(len(more), len(weights))
+            room = np.empty((width, min(len(weights), BLOCK_ROWS))), np.arange(width)
+            _measure(parts, weights, weight, *room, moments.mean, moments.remainder, moments.scatter)
+        return moments
 
     def _of_next(self, rows: Floats) -> "Moments":
         """The moments of at most as many rows again, in one pass and with no copy of them.
@@ -117,3 +131,38 @@ class Moments:
         count = len(slopes)
         level = coefficients[0] + self.mean[:count] @ slopes
         return float(self.weight * level**2 + max(slopes @ self.scatter[:count, :count] @ slopes, 0.0))
+
+
+@vectorised
+def _measure(
+    parts: tuple[Floats, Floats],
+    weights: Floats,
+    weight: float,
+    centred: Floats,
+    columns: Ints,
+    mean: Floats,
+    remainder: Floats,
+    scatter: Floats,
+) -> None:
+    """Both parts have a row for each column. The first pass finds the mean, and the second works about it."""
+    split = len(parts[0])
+    add_sums(parts[0], columns[:split], 0 * split, weights, mean)
+    add_sums(parts[1], columns[: len(parts[1])], 0 * split, weights, mean[split:])
+    for i in columns:
+        mean[i] /= weight
+    for start in range(0, len(weights), BLOCK_ROWS):
+        shares = weights[start : start + BLOCK_ROWS]
+        for i in columns:
+            source, target, centre = (
+                parts[0][i, start:] if i < split else parts[1][i - split, start:],
+                centred[i],
+                mean[i],
+            )
+            for row in range(len(shares)):
+                target[row] = source[row] - centre
+        add_sums(centred, columns, 0 * split, shares, remainder)
+        add_cross_products(centred, columns, 0 * split, shares, scatter)
+    for i in columns:
+        remainder[i] /= weight
+        for j in range(i + 1):
+            scatter[i, j] = scatter[j, i] = scatter[i, j] - remainder[i] * remainder[j] * weight

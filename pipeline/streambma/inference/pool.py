@@ -12,11 +12,11 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis, units, varies
-from streambma.inference.compiled import compiled
+from streambma.inference.compiled import vectorised
 from streambma.inference.families import canonical
-from streambma.inference.glm import Objective, evaluate, newton
+from streambma.inference.glm import EXPECTED, OBSERVED, Objective, Work, evaluate, list_columns, newton
 from streambma.inference.problem import Problem
-from streambma.inference.quadratic import Fits, chosen, empty_fits, record_fit
+from streambma.inference.quadratic import Fits, empty_fits, record_fit
 
 
 class Summaries(NamedTuple):
@@ -89,14 +89,20 @@ class Pool:
         )
         unit = np.where(self.scaled, self.unit, units(moments)[:-1])
         pool = Pool(self.models, masks, self.centre, unit, self.scaled | varies(moments)[:-1], arrays)
-        _renew(pool._objective(problem), masks, pool._active(problem), Summaries(**arrays))
+        objective, size = pool._objective(problem), masks.shape[1]
+        # The summaries hold the likelihood alone: the priors are added anew at each fit.
+        likelihood = objective._replace(ridge=np.zeros(size), log_f=np.zeros(size))
+        _renew(
+            objective, likelihood, masks, pool._active(problem), Summaries(**arrays), Work.up_to(size), np.arange(size)
+        )
         return pool
 
     def fits(self, problem: Problem, *, first_order: bool) -> Fits:
         """Each model's maximum on `basis(problem)`. The problem must keep no rows."""
         active, summaries = self._active(problem), Summaries(**self.arrays)
         origin = np.append(1.0, -self.centre / self.unit)
-        fits = _maximise(self._objective(problem), self.masks, active, summaries, origin)
+        fits, work, columns = empty_fits(*self.masks.shape), Work.up_to(len(origin)), np.arange(len(origin))
+        _maximise(self._objective(problem), self.masks, active, summaries, origin, work, columns, fits)
         place = np.append(0, problem.basis.columns + 1)
         value = fits.value + (summaries.first_order - summaries.peak if first_order else 0.0)
         return Fits(value, fits.mode[:, place], fits.variance[:, place], fits.log_det)
@@ -105,7 +111,9 @@ class Pool:
         """One model's expected precision on `basis(problem)`, its priors included."""
         objective, place = self._objective(problem), np.append(0, problem.basis.columns + 1)
         sizes = self.masks[:model].sum(axis=1)
-        _load(objective, chosen(self.masks[model]), Summaries(**self.arrays), int(sizes.sum()), int(sizes @ sizes))
+        _load(
+            objective, np.flatnonzero(self.masks[model]), Summaries(**self.arrays), int(sizes.sum()), int(sizes @ sizes)
+        )
         point = np.zeros(self.masks.shape[1])
         point[place] = mode
         return np.asarray(objective.expand(point, expected=True).precision[np.ix_(place, place)])
@@ -159,7 +167,7 @@ def stored_masks(models: Flags, problem: Problem) -> Flags:
     return np.ascontiguousarray(np.column_stack([np.ones(len(models), dtype=np.bool_), models[:, terms]]))
 
 
-@compiled
+@vectorised
 def _load(objective: Objective, columns: Ints, summaries: Summaries, start: int, square: int) -> None:
     size = len(columns)
     for i in range(size):
@@ -170,67 +178,65 @@ def _load(objective: Objective, columns: Ints, summaries: Summaries, start: int,
                 objective.information[columns[i], columns[j]] = summaries.information[square + i * size + j]
 
 
-@compiled
-def _free_part(columns: Ints, active: Flags, mode: Floats, start: int) -> tuple[Ints, Floats]:
-    """The model's estimable columns, and its last estimate of them."""
-    free, point, count = np.empty_like(columns), np.empty(len(columns)), 0
+@vectorised
+def _fit_free_part(
+    objective: Objective, columns: Ints, active: Flags, summaries: Summaries, start: int, square: int, work: Work
+) -> tuple[float, int]:
+    """Fit a model's estimable columns, which are left in `work`. Returns the maximum and their number."""
+    _load(objective, columns, summaries, start, square)
+    count = 0
     for i in range(len(columns)):
         if active[columns[i]]:
-            free[count], point[count] = columns[i], mode[start + i]
+            work.columns[count], work.point[count] = columns[i], summaries.mode[start + i]
             count += 1
-    return free[:count], point[:count]
+    return newton(objective, work.columns[:count], work.point, work, 0.0), count
 
 
-@compiled
-def _maximise(objective: Objective, masks: Flags, active: Flags, summaries: Summaries, origin: Floats) -> Fits:
-    fits = empty_fits(len(masks), len(active))
+@vectorised
+def _maximise(
+    objective: Objective,
+    masks: Flags,
+    active: Flags,
+    summaries: Summaries,
+    origin: Floats,
+    work: Work,
+    room: Ints,
+    fits: Fits,
+) -> None:
     start = square = 0 * len(masks)
     for model in range(len(masks)):
-        columns = chosen(masks[model])
-        _load(objective, columns, summaries, start, square)
-        free, point = _free_part(columns, active, summaries.mode, start)
-        factor = np.empty((len(free), len(free)))
-        fits.value[model] = summaries.constant[model] + newton(objective, free, point, factor)
-        record_fit(fits, model, free, point, factor, origin)
-        start, square = start + len(columns), square + len(columns) ** 2
-    return fits
+        size = list_columns(masks[model], room)
+        value, count = _fit_free_part(objective, room[:size], active, summaries, start, square, work)
+        fits.value[model] = summaries.constant[model] + value
+        record_fit(fits, model, work.columns[:count], work.point, work.factor, work.inverse, 0 * model, origin)
+        start, square = start + size, square + size * size
 
 
-@compiled
-def _renew(objective: Objective, masks: Flags, active: Flags, summaries: Summaries) -> None:
-    # The summaries hold the likelihood alone: the priors are added anew at each fit.
-    none = np.zeros(len(active))
-    likelihood = Objective(
-        objective.family,
-        objective.design,
-        objective.response,
-        objective.offset,
-        objective.weight,
-        0.0,
-        objective.precision,
-        objective.linear,
-        objective.information,
-        none,
-        none,
-    )
+@vectorised
+def _renew(
+    objective: Objective,
+    likelihood: Objective,
+    masks: Flags,
+    active: Flags,
+    summaries: Summaries,
+    work: Work,
+    room: Ints,
+) -> None:
+    gradient, curvature = work.gradient, work.curvature
     start = square = 0 * len(masks)
     for model in range(len(masks)):
-        columns = chosen(masks[model])
-        size = len(columns)
-        _load(objective, columns, summaries, start, square)
-        free, point = _free_part(columns, active, summaries.mode, start)
-        newton(objective, free, point, np.empty((len(free), len(free))))
-        mode, taken = summaries.mode[start : start + size], 0
+        size = list_columns(masks[model], room)
+        columns, mode, taken = room[:size], summaries.mode[start : start + size], 0
+        _fit_free_part(objective, columns, active, summaries, start, square, work)
         for i in range(size):
-            mode[i] = point[taken] if active[columns[i]] else 0.0
+            mode[i] = work.point[taken] if active[columns[i]] else 0.0
             taken += active[columns[i]]
-        gradient, curvature = np.empty(size), np.empty((size, size))
         if len(summaries.information):
-            evaluate(likelihood, columns, mode, gradient, curvature, size > 0)
+            evaluate(likelihood, columns, mode, work, EXPECTED)
             for i in range(size):
                 for j in range(size):
                     summaries.information[square + i * size + j] = curvature[i, j]
-        value = evaluate(likelihood, columns, mode, gradient, curvature, size < 0)
+        value = evaluate(likelihood, columns, mode, work, OBSERVED)
         before = after = 0.0
         for i in range(size):
             old = new = 0.0

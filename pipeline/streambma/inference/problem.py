@@ -12,7 +12,8 @@ from streambma.inference import families
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Details
 from streambma.inference.folded import Folded, pearson
-from streambma.inference.glm import RIDGE, Objective
+from streambma.inference.glm import RIDGE, Approach, Objective
+from streambma.inference.linalg import inverse_root
 from streambma.inference.method import Context
 from streambma.inference.quadratic import Fits
 from streambma.inference.separation import pure_groups, runs_away
@@ -88,22 +89,23 @@ class Problem:
         return point
 
     @cached_property
-    def _steady_fit(self) -> Fits:
-        return self.steady.maximise_all(self.null if self.guess is None else self.basis.working(self.guess))
+    def steady_fit(self) -> Approach:
+        return self.steady.approach(self.null if self.guess is None else self.basis.working(self.guess))
+
+    @cached_property
+    def steady_root(self) -> Floats:
+        """An upper triangle R, where RRᵀ is the covariance of the steady fit at dispersion 1."""
+        return inverse_root(self.steady_fit.factor)
 
     @property
-    def _start(self) -> Floats:
-        """With no rows the likelihood is quadratic, and any start will do."""
-        return self.steady_mode if len(self.kept) else self.null
-
-    @property
-    def steady_mode(self) -> Floats:
-        return np.asarray(self._steady_fit.mode[0])
+    def start(self) -> Floats:
+        """For a fit of the full model. With no rows the likelihood is quadratic, and any start will do."""
+        return self.steady_fit.mode if len(self.kept) else self.null
 
     @property
     def estimate(self) -> Floats:
         """The steady mode as stored coefficients."""
-        return self.basis.stored(self.basis.raw(self.steady_mode), len(self.context.cells))
+        return self.basis.stored(self.basis.raw(self.steady_fit.mode), len(self.context.cells))
 
     @property
     def one_outcome(self) -> bool:
@@ -120,8 +122,10 @@ class Problem:
         hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * len(self.null)
         if hidden:
             rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
-        if len(self.kept) and (hidden or self._steady_fit.variance[0, 1:].max(initial=0) > _SUSPECT_VARIANCE):
-            found = found | runs_away(rows, self.steady_mode, self.null)
+        if len(self.kept) and (
+            hidden or np.square(self.steady_root[1:]).sum(axis=1).max(initial=0) > _SUSPECT_VARIANCE
+        ):
+            found = found | runs_away(rows, self.steady_fit.mode, self.null)
         return np.asarray(found | np.isin(self.basis.columns, self.known_separated))
 
     @cached_property
@@ -143,11 +147,11 @@ class Problem:
 
     @cached_property
     def full(self) -> Fits:
-        return self.objective.maximise_all(self._start) if self.glm.prior_sd else self._unpenalised
+        return self.objective.maximise_all(self.start) if self.glm.prior_sd else self._unpenalised
 
     @cached_property
     def _unpenalised(self) -> Fits:
-        return self._least_penalised.maximise_all(self._start)
+        return self._least_penalised.maximise_all(self.start)
 
     @property
     def _residual_freedom(self) -> float:
@@ -160,8 +164,8 @@ class Problem:
         grouped = family in families.BINOMIAL and self.context.size > cases * (1 + 1e-9)
         if not (grouped or family == families.POISSON):
             return None
-        predictor = self._unpenalised.mode[0] @ self.steady.design + self.kept.offset
-        return (self.folded.pearson + pearson(family, self.kept, predictor)) / self._residual_freedom
+        mean = families.mean_response(family, self._unpenalised.mode[0] @ self.steady.design + self.kept.offset)
+        return (self.folded.pearson + pearson(family, self.kept, mean)) / self._residual_freedom
 
     @cached_property
     def dispersion(self) -> float:

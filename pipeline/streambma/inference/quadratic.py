@@ -1,13 +1,15 @@
 """A quadratic log-likelihood, and its maximum in any submodel."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled
-from streambma.inference.linalg import cholesky, solve_lower, solve_upper, variances
+from streambma.inference.compiled import compiled, vectorised
+from streambma.inference.linalg import cholesky_row, invert_row, solve_lower, solve_row, solve_upper
+from streambma.inference.products import dot
 
 
 class Fits(NamedTuple):
@@ -35,63 +37,86 @@ class Quadratic:
 
     def bordered(self) -> Floats:
         """[[A, b], [bᵀ, 0]] for the slopes, with the intercept profiled out and A's diagonal scaled to 1."""
-        share = self.precision[1:, 0] / self.precision[0, 0]
-        matrix = np.zeros_like(self.precision)
-        matrix[:-1, :-1] = self.precision[1:, 1:] - np.outer(share, self.precision[0, 1:])
-        matrix[-1, :-1] = matrix[:-1, -1] = self.linear[1:] - share * self.linear[0]
-        scale = np.append(np.sqrt(np.maximum(np.diag(matrix)[:-1], 1e-100)), 1.0)
-        return np.asarray(matrix / np.outer(scale, scale))
+        return _bordered(self.precision, self.linear)
 
     def fit(self, masks: Flags, origin: Floats) -> Fits:
         """Maximise over each mask's coefficients. The value is the gain on the intercept alone, doubled."""
-        return _fit(self.precision, self.linear, masks, origin)
+        fits = empty_fits(len(masks), len(origin))
+        _fit(self.precision, self.linear, masks, commonest_first(masks), origin, fits)
+        return fits
 
 
-@compiled
-def chosen(mask: Flags) -> Ints:
-    """The positions of the set flags."""
-    positions = np.empty(len(mask), dtype=np.int64)
-    count = 0
-    for position in range(len(mask)):
-        if mask[position]:
-            positions[count] = position
-            count += 1
-    return positions[:count]
-
-
-@compiled
 def empty_fits(models: int, size: int) -> Fits:
     return Fits(np.zeros(models), np.zeros((models, size)), np.zeros((models, size)), np.zeros(models))
 
 
-@compiled
-def record_fit(fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, origin: Floats) -> None:
-    """Write a model's mode, and what follows from the Cholesky factor of its precision."""
-    size = len(columns)
-    work = variances(factor, size)
+def commonest_first(masks: Flags) -> Ints:
+    """An order of the coefficients, the intercept first, in which the models begin alike for as long as they can."""
+    return np.argsort(-np.count_nonzero(masks[:64], axis=0), kind="stable")
+
+
+@vectorised
+def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: int, factor: Floats) -> tuple[int, int]:
+    """Turn one model's `size` columns and Cholesky factor into another's. Returns the rows shared, and the new size."""
+    shared = count = 0
+    for column in order:
+        if mask[column]:
+            if shared == count < size and columns[count] == column:
+                shared += 1
+            columns[count] = column
+            count += 1
+    for i in range(shared, count):
+        for j in range(i + 1):
+            factor[i, j] = precision[columns[i], columns[j]]
+        cholesky_row(factor, i)
+    return shared, count
+
+
+@vectorised
+def record_fit(
+    fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, inverse: Floats, known: int, origin: Floats
+) -> None:
+    """Write a model's mode, and what follows from the Cholesky factor L of its precision.
+
+    `inverse` is room for L⁻ᵀ, of which `known` columns are there already, and for one more row.
+    """
+    size, along = len(columns), inverse[-1]
+    for i in range(known, size):
+        invert_row(factor, inverse, i)
     for i in range(size):
-        fits.mode[model, columns[i]] = point[i]
-        fits.variance[model, columns[i]] = work[i]
-        fits.log_det[model] += 2.0 * np.log(factor[i, i])
-        work[i] = origin[columns[i]]
-    fits.variance[model, 0] = solve_lower(factor, work, size)
+        fits.mode[model, columns[i]], fits.variance[model, columns[i]] = point[i], dot(inverse[i], inverse[i], i, size)
+        fits.log_det[model] += 2.0 * math.log(factor[i, i])
+        along[i] = origin[columns[i]]
+    fits.variance[model, 0] = solve_lower(factor, along, size)
 
 
 @compiled
-def _fit(precision: Floats, linear: Floats, masks: Flags, origin: Floats) -> Fits:
-    fits = empty_fits(len(masks), len(linear))
-    factor, vector = np.empty(precision.shape), np.empty(len(linear))
+def _bordered(precision: Floats, linear: Floats) -> Floats:
+    last = len(linear) - 1
+    matrix, share, scale = np.zeros(precision.shape), np.empty(last), np.empty(last)
+    for i in range(last):
+        share[i] = precision[i + 1, 0] / precision[0, 0]
+        scale[i] = 1 / math.sqrt(max(precision[i + 1, i + 1] - share[i] * precision[0, i + 1], 1e-100))
+        matrix[last, i] = matrix[i, last] = (linear[i + 1] - share[i] * linear[0]) * scale[i]
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = (
+                (precision[i + 1, j + 1] - share[i] * precision[0, j + 1]) * scale[i] * scale[j]
+            )
+    return matrix
+
+
+@compiled
+def _fit(precision: Floats, linear: Floats, masks: Flags, order: Ints, origin: Floats, fits: Fits) -> None:
+    width, size = len(linear), 0 * len(linear)
+    factor, inverse = np.empty((width, width)), np.empty((width + 1, width))
+    columns, whitened, point = np.empty(width, dtype=np.int64), np.empty(width), np.empty(width)
     for model in range(len(masks)):
-        columns = chosen(masks[model])
-        size = len(columns)
+        shared, size = refactor(precision, masks[model], order, columns, size, factor)
+        for i in range(shared, size):
+            whitened[i] = linear[columns[i]]
+            solve_row(factor, whitened, i)
         for i in range(size):
-            vector[i] = linear[columns[i]]
-            for j in range(i + 1):
-                factor[i, j] = precision[columns[i], columns[j]]
-        cholesky(factor, size)
-        solve_lower(factor, vector, size)
-        for i in range(1, size):
-            fits.value[model] += vector[i] ** 2
-        solve_upper(factor, vector, size)
-        record_fit(fits, model, columns, vector, factor, origin)
-    return fits
+            point[i] = whitened[i]
+            fits.value[model] += whitened[i] ** 2 if i else 0.0
+        solve_upper(factor, point, size)
+        record_fit(fits, model, columns[:size], point, factor, inverse, shared, origin)

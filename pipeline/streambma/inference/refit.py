@@ -79,7 +79,11 @@ class Refitter:
 
     @cached_property
     def _first_expansion(self) -> Quadratic:
-        return self._expand(self.problem.steady_mode)
+        """Only ever a start, so the steadying prior may stand in for any log-F one."""
+        problem = self.problem
+        mode, curvature, _ = problem.steady_fit
+        precision = curvature + np.diag(problem.objective.ridge - problem.steady.ridge)
+        return Quadratic(precision / problem.dispersion, curvature @ mode / problem.dispersion)
 
     def _weigh(self, models: Flags) -> Floats:
         return np.asarray(self.members(models).log_evidence + log_priors(self.space, models))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled
+from streambma.inference.compiled import compiled, vectorised
 from streambma.inference.evidence import Evidence, log_evidence
 
 
@@ -41,7 +41,7 @@ class ModelSpace(NamedTuple):
         )
 
 
-@compiled
+@vectorised
 def log_prior(space: ModelSpace, model: Flags) -> tuple[float, int]:
     """The model's log prior, and its number of slopes."""
     size, slopes, index, prior = 0, 0, 0, 0.0
@@ -61,7 +61,7 @@ def log_prior(space: ModelSpace, model: Flags) -> tuple[float, int]:
     return prior + space.log_prior_by_size[size] + space.table[index], slopes
 
 
-@compiled
+@vectorised
 def log_weight(space: ModelSpace, evidence: Evidence, model: Flags, gain: float) -> float:
     prior, slopes = log_prior(space, model)
     return prior + log_evidence(evidence, gain, slopes)

@@ -6,7 +6,7 @@ from streambma.arrays import Flags, Floats
 from streambma.inference.basis import indicators, varies
 from streambma.inference.families import BINOMIAL
 from streambma.inference.glm import Objective
-from streambma.inference.linalg import cholesky, variances
+from streambma.inference.linalg import cholesky, inverse_root
 from streambma.inference.method import Context
 
 _ALMOST_FLAT = 1e-6
@@ -24,7 +24,7 @@ def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
         return huge
     factor = flat.expand(null).precision
     cholesky(factor, len(factor))
-    return np.asarray(huge & (variance > 100 * variances(factor, len(factor))[1:]))
+    return np.asarray(huge & (variance > 100 * np.square(inverse_root(factor)[1:]).sum(axis=1)))
 
 
 def pure_groups(family: int, context: Context) -> Flags:

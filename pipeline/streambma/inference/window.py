@@ -1,11 +1,13 @@
 """Rows ready for fitting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
+
+_VECTORS = ("response", "offset", "cases", "trials")
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,7 @@ class Window:
     """A design matrix without its intercept, and each row's response and offset.
 
     A row stands for `cases` identical rows. A binomial response is the share of its `trials` that
-    succeeded; any other has one trial.
+    succeeded; any other has one trial. The design is stored column by column, as the kernels read it.
     """
 
     design: Floats
@@ -22,13 +24,20 @@ class Window:
     cases: Floats
     trials: Floats
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "design", np.asfortranarray(self.design))
+
     @classmethod
     def empty(cls, width: int) -> "Window":
         return cls(np.zeros((0, width)), *np.zeros((4, 0)))
 
     @classmethod
     def join(cls, windows: Sequence["Window"]) -> "Window":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in windows]) for field in fields(cls)))
+        windows = [part for part in windows if len(part)] or windows[:1]
+        if len(windows) == 1:
+            return windows[0]
+        vectors = (np.concatenate([getattr(part, name) for part in windows]) for name in _VECTORS)
+        return cls(np.concatenate([part.design.T for part in windows], axis=1).T, *vectors)
 
     def __len__(self) -> int:
         return len(self.response)
@@ -39,11 +48,12 @@ class Window:
         return self.cases * self.trials
 
     def take(self, rows: Ints | slice) -> "Window":
-        return Window(*(getattr(self, field.name)[rows] for field in fields(self)))
+        design = self.design[rows] if isinstance(rows, slice) else self.design.T.take(rows, axis=1).T
+        return Window(design, *(getattr(self, name)[rows] for name in _VECTORS))
 
     def widen(self, positions: Ints, width: int) -> "Window":
         """Move the columns to `positions` among `width`, with zeros in the others."""
-        design = np.zeros((len(self), width))
+        design = np.zeros((len(self), width), order="F")
         design[:, positions] = self.design
         return replace(self, design=design)
 

@@ -21,7 +21,7 @@ from streambma.inference.linear.regression import Regression
 from streambma.inference.linear.roots import square_root
 from streambma.inference.linear.sampled import Chain, Sampled, Sampling, empty_chain
 from streambma.inference.linear.walks import model_columns, starting_models
-from streambma.inference.mc3 import NO_TERM, flip, record
+from streambma.inference.mc3 import NO_TERM, flip, list_terms
 from streambma.inference.scoring import ModelSpace, log_prior
 from streambma.inference.search import prior_inclusion
 
@@ -127,8 +127,8 @@ def _run(
     jumps = max(min(15 * terms, 200), 2 * terms, 1)
     variance = problem.known if problem.known > 0 else 1 / problem.freedom
     point = _propose(problem, space, model, variance, random)
-    order, spare = np.empty(terms, dtype=np.int64), model.copy()
-    size, accepted = record(model, spare, order), 0
+    order = np.empty(terms, dtype=np.int64)
+    size, accepted = list_terms(model, order), 0
     for draw in range(-burn_in, draws):
         for jump in range(jumps):
             if jump % _JUMPS_A_VARIANCE == 0:
@@ -141,7 +141,7 @@ def _run(
                 flip(model, drop, add)
                 proposed = _propose(problem, space, model, variance, random)
                 if math.log(random.random()) < proposed.log_weight - point.log_weight:
-                    point, size, accepted = proposed, record(model, spare, order), accepted + 1
+                    point, size, accepted = proposed, list_terms(model, order), accepted + 1
                 else:
                     flip(model, drop, add)
             if draw >= 0:
@@ -151,7 +151,8 @@ def _run(
                     chain.mean[point.columns[i]] += point.mean[i] / (draws * jumps)
         if draw >= 0:
             chain.variance[draw] = variance
-            record(model, chain.models[draw], order)
+            for term in range(terms):
+                chain.models[draw, term] = model[term]
             for i in range(len(point.columns)):
                 chain.slopes[draw, point.columns[i]] = point.slopes[i]
     for term in range(terms):

@@ -3,7 +3,7 @@
 Qian's algorithm 3 draws the indicators given θ, and all but stops when the spike is narrow. The
 same posterior is sampled here with θ and σ² integrated out. Every θⱼ is a spike, N(0, σ²d), plus
 an extra N(0, σ²(D − d)) if its term is in. Taking the spikes into the noise leaves an ordinary
-selection problem in the extras, on which MC3's swept matrix works.
+selection problem in the extras, on which MC3's tableau works.
 """
 
 import math
@@ -21,9 +21,10 @@ from streambma.inference.linear.conjugate import under_normal_prior
 from streambma.inference.linear.regression import Reduced, Regression
 from streambma.inference.linear.sampled import Chain, Sampled, Sampling, empty_chain, normal_draws
 from streambma.inference.linear.walks import model_columns, starting_models
-from streambma.inference.mc3 import NO_TERM, REBUILD_AFTER, score_move, scratch, swept, toggle
+from streambma.inference.mc3 import NO_TERM, score_move
 from streambma.inference.scoring import ModelSpace, log_weight
 from streambma.inference.search import prior_inclusion
+from streambma.inference.tableau import Tableau, entry, gain, move, swept
 
 
 @dataclass(frozen=True)
@@ -97,29 +98,26 @@ def _gibbs(
 ) -> None:
     """Before each draw, update every indicator given the others, and offer each term a swap with another."""
     terms, draws = len(model), len(chain.variance)
-    columns, block = scratch(space.starts)
-    matrix, wear = swept(bordered, space.starts, model), 0.0
+    tableau = swept(bordered, space.starts, model)
     for draw in range(-burn_in, draws):
-        current = log_weight(space, evidence, model, -matrix[-1, -1])
-        for move in range(2 * terms):
-            term = move // 2
-            other = int(random.random() * terms) if move % 2 else NO_TERM
+        current = log_weight(space, evidence, model, gain(tableau))
+        for step in range(2 * terms):
+            term = step // 2
+            other = int(random.random() * terms) if step % 2 else NO_TERM
             if other >= 0 and model[other] == model[term]:
                 continue
             drop, add = (term, other) if model[term] else (other, term)
-            score = score_move(matrix, space, evidence, model, drop, add, columns, block)
+            score = score_move(tableau, space, evidence, drop, add)
             chance = 0.0
             if score > -math.inf:
-                chance = 1 / (1 + math.exp(current - score + _log_pivots(block, space.starts, drop, add) / 2))
+                chance = 1 / (1 + math.exp(current - score + _log_pivots(tableau.block, space.starts, drop, add) / 2))
             if draw >= 0 and other < 0:
                 chain.inclusion[term] += 1 - chance if model[term] else chance
             if random.random() < chance:
-                wear += toggle(matrix, space.starts, model, drop) + toggle(matrix, space.starts, model, add)
-                if wear > REBUILD_AFTER:
-                    matrix, wear = swept(bordered, space.starts, model), 0.0
+                move(tableau, drop, add)
                 current = score
         if draw >= 0:
-            _draw_extras(matrix, space.starts, evidence, model, chain, draw, random)
+            _draw_extras(tableau, evidence, chain, draw, random)
     for term in range(terms):
         chain.inclusion[term] /= draws
 
@@ -137,22 +135,19 @@ def _log_pivots(block: Floats, starts: Ints, drop: int, add: int) -> float:
 
 
 @compiled
-def _draw_extras(
-    matrix: Floats, starts: Ints, evidence: Evidence, model: Flags, chain: Chain, draw: int, random: np.random.Generator
-) -> None:
-    """On the model's columns, the swept matrix holds minus the covariance, and the mean in its border."""
-    columns = model_columns(starts, model)
+def _draw_extras(tableau: Tableau, evidence: Evidence, chain: Chain, draw: int, random: np.random.Generator) -> None:
+    model, columns = tableau.model, model_columns(tableau.starts, tableau.model)
     size = len(columns)
     factor, noise = np.empty((size, size)), np.empty(size)
     for i in range(size):
         for j in range(i + 1):
-            factor[i, j] = -matrix[columns[i], columns[j]]
+            factor[i, j] = -entry(tableau, columns[i], columns[j])
     cholesky(factor, size)
-    residual = max(evidence.total + matrix[-1, -1], PERFECT_FIT * evidence.total)
+    residual = max(evidence.total - gain(tableau), PERFECT_FIT * evidence.total)
     chain.variance[draw] = residual / (2 * random.standard_gamma(evidence.rows / 2))
     for i in range(size):
         noise[i] = math.sqrt(chain.variance[draw]) * random.standard_normal()
-        value = matrix[columns[i], -1]
+        value = tableau.rows[0, columns[i]]
         chain.mean[columns[i]] += value / len(chain.variance)
         for j in range(i + 1):
             value += factor[i, j] * noise[j]
