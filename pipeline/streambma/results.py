@@ -1,10 +1,14 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from itertools import repeat
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     import pandas
+
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,6 +179,14 @@ class Alert:
     terms: list[str]
     message: str
     evidence: dict[str, float]
+
+
+def records(kind: type[Record], *columns: Sequence[Any]) -> list[Record]:
+    """Many records, from a column for each field in order. A frozen record's own `__init__` is slower."""
+    made = list(map(object.__new__, repeat(kind, len(columns[0]))))
+    for name, column in zip(kind.__annotations__, columns, strict=True):
+        list(map(object.__setattr__, made, repeat(name), column))
+    return made
 
 
 def record_of(message: Any) -> dict[str, Any]:

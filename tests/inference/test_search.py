@@ -38,7 +38,7 @@ def problem():
         scores.append(-np.inf if singular else -20 * np.log(residual[0]) - rank * np.log(40) / 2 + by_size[model.sum()])
     arguments = (
         Quadratic(full.T @ full, full.T @ response).bordered(),
-        ModelSpace.uniform(STARTS)._replace(log_prior_by_size=by_size),
+        ModelSpace(STARTS, by_size, np.zeros(5), 8, MODELS[0], np.zeros((0, 2), int), np.zeros(5, int), np.zeros(1)),
         Evidence(GAUSSIAN_BIC, 40.0, response @ response),
     )
     return arguments, softmax(scores)
@@ -48,7 +48,7 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     """Of each likely model's share of visits, with standard errors from 40 separate chains."""
     shares = []
     for chain in range(40):
-        draws = distort(np.random.default_rng(chain).random((50_000, 4)))
+        draws = distort(np.random.default_rng(chain).random((50_000, 2)))
         visited, reached, _ = walk(*arguments, MODELS[expected.argmax()], draws)
         shares.append(np.bincount(visited @ [16, 8, 4, 2, 1], np.diff(reached, append=50_000), 32) / 50_000)
     shares = np.array(shares)
@@ -67,7 +67,7 @@ def test_mc3_visits_models_in_proportion(problem):
 
 
 def test_the_check_catches_a_chain_that_accepts_too_readily(problem):
-    assert largest_z_score(*problem, distort=lambda draws: draws ** [1, 1, 1, 1.1]) > 4
+    assert largest_z_score(*problem, distort=lambda draws: draws ** [1, 1.1]) > 4
 
 
 def test_mc3_agrees_with_r_on_a_diffuse_posterior():

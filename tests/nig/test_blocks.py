@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streambma.inference.basis import varies
 from streambma.inference.moments import Moments
 
 ROWS = 9001
@@ -24,4 +23,4 @@ def test_blocks_keep_the_digits_of_exact_arithmetic(column):
     scatter = (ROWS * exact.T @ exact - np.outer(exact.sum(axis=0), exact.sum(axis=0))) / ROWS
     assert_allclose(moments.scatter, scatter.astype(float), rtol=1e-12)
     assert_allclose(moments.mean + moments.remainder, (exact.sum(axis=0) / ROWS).astype(float), rtol=1e-14)
-    assert varies(moments).tolist() == [True, column != "a constant"]
+    assert moments.varies.tolist() == [True, column != "a constant"]

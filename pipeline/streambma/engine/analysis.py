@@ -56,13 +56,14 @@ class Analysis:
 
     def stability(self, earlier: Estimate) -> float | None:
         """online-bma's equation 11: the root mean square change in the plug-in predictions of all rows."""
-        after, width = self.estimate.coefficients, len(self.layout.columns)
-        positions = self.layout.positions(self.engine.layout(earlier.levels).columns)
-        places = np.concatenate([[0], positions + 1, np.arange(width + 1, len(after))])
-        if len(places) != len(earlier.coefficients):
-            return None
-        before = np.zeros_like(after)
-        before[places] = earlier.coefficients
+        before, after = earlier.coefficients, self.estimate.coefficients
+        if earlier.levels != self.summary.levels or len(before) != len(after):
+            positions = self.layout.positions(self.engine.layout(earlier.levels).columns)
+            places = np.concatenate([[0], positions + 1, np.arange(len(self.layout.columns) + 1, len(after))])
+            if len(places) != len(before):
+                return None
+            before = np.zeros_like(after)
+            before[places] = earlier.coefficients
         return math.sqrt(
             self.engine.method.movement(self.summary.method, self.context, before, after) / self.context.size
         )
@@ -72,7 +73,8 @@ class Analysis:
         if not self.summary.count:
             return {}
         rows = rows.recoded(self.summary.levels)
-        rows = rows[np.flatnonzero((rows.codes >= 0).all(axis=1))]
+        if rows.codes.min(initial=0) < 0:
+            rows = rows[np.flatnonzero((rows.codes >= 0).all(axis=1))]
         if not len(rows):
             return {}
         window = self.engine.window(rows, rows.levels)

@@ -65,6 +65,7 @@ class Engine:
         self.layout = lru_cache(maxsize=16)(partial(Layout, self.coding))
         self._memory = memory(spec)
         self._relay = relay
+        self._last_context: Context | None = None
 
     def start(self) -> Stream:
         levels = self.coding.declared_levels
@@ -89,31 +90,36 @@ class Engine:
         rows fill no window, so the figures depend on the usable rows and their order alone.
         """
         fresh, rejections = read_rows(self.coding, columns, stream.open.levels, unusable)
-        source_row = np.delete(np.arange(len(fresh) + len(rejections)), list(rejections))
+        source_row = np.arange(len(fresh) + len(rejections))
+        if rejections:
+            source_row = np.delete(source_row, list(rejections))
         rows, summary, end = stream.open.followed_by(fresh), stream.closed, 0
         # The first window is longer if its size was lowered while it was open.
         first = max(window_rows or len(rows), len(stream.open) + 1)
         for start, end in pairwise([0, *range(first, len(rows) + 1, window_rows or first)]):
             taken = end - len(stream.open)
             last_row = int(source_row[taken - 1])
+            closing = rows[start:end]
             summary = replace(
-                self.add(summary, rows[start:end]),
+                self.add(summary, closing),
                 rejected=stream.rejected + last_row + 1 - taken,
                 windows=summary.windows + 1,
             )
-            on_close(summary, rows[start:end].recoded(summary.levels), last_row)
+            on_close(summary, closing.recoded(summary.levels), last_row)
         return Stream(summary, rows[end:], stream.rejected + len(rejections)), rejections
 
     def add(self, summary: Summary, rows: Rows) -> Summary:
         """Learn from rows as one window. They may come from a stream with other levels. `windows` is left alone."""
         present = tuple(
-            tuple(names[code] for code in np.unique(codes))
+            tuple(names[code] for code in np.flatnonzero(np.bincount(codes)))
             for names, codes in zip(rows.levels, rows.codes.T, strict=True)
         )
         summary = replace(self.widen(summary, present), count=summary.count + len(rows))
         if self._relay:
             return summary
-        new = self._moments(window := self.window(rows, summary.levels))
+        window = self.window(rows, summary.levels)
+        less_offset = self.spec.family == "gaussian" and self.coding.formula.offsets
+        new = (replace(window, response=window.response - window.offset) if less_offset else window).moments
         decay, span = self._memory.decay, self._memory.span
         past = [
             part.scaled(decay) if decay < 1 else part
@@ -163,20 +169,20 @@ class Engine:
         )
 
     def context(self, summary: Summary) -> Context:
-        layout = self.layout(summary.levels)
-        return Context(
+        """The last one is remembered, since an update and the posterior after it need the same basis."""
+        layout, last = self.layout(summary.levels), self._last_context
+        if last and last.moments is summary.moments and last.cells is layout.columns and last.count == summary.count:
+            return last
+        self._last_context = last = Context(
             summary.moments, summary.count, layout.candidates, layout.term_of, layout.columns, self.spec.seed
         )
+        return last
 
     def window(self, rows: Rows, levels: Levels) -> Window:
         """The rows' stored design under `levels`, which must hold every level that occurs in them."""
         return Window(
             self.layout(levels).design(rows.recoded(levels)), rows.response, rows.offset, rows.cases, rows.trials
         )
-
-    def _moments(self, window: Window) -> Moments:
-        response = window.response - window.offset if self.spec.family == "gaussian" else window.response
-        return Moments.of_columns(window.design, [response], window.weight)
 
     def _union(self, many: Sequence[Levels]) -> Levels:
         by_factor = zip(self.coding.declared_levels, *many, strict=True)

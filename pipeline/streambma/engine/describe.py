@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from streambma.arrays import Floats
 from streambma.engine.analysis import Analysis
 from streambma.features.cells import loosely
-from streambma.results import Caveat, Coefficient, Model, Posterior, TermEvidence
+from streambma.inference.fit import Details
+from streambma.results import Caveat, Coefficient, Model, Posterior, TermEvidence, records
 
 _TOP_MODELS = 10
 # Below this many rows, or events, a coefficient, BIC and normal intervals are rough.
@@ -16,7 +19,15 @@ _FEW_PER_COEFFICIENT = 3
 # How near to 0 or 1 a probability can be resolved, with every model scored and with only some.
 _ENUMERATED, _SAMPLED = 1e-6, 1e-3
 # Kass and Raftery (1995), by the Bayes factor or its inverse.
-_STRENGTHS = ((150, "very strong"), (20, "strong"), (3, "positive"))
+_STRENGTH_BOUNDS, _GRADES = np.array([3, 20, 150]), ("positive", "strong", "very strong")
+_STRENGTHS = np.array(
+    [
+        "not worth more than a bare mention",
+        *(f"{grade} for" for grade in _GRADES),
+        *(f"{grade} against" for grade in reversed(_GRADES)),
+    ],
+    dtype=object,
+)
 _STATUS_MEANINGS = {
     "constant": "Not estimated, having had one value only so far",
     "aliased": "Not estimated, being fixed by earlier columns",
@@ -45,8 +56,8 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         return counts
     fit, details = analysis.fit, analysis.fit.details
     names = np.array(analysis.layout.term_names, dtype=object)[fit.basis.terms]
-    pips, coefficients = fit.inclusion_probability(), _coefficients(analysis)
-    priors = [] if details.prior_inclusion is None else details.prior_inclusion.tolist()
+    pips = fit.inclusion_probability()
+    coefficients = _coefficients(analysis, pips)
     top = fit.top_models(_TOP_MODELS)
     return replace(
         counts,
@@ -63,11 +74,7 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
             for model in top
         ],
         median_model=names[pips >= 0.5].tolist(),
-        evidence=[
-            _evidence(name, pip, prior, _ENUMERATED if details.search == "enumeration" else _SAMPLED)
-            for name, pip, prior in zip(names, pips.tolist(), priors, strict=False)
-            if 1e-12 < prior < 1 - 1e-12
-        ],
+        evidence=_evidence(names, pips, details),
         smooths=list(details.smooths),
         variance_components=list(details.variance_components),
         group_effects=list(details.group_effects),
@@ -83,41 +90,31 @@ def _bayes_factor(log_evidence: float | None, best: float | None) -> float | Non
     return None if log_evidence is None or best is None else math.exp(min(log_evidence - best, 700.0))
 
 
-def _evidence(term: str, pip: float, prior: float, resolution: float) -> TermEvidence:
-    held = min(max(pip, resolution), 1 - resolution)
+def _evidence(names: NDArray[np.object_], pips: Floats, details: Details) -> list[TermEvidence]:
+    if details.prior_inclusion is None:
+        return []
+    free = (details.prior_inclusion > 1e-12) & (details.prior_inclusion < 1 - 1e-12)
+    pips, prior = pips[free], details.prior_inclusion[free]
+    resolution = _ENUMERATED if details.search == "enumeration" else _SAMPLED
+    held = pips.clip(resolution, 1 - resolution)
     factor = held / (1 - held) * (1 - prior) / prior
-    strength, size = "not worth more than a bare mention", factor if factor > 1 else 1 / factor
-    for bound, word in _STRENGTHS:
-        if size >= bound:
-            strength = f"{word} {'for' if factor > 1 else 'against'}"
-            break
-    return TermEvidence(term=term, pip=pip, prior=prior, bayes_factor=factor, strength=strength)
+    grade = _STRENGTH_BOUNDS.searchsorted(np.maximum(factor, 1 / factor), side="right")
+    strength = _STRENGTHS[np.where(factor > 1, grade, -grade)]
+    return records(TermEvidence, *(column.tolist() for column in (names[free], pips, prior, factor, strength)))
 
 
-def _coefficients(analysis: Analysis) -> list[Coefficient]:
+def _coefficients(analysis: Analysis, pips: Floats) -> list[Coefficient]:
     fit, layout = analysis.fit, analysis.layout
-    basis = fit.basis
-    pip = np.append(1.0, np.repeat(fit.inclusion_probability(), np.diff(basis.starts)))
-    figures = np.column_stack([pip, *fit.average(), *fit.interval(analysis.engine.spec.credible_level)]).tolist()
-    estimated = dict(zip(basis.columns.tolist(), figures[1:], strict=True))
-    marked = {
-        "estimated": basis.columns,
-        "constant": basis.constant,
-        "aliased": basis.aliased,
-        "separated": fit.details.separated,
-    }
-    status = {column: name for name, columns in marked.items() for column in columns.tolist()}
-    by_term: dict[int, list[Coefficient]] = {}
-    for column, term in zip(layout.candidates.tolist(), layout.term_of.tolist(), strict=True):
-        row = _coefficient(
-            layout.name(column), layout.term_names[term], estimated.get(column), status.get(column, "screened")
-        )
-        by_term.setdefault(term, []).append(row)
-    coefficients = [_coefficient("Intercept", "Intercept", figures[0], "estimated")]
-    for term in layout.fixed_terms:
-        name = layout.term_names[term]
-        coefficients += by_term.get(term) or [_coefficient(name, name, None, "constant")]
-    return coefficients
+    basis, (names, terms, places) = fit.basis, layout.listing
+    # A place for the intercept, for each stored column, and for any term that has no column.
+    figures = np.zeros((5, len(layout.columns) + 2))
+    estimated = np.concatenate([[0], basis.columns + 1])
+    pip = np.concatenate([[1.0], pips.repeat(basis.starts[1:] - basis.starts[:-1])])
+    figures[:, estimated] = pip, *fit.average(), *fit.interval(analysis.engine.spec.credible_level)
+    status = np.full(figures.shape[1], "screened", dtype=object)
+    status[estimated], status[basis.constant + 1], status[-1] = "estimated", "constant", "constant"
+    status[basis.aliased + 1], status[fit.details.separated + 1] = "aliased", "separated"
+    return records(Coefficient, names, terms, *figures[:, places].tolist(), status[places].tolist())
 
 
 def _caveats(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Caveat]:
@@ -147,8 +144,3 @@ def _caveats(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
                 f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."
             )
             yield Caveat(kind="similar_levels", terms=[factor.column], message=message)
-
-
-def _coefficient(name: str, term: str, figures: list[float] | None, status: str) -> Coefficient:
-    pip, mean, sd, lower, upper = figures or [0.0] * 5
-    return Coefficient(name=name, term=term, pip=pip, mean=mean, sd=sd, lower=lower, upper=upper, status=status)

@@ -13,7 +13,6 @@ from streambma.engine.analysis import Analysis
 from streambma.features.coding import Levels
 from streambma.features.rows import Rows
 from streambma.inference import drift
-from streambma.inference.basis import units
 from streambma.inference.drift import Contrast, Stretch
 from streambma.results import Alert
 
@@ -68,7 +67,7 @@ def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSp
 
 
 def _compare(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec) -> tuple[DriftWatch, list[Alert]]:
-    prior = drift.prior_precision(analysis.family, units(analysis.summary.moments)[:-1]) * rows.cases.mean()
+    prior = drift.prior_precision(analysis.family, analysis.summary.moments.units[:-1]) * rows.cases.mean()
     reference = _extended(watch.reference, analysis, rows, prior, spec)
     watch, stretches = replace(watch, reference=reference), reference.stretches
     if len(stretches) < 2 or stretches[-1].rows < _LEAST_ROWS or not analysis.context.response_varies:

@@ -19,7 +19,8 @@ from streambma.inference.search import Search
 
 
 def search(spec: ModelSpec) -> Search:
-    return Search(spec.enumerate_up_to, spec.mc3_steps, spec.stepwise, spec.occam_window, spec.occam_strict)
+    occam, traced = (spec.occam_window, spec.occam_strict), spec.chosen_method == "nig"
+    return Search(spec.enumerate_up_to, spec.mc3_steps, spec.stepwise, *occam, traced=traced)
 
 
 def term_numbers(spec: ModelSpec, names: Iterable[str], setting: str) -> list[int]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -24,6 +24,7 @@ Columns: TypeAlias = Mapping[str, Cells]
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 _FLOAT = pa.float64()
+_PLAIN = (_FLOAT, pa.int64())
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -35,6 +36,22 @@ class Labels:
 
     codes: Ints
     names: list[str]
+
+
+class Batch(Mapping[str, Cells]):
+    """Named columns of an Arrow record batch. Taking one out costs as much as reading hundreds of its cells."""
+
+    def __init__(self, batch: pa.RecordBatch, places: Mapping[str, int]) -> None:
+        self.batch, self.places = batch, places
+
+    def __getitem__(self, name: str) -> Cells:
+        return self.batch.column(self.places[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.places)
+
+    def __len__(self) -> int:
+        return len(self.places)
 
 
 def is_missing(value: object) -> bool:
@@ -71,6 +88,20 @@ def to_numbers(cells: Cells) -> Floats:
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
         return _floats(cells)
     return to_numbers(cells.to_pylist())
+
+
+def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
+    """`to_numbers` of each of these columns, a row each, in a new array."""
+    if isinstance(columns, Batch) and names and count:
+        with suppress(pa.ArrowTypeError):
+            chosen = columns.batch.select([columns.places[name] for name in names])
+            tensor = chosen.to_tensor(null_to_nan=True, row_major=False)
+            if tensor.type == _FLOAT:
+                return np.asarray(np.require(tensor.to_numpy().T, requirements=["C", "W"]))
+    numbers = np.empty((len(names), count))
+    for row, name in enumerate(names):
+        numbers[row] = to_numbers(columns[name])
+    return numbers
 
 
 def to_number(value: object) -> float:
@@ -140,11 +171,15 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def _floats(cells: pa.Array) -> Floats:
-    floats = cells if cells.type == _FLOAT else cells.cast(_FLOAT, safe=False)
-    if floats.null_count or not len(floats):
-        return np.asarray(floats.to_numpy(zero_copy_only=False))
+    if cells.type not in _PLAIN:
+        cells = cells.cast(_FLOAT, safe=False)
+    if cells.null_count or not len(cells):
+        return np.asarray(cells.cast(_FLOAT, safe=False).to_numpy(zero_copy_only=False))
     # Several times quicker than to_numpy, which also imports pandas.
-    return np.frombuffer(floats.buffers()[1], np.float64, len(floats), 8 * floats.offset)
+    plain = np.frombuffer(
+        cells.buffers()[1], np.float64 if cells.type == _FLOAT else np.int64, len(cells), 8 * cells.offset
+    )
+    return plain.astype(np.float64, copy=False)
 
 
 def _text_to_numbers(cells: pa.Array) -> Floats:

@@ -115,9 +115,9 @@ class Profile:
 
 def match_columns(wanted: Sequence[str], available: Sequence[str], place: str) -> dict[str, str]:
     """Each wanted column's name in the data. Case and spacing may differ where that leaves no doubt."""
-    matches = {}
+    matches, present = {}, set(available)
     for name in wanted:
-        if name in available:
+        if name in present:
             matches[name] = name
             continue
         similar = [other for other in available if cells.loosely(other) == cells.loosely(name) and other not in wanted]

@@ -18,7 +18,7 @@ class Frame:
         if isinstance(data, Mapping):
             keys = list(data)
         elif isinstance(data, pa.Table | pa.RecordBatch):
-            keys = data.column_names
+            keys = data.schema.names
         elif hasattr(data, "columns") and hasattr(data, "shape"):
             keys = list(data.columns)
         else:
@@ -27,12 +27,15 @@ class Frame:
                 "a dict of columns or a list of dicts"
             )
         self._data = data
-        self._keys = {str(key): key for key in keys}
-        self.names = [str(key) for key in keys]
+        self.names = list(map(str, keys))
+        self._keys = dict(zip(self.names, keys, strict=True))
         self.rows = len(self._cells(self.names[0])) if isinstance(data, Mapping) and keys else len(data)
 
-    def columns(self, names: Mapping[str, str]) -> dict[str, cells.Cells]:
+    def columns(self, names: Mapping[str, str]) -> cells.Columns:
         """Each key of `names`, with the cells of the column that it maps to."""
+        if len(self._keys) == len(self.names) and (batch := self._as_batch()) is not None:
+            place = dict(zip(self.names, range(len(self.names)), strict=True))
+            return cells.Batch(batch, {name: place[own] for name, own in names.items()})
         columns = {name: self._cells(own) for name, own in names.items()}
         if len({len(column) for column in columns.values()}) > 1:
             raise InputError("the columns differ in length")
@@ -45,6 +48,13 @@ class Frame:
             return None
         ordered = column.type.ordered or hasattr(self._data[self._keys[name]], "iloc")
         return cells.to_labels(column.dictionary).names if ordered else []
+
+    def _as_batch(self) -> pa.RecordBatch | None:
+        """The data as one record batch, if that takes no work column by column."""
+        data = self._data
+        if isinstance(data, pa.Table) and len(batches := data.to_batches()) == 1:
+            return batches[0]
+        return data if isinstance(data, pa.RecordBatch) else None
 
     def _cells(self, name: str) -> cells.Cells:
         if len(self._keys) < len(self.names) and self.names.count(name) > 1:

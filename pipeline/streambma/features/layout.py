@@ -44,7 +44,6 @@ class Layout:
     def __init__(self, coding: Coding, levels: Levels) -> None:
         self._coding = coding
         self.levels = levels
-        self._names: dict[int, str] = {}
         self.columns = [
             Column(term, cell)
             for term, factors in enumerate(coding.term_factors)
@@ -80,14 +79,27 @@ class Layout:
 
     def name(self, position: int) -> str:
         """A coefficient's name, such as `age:sex[m]`."""
-        if position not in self._names:
-            column = self.columns[position]
-            cell = iter(column.cell)
-            self._names[position] = ":".join(
-                f"{render(variable)}[{next(cell)}]" if variable in self._coding.factors else render(variable)
-                for variable in self._coding.formula.terms[column.term]
-            )
-        return self._names[position]
+        column = self.columns[position]
+        cell = iter(column.cell)
+        return ":".join(
+            f"{render(variable)}[{next(cell)}]" if variable in self._coding.factors else render(variable)
+            for variable in self._coding.formula.terms[column.term]
+        )
+
+    @cached_property
+    def listing(self) -> tuple[list[str], list[str], Ints]:
+        """The coefficients as a posterior lists them: names, terms, and places among the intercept and the columns.
+
+        A term with no column yet is listed by its own name, at place −1.
+        """
+        by_term: dict[int, list[tuple[str, str, int]]] = {}
+        for column, term in zip(self.candidates.tolist(), self.term_of.tolist(), strict=True):
+            by_term.setdefault(term, []).append((self.name(column), self.term_names[term], column + 1))
+        listed = [("Intercept", "Intercept", 0)]
+        for term in self.fixed_terms:
+            listed += by_term.get(term) or [(self.term_names[term], self.term_names[term], -1)]
+        names, terms, places = zip(*listed, strict=True)
+        return list(names), list(terms), np.array(places)
 
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""

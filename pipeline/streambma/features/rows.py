@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,7 +49,10 @@ class Rows:
         """`later` was read with these rows' levels, which its own extend."""
         if not len(self):
             return later
-        parts: dict[str, Any] = {name: np.concatenate([getattr(self, name), getattr(later, name)]) for name in _PER_ROW}
+        # Transposed, so that the numbers stay stored by column.
+        parts: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name).T, getattr(later, name).T], axis=-1).T for name in _PER_ROW
+        }
         return replace(later, **parts)
 
     def recoded(self, levels: Levels) -> "Rows":
@@ -106,9 +108,8 @@ def read_rows(
         for labels, known in zip(labelled, levels, strict=True):
             labels.codes[labels.codes >= len(known)] = -1
     codes, levels = reader.admit_levels(coding, labelled, levels)
-    usable: Ints | slice = np.flatnonzero(reader.usable) if reader.reasons else slice(None)
-    rows = Rows(response, offset, cases, trials, numbers.T, codes, levels)[usable]
-    return rows, dict(sorted(reader.reasons.items()))
+    rows = Rows(response, offset, cases, trials, numbers.T, codes, levels)
+    return rows[np.flatnonzero(reader.usable)] if reader.reasons else rows, dict(sorted(reader.reasons.items()))
 
 
 def _is_label(name: str) -> bool:
@@ -125,8 +126,7 @@ class _Reader:
         self.usable = np.ones(self.count, dtype=np.bool_)
         self.usable[list(unusable)] = False
         self._numbers: dict[str, Floats] = {}
-        self._converted = cache(lambda column: cells.to_numbers(columns[column]))
-        self._labels = cache(lambda column: cells.to_labels(columns[column]))
+        self._labelled: dict[str, cells.Labels] = {}
 
     def refuse(self, faulty: Flags, reason: Callable[[int], str]) -> None:
         if faulty.any():
@@ -141,12 +141,16 @@ class _Reader:
 
     def values(self, nodes: list[Node]) -> Floats:
         """A row for each node. Plain columns are checked all at once, and only a faulty one by itself."""
-        values = np.empty((len(nodes), self.count))
-        for index, node in enumerate(nodes):
-            values[index] = self._converted(node.text) if isinstance(node, Name) else np.nan
-        largest = np.maximum(values.max(axis=1, initial=0), -values.min(axis=1, initial=0))
-        for index in np.flatnonzero(~(largest <= _LARGEST_VALUE)).tolist():
-            values[index] = self.value(nodes[index])
+        plain = [index for index, node in enumerate(nodes) if isinstance(node, Name)]
+        values = cells.to_number_rows(
+            self._columns, [node.text for node in nodes if isinstance(node, Name)], self.count
+        )
+        if len(plain) < len(nodes):
+            values, numbers = np.full((len(nodes), self.count), np.nan), values
+            values[plain] = numbers
+        if not (values.max(initial=0) <= _LARGEST_VALUE and values.min(initial=0) >= -_LARGEST_VALUE):
+            for index in np.flatnonzero(~(np.abs(values) <= _LARGEST_VALUE).all(axis=1)).tolist():
+                values[index] = self.value(nodes[index])
         return values
 
     def response(self, coding: Coding) -> Floats:
@@ -204,8 +208,9 @@ class _Reader:
 
     def admit_levels(self, coding: Coding, labelled: list[cells.Labels], levels: Levels) -> tuple[Ints, Levels]:
         """Give new levels their codes in row order, so that the result does not depend on batching."""
-        codes = np.array([labels.codes for labels in labelled], dtype=np.int64)
-        codes = codes.reshape(len(labelled), self.count).T
+        if not labelled:
+            return np.zeros((self.count, 0), dtype=np.int64), levels
+        codes = np.array([labels.codes for labels in labelled], dtype=np.int64).T
         pending = np.flatnonzero(self.usable & (codes >= [len(names) for names in levels]).any(axis=1))
         if not len(pending):
             return codes, levels
@@ -237,7 +242,7 @@ class _Reader:
 
     def numbers(self, column: str) -> Floats:
         if column not in self._numbers:
-            values = self._numbers[column] = self._converted(column)
+            values = self._numbers[column] = cells.to_numbers(self._columns[column])
             self._require(column, ~np.isnan(values), "a number (if the column is a factor, declare its levels)")
             self._require(column, np.abs(values) <= _LARGEST_VALUE, f"a number within ±{_LARGEST_VALUE:g}")
         return self._numbers[column]
@@ -252,6 +257,11 @@ class _Reader:
         present = np.array([*(name == text or not cells.is_missing(name) for name in labels.names), False])
         self._require(column, present[labels.codes], "text")
         return np.asarray(np.array([*(name == text for name in labels.names), False])[labels.codes])
+
+    def _labels(self, column: str) -> cells.Labels:
+        if column not in self._labelled:
+            self._labelled[column] = cells.to_labels(self._columns[column])
+        return self._labelled[column]
 
     def _require(self, column: str, sound: Flags, wanted: str) -> None:
         def reason(row: int) -> str:

@@ -111,7 +111,9 @@ class Adaptive:
             folded[age] += Folded.of(
                 family, rows.take(group), fitted[group], _doubt(problem, fitted[group], error[group])
             )
-        return AdaptiveState(rows.take(staying), state.age[staying], tuple(folded), problem.estimate)
+        return AdaptiveState(
+            rows.take(staying), state.age[staying], tuple(folded), problem.stored(problem.steady_fit.mode)
+        )
 
 
 def _dispersion(problem: Problem) -> float:

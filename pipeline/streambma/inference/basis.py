@@ -36,7 +36,7 @@ class Basis:
     @classmethod
     def of(cls, moments: Moments, rows: float, candidates: Ints, term_of: Ints) -> "Basis":
         """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
-        varying = varies(moments)[candidates]
+        varying = moments.varies[candidates]
         usable = varying.copy()
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
         underdetermined = int(varying.sum()) >= rows - 1
@@ -50,7 +50,7 @@ class Basis:
             terms=owners[starts[:-1]],
             starts=starts,
             centre=moments.mean[columns],
-            unit=units(moments)[columns],
+            unit=moments.units[columns],
             constant=candidates[~varying],
             aliased=candidates[varying & ~usable],
             underdetermined=underdetermined,
@@ -98,22 +98,6 @@ class Basis:
         """For each model, given as flags over terms, the working coefficients that it holds."""
         slopes = np.repeat(models, np.diff(self.starts), axis=1)
         return np.column_stack([np.ones(len(models), dtype=np.bool_), slopes])
-
-
-def varies(moments: Moments) -> Flags:
-    """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
-    return np.asarray(np.diag(moments.scatter) > moments.weight * (1e-14 * moments.mean) ** 2 + 1e-150)
-
-
-def indicators(moments: Moments) -> Flags:
-    """Which columns hold only 0 and 1."""
-    variance = np.diag(moments.scatter) / moments.weight
-    return np.asarray(np.abs(variance - moments.mean * (1 - moments.mean)) <= 1e-9 * variance)
-
-
-def units(moments: Moments) -> Floats:
-    spread = np.sqrt(np.maximum(np.diag(moments.scatter), 0.0) / moments.weight)
-    return np.where(indicators(moments) | ~varies(moments), 1.0, 2 * spread)
 
 
 def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Floats:

@@ -8,7 +8,6 @@ from operator import add
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.basis import varies
 from streambma.inference.ensemble import Ensemble, Members, Single, invert_within
 from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
 from streambma.inference.families import BINOMIAL, POISSON
@@ -19,7 +18,7 @@ from streambma.inference.moments import Moments
 from streambma.inference.problem import Glm, Problem
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.renewable import Renewable, is_firm
-from streambma.inference.scoring import log_priors
+from streambma.inference.scoring import inclusion, log_priors
 from streambma.inference.search import Search, find_models, prior_inclusion
 from streambma.inference.window import Window
 
@@ -36,21 +35,25 @@ class ChangingState:
 
 @dataclass(frozen=True)
 class MedianModelFit(Ensemble):
-    """The one member is the median probability model; `ranked` and `pips` are the linear model's."""
+    """The one member is the median probability model.
 
-    ranked: list[RankedModel]
+    `pips` are the linear model's, and `ranked` has its leading models, their probabilities and their log evidence.
+    """
+
+    ranked: tuple[Flags, Floats, Floats]
     pips: Floats
 
     def inclusion_probability(self) -> Floats:
         return self.pips
 
     def top_models(self, count: int) -> list[RankedModel]:
-        return self.ranked[:count]
+        models, probability, log_evidence = (part[:count] for part in self.ranked)
+        return list(map(RankedModel, models, probability.tolist(), log_evidence.tolist()))
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
         if choice != "best":
             return super().predictor(rows, "best", components, spread=spread)
-        best = replace(self, pips=self.ranked[0].terms.astype(np.float64))
+        best = replace(self, pips=self.ranked[0][0].astype(np.float64))
         return Ensemble.predictor(best, rows, "median", components, spread=spread)
 
 
@@ -81,18 +84,15 @@ class Changing:
     def posterior(self, state: ChangingState, context: Context) -> Ensemble:
         basis, problem = context.basis, state.full.problem(self.glm, context)
         space = self.model_prior.space(basis, context.size)
-        linear = _without_offset(state.linear.scaled(context.size / state.linear.weight))
-        total = float(linear.scatter[-1, -1]) if varies(linear)[-1] else 0.0
+        linear = _given_offset(state.linear.scaled(context.size / state.linear.weight))
+        total = float(linear.scatter[-1, -1]) if linear.varies[-1] else 0.0
         quadratic = Quadratic(*basis.normal_equations(linear))
         evidence = Evidence(GAUSSIAN_BIC, context.size, total)
         found = find_models(quadratic, basis, space, evidence, self.search, context.random())
         kept, probability = self.search.window(found.models, found.probability)
-        models = found.models[kept]
+        models = found.models.take(kept, axis=0)
         log_evidence = found.log_weight[kept[:_RANKED]] - log_priors(space, models[:_RANKED])
-        ranked = [
-            RankedModel(*entry) for entry in zip(models, probability.tolist(), log_evidence.tolist(), strict=False)
-        ]
-        pips = np.clip(probability @ models, 0, 1)
+        ranked, pips = (models[:_RANKED], probability[:_RANKED], log_evidence), inclusion(probability, models)
 
         median = (pips >= 0.5)[None]
         mask, dispersion = basis.coefficient_mask(median), np.array([problem.dispersion])
@@ -119,19 +119,21 @@ class Changing:
             exposure = np.exp(window.offset)
             weight = window.weight * (exposure if self.glm.family == POISSON else 1.0)
             return Moments.of_columns(window.design, [0 * exposure, window.response / exposure], weight)
-        moments = Moments.of_columns(window.design, [window.offset, window.response], window.weight)
+        if window.offset.any():
+            moments = Moments.of_columns(window.design, [window.offset, window.response], window.weight)
+        else:
+            moments = window.moments.with_zero_column(window.design.shape[1])
         # The spread among a row's own trials.
         moments.scatter[-1, -1] += window.weight @ (window.response * (1 - window.response))
         return moments
 
 
-def _without_offset(moments: Moments) -> Moments:
-    """Drop the column before the last, having regressed the others on it."""
-    width = len(moments.mean)
-    if varies(moments)[-2]:
-        shared = moments.scatter[-2]
-        moments = replace(moments, scatter=moments.scatter - np.outer(shared, shared) / shared[-2])
-    return moments.select(np.delete(np.arange(width), -2))
+def _given_offset(moments: Moments) -> Moments:
+    """Regress the other columns on the one before the last."""
+    if not moments.varies[-2]:
+        return moments
+    shared = moments.scatter[-2]
+    return replace(moments, scatter=moments.scatter - np.outer(shared, shared) / shared[-2])
 
 
 def _thresholded(problem: Problem, mode: Floats, model: Flags) -> Single:

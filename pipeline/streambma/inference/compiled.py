@@ -26,6 +26,11 @@ def vectorised(function: Kernel) -> Kernel:
     return _compile(function, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
+def vectorised_inline(function: Kernel) -> Kernel:
+    """`vectorised`, and compiled into its caller: passing a tuple of arrays costs as much as a short loop."""
+    return _compile(function, forceinline=True, fastmath={"contract", "reassoc"}, _nrt=False)
+
+
 def _compile(function: Kernel, **options: Any) -> Kernel:
     # Left unset, these would be inherited from whichever caller happened to be compiled first.
     options = {"forceinline": False, "fastmath": False, "_nrt": True} | options

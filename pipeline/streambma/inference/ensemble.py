@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from streambma.inference.basis import Basis
 from streambma.inference.fit import Choice, Details, Mixture, RankedModel
 from streambma.inference.linalg import cholesky, inverse_root
 from streambma.inference.quantiles import mixture_interval
+from streambma.inference.scoring import inclusion
 from streambma.inference.search import Search
 from streambma.inference.window import Window
 
@@ -35,7 +36,8 @@ class Members(NamedTuple):
     r_squared: Floats | None = None
 
     def take(self, kept: Ints, probability: Floats) -> "Members":
-        return Members(*(part if part is None else part[kept] for part in self))._replace(probability=probability)  # type: ignore[arg-type]
+        parts: list[Any] = [part if part is None else part.take(kept, axis=0) for part in self]
+        return Members(parts[0], probability, *parts[2:])
 
 
 class Single(NamedTuple):
@@ -76,9 +78,7 @@ class Ensemble:
         return np.asarray(self.members.variance / np.append(1.0, self.basis.unit) ** 2)
 
     def inclusion_probability(self) -> Floats:
-        # From the models without the term, so that one in all of them gets exactly 1.
-        inside, outside = (self.members.probability @ flags for flags in (self.members.models, ~self.members.models))
-        return np.asarray(inside / (inside + outside))
+        return inclusion(self.members.probability, self.members.models)
 
     def top_models(self, count: int) -> list[RankedModel]:
         members = self.members

@@ -1,12 +1,12 @@
 """Damped Newton fits of a GLM to some rows plus a quadratic that stands for earlier rows."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import vectorised
+from streambma.inference.compiled import vectorised, vectorised_inline
 from streambma.inference.families import canonical, logit_row, write_derivatives, write_expected_weights
 from streambma.inference.linalg import cholesky, solve_lower, solve_upper
 from streambma.inference.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums
@@ -21,11 +21,11 @@ _CONVERGED = 1e-7
 _SHORT_STRIDE, _NEAR_ENOUGH = 0.5, 0.05
 _MAX_EVALUATIONS = 500
 _ABSURD = 1e25
-# With a borrowed Hessian: the error left is this times the share by which that Hessian is wrong.
-_POLISHED = 1e-3
+# With a borrowed Hessian the error left is the last promise times the share by which that Hessian is wrong.
+_POLISHED, _POLISHED_FULLY = 1e-3, 1e-10
 _MAX_POLISHES = 6
 # What `evaluate` writes beside the gradient. NumPy integers: numba would compile it again for each plain one.
-NO_CURVATURE, OBSERVED, EXPECTED = np.arange(3)
+NO_CURVATURE, OBSERVED, EXPECTED = cast(list[int], list(np.arange(3)))
 
 
 class Work(NamedTuple):
@@ -44,7 +44,8 @@ class Work(NamedTuple):
     @classmethod
     def up_to(cls, size: int) -> "Work":
         squares = np.empty((size, size)), np.empty((size, size)), np.empty((size + 1, size))
-        return cls(np.empty((4, BLOCK_ROWS)), np.arange(size), *np.empty((4, size)), *squares)
+        point, gradient, step, trial = np.empty((4, size))
+        return cls(np.empty((4, BLOCK_ROWS)), np.arange(size), point, gradient, step, trial, *squares)
 
 
 class Approach(NamedTuple):
@@ -100,6 +101,12 @@ class Objective(NamedTuple):
         newton(self, work.columns, point, work, _NEAR_ENOUGH)
         return Approach(point, work.curvature, np.tril(work.factor))
 
+    def polish(self, approach: Approach) -> tuple[Floats, float]:
+        """The full model's mode and maximum, from an approach to those of a like objective."""
+        work, point = Work.up_to(len(approach.mode)), approach.mode.copy()
+        work.factor[:] = approach.factor
+        return point, _polish(self, work.columns, point, work, _POLISHED_FULLY)[0]
+
     def expand(self, point: Floats, *, expected: bool = False) -> Quadratic:
         """The second-order expansion at `point`, with observed or expected curvature."""
         work = Work.up_to(len(point))
@@ -107,7 +114,7 @@ class Objective(NamedTuple):
         return Quadratic(work.curvature, work.gradient + work.curvature @ point)
 
 
-@vectorised
+@vectorised_inline
 def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Work, wanted: int) -> float:
     value = 0.0
     for start in range(0, len(objective.weight), BLOCK_ROWS):
@@ -135,25 +142,30 @@ def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Work, wa
     return value
 
 
+@vectorised_inline
+def log_prior(objective: Objective, column: int, slope: float) -> tuple[float, float, float]:
+    """A coefficient's log prior density, its derivative, and its negative curvature."""
+    ridge, trials = objective.ridge[column], objective.log_f[column]
+    if not trials:
+        return -0.5 * ridge * slope**2, -ridge * slope, ridge
+    # log-F(m, m) is the likelihood of m trials of which half succeed.
+    value, score, bend = logit_row(slope, 0.5)
+    value = trials * (value + math.log(2.0)) - 0.5 * ridge * slope**2
+    return value, trials * score - ridge * slope, trials * bend + ridge
+
+
 @vectorised
 def evaluate(objective: Objective, columns: Ints, point: Floats, work: Work, wanted: int) -> float:
     """The objective at `point`, which covers `columns`. Writes the gradient, and the negative Hessian if wanted."""
     size, value, curvature = len(columns), objective.constant, work.curvature
     past = objective.information if wanted == EXPECTED else objective.precision
     for i in range(size):
-        own = columns[i]
-        pull, bend = objective.ridge[own] * point[i], objective.ridge[own]
+        own, pull = columns[i], 0.0
         for j in range(size):
             pull += objective.precision[own, np.uint64(columns[j])] * point[j]
-        value += point[i] * (objective.linear[own] - 0.5 * pull)
-        work.gradient[i] = objective.linear[own] - pull
-        trials = objective.log_f[own]
-        if trials > 0:
-            # log-F(m, m) is the likelihood of m trials of which half succeed.
-            density, slope, share = logit_row(point[i], 0.5)
-            value += trials * (density + math.log(2.0))
-            work.gradient[i] += trials * slope
-            bend += trials * share
+        density, slope, bend = log_prior(objective, own, point[i])
+        value += point[i] * (objective.linear[own] - 0.5 * pull) + density
+        work.gradient[i] = objective.linear[own] - pull + slope
         if wanted != NO_CURVATURE:
             for j in range(i + 1):
                 curvature[i, j] = past[own, np.uint64(columns[j])]
@@ -182,7 +194,7 @@ def _stride(objective: Objective, columns: Ints, work: Work) -> float:
     return most
 
 
-@vectorised
+@vectorised_inline
 def _factorise(work: Work, size: int) -> None:
     for i in range(size):
         for j in range(i + 1):
@@ -190,7 +202,7 @@ def _factorise(work: Work, size: int) -> None:
     cholesky(work.factor, size)
 
 
-@vectorised
+@vectorised_inline
 def _newton_step(work: Work, size: int) -> float:
     """Write the step that the gradient and the factor give, and return the gain that it promises."""
     for i in range(size):
@@ -247,6 +259,22 @@ def newton(objective: Objective, columns: Ints, point: Floats, work: Work, slack
 
 
 @vectorised
+def _polish(objective: Objective, columns: Ints, point: Floats, work: Work, tolerance: float) -> tuple[float, bool]:
+    """Like `newton`, with the factor in `work` for as long as it serves. Also tells whether it served to the end."""
+    promise = math.inf
+    for _ in range(_MAX_POLISHES):
+        before, value = promise, evaluate(objective, columns, point, work, NO_CURVATURE)
+        promise = _newton_step(work, len(columns))
+        if not promise < 0.25 * before:
+            break
+        for i in range(len(columns)):
+            point[i] += work.step[i]
+        if promise < tolerance:
+            return value + promise, True
+    return newton(objective, columns, point, work, 0.0), False
+
+
+@vectorised_inline
 def list_columns(mask: Flags, columns: Ints) -> int:
     """Write the positions of the set flags, and return their number."""
     size = 0
@@ -286,18 +314,7 @@ def _maximise_near(
             point[i] = linear[columns[i]]
         solve_lower(work.factor, point, size)
         solve_upper(work.factor, point, size)
-        promise = math.inf
-        for _ in range(_MAX_POLISHES):
-            before, value = promise, evaluate(objective, columns, point, work, NO_CURVATURE)
-            promise = _newton_step(work, size)
-            if not promise < 0.25 * before:
-                promise = math.inf
-                break
-            for i in range(size):
-                point[i] += work.step[i]
-            fits.value[model] = value + promise
-            if promise < _POLISHED:
-                break
-        if promise >= _POLISHED:
-            fits.value[model], shared, factored = newton(objective, columns, point, work, 0.0), 0, 0
+        fits.value[model], factor_kept = _polish(objective, columns, point, work, _POLISHED)
+        if not factor_kept:
+            shared = factored = 0
         record_fit(fits, model, columns, point, work.factor, work.inverse, shared, origin)

@@ -63,7 +63,7 @@ def _score_plain_move(
     tableau: Tableau, space: ModelSpace, evidence: Evidence, prior: float, size: int, drop: int, add: int
 ) -> float:
     """`score_move` in constant time, for plain terms and a model of this log prior and size."""
-    starts, slopes = space.starts, tableau.count[0] - 1 + (add >= 0) - (drop >= 0)
+    starts, slopes = space.starts, tableau.used[0] - 1 + (add >= 0) - (drop >= 0)
     reached = gain_after_columns(tableau, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
     if math.isnan(reached):
         return -math.inf
@@ -96,10 +96,10 @@ def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags)
 def walk(
     bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats
 ) -> tuple[Flags, Ints, Floats]:
-    """Take one step for each row of four uniform draws.
+    """Take one step for each row of two uniform draws: one picks the move, and one judges it.
 
     Returns the models in the order visited, the step at which each was reached, and its log weight.
-    Half the proposals flip one term and half swap a term in the model for one outside; both are symmetric.
+    Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
     """
     visited = np.empty((len(draws) + 1, len(start)), dtype=np.bool_)
     reached, weights = np.empty(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
@@ -128,11 +128,12 @@ def _walk(
     reached[0], weights[0] = 0, current
     for step in range(len(draws)):
         # The places in `order` of the terms to drop and to add.
-        if draws[step, 0] < 0.5:
-            place = int(draws[step, 1] * terms)
+        if step % 2 == 0:
+            place = int(draws[step, 0] * terms)
             leaving, entering = (place, -1) if place < size else (-1, place)
         elif 0 < size < terms:
-            leaving, entering = int(draws[step, 1] * size), size + int(draws[step, 2] * (terms - size))
+            pick = draws[step, 0] * size
+            leaving, entering = int(pick), size + int((pick - int(pick)) * (terms - size))
         else:
             continue
         drop, add = order[leaving] if leaving >= 0 else NO_TERM, order[entering] if entering >= 0 else NO_TERM
@@ -141,7 +142,7 @@ def _walk(
             score = _score_plain_move(tableau, space, evidence, prior, size, drop, add)
         else:
             score = score_move(tableau, space, evidence, drop, add)
-        loss, chance = current - score, draws[step, 3]
+        loss, chance = current - score, draws[step, 1]
         # The start of the exponential's series settles most refusals.
         if not (loss <= 0 or (chance * (1 + loss * (1 + loss / 2)) < 1 and chance < math.exp(-loss))):
             continue
@@ -170,3 +171,36 @@ def list_terms(model: Flags, order: Ints) -> int:
             back -= 1
             order[back] = term
     return size
+
+
+@compiled
+def distinct(models: Flags) -> tuple[Ints, Ints]:
+    """The first row that holds each distinct model, and for every row the number of its model."""
+    first, number = np.empty(len(models), dtype=np.int64), np.empty(len(models), dtype=np.int64)
+    table, count = np.zeros(4 * len(models) + 1, dtype=np.int64), 0
+    for row in range(len(models)):
+        code = 0
+        for term in range(models.shape[1]):
+            code += models[row, term] * _scrambled(term)
+        place = code % len(table)
+        while table[place] and not _same(models[first[table[place] - 1]], models[row]):
+            place = (place + 1) % len(table)
+        if not table[place]:
+            first[count], table[place] = row, count + 1
+            count += 1
+        number[row] = table[place] - 1
+    return first[:count], number
+
+
+@inlined
+def _scrambled(term: int) -> int:
+    mixed = (term + 1) * 0x9E3779B1 & 0xFFFFFFFF
+    return (mixed ^ mixed >> 15) * 0x2C1B3C6D >> 20
+
+
+@inlined
+def _same(left: Flags, right: Flags) -> bool:
+    differ = False
+    for term in range(len(left)):
+        differ |= left[term] != right[term]
+    return not differ

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.basis import Basis, varies
+from streambma.inference.basis import Basis
 from streambma.inference.families import BINOMIAL
 from streambma.inference.fit import Fit
 from streambma.inference.moments import Moments
@@ -44,7 +44,7 @@ class Context:
 
     @property
     def response_varies(self) -> bool:
-        return bool(varies(self.moments)[-1])
+        return bool(self.moments.varies[-1])
 
     def response_scale(self, family: int) -> float:
         """1 for a probability, and else the response's standard deviation."""

@@ -7,11 +7,12 @@ accurate on raw scales such as years and timestamps.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from streambma.arrays import Floats, Ints
-from streambma.inference.compiled import vectorised
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.compiled import compiled, vectorised
 from streambma.inference.products import BLOCK_ROWS, add_cross_products, add_sums
 
 # Many rows are taken in blocks that stay in the processor's cache.
@@ -89,12 +90,8 @@ class Moments:
         if other.weight == 0:
             # Cross-products without a weight come from a prior, which has no rows behind it.
             return Moments(self.weight, self.mean, self.remainder, self.scatter + other.scatter)
-        weight = self.weight + other.weight
-        gap = (other.mean - self.mean) + (other.remainder - self.remainder)
-        shift = self.remainder + gap * (other.weight / weight)
-        mean = self.mean + shift
-        scatter = self.scatter + other.scatter + gap[:, None] * gap * (self.weight * other.weight / weight)
-        return Moments(weight, mean, shift - (mean - self.mean), scatter)
+        parts = _combined(*((part.weight, part.mean, part.remainder, part.scatter) for part in (self, other)))
+        return Moments(self.weight + other.weight, *parts)
 
     def __sub__(self, other: "Moments") -> "Moments":
         """Take out rows that were added. What is left has the rounding error of the whole."""
@@ -120,6 +117,30 @@ class Moments:
         wide.scatter[np.ix_(positions, positions)] = self.scatter
         return Moments(self.weight, wide.mean, wide.remainder, wide.scatter)
 
+    def with_zero_column(self, place: int) -> "Moments":
+        """`widen` by one column, at `place`."""
+        source = np.concatenate([np.arange(place + 1), np.arange(place, len(self.mean))])
+        wide = self.select(source)
+        wide.mean[place] = wide.remainder[place] = wide.scatter[place] = wide.scatter[:, place] = 0.0
+        return wide
+
+    @cached_property
+    def varies(self) -> Flags:
+        """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
+        return np.asarray(self.scatter.diagonal() > self.weight * (1e-14 * self.mean) ** 2 + 1e-150)
+
+    @cached_property
+    def indicators(self) -> Flags:
+        """Which columns hold 0 and 1, and nothing else."""
+        variance = self.scatter.diagonal() / self.weight
+        return np.asarray((np.abs(variance - self.mean * (1 - self.mean)) <= 1e-9 * variance) & self.varies)
+
+    @cached_property
+    def units(self) -> Floats:
+        """Two standard deviations, or 1 for an indicator or a constant."""
+        spread = np.sqrt(np.abs(self.scatter.diagonal()) * (4 / self.weight))
+        return np.where(self.indicators | ~self.varies, 1.0, spread)
+
     def products(self) -> Floats:
         """Σwxxᵀ, uncentred."""
         mean = self.mean + self.remainder
@@ -131,6 +152,30 @@ class Moments:
         count = len(slopes)
         level = coefficients[0] + self.mean[:count] @ slopes
         return float(self.weight * level**2 + max(slopes @ self.scatter[:count, :count] @ slopes, 0.0))
+
+
+@compiled
+def _combined(
+    larger: tuple[float, Floats, Floats, Floats], smaller: tuple[float, Floats, Floats, Floats]
+) -> tuple[Floats, Floats, Floats]:
+    """The mean, remainder and scatter of two `Moments` together."""
+    (weight, mean, remainder, scatter), (other_weight, other_mean, other_remainder, other_scatter) = larger, smaller
+    width, share = len(mean), other_weight / (weight + other_weight)
+    gap, new_mean, new_remainder, new_scatter = (
+        np.empty(width),
+        np.empty(width),
+        np.empty(width),
+        np.empty((width, width)),
+    )
+    for i in range(width):
+        gap[i] = (other_mean[i] - mean[i]) + (other_remainder[i] - remainder[i])
+        shift = remainder[i] + gap[i] * share
+        new_mean[i] = mean[i] + shift
+        new_remainder[i] = shift - (new_mean[i] - mean[i])
+    for i in range(width):
+        for j in range(width):
+            new_scatter[i, j] = scatter[i, j] + other_scatter[i, j] + gap[i] * gap[j] * (weight * share)
+    return new_mean, new_remainder, new_scatter
 
 
 @vectorised

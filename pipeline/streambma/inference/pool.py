@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.basis import Basis, units, varies
-from streambma.inference.compiled import vectorised
+from streambma.inference.basis import Basis
+from streambma.inference.compiled import vectorised, vectorised_inline
 from streambma.inference.families import canonical
-from streambma.inference.glm import EXPECTED, OBSERVED, Objective, Work, evaluate, list_columns, newton
+from streambma.inference.glm import EXPECTED, OBSERVED, Objective, Work, evaluate, list_columns, log_prior, newton
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, empty_fits, record_fit
 
@@ -87,8 +87,8 @@ class Pool:
             if same
             else self._repacked(np.arange(masks.shape[1]), masks)
         )
-        unit = np.where(self.scaled, self.unit, units(moments)[:-1])
-        pool = Pool(self.models, masks, self.centre, unit, self.scaled | varies(moments)[:-1], arrays)
+        unit = np.where(self.scaled, self.unit, moments.units[:-1])
+        pool = Pool(self.models, masks, self.centre, unit, self.scaled | moments.varies[:-1], arrays)
         objective, size = pool._objective(problem), masks.shape[1]
         # The summaries hold the likelihood alone: the priors are added anew at each fit.
         likelihood = objective._replace(ridge=np.zeros(size), log_f=np.zeros(size))
@@ -167,7 +167,7 @@ def stored_masks(models: Flags, problem: Problem) -> Flags:
     return np.ascontiguousarray(np.column_stack([np.ones(len(models), dtype=np.bool_), models[:, terms]]))
 
 
-@vectorised
+@vectorised_inline
 def _load(objective: Objective, columns: Ints, summaries: Summaries, start: int, square: int) -> None:
     size = len(columns)
     for i in range(size):
@@ -178,7 +178,7 @@ def _load(objective: Objective, columns: Ints, summaries: Summaries, start: int,
                 objective.information[columns[i], columns[j]] = summaries.information[square + i * size + j]
 
 
-@vectorised
+@vectorised_inline
 def _fit_free_part(
     objective: Objective, columns: Ints, active: Flags, summaries: Summaries, start: int, square: int, work: Work
 ) -> tuple[float, int]:
@@ -227,7 +227,7 @@ def _renew(
     for model in range(len(masks)):
         size = list_columns(masks[model], room)
         columns, mode, taken = room[:size], summaries.mode[start : start + size], 0
-        _fit_free_part(objective, columns, active, summaries, start, square, work)
+        value, free = _fit_free_part(objective, columns, active, summaries, start, square, work)
         for i in range(size):
             mode[i] = work.point[taken] if active[columns[i]] else 0.0
             taken += active[columns[i]]
@@ -236,7 +236,13 @@ def _renew(
             for i in range(size):
                 for j in range(size):
                     summaries.information[square + i * size + j] = curvature[i, j]
-        value = evaluate(likelihood, columns, mode, work, OBSERVED)
+        if len(summaries.information) or free < size:
+            value = evaluate(likelihood, columns, mode, work, OBSERVED)
+        else:
+            # The fit has left the curvature at its maximum, where the likelihood's gradient balances the prior's.
+            for i in range(size):
+                density, slope, bend = log_prior(objective, columns[i], mode[i])
+                value, gradient[i], curvature[i, i] = value - density, -slope, curvature[i, i] - bend
         before = after = 0.0
         for i in range(size):
             old = new = 0.0

@@ -46,7 +46,7 @@ class Glm:
 class Problem:
     """`known_separated` lists stored columns found to separate while their rows were still at hand.
 
-    `guess` is an earlier `estimate`, to start from.
+    `guess` is an earlier estimate of the stored coefficients, to start from.
     """
 
     glm: Glm
@@ -60,10 +60,15 @@ class Problem:
     def basis(self) -> Basis:
         return self.context.basis
 
+    @property
+    def size(self) -> int:
+        """The full model's number of coefficients."""
+        return len(self.basis.columns) + 1
+
     @cached_property
     def steady(self) -> Objective:
         """The likelihood under the steadying prior."""
-        basis, kept, size = self.basis, self.kept, len(self.basis.columns) + 1
+        basis, kept, size = self.basis, self.kept, self.size
         precision, linear = basis.normal_equations(self.folded.working)
         canonical = families.canonical(self.glm.family)
         return Objective(
@@ -83,29 +88,26 @@ class Problem:
 
     @cached_property
     def null(self) -> Floats:
-        point = np.zeros(len(self.basis.columns) + 1)
+        point = np.zeros(self.size)
         mean = self.context.moments.mean[-1]
         point[0] = families.starting_intercept(self.glm.family, mean, self.context.size, self.kept.offset)
         return point
 
+    @property
+    def start(self) -> Floats:
+        return self.null if self.guess is None else self.basis.working(self.guess)
+
     @cached_property
     def steady_fit(self) -> Approach:
-        return self.steady.approach(self.null if self.guess is None else self.basis.working(self.guess))
+        return self.steady.approach(self.start)
 
     @cached_property
     def steady_root(self) -> Floats:
         """An upper triangle R, where RRᵀ is the covariance of the steady fit at dispersion 1."""
         return inverse_root(self.steady_fit.factor)
 
-    @property
-    def start(self) -> Floats:
-        """For a fit of the full model. With no rows the likelihood is quadratic, and any start will do."""
-        return self.steady_fit.mode if len(self.kept) else self.null
-
-    @property
-    def estimate(self) -> Floats:
-        """The steady mode as stored coefficients."""
-        return self.basis.stored(self.basis.raw(self.steady_fit.mode), len(self.context.cells))
+    def stored(self, working: Floats) -> Floats:
+        return self.basis.stored(self.basis.raw(working), len(self.context.cells))
 
     @property
     def one_outcome(self) -> bool:
@@ -119,14 +121,14 @@ class Problem:
             return np.full(len(self.basis.columns), self.one_outcome or self.basis.underdetermined)
         rows, found = self.steady, pure_groups(self.glm.family, self.context)
         # If every folded row lay on its own side of the fit, their quadratic would hide a complete separation.
-        hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * len(self.null)
+        hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * self.size
         if hidden:
             rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
         if len(self.kept) and (
             hidden or np.square(self.steady_root[1:]).sum(axis=1).max(initial=0) > _SUSPECT_VARIANCE
         ):
             found = found | runs_away(rows, self.steady_fit.mode, self.null)
-        return np.asarray(found | np.isin(self.basis.columns, self.known_separated))
+        return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 
     @cached_property
     def _least_penalised(self) -> Objective:
@@ -146,16 +148,16 @@ class Problem:
         return least._replace(ridge=ridge, log_f=log_f)
 
     @cached_property
-    def full(self) -> Fits:
-        return self.objective.maximise_all(self.start) if self.glm.prior_sd else self._unpenalised
+    def full_mode(self) -> Floats:
+        return self.objective.polish(self.steady_fit)[0] if self.glm.prior_sd else self._unpenalised[0]
 
     @cached_property
-    def _unpenalised(self) -> Fits:
-        return self._least_penalised.maximise_all(self.start)
+    def _unpenalised(self) -> tuple[Floats, float]:
+        return self._least_penalised.polish(self.steady_fit)
 
     @property
     def _residual_freedom(self) -> float:
-        return max(self.folded.cases + float(self.kept.cases.sum()) - len(self.null), 1.0)
+        return max(self.folded.cases + float(self.kept.cases.sum()) - self.size, 1.0)
 
     @cached_property
     def overdispersion(self) -> float | None:
@@ -164,14 +166,14 @@ class Problem:
         grouped = family in families.BINOMIAL and self.context.size > cases * (1 + 1e-9)
         if not (grouped or family == families.POISSON):
             return None
-        mean = families.mean_response(family, self._unpenalised.mode[0] @ self.steady.design + self.kept.offset)
+        mean = families.mean_response(family, self._unpenalised[0] @ self.steady.design + self.kept.offset)
         return (self.folded.pearson + pearson(family, self.kept, mean)) / self._residual_freedom
 
     @cached_property
     def dispersion(self) -> float:
         """The full model's."""
         if self.glm.family == families.GAMMA:
-            return float(1 / _gamma_shape(self._unpenalised.value, self.context.size)[0])
+            return float(1 / _gamma_shape(np.array([self._unpenalised[1]]), self.context.size)[0])
         return max(self.overdispersion or 1.0, 1.0) if self.glm.quasi else 1.0
 
     def evidence(self, fits: Fits, slopes: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled, vectorised
+from streambma.inference.compiled import compiled, vectorised, vectorised_inline
 from streambma.inference.linalg import cholesky_row, invert_row, solve_lower, solve_row, solve_upper
 from streambma.inference.products import dot
 
@@ -72,7 +72,7 @@ def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: i
     return shared, count
 
 
-@vectorised
+@vectorised_inline
 def record_fit(
     fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, inverse: Floats, known: int, origin: Floats
 ) -> None:
@@ -80,12 +80,15 @@ def record_fit(
 
     `inverse` is room for L⁻ᵀ, of which `known` columns are there already, and for one more row.
     """
-    size, along = len(columns), inverse[-1]
+    size, along, product = len(columns), inverse[-1], 1.0
     for i in range(known, size):
         invert_row(factor, inverse, i)
     for i in range(size):
         fits.mode[model, columns[i]], fits.variance[model, columns[i]] = point[i], dot(inverse[i], inverse[i], i, size)
-        fits.log_det[model] += 2.0 * math.log(factor[i, i])
+        product *= factor[i, i]
+        # A logarithm of each pivot would take longer than the rest.
+        if i == size - 1 or not 1e-50 < product < 1e50:
+            fits.log_det[model], product = fits.log_det[model] + 2.0 * math.log(product), 1.0
         along[i] = origin[columns[i]]
     fits.variance[model, 0] = solve_lower(factor, along, size)
 

@@ -49,12 +49,12 @@ class Renewable:
 
     def renewed(self, problem: Problem) -> "Renewable":
         """Fold the held rows at the estimate that `problem`, made from this state, gives."""
-        fitted = problem.full.mode[0] @ problem.objective.design
+        fitted = problem.full_mode @ problem.objective.design
         return Renewable(
             Window.empty(self.held.design.shape[1]),
             self.folded + Folded.of(problem.glm.family, self.held, fitted),
             problem.basis.columns[problem.separated],
-            problem.estimate,
+            problem.stored(problem.full_mode),
         )
 
 

@@ -26,20 +26,6 @@ class ModelSpace(NamedTuple):
     bits: Ints
     table: Floats
 
-    @classmethod
-    def uniform(cls, starts: Ints) -> "ModelSpace":
-        terms = len(starts) - 1
-        return cls(
-            starts=starts,
-            log_prior_by_size=np.zeros(terms + 1),
-            term_log_odds=np.zeros(terms),
-            max_slopes=int(starts[-1]),
-            forced=np.zeros(terms, dtype=np.bool_),
-            needs=np.zeros((0, 2), dtype=np.int64),
-            bits=np.zeros(terms, dtype=np.int64),
-            table=np.zeros(1),
-        )
-
 
 @vectorised
 def log_prior(space: ModelSpace, model: Flags) -> tuple[float, int]:
@@ -81,3 +67,16 @@ def log_priors(space: ModelSpace, models: Flags) -> Floats:
     for index in range(len(models)):
         result[index] = log_prior(space, models[index])[0]
     return result
+
+
+@compiled
+def inclusion(probability: Floats, models: Flags) -> Floats:
+    """Each term's share of the probability: exactly 1 for a term in every model."""
+    inside, total = np.zeros(models.shape[1]), 0.0
+    for index in range(len(models)):
+        total += probability[index]
+        for term in range(len(inside)):
+            inside[term] += probability[index] * models[index, term]
+    for term in range(len(inside)):
+        inside[term] /= total
+    return inside

@@ -12,15 +12,17 @@ from streambma.inference.basis import Basis
 from streambma.inference.enumeration import enumerate_models
 from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
 from streambma.inference.fit import Details
-from streambma.inference.mc3 import climb, walk
+from streambma.inference.mc3 import climb, distinct, walk
 from streambma.inference.quadratic import Fits, Quadratic
-from streambma.inference.scoring import ModelSpace, log_prior, log_weights
+from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights
 from streambma.results import Caveat
 
 # MC3 shares the visits to this many of its best models among them by their exact weights.
 _EXACT_HEAD = 1000
 # Two chains whose inclusion probabilities differ by more than this have not mixed.
 _UNMIXED = 0.2
+# A trace has a chain's model at this many evenly spaced steps.
+_TRACE_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Search:
 
     `stepwise` picks one model instead. `occam` keeps the models within those odds of the best and,
     if `strict`, only those that beat all their submodels. Enumeration leaves out the lightest models, up to
-    `negligible` probability in all.
+    `negligible` probability in all. If `traced`, MC3 reports its chains' draws.
     """
 
     enumerate_up_to: int = 16
@@ -38,6 +40,7 @@ class Search:
     occam: float | None = None
     strict: bool = False
     negligible: float = 1e-10
+    traced: bool = False
 
     def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
         """The models to average, most probable first, and their probabilities."""
@@ -88,7 +91,7 @@ def find_models(
         quadratic.bordered(), space, evidence, search, random, basis.underdetermined
     )
     order = np.argsort(-probability, kind="stable")
-    return Found(models[order], probability[order], log_weight[order], details, quadratic, basis)
+    return Found(models.take(order, axis=0), probability[order], log_weight[order], details, quadratic, basis)
 
 
 def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
@@ -121,7 +124,7 @@ def prior_inclusion(space: ModelSpace) -> Floats:
     nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
     evidence = Evidence(KNOWN_DISPERSION_BIC, 1.0)
     models, probability, _, _ = _explore(nothing, space, evidence, Search(), np.random.default_rng(0), False)
-    return np.asarray(probability @ models)
+    return inclusion(probability, models)
 
 
 def _explore(
@@ -145,24 +148,23 @@ def _explore(
     steps = (search.steps or 1000 * max(terms, 20)) // 2
     chains = [_chain(bordered, space, evidence, start, steps, random) for start in starts]
     visited, share, weights = (np.concatenate(parts) for parts in zip(*chains, strict=True))
-    packed = np.packbits(visited, axis=1)
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, first, model_of = np.unique(keys, return_index=True, return_inverse=True)
-    gap = float(np.abs(chains[0][1] @ chains[0][0] - chains[1][1] @ chains[1][0]).max())
-    # Each chain's model at evenly spaced steps, for those who want to judge its mixing.
-    marks = (np.arange(min(steps, 1000)) + 0.5) / min(steps, 1000)
-    traces: Floats = np.array([models[np.searchsorted(np.cumsum(stay), marks)] for models, stay, _ in chains])
-    diagnostics = {"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)}
-    details = Details(search="mc3", diagnostics=diagnostics, other_draws={"included": traces})
+    first, model_of = distinct(visited)
+    gap = float(np.abs(np.subtract(*(inclusion(stay, models) for models, stay, _ in chains))).max())
+    details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
+    if search.traced:
+        marks = (np.arange(min(steps, _TRACE_STEPS)) + 0.5) / min(steps, _TRACE_STEPS)
+        traces: Floats = np.array([models[np.searchsorted(np.cumsum(stay), marks)] for models, stay, _ in chains])
+        details = replace(details, other_draws={"included": traces})
     if gap > _UNMIXED:
         message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
         details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
     probability, weights = np.bincount(model_of, weights=share) / 2, weights[first]
     # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
     # models if they were spread over the whole mass. So each is used for what it does well.
-    head = np.argsort(-weights, kind="stable")[:_EXACT_HEAD]
-    probability[head] = probability[head].sum() * softmax(weights[head])
-    return visited[first], probability, weights, details
+    head = np.argpartition(-weights, _EXACT_HEAD)[:_EXACT_HEAD] if len(weights) > _EXACT_HEAD else slice(None)
+    odds = np.exp(weights[head] - weights.max())
+    probability[head] = odds * (probability[head].sum() / odds.sum())
+    return visited.take(first, axis=0), probability, weights, details
 
 
 def _chain(
@@ -170,7 +172,8 @@ def _chain(
 ) -> tuple[Flags, Floats, Floats]:
     """The models visited after burn-in, in order, the share of the steps spent at each, and its log weight."""
     burn_in = steps // 10
-    draws = random.random((burn_in + steps, 4))
+    draws = random.random((burn_in + steps, 2))
     visited, reached, weights = walk(bordered, space, evidence, climb(bordered, space, evidence, start), draws)
-    stay = np.diff(np.maximum(np.append(reached, len(draws)), burn_in))
-    return visited[stay > 0], stay[stay > 0] / steps, weights[stay > 0]
+    first = int(reached.searchsorted(burn_in, side="right")) - 1
+    edges = np.concatenate([[burn_in], reached[first + 1 :], [len(draws)]])
+    return visited[first:], (edges[1:] - edges[:-1]) / steps, weights[first:]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from streambma.arrays import Flags, Floats
-from streambma.inference.basis import indicators, varies
 from streambma.inference.families import BINOMIAL
 from streambma.inference.glm import Objective
 from streambma.inference.linalg import cholesky, inverse_root
@@ -40,7 +39,7 @@ def pure_groups(family: int, context: Context) -> Flags:
         slack = 1e-12 * rate
         return np.asarray((events <= slack) | ((mass - events <= slack) & (family in BINOMIAL)))
 
-    flags = (indicators(moments) & varies(moments))[:-1]
+    flags = moments.indicators[:-1]
     if not flags.any():
         return flags[basis.columns]
     inside, outside = flags & pure(share, joint), flags & pure(1 - share, rate - joint)

@@ -20,7 +20,7 @@ _REBUILD_AFTER = 1e4
 
 
 class Tableau(NamedTuple):
-    """`rows[s]` is the swept row of column `held[s]`, for s below `count[0]`. The border's comes first,
+    """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first,
     and the last two are room for a sweep. All are padded with zeros.
 
     `slot` is the reverse of `held`, and −1 for a column outside the model. Term t owns columns
@@ -34,7 +34,7 @@ class Tableau(NamedTuple):
     diagonal: Floats
     held: Ints
     slot: Ints
-    count: Ints
+    used: Ints
     wear: Floats
     moved: Ints
     block: Floats
@@ -68,7 +68,7 @@ def _rebuild(tableau: Tableau) -> None:
         tableau.rows[0, j] = tableau.original[last, j]
     for j in range(last + 1):
         tableau.diagonal[j], tableau.slot[j] = tableau.original[j, j], -1
-    tableau.held[0], tableau.slot[last], tableau.count[0] = last, 0, 1
+    tableau.held[0], tableau.slot[last], tableau.used[0] = last, 0, 1
     for term in range(len(tableau.model)):
         if tableau.model[term]:
             for column in range(tableau.starts[term], tableau.starts[term + 1]):
@@ -86,7 +86,7 @@ def _scale_into(target: Floats, factor: float, source: Floats) -> None:
 def _sweep(tableau: Tableau, pivot: int) -> None:
     """Move a column into the model, or out of it."""
     rows, diagonal, held, slot = tableau.rows, tableau.diagonal, tableau.held, tableau.slot
-    count, own, row, shares = tableau.count[0], slot[pivot], rows[-1], rows[-2]
+    count, own, row, shares = tableau.used[0], slot[pivot], rows[-1], rows[-2]
     if own >= 0:
         count -= 1
         _scale_into(row, 1.0, rows[own])
@@ -114,10 +114,10 @@ def _sweep(tableau: Tableau, pivot: int) -> None:
         _scale_into(rows[count], abs(inverse), row)
         rows[count, pivot], held[count], slot[pivot] = -inverse, pivot, count
         count += 1
-    tableau.count[0] = count
+    tableau.used[0] = count
 
 
-@vectorised
+@inlined
 def move(tableau: Tableau, drop: int, add: int) -> None:
     """Drop one term and add another. Either may be negative, for none."""
     for term in (drop, add):
@@ -145,7 +145,7 @@ def entry(tableau: Tableau, i: int, j: int) -> float:
     if tableau.slot[j] >= 0:
         return float(tableau.rows[tableau.slot[j], i])
     total = tableau.original[i, j]
-    for s in range(1, tableau.count[0]):
+    for s in range(1, tableau.used[0]):
         total -= tableau.original[i, tableau.held[s]] * tableau.rows[s, j]
     return float(total)
 
