@@ -10,14 +10,18 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 
-def medians(*jobs, repeats=3):
-    """Each job's median seconds and last result. The jobs take turns, so that the machine's drift falls on all."""
+def medians(*jobs, repeats=3, turn=2.0):
+    """Each job's median seconds and last result. The jobs take turns, so that the machine's drift falls on all.
+
+    A short job runs again and again for `turn` seconds, and its mean counts, as a long one's does.
+    """
     seconds, results = [[] for _ in jobs], [None] * len(jobs)
     for _ in range(repeats):
         for index, job in enumerate(jobs):
-            started = time.perf_counter()
-            results[index] = job()
-            seconds[index].append(time.perf_counter() - started)
+            started, runs = time.perf_counter(), 0
+            while not runs or time.perf_counter() - started < turn:
+                results[index], runs = job(), runs + 1
+            seconds[index].append((time.perf_counter() - started) / runs)
     return [(statistics.median(taken), result) for taken, result in zip(seconds, results, strict=True)]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +38,8 @@ _STATUS_MEANINGS = {
 def describe(analysis: Analysis, stability: float | None, scores: dict[str, float]) -> Posterior:
     engine, summary = analysis.engine, analysis.summary
     spec, outcomes = engine.spec, engine.coding.outcomes
-    counts = Posterior(
+    record = partial(
+        Posterior,
         n=summary.count,
         effective_n=analysis.context.size,
         rejected=summary.rejected,
@@ -53,14 +54,13 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         credible_level=spec.credible_level,
     )
     if not summary.count:
-        return counts
+        return record()
     fit, details = analysis.fit, analysis.fit.details
     names = np.array(analysis.layout.term_names, dtype=object)[fit.basis.terms]
     pips = fit.inclusion_probability()
     coefficients = _coefficients(analysis, pips)
     top = fit.top_models(_TOP_MODELS)
-    return replace(
-        counts,
+    return record(
         search=details.search,
         coefficients=coefficients,
         models=[
@@ -108,11 +108,10 @@ def _coefficients(analysis: Analysis, pips: Floats) -> list[Coefficient]:
     basis, (names, terms, places) = fit.basis, layout.listing
     # A place for the intercept, for each stored column, and for any term that has no column.
     figures = np.zeros((5, len(layout.columns) + 2))
-    estimated = np.concatenate([[0], basis.columns + 1])
-    pip = np.concatenate([[1.0], pips.repeat(basis.starts[1:] - basis.starts[:-1])])
-    figures[:, estimated] = pip, *fit.average(), *fit.interval(analysis.engine.spec.credible_level)
+    pip = np.concatenate([[1.0], pips.repeat(basis.widths)])
+    figures[:, basis.places] = pip, *fit.average(), *fit.interval(analysis.engine.spec.credible_level)
     status = np.full(figures.shape[1], "screened", dtype=object)
-    status[estimated], status[basis.constant + 1], status[-1] = "estimated", "constant", "constant"
+    status[basis.places], status[basis.constant + 1], status[-1] = "estimated", "constant", "constant"
     status[basis.aliased + 1], status[fit.details.separated + 1] = "aliased", "separated"
     return records(Coefficient, names, terms, *figures[:, places].tolist(), status[places].tolist())
 
@@ -120,8 +119,9 @@ def _coefficients(analysis: Analysis, pips: Floats) -> list[Coefficient]:
 def _caveats(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Caveat]:
     summary, basis = analysis.summary, analysis.fit.basis
     thin = not analysis.context.response_varies or basis.underdetermined
+    marked = [coefficient for coefficient in coefficients if coefficient.status != "estimated"]
     for status, meaning in _STATUS_MEANINGS.items():
-        named = [coefficient for coefficient in coefficients if coefficient.status == status]
+        named = [coefficient for coefficient in marked if coefficient.status == status]
         if named and not (thin and status == "separated"):
             listed = ", ".join(coefficient.name for coefficient in named[:10]) + (", ..." * (len(named) > 10))
             terms = list(dict.fromkeys(coefficient.term for coefficient in named))

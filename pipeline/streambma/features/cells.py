@@ -93,7 +93,7 @@ def to_numbers(cells: Cells) -> Floats:
 def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
     """`to_numbers` of each of these columns, a row each, in a new array."""
     if isinstance(columns, Batch) and names and count:
-        with suppress(pa.ArrowTypeError):
+        with suppress(pa.ArrowTypeError, pa.ArrowNotImplementedError):
             chosen = columns.batch.select([columns.places[name] for name in names])
             tensor = chosen.to_tensor(null_to_nan=True, row_major=False)
             if tensor.type == _FLOAT:

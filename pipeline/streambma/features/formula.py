@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 from streambma.errors import InputError
 from streambma.features.effects import MAX_EFFECTS, RandomTerm, SmoothTerm, bar_of, is_smooth, smooth_term
@@ -30,7 +30,7 @@ class Formula:
         parts += [f"offset({render(offset, quote=True)})" for offset in self.offsets]
         return f"{render(self.response, quote=True)} ~ {' + '.join(parts) or '1'}"
 
-    @property
+    @cached_property
     def variables(self) -> tuple[Node, ...]:
         terms = [*self.terms, *((*term.slopes, term.factor) for term in self.random)]
         return tuple(dict.fromkeys(variable for term in terms for variable in term))
@@ -40,12 +40,12 @@ class Formula:
         """By their places among the terms."""
         return {index: smooth_term(term[0]) for index, term in enumerate(self.terms) if is_smooth(term[0])}
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """Every column that the formula reads, the response's first."""
         return tuple(dict.fromkeys(_names([self.response, *self.variables, *self.offsets])))
 
-    @property
+    @cached_property
     def predictor_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(_names([*self.variables, *self.offsets])))
 

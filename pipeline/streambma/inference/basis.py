@@ -62,17 +62,12 @@ class Basis:
 
     def products(self, moments: Moments) -> Floats:
         """ZᵀWZ for the working design Z."""
-        return _products(
-            moments.weight, moments.mean, moments.remainder, moments.scatter, self.columns, self.centre, self.unit
-        )
+        return self.normal_equations(moments)[0]
 
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
         """ZᵀWZ and ZᵀWy, where y is the last column of the moments."""
-        columns, centre, unit = (
-            np.append(*pair) for pair in ((self.columns, -1), (self.centre, 0.0), (self.unit, 1.0))
-        )
-        products = _products(moments.weight, moments.mean, moments.remainder, moments.scatter, columns, centre, unit)
-        return np.ascontiguousarray(products[:-1, :-1]), products[-1, :-1].copy()
+        parts = moments.weight, moments.mean, moments.remainder, moments.scatter
+        return _normal_equations(*parts, self.columns, self.centre, self.unit)
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
         """Spread an intercept and the basis's slopes over `width` stored columns."""
@@ -80,30 +75,49 @@ class Basis:
 
     def working(self, stored: Floats) -> Floats:
         """Stored coefficients on the working scale, those of other columns left out."""
-        slopes = stored[self.columns + 1]
-        return np.append(stored[0] + slopes @ self.centre, slopes * self.unit)
+        raw = stored[self.places]
+        working = raw * self.scale
+        working[0] += raw[1:] @ self.centre
+        return np.asarray(working)
 
     def raw(self, working: Floats) -> Floats:
         """Working coefficients, along the last axis, on the data's scale."""
-        raw = working / np.append(1.0, self.unit)
+        raw = working / self.scale
         raw[..., 0] = working @ self.origin
         return np.asarray(raw)
 
     @cached_property
+    def places(self) -> Ints:
+        """Of the working coefficients among the stored ones."""
+        return np.concatenate([[0], self.columns + 1])
+
+    @cached_property
+    def scale(self) -> Floats:
+        """Each working coefficient's unit."""
+        return np.concatenate([[1.0], self.unit])
+
+    @cached_property
+    def widths(self) -> Ints:
+        """Each term's number of columns."""
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
     def origin(self) -> Floats:
         """The working row at which every raw column is zero: it gives the raw intercept."""
-        return np.append(1.0, -self.centre / self.unit)
+        return np.concatenate([[1.0], -self.centre / self.unit])
 
     def coefficient_mask(self, models: Flags) -> Flags:
         """For each model, given as flags over terms, the working coefficients that it holds."""
-        slopes = np.repeat(models, np.diff(self.starts), axis=1)
-        return np.column_stack([np.ones(len(models), dtype=np.bool_), slopes])
+        masks = np.empty((len(models), len(self.columns) + 1), dtype=np.bool_)
+        masks[:, 0] = True
+        masks[:, 1:] = models if len(self.terms) == len(self.columns) else models.repeat(self.widths, axis=1)
+        return masks
 
 
 def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Floats:
     """Move stored coefficients' slopes to `positions` among `width`."""
     wide = np.zeros(width + 1)
-    wide[np.append(0, positions + 1)] = coefficients
+    wide[0], wide[1:][positions] = coefficients[0], coefficients[1:]
     return wide
 
 
@@ -120,19 +134,21 @@ def _transform(design: Floats, columns: Ints, centre: Floats, scale: Floats) -> 
 
 
 @compiled
-def _products(
+def _normal_equations(
     weight: float, mean: Floats, remainder: Floats, scatter: Floats, columns: Ints, centre: Floats, unit: Floats
-) -> Floats:
-    size = len(columns)
-    products, level = np.empty((size + 1, size + 1)), np.empty(size)
-    products[0, 0] = weight
+) -> tuple[Floats, Floats]:
+    size, response = len(columns), mean[-1] + remainder[-1] if len(mean) else 0.0
+    products, linear, level, scale = np.empty((size + 1, size + 1)), np.empty(size + 1), np.empty(size), np.empty(size)
+    products[0, 0], linear[0] = weight, weight * response
     for i in range(size):
-        level[i] = (mean[columns[i]] - centre[i] + remainder[columns[i]]) / unit[i]
+        scale[i] = 1 / unit[i]
+        level[i] = (mean[columns[i]] - centre[i] + remainder[columns[i]]) * scale[i]
         products[0, i + 1] = products[i + 1, 0] = weight * level[i]
+        linear[i + 1] = weight * (level[i] * response) + scatter[-1, columns[i]] * scale[i]
         for j in range(i + 1):
-            spread = scatter[columns[i], columns[j]] / (unit[i] * unit[j])
+            spread = scatter[columns[i], columns[j]] * (scale[i] * scale[j])
             products[i + 1, j + 1] = products[j + 1, i + 1] = weight * (level[i] * level[j]) + spread
-    return products
+    return products, linear
 
 
 @compiled

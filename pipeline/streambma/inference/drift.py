@@ -9,7 +9,8 @@ have no events, or none of a column's long tail.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Stretch:
         return cls(0, np.zeros((size, size)), np.zeros(size), np.zeros((size, size)), 0.0)
 
     def __add__(self, other: "Stretch") -> "Stretch":
-        return Stretch(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+        return Stretch(*map(add, vars(self).values(), vars(other).values()))
 
     def widen(self, places: Ints, size: int) -> "Stretch":
         """Move the coefficients to `places` among `size`; the new columns were zero so far."""

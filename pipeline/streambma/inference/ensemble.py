@@ -75,7 +75,7 @@ class Ensemble:
 
     @cached_property
     def variance(self) -> Floats:
-        return np.asarray(self.members.variance / np.append(1.0, self.basis.unit) ** 2)
+        return np.asarray(self.members.variance * self.basis.scale**-2)
 
     def inclusion_probability(self) -> Floats:
         return inclusion(self.members.probability, self.members.models)
@@ -93,16 +93,20 @@ class Ensemble:
         ]
 
     def average(self) -> tuple[Floats, Floats]:
-        mean: Floats = np.dot(self.members.probability, self.mean)
-        return mean, np.sqrt(np.dot(self.members.probability, self.variance + (self.mean - mean) ** 2))
+        deviation = self.mean - self._average
+        return self._average, np.sqrt(self.members.probability @ (self.variance + deviation * deviation))
+
+    @cached_property
+    def _average(self) -> Floats:
+        return np.asarray(self.members.probability @ self.mean)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         kept, weight = self._thinned(_COMPONENTS)
         freedom = None if self.members.freedom is None else self.members.freedom[kept]
-        return mixture_interval(weight, self.mean[kept], self.variance[kept], freedom, level)
+        return mixture_interval(weight, self.mean.take(kept, axis=0), self.variance.take(kept, axis=0), freedom, level)
 
     def stored_coefficients(self, width: int) -> Floats:
-        return self.basis.stored(self.members.probability @ self.mean, width)
+        return self.basis.stored(self._average, width)
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
         design, members = self.basis.transform(rows.design), self.members
@@ -113,7 +117,9 @@ class Ensemble:
                 # Thinning must not move the mean.
                 mode = mode + members.probability @ members.mode - weight @ mode
             freedom = None if members.freedom is None else members.freedom[kept]
-            return Mixture(weight, mode @ design + rows.offset, members.dispersion[kept], None, freedom)
+            location = mode @ design
+            location += rows.offset
+            return Mixture(weight, location, members.dispersion[kept], None, freedom)
         models = [self.inclusion_probability() >= 0.5] if choice == "median" else members.models[kept]
         singles = [self._single(model) for model in models]
         return Mixture(
@@ -137,9 +143,10 @@ class Ensemble:
         probability, half = self.members.probability, components // 2
         if len(probability) <= components:
             return np.arange(len(probability)), probability
-        tail = np.cumsum(probability[half:])
-        picks = half + np.searchsorted(tail, (np.arange(half) + 0.5) / half * tail[-1])
-        return np.append(np.arange(half), picks), np.append(probability[:half], np.full(half, tail[-1] / half))
+        tail, kept, weight = probability[half:].cumsum(), np.arange(2 * half), probability[: 2 * half].copy()
+        weight[half:] = share = tail[-1] / half
+        kept[half:] = half + tail.searchsorted((kept[:half] + 0.5) * share)
+        return kept, weight
 
 
 def invert_within(precision: Floats, mask: Flags) -> Floats:

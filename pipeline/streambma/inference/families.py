@@ -11,6 +11,8 @@ from streambma.inference.elementary import exp_of_negative, log1p_of_small
 
 IDENTITY, LOGIT, POISSON, PROBIT, CLOGLOG, GAMMA = range(6)
 BINOMIAL = (LOGIT, PROBIT, CLOGLOG)
+# Those whose observed and expected information are the same.
+CANONICAL = (IDENTITY, LOGIT, POISSON)
 
 # A family's first link is its default.
 LINKS: dict[str, dict[str, int]] = {
@@ -22,12 +24,6 @@ LINKS: dict[str, dict[str, int]] = {
 
 # exp() of this, even squared, is finite.
 _LARGEST_EXPONENT = 300.0
-
-
-@inlined
-def canonical(family: int) -> bool:
-    """Whether observed and expected information are the same."""
-    return family <= POISSON
 
 
 @compiled
@@ -108,7 +104,7 @@ def write_expected_weights(family: int, predictor: Floats, result: Floats) -> No
             result[row] = logit_row(predictor[row], 0.0)[2]
         return
     for row in range(len(predictor)):
-        if canonical(family):
+        if family in CANONICAL:
             result[row] = row_likelihood(family, predictor[row], 0.0)[2]
         elif family == GAMMA:
             result[row] = 1.0

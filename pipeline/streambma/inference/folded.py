@@ -68,7 +68,7 @@ class Folded:
         return cls(
             working=Moments.of_columns(design, [centre + score / curvature], weight * curvature),
             information=Moments.empty(design.shape[1])
-            if families.canonical(family)
+            if family in families.CANONICAL
             else Moments.of_columns(design, [], weight * expected),
             sensitivity=Moments.of_columns(design, [], weight * expected * variance),
             constant=float(weight @ (value + score**2 / (2 * curvature))),

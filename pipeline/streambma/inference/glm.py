@@ -7,7 +7,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import vectorised, vectorised_inline
-from streambma.inference.families import canonical, logit_row, write_derivatives, write_expected_weights
+from streambma.inference.families import CANONICAL, logit_row, write_derivatives, write_expected_weights
 from streambma.inference.linalg import cholesky, solve_lower, solve_upper
 from streambma.inference.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums
 from streambma.inference.quadratic import Fits, Quadratic, commonest_first, empty_fits, record_fit, refactor
@@ -43,7 +43,7 @@ class Work(NamedTuple):
 
     @classmethod
     def up_to(cls, size: int) -> "Work":
-        squares = np.empty((size, size)), np.empty((size, size)), np.empty((size + 1, size))
+        squares = np.empty((size, size)), np.zeros((size, size)), np.empty((size + 1, size))
         point, gradient, step, trial = np.empty((4, size))
         return cls(np.empty((4, BLOCK_ROWS)), np.arange(size), point, gradient, step, trial, *squares)
 
@@ -99,7 +99,7 @@ class Objective(NamedTuple):
         """Come near the full model's mode: from a good start, in one step."""
         work, point = Work.up_to(len(start)), start.copy()
         newton(self, work.columns, point, work, _NEAR_ENOUGH)
-        return Approach(point, work.curvature, np.tril(work.factor))
+        return Approach(point, work.curvature, work.factor)
 
     def polish(self, approach: Approach) -> tuple[Floats, float]:
         """The full model's mode and maximum, from an approach to those of a like objective."""
@@ -252,7 +252,7 @@ def newton(objective: Objective, columns: Ints, point: Floats, work: Work, slack
             length *= 0.25
             if length < 1e-30:
                 break
-    if not (slack or canonical(objective.family)):
+    if not (slack or objective.family in CANONICAL):
         evaluate(objective, columns, point, work, EXPECTED)
         _factorise(work, size)
     return value

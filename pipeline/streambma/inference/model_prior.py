@@ -1,6 +1,8 @@
 """Priors over models. Terms are numbered as in the formula."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import betaln
@@ -34,12 +36,18 @@ class ModelPrior:
 
     def space(self, basis: Basis, size: float) -> ModelSpace:
         """The prior over the basis's terms. One that cannot be estimated is in no model, and binds none."""
-        terms = basis.terms.tolist()
+        # Among more columns than rows some large model always fits perfectly, and BIC would pick it.
+        limit = max(int(size - 1) // 2, 0) if basis.underdetermined else None
+        return self._recent_spaces(tuple(basis.terms.tolist()), tuple(basis.starts.tolist()), limit)
+
+    @cached_property
+    def _recent_spaces(self) -> Callable[[tuple[int, ...], tuple[int, ...], int | None], ModelSpace]:
+        return lru_cache(maxsize=4)(self._space)
+
+    def _space(self, terms: tuple[int, ...], starts: tuple[int, ...], limit: int | None) -> ModelSpace:
         index = {term: position for position, term in enumerate(terms)}
         forced = np.array([term in self.forced for term in terms], dtype=np.bool_)
-        # Among more columns than rows some large model always fits perfectly, and BIC would pick it.
-        max_slopes = max(int(size - 1) // 2, 0) if basis.underdetermined else len(basis.columns)
-        if basis.underdetermined and forced @ np.diff(basis.starts) > max_slopes:
+        if limit is not None and forced @ np.diff(starts) > limit:
             forced[:] = False
         free = len(terms) - int(forced.sum())
         chosen = np.maximum(np.arange(len(terms) + 1) - forced.sum(), 0)
@@ -51,10 +59,10 @@ class ModelPrior:
         needs = [(index[term], index[parent]) for term, parent in self.needs if {term, parent} <= index.keys()]
         bit = {term: 1 << place for place, term in enumerate(self.table.terms.tolist())} if self.table else {}
         return ModelSpace(
-            starts=basis.starts,
+            starts=np.array(starts, dtype=np.int64),
             log_prior_by_size=by_size,
             term_log_odds=np.array([self.log_odds.get(term, 0.0) for term in terms], dtype=np.float64),
-            max_slopes=max_slopes,
+            max_slopes=starts[-1] if limit is None else limit,
             forced=forced,
             needs=np.array(needs, dtype=np.int64).reshape(-1, 2),
             bits=np.array([bit.get(term, 0) for term in terms], dtype=np.int64),

@@ -132,13 +132,14 @@ class Online:
     def _average(self, pool: Pool, problem: Problem, ending: str) -> Ensemble:
         basis = pool.basis(problem)
         space = self.model_prior.space(basis, problem.context.size)
-        models = np.ascontiguousarray(pool.models[:, basis.terms])
-        # Models that differ only in terms which cannot be estimated are one model.
-        distinct = np.arange(len(models))
+        models, distinct = pool.models, np.arange(len(pool.models))
+        fits = pool.fits(problem, first_order=self.first_order)
         if len(basis.terms) < self.terms:
+            # Models that differ only in terms which cannot be estimated are one model.
+            models = models.take(basis.terms, axis=1)
             distinct = np.unique(np.column_stack([models, models.any(axis=1)]), axis=0, return_index=True)[1]
-        fits = pool.fits(problem, first_order=self.first_order).take(distinct)
-        members = weigh_fits(problem, space, models[distinct], fits)
+            models, fits = models[distinct], fits.take(distinct)
+        members = weigh_fits(problem, space, models, fits)
         if not members.probability.any():
             raise InputError("no model in the fixed pool is allowed by this model prior; start afresh to screen anew")
 

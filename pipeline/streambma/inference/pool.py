@@ -13,7 +13,7 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.compiled import vectorised, vectorised_inline
-from streambma.inference.families import canonical
+from streambma.inference.families import CANONICAL
 from streambma.inference.glm import EXPECTED, OBSERVED, Objective, Work, evaluate, list_columns, log_prior, newton
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, empty_fits, record_fit
@@ -54,7 +54,13 @@ class Pool:
         masks = stored_masks(models, problem)
         sizes, width = masks.sum(axis=1), masks.shape[1] - 1
         square = int(sizes @ sizes)
-        lengths = (square, 0 if canonical(problem.glm.family) else square, sizes.sum(), sizes.sum(), *[len(models)] * 3)
+        lengths = (
+            square,
+            0 if problem.glm.family in CANONICAL else square,
+            sizes.sum(),
+            sizes.sum(),
+            *[len(models)] * 3,
+        )
         summaries = Summaries(*map(np.zeros, lengths))
         summaries.mode[np.cumsum(sizes) - sizes] = problem.null[0]
         centre = problem.context.moments.mean[:-1]
@@ -100,16 +106,17 @@ class Pool:
     def fits(self, problem: Problem, *, first_order: bool) -> Fits:
         """Each model's maximum on `basis(problem)`. The problem must keep no rows."""
         active, summaries = self._active(problem), Summaries(**self.arrays)
-        origin = np.append(1.0, -self.centre / self.unit)
+        origin = np.concatenate([[1.0], -self.centre / self.unit])
         fits, work, columns = empty_fits(*self.masks.shape), Work.up_to(len(origin)), np.arange(len(origin))
         _maximise(self._objective(problem), self.masks, active, summaries, origin, work, columns, fits)
-        place = np.append(0, problem.basis.columns + 1)
-        value = fits.value + (summaries.first_order - summaries.peak if first_order else 0.0)
-        return Fits(value, fits.mode[:, place], fits.variance[:, place], fits.log_det)
+        if first_order:
+            fits = fits._replace(value=fits.value + (summaries.first_order - summaries.peak))
+        place = problem.basis.places
+        return fits if active.all() else fits._replace(mode=fits.mode[:, place], variance=fits.variance[:, place])
 
     def precision(self, model: int, problem: Problem, mode: Floats) -> Floats:
         """One model's expected precision on `basis(problem)`, its priors included."""
-        objective, place = self._objective(problem), np.append(0, problem.basis.columns + 1)
+        objective, place = self._objective(problem), problem.basis.places
         sizes = self.masks[:model].sum(axis=1)
         _load(
             objective, np.flatnonzero(self.masks[model]), Summaries(**self.arrays), int(sizes.sum()), int(sizes @ sizes)
@@ -120,19 +127,19 @@ class Pool:
 
     def _active(self, problem: Problem) -> Flags:
         active = np.zeros(self.masks.shape[1], dtype=np.bool_)
-        active[np.append(0, problem.basis.columns + 1)] = True
+        active[problem.basis.places] = True
         return active
 
     def _objective(self, problem: Problem) -> Objective:
         """On the pool's scale and over all stored columns, with room for one model's summary at a time."""
         size, priors = self.masks.shape[1], problem.objective
-        place = np.append(0, problem.basis.columns + 1)
+        place = problem.basis.places
         ridge, log_f, design = np.zeros(size), np.zeros(size), np.ones((size, len(problem.kept)))
-        ridge[place] = priors.ridge * np.append(1.0, problem.basis.unit / self.unit[problem.basis.columns]) ** 2
+        ridge[place] = priors.ridge * (problem.basis.scale / np.concatenate([[1.0], self.unit])[place]) ** 2
         log_f[place] = priors.log_f
         design[1:] = ((problem.kept.design - self.centre) / self.unit).T
         precision = np.zeros((size, size))
-        information = precision if canonical(priors.family) else np.zeros((size, size))
+        information = precision if priors.family in CANONICAL else np.zeros((size, size))
         return priors._replace(
             design=design,
             constant=0.0,
@@ -164,7 +171,9 @@ class Pool:
 
 def stored_masks(models: Flags, problem: Problem) -> Flags:
     terms = np.array([term for term, _ in problem.context.cells], dtype=np.int64)
-    return np.ascontiguousarray(np.column_stack([np.ones(len(models), dtype=np.bool_), models[:, terms]]))
+    masks = np.ones((len(models), len(terms) + 1), dtype=np.bool_)
+    masks[:, 1:] = models.take(terms, axis=1)
+    return masks
 
 
 @vectorised_inline

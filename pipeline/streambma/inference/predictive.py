@@ -1,9 +1,12 @@
 """From the posterior of rows' linear predictors to their means, intervals and predictive scores."""
 
+import math
+
 import numpy as np
 from scipy import special
 
-from streambma.arrays import Floats
+from streambma.arrays import Floats, Ints
+from streambma.inference.compiled import compiled
 from streambma.inference.families import BINOMIAL, GAMMA, IDENTITY, mean_response
 from streambma.inference.fit import Mixture
 from streambma.inference.quantiles import mixture_interval, point_interval
@@ -57,17 +60,26 @@ def scores(family: int, mixture: Mixture, rows: Window) -> dict[str, float]:
         log_score = np.maximum(special.logsumexp(density, axis=0, b=mixture.weight[:, None]), _LOG_FLOOR)
         error = np.clip(predicted - response, -1e100, 1e100)
         return {"log_score": float(weight @ log_score), "rmse": float(np.sqrt(weight @ error**2))}
-    hits, misses = weight * response, weight * (1 - response)
-    chance = np.clip(predicted, 1e-300, 1 - 1e-16)
-    result = {
-        "log_score": float(hits @ np.log(chance) + misses @ np.log1p(-chance)),
-        "brier": float(hits @ (1 - predicted) ** 2 + misses @ predicted**2),
-    }
-    if hits.any() and misses.any():
-        rank = np.unique(predicted, return_inverse=True)[1]
-        hits, misses = np.bincount(rank, hits), np.bincount(rank, misses)
-        result["auc"] = float(hits @ (np.cumsum(misses) - misses / 2) / (hits.sum() * misses.sum()))
-    return result
+    log_score, brier, auc = _binomial_scores(predicted, np.ascontiguousarray(response), weight, predicted.argsort())
+    return {"log_score": log_score, "brier": brier} | ({} if math.isnan(auc) else {"auc": auc})
+
+
+@compiled
+def _binomial_scores(predicted: Floats, response: Floats, weight: Floats, order: Ints) -> tuple[float, float, float]:
+    """The AUC counts a tie as half, and is NaN unless both outcomes occur. `order` sorts the predictions."""
+    log_score = brier = pairs = hits = misses = tied_hits = tied_misses = 0.0
+    for place, row in enumerate(order):
+        chance, hit, miss = predicted[row], weight[row] * response[row], weight[row] * (1 - response[row])
+        if hit:
+            log_score += hit * math.log(max(chance, 1e-300))
+        if miss:
+            log_score += miss * math.log1p(-min(chance, 1 - 1e-16))
+        brier += hit * (1 - chance) ** 2 + miss * chance**2
+        tied_hits, tied_misses = tied_hits + hit, tied_misses + miss
+        if place + 1 == len(order) or predicted[order[place + 1]] > chance:
+            pairs += tied_hits * (misses + tied_misses / 2)
+            hits, misses, tied_hits, tied_misses = hits + tied_hits, misses + tied_misses, 0.0, 0.0
+    return log_score, brier, pairs / (hits * misses) if hits and misses else math.nan
 
 
 def _log_density(family: int, means: Floats, mixture: Mixture, response: Floats) -> Floats:

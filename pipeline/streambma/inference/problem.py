@@ -68,9 +68,12 @@ class Problem:
     @cached_property
     def steady(self) -> Objective:
         """The likelihood under the steadying prior."""
-        basis, kept, size = self.basis, self.kept, self.size
+        basis, kept = self.basis, self.kept
         precision, linear = basis.normal_equations(self.folded.working)
-        canonical = families.canonical(self.glm.family)
+        canonical = self.glm.family in families.CANONICAL
+        ridge, log_f = np.empty((2, self.size))
+        # An amount's intercept may lie anywhere, and is never infinite.
+        ridge[:], log_f[:], log_f[0] = RIDGE, _STEADYING_PRIOR, _STEADYING_PRIOR * (self.glm.family != families.GAMMA)
         return Objective(
             family=self.glm.family,
             design=basis.transform(kept.design),
@@ -81,9 +84,8 @@ class Problem:
             precision=precision,
             linear=linear,
             information=precision if canonical else basis.products(self.folded.information),
-            ridge=np.full(size, RIDGE),
-            # An amount's intercept may lie anywhere, and is never infinite.
-            log_f=np.append(self.glm.family != families.GAMMA, np.ones(size - 1)) * _STEADYING_PRIOR,
+            ridge=ridge,
+            log_f=log_f,
         )
 
     @cached_property
@@ -133,7 +135,7 @@ class Problem:
     @cached_property
     def _least_penalised(self) -> Objective:
         """The likelihood with a prior only where it must have one."""
-        log_f = np.append(_INTERCEPT_PRIOR * self.one_outcome, _SEPARATION_PRIOR * self.separated)
+        log_f = np.concatenate([[_INTERCEPT_PRIOR * self.one_outcome], _SEPARATION_PRIOR * self.separated])
         return self.steady._replace(log_f=log_f)
 
     @cached_property
@@ -208,9 +210,11 @@ class Problem:
 
     def movement(self, before: Floats, after: Floats) -> float:
         """Exact on the kept rows, and to first order on the folded ones."""
-        old, new = (families.mean_response(self.glm.family, self.kept.predictor(side)) for side in (before, after))
-        change = np.clip(new - old, -1e100, 1e100)
-        return float(self.kept.weight @ change**2) + self.folded.sensitivity.sum_of_squares(after - before)
+        total = self.folded.sensitivity.sum_of_squares(after - before)
+        if len(self.kept):
+            old, new = (families.mean_response(self.glm.family, self.kept.predictor(side)) for side in (before, after))
+            total += float(self.kept.weight @ (new - old).clip(-1e100, 1e100) ** 2)
+        return total
 
 
 def _gamma_shape(value: Floats, size: float) -> Floats:

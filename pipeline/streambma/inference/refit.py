@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
 from streambma.arrays import Flags, Floats
 from streambma.inference.ensemble import Ensemble, Members, Single, invert_within
@@ -13,7 +12,7 @@ from streambma.inference.fit import Details
 from streambma.inference.mc3 import climb
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, Quadratic
-from streambma.inference.scoring import ModelSpace, log_priors, log_weights
+from streambma.inference.scoring import ModelSpace, log_priors, log_weights, priors_and_slopes, shares
 from streambma.inference.search import Search, find_models, prior_inclusion, stepwise
 
 
@@ -154,7 +153,8 @@ class Refitter:
 
 def weigh_fits(problem: Problem, space: ModelSpace, models: Flags, fits: Fits) -> Members:
     """Share all the probability among these models."""
-    log_evidence, dispersion = problem.evidence(fits, (models @ np.diff(space.starts)).astype(np.float64))
-    weight = log_evidence + log_priors(space, models)
-    probability = softmax(weight) if np.isfinite(weight).any() else np.zeros(len(models))
+    prior, slopes = priors_and_slopes(space, models)
+    log_evidence, dispersion = problem.evidence(fits, slopes)
+    weight = log_evidence + prior
+    probability = shares(weight) if weight.max() > -np.inf else np.zeros(len(models))
     return Members(models, probability, fits.mode, fits.variance * dispersion[:, None], dispersion, log_evidence)

@@ -62,11 +62,20 @@ def log_weights(space: ModelSpace, evidence: Evidence, models: Flags, gains: Flo
 
 
 @compiled
-def log_priors(space: ModelSpace, models: Flags) -> Floats:
-    result = np.empty(len(models))
+def priors_and_slopes(space: ModelSpace, models: Flags) -> tuple[Floats, Floats]:
+    priors, slopes = np.empty(len(models)), np.empty(len(models))
     for index in range(len(models)):
-        result[index] = log_prior(space, models[index])[0]
-    return result
+        priors[index], slopes[index] = log_prior(space, models[index])
+    return priors, slopes
+
+
+def log_priors(space: ModelSpace, models: Flags) -> Floats:
+    return priors_and_slopes(space, models)[0]
+
+
+def shares(log_weight: Floats) -> Floats:
+    odds = np.exp(log_weight - log_weight.max())
+    return np.asarray(odds / odds.sum())
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
@@ -14,7 +14,7 @@ from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
 from streambma.inference.fit import Details
 from streambma.inference.mc3 import climb, distinct, walk
 from streambma.inference.quadratic import Fits, Quadratic
-from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights
+from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights, shares
 from streambma.results import Caveat
 
 # MC3 shares the visits to this many of its best models among them by their exact weights.
@@ -44,13 +44,14 @@ class Search:
 
     def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
         """The models to average, most probable first, and their probabilities."""
-        kept = np.argsort(-probability, kind="stable")
-        kept = kept[probability[kept] > probability[kept[0]] / (self.occam or np.inf)]
+        kept = (-probability).argsort(kind="stable")
+        kept = kept[: np.count_nonzero(probability > probability[kept[0]] / (self.occam or np.inf))]
         if self.occam and self.strict:
             ranked = models[kept]
             beaten = [(~(ranked[:rank] & ~model).any(axis=1)).any() for rank, model in enumerate(ranked)]
             kept = kept[~np.array(beaten)]
-        return kept, probability[kept] / probability[kept].sum()
+        probability = probability[kept]
+        return kept, probability / probability.sum()
 
 
 @dataclass(frozen=True)
@@ -113,13 +114,13 @@ def prior_inclusion(space: ModelSpace) -> Floats:
     """Each term's prior probability of being in the model."""
     terms, sizes = len(space.forced), space.log_prior_by_size
     if not len(space.needs) and len(space.table) == 1 and space.max_slopes >= space.starts[-1]:
-        if np.all(sizes == sizes[0]):
+        if (sizes == sizes[0]).all():
             return np.where(space.forced, 1.0, expit(space.term_log_odds))
         if not space.term_log_odds.any():
             free = terms - int(space.forced.sum())
             count = np.arange(free + 1)
             ways = np.append(0.0, np.cumsum(np.log((free - count[:-1]) / count[1:])))
-            return np.where(space.forced, 1.0, softmax(ways + sizes[terms - free :]) @ count / max(free, 1))
+            return np.where(space.forced, 1.0, shares(ways + sizes[terms - free :]) @ count / max(free, 1))
     # No closed form: search the space with no data.
     nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
     evidence = Evidence(KNOWN_DISPERSION_BIC, 1.0)
@@ -138,7 +139,7 @@ def _explore(
     terms = len(space.forced)
     if terms <= search.enumerate_up_to:
         weights = enumerate_models(bordered, space, evidence)
-        probability = softmax(weights)
+        probability = shares(weights)
         kept = np.flatnonzero(probability > search.negligible / len(probability))
         models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
         return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
@@ -162,8 +163,7 @@ def _explore(
     # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
     # models if they were spread over the whole mass. So each is used for what it does well.
     head = np.argpartition(-weights, _EXACT_HEAD)[:_EXACT_HEAD] if len(weights) > _EXACT_HEAD else slice(None)
-    odds = np.exp(weights[head] - weights.max())
-    probability[head] = odds * (probability[head].sum() / odds.sum())
+    probability[head] = probability[head].sum() * shares(weights[head])
     return visited.take(first, axis=0), probability, weights, details
 
 

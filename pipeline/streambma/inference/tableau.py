@@ -12,7 +12,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
-from streambma.inference.compiled import compiled, inlined, vectorised
+from streambma.inference.compiled import compiled, inlined, vectorised, vectorised_inline
 from streambma.inference.products import add_combination
 
 # The rows are rebuilt once the reciprocals of their pivots, which scale each update's rounding error, add up to this.
@@ -82,7 +82,7 @@ def _scale_into(target: Floats, factor: float, source: Floats) -> None:
         target[j] = factor * source[j]
 
 
-@vectorised
+@vectorised_inline
 def _sweep(tableau: Tableau, pivot: int) -> None:
     """Move a column into the model, or out of it."""
     rows, diagonal, held, slot = tableau.rows, tableau.diagonal, tableau.held, tableau.slot

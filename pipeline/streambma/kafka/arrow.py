@@ -16,17 +16,24 @@ MAX_FIELDS = 10_000
 MAX_UNPACKED_BYTES = 64 << 20
 _FILE_MAGIC = b"ARROW1\0\0"
 _DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
+_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+_PLAIN = frozenset(pa.type_for_alias(name).id for name in [*_INTEGERS, "float16", "float32", "float64", "bool"])
 
 
 class _Refusal(ValueError):
     pass
 
 
-def read_message(message: bytes, names: Sequence[str]) -> dict[str, cells.Cells]:
-    """The named columns of an IPC stream or file. Raises ValueError."""
+def read_message(message: bytes, names: Sequence[str]) -> cells.Columns:
+    """The named columns of an IPC stream or file, as a `Batch` unless one is a list. Raises ValueError."""
     try:
-        table = _read_table(message)
-        return {name: _cells(name, _column(table, name)) for name in names}
+        table, places = _read_table(message), {name: place for place, name in enumerate(names)}
+        if (batch := _plain_batch(table, names)) is not None:
+            return cells.Batch(batch, places)
+        columns = {name: _cells(name, _column(table, name)) for name in names}
+        if any(isinstance(column, list) for column in columns.values()):
+            return columns
+        return cells.Batch(pa.record_batch([columns[name] for name in names], names), places)
     except _Refusal:
         raise
     except Exception as error:  # pyarrow raises many types on foreign bytes
@@ -113,6 +120,18 @@ def _field(data: bytes, table: int, number: int) -> int:
     return int(offset and table + offset)
 
 
+def _plain_batch(table: pa.Table, names: Sequence[str]) -> pa.RecordBatch | None:
+    """The named columns, if they are all numbers in one batch and so need no work one by one."""
+    batches, positions = table.to_batches(), list(map(table.schema.get_field_index, names))
+    if len(batches) != 1 or min(positions) < 0:
+        return None
+    batch = batches[0].select(positions)
+    if not _PLAIN.issuperset(kind.id for kind in batch.schema.types):
+        return None
+    batch.validate(full=True)
+    return batch
+
+
 def _column(table: pa.Table, name: str) -> pa.ChunkedArray:
     while not (found := table.schema.get_all_field_indices(name)):
         parents = [
@@ -129,7 +148,7 @@ def _column(table: pa.Table, name: str) -> pa.ChunkedArray:
 def _cells(name: str, column: pa.ChunkedArray) -> cells.Cells:
     """Only forms that cannot fail, or swell, when the engine reads them."""
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    plain = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+    plain = kind.id in _PLAIN
     if not (plain or cells.is_text(kind) or pa.types.is_temporal(kind) or pa.types.is_decimal(kind)):
         if pa.types.is_null(kind):
             return pa.nulls(len(column), pa.float64())

@@ -56,32 +56,32 @@ def decode_fetch(codec: Codec | None, messages: Sequence[bytes | None], names: S
         yield Block(*decode_columns(codec, messages, names))
         return
     # Small messages of the same types are joined, as each block has a fixed cost.
-    group: list[Mapping[str, cells.Cells]] = []
-    kinds, size = None, 0
+    group: list[cells.Batch] = []
+    size = 0
     for index, message in enumerate(messages):
         try:
             columns, fault = arrow.read_message(_sized(message), names), None
         except ValueError as error:
             columns, fault = {name: [None] for name in names}, str(error)
-        arrays = [column for column in columns.values() if not isinstance(column, list)]
-        own = [array.type for array in arrays] if len(arrays) == len(names) else None
-        if group and (own is None or own != kinds or size > _JOINED_BYTES):
+        joins = isinstance(columns, cells.Batch) and (not group or columns.batch.schema == group[0].batch.schema)
+        if not joins or size > _JOINED_BYTES:
             yield from _joined(group, index - len(group))
             group, size = [], 0
         if fault:
             yield Block(columns, {0: fault}, index)
-        else:
+        elif isinstance(columns, cells.Batch):
             group.append(columns)
-            kinds, size = own, size + sum(array.get_total_buffer_size() + len(array) for array in arrays)
+            size += columns.batch.get_total_buffer_size() + columns.batch.num_rows * len(names)
+        elif rows := len(columns[names[0]]):
+            yield Block(columns, {}, index, (rows,))
     yield from _joined(group, len(messages) - len(group))
 
 
-def _joined(group: Sequence[Mapping[str, cells.Cells]], first: int) -> Iterator[Block]:
-    sizes = tuple(len(next(iter(columns.values()))) for columns in group)
-    if len(group) > 1 and any(sizes):
-        yield Block({name: pa.concat_arrays([each[name] for each in group]) for name in group[0]}, {}, first, sizes)
-    elif any(sizes):
-        yield Block(group[0], {}, first, sizes)
+def _joined(group: Sequence[cells.Batch], first: int) -> Iterator[Block]:
+    sizes = tuple(columns.batch.num_rows for columns in group)
+    if any(sizes):
+        batch = pa.concat_batches([columns.batch for columns in group]) if len(group) > 1 else group[0].batch
+        yield Block(cells.Batch(batch, group[0].places), {}, first, sizes)
 
 
 def decode_columns(

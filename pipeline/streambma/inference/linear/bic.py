@@ -24,7 +24,7 @@ class Bic:
         size, total, level = regression.size, regression.total, regression.level
 
         def members(models: Flags, probability: Floats, fits: Fits) -> Members:
-            slopes = models @ np.diff(basis.starts)
+            slopes = models @ basis.widths
             freedom = np.maximum(size - 1.0 - slopes, 1.0)
             residual = np.maximum(total - fits.value, PERFECT_FIT * total)
             dispersion = residual / freedom

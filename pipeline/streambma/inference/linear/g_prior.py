@@ -102,7 +102,7 @@ class GModels:
 
     def members(self, models: Flags, probability: Floats, fits: Fits) -> Members:
         regression, basis = self.regression, self.regression.basis
-        slopes: Ints = np.dot(models, np.diff(basis.starts))
+        slopes: Ints = np.dot(models, basis.widths)
         share, dispersion, shrunk, spread = (part[:, None] for part in self._shrinkage(fits.value, slopes))
         base_variance = np.diag(regression.base_covariance).copy()
         base_variance[0] = basis.origin @ regression.base_covariance @ basis.origin

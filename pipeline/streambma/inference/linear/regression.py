@@ -86,7 +86,7 @@ class Regression:
         free = np.diag(gram) > ALIAS_TOLERANCE**1.5 * (np.diag(precision) * per_unit**2)[shrunk]
         unit = float(np.sqrt(self.base_residual + 2 * variance_prior[1]))
         linear = self.quadratic.linear @ lift * free / (unit or 1.0)
-        starts = np.append(0, np.cumsum(np.diff(self.basis.starts) * ~self.exempt))
+        starts = np.append(0, np.cumsum(self.basis.widths * ~self.exempt))
         freedom = self.base_freedom + 2 * variance_prior[0]
         return Reduced(self, (gram + gram.T) / 2 * np.outer(free, free), linear, freedom, unit, lift, starts)
 
