@@ -50,7 +50,7 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     for chain in range(40):
         draws = distort(np.random.default_rng(chain).random((50_000, 2)))
         visited, reached, _ = walk(*arguments, MODELS[expected.argmax()], draws)
-        shares.append(np.bincount(visited @ [16, 8, 4, 2, 1], np.diff(reached, append=50_000), 32) / 50_000)
+        shares.append(np.bincount(visited[:, 0] >> 3, np.diff(reached, append=50_000), 32) / 50_000)
     shares = np.array(shares)
     assert not shares[:, expected == 0].any()
     likely = shares[:, expected > 1e-3]

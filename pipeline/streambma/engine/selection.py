@@ -1,7 +1,7 @@
 """From a model's settings to its prior over models, and its search."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import replace
 from difflib import get_close_matches
 
@@ -23,8 +23,10 @@ def search(spec: ModelSpec) -> Search:
     return Search(spec.enumerate_up_to, spec.mc3_steps, spec.stepwise, *occam, traced=traced)
 
 
-def term_numbers(spec: ModelSpec, names: Iterable[str], setting: str) -> list[int]:
+def term_numbers(spec: ModelSpec, names: Collection[str], setting: str) -> list[int]:
     """The places in the formula of the terms that a setting names."""
+    if not names:
+        return []
     terms = spec.coding().formula.terms
     known = [":".join(map(render, term)) for term in terms]
     numbers = []

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from streambma.arrays import Flags, Floats, Ints
+from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.inference.compiled import compiled, inlined, vectorised
 from streambma.inference.evidence import Evidence, log_evidence
 from streambma.inference.scoring import ModelSpace, log_prior, log_weight
@@ -95,13 +95,13 @@ def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags)
 @compiled
 def walk(
     bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats
-) -> tuple[Flags, Ints, Floats]:
+) -> tuple[Bytes, Ints, Floats]:
     """Take one step for each row of two uniform draws: one picks the move, and one judges it.
 
-    Returns the models in the order visited, the step at which each was reached, and its log weight.
+    Returns the models in the order visited, packed into bits; the step that reached each; and its log weight.
     Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
     """
-    visited = np.empty((len(draws) + 1, len(start)), dtype=np.bool_)
+    visited = np.empty((len(draws) + 1, (len(start) + 7) // 8), dtype=np.uint8)
     reached, weights = np.empty(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
     tableau, order = swept(bordered, space.starts, start.copy()), np.empty(len(start), dtype=np.int64)
     visits = _walk(tableau, space, evidence, _plain_terms(space), order, draws, visited, reached, weights)
@@ -116,15 +116,17 @@ def _walk(
     plain: Flags,
     order: Ints,
     draws: Floats,
-    visited: Flags,
+    visited: Bytes,
     reached: Ints,
     weights: Floats,
 ) -> int:
     model, terms, visits = tableau.model, len(order), 1
     size, prior = list_terms(model, order), log_prior(space, model)[0]
     current = log_weight(space, evidence, model, gain(tableau))
-    for term in range(terms):
-        visited[0, term] = model[term]
+    for byte in range(visited.shape[1]):
+        visited[0, byte] = 0
+    for place in range(size):
+        _flip_bit(visited[0], order[place])
     reached[0], weights[0] = 0, current
     for step in range(len(draws)):
         # The places in `order` of the terms to drop and to add.
@@ -151,12 +153,20 @@ def _walk(
         first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
         order[first], order[second] = order[second], order[first]
         size += (add >= 0) - (drop >= 0)
-        for term in range(terms):
-            visited[visits, term] = model[term]
+        for byte in range(visited.shape[1]):
+            visited[visits, byte] = visited[visits - 1, byte]
+        _flip_bit(visited[visits], drop)
+        _flip_bit(visited[visits], add)
         current = weights[visits] = score
         reached[visits] = step
         visits += 1
     return visits
+
+
+@inlined
+def _flip_bit(packed: Bytes, term: int) -> None:
+    if term >= 0:
+        packed[term >> 3] ^= 128 >> (term & 7)
 
 
 @vectorised
@@ -174,16 +184,16 @@ def list_terms(model: Flags, order: Ints) -> int:
 
 
 @compiled
-def distinct(models: Flags) -> tuple[Ints, Ints]:
-    """The first row that holds each distinct model, and for every row the number of its model."""
+def distinct(models: Bytes) -> tuple[Ints, Ints]:
+    """The first row that holds each distinct model, and for every row the number of its model. By hashing."""
     first, number = np.empty(len(models), dtype=np.int64), np.empty(len(models), dtype=np.int64)
     table, count = np.zeros(4 * len(models) + 1, dtype=np.int64), 0
     for row in range(len(models)):
         code = 0
-        for term in range(models.shape[1]):
-            code += models[row, term] * _scrambled(term)
+        for byte in range(models.shape[1]):
+            code = (code + models[row, byte]) * 1_000_003 & 0xFF_FFFF_FFFF
         place = code % len(table)
-        while table[place] and not _same(models[first[table[place] - 1]], models[row]):
+        while table[place] and _differ(models, first[table[place] - 1], row):
             place = (place + 1) % len(table)
         if not table[place]:
             first[count], table[place] = row, count + 1
@@ -193,14 +203,8 @@ def distinct(models: Flags) -> tuple[Ints, Ints]:
 
 
 @inlined
-def _scrambled(term: int) -> int:
-    mixed = (term + 1) * 0x9E3779B1 & 0xFFFFFFFF
-    return (mixed ^ mixed >> 15) * 0x2C1B3C6D >> 20
-
-
-@inlined
-def _same(left: Flags, right: Flags) -> bool:
-    differ = False
-    for term in range(len(left)):
-        differ |= left[term] != right[term]
-    return not differ
+def _differ(models: Bytes, one: int, other: int) -> bool:
+    bits = 0
+    for byte in range(models.shape[1]):
+        bits |= models[one, byte] ^ models[other, byte]
+    return bits != 0

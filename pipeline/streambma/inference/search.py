@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from streambma.arrays import Flags, Floats, Ints
+from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.enumeration import enumerate_models
 from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
@@ -88,11 +89,9 @@ def find_models(
         return Found(
             one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none"), quadratic, basis
         )
-    models, probability, log_weight, details = _explore(
-        quadratic.bordered(), space, evidence, search, random, basis.underdetermined
+    return Found(
+        *_explore(quadratic.bordered(), space, evidence, search, random, basis.underdetermined), quadratic, basis
     )
-    order = np.argsort(-probability, kind="stable")
-    return Found(models.take(order, axis=0), probability[order], log_weight[order], details, quadratic, basis)
 
 
 def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
@@ -136,40 +135,58 @@ def _explore(
     random: np.random.Generator,
     singular: bool,
 ) -> tuple[Flags, Floats, Floats, Details]:
+    """The models found, most probable first; their probabilities and log weights; and what the search reports."""
     terms = len(space.forced)
-    if terms <= search.enumerate_up_to:
-        weights = enumerate_models(bordered, space, evidence)
-        probability = shares(weights)
-        kept = np.flatnonzero(probability > search.negligible / len(probability))
-        models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
-        return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
+    if terms > search.enumerate_up_to:
+        return _sample(bordered, space, evidence, search, random, singular)
+    weights = enumerate_models(bordered, space, evidence)
+    probability = shares(weights)
+    kept = np.flatnonzero(probability > search.negligible / len(probability))
+    kept = kept[(-probability[kept]).argsort(kind="stable")]
+    models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
+    return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
+
+
+def _sample(
+    bordered: Floats,
+    space: ModelSpace,
+    evidence: Evidence,
+    search: Search,
+    random: np.random.Generator,
+    singular: bool,
+) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
-    full = np.ones(terms, dtype=np.bool_)
-    starts = [space.forced, space.forced if singular or not np.isfinite(log_prior(space, full)[0]) else full]
+    terms, full = len(space.forced), np.ones_like(space.forced)
+    starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
     steps = (search.steps or 1000 * max(terms, 20)) // 2
     chains = [_chain(bordered, space, evidence, start, steps, random) for start in starts]
-    visited, share, weights = (np.concatenate(parts) for parts in zip(*chains, strict=True))
+    visited, stay, weights = map(np.concatenate, zip(*chains, strict=True))
     first, model_of = distinct(visited)
-    gap = float(np.abs(np.subtract(*(inclusion(stay, models) for models, stay, _ in chains))).max())
+    probability, weights = np.bincount(model_of, stay) / 2, weights[first]
+    # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
+    # models if they were spread over the whole mass. So each is used for what it does well.
+    head = (-weights).argpartition(_EXACT_HEAD)[:_EXACT_HEAD] if len(weights) > _EXACT_HEAD else slice(None)
+    probability[head] = probability[head].sum() * shares(weights[head])
+    order = (-probability).argsort()
+
+    def unpacked(packed: Bytes) -> Flags:
+        return np.unpackbits(packed, axis=-1, count=terms).view(np.bool_)
+
+    gap = float(np.abs(np.subtract(*(inclusion(stay, unpacked(models)) for models, stay, _ in chains))).max())
     details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
     if search.traced:
         marks = (np.arange(min(steps, _TRACE_STEPS)) + 0.5) / min(steps, _TRACE_STEPS)
-        traces: Floats = np.array([models[np.searchsorted(np.cumsum(stay), marks)] for models, stay, _ in chains])
+        traces: Any = unpacked(np.array([models[stay.cumsum().searchsorted(marks)] for models, stay, _ in chains]))
         details = replace(details, other_draws={"included": traces})
     if gap > _UNMIXED:
         message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
         details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
-    probability, weights = np.bincount(model_of, weights=share) / 2, weights[first]
-    # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
-    # models if they were spread over the whole mass. So each is used for what it does well.
-    head = np.argpartition(-weights, _EXACT_HEAD)[:_EXACT_HEAD] if len(weights) > _EXACT_HEAD else slice(None)
-    probability[head] = probability[head].sum() * shares(weights[head])
-    return visited.take(first, axis=0), probability, weights, details
+    return unpacked(visited.take(first[order], axis=0)), probability[order], weights[order], details
 
 
 def _chain(
     bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, steps: int, random: np.random.Generator
-) -> tuple[Flags, Floats, Floats]:
+) -> tuple[Bytes, Floats, Floats]:
     """The models visited after burn-in, in order, the share of the steps spent at each, and its log weight."""
     burn_in = steps // 10
     draws = random.random((burn_in + steps, 2))

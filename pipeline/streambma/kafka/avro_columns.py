@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streambma.arrays import Flags, Floats, Ints
+from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.features.cells import Cells
 from streambma.kafka import avro_kernels as kernels
-from streambma.kafka.avro_kernels import BOOLEAN, BYTES, DOUBLE, ENUM, FIXED, FLOAT, LONG, NULL, STRING, Bytes
+from streambma.kafka.avro_kernels import BOOLEAN, BYTES, DOUBLE, ENUM, FIXED, FLOAT, LONG, NULL, STRING
 from streambma.kafka.avro_schema import AvroSchema
 
 _KINDS = {

@@ -6,12 +6,9 @@ They take only what is plainly well formed. Any other message is left unread, fo
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streambma.arrays import Flags, Floats, Ints
+from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.inference.compiled import compiled, inlined
-
-Bytes = NDArray[np.uint8]
 
 NULL, BOOLEAN, LONG, DOUBLE, STRING, FLOAT, BYTES, ENUM, FIXED = range(9)
 # A float holds every whole number up to this.
