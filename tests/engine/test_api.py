@@ -41,6 +41,35 @@ def test_every_kind_of_frame_gives_the_same_posterior(convert):
     assert fit(convert(FRAME)).posterior() == fit(FRAME).posterior()
 
 
+@pytest.mark.parametrize("convert", [lambda table: table, pa.Table.to_pandas, lambda table: table.to_batches()[0]])
+@pytest.mark.parametrize(
+    "kinds", ["float64 float64", "int8 float64", "uint64 int32", "float32 int64", "float16 float64", "bool float64"]
+)
+def test_columns_read_together_equal_the_same_cells_read_one_by_one(kinds, convert):
+    random = np.random.default_rng(0)
+    columns = {
+        name: pa.array(random.integers(0, 100, 300).astype(kind), mask=gaps)
+        for name, kind, gaps in zip("ab", kinds.split(), random.random((2, 300)) < [[0.05], [0]], strict=True)
+    }
+    table = pa.table({"y": random.integers(0, 2, 300), **columns})[13:]
+    with pytest.warns(RejectedRowsWarning):
+        together, one_by_one = fit(convert(table), "y ~ b + a"), fit(table.to_pydict(), "y ~ b + a")
+    assert together.rejections == one_by_one.rejections
+    assert together.posterior() == one_by_one.posterior()
+
+
+@pytest.mark.parametrize("batch_size", [None, 150])
+@pytest.mark.parametrize("convert", [dict, pa.table, lambda columns: pd.DataFrame(columns, copy=False)])
+def test_the_caller_may_reuse_its_arrays(convert, batch_size):
+    columns = {"x": FRAME["x0"].to_numpy(copy=True), "y": FRAME["y"].to_numpy(float, True), "w": np.full(200, 2.0)}
+    kept, reused = (OnlineBMA("y ~ x", "binomial", weights="w") for _ in range(2))
+    kept.update({name: column.tolist() for name, column in columns.items()}, batch_size=batch_size)
+    reused.update(convert(columns), batch_size=batch_size)
+    for column in columns.values():
+        column[:] = 1.0
+    assert reused.posterior() == kept.posterior()
+
+
 def test_a_categorical_sets_the_baseline():
     frame = FRAME.assign(g=pd.Categorical(FRAME["g"], ["c", "b", "a"]))
     assert [row.name for row in fit(frame).posterior().coefficients[-2:]] == ["g[b]", "g[a]"]

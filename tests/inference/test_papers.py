@@ -107,6 +107,19 @@ def test_a_restart_in_the_middle_of_screening_resumes_it(tmp_path):
     assert OnlineBMA.load(tmp_path / "state").update(WIDE[500:], batch_size=250).posterior() == screened().posterior()
 
 
+def test_adaptive_does_not_undervalue_many_weak_effects():
+    """Where the full model is mostly noise, rows folded at its mode would lower these probabilities by 6%."""
+    random, sums = np.random.default_rng(0), np.zeros(2)
+    for _ in range(10):
+        design = random.normal(size=(3000, 40))
+        frame = {f"x{index}": column for index, column in enumerate(design.T)}
+        frame["y"] = random.binomial(1, expit(0.08 * design[:, :10].sum(axis=1)))
+        for index, method in enumerate(["adaptive", "offline"]):
+            model = OnlineBMA("y ~ .", "binomial", method=method, keep_rows=500, mc3_steps=10_000)
+            sums[index] += figures(model.update(frame, batch_size=100).posterior())[1:11, 0].sum()
+    assert sums[0] == pytest.approx(sums[1], rel=0.03)
+
+
 def test_sure_screening_keeps_the_most_correlated_terms():
     posterior = screened(WIDE[:250], sure_screening=5).posterior()
     strongest = WIDE[:250].corr()["y"].drop("y").abs().nlargest(5).index

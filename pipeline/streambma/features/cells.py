@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -38,20 +39,41 @@ class Labels:
     names: list[str]
 
 
-class Batch(Mapping[str, Cells]):
-    """Named columns of an Arrow record batch. Taking one out costs as much as reading hundreds of its cells."""
+class Bulk(Mapping[str, Cells]):
+    """Columns that can be read together. Taking one out alone costs as much as reading hundreds of its cells."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self._names = names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    @abstractmethod
+    def number_rows(self, names: Sequence[str]) -> Floats | None:
+        """As `to_number_rows`, or None unless all these columns are stored as numbers."""
+
+
+class Batch(Bulk):
+    """Named columns of an Arrow record batch."""
 
     def __init__(self, batch: pa.RecordBatch, places: Mapping[str, int]) -> None:
+        super().__init__(places)
         self.batch, self.places = batch, places
 
     def __getitem__(self, name: str) -> Cells:
         return self.batch.column(self.places[name])
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.places)
-
-    def __len__(self) -> int:
-        return len(self.places)
+    def number_rows(self, names: Sequence[str]) -> Floats | None:
+        try:
+            tensor = self.batch.select([self.places[name] for name in names]).to_tensor(
+                null_to_nan=True, row_major=False
+            )
+        except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
+            return None
+        return np.asarray(np.require(tensor.to_numpy().T, requirements=["C", "W"])) if tensor.type == _FLOAT else None
 
 
 def is_missing(value: object) -> bool:
@@ -92,12 +114,8 @@ def to_numbers(cells: Cells) -> Floats:
 
 def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
     """`to_numbers` of each of these columns, a row each, in a new array."""
-    if isinstance(columns, Batch) and names and count:
-        with suppress(pa.ArrowTypeError, pa.ArrowNotImplementedError):
-            chosen = columns.batch.select([columns.places[name] for name in names])
-            tensor = chosen.to_tensor(null_to_nan=True, row_major=False)
-            if tensor.type == _FLOAT:
-                return np.asarray(np.require(tensor.to_numpy().T, requirements=["C", "W"]))
+    if isinstance(columns, Bulk) and names and count and (numbers := columns.number_rows(names)) is not None:
+        return numbers
     numbers = np.empty((len(names), count))
     for row, name in enumerate(names):
         numbers[row] = to_numbers(columns[name])

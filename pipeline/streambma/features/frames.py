@@ -1,12 +1,30 @@
 """Columns from pandas, Polars and Arrow data, and from plain dicts and lists, importing neither library."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from streambma.arrays import Floats
 from streambma.errors import InputError
 from streambma.features import cells
+
+
+class _PandasColumns(cells.Bulk):
+    def __init__(self, data: Any, places: Mapping[str, int], convert: Callable[[str], cells.Cells]) -> None:
+        super().__init__(places)
+        self._data, self._places, self._convert = data, places, cache(convert)
+
+    def __getitem__(self, name: str) -> cells.Cells:
+        return self._convert(name)
+
+    def number_rows(self, names: Sequence[str]) -> Floats | None:
+        chosen = self._data.take([self._places[name] for name in names], axis=1)
+        if not all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(chosen.dtypes)):
+            return None
+        return np.array(chosen.to_numpy(np.float64).T, order="C")
 
 
 class Frame:
@@ -33,9 +51,8 @@ class Frame:
 
     def columns(self, names: Mapping[str, str]) -> cells.Columns:
         """Each key of `names`, with the cells of the column that it maps to."""
-        if len(self._keys) == len(self.names) and (batch := self._as_batch()) is not None:
-            place = dict(zip(self.names, range(len(self.names)), strict=True))
-            return cells.Batch(batch, {name: place[own] for name, own in names.items()})
+        if len(self._keys) == len(self.names) and (bulk := self._in_bulk(names)) is not None:
+            return bulk
         columns = {name: self._cells(own) for name, own in names.items()}
         if len({len(column) for column in columns.values()}) > 1:
             raise InputError("the columns differ in length")
@@ -49,12 +66,16 @@ class Frame:
         ordered = column.type.ordered or hasattr(self._data[self._keys[name]], "iloc")
         return cells.to_labels(column.dictionary).names if ordered else []
 
-    def _as_batch(self) -> pa.RecordBatch | None:
-        """The data as one record batch, if that takes no work column by column."""
-        data = self._data
+    def _in_bulk(self, names: Mapping[str, str]) -> cells.Bulk | None:
+        data, place = self._data, dict(zip(self.names, range(len(self.names)), strict=True))
+        places = {name: place[own] for name, own in names.items()}
         if isinstance(data, pa.Table) and len(batches := data.to_batches()) == 1:
-            return batches[0]
-        return data if isinstance(data, pa.RecordBatch) else None
+            data = batches[0]
+        if isinstance(data, pa.RecordBatch):
+            return cells.Batch(data, places)
+        if hasattr(data, "iloc"):
+            return _PandasColumns(data, places, lambda name: self._cells(names[name]))
+        return None
 
     def _cells(self, name: str) -> cells.Cells:
         if len(self._keys) < len(self.names) and self.names.count(name) > 1:

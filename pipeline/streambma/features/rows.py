@@ -134,7 +134,8 @@ class _Reader:
             self.usable &= ~faulty
 
     def value(self, node: Node) -> Floats:
-        values = np.broadcast_to(evaluate(node, self), self.count)
+        """A new array, since the caller of `update` may go on to overwrite its own."""
+        values = np.full(self.count, evaluate(node, self), dtype=np.float64)
         if not isinstance(node, Name):
             self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large")
         return np.where(self.usable, values, 0.0) if self.reasons else values
@@ -161,10 +162,10 @@ class _Reader:
             return self.counted(node)
         name = render(node)
         if coding.family == "binomial" and isinstance(node, Name):
-            values = cells.to_outcomes(self._columns[name])
+            values = cells.to_outcomes(self._columns[name]).copy()
             self._require(name, ~np.isnan(values), "0 or 1 (for other outcomes, declare its levels)")
         else:
-            values = self.value(node).copy()
+            values = self.value(node)
         if coding.family == "binomial":
             self.refuse((values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}")
         elif coding.family == "gamma":
@@ -172,7 +173,7 @@ class _Reader:
         return values
 
     def counted(self, node: Node) -> Floats:
-        values = self.value(node).copy()
+        values = self.value(node)
         faulty = (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))
         self.refuse(faulty, lambda row: f"{render(node)} must be a count (0, 1, 2, ...), not {values[row]:g}")
         return values

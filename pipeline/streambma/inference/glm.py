@@ -45,7 +45,8 @@ class Work(NamedTuple):
     def up_to(cls, size: int) -> "Work":
         squares = np.empty((size, size)), np.zeros((size, size)), np.empty((size + 1, size))
         point, gradient, step, trial = np.empty((4, size))
-        return cls(np.empty((4, BLOCK_ROWS)), np.arange(size), point, gradient, step, trial, *squares)
+        # Rows a whole page apart would compete for one place in the cache.
+        return cls(np.empty((4, BLOCK_ROWS + 8)), np.arange(size), point, gradient, step, trial, *squares)
 
 
 class Approach(NamedTuple):

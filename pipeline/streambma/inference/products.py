@@ -1,7 +1,7 @@
 """Products of vectors, and of a matrix that is stored one column to a row.
 
 The matrix products read only the listed `columns`, from row `start` on, for as many rows as their vector
-has. Four columns are taken at once, so that a number loaded is used several times. With few columns this is
+has. Several columns are taken at once, so that a number loaded is used several times. With few columns this is
 two to three times as fast as BLAS, which would also need a copy of the columns.
 """
 
@@ -81,17 +81,16 @@ def add_sums(design: Floats, columns: Ints, start: int, weight: Floats, target: 
 
 @vectorised
 def add_cross_products(design: Floats, columns: Ints, start: int, weight: Floats, target: Floats) -> None:
-    """The lower triangle of target += XᵀWX."""
+    """The lower triangle of target += XᵀWX, two columns by four."""
     size = len(columns)
-    for i in range(0, size, 4):
-        x0, x1, x2, x3 = _four_columns(design, columns, i, start)
-        for j in range(0, i + 1, 4):
-            y0, y1, y2, y3 = _four_columns(design, columns, j, start)
-            s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
+    for j in range(0, size, 4):
+        y0, y1, y2, y3 = _four_columns(design, columns, j, start)
+        for i in range(j, size, 2):
+            x0, x1, _, _ = _four_columns(design, columns, i, start)
+            first = second = (0.0, 0.0, 0.0, 0.0)
             for row in range(len(weight)):
-                w, y = weight[row], (y0[row], y1[row], y2[row], y3[row])
-                s0, s1 = _plus(s0, w * x0[row], y), _plus(s1, w * x1[row], y)
-                s2, s3 = _plus(s2, w * x2[row], y), _plus(s3, w * x3[row], y)
-            for place in range(4):
-                if i + place < size:
-                    _add_four(target[i + place], j, i + place + 1, (s0, s1, s2, s3)[place])
+                y = y0[row], y1[row], y2[row], y3[row]
+                first, second = _plus(first, weight[row] * x0[row], y), _plus(second, weight[row] * x1[row], y)
+            _add_four(target[i], j, i + 1, first)
+            if i + 1 < size:
+                _add_four(target[i + 1], j, i + 2, second)

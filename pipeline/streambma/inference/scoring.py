@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled, vectorised
+from streambma.inference.compiled import compiled, vectorised, vectorised_inline
 from streambma.inference.evidence import Evidence, log_evidence
 
 
@@ -27,7 +27,7 @@ class ModelSpace(NamedTuple):
     table: Floats
 
 
-@vectorised
+@vectorised_inline
 def log_prior(space: ModelSpace, model: Flags) -> tuple[float, int]:
     """The model's log prior, and its number of slopes."""
     size, slopes, index, prior = 0, 0, 0, 0.0

@@ -31,7 +31,7 @@ class Search:
     """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for 1,000 steps a term.
 
     `stepwise` picks one model instead. `occam` keeps the models within those odds of the best and,
-    if `strict`, only those that beat all their submodels. Enumeration leaves out the lightest models, up to
+    if `strict`, only those that beat all their submodels. The lightest models are left out, up to
     `negligible` probability in all. If `traced`, MC3 reports its chains' draws.
     """
 
@@ -45,8 +45,9 @@ class Search:
 
     def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
         """The models to average, most probable first, and their probabilities."""
-        kept = (-probability).argsort(kind="stable")
-        kept = kept[: np.count_nonzero(probability > probability[kept[0]] / (self.occam or np.inf))]
+        least = max(probability.max() / (self.occam or np.inf), self.negligible / len(probability))
+        (kept,) = (probability > least).nonzero()
+        kept = kept[(-probability[kept]).argsort(kind="stable")]
         if self.occam and self.strict:
             ranked = models[kept]
             beaten = [(~(ranked[:rank] & ~model).any(axis=1)).any() for rank, model in enumerate(ranked)]
