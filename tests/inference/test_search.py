@@ -14,7 +14,7 @@ from streambma.inference.mc3 import walk
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.scoring import ModelSpace
 from support.data import reference_frame, worst_errors
-from support.oracle import simulate
+from support.oracle import figures, simulate
 
 STARTS = np.array([0, 1, 4, 5, 7, 8])
 MODELS = np.array(list(product([False, True], repeat=5)))
@@ -68,6 +68,14 @@ def test_mc3_visits_models_in_proportion(problem):
 
 def test_the_check_catches_a_chain_that_accepts_too_readily(problem):
     assert largest_z_score(*problem, distort=lambda draws: draws ** [1, 1.1]) > 4
+
+
+def test_short_chains_are_noisy_but_not_biased():
+    """Exact weights for every visited model would push these probabilities towards 0 and 1."""
+    model = OnlineBMA("y ~ .", enumerate_up_to=0, mc3_steps=2000).update(reference_frame("uscrime_bic"))
+    runs = np.array([figures(model.with_settings(seed=seed).posterior())[1:, 0] for seed in range(200)])
+    exact = figures(model.with_settings(enumerate_up_to=16).posterior())[1:, 0]
+    assert np.max(np.abs(runs.mean(axis=0) - exact) / (runs.std(axis=0, ddof=1) / 200**0.5)) < 4
 
 
 def test_mc3_agrees_with_r_on_a_diffuse_posterior():

@@ -18,8 +18,9 @@ from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights, shares
 from streambma.results import Caveat
 
-# MC3 shares the visits to this many of its best models among them by their exact weights.
-_EXACT_HEAD = 1000
+# MC3 shares the visits to its best models among them by their exact weights: to at least so many, and to more
+# while the probability of the models that it has missed among them is about this or less.
+_LEAST_EXACT, _MISSED = 10, 0.01
 # Two chains whose inclusion probabilities differ by more than this have not mixed.
 _UNMIXED = 0.2
 # A trace has a chain's model at this many evenly spaced steps.
@@ -164,9 +165,11 @@ def _sample(
     visited, stay, weights = map(np.concatenate, zip(*chains, strict=True))
     first, model_of = distinct(visited)
     probability, weights = np.bincount(model_of, stay) / 2, weights[first]
-    # Visit counts are unbiased but noisy. Exact weights are not noisy, but would overrate the visited
-    # models if they were spread over the whole mass. So each is used for what it does well.
-    head = (-weights).argpartition(_EXACT_HEAD)[:_EXACT_HEAD] if len(weights) > _EXACT_HEAD else slice(None)
+    # Visit counts are unbiased but noisy. Exact weights are not noisy, but overrate the visited models by the
+    # mass of those missed, which is about that of those visited once (Good and Turing). So each has its part.
+    ranked = (-weights).argsort()
+    missed = (probability * (np.bincount(model_of) == 1))[ranked].cumsum()
+    head = ranked[: max(int(missed.searchsorted(_MISSED)), _LEAST_EXACT)]
     probability[head] = probability[head].sum() * shares(weights[head])
     order = (-probability).argsort()
 
