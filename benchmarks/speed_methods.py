@@ -76,9 +76,14 @@ def pool_of_1024():
 def summary():
     rows = np.random.default_rng(0).normal(size=(1_000_000, 100))
     Moments.of(rows[:5000])
-    (peer, products), (seconds, moments) = common.medians(lambda: rows.T @ rows, lambda: Moments.of(rows), repeats=5)
+    table = as_table(rows[:, :-1], rows[:, -1].copy())
+    (peer, products), (seconds, moments), (whole, model) = common.medians(
+        lambda: rows.T @ rows, lambda: Moments.of(rows), lambda: OnlineBMA("y ~ .").update(table), repeats=5
+    )
     assert_allclose(moments.scatter + 1e6 * np.outer(moments.mean, moments.mean), products, atol=1e-6)
-    common.verdict("NIG summary", f"{seconds:.3f} s, BLAS {peer:.3f} s", seconds / peer, 3, 1.2, at_most=True)
+    assert_allclose(model.summary().precision[1:, 1:], products[:-1, :-1], atol=1e-6)
+    for work, taken in (("of an array", seconds), ("by update, of an Arrow table", whole)):
+        common.verdict(f"NIG summary {work}", f"{taken:.3f} s, BLAS {peer:.3f} s", taken / peer, 3, 1.2, at_most=True)
 
 
 BMS = """

@@ -13,6 +13,7 @@ from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
 from streambma.inference.mc3 import walk
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.scoring import ModelSpace
+from streambma.inference.tableau import swept
 from support.data import reference_frame, worst_errors
 from support.oracle import figures, simulate
 
@@ -49,7 +50,7 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     shares = []
     for chain in range(40):
         draws = distort(np.random.default_rng(chain).random((50_000, 2)))
-        visited, reached, _ = walk(*arguments, MODELS[expected.argmax()], draws)
+        visited, reached, _ = walk(swept(arguments[0], STARTS, MODELS[expected.argmax()].copy()), *arguments[1:], draws)
         shares.append(np.bincount(visited[:, 0] >> 3, np.diff(reached, append=50_000), 32) / 50_000)
     shares = np.array(shares)
     assert not shares[:, expected == 0].any()

@@ -70,11 +70,16 @@ def _score_plain_move(
     return prior + _prior_change(space, size, drop, add) + log_evidence(evidence, reached, slopes)
 
 
-@compiled
-def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags) -> Flags:
+def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags) -> Tableau:
     """Add or drop the best term until no such step helps. The prior must allow `start`."""
-    model, plain = start.copy(), _plain_terms(space)
-    tableau, order = swept(bordered, space.starts, model), np.empty(len(start), dtype=np.int64)
+    tableau = swept(bordered, space.starts, start.copy())
+    _climb(tableau, space, evidence, _plain_terms(space), np.empty(len(start), dtype=np.int64))
+    return tableau
+
+
+@vectorised
+def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags, order: Ints) -> None:
+    model = tableau.model
     current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
         best, prior, size = (NO_TERM, NO_TERM), log_prior(space, model)[0], list_terms(model, order)
@@ -89,21 +94,17 @@ def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags)
         if best[0] == best[1]:
             break
         move(tableau, best[0], best[1])
-    return model
 
 
-@compiled
-def walk(
-    bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, draws: Floats
-) -> tuple[Bytes, Ints, Floats]:
+def walk(tableau: Tableau, space: ModelSpace, evidence: Evidence, draws: Floats) -> tuple[Bytes, Ints, Floats]:
     """Take one step for each row of two uniform draws: one picks the move, and one judges it.
 
     Returns the models in the order visited, packed into bits; the step that reached each; and its log weight.
     Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
     """
-    visited = np.empty((len(draws) + 1, (len(start) + 7) // 8), dtype=np.uint8)
+    order = np.empty(len(tableau.model), dtype=np.int64)
+    visited = np.empty((len(draws) + 1, (len(order) + 7) // 8), dtype=np.uint8)
     reached, weights = np.empty(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
-    tableau, order = swept(bordered, space.starts, start.copy()), np.empty(len(start), dtype=np.int64)
     visits = _walk(tableau, space, evidence, _plain_terms(space), order, draws, visited, reached, weights)
     return visited[:visits], reached[:visits], weights[:visits]
 

@@ -40,7 +40,7 @@ def mixture_interval(
     mass, wanted = slabs.mass, np.array([[(1 - level) / 2], [(1 + level) / 2]])
     negative = _distribution(slabs, freedom, np.arange(len(mass)), np.zeros(len(mass)))[0]
     target = np.where(negative >= wanted, wanted, wanted - (1 - mass))
-    side, column = np.nonzero((negative >= wanted) | (target > negative))
+    side, column = np.divmod(np.flatnonzero((negative >= wanted) | (target > negative)), len(mass))
     # With no slab at all the coefficient is known exactly: the intercept of a constant response.
     bounds = np.zeros((2, 1)) + np.where(mass > 0, 0.0, probability @ location)
     bounds[side, column] = _quantiles(slabs, freedom, column, target[side, column] / mass[column])

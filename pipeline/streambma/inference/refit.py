@@ -130,7 +130,7 @@ class Refitter:
     def _anchor(self) -> _Anchor:
         """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
         basis, space = self.problem.basis, self.space
-        model = climb(self._first_expansion.bordered(), space, self._evidence, space.forced)
+        model = climb(self._first_expansion.bordered(), space, self._evidence, space.forced).model
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:

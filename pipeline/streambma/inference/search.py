@@ -194,7 +194,7 @@ def _chain(
     """The models visited after burn-in, in order, the share of the steps spent at each, and its log weight."""
     burn_in = steps // 10
     draws = random.random((burn_in + steps, 2))
-    visited, reached, weights = walk(bordered, space, evidence, climb(bordered, space, evidence, start), draws)
+    visited, reached, weights = walk(climb(bordered, space, evidence, start), space, evidence, draws)
     first = int(reached.searchsorted(burn_in, side="right")) - 1
     edges = np.concatenate([[burn_in], reached[first + 1 :], [len(draws)]])
     return visited[first:], (edges[1:] - edges[:-1]) / steps, weights[first:]
