@@ -90,7 +90,7 @@ def long_run():
             running.produce(feeds.encode("arrow", *feeds.draw(1_000_000, seed)))
         status = Path(f"/proc/{running.start_worker().pid}/status")
         for _, update in feeds.arrivals(running, 10_000_000):
-            if update["n"] in (1_000_000, 5_000_000, 10_000_000):
+            if update["n"] in (1_000_000, 2_000_000, 5_000_000, 10_000_000):
                 now, peak = (
                     int(re.search(rf"{key}:\s+(\d+)", status.read_text())[1]) >> 10 for key in ("VmRSS", "VmHWM")
                 )
