@@ -142,13 +142,11 @@ class _Reader:
 
     def values(self, nodes: list[Node]) -> Floats:
         """A row for each node. Plain columns are checked all at once, and only a faulty one by itself."""
-        plain = [index for index, node in enumerate(nodes) if isinstance(node, Name)]
-        values = cells.to_number_rows(
-            self._columns, [node.text for node in nodes if isinstance(node, Name)], self.count
-        )
-        if len(plain) < len(nodes):
+        names = [node.text for node in nodes if isinstance(node, Name)]
+        values = cells.to_number_rows(self._columns, names, self.count)
+        if len(names) < len(nodes):
             values, numbers = np.full((len(nodes), self.count), np.nan), values
-            values[plain] = numbers
+            values[[isinstance(node, Name) for node in nodes]] = numbers
         if not (values.max(initial=0) <= _LARGEST_VALUE and values.min(initial=0) >= -_LARGEST_VALUE):
             for index in np.flatnonzero(~(np.abs(values) <= _LARGEST_VALUE).all(axis=1)).tolist():
                 values[index] = self.value(nodes[index])

@@ -59,12 +59,17 @@ def _prior_change(space: ModelSpace, size: int, drop: int, add: int) -> float:
 
 
 @inlined
+def _plain_gain(tableau: Tableau, drop: int, add: int) -> float:
+    starts = tableau.starts
+    return gain_after_columns(tableau, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
+
+
+@inlined
 def _score_plain_move(
     tableau: Tableau, space: ModelSpace, evidence: Evidence, prior: float, size: int, drop: int, add: int
 ) -> float:
     """`score_move` in constant time, for plain terms and a model of this log prior and size."""
-    starts, slopes = space.starts, tableau.used[0] - 1 + (add >= 0) - (drop >= 0)
-    reached = gain_after_columns(tableau, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
+    reached, slopes = _plain_gain(tableau, drop, add), tableau.used[0] - 1 + (add >= 0) - (drop >= 0)
     if math.isnan(reached):
         return -math.inf
     return prior + _prior_change(space, size, drop, add) + log_evidence(evidence, reached, slopes)
@@ -83,10 +88,18 @@ def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags
     current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
         best, prior, size = (NO_TERM, NO_TERM), log_prior(space, model)[0], list_terms(model, order)
-        for term in range(len(model)):
-            drop, add = (term, NO_TERM) if model[term] else (NO_TERM, term)
+        last_gain = last_change = -math.inf
+        for place, term in enumerate(order):
+            drop, add = (term, NO_TERM) if place < size else (NO_TERM, term)
+            if place == size:
+                last_gain = -math.inf
             if plain[term]:
+                reached, change = _plain_gain(tableau, drop, add), _prior_change(space, size, drop, add)
+                # The evidence rises with the gain, so this move cannot beat the last one of its kind that was scored.
+                if reached <= last_gain and change <= last_change:
+                    continue
                 score = _score_plain_move(tableau, space, evidence, prior, size, drop, add)
+                last_gain, last_change = reached, change
             else:
                 score = score_move(tableau, space, evidence, drop, add)
             if score > current:
