@@ -108,12 +108,10 @@ class Adaptive:
         folded = list(state.folded)
         for age in np.flatnonzero(np.bincount(state.age[leaving])).tolist():
             group = leaving[state.age[leaving] == age]
-            folded[age] += Folded.of(
-                family, rows.take(group), fitted[group], _doubt(problem, fitted[group], error[group])
-            )
-        return AdaptiveState(
-            rows.take(staying), state.age[staying], tuple(folded), problem.stored(problem.steady_fit.mode)
-        )
+            doubt = _doubt(problem, fitted[group], error[group])
+            folded[age] += Folded.of(family, rows.take(group), fitted[group], doubt)
+        estimate = problem.stored(problem.steady_fit.mode)
+        return AdaptiveState(rows.take(staying), state.age[staying], tuple(folded), estimate)
 
 
 def _dispersion(problem: Problem) -> float:

@@ -12,6 +12,7 @@ from streambma.inference.ensemble import Ensemble, Members, Single, invert_withi
 from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
 from streambma.inference.families import BINOMIAL, POISSON
 from streambma.inference.fit import Choice, Mixture, RankedModel
+from streambma.inference.glm import maximise_all
 from streambma.inference.method import Context
 from streambma.inference.model_prior import ModelPrior
 from streambma.inference.moments import Moments
@@ -96,7 +97,7 @@ class Changing:
 
         median = (pips >= 0.5)[None]
         mask, dispersion = basis.coefficient_mask(median), np.array([problem.dispersion])
-        full = problem.objective.maximise_all(problem.start, basis.origin * mask[0])
+        full = maximise_all(problem.objective, problem.start, basis.origin * mask[0])
         members = Members(
             median, np.ones(1), full.mode * mask, full.variance * mask * dispersion, dispersion, np.zeros(1)
         )

@@ -1,4 +1,7 @@
-"""The decorators behind every compiled kernel."""
+"""The decorators behind every compiled kernel.
+
+Numba compiles a kernel again for each literal that it is called with, so callers write `0 * size` for a plain 0.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

@@ -1,19 +1,18 @@
-"""Damped Newton fits of a GLM to some rows plus a quadratic that stands for earlier rows."""
+"""Damped Newton fits of an `Objective`'s models."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import vectorised, vectorised_inline
-from streambma.inference.families import CANONICAL, logit_row, write_derivatives, write_expected_weights
+from streambma.inference.families import CANONICAL
 from streambma.inference.linalg import cholesky, solve_lower, solve_upper
-from streambma.inference.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums
+from streambma.inference.objective import EXPECTED, NO_CURVATURE, OBSERVED, Objective, Work, evaluate
+from streambma.inference.products import BLOCK_ROWS, add_combination
 from streambma.inference.quadratic import Fits, Quadratic, commonest_first, empty_fits, record_fit, refactor
 
-# Keeps the curvature positive where the rows give none. It moves no estimate by a visible amount.
-RIDGE = 1e-9
 # A last step promising less than this is taken unchecked: its error is of a higher order.
 _CONVERGED = 1e-7
 # A step that moves no predictor by more than d changes the curvature by about the share d, and so leaves at most
@@ -24,29 +23,6 @@ _ABSURD = 1e25
 # With a borrowed Hessian the error left is the last promise times the share by which that Hessian is wrong.
 _POLISHED, _POLISHED_FULLY = 1e-3, 1e-10
 _MAX_POLISHES = 6
-# What `evaluate` writes beside the gradient. NumPy integers: numba would compile it again for each plain one.
-NO_CURVATURE, OBSERVED, EXPECTED = cast(list[int], list(np.arange(3)))
-
-
-class Work(NamedTuple):
-    """Room for the fit of one model after another. A model uses the leading part of each array."""
-
-    rows: Floats
-    columns: Ints
-    point: Floats
-    gradient: Floats
-    step: Floats
-    trial: Floats
-    curvature: Floats
-    factor: Floats
-    inverse: Floats
-
-    @classmethod
-    def up_to(cls, size: int) -> "Work":
-        squares = np.empty((size, size)), np.zeros((size, size)), np.empty((size + 1, size))
-        point, gradient, step, trial = np.empty((4, size))
-        # Rows a whole page apart would compete for one place in the cache.
-        return cls(np.empty((4, BLOCK_ROWS + 8)), np.arange(size), point, gradient, step, trial, *squares)
 
 
 class Approach(NamedTuple):
@@ -57,126 +33,41 @@ class Approach(NamedTuple):
     factor: Floats
 
 
-class Objective(NamedTuple):
-    """Σ w log f(y | βᵀz + offset) + c + bᵀβ − βᵀAβ/2, plus log priors that are 0 at β = 0.
+def maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> Fits:
+    """Fit each mask's coefficients, from that row of `starts`."""
+    fits = empty_fits(*masks.shape)
+    _maximise(objective, masks, starts, origin, Work.up_to(len(origin)), fits)
+    return fits
 
-    `design` has one row a coefficient. `information` is A's expected counterpart, for standard
-    errors. Each coefficient has a normal prior of precision `ridge`, and a log-F(m, m) one with m = `log_f`.
+
+def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origin: Floats) -> Fits:
+    """Fit each mask's coefficients with the curvature of a nearby expansion, which also gives the variances.
+
+    Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
     """
-
-    family: int
-    design: Floats
-    response: Floats
-    offset: Floats
-    weight: Floats
-    constant: float
-    precision: Floats
-    linear: Floats
-    information: Floats
-    ridge: Floats
-    log_f: Floats
-
-    def maximise(self, masks: Flags, starts: Floats, origin: Floats) -> Fits:
-        """Fit each mask's coefficients, from that row of `starts`."""
-        fits = empty_fits(*masks.shape)
-        _maximise(self, masks, starts, origin, Work.up_to(len(origin)), fits)
-        return fits
-
-    def maximise_near(self, masks: Flags, near: Quadratic, origin: Floats) -> Fits:
-        """Fit each mask's coefficients with the curvature of a nearby expansion, which also gives the variances.
-
-        Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
-        """
-        fits, work = empty_fits(*masks.shape), Work.up_to(len(origin))
-        _maximise_near(self, masks, commonest_first(masks), near.precision, near.linear, origin, work, fits)
-        return fits
-
-    def maximise_all(self, start: Floats, origin: Floats | None = None) -> Fits:
-        """Fit the full model. Without an `origin`, the variances are all those of working coefficients."""
-        origin = np.eye(1, len(start))[0] if origin is None else origin
-        return self.maximise(np.ones((1, len(start)), dtype=np.bool_), start[None], origin)
-
-    def approach(self, start: Floats) -> Approach:
-        """Come near the full model's mode: from a good start, in one step."""
-        work, point = Work.up_to(len(start)), start.copy()
-        newton(self, work.columns, point, work, _NEAR_ENOUGH)
-        return Approach(point, work.curvature, work.factor)
-
-    def polish(self, approach: Approach) -> tuple[Floats, float]:
-        """The full model's mode and maximum, from an approach to those of a like objective."""
-        work, point = Work.up_to(len(approach.mode)), approach.mode.copy()
-        work.factor[:] = approach.factor
-        return point, _polish(self, work.columns, point, work, _POLISHED_FULLY)[0]
-
-    def expand(self, point: Floats, *, expected: bool = False) -> Quadratic:
-        """The second-order expansion at `point`, with observed or expected curvature."""
-        work = Work.up_to(len(point))
-        evaluate(self, work.columns, point, work, EXPECTED if expected else OBSERVED)
-        return Quadratic(work.curvature, work.gradient + work.curvature @ point)
+    fits, work = empty_fits(*masks.shape), Work.up_to(len(origin))
+    _maximise_near(objective, masks, commonest_first(masks), near.precision, near.linear, origin, work, fits)
+    return fits
 
 
-@vectorised_inline
-def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Work, wanted: int) -> float:
-    value = 0.0
-    for start in range(0, len(objective.weight), BLOCK_ROWS):
-        weight, offset = objective.weight[start : start + BLOCK_ROWS], objective.offset[start:]
-        count = len(weight)
-        likelihood, score, bend, predictor = (
-            work.rows[0],
-            work.rows[1, :count],
-            work.rows[2, :count],
-            work.rows[3, :count],
-        )
-        for row in range(count):
-            predictor[row] = offset[row]
-        add_combination(objective.design, columns, start, point, predictor)
-        write_derivatives(objective.family, predictor, objective.response[start:], work.rows)
-        if wanted == EXPECTED:
-            write_expected_weights(objective.family, predictor, bend)
-        for row in range(count):
-            value += weight[row] * likelihood[row]
-            score[row] *= weight[row]
-            bend[row] = max(bend[row], 0.0) * weight[row]
-        add_sums(objective.design, columns, start, score, work.gradient)
-        if wanted != NO_CURVATURE:
-            add_cross_products(objective.design, columns, start, bend, work.curvature)
-    return value
+def maximise_all(objective: Objective, start: Floats, origin: Floats | None = None) -> Fits:
+    """Fit the full model. Without an `origin`, the variances are all those of working coefficients."""
+    origin = np.eye(1, len(start))[0] if origin is None else origin
+    return maximise(objective, np.ones((1, len(start)), dtype=np.bool_), start[None], origin)
 
 
-@vectorised_inline
-def log_prior(objective: Objective, column: int, slope: float) -> tuple[float, float, float]:
-    """A coefficient's log prior density, its derivative, and its negative curvature."""
-    ridge, trials = objective.ridge[column], objective.log_f[column]
-    if not trials:
-        return -0.5 * ridge * slope**2, -ridge * slope, ridge
-    # log-F(m, m) is the likelihood of m trials of which half succeed.
-    value, score, bend = logit_row(slope, 0.5)
-    value = trials * (value + math.log(2.0)) - 0.5 * ridge * slope**2
-    return value, trials * score - ridge * slope, trials * bend + ridge
+def approach(objective: Objective, start: Floats) -> Approach:
+    """Come near the full model's mode: from a good start, in one step."""
+    work, point = Work.up_to(len(start)), start.copy()
+    newton(objective, work.columns, point, work, _NEAR_ENOUGH)
+    return Approach(point, work.curvature, work.factor)
 
 
-@vectorised
-def evaluate(objective: Objective, columns: Ints, point: Floats, work: Work, wanted: int) -> float:
-    """The objective at `point`, which covers `columns`. Writes the gradient, and the negative Hessian if wanted."""
-    size, value, curvature = len(columns), objective.constant, work.curvature
-    past = objective.information if wanted == EXPECTED else objective.precision
-    for i in range(size):
-        own, pull = columns[i], 0.0
-        for j in range(size):
-            pull += objective.precision[own, np.uint64(columns[j])] * point[j]
-        density, slope, bend = log_prior(objective, own, point[i])
-        value += point[i] * (objective.linear[own] - 0.5 * pull) + density
-        work.gradient[i] = objective.linear[own] - pull + slope
-        if wanted != NO_CURVATURE:
-            for j in range(i + 1):
-                curvature[i, j] = past[own, np.uint64(columns[j])]
-            curvature[i, i] += bend
-    value += _add_rows(objective, columns, point, work, wanted)
-    if wanted != NO_CURVATURE:
-        for i in range(size):
-            for j in range(i):
-                curvature[j, i] = curvature[i, j]
-    return value
+def polish(objective: Objective, near: Approach) -> tuple[Floats, float]:
+    """The full model's mode and maximum, from an approach to those of a like objective."""
+    work, point = Work.up_to(len(near.mode)), near.mode.copy()
+    work.factor[:] = near.factor
+    return point, _polish(objective, work.columns, point, work, _POLISHED_FULLY)[0]
 
 
 @vectorised

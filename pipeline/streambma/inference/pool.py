@@ -14,7 +14,8 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.compiled import vectorised, vectorised_inline
 from streambma.inference.families import CANONICAL
-from streambma.inference.glm import EXPECTED, OBSERVED, Objective, Work, evaluate, list_columns, log_prior, newton
+from streambma.inference.glm import list_columns, newton
+from streambma.inference.objective import EXPECTED, OBSERVED, Objective, Work, evaluate, log_prior
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, empty_fits, record_fit
 

@@ -12,9 +12,10 @@ from streambma.inference import families
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Details
 from streambma.inference.folded import Folded, pearson
-from streambma.inference.glm import RIDGE, Approach, Objective
+from streambma.inference.glm import Approach, approach, polish
 from streambma.inference.linalg import inverse_root
 from streambma.inference.method import Context
+from streambma.inference.objective import RIDGE, Objective
 from streambma.inference.quadratic import Fits
 from streambma.inference.separation import pure_groups, runs_away
 from streambma.inference.window import Window
@@ -101,7 +102,7 @@ class Problem:
 
     @cached_property
     def steady_fit(self) -> Approach:
-        return self.steady.approach(self.start)
+        return approach(self.steady, self.start)
 
     @cached_property
     def steady_root(self) -> Floats:
@@ -126,9 +127,7 @@ class Problem:
         hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * self.size
         if hidden:
             rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
-        if len(self.kept) and (
-            hidden or np.square(self.steady_root[1:]).sum(axis=1).max(initial=0) > _SUSPECT_VARIANCE
-        ):
+        if len(self.kept) and (hidden or np.any(np.square(self.steady_root[1:]).sum(axis=1) > _SUSPECT_VARIANCE)):
             found = found | runs_away(rows, self.steady_fit.mode, self.null)
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 
@@ -151,11 +150,11 @@ class Problem:
 
     @cached_property
     def full_mode(self) -> Floats:
-        return self.objective.polish(self.steady_fit)[0] if self.glm.prior_sd else self._unpenalised[0]
+        return polish(self.objective, self.steady_fit)[0] if self.glm.prior_sd else self._unpenalised[0]
 
     @cached_property
     def _unpenalised(self) -> tuple[Floats, float]:
-        return self._least_penalised.polish(self.steady_fit)
+        return polish(self._least_penalised, self.steady_fit)
 
     @property
     def _residual_freedom(self) -> float:

@@ -9,6 +9,7 @@ from streambma.arrays import Flags, Floats
 from streambma.inference.ensemble import Ensemble, Members, Single, invert_within
 from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
 from streambma.inference.fit import Details
+from streambma.inference.glm import maximise, maximise_near
 from streambma.inference.mc3 import climb
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, Quadratic
@@ -63,7 +64,7 @@ class Refitter:
         if starts is None:
             starts = self._first_expansion.fit(masks, basis.origin).mode
         return weigh_fits(
-            self.problem, self.space, models, self.problem.objective.maximise(masks, starts, basis.origin)
+            self.problem, self.space, models, maximise(self.problem.objective, masks, starts, basis.origin)
         )
 
     def single(self, model: Flags) -> Single:
@@ -97,7 +98,7 @@ class Refitter:
         if starts is not None and not problem.folded.cases:
             return self.members(models, starts)
         near = Quadratic(near.precision * problem.dispersion, near.linear * problem.dispersion)
-        fits = problem.objective.maximise_near(problem.basis.coefficient_mask(models), near, problem.basis.origin)
+        fits = maximise_near(problem.objective, problem.basis.coefficient_mask(models), near, problem.basis.origin)
         return weigh_fits(problem, self.space, models, fits)
 
     def _explore(self, search: Search, effort: Effort) -> tuple[Members, Details]:

@@ -4,9 +4,10 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats
 from streambma.inference.families import BINOMIAL
-from streambma.inference.glm import Objective
+from streambma.inference.glm import maximise_all
 from streambma.inference.linalg import cholesky, inverse_root
 from streambma.inference.method import Context
+from streambma.inference.objective import Objective
 
 _ALMOST_FLAT = 1e-6
 
@@ -17,7 +18,7 @@ def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
     Its variance is then huge. So is that of a nearly aliased column, but that one's is huge at the null too.
     """
     flat = objective._replace(log_f=np.full(len(start), _ALMOST_FLAT))
-    variance = flat.maximise_all(start).variance[0, 1:]
+    variance = maximise_all(flat, start).variance[0, 1:]
     huge = variance > 0.01 / _ALMOST_FLAT
     if not huge.any():
         return huge

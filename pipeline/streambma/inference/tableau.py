@@ -20,11 +20,10 @@ _REBUILD_AFTER = 1e4
 
 
 class Tableau(NamedTuple):
-    """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first,
-    and the last two are room for a sweep. All are padded with zeros.
+    """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first.
 
     `slot` is the reverse of `held`, and −1 for a column outside the model. Term t owns columns
-    `starts[t]` to `starts[t + 1]`. `moved` and `block` are room for the work of `gain_after`.
+    `starts[t]` to `starts[t + 1]`. The last two rows, `moved` and `block` are room to work in.
     """
 
     original: Floats
