@@ -72,6 +72,7 @@ class Batch(Bulk):
                 null_to_nan=True, row_major=False
             )
         except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
+            # Arrow makes no tensor of text or booleans, or of half floats among other types.
             return None
         return np.asarray(np.require(tensor.to_numpy().T, requirements=["C", "W"])) if tensor.type == _FLOAT else None
 

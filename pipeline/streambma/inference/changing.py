@@ -123,7 +123,8 @@ class Changing:
         if window.offset.any():
             moments = Moments.of_columns(window.design, [window.offset, window.response], window.weight)
         else:
-            moments = window.moments.with_zero_column(window.design.shape[1])
+            width = window.design.shape[1]
+            moments = window.moments.widen(np.append(np.arange(width), width + 1), width + 2)
         # The spread among a row's own trials.
         moments.scatter[-1, -1] += window.weight @ (window.response * (1 - window.response))
         return moments

@@ -117,13 +117,6 @@ class Moments:
         wide.scatter[np.ix_(positions, positions)] = self.scatter
         return Moments(self.weight, wide.mean, wide.remainder, wide.scatter)
 
-    def with_zero_column(self, place: int) -> "Moments":
-        """`widen` by one column, at `place`."""
-        source = np.concatenate([np.arange(place + 1), np.arange(place, len(self.mean))])
-        wide = self.select(source)
-        wide.mean[place] = wide.remainder[place] = wide.scatter[place] = wide.scatter[:, place] = 0.0
-        return wide
-
     @cached_property
     def varies(self) -> Flags:
         """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
