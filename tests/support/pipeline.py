@@ -48,10 +48,10 @@ class Pipeline:
         self.config = load_config(self.path)
         Topics(self.config).ensure_all()
 
-    def start_worker(self, *flags, **options):
+    def start_worker(self, *flags, command=COMMAND, **options):
         log = self.path.with_name(f"{self.name}-{len(self.workers)}.log")
         with log.open("w") as errors:
-            worker = subprocess.Popen([*COMMAND, "run", str(self.path), *flags], stderr=errors, **options)
+            worker = subprocess.Popen([*command, "run", str(self.path), *flags], stderr=errors, **options)
         worker.log = log
         self.workers.append(worker)
         return worker

@@ -24,7 +24,6 @@ from streambma.errors import BrokerError
 log = logging.getLogger("streambma.kafka")
 
 _FETCH_WAIT_MS = 100
-_ASK_AGAIN_SECONDS = 1.0
 
 
 class Fetch(NamedTuple):
@@ -65,26 +64,12 @@ class _WholeFetch(aiokafka.consumer.fetcher.FetchResult):  # type: ignore[misc]
         return [Fetch(place.topic, place.partition, start, self._assignment.state_value(place).position, records)]
 
 
-def keep_asking_for_topics(consumer: Any) -> None:
-    """A broker that is still starting may list no topics, and the group is then assigned nothing.
-
-    The leader assigns anew once it sees them, but aiokafka would not ask again for five minutes.
-    """
-
-    def check(cluster: Any) -> None:
-        if not all(map(cluster.partitions_for_topic, consumer.subscription())):
-            asyncio.get_running_loop().call_later(_ASK_AGAIN_SECONDS, consumer._client.force_metadata_update)
-
-    consumer._client.cluster.add_listener(check)
-
-
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"
         # One request is in flight to a broker at a time, so a long wait on an idle topic delays the rest.
         consumer._fetch_max_wait_ms = _FETCH_WAIT_MS
-        keep_asking_for_topics(consumer)
         return consumer
 
     def on_crash(self, msg: str, *fmt: Any, **kwargs: Any) -> None:

@@ -103,6 +103,9 @@ def _build_app(config: Config, folder: str) -> App:
         broker_heartbeat_interval=min(kafka.session_timeout / 4, 1.0),
         broker_request_timeout=max(kafka.session_timeout, 90.0),
         broker_commit_interval=1.0,
+        # A leader whose request for the topics failed assigns nothing, and assigns anew only once it has seen them.
+        # aiokafka does not repeat such a request: it waits for this refresh, by default five minutes.
+        consumer_metadata_max_age_ms=2000,
         # Not lz4, which aiokafka runs at its slowest level, on the event loop.
         producer_compression_type="snappy",
     )

@@ -1,0 +1,38 @@
+"""A group whose leader assigned the partitions without knowing the topics."""
+
+import sys
+
+import pytest
+
+from support.oracle import simulate
+from support.pipeline import JSON, SMALL
+
+pytestmark = pytest.mark.kafka
+
+# As when the broker is down while a worker subscribes, and is back before the worker looks for its group.
+UNINFORMED_LEADER = """
+import runpy, sys
+from aiokafka.client import AIOKafkaClient
+from faust.assignor import PartitionAssignor
+
+update, assign = AIOKafkaClient._metadata_update, PartitionAssignor.assign
+
+async def fail(*_):
+    return False
+
+def assign_and_relent(self, cluster, members):
+    AIOKafkaClient._metadata_update = update
+    print("assigning", len(cluster.topics()), "topics", file=sys.stderr, flush=True)
+    return assign(self, cluster, members)
+
+AIOKafkaClient._metadata_update, PartitionAssignor.assign = fail, assign_and_relent
+runpy.run_module("streambma", run_name="__main__")
+"""
+
+
+def test_a_group_that_was_assigned_nothing_is_assigned_again(pipeline):
+    pipeline.configure(SMALL, JSON)
+    pipeline.produce(simulate("binomial", 200).to_dict("records"))
+    worker = pipeline.start_worker(command=[sys.executable, "-c", UNINFORMED_LEADER])
+    assert pipeline.wait_for_rows(200)["n"] == 200
+    assert "assigning 0 topics" in worker.log.read_text()
