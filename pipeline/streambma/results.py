@@ -1,8 +1,8 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import repeat
+from dataclasses import dataclass, field, make_dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -182,11 +182,16 @@ class Alert:
 
 
 def records(kind: type[Record], *columns: Sequence[Any]) -> list[Record]:
-    """Many records, from a column for each field in order. A frozen record's own `__init__` is slower."""
-    made = list(map(object.__new__, repeat(kind, len(columns[0]))))
-    for name, column in zip(kind.__annotations__, columns, strict=True):
-        list(map(object.__setattr__, made, repeat(name), column))
+    """Many records, from a column for each field in order. A frozen record's own `__init__` is much slower."""
+    made = list(map(_thawed(kind), *columns))
+    for record in made:
+        record.__class__ = kind
     return made
+
+
+@cache
+def _thawed(kind: type) -> type:
+    return make_dataclass(kind.__name__, kind.__annotations__)
 
 
 def record_of(message: Any) -> dict[str, Any]:

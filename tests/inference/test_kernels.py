@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from streambma.inference import families, tableau
-from streambma.inference.mc3 import distinct
+from streambma.inference.mc3 import tally
 from streambma.inference.moments import Moments
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.quantiles import mixture_interval
@@ -40,7 +40,8 @@ def test_the_tableau_gives_least_squares_after_any_moves(own_share):
     both = np.column_stack([design, response])
     bordered = both.T @ both
     bordered[-1, -1] = 0
-    swept = tableau.swept(bordered, starts, np.zeros(8, dtype=bool))
+    swept = tableau.Tableau.of(bordered, starts)
+    tableau.restart(swept, np.arange(8) % 3 == 1)
     for _ in range(2000):
         drop, add = (random.choice([-1, *np.flatnonzero(side)]) for side in (swept.model, ~swept.model))
         promised = tableau.gain_after(swept, drop, add)
@@ -66,9 +67,10 @@ def test_models_that_share_part_of_a_factor_are_each_fitted_exactly():
 
 def test_distinct_models_are_those_that_numpy_finds():
     models = np.packbits(np.random.default_rng(0).random((5000, 70)) < 0.02, axis=1)
-    first, number = distinct(models)
-    assert first.tolist() == sorted(np.unique(models, axis=0, return_index=True)[1])
-    assert (models[first[number]] == models).all()
+    stay = np.random.default_rng(1).random(5000)
+    _, first, number, counts = np.unique(models, True, True, True, axis=0)
+    order, total = first.argsort(), np.bincount(number, stay)
+    assert_allclose(tally(models, stay), [first[order], total[order], (total * (counts == 1))[order]])
 
 
 @pytest.mark.parametrize("freedom", [None, np.array([1.0, 3, 10, 40, 2000])])

@@ -10,10 +10,9 @@ from scipy.special import softmax
 from streambma import OnlineBMA
 from streambma.inference.enumeration import enumerate_models
 from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
-from streambma.inference.mc3 import walk
+from streambma.inference.mc3 import Walker
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.scoring import ModelSpace
-from streambma.inference.tableau import swept
 from support.data import reference_frame, worst_errors
 from support.oracle import figures, simulate
 
@@ -50,8 +49,10 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     shares = []
     for chain in range(40):
         draws = distort(np.random.default_rng(chain).random((50_000, 2)))
-        visited, reached, _ = walk(swept(arguments[0], STARTS, MODELS[expected.argmax()].copy()), *arguments[1:], draws)
-        shares.append(np.bincount(visited[:, 0] >> 3, np.diff(reached, append=50_000), 32) / 50_000)
+        walker = Walker(*arguments)
+        walker.climb(MODELS[expected.argmax()])
+        visits = walker.walk(draws, 0)
+        shares.append(np.bincount(visits.models[:, 0] >> 3, visits.stay, 32))
     shares = np.array(shares)
     assert not shares[:, expected == 0].any()
     likely = shares[:, expected > 1e-3]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from streambma.features.coding import Levels
 from streambma.features.rows import Rows, read_rows
 from streambma.inference import predictive
 from streambma.inference.fit import Choice, Fit
+from streambma.lazy import lazy
 
 # How many components stand for the posterior in a prediction, and in a window's scores.
 _PREDICTING, _SCORING = 256, 16
@@ -41,11 +41,11 @@ class Analysis:
         self.context = engine.context(summary)
         self.family = family_code(engine.spec)
 
-    @cached_property
+    @lazy
     def fit(self) -> Fit:
         return self.engine.method.posterior(self.summary.method, self.context)
 
-    @cached_property
+    @lazy
     def estimate(self) -> Estimate:
         return Estimate(self.summary.count, self.summary.levels, self.fit.stored_coefficients(len(self.layout.columns)))
 

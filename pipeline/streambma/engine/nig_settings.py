@@ -71,6 +71,12 @@ class NigSettings(Settings):
         return self
 
 
+_DEFAULTS = {
+    name: field.get_default(call_default_factory=True)
+    for name, field in (NigSettings.model_fields | SelectionSettings.model_fields).items()
+}
+
+
 def carried_over(stored: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A state's settings with some changed, less those of its own that the changes leave without a meaning."""
     settings = {**stored, **changes}
@@ -97,9 +103,4 @@ def _misplaced(settings: Mapping[str, Any]) -> dict[str, str]:
     elif prior == "ssvs" or (prior == "g" and settings["sampler"] != "auto"):
         sampler = "ssvs" if prior == "ssvs" else "reversible jump"
         reasons |= dict.fromkeys(_OF_SEARCHES, f"is for enumeration and MC3; {sampler} takes draws and chains")
-    fields = NigSettings.model_fields | SelectionSettings.model_fields
-    return {
-        name: reason
-        for name, reason in reasons.items()
-        if settings[name] != fields[name].get_default(call_default_factory=True)
-    }
+    return {name: reason for name, reason in reasons.items() if settings[name] != _DEFAULTS[name]}

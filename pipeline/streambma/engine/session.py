@@ -2,9 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
 from pathlib import Path
 
 from streambma.engine import serial
@@ -45,10 +44,12 @@ class Session:
 
     def __init__(self, spec: ModelSpec, stream: Stream | None = None) -> None:
         self.engine = Engine(spec)
-        self._restart(stream or self.engine.start(), LastWindow)
+        self._restart(stream or self.engine.start())
 
-    def _restart(self, stream: Stream, last: Callable[[], LastWindow]) -> None:
-        self.stream, self._last = stream, last
+    def _restart(self, stream: Stream) -> None:
+        self.stream = stream
+        # Until it is needed, the analysis before the last window and that window's rows.
+        self._last: LastWindow | tuple[Analysis, Rows] = LastWindow()
         self._closed = Analysis(self.engine, stream.closed)
         self._provisional: Analysis | None = None
 
@@ -62,7 +63,7 @@ class Session:
 
         def on_close(summary: Summary, rows: Rows, _: int) -> None:
             nonlocal closed, last
-            closed, last = Analysis(self.engine, summary), cache(partial(LastWindow.of, closed, rows))
+            closed, last = Analysis(self.engine, summary), (closed, rows)
 
         self.stream, rejections = self.engine.step(self.stream, columns, window_rows, unusable, on_close)
         self._closed, self._last, self._provisional = closed, last, None
@@ -89,10 +90,15 @@ class Session:
             raise InputError(f"{place} cannot be used with these settings: {conflict}")
         if spec != self.engine.spec:
             self.engine = Engine(spec)
-            self._restart(self.engine.adopt(self.stream), LastWindow)
+            self._restart(self.engine.adopt(self.stream))
 
     def _latest_window(self) -> LastWindow:
-        return LastWindow.of(self._closed, self.stream.open) if len(self.stream.open) else self._last()
+        return LastWindow.of(self._closed, self.stream.open) if len(self.stream.open) else self._last_closed()
+
+    def _last_closed(self) -> LastWindow:
+        if isinstance(self._last, tuple):
+            self._last = LastWindow.of(*self._last)
+        return self._last
 
     def merge(self, other: "Session") -> None:
         theirs = mergeable(self.engine, self.stream.open.levels, other.engine, other.engine.provisional(other.stream))
@@ -100,14 +106,14 @@ class Session:
         if len(other.engine.spec.outcomes) > len(spec.outcomes) and (response := other.engine.coding.outcomes):
             self.reconfigure(spec.changed(levels=spec.levels | {response.column: response.declared}))
         summaries = [self.engine.provisional(self.stream), theirs]
-        self._restart(self.engine.continuing(self.engine.merge(summaries)), LastWindow)
+        self._restart(self.engine.continuing(self.engine.merge(summaries)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Replace the file in one step, so that a failed save leaves the old one whole."""
         if len(self.stream.open) and not self.engine.method.keeps_rows:
             stream, last = self.engine.continuing(self.analysis().summary), self._latest_window()
         else:
-            stream, last = self.stream, self._last()
+            stream, last = self.stream, self._last_closed()
         data = serial.dump(StateFile(self.engine.spec, stream, last))
         target = Path(path)
         try:
@@ -128,5 +134,5 @@ class Session:
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         session = cls(stored.spec, stored.stream)
-        session._last = lambda: stored.last
+        session._last = stored.last
         return session

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from streambma.arrays import Floats, Ints
 from streambma.features.dates import read_moment
+from streambma.lazy import lazy
 
 # A plain list holds values of any types, as decoded messages have them.
 Cells: TypeAlias = "pa.Array | list[Any]"
@@ -24,6 +25,7 @@ Columns: TypeAlias = Mapping[str, Cells]
 # "none" is not among these: it is a common level.
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+_FEW_ROWS = 2000
 _FLOAT = pa.float64()
 _PLAIN = (_FLOAT, pa.int64())
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -53,7 +55,7 @@ class Bulk(Mapping[str, Cells]):
 
     @abstractmethod
     def number_rows(self, names: Sequence[str]) -> Floats | None:
-        """As `to_number_rows`, or None unless all these columns are stored as numbers."""
+        """As `to_number_rows`, or None if these columns are better read one by one."""
 
 
 class Batch(Bulk):
@@ -67,14 +69,28 @@ class Batch(Bulk):
         return self.batch.column(self.places[name])
 
     def number_rows(self, names: Sequence[str]) -> Floats | None:
-        try:
-            tensor = self.batch.select([self.places[name] for name in names]).to_tensor(
-                null_to_nan=True, row_major=False
-            )
-        except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
-            # Arrow makes no tensor of text or booleans, or of half floats among other types.
-            return None
-        return np.asarray(np.require(tensor.to_numpy().T, requirements=["C", "W"])) if tensor.type == _FLOAT else None
+        places = [self.places[name] for name in names]
+        if self._all_numbers is not None:
+            return self._all_numbers.take(places, axis=0)
+        return _as_rows(self.batch.select(places)) if len(places) > 1 else None
+
+    @lazy
+    def _all_numbers(self) -> Floats | None:
+        """With few rows, converting every column is quicker than picking some out first."""
+        small = len(self.batch) <= _FEW_ROWS and self.batch.num_columns <= 2 * len(self.places)
+        return _as_rows(self.batch) if small else None
+
+
+def _as_rows(batch: pa.RecordBatch) -> Floats | None:
+    try:
+        tensor = batch.to_tensor(null_to_nan=True, row_major=False)
+    except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
+        # Arrow makes no tensor of text or booleans, or of half floats among other types.
+        return None
+    if tensor.type != _FLOAT:
+        return None
+    rows: Floats = tensor.to_numpy().T
+    return rows if rows.flags.carray else rows.copy()
 
 
 def is_missing(value: object) -> bool:
@@ -135,12 +151,13 @@ def to_number(value: object) -> float:
     return np.nan
 
 
-def to_outcomes(cells: Cells) -> Floats:
-    """As numbers, with yes and true as 1, and no and false as 0."""
-    numbers = to_numbers(cells)
+def to_outcomes(columns: Columns, name: str, count: int) -> Floats:
+    """As numbers in a new array, with yes and true as 1, and no and false as 0."""
+    numbers: Floats = to_number_rows(columns, [name], count)[0]
     if not np.isnan(numbers).any():
         return numbers
-    return np.where(np.isnan(numbers), _by_label(cells, lambda name: TRUTH.get(loosely(name), np.nan)), numbers)
+    spelled = _by_label(columns[name], lambda label: TRUTH.get(loosely(label), np.nan))
+    return np.where(np.isnan(numbers), spelled, numbers)
 
 
 def to_days(cells: Cells) -> Floats:

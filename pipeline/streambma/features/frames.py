@@ -21,6 +21,8 @@ class _PandasColumns(cells.Bulk):
         return self._convert(name)
 
     def number_rows(self, names: Sequence[str]) -> Floats | None:
+        if len(names) == 1:
+            return None
         chosen = self._data.take([self._places[name] for name in names], axis=1)
         if not all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(chosen.dtypes)):
             return None

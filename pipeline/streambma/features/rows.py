@@ -121,7 +121,7 @@ class _Reader:
 
     def __init__(self, columns: cells.Columns, unusable: Mapping[int, str]) -> None:
         self._columns = columns
-        self.count = len(next(iter(columns.values())))
+        self.count = len(columns.batch if isinstance(columns, cells.Batch) else next(iter(columns.values())))
         self.reasons = dict(unusable)
         self.usable = np.ones(self.count, dtype=np.bool_)
         self.usable[list(unusable)] = False
@@ -160,7 +160,7 @@ class _Reader:
             return self.counted(node)
         name = render(node)
         if coding.family == "binomial" and isinstance(node, Name):
-            values = cells.to_outcomes(self._columns[name]).copy()
+            values = cells.to_outcomes(self._columns, name, self.count)
             self._require(name, ~np.isnan(values), "0 or 1 (for other outcomes, declare its levels)")
         else:
             values = self.value(node)

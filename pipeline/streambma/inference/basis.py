@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import compiled
 from streambma.inference.linalg import cholesky_above
 from streambma.inference.moments import Moments
+from streambma.lazy import lazy
 
 # A column is aliased when earlier columns leave less than this share of its variance unexplained.
 ALIAS_TOLERANCE = 1e-10
@@ -27,34 +27,17 @@ class Basis:
     columns: Ints
     terms: Ints
     starts: Ints
-    centre: Floats
-    unit: Floats
     constant: Ints
     aliased: Ints
     underdetermined: bool
+    centre: Floats
+    unit: Floats
 
     @classmethod
     def of(cls, moments: Moments, rows: float, candidates: Ints, term_of: Ints) -> "Basis":
         """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
-        varying = moments.varies[candidates]
-        usable = varying.copy()
-        # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
-        underdetermined = int(varying.sum()) >= rows - 1
-        if not underdetermined:
-            usable[varying] = _independent(moments.scatter, candidates[varying])
-        columns, owners = candidates[usable], term_of[usable]
-        edges = np.concatenate([[-1], owners, [-1]])
-        starts = np.flatnonzero(edges[1:] != edges[:-1]) if len(owners) else np.zeros(1, dtype=np.int64)
-        return cls(
-            columns=columns,
-            terms=owners[starts[:-1]],
-            starts=starts,
-            centre=moments.mean[columns],
-            unit=moments.units[columns],
-            constant=candidates[~varying],
-            aliased=candidates[varying & ~usable],
-            underdetermined=underdetermined,
-        )
+        chosen = _choose(moments.scatter, moments.varies, rows, candidates, term_of)
+        return cls(*chosen, centre=moments.mean[chosen[0]], unit=moments.units[chosen[0]])
 
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
@@ -66,8 +49,7 @@ class Basis:
 
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
         """ZᵀWZ and ZᵀWy, where y is the last column of the moments."""
-        parts = moments.weight, moments.mean, moments.remainder, moments.scatter
-        return _normal_equations(*parts, self.columns, self.centre, self.unit)
+        return _normal_equations(*moments.parts, self.columns, self.centre, self.unit)
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
         """Spread an intercept and the basis's slopes over `width` stored columns."""
@@ -86,22 +68,22 @@ class Basis:
         raw[..., 0] = working @ self.origin
         return np.asarray(raw)
 
-    @cached_property
+    @lazy
     def places(self) -> Ints:
         """Of the working coefficients among the stored ones."""
         return np.concatenate([[0], self.columns + 1])
 
-    @cached_property
+    @lazy
     def scale(self) -> Floats:
         """Each working coefficient's unit."""
         return np.concatenate([[1.0], self.unit])
 
-    @cached_property
+    @lazy
     def widths(self) -> Ints:
         """Each term's number of columns."""
         return self.starts[1:] - self.starts[:-1]
 
-    @cached_property
+    @lazy
     def origin(self) -> Floats:
         """The working row at which every raw column is zero: it gives the raw intercept."""
         return np.concatenate([[1.0], -self.centre / self.unit])
@@ -152,15 +134,33 @@ def _normal_equations(
 
 
 @compiled
-def _independent(scatter: Floats, columns: Ints) -> Flags:
-    """Factorise the correlations, passing over each column that those before it explain."""
-    size, least = len(columns), math.sqrt(ALIAS_TOLERANCE)
-    independent, factor, scale = np.empty(size, dtype=np.bool_), np.empty((size, size)), np.empty(size)
-    for i in range(size):
-        scale[i] = 1 / math.sqrt(scatter[columns[i], columns[i]])
-        for j in range(i + 1):
-            factor[i, j] = scatter[columns[i], columns[j]] * scale[i] * scale[j]
-    cholesky_above(factor, size, least)
-    for i in range(size):
-        independent[i] = factor[i, i] > least
-    return independent
+def _choose(
+    scatter: Floats, varies: Flags, rows: float, candidates: Ints, term_of: Ints
+) -> tuple[Ints, Ints, Ints, Ints, Ints, bool]:
+    """Factorise the varying columns' correlations, passing over each column that those before it explain."""
+    lists, least = np.empty((6, len(candidates) + 1), dtype=np.int64), math.sqrt(ALIAS_TOLERANCE)
+    varying, columns, terms, starts, constant, aliased = lists[0], lists[1], lists[2], lists[3], lists[4], lists[5]
+    size = kept = owners = 0
+    for place, column in enumerate(candidates):
+        varying[size], constant[place - size] = place, column
+        size += varies[column]
+    # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
+    underdetermined = size >= rows - 1
+    factor, scale = np.empty((size, size)), np.empty(size)
+    if not underdetermined:
+        for i in range(size):
+            own = scatter[candidates[varying[i]]]
+            scale[i] = 1 / math.sqrt(own[candidates[varying[i]]])
+            for j in range(i + 1):
+                factor[i, j] = own[candidates[varying[j]]] * scale[i] * scale[j]
+        cholesky_above(factor, size, least)
+    for i, place in enumerate(varying[:size]):
+        columns[kept] = aliased[i - kept] = candidates[place]
+        if underdetermined or factor[i, i] > least:
+            if not owners or terms[owners - 1] != term_of[place]:
+                terms[owners], starts[owners] = term_of[place], kept
+                owners += 1
+            kept += 1
+    starts[owners] = kept
+    left_out = constant[: len(candidates) - size], aliased[: size - kept]
+    return columns[:kept], terms[:owners], starts[: owners + 1], left_out[0], left_out[1], underdetermined

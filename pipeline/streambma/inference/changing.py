@@ -123,8 +123,9 @@ class Changing:
         if window.offset.any():
             moments = Moments.of_columns(window.design, [window.offset, window.response], window.weight)
         else:
-            width = window.design.shape[1]
-            moments = window.moments.widen(np.append(np.arange(width), width + 1), width + 2)
+            positions = np.arange(window.design.shape[1] + 1)
+            positions[-1] += 1
+            moments = window.moments.widen(positions, len(positions) + 1)
         # The spread among a row's own trials.
         moments.scatter[-1, -1] += window.weight @ (window.response * (1 - window.response))
         return moments

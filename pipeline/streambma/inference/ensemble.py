@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from streambma.inference.quantiles import mixture_interval
 from streambma.inference.scoring import inclusion
 from streambma.inference.search import Search
 from streambma.inference.window import Window
+from streambma.lazy import lazy
 
 # Coefficients' intervals use this many components: the leading models, and as many to stand for the rest.
 _COMPONENTS = 512
@@ -68,12 +68,12 @@ class Ensemble:
     def noting(self, **details: object) -> "Ensemble":
         return replace(self, details=replace(self.details, **details))  # type: ignore[arg-type]
 
-    @cached_property
+    @lazy
     def mean(self) -> Floats:
         """Each model's coefficients on the data's scale."""
         return self.basis.raw(self.members.mode)
 
-    @cached_property
+    @lazy
     def variance(self) -> Floats:
         return np.asarray(self.members.variance * self.basis.scale**-2)
 
@@ -96,7 +96,7 @@ class Ensemble:
         deviation = self.mean - self._average
         return self._average, np.sqrt(self.members.probability @ (self.variance + deviation * deviation))
 
-    @cached_property
+    @lazy
     def _average(self) -> Floats:
         return np.asarray(self.members.probability @ self.mean)
 
@@ -130,7 +130,7 @@ class Ensemble:
             None if members.freedom is None else np.array([single.freedom for single in singles]),
         )
 
-    @cached_property
+    @lazy
     def _singles(self) -> dict[bytes, Single]:
         return {}
 

@@ -4,15 +4,15 @@ A proposal is scored from the few entries of the tableau that it touches. Only a
 """
 
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.inference.compiled import compiled, inlined, vectorised
-from streambma.inference.evidence import Evidence, log_evidence
+from streambma.inference.evidence import Ceiling, Evidence, ceiling, log_evidence
 from streambma.inference.scoring import ModelSpace, log_prior, log_weight
-from streambma.inference.tableau import Tableau, gain, gain_after, gain_after_columns, move, swept
+from streambma.inference.tableau import Tableau, gain, gain_after, gain_of_flip, gain_of_swap, move, restart
 
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
 NO_TERM = cast(int, np.int64(-1))
@@ -59,46 +59,70 @@ def _prior_change(space: ModelSpace, size: int, drop: int, add: int) -> float:
 
 
 @inlined
-def _plain_gain(tableau: Tableau, drop: int, add: int) -> float:
-    starts = tableau.starts
-    return gain_after_columns(tableau, starts[drop] if drop >= 0 else -1, starts[add] if add >= 0 else -1)
-
-
-@inlined
 def _score_plain_move(
-    tableau: Tableau, space: ModelSpace, evidence: Evidence, prior: float, size: int, drop: int, add: int
+    space: ModelSpace, evidence: Evidence, reached: float, prior: float, size: int, slopes: int, drop: int, add: int
 ) -> float:
-    """`score_move` in constant time, for plain terms and a model of this log prior and size."""
-    reached, slopes = _plain_gain(tableau, drop, add), tableau.used[0] - 1 + (add >= 0) - (drop >= 0)
+    """`score_move` in constant time, for plain terms and a model of this log prior, size and number of slopes."""
     if math.isnan(reached):
         return -math.inf
+    slopes += (add >= 0) - (drop >= 0)
     return prior + _prior_change(space, size, drop, add) + log_evidence(evidence, reached, slopes)
 
 
-def climb(bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags) -> Tableau:
-    """Add or drop the best term until no such step helps. The prior must allow `start`."""
-    tableau = swept(bordered, space.starts, start.copy())
-    _climb(tableau, space, evidence, _plain_terms(space), np.empty(len(start), dtype=np.int64))
-    return tableau
+class Visits(NamedTuple):
+    """A chain's models in the order visited, packed into bits; the share of its steps at each; and its log weight.
+
+    `inclusion` is each term's share of the steps.
+    """
+
+    models: Bytes
+    stay: Floats
+    log_weight: Floats
+    inclusion: Floats
+
+
+class Walker:
+    """It stands at one model, first placed by `climb`."""
+
+    def __init__(self, bordered: Floats, space: ModelSpace, evidence: Evidence) -> None:
+        self._tableau, self._terms = Tableau.of(bordered, space.starts), len(space.forced)
+        self._parts = self._tableau, space, evidence, _plain_terms(space), np.empty(self._terms, dtype=np.int64)
+
+    def climb(self, start: Flags) -> Flags:
+        """Add or drop the best term until no such step helps. The prior must allow `start`."""
+        _climb(*self._parts, start)
+        return self._tableau.model.copy()
+
+    def walk(self, draws: Floats, burn_in: int) -> Visits:
+        """Take one step for each row of two uniform draws: one picks the move, and one judges it.
+
+        Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
+        """
+        most, inclusion = len(draws) - burn_in + 1, np.empty(self._terms)
+        models, stay, weights = np.empty((most, (self._terms + 7) // 8), dtype=np.uint8), np.empty(most), np.empty(most)
+        count = _walk(*self._parts, draws, burn_in, (models, stay, weights, inclusion))
+        return Visits(models[:count], stay[:count], weights[:count], inclusion)
 
 
 @vectorised
-def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags, order: Ints) -> None:
+def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags, order: Ints, start: Flags) -> None:
+    restart(tableau, start)
     model = tableau.model
     current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
-        best, prior, size = (NO_TERM, NO_TERM), log_prior(space, model)[0], list_terms(model, order)
+        best, (prior, slopes), size = (NO_TERM, NO_TERM), log_prior(space, model), list_terms(model, order)
         last_gain = last_change = -math.inf
         for place, term in enumerate(order):
             drop, add = (term, NO_TERM) if place < size else (NO_TERM, term)
             if place == size:
                 last_gain = -math.inf
             if plain[term]:
-                reached, change = _plain_gain(tableau, drop, add), _prior_change(space, size, drop, add)
+                reached = gain(tableau) + gain_of_flip(tableau, np.uint64(space.starts[term]), place >= size)
+                change = _prior_change(space, size, drop, add)
                 # The evidence rises with the gain, so this move cannot beat the last one of its kind that was scored.
                 if reached <= last_gain and change <= last_change:
                     continue
-                score = _score_plain_move(tableau, space, evidence, prior, size, drop, add)
+                score = _score_plain_move(space, evidence, reached, prior, size, slopes, drop, add)
                 last_gain, last_change = reached, change
             else:
                 score = score_move(tableau, space, evidence, drop, add)
@@ -107,19 +131,8 @@ def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags
         if best[0] == best[1]:
             break
         move(tableau, best[0], best[1])
-
-
-def walk(tableau: Tableau, space: ModelSpace, evidence: Evidence, draws: Floats) -> tuple[Bytes, Ints, Floats]:
-    """Take one step for each row of two uniform draws: one picks the move, and one judges it.
-
-    Returns the models in the order visited, packed into bits; the step that reached each; and its log weight.
-    Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
-    """
-    order = np.empty(len(tableau.model), dtype=np.int64)
-    visited = np.empty((len(draws) + 1, (len(order) + 7) // 8), dtype=np.uint8)
-    reached, weights = np.empty(len(draws) + 1, dtype=np.int64), np.empty(len(draws) + 1)
-    visits = _walk(tableau, space, evidence, _plain_terms(space), order, draws, visited, reached, weights)
-    return visited[:visits], reached[:visits], weights[:visits]
+    # A walk from here will stay near.
+    restart(tableau, model)
 
 
 @vectorised
@@ -130,57 +143,99 @@ def _walk(
     plain: Flags,
     order: Ints,
     draws: Floats,
-    visited: Bytes,
-    reached: Ints,
-    weights: Floats,
+    burn_in: int,
+    visits: tuple[Bytes, Floats, Floats, Floats],
 ) -> int:
-    model, terms, visits = tableau.model, len(order), 1
-    size, prior = list_terms(model, order), log_prior(space, model)[0]
-    current = log_weight(space, evidence, model, gain(tableau))
+    visited, stay, weights, inclusion = visits
+    model, terms, steps = tableau.model, len(order), len(draws) - burn_in
+    size, (prior, slopes) = list_terms(model, order), log_prior(space, model)
+    visit, since, current = 0, burn_in, log_weight(space, evidence, model, gain(tableau))
     for byte in range(visited.shape[1]):
         visited[0, byte] = 0
-    for place in range(size):
-        _flip_bit(visited[0], order[place])
-    reached[0], weights[0] = 0, current
-    for step in range(len(draws)):
-        # The places in `order` of the terms to drop and to add.
-        if step % 2 == 0:
-            place = int(draws[step, 0] * terms)
-            leaving, entering = (place, -1) if place < size else (-1, place)
-        elif 0 < size < terms:
-            pick = draws[step, 0] * size
-            leaving, entering = int(pick), size + int((pick - int(pick)) * (terms - size))
-        else:
-            continue
+    for term in range(terms):
+        inclusion[term] = 0.0
+        if model[term]:
+            _note(visited[0], inclusion, term, 1.0)
+    step = NO_TERM
+    while True:
+        bound = ceiling(evidence, gain(tableau))
+        step, leaving, entering, change = _next_hope(tableau, space, bound, plain, order, size, draws, step + 1)
+        if step == len(draws):
+            break
         drop, add = order[leaving] if leaving >= 0 else NO_TERM, order[entering] if entering >= 0 else NO_TERM
         simple = plain[drop] and plain[add]
         if simple:
-            score = _score_plain_move(tableau, space, evidence, prior, size, drop, add)
+            score = _score_plain_move(space, evidence, gain(tableau) + change, prior, size, slopes, drop, add)
         else:
             score = score_move(tableau, space, evidence, drop, add)
-        loss, chance = current - score, draws[step, 1]
-        # The start of the exponential's series settles most refusals.
-        if not (loss <= 0 or (chance * (1 + loss * (1 + loss / 2)) < 1 and chance < math.exp(-loss))):
+        if not (score >= current or draws[step, 1] < math.exp(score - current)):
             continue
+        if step > burn_in:
+            stay[visit], weights[visit] = (step - since) / steps, current
+            visit, since = visit + 1, step
+            for byte in range(visited.shape[1]):
+                visited[visit, byte] = visited[visit - 1, byte]
+        _note(visited[visit], inclusion, drop, (since - len(draws)) / steps)
+        _note(visited[visit], inclusion, add, (len(draws) - since) / steps)
         move(tableau, drop, add)
-        prior = prior + _prior_change(space, size, drop, add) if simple else log_prior(space, model)[0]
+        growth = (add >= 0) - (drop >= 0)
+        if simple:
+            prior, slopes = prior + _prior_change(space, size, drop, add), slopes + growth
+        else:
+            prior, slopes = log_prior(space, model)
         first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
         order[first], order[second] = order[second], order[first]
-        size += (add >= 0) - (drop >= 0)
-        for byte in range(visited.shape[1]):
-            visited[visits, byte] = visited[visits - 1, byte]
-        _flip_bit(visited[visits], drop)
-        _flip_bit(visited[visits], add)
-        current = weights[visits] = score
-        reached[visits] = step
-        visits += 1
-    return visits
+        size, current = size + growth, score
+    stay[visit], weights[visit] = (len(draws) - since) / steps, current
+    return visit + 1
 
 
 @inlined
-def _flip_bit(packed: Bytes, term: int) -> None:
+def _next_hope(
+    tableau: Tableau, space: ModelSpace, bound: Ceiling, plain: Flags, order: Ints, size: int, draws: Floats, first: int
+) -> tuple[int, int, int, float]:
+    """The next step that might be accepted, the places in `order` of its terms to drop and add, and its gain.
+
+    Most steps are refused by a bound that takes no logarithm. Unsigned indices need no check for being negative.
+    """
+    terms, odds, by_size, starts = len(order), space.term_log_odds, space.log_prior_by_size, space.starts
+    larger = by_size[min(size + 1, terms)] - by_size[size] - bound.cost
+    smaller = by_size[max(size - 1, 0)] - by_size[size] + bound.cost
+    for step in range(first, len(draws)):
+        pick, chance = draws[np.uint64(step), 0], draws[np.uint64(step), 1]
+        if step % 2 == 0:
+            place = int(pick * terms)
+            term = np.uint64(order[np.uint64(place)])
+            down, up = smaller - odds[term], larger + odds[term]
+            change, prior = gain_of_flip(tableau, np.uint64(starts[term]), place >= size), down if place < size else up
+            if not (plain[term] and _hopeless(bound, change, prior, chance)):
+                return (step, place, -1, change) if place < size else (step, -1, place, change)
+        elif 0 < size < terms:
+            leaving = int(pick * size)
+            entering = size + int((pick * size - leaving) * (terms - size))
+            drop, add = np.uint64(order[np.uint64(leaving)]), np.uint64(order[np.uint64(entering)])
+            change = gain_of_swap(tableau, np.uint64(starts[drop]), np.uint64(starts[add]))
+            if not (plain[drop] and plain[add] and _hopeless(bound, change, odds[add] - odds[drop], chance)):
+                return step, leaving, entering, change
+    return len(draws), -1, -1, 0.0
+
+
+@inlined
+def _hopeless(bound: Ceiling, change: float, prior: float, chance: float) -> bool:
+    share = bound.bend * change
+    # (1 + loss/32)³² is at most exp(loss).
+    odds_against = max(1 - (prior + bound.rise * change * (1 + share)) / 32, 0.0)
+    for _ in range(5):
+        odds_against *= odds_against
+    return share < 0.5 and chance * odds_against >= 1
+
+
+@inlined
+def _note(packed: Bytes, inclusion: Floats, term: int, share: float) -> None:
+    """That a term has moved, which changes its inclusion by this share of the steps."""
     if term >= 0:
         packed[term >> 3] ^= 128 >> (term & 7)
+        inclusion[term] += share
 
 
 @vectorised
@@ -198,9 +253,9 @@ def list_terms(model: Flags, order: Ints) -> int:
 
 
 @compiled
-def distinct(models: Bytes) -> tuple[Ints, Ints]:
-    """The first row that holds each distinct model, and for every row the number of its model. By hashing."""
-    first, number = np.empty(len(models), dtype=np.int64), np.empty(len(models), dtype=np.int64)
+def tally(models: Bytes, stay: Floats) -> tuple[Ints, Floats, Floats]:
+    """Of each distinct model: its first row, its total stay, and that again if it has one row only, or else 0."""
+    first, total, lone = np.empty(len(models), dtype=np.int64), np.empty(len(models)), np.empty(len(models))
     table, count = np.zeros(4 * len(models) + 1, dtype=np.int64), 0
     for row in range(len(models)):
         code = 0
@@ -209,11 +264,12 @@ def distinct(models: Bytes) -> tuple[Ints, Ints]:
         place = code % len(table)
         while table[place] and _differ(models, first[table[place] - 1], row):
             place = (place + 1) % len(table)
-        if not table[place]:
-            first[count], table[place] = row, count + 1
+        if table[place]:
+            total[table[place] - 1], lone[table[place] - 1] = total[table[place] - 1] + stay[row], 0.0
+        else:
+            first[count], total[count], lone[count], table[place] = row, stay[row], stay[row], count + 1
             count += 1
-        number[row] = table[place] - 1
-    return first[:count], number
+    return first[:count], total[:count], lone[:count]
 
 
 @inlined

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -13,6 +12,7 @@ from streambma.inference.families import BINOMIAL
 from streambma.inference.fit import Fit
 from streambma.inference.moments import Moments
 from streambma.inference.window import Window
+from streambma.lazy import lazy
 
 State = TypeVar("State")
 
@@ -38,7 +38,7 @@ class Context:
         """The effective sample size: rows by their weights, less what has been forgotten."""
         return self.moments.weight
 
-    @cached_property
+    @lazy
     def basis(self) -> Basis:
         return Basis.of(self.moments, min(self.count, self.size), self.candidates, self.term_of)
 

@@ -5,15 +5,16 @@ cross-products of [X, y] carry the same information, exist for rank-deficient wi
 accurate on raw scales such as years and timestamps.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled, vectorised
+from streambma.inference.compiled import compiled
 from streambma.inference.products import BLOCK_ROWS, add_cross_products, add_sums
+from streambma.lazy import lazy
 
 # Many rows are taken in blocks that stay in the processor's cache.
 _BLOCK_ROWS = 1024
@@ -57,13 +58,8 @@ class Moments:
     @classmethod
     def of_columns(cls, design: Floats, more: Sequence[Floats], weights: Floats) -> "Moments":
         """The moments of a window's design followed by `more` columns, with no copy of the design."""
-        width, weight = design.shape[1] + len(more), float(weights.sum())
-        moments = cls(weight, np.zeros(width), np.zeros(width), np.zeros((width, width)))
-        if weight:
-            parts = np.ascontiguousarray(design.T), np.array(more).reshape(len(more), len(weights))
-            room = np.empty((width, min(len(weights), BLOCK_ROWS))), np.arange(width)
-            _measure(parts, weights, weight, *room, moments.mean, moments.remainder, moments.scatter)
-        return moments
+        parts = np.ascontiguousarray(design.T), np.array(more).reshape(len(more), len(weights))
+        return cls(*_measure(parts, weights))
 
     def _of_next(self, rows: Floats) -> "Moments":
         """The moments of at most as many rows again, in one pass and with no copy of them.
@@ -84,14 +80,18 @@ class Moments:
         mean = centre + shift
         return Moments(float(len(rows)), mean, shift - (mean - centre), products - shift[:, None] * shift * len(rows))
 
+    @property
+    def parts(self) -> tuple[float, Floats, Floats, Floats]:
+        """The fields, as a kernel takes them."""
+        return self.weight, self.mean, self.remainder, self.scatter
+
     def __add__(self, other: "Moments") -> "Moments":
         if other.weight > self.weight:
             return other + self
         if other.weight == 0:
             # Cross-products without a weight come from a prior, which has no rows behind it.
             return Moments(self.weight, self.mean, self.remainder, self.scatter + other.scatter)
-        parts = _combined(*((part.weight, part.mean, part.remainder, part.scatter) for part in (self, other)))
-        return Moments(self.weight + other.weight, *parts)
+        return Moments(self.weight + other.weight, *_combined(self.parts, other.parts))
 
     def __sub__(self, other: "Moments") -> "Moments":
         """Take out rows that were added. What is left has the rounding error of the whole."""
@@ -102,7 +102,7 @@ class Moments:
 
     def scaled(self, factor: float) -> "Moments":
         """As if each row's weight were multiplied by `factor`."""
-        return Moments(self.weight * factor, self.mean, self.remainder, self.scatter * factor)
+        return self if factor == 1 else Moments(self.weight * factor, self.mean, self.remainder, self.scatter * factor)
 
     def select(self, columns: Ints) -> "Moments":
         """The moments of some of the columns."""
@@ -111,28 +111,26 @@ class Moments:
 
     def widen(self, positions: Ints, width: int) -> "Moments":
         """Move the columns to `positions` among `width`. The new columns were zero in every row."""
-        wide = Moments.empty(width)
-        wide.mean[positions] = self.mean
-        wide.remainder[positions] = self.remainder
-        wide.scatter[np.ix_(positions, positions)] = self.scatter
-        return Moments(self.weight, wide.mean, wide.remainder, wide.scatter)
+        return Moments(self.weight, *_widened(self.mean, self.remainder, self.scatter, positions, width))
 
-    @cached_property
+    @lazy
+    def _kinds(self) -> tuple[Flags, Flags, Floats]:
+        return _column_kinds(self.weight, self.mean, self.scatter)
+
+    @property
     def varies(self) -> Flags:
         """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
-        return np.asarray(self.scatter.diagonal() > self.weight * (1e-14 * self.mean) ** 2 + 1e-150)
+        return self._kinds[0]
 
-    @cached_property
+    @property
     def indicators(self) -> Flags:
         """Which columns hold 0 and 1, and nothing else."""
-        variance = self.scatter.diagonal() / self.weight
-        return np.asarray((np.abs(variance - self.mean * (1 - self.mean)) <= 1e-9 * variance) & self.varies)
+        return self._kinds[1]
 
-    @cached_property
+    @property
     def units(self) -> Floats:
         """Two standard deviations, or 1 for an indicator or a constant."""
-        spread = np.sqrt(np.abs(self.scatter.diagonal()) * (4 / self.weight))
-        return np.where(self.indicators | ~self.varies, 1.0, spread)
+        return self._kinds[2]
 
     def products(self) -> Floats:
         """Σwxxᵀ, uncentred."""
@@ -171,19 +169,18 @@ def _combined(
     return new_mean, new_remainder, new_scatter
 
 
-@vectorised
-def _measure(
-    parts: tuple[Floats, Floats],
-    weights: Floats,
-    weight: float,
-    centred: Floats,
-    columns: Ints,
-    mean: Floats,
-    remainder: Floats,
-    scatter: Floats,
-) -> None:
+@compiled
+def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floats, Floats, Floats]:
     """Both parts have a row for each column. The first pass finds the mean, and the second works about it."""
-    split = len(parts[0])
+    split, width, weight = len(parts[0]), len(parts[0]) + len(parts[1]), 0.0
+    mean, remainder, scatter = np.zeros(width), np.zeros(width), np.zeros((width, width))
+    for share in weights:
+        weight += share
+    if not weight:
+        return weight, mean, remainder, scatter
+    centred, columns = np.empty((width, min(len(weights), BLOCK_ROWS))), np.empty(width, dtype=np.int64)
+    for i in range(width):
+        columns[i] = i
     add_sums(parts[0], columns[:split], 0 * split, weights, mean)
     add_sums(parts[1], columns[: len(parts[1])], 0 * split, weights, mean[split:])
     for i in columns:
@@ -204,3 +201,25 @@ def _measure(
         remainder[i] /= weight
         for j in range(i + 1):
             scatter[i, j] = scatter[j, i] = scatter[i, j] - remainder[i] * remainder[j] * weight
+    return weight, mean, remainder, scatter
+
+
+@compiled
+def _widened(mean: Floats, remainder: Floats, scatter: Floats, positions: Ints, width: int) -> tuple[Floats, ...]:
+    wide_mean, wide_remainder, wide_scatter = np.zeros(width), np.zeros(width), np.zeros((width, width))
+    for i, place in enumerate(positions):
+        wide_mean[place], wide_remainder[place] = mean[i], remainder[i]
+        for j in range(len(positions)):
+            wide_scatter[place, positions[j]] = scatter[i, j]
+    return wide_mean, wide_remainder, wide_scatter
+
+
+@compiled
+def _column_kinds(weight: float, mean: Floats, scatter: Floats) -> tuple[Flags, Flags, Floats]:
+    varies, indicators, units = np.empty(len(mean), np.bool_), np.empty(len(mean), np.bool_), np.empty(len(mean))
+    for i in range(len(mean)):
+        variance = scatter[i, i] / weight
+        varies[i] = scatter[i, i] > weight * (1e-14 * mean[i]) ** 2 + 1e-150
+        indicators[i] = varies[i] and abs(variance - mean[i] * (1 - mean[i])) <= 1e-9 * variance
+        units[i] = math.sqrt(scatter[i, i] * (4 / weight)) if varies[i] and not indicators[i] else 1.0
+    return varies, indicators, units

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
@@ -19,6 +18,7 @@ from streambma.inference.objective import RIDGE, Objective
 from streambma.inference.quadratic import Fits
 from streambma.inference.separation import pure_groups, runs_away
 from streambma.inference.window import Window
+from streambma.lazy import lazy
 from streambma.results import Caveat
 
 # The m of log-F(m, m): online-bma's choice for a separating slope, and half an event for an
@@ -66,7 +66,7 @@ class Problem:
         """The full model's number of coefficients."""
         return len(self.basis.columns) + 1
 
-    @cached_property
+    @lazy
     def steady(self) -> Objective:
         """The likelihood under the steadying prior."""
         basis, kept = self.basis, self.kept
@@ -89,7 +89,7 @@ class Problem:
             log_f=log_f,
         )
 
-    @cached_property
+    @lazy
     def null(self) -> Floats:
         point = np.zeros(self.size)
         mean = self.context.moments.mean[-1]
@@ -100,11 +100,11 @@ class Problem:
     def start(self) -> Floats:
         return self.null if self.guess is None else self.basis.working(self.guess)
 
-    @cached_property
+    @lazy
     def steady_fit(self) -> Approach:
         return approach(self.steady, self.start)
 
-    @cached_property
+    @lazy
     def steady_root(self) -> Floats:
         """An upper triangle R, where RRᵀ is the covariance of the steady fit at dispersion 1."""
         return inverse_root(self.steady_fit.factor)
@@ -118,7 +118,7 @@ class Problem:
         at_a_bound = mean == 0 or (mean == 1 and self.glm.family in families.BINOMIAL)
         return bool(at_a_bound and not self.context.response_varies)
 
-    @cached_property
+    @lazy
     def separated(self) -> Flags:
         if self.one_outcome or self.basis.underdetermined or self.glm.family == families.GAMMA:
             return np.full(len(self.basis.columns), self.one_outcome or self.basis.underdetermined)
@@ -131,13 +131,13 @@ class Problem:
             found = found | runs_away(rows, self.steady_fit.mode, self.null)
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 
-    @cached_property
+    @lazy
     def _least_penalised(self) -> Objective:
         """The likelihood with a prior only where it must have one."""
         log_f = np.concatenate([[_INTERCEPT_PRIOR * self.one_outcome], _SEPARATION_PRIOR * self.separated])
         return self.steady._replace(log_f=log_f)
 
-    @cached_property
+    @lazy
     def objective(self) -> Objective:
         """The likelihood under the priors in force. A normal prior needs no help against separation."""
         least = self._least_penalised
@@ -148,11 +148,11 @@ class Problem:
         ridge[1:], log_f[1:] = self.dispersion / self.glm.prior_sd**2, 0.0
         return least._replace(ridge=ridge, log_f=log_f)
 
-    @cached_property
+    @lazy
     def full_mode(self) -> Floats:
         return polish(self.objective, self.steady_fit)[0] if self.glm.prior_sd else self._unpenalised[0]
 
-    @cached_property
+    @lazy
     def _unpenalised(self) -> tuple[Floats, float]:
         return polish(self._least_penalised, self.steady_fit)
 
@@ -160,7 +160,7 @@ class Problem:
     def _residual_freedom(self) -> float:
         return max(self.folded.cases + float(self.kept.cases.sum()) - self.size, 1.0)
 
-    @cached_property
+    @lazy
     def overdispersion(self) -> float | None:
         """Pearson's χ² of the full model over its degrees of freedom, where the response is a count."""
         family, cases = self.glm.family, self.folded.cases + self.kept.cases.sum()
@@ -170,7 +170,7 @@ class Problem:
         mean = families.mean_response(family, self._unpenalised[0] @ self.steady.design + self.kept.offset)
         return (self.folded.pearson + pearson(family, self.kept, mean)) / self._residual_freedom
 
-    @cached_property
+    @lazy
     def dispersion(self) -> float:
         """The full model's."""
         if self.glm.family == families.GAMMA:

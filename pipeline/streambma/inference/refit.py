@@ -1,7 +1,6 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from streambma.inference.ensemble import Ensemble, Members, Single, invert_withi
 from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
 from streambma.inference.fit import Details
 from streambma.inference.glm import maximise, maximise_near
-from streambma.inference.mc3 import climb
+from streambma.inference.mc3 import Walker
 from streambma.inference.problem import Problem
 from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.scoring import ModelSpace, log_priors, log_weights, priors_and_slopes, shares
 from streambma.inference.search import Search, find_models, prior_inclusion, stepwise
+from streambma.lazy import lazy
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Refitter:
     def _evidence(self) -> Evidence:
         return Evidence(KNOWN_DISPERSION_BIC, self.problem.context.size)
 
-    @cached_property
+    @lazy
     def _first_expansion(self) -> Quadratic:
         """Only ever a start, so the steadying prior may stand in for any log-F one."""
         problem = self.problem
@@ -131,7 +131,7 @@ class Refitter:
     def _anchor(self) -> _Anchor:
         """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
         basis, space = self.problem.basis, self.space
-        model = climb(self._first_expansion.bordered(), space, self._evidence, space.forced).model
+        model = Walker(self._first_expansion.bordered(), space, self._evidence).climb(space.forced)
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:

@@ -1,8 +1,8 @@
 """Find the models that carry the posterior mass under a quadratic log-likelihood."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ from scipy.special import expit
 
 from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.inference.basis import Basis
+from streambma.inference.compiled import vectorised
 from streambma.inference.enumeration import enumerate_models
 from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
 from streambma.inference.fit import Details
-from streambma.inference.mc3 import climb, distinct, walk
+from streambma.inference.mc3 import Walker, tally
 from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights, shares
+from streambma.lazy import lazy
 from streambma.results import Caveat
 
 # MC3 shares the visits to its best models among them by their exact weights: to at least so many, and to more
@@ -68,7 +70,7 @@ class Found:
     _quadratic: Quadratic
     _basis: Basis
 
-    @cached_property
+    @lazy
     def fits(self) -> Fits:
         return self._quadratic.fit(self._basis.coefficient_mask(self.models), self._basis.origin)
 
@@ -158,29 +160,27 @@ def _sample(
     singular: bool,
 ) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
-    terms, full = len(space.forced), np.ones_like(space.forced)
+    terms, full = len(space.forced), space.forced | True
     starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
     steps = (search.steps or 1000 * max(terms, 20)) // 2
-    chains = [_chain(bordered, space, evidence, start, steps, random) for start in starts]
-    visited, stay, weights = map(np.concatenate, zip(*chains, strict=True))
-    first, model_of = distinct(visited)
-    probability, weights = np.bincount(model_of, stay) / 2, weights[first]
-    # Visit counts are unbiased but noisy. Exact weights are not noisy, but overrate the visited models by the
-    # mass of those missed, which is about that of those visited once (Good and Turing). So each has its part.
-    ranked = (-weights).argsort()
-    missed = (probability * (np.bincount(model_of) == 1))[ranked].cumsum()
-    head = ranked[: max(int(missed.searchsorted(_MISSED)), _LEAST_EXACT)]
-    probability[head] = probability[head].sum() * shares(weights[head])
+    walker, chains = Walker(bordered, space, evidence), []
+    for start in starts:
+        walker.climb(start)
+        chains.append(walker.walk(random.random((steps + steps // 10, 2)), steps // 10))
+    visited, stay, weights, _ = map(np.concatenate, zip(*chains, strict=True))
+    first, probability, lone = tally(visited, stay / 2)
+    weights = weights[first]
+    _share_exactly(probability, lone, weights, (-weights).argsort())
     order = (-probability).argsort()
 
     def unpacked(packed: Bytes) -> Flags:
         return np.unpackbits(packed, axis=-1, count=terms).view(np.bool_)
 
-    gap = float(np.abs(np.subtract(*(inclusion(stay, unpacked(models)) for models, stay, _ in chains))).max())
+    gap = min(float(np.abs(chains[0].inclusion - chains[1].inclusion).max()), 1.0)
     details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
     if search.traced:
         marks = (np.arange(min(steps, _TRACE_STEPS)) + 0.5) / min(steps, _TRACE_STEPS)
-        traces: Any = unpacked(np.array([models[stay.cumsum().searchsorted(marks)] for models, stay, _ in chains]))
+        traces: Any = unpacked(np.array([models[stay.cumsum().searchsorted(marks)] for models, stay, _, _ in chains]))
         details = replace(details, other_draws={"included": traces})
     if gap > _UNMIXED:
         message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
@@ -188,13 +188,19 @@ def _sample(
     return unpacked(visited.take(first[order], axis=0)), probability[order], weights[order], details
 
 
-def _chain(
-    bordered: Floats, space: ModelSpace, evidence: Evidence, start: Flags, steps: int, random: np.random.Generator
-) -> tuple[Bytes, Floats, Floats]:
-    """The models visited after burn-in, in order, the share of the steps spent at each, and its log weight."""
-    burn_in = steps // 10
-    draws = random.random((burn_in + steps, 2))
-    visited, reached, weights = walk(climb(bordered, space, evidence, start), space, evidence, draws)
-    first = int(reached.searchsorted(burn_in, side="right")) - 1
-    edges = np.concatenate([[burn_in], reached[first + 1 :], [len(draws)]])
-    return visited[first:], (edges[1:] - edges[:-1]) / steps, weights[first:]
+@vectorised
+def _share_exactly(probability: Floats, lone: Floats, log_weight: Floats, ranked: Ints) -> None:
+    """Share the best models' probability among them by their weights.
+
+    Visit counts are unbiased but noisy. Exact weights are not noisy, but overrate the visited models by the
+    mass of those missed, which is about that of those visited once (Good and Turing). So each has its part.
+    """
+    head, missed, mass, total = 0, 0.0, 0.0, 0.0
+    for model in ranked:
+        missed += lone[model]
+        if missed >= _MISSED and head >= _LEAST_EXACT:
+            break
+        odds = math.exp(log_weight[model] - log_weight[ranked[0]])
+        head, mass, total, probability[model] = head + 1, mass + probability[model], total + odds, odds
+    for model in ranked[:head]:
+        probability[model] *= mass / total

@@ -32,7 +32,9 @@ def pure_groups(family: int, context: Context) -> Flags:
 
     The stream's moments show this exactly, even when the rows have been folded into a finite quadratic.
     """
-    moments, basis = context.moments, context.basis
+    moments, basis, flags = context.moments, context.basis, context.moments.indicators[:-1]
+    if not flags.any():
+        return flags[basis.columns]
     share, rate = moments.mean[:-1], moments.mean[-1]
     joint = moments.scatter[:-1, -1] / moments.weight + share * rate
 
@@ -40,9 +42,6 @@ def pure_groups(family: int, context: Context) -> Flags:
         slack = 1e-12 * rate
         return np.asarray((events <= slack) | ((mass - events <= slack) & (family in BINOMIAL)))
 
-    flags = moments.indicators[:-1]
-    if not flags.any():
-        return flags[basis.columns]
     inside, outside = flags & pure(share, joint), flags & pure(1 - share, rate - joint)
     baseline = np.ones(len(share), dtype=np.bool_)
     baseline[context.candidates] = False

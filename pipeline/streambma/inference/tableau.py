@@ -1,8 +1,8 @@
 """The bordered matrix [[A, b], [bᵀ, 0]], swept on a model's columns.
 
-Only the swept rows of those columns are held, with the border's row and the diagonal. So moving a
-column in or out costs the model's size times the matrix's, where a whole sweep would cost the square
-of the matrix's. Any other entry follows from these rows and the original.
+It is held as a base, the matrix swept on some earlier model, and the swept rows of the columns that have moved in or
+out since, with the border's row and the diagonal. A walk stays within a few columns of its base, so a move costs a few
+rows, where a whole sweep would cost them all. Any other entry follows from these rows and the base's.
 """
 
 import math
@@ -12,108 +12,136 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
-from streambma.inference.compiled import compiled, inlined, vectorised, vectorised_inline
-from streambma.inference.products import add_combination
+from streambma.inference.compiled import inlined, vectorised, vectorised_inline
+from streambma.inference.lanes import LANES, aligned_rows, load, plus_product, store, times
 
 # The rows are rebuilt once the reciprocals of their pivots, which scale each update's rounding error, add up to this.
 _REBUILD_AFTER = 1e4
+# What the base has of a column's row. That of a column outside its model is worked out when first needed.
+_UNKNOWN, _OUTSIDE, _INSIDE = range(3)
 
 
 class Tableau(NamedTuple):
     """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first.
 
-    `slot` is the reverse of `held`, and −1 for a column outside the model. Term t owns columns
-    `starts[t]` to `starts[t + 1]`. The last two rows, `moved` and `block` are room to work in.
+    `slot` is the reverse of `held`, and −1 for any other column. The base's model has the first `used[1]` columns of
+    `members`. Term t owns columns `starts[t]` to `starts[t + 1]`. `moved` and `block` are room to work in.
     """
 
     original: Floats
     starts: Ints
     model: Flags
+    base: Floats
     rows: Floats
     diagonal: Floats
+    wear: Floats
+    block: Floats
+    moved: Ints
     held: Ints
     slot: Ints
+    members: Ints
+    known: Ints
     used: Ints
-    wear: Floats
-    moved: Ints
-    block: Floats
 
-
-@compiled
-def swept(bordered: Floats, starts: Ints, model: Flags) -> Tableau:
-    """The tableau takes `model` over, and changes it with each move."""
-    size, most = len(bordered), 1
-    for term in range(len(model)):
-        most = max(most, 2 * (starts[term + 1] - starts[term]) + 1)
-    # A whole number of the processor's vectors.
-    width = (size + 7) // 8 * 8
-    original = np.zeros((size, width))
-    for i in range(size):
-        for j in range(size):
-            original[i, j] = bordered[i, j]
-    places = np.empty((3, size), dtype=np.int64)
-    rows, moved, block = np.empty((size + 2, width)), np.empty(most, dtype=np.int64), np.empty((most, most))
-    tableau = Tableau(
-        original, starts, model, rows, np.zeros(width), places[0], places[1], places[2], np.empty(1), moved, block
-    )
-    _rebuild(tableau)
-    return tableau
+    @classmethod
+    def of(cls, bordered: Floats, starts: Ints) -> "Tableau":
+        """To be given a model by `restart`."""
+        size, most = len(bordered), 2 * int((starts[1:] - starts[:-1]).max(initial=0)) + 1
+        figures, places = aligned_rows(3 * size + 1, size), np.empty((5, size + 1), dtype=np.int64)
+        original, base, rows, diagonal = figures[:size], figures[size : 2 * size], figures[2 * size : -1], figures[-1]
+        original[:, :size], original[:, size:], diagonal[:] = bordered, 0.0, 0.0
+        model, moved, block = np.empty(len(starts) - 1, np.bool_), np.empty(most, np.int64), np.empty((most, most))
+        return cls(original, starts, model, base, rows, diagonal, np.empty(1), block, moved, *places)
 
 
 @vectorised
-def _rebuild(tableau: Tableau) -> None:
-    last = len(tableau.original) - 1
-    for j in range(len(tableau.diagonal)):
-        tableau.rows[0, j] = tableau.original[last, j]
+def restart(tableau: Tableau, model: Flags) -> None:
+    """Sweep the original on this model, which becomes the base's."""
+    last, held = len(tableau.original) - 1, tableau.held
+    _scale_into(tableau.rows[0], 1.0, tableau.original[last])
     for j in range(last + 1):
-        tableau.diagonal[j], tableau.slot[j] = tableau.original[j, j], -1
-    tableau.held[0], tableau.slot[last], tableau.used[0] = last, 0, 1
-    for term in range(len(tableau.model)):
-        if tableau.model[term]:
+        tableau.diagonal[j], tableau.slot[j], tableau.known[j] = tableau.original[j, j], -1, _UNKNOWN
+    held[0], tableau.slot[last], tableau.used[0], tableau.used[1] = last, 0, 1, 0
+    for term in range(len(model)):
+        tableau.model[term] = model[term]
+        if model[term]:
             for column in range(tableau.starts[term], tableau.starts[term + 1]):
                 _sweep(tableau, column)
-    tableau.wear[0] = 0.0
+    for s in range(1, tableau.used[0]):
+        _scale_into(tableau.base[held[s]], 1.0, tableau.rows[s])
+        tableau.members[s - 1], tableau.slot[held[s]] = held[s], -1
+    for j in range(last):
+        tableau.known[j] = _UNKNOWN
+    for s in range(1, tableau.used[0]):
+        tableau.known[held[s]] = _INSIDE
+    tableau.used[0], tableau.used[1], tableau.wear[0] = 1, tableau.used[0] - 1, 0.0
 
 
 @inlined
 def _scale_into(target: Floats, factor: float, source: Floats) -> None:
-    for j in range(len(source)):
-        target[j] = factor * source[j]
+    for at in range(0, len(target), LANES):
+        store(target, at, times(factor, load(source, at)))
+
+
+@inlined
+def _add_into(target: Floats, factor: float, source: Floats) -> None:
+    for at in range(0, len(target), LANES):
+        store(target, at, plus_product(load(target, at), factor, load(source, at)))
+
+
+@inlined
+def _complete_base(tableau: Tableau, column: int) -> None:
+    if tableau.known[column] == _UNKNOWN:
+        _derive(tableau.base, tableau.original, tableau.members[: tableau.used[1]], column)
+        tableau.known[column] = _OUTSIDE
+
+
+@vectorised
+def _derive(base: Floats, original: Floats, members: Ints, column: int) -> None:
+    row = base[column]
+    _scale_into(row, 1.0, original[column])
+    for member in members:
+        _add_into(row, -base[member, column], original[member])
+    for member in members:
+        row[member] = base[member, column]
+
+
+@inlined
+def _share(tableau: Tableau, s: int, column: int) -> float:
+    """How much of the base's row of `held[s]` goes into the swept row of a column that has not moved."""
+    value = float(tableau.rows[s, column])
+    return value if tableau.known[tableau.held[s]] == _INSIDE else -value
 
 
 @vectorised_inline
 def _sweep(tableau: Tableau, pivot: int) -> None:
     """Move a column into the model, or out of it."""
     rows, diagonal, held, slot = tableau.rows, tableau.diagonal, tableau.held, tableau.slot
-    count, own, row, shares = tableau.used[0], slot[pivot], rows[-1], rows[-2]
-    if own >= 0:
-        count -= 1
-        _scale_into(row, 1.0, rows[own])
-        _scale_into(rows[own], 1.0, rows[count])
-        held[own], slot[held[count]] = held[count], own
-        slot[pivot] = -1
-    else:
-        _scale_into(row, 1.0, tableau.original[pivot])
+    count, own, inverse = tableau.used[0], slot[pivot], 1.0 / diagonal[pivot]
+    row = rows[own if own >= 0 else count]
+    if own < 0:
+        _complete_base(tableau, pivot)
+        _scale_into(row, 1.0, tableau.base[pivot])
         for s in range(1, count):
-            shares[s - 1] = -rows[s, pivot]
-        add_combination(tableau.original, held[1:count], 0 * count, shares, row)
+            _add_into(row, _share(tableau, s, pivot), tableau.base[held[s]])
         for s in range(count):
             row[held[s]] = rows[s, pivot]
-    inverse = 1.0 / diagonal[pivot]
     tableau.wear[0] += max(abs(diagonal[pivot]), abs(inverse))
     for s in range(count):
-        share, other = row[held[s]], rows[s]
-        for j in range(len(row)):
-            other[j] -= share * inverse * row[j]
-        other[pivot] = share * abs(inverse)
-    for j in range(len(row)):
-        diagonal[j] -= row[j] * inverse * row[j]
+        if s != own:
+            share = rows[s, pivot]
+            _add_into(rows[s], -share * inverse, row)
+            rows[s, pivot] = share * abs(inverse)
+    for at in range(0, len(row), LANES):
+        store(diagonal, at, plus_product(load(diagonal, at), times(-inverse, load(row, at)), load(row, at)))
     diagonal[pivot] = -inverse
     if own < 0:
-        _scale_into(rows[count], abs(inverse), row)
-        rows[count, pivot], held[count], slot[pivot] = -inverse, pivot, count
-        count += 1
-    tableau.used[0] = count
+        _scale_into(row, abs(inverse), row)
+        row[pivot], held[count], slot[pivot], tableau.used[0] = -inverse, pivot, count, count + 1
+    else:
+        _scale_into(row, 1.0, rows[count - 1])
+        held[own], slot[held[count - 1]] = held[count - 1], own
+        slot[pivot], tableau.used[0] = -1, count - 1
 
 
 @inlined
@@ -125,7 +153,7 @@ def move(tableau: Tableau, drop: int, add: int) -> None:
             for column in range(tableau.starts[term], tableau.starts[term + 1]):
                 _sweep(tableau, column)
     if tableau.wear[0] > _REBUILD_AFTER:
-        _rebuild(tableau)
+        restart(tableau, tableau.model)
 
 
 @inlined
@@ -139,13 +167,21 @@ def entry(tableau: Tableau, i: int, j: int) -> float:
     """Of the whole swept matrix. Among the model's columns that is minus A⁻¹, and on their border A⁻¹b."""
     if i == j:
         return float(tableau.diagonal[i])
+    if tableau.slot[i] < 0 and tableau.slot[j] < 0:
+        _complete_base(tableau, i)
+    return _beside(tableau, i, j)
+
+
+@inlined
+def _beside(tableau: Tableau, i: int, j: int) -> float:
+    """An entry off the diagonal, given that one column has moved or that the base has the row of i."""
     if tableau.slot[i] >= 0:
         return float(tableau.rows[tableau.slot[i], j])
     if tableau.slot[j] >= 0:
         return float(tableau.rows[tableau.slot[j], i])
-    total = tableau.original[i, j]
+    total = tableau.base[i, j]
     for s in range(1, tableau.used[0]):
-        total -= tableau.original[i, tableau.held[s]] * tableau.rows[s, j]
+        total += tableau.base[i, tableau.held[s]] * _share(tableau, s, j)
     return float(total)
 
 
@@ -176,16 +212,15 @@ def gain_after(tableau: Tableau, drop: int, add: int) -> float:
 
 
 @inlined
-def gain_after_columns(tableau: Tableau, drop: int, add: int) -> float:
-    """`gain_after` written out for one column on each side."""
-    total, border, diagonal = gain(tableau), tableau.rows[0], tableau.diagonal
-    if drop >= 0:
-        total += border[drop] ** 2 / diagonal[drop]
-    if add < 0:
-        return float(total)
-    pivot, pull = diagonal[add], border[add]
-    if drop >= 0:
-        shared = tableau.rows[tableau.slot[drop], add]
-        ratio = shared / diagonal[drop]
-        pivot, pull = pivot - ratio * shared, pull - ratio * border[drop]
-    return float(total + pull**2 / pivot if pivot > ALIAS_TOLERANCE else math.nan)
+def gain_of_flip(tableau: Tableau, column: int, adding: bool) -> float:
+    """What `gain_after` would add to the gain, for one column."""
+    pivot = tableau.diagonal[column]
+    return math.nan if adding & (pivot <= ALIAS_TOLERANCE) else float(tableau.rows[0, column] ** 2 / pivot)
+
+
+@inlined
+def gain_of_swap(tableau: Tableau, drop: int, add: int) -> float:
+    """The same, for one column on each side."""
+    border, shared, inverse = tableau.rows[0], _beside(tableau, drop, add), 1 / tableau.diagonal[drop]
+    pivot, pull = tableau.diagonal[add] - shared * inverse * shared, border[add] - shared * inverse * border[drop]
+    return math.nan if pivot <= ALIAS_TOLERANCE else float(border[drop] ** 2 * inverse + pull**2 / pivot)

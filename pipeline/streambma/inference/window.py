@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.inference.moments import Moments
+from streambma.lazy import lazy
 
 _VECTORS = ("response", "offset", "cases", "trials")
 
@@ -44,12 +44,12 @@ class Window:
     def __len__(self) -> int:
         return len(self.response)
 
-    @cached_property
+    @lazy
     def moments(self) -> Moments:
         """Of the design, then the response."""
         return Moments.of_columns(self.design, [self.response], self.weight)
 
-    @cached_property
+    @lazy
     def weight(self) -> Floats:
         """What each row's log-likelihood is multiplied by."""
         return self.cases * self.trials

@@ -24,7 +24,7 @@ from streambma.inference.linear.walks import model_columns, starting_models
 from streambma.inference.mc3 import NO_TERM, score_move
 from streambma.inference.scoring import ModelSpace, log_weight
 from streambma.inference.search import prior_inclusion
-from streambma.inference.tableau import Tableau, entry, gain, move, swept
+from streambma.inference.tableau import Tableau, entry, gain, move, restart
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Ssvs:
         starts = starting_models(regression, sampling.chains, random)
         for start, own in zip(starts, random.spawn(sampling.chains), strict=True):
             chain = empty_chain(sampling.draws, len(scale), len(start))
-            _gibbs(bordered, walked, evidence, start, sampling.burn_in, chain, own)
+            _gibbs(Tableau.of(bordered, walked.starts), walked, evidence, start, sampling.burn_in, chain, own)
             noise = np.sqrt(chain.variance)[:, None] * normal_draws(spike_covariance, sampling.draws, own)
             chains.append(chain._replace(slopes=with_spikes(chain.slopes) + noise, mean=with_spikes(chain.mean)))
         details = Details(search="ssvs", diagnostics={"spike": spike}, prior_inclusion=prior_inclusion(space))
@@ -88,17 +88,17 @@ def _in_extras(
 
 @compiled
 def _gibbs(
-    bordered: Floats,
+    tableau: Tableau,
     space: ModelSpace,
     evidence: Evidence,
-    model: Flags,
+    start: Flags,
     burn_in: int,
     chain: Chain,
     random: np.random.Generator,
 ) -> None:
     """Before each draw, update every indicator given the others, and offer each term a swap with another."""
-    terms, draws = len(model), len(chain.variance)
-    tableau = swept(bordered, space.starts, model)
+    model, terms, draws = tableau.model, len(start), len(chain.variance)
+    restart(tableau, start)
     for draw in range(-burn_in, draws):
         current = log_weight(space, evidence, model, gain(tableau))
         for step in range(2 * terms):
