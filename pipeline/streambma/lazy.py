@@ -1,7 +1,11 @@
-"""An attribute that is worked out when first read."""
+"""Results that are worked out when first needed, and then kept."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, TypeVar
+
+Given = TypeVar("Given")
+Made = TypeVar("Made")
 
 if TYPE_CHECKING:
     lazy = cached_property
@@ -16,3 +20,22 @@ else:
             value = self.func(instance)
             object.__setattr__(instance, self.attrname, value)
             return value
+
+
+def remembering(same: Callable[[Given, Given], bool]) -> Callable[[Callable[[Given], Made]], Callable[[Given], Made]]:
+    """Keep a function's last result, for an argument that cannot be hashed, or only slowly."""
+
+    def decorate(function: Callable[[Given], Made]) -> Callable[[Given], Made]:
+        last: tuple[Given, Made] | None = None
+
+        @wraps(function)
+        def remembered(given: Given) -> Made:
+            nonlocal last
+            # Another thread may replace `last` meanwhile.
+            if not ((known := last) and same(known[0], given)):
+                last = known = given, function(given)
+            return known[1]
+
+        return remembered
+
+    return decorate

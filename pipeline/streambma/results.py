@@ -183,15 +183,15 @@ class Alert:
 
 def records(kind: type[Record], *columns: Sequence[Any]) -> list[Record]:
     """Many records, from a column for each field in order. A frozen record's own `__init__` is much slower."""
-    made = list(map(_thawed(kind), *columns))
+    made = list(map(_thawed(tuple(kind.__annotations__)), *columns))
     for record in made:
         record.__class__ = kind
     return made
 
 
 @cache
-def _thawed(kind: type) -> type:
-    return make_dataclass(kind.__name__, kind.__annotations__)
+def _thawed(names: tuple[str, ...]) -> type:
+    return make_dataclass("Thawed", names)
 
 
 def record_of(message: Any) -> dict[str, Any]:

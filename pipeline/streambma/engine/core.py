@@ -114,19 +114,17 @@ class Engine:
             tuple(names[code] for code in np.flatnonzero(np.bincount(codes)))
             for names, codes in zip(rows.levels, rows.codes.T, strict=True)
         )
-        summary = replace(self.widen(summary, present), count=summary.count + len(rows))
+        summary, count = self.widen(summary, present), summary.count + len(rows)
         if self._relay:
-            return summary
+            return replace(summary, count=count)
         window = self.window(rows, summary.levels)
         less_offset = self.spec.family == "gaussian" and self.coding.formula.offsets
         new = (replace(window, response=window.response - window.offset) if less_offset else window).moments
         decay, span = self._memory.decay, self._memory.span
-        past = [
-            part.scaled(decay) if decay < 1 else part
-            for part in (summary.history[: span - 1] if span else [summary.moments])
-        ]
-        summary = replace(summary, moments=reduce(add, past, new), history=(new, *past) if span else ())
-        return replace(summary, method=self.method.update(summary.method, window, self.context(summary)))
+        past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
+        counted = partial(Summary, count, summary.rejected, summary.windows, summary.levels, reduce(add, past, new))
+        method = self.method.update(summary.method, window, self.context(counted(None)))
+        return counted(method, (new, *past) if span else ())
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streambma.arrays import Floats
+from streambma.arrays import Floats, Ints
 from streambma.engine.analysis import Analysis
 from streambma.features.cells import loosely
-from streambma.inference.fit import Details
+from streambma.inference.compiled import compiled
+from streambma.inference.fit import Details, RankedModel
 from streambma.results import Caveat, Coefficient, Model, Posterior, TermEvidence, records
 
 _TOP_MODELS = 10
@@ -19,14 +20,11 @@ _FEW_PER_COEFFICIENT = 3
 # How near to 0 or 1 a probability can be resolved, with every model scored and with only some.
 _ENUMERATED, _SAMPLED = 1e-6, 1e-3
 # Kass and Raftery (1995), by the Bayes factor or its inverse.
-_STRENGTH_BOUNDS, _GRADES = np.array([3, 20, 150]), ("positive", "strong", "very strong")
-_STRENGTHS = np.array(
-    [
-        "not worth more than a bare mention",
-        *(f"{grade} for" for grade in _GRADES),
-        *(f"{grade} against" for grade in reversed(_GRADES)),
-    ],
-    dtype=object,
+_STRENGTH_BOUNDS, _GRADES = (3, 20, 150), ("positive", "strong", "very strong")
+_STRENGTHS = (
+    "not worth more than a bare mention",
+    *(f"{grade} for" for grade in _GRADES),
+    *(f"{grade} against" for grade in reversed(_GRADES)),
 )
 _STATUS_MEANINGS = {
     "constant": "Not estimated, having had one value only so far",
@@ -56,24 +54,14 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
     if not summary.count:
         return record()
     fit, details = analysis.fit, analysis.fit.details
-    names = np.array(analysis.layout.term_names, dtype=object)[fit.basis.terms]
+    names = list(map(analysis.layout.term_names.__getitem__, fit.basis.terms.tolist()))
     pips = fit.inclusion_probability()
     coefficients = _coefficients(analysis, pips)
-    top = fit.top_models(_TOP_MODELS)
     return record(
         search=details.search,
         coefficients=coefficients,
-        models=[
-            Model(
-                terms=names[model.terms].tolist(),
-                probability=model.probability,
-                log_evidence=model.log_evidence,
-                bayes_factor=_bayes_factor(model.log_evidence, top[0].log_evidence),
-                r_squared=model.r_squared,
-            )
-            for model in top
-        ],
-        median_model=names[pips >= 0.5].tolist(),
+        models=_models(names, fit.top_models(_TOP_MODELS)),
+        median_model=list(compress(names, (pips >= 0.5).tolist())),
         evidence=_evidence(names, pips, details),
         smooths=list(details.smooths),
         variance_components=list(details.variance_components),
@@ -86,34 +74,55 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
     )
 
 
-def _bayes_factor(log_evidence: float | None, best: float | None) -> float | None:
-    return None if log_evidence is None or best is None else math.exp(min(log_evidence - best, 700.0))
-
-
-def _evidence(names: NDArray[np.object_], pips: Floats, details: Details) -> list[TermEvidence]:
-    if details.prior_inclusion is None:
+def _models(names: list[str], top: list[RankedModel]) -> list[Model]:
+    if not top:
         return []
-    free = (details.prior_inclusion > 1e-12) & (details.prior_inclusion < 1 - 1e-12)
-    pips, prior = pips[free], details.prior_inclusion[free]
+    flags, probability, log_evidence, r_squared = zip(*top, strict=True)
+    terms = [list(compress(names, model.tolist())) for model in flags]
+    best = log_evidence[0]
+    factors = [None if own is None or best is None else math.exp(min(own - best, 700.0)) for own in log_evidence]
+    return records(Model, terms, probability, log_evidence, factors, r_squared)
+
+
+def _evidence(names: list[str], pips: Floats, details: Details) -> list[TermEvidence]:
+    if (prior := details.prior_inclusion) is None:
+        return []
     resolution = _ENUMERATED if details.search == "enumeration" else _SAMPLED
-    held = pips.clip(resolution, 1 - resolution)
-    factor = held / (1 - held) * (1 - prior) / prior
-    grade = _STRENGTH_BOUNDS.searchsorted(np.maximum(factor, 1 / factor), side="right")
-    strength = _STRENGTHS[np.where(factor > 1, grade, -grade)]
-    return records(TermEvidence, *(column.tolist() for column in (names[free], pips, prior, factor, strength)))
+    factor, grade = (part.tolist() for part in _graded_factors(pips, prior, resolution))
+    strength = list(map(_STRENGTHS.__getitem__, grade))
+    return list(compress(records(TermEvidence, names, pips.tolist(), prior.tolist(), factor, strength), factor))
+
+
+@compiled
+def _graded_factors(pips: Floats, prior: Floats, resolution: float) -> tuple[Floats, Ints]:
+    """Each term's Bayes factor, or 0 if the prior leaves it no choice; and a grade that is negative if against."""
+    factor, grade = np.zeros(len(pips)), np.zeros(len(pips), dtype=np.int64)
+    for term in range(len(pips)):
+        if 1e-12 < prior[term] < 1 - 1e-12:
+            held = min(max(pips[term], resolution), 1 - resolution)
+            factor[term] = held / (1 - held) * (1 - prior[term]) / prior[term]
+            for bound in _STRENGTH_BOUNDS:
+                grade[term] += int(factor[term] >= bound) - int(1 / factor[term] >= bound)
+    return factor, grade
 
 
 def _coefficients(analysis: Analysis, pips: Floats) -> list[Coefficient]:
     fit, layout = analysis.fit, analysis.layout
     basis, (names, terms, places) = fit.basis, layout.listing
     # A place for the intercept, for each stored column, and for any term that has no column.
-    figures = np.zeros((5, len(layout.columns) + 2))
-    pip = np.concatenate([[1.0], pips.repeat(basis.widths)])
-    figures[:, basis.places] = pip, *fit.average(), *fit.interval(analysis.engine.spec.credible_level)
-    status = np.full(figures.shape[1], "screened", dtype=object)
-    status[basis.places], status[basis.constant + 1], status[-1] = "estimated", "constant", "constant"
-    status[basis.aliased + 1], status[fit.details.separated + 1] = "aliased", "separated"
-    return records(Coefficient, names, terms, *figures[:, places].tolist(), status[places].tolist())
+    size = len(layout.columns) + 2
+    figures = np.zeros((5, len(basis.places) + 1))
+    figures[0, 0], figures[0, 1:-1] = 1.0, pips.repeat(basis.widths)
+    figures[1, :-1], figures[2, :-1] = fit.average()
+    figures[3, :-1], figures[4, :-1] = fit.interval(analysis.engine.spec.credible_level)
+    source, status = [-1] * size, ["screened"] * (size - 1) + ["constant"]
+    for index, place in enumerate(basis.places.tolist()):
+        source[place], status[place] = index, "estimated"
+    for kind, columns in ("constant", basis.constant), ("aliased", basis.aliased), ("separated", fit.details.separated):
+        for column in columns.tolist():
+            status[column + 1] = kind
+    listed = figures.take(list(map(source.__getitem__, places)), axis=1)
+    return records(Coefficient, names, terms, *listed.tolist(), list(map(status.__getitem__, places)))
 
 
 def _caveats(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Caveat]:

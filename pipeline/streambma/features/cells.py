@@ -69,7 +69,7 @@ class Batch(Bulk):
         return self.batch.column(self.places[name])
 
     def number_rows(self, names: Sequence[str]) -> Floats | None:
-        places = [self.places[name] for name in names]
+        places = list(map(self.places.__getitem__, names))
         if self._all_numbers is not None:
             return self._all_numbers.take(places, axis=0)
         return _as_rows(self.batch.select(places)) if len(places) > 1 else None

@@ -70,8 +70,9 @@ class Coding:
                     f"a random slope must be a number, and {factor.column} in {term.text()} is a factor; "
                     f'write I({factor.column} == "level"), or group by it too, as in (1 | g/{factor.column})'
                 )
-        # What each numeric variable's column holds.
+        # What each numeric variable's column holds, and the names of those that are read as they are.
         self.computed = list(map(number_in, self.numeric))
+        self.plain_columns = [node.text for node in self.computed if isinstance(node, Name)]
         self.outcomes = self._outcomes(levels)
         self.counts = self._counts()
         self.weights = Name(weights) if weights else None

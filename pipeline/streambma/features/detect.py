@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from itertools import filterfalse
 
 import numpy as np
 import pyarrow as pa
@@ -115,11 +116,8 @@ class Profile:
 
 def match_columns(wanted: Sequence[str], available: Sequence[str], place: str) -> dict[str, str]:
     """Each wanted column's name in the data. Case and spacing may differ where that leaves no doubt."""
-    matches, present = {}, set(available)
-    for name in wanted:
-        if name in present:
-            matches[name] = name
-            continue
+    matches = dict(zip(wanted, wanted, strict=True))
+    for name in filterfalse(set(available).__contains__, wanted):
         similar = [other for other in available if cells.loosely(other) == cells.loosely(name) and other not in wanted]
         if len(similar) != 1:
             close = similar or get_close_matches(name, available, 1)

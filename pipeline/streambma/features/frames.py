@@ -10,6 +10,7 @@ import pyarrow as pa
 from streambma.arrays import Floats
 from streambma.errors import InputError
 from streambma.features import cells
+from streambma.lazy import remembering
 
 
 class _PandasColumns(cells.Bulk):
@@ -29,6 +30,11 @@ class _PandasColumns(cells.Bulk):
         return np.array(chosen.to_numpy(np.float64).T, order="C")
 
 
+@remembering(pa.Schema.equals)
+def _arrow_names(schema: pa.Schema) -> Sequence[str]:
+    return tuple(schema.names)
+
+
 class Frame:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
@@ -36,9 +42,9 @@ class Frame:
         if isinstance(data, pa.RecordBatchReader):
             data = data.read_all()
         if isinstance(data, Mapping):
-            keys = list(data)
+            keys: Sequence[Any] = list(data)
         elif isinstance(data, pa.Table | pa.RecordBatch):
-            keys = data.schema.names
+            keys = _arrow_names(data.schema)
         elif hasattr(data, "columns") and hasattr(data, "shape"):
             keys = list(data.columns)
         else:
@@ -46,14 +52,14 @@ class Frame:
                 f"cannot read a {type(data).__name__}; pass a pandas or Polars DataFrame, an Arrow table, "
                 "a dict of columns or a list of dicts"
             )
-        self._data = data
+        self._data, self._keys = data, keys
         self.names = list(map(str, keys))
-        self._keys = dict(zip(self.names, keys, strict=True))
+        self._places = dict(zip(self.names, range(len(keys)), strict=True))
         self.rows = len(self._cells(self.names[0])) if isinstance(data, Mapping) and keys else len(data)
 
     def columns(self, names: Mapping[str, str]) -> cells.Columns:
         """Each key of `names`, with the cells of the column that it maps to."""
-        if len(self._keys) == len(self.names) and (bulk := self._in_bulk(names)) is not None:
+        if len(self._places) == len(self.names) and (bulk := self._in_bulk(names)) is not None:
             return bulk
         columns = {name: self._cells(own) for name, own in names.items()}
         if len({len(column) for column in columns.values()}) > 1:
@@ -65,12 +71,11 @@ class Frame:
         column = self._cells(name)
         if isinstance(column, list) or not pa.types.is_dictionary(column.type):
             return None
-        ordered = column.type.ordered or hasattr(self._data[self._keys[name]], "iloc")
+        ordered = column.type.ordered or hasattr(self._data[self._keys[self._places[name]]], "iloc")
         return cells.to_labels(column.dictionary).names if ordered else []
 
     def _in_bulk(self, names: Mapping[str, str]) -> cells.Bulk | None:
-        data, place = self._data, dict(zip(self.names, range(len(self.names)), strict=True))
-        places = {name: place[own] for name, own in names.items()}
+        data, places = self._data, dict(zip(names, map(self._places.__getitem__, names.values()), strict=True))
         if isinstance(data, pa.Table) and len(batches := data.to_batches()) == 1:
             data = batches[0]
         if isinstance(data, pa.RecordBatch):
@@ -80,9 +85,9 @@ class Frame:
         return None
 
     def _cells(self, name: str) -> cells.Cells:
-        if len(self._keys) < len(self.names) and self.names.count(name) > 1:
+        if len(self._places) < len(self.names) and self.names.count(name) > 1:
             raise InputError(f"two columns are named {name!r}; rename one")
-        column = self._data[self._keys[name]]
+        column = self._data[self._keys[self._places[name]]]
         if isinstance(column, list | pa.Array):
             return column
         if isinstance(column, pa.ChunkedArray) and column.num_chunks == 1:

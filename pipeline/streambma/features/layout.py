@@ -87,7 +87,7 @@ class Layout:
         )
 
     @cached_property
-    def listing(self) -> tuple[list[str], list[str], Ints]:
+    def listing(self) -> tuple[list[str], list[str], list[int]]:
         """The coefficients as a posterior lists them: names, terms, and places among the intercept and the columns.
 
         A term with no column yet is listed by its own name, at place −1.
@@ -99,7 +99,7 @@ class Layout:
         for term in self.fixed_terms:
             listed += by_term.get(term) or [(self.term_names[term], self.term_names[term], -1)]
         names, terms, places = zip(*listed, strict=True)
-        return list(names), list(terms), np.array(places)
+        return list(names), list(terms), list(places)
 
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""

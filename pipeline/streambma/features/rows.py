@@ -92,7 +92,7 @@ def read_rows(
         cases = reader.value(weights)
         faulty = (cases <= 0) | (cases > _LARGEST_COUNT)
         reader.refuse(faulty, lambda row: f"the weight {weights.text} must be positive, not {cases[row]:g}")
-    numbers = reader.values(coding.computed)
+    numbers = reader.values(coding)
     offset = sum((reader.value(node) for node in coding.formula.offsets), np.zeros(reader.count))
     if coding.family != "gaussian":
         reader.refuse(
@@ -124,7 +124,8 @@ class _Reader:
         self.count = len(columns.batch if isinstance(columns, cells.Batch) else next(iter(columns.values())))
         self.reasons = dict(unusable)
         self.usable = np.ones(self.count, dtype=np.bool_)
-        self.usable[list(unusable)] = False
+        if unusable:
+            self.usable[list(unusable)] = False
         self._numbers: dict[str, Floats] = {}
         self._labelled: dict[str, cells.Labels] = {}
 
@@ -140,9 +141,9 @@ class _Reader:
             self.refuse(~(np.abs(values) <= _LARGEST_VALUE), lambda _: f"{render(node)} is undefined or too large")
         return np.where(self.usable, values, 0.0) if self.reasons else values
 
-    def values(self, nodes: list[Node]) -> Floats:
-        """A row for each node. Plain columns are checked all at once, and only a faulty one by itself."""
-        names = [node.text for node in nodes if isinstance(node, Name)]
+    def values(self, coding: Coding) -> Floats:
+        """A row for each numeric variable. Plain columns are checked all at once, and only a faulty one by itself."""
+        nodes, names = coding.computed, coding.plain_columns
         values = cells.to_number_rows(self._columns, names, self.count)
         if len(names) < len(nodes):
             values, numbers = np.full((len(nodes), self.count), np.nan), values

@@ -179,8 +179,8 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
     if not weight:
         return weight, mean, remainder, scatter
     centred, columns = np.empty((width, min(len(weights), BLOCK_ROWS))), np.empty(width, dtype=np.int64)
-    for i in range(width):
-        columns[i] = i
+    for place in range(width):
+        columns[place] = place
     add_sums(parts[0], columns[:split], 0 * split, weights, mean)
     add_sums(parts[1], columns[: len(parts[1])], 0 * split, weights, mean[split:])
     for i in columns:

@@ -1,6 +1,7 @@
 """Find the models that carry the posterior mass under a quadratic log-likelihood."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +18,7 @@ from streambma.inference.fit import Details
 from streambma.inference.mc3 import Walker, tally
 from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights, shares
-from streambma.lazy import lazy
+from streambma.lazy import lazy, remembering
 from streambma.results import Caveat
 
 # MC3 shares the visits to its best models among them by their exact weights: to at least so many, and to more
@@ -113,6 +114,7 @@ def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str
         model = nearby[best]
 
 
+@remembering(operator.is_)
 def prior_inclusion(space: ModelSpace) -> Floats:
     """Each term's prior probability of being in the model."""
     terms, sizes = len(space.forced), space.log_prior_by_size
