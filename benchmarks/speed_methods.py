@@ -21,11 +21,11 @@ from streambma.inference.moments import Moments
 from support.data import CRASH_FORMULA, CRASH_LEVELS, crashes_with_noise, dataset
 
 
-def stream(table, rows, formula="y ~ .", **settings):
+def stream(batches, formula="y ~ .", **settings):
     """A posterior at every batch; returns the last."""
     model = OnlineBMA(formula, "binomial", **settings)
-    for start in range(0, len(table), rows):
-        posterior = model.update(table[start : start + rows]).posterior()
+    for batch in batches:
+        posterior = model.update(batch).posterior()
     return posterior
 
 
@@ -39,12 +39,12 @@ def logistic(design, response):
 
 def scenario_1():
     design, response = logistic_rows(CHANGING_SELECTION, 15_000, 1, np.random.default_rng(0))
-    table = as_table(design, response)
-    jobs = [lambda m=method: stream(table, 300, method=m, mc3_steps=12_000) for method in ("changing", "adaptive")]
+    batches = as_table(design, response).to_batches(300)
+    jobs = [lambda m=method: stream(batches, method=m, mc3_steps=12_000) for method in ("changing", "adaptive")]
     for job in jobs:
         job()
     (peer, full), *ours = common.medians(
-        lambda: [logistic(design[:stop], response[:stop]) for stop in range(300, 15_001, 300)][-1], *jobs
+        lambda: [logistic(design[:stop], response[:stop]) for stop in range(300, 15_001, 300)][-1], *jobs, repeats=5
     )
     for (seconds, posterior), target, goal in zip(ours, (30, 3), (100, 20), strict=True):
         clear = np.flatnonzero(np.abs(full.tvalues[1:]) > 4.5)
@@ -61,13 +61,13 @@ def scenario_1():
 
 def pool_of_1024():
     design, response = logistic_rows(ONLINE_BMA_SMALL, 10_000, 3, np.random.default_rng(0))
-    table, models = as_table(design, response), np.array(list(product([False, True], repeat=10)))
-    stream(table[:300], 100, method="online2")
+    batches, models = as_table(design, response).to_batches(100), np.array(list(product([False, True], repeat=10)))
+    stream(batches[:3], method="online2")
     (peer, weights), (seconds, posterior) = common.medians(
         lambda: softmax(
             [logistic(design[:, model], response).llf - model.sum() * np.log(10_000) / 2 for model in models]
         ),
-        lambda: stream(table, 100, method="online2"),
+        lambda: stream(batches, method="online2"),
     )
     assert_allclose(pips(posterior), weights @ models, atol=0.05)
     common.verdict("1,024 models, online2", f"{seconds:.2f} s, statsmodels {peer:.1f} s", peer / seconds, 10, 30)
@@ -126,7 +126,7 @@ def crash_study():
     for method in ("changing", "adaptive", "online2"):
         settings = {"method": method, "model_prior": "beta-binomial", "mc3_steps": 100_000}
         started = time.perf_counter()
-        posterior = stream(frame, 800, formula, **settings)
+        posterior = stream((frame[start : start + 800] for start in range(0, 16_000, 800)), formula, **settings)
         assert not any(term.startswith("noise") for term in posterior.median_model)
         print(
             f"crash study, p = {len(posterior.coefficients) - 1}, {method}: {time.perf_counter() - started:.1f} s",

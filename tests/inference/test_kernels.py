@@ -66,7 +66,7 @@ def test_models_that_share_part_of_a_factor_are_each_fitted_exactly():
 
 
 def test_distinct_models_are_those_that_numpy_finds():
-    models = np.packbits(np.random.default_rng(0).random((5000, 70)) < 0.02, axis=1)
+    models = np.packbits(np.random.default_rng(0).random((5000, 128)) < 0.01, axis=1).view(np.int64)
     stay = np.random.default_rng(1).random(5000)
     _, first, number, counts = np.unique(models, True, True, True, axis=0)
     order, total = first.argsort(), np.bincount(number, stay)

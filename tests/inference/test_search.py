@@ -52,7 +52,9 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
         walker = Walker(*arguments)
         walker.climb(MODELS[expected.argmax()])
         visits = walker.walk(draws, 0)
-        shares.append(np.bincount(visits.models[:, 0] >> 3, visits.stay, 32))
+        shares.append(
+            np.bincount(np.unpackbits(visits.models.view(np.uint8), 1, 5, "little") @ [16, 8, 4, 2, 1], visits.stay, 32)
+        )
     shares = np.array(shares)
     assert not shares[:, expected == 0].any()
     likely = shares[:, expected > 1e-3]

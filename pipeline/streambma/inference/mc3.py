@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from streambma.arrays import Bytes, Flags, Floats, Ints
+from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.compiled import compiled, inlined, vectorised
 from streambma.inference.evidence import Ceiling, Evidence, ceiling, log_evidence
 from streambma.inference.scoring import ModelSpace, log_prior, log_weight
@@ -75,7 +75,7 @@ class Visits(NamedTuple):
     `inclusion` is each term's share of the steps.
     """
 
-    models: Bytes
+    models: Ints
     stay: Floats
     log_weight: Floats
     inclusion: Floats
@@ -99,9 +99,13 @@ class Walker:
         Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
         """
         most, inclusion = len(draws) - burn_in + 1, np.empty(self._terms)
-        models, stay, weights = np.empty((most, (self._terms + 7) // 8), dtype=np.uint8), np.empty(most), np.empty(most)
+        models, stay, weights = (
+            np.empty((most, (self._terms + 63) // 64), dtype=np.int64),
+            np.empty(most),
+            np.empty(most),
+        )
         count = _walk(*self._parts, draws, burn_in, (models, stay, weights, inclusion))
-        return Visits(models[:count], stay[:count], weights[:count], inclusion)
+        return Visits(models[:count], stay[:count], weights[:count], inclusion / (most - 1))
 
 
 @vectorised
@@ -144,18 +148,18 @@ def _walk(
     order: Ints,
     draws: Floats,
     burn_in: int,
-    visits: tuple[Bytes, Floats, Floats, Floats],
+    visits: tuple[Ints, Floats, Floats, Floats],
 ) -> int:
     visited, stay, weights, inclusion = visits
     model, terms, steps = tableau.model, len(order), len(draws) - burn_in
     size, (prior, slopes) = list_terms(model, order), log_prior(space, model)
     visit, since, current = 0, burn_in, log_weight(space, evidence, model, gain(tableau))
-    for byte in range(visited.shape[1]):
-        visited[0, byte] = 0
+    for word in range(visited.shape[1]):
+        visited[0, word] = 0
     for term in range(terms):
         inclusion[term] = 0.0
         if model[term]:
-            _note(visited[0], inclusion, term, 1.0)
+            _note(visited[0], inclusion, term, steps)
     step = NO_TERM
     while True:
         bound = ceiling(evidence, gain(tableau))
@@ -173,10 +177,10 @@ def _walk(
         if step > burn_in:
             stay[visit], weights[visit] = (step - since) / steps, current
             visit, since = visit + 1, step
-            for byte in range(visited.shape[1]):
-                visited[visit, byte] = visited[visit - 1, byte]
-        _note(visited[visit], inclusion, drop, (since - len(draws)) / steps)
-        _note(visited[visit], inclusion, add, (len(draws) - since) / steps)
+            for word in range(visited.shape[1]):
+                visited[visit, word] = visited[visit - 1, word]
+        _note(visited[visit], inclusion, drop, since - len(draws))
+        _note(visited[visit], inclusion, add, len(draws) - since)
         move(tableau, drop, add)
         growth = (add >= 0) - (drop >= 0)
         if simple:
@@ -231,11 +235,11 @@ def _hopeless(bound: Ceiling, change: float, prior: float, chance: float) -> boo
 
 
 @inlined
-def _note(packed: Bytes, inclusion: Floats, term: int, share: float) -> None:
-    """That a term has moved, which changes its inclusion by this share of the steps."""
+def _note(packed: Ints, inclusion: Floats, term: int, steps: int) -> None:
+    """That a term has moved, which changes its steps in the model by so many."""
     if term >= 0:
-        packed[term >> 3] ^= 128 >> (term & 7)
-        inclusion[term] += share
+        packed[term >> 6] ^= 1 << (term & 63)
+        inclusion[term] += steps
 
 
 @vectorised
@@ -253,15 +257,15 @@ def list_terms(model: Flags, order: Ints) -> int:
 
 
 @compiled
-def tally(models: Bytes, stay: Floats) -> tuple[Ints, Floats, Floats]:
+def tally(models: Ints, stay: Floats) -> tuple[Ints, Floats, Floats]:
     """Of each distinct model: its first row, its total stay, and that again if it has one row only, or else 0."""
     first, total, lone = np.empty(len(models), dtype=np.int64), np.empty(len(models)), np.empty(len(models))
     table, count = np.zeros(4 * len(models) + 1, dtype=np.int64), 0
     for row in range(len(models)):
         code = 0
-        for byte in range(models.shape[1]):
-            code = (code + models[row, byte]) * 1_000_003 & 0xFF_FFFF_FFFF
-        place = code % len(table)
+        for word in range(models.shape[1]):
+            code = (code ^ code >> 32 ^ models[row, word]) * 0x5851_F42D_4C95_7F2D
+        place = (code >> 32 & 0x7FFF_FFFF) * len(table) >> 31
         while table[place] and _differ(models, first[table[place] - 1], row):
             place = (place + 1) % len(table)
         if table[place]:
@@ -273,8 +277,8 @@ def tally(models: Bytes, stay: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 @inlined
-def _differ(models: Bytes, one: int, other: int) -> bool:
+def _differ(models: Ints, one: int, other: int) -> bool:
     bits = 0
-    for byte in range(models.shape[1]):
-        bits |= models[one, byte] ^ models[other, byte]
+    for word in range(models.shape[1]):
+        bits |= models[one, word] ^ models[other, word]
     return bits != 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from streambma.arrays import Bytes, Flags, Floats, Ints
+from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.compiled import vectorised
 from streambma.inference.enumeration import enumerate_models
@@ -175,10 +175,10 @@ def _sample(
     _share_exactly(probability, lone, weights, (-weights).argsort())
     order = (-probability).argsort()
 
-    def unpacked(packed: Bytes) -> Flags:
-        return np.unpackbits(packed, axis=-1, count=terms).view(np.bool_)
+    def unpacked(packed: Ints) -> Flags:
+        return np.unpackbits(packed.view(np.uint8), axis=-1, count=terms, bitorder="little").view(np.bool_)
 
-    gap = min(float(np.abs(chains[0].inclusion - chains[1].inclusion).max()), 1.0)
+    gap = float(np.abs(chains[0].inclusion - chains[1].inclusion).max())
     details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
     if search.traced:
         marks = (np.arange(min(steps, _TRACE_STEPS)) + 0.5) / min(steps, _TRACE_STEPS)

@@ -13,19 +13,19 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
 from streambma.inference.compiled import inlined, vectorised, vectorised_inline
-from streambma.inference.lanes import LANES, aligned_rows, load, plus_product, store, times
+from streambma.inference.lanes import add_into, add_squares, aligned_rows, combine, scale_into
 
 # The rows are rebuilt once the reciprocals of their pivots, which scale each update's rounding error, add up to this.
 _REBUILD_AFTER = 1e4
-# What the base has of a column's row. That of a column outside its model is worked out when first needed.
-_UNKNOWN, _OUTSIDE, _INSIDE = range(3)
 
 
 class Tableau(NamedTuple):
     """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first.
 
     `slot` is the reverse of `held`, and −1 for any other column. The base's model has the first `used[1]` columns of
-    `members`. Term t owns columns `starts[t]` to `starts[t + 1]`. `moved` and `block` are room to work in.
+    `members`; any other row of the base is worked out when first needed, and is then `known`. `sign[s]` is 1 for a
+    column that has left the base's model, and −1 for one that has joined it. Term t owns columns `starts[t]` to
+    `starts[t + 1]`. `shares`, `moved` and `block` are room to work in.
     """
 
     original: Floats
@@ -34,6 +34,8 @@ class Tableau(NamedTuple):
     base: Floats
     rows: Floats
     diagonal: Floats
+    sign: Floats
+    shares: Floats
     wear: Floats
     block: Floats
     moved: Ints
@@ -47,20 +49,20 @@ class Tableau(NamedTuple):
     def of(cls, bordered: Floats, starts: Ints) -> "Tableau":
         """To be given a model by `restart`."""
         size, most = len(bordered), 2 * int((starts[1:] - starts[:-1]).max(initial=0)) + 1
-        figures, places = aligned_rows(3 * size + 1, size), np.empty((5, size + 1), dtype=np.int64)
-        original, base, rows, diagonal = figures[:size], figures[size : 2 * size], figures[2 * size : -1], figures[-1]
-        original[:, :size], original[:, size:], diagonal[:] = bordered, 0.0, 0.0
-        model, moved, block = np.empty(len(starts) - 1, np.bool_), np.empty(most, np.int64), np.empty((most, most))
-        return cls(original, starts, model, base, rows, diagonal, np.empty(1), block, moved, *places)
+        figures, places = aligned_rows(3 * size + 4, size), np.empty((6, max(size + 1, most)), dtype=np.int64)
+        original, base, rows = figures[:size], figures[size : 2 * size], figures[2 * size : -4]
+        original[:, :size], original[:, size:], figures[-4] = bordered, 0.0, 0.0
+        model, block = np.empty(len(starts) - 1, dtype=np.bool_), np.empty((most, most))
+        return cls(original, starts, model, base, rows, *figures[-4:], block, *places)  # type: ignore[call-arg]
 
 
 @vectorised
 def restart(tableau: Tableau, model: Flags) -> None:
     """Sweep the original on this model, which becomes the base's."""
     last, held = len(tableau.original) - 1, tableau.held
-    _scale_into(tableau.rows[0], 1.0, tableau.original[last])
+    scale_into(tableau.rows[0], 1.0, tableau.original[last])
     for j in range(last + 1):
-        tableau.diagonal[j], tableau.slot[j], tableau.known[j] = tableau.original[j, j], -1, _UNKNOWN
+        tableau.diagonal[j], tableau.slot[j], tableau.known[j] = tableau.original[j, j], -1, 0
     held[0], tableau.slot[last], tableau.used[0], tableau.used[1] = last, 0, 1, 0
     for term in range(len(model)):
         tableau.model[term] = model[term]
@@ -68,79 +70,51 @@ def restart(tableau: Tableau, model: Flags) -> None:
             for column in range(tableau.starts[term], tableau.starts[term + 1]):
                 _sweep(tableau, column)
     for s in range(1, tableau.used[0]):
-        _scale_into(tableau.base[held[s]], 1.0, tableau.rows[s])
+        scale_into(tableau.base[held[s]], 1.0, tableau.rows[s])
         tableau.members[s - 1], tableau.slot[held[s]] = held[s], -1
-    for j in range(last):
-        tableau.known[j] = _UNKNOWN
-    for s in range(1, tableau.used[0]):
-        tableau.known[held[s]] = _INSIDE
     tableau.used[0], tableau.used[1], tableau.wear[0] = 1, tableau.used[0] - 1, 0.0
 
 
 @inlined
-def _scale_into(target: Floats, factor: float, source: Floats) -> None:
-    for at in range(0, len(target), LANES):
-        store(target, at, times(factor, load(source, at)))
-
-
-@inlined
-def _add_into(target: Floats, factor: float, source: Floats) -> None:
-    for at in range(0, len(target), LANES):
-        store(target, at, plus_product(load(target, at), factor, load(source, at)))
-
-
-@inlined
 def _complete_base(tableau: Tableau, column: int) -> None:
-    if tableau.known[column] == _UNKNOWN:
-        _derive(tableau.base, tableau.original, tableau.members[: tableau.used[1]], column)
-        tableau.known[column] = _OUTSIDE
-
-
-@vectorised
-def _derive(base: Floats, original: Floats, members: Ints, column: int) -> None:
-    row = base[column]
-    _scale_into(row, 1.0, original[column])
-    for member in members:
-        _add_into(row, -base[member, column], original[member])
-    for member in members:
-        row[member] = base[member, column]
-
-
-@inlined
-def _share(tableau: Tableau, s: int, column: int) -> float:
-    """How much of the base's row of `held[s]` goes into the swept row of a column that has not moved."""
-    value = float(tableau.rows[s, column])
-    return value if tableau.known[tableau.held[s]] == _INSIDE else -value
+    if not tableau.known[column]:
+        base, members, shares = tableau.base, tableau.members[: tableau.used[1]], tableau.shares
+        for s in range(len(members)):
+            shares[s] = -base[members[s], column]
+        combine(base[column], tableau.original, column, members, shares)
+        for s in range(len(members)):
+            base[column, members[s]] = -shares[s]
+        tableau.known[column] = 1
 
 
 @vectorised_inline
 def _sweep(tableau: Tableau, pivot: int) -> None:
     """Move a column into the model, or out of it."""
-    rows, diagonal, held, slot = tableau.rows, tableau.diagonal, tableau.held, tableau.slot
+    rows, diagonal, held, slot, sign = tableau.rows, tableau.diagonal, tableau.held, tableau.slot, tableau.sign
     count, own, inverse = tableau.used[0], slot[pivot], 1.0 / diagonal[pivot]
     row = rows[own if own >= 0 else count]
     if own < 0:
         _complete_base(tableau, pivot)
-        _scale_into(row, 1.0, tableau.base[pivot])
         for s in range(1, count):
-            _add_into(row, _share(tableau, s, pivot), tableau.base[held[s]])
+            tableau.shares[s - 1] = sign[s] * rows[s, pivot]
+        combine(row, tableau.base, pivot, held[1:count], tableau.shares)
         for s in range(count):
             row[held[s]] = rows[s, pivot]
     tableau.wear[0] += max(abs(diagonal[pivot]), abs(inverse))
     for s in range(count):
         if s != own:
             share = rows[s, pivot]
-            _add_into(rows[s], -share * inverse, row)
+            add_into(rows[s], -share * inverse, row)
             rows[s, pivot] = share * abs(inverse)
-    for at in range(0, len(row), LANES):
-        store(diagonal, at, plus_product(load(diagonal, at), times(-inverse, load(row, at)), load(row, at)))
+    add_squares(diagonal, -inverse, row)
     diagonal[pivot] = -inverse
     if own < 0:
-        _scale_into(row, abs(inverse), row)
+        scale_into(row, abs(inverse), row)
+        sign[count] = -math.copysign(1.0, inverse)
         row[pivot], held[count], slot[pivot], tableau.used[0] = -inverse, pivot, count, count + 1
     else:
-        _scale_into(row, 1.0, rows[count - 1])
-        held[own], slot[held[count - 1]] = held[count - 1], own
+        scale_into(row, 1.0, rows[count - 1])
+        held[own], sign[own], slot[held[count - 1]] = held[count - 1], sign[count - 1], own
         slot[pivot], tableau.used[0] = -1, count - 1
 
 
@@ -181,7 +155,7 @@ def _beside(tableau: Tableau, i: int, j: int) -> float:
         return float(tableau.rows[tableau.slot[j], i])
     total = tableau.base[i, j]
     for s in range(1, tableau.used[0]):
-        total += tableau.base[i, tableau.held[s]] * _share(tableau, s, j)
+        total += tableau.base[i, np.uint64(tableau.held[s])] * tableau.sign[s] * tableau.rows[s, j]
     return float(total)
 
 
