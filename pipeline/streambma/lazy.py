@@ -22,7 +22,7 @@ else:
             return value
 
 
-def remembering(same: Callable[[Given, Given], bool]) -> Callable[[Callable[[Given], Made]], Callable[[Given], Made]]:
+def remembering(same: Callable[[Any, Any], bool]) -> Callable[[Callable[[Given], Made]], Callable[[Given], Made]]:
     """Keep a function's last result, for an argument that cannot be hashed, or only slowly."""
 
     def decorate(function: Callable[[Given], Made]) -> Callable[[Given], Made]:

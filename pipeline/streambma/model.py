@@ -154,7 +154,7 @@ class OnlineBMA:
         profiles, levels, factors = {}, dict(spec.levels), list(spec.open_factors)
         response = resolve.response_column(spec)
         for column, cells in data.columns(names).items():
-            categories = data.categories(names[column])
+            categories = data.categories(names[column], cells)
             is_response = column == response
             if categories is None or (is_response and len(categories) != 2):
                 profiles[column] = Profile.of(cells)

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from streambma.inference import families, tableau
-from streambma.inference.mc3 import tally
 from streambma.inference.moments import Moments
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.quantiles import mixture_interval
+from streambma.inference.visits import tally
 
 
 @pytest.mark.parametrize("rows", [1, 7, 512, 1100])
@@ -49,6 +49,9 @@ def test_the_tableau_gives_least_squares_after_any_moves(own_share):
         chosen = design[:, swept.model.repeat(np.diff(starts))]
         explained = response @ chosen @ np.linalg.lstsq(chosen, response)[0]
         assert_allclose([promised, tableau.gain(swept)], explained, atol=1e-6)
+        (inside,) = swept.model.repeat(np.diff(starts)).nonzero()
+        inverse = [[-tableau.entry(swept, i, j) for j in inside] for i in inside]
+        assert_allclose(np.reshape(inverse, 2 * inside.shape) @ chosen.T @ chosen, np.eye(len(inside)), atol=1e-6)
 
 
 def test_models_that_share_part_of_a_factor_are_each_fitted_exactly():

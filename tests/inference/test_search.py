@@ -9,7 +9,15 @@ from scipy.special import softmax
 
 from streambma import OnlineBMA
 from streambma.inference.enumeration import enumerate_models
-from streambma.inference.evidence import GAUSSIAN_BIC, Evidence
+from streambma.inference.evidence import (
+    FIXED_G,
+    GAUSSIAN_BIC,
+    HYPER_G,
+    KNOWN_DISPERSION_BIC,
+    KNOWN_VARIANCE_G,
+    Evidence,
+    log_evidence,
+)
 from streambma.inference.mc3 import Walker
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.scoring import ModelSpace
@@ -72,6 +80,47 @@ def test_mc3_visits_models_in_proportion(problem):
 
 def test_the_check_catches_a_chain_that_accepts_too_readily(problem):
     assert largest_z_score(*problem, distort=lambda draws: draws ** [1, 1.1]) > 4
+
+
+@pytest.mark.parametrize("signal", [0.0, 0.3, 30.0])
+@pytest.mark.parametrize("kind", [KNOWN_DISPERSION_BIC, GAUSSIAN_BIC, FIXED_G, KNOWN_VARIANCE_G, HYPER_G])
+def test_no_short_cut_changes_a_step(kind, signal):
+    """Beside a Metropolis chain that fits every proposal by least squares. Seventy terms need two words of bits."""
+    random, terms = np.random.default_rng(kind), 70
+    design = random.normal(size=(120, terms)) + 0.5 * random.normal(size=(120, 1))
+    response = signal * design[:, [0, 1, 68]].sum(axis=1) + random.normal(size=120)
+    design, response = design - design.mean(axis=0), response - response.mean()
+    by_size, odds, nothing = -0.02 * np.arange(terms + 1.0) ** 2, random.normal(size=terms), np.zeros(terms, bool)
+    space = ModelSpace(
+        np.arange(terms + 1), by_size, odds, terms, nothing, np.zeros((0, 2), int), np.zeros(terms, int), np.zeros(1)
+    )
+    evidence = Evidence(kind, 120.0, response @ response, 3.0 if kind == HYPER_G else 50.0, known_variance=1.2)
+
+    def score(inside):
+        explained = response @ design[:, inside] @ np.linalg.lstsq(design[:, inside], response)[0]
+        return log_evidence(evidence, explained, len(inside)) + by_size[len(inside)] + odds[inside].sum()
+
+    full = np.column_stack([np.ones(120), design])
+    walker = Walker(Quadratic(full.T @ full, full.T @ response).bordered(), space, evidence)
+    start, draws = walker.climb(nothing), random.random((3000, 2))
+    order, size, scores, steps_in = [*np.flatnonzero(start), *np.flatnonzero(~start)[::-1]], start.sum(), [], 0
+    for step, (pick, chance) in enumerate(draws):
+        proposed, growth = list(order), 0
+        if step % 2 == 0:
+            one, growth = int(pick * terms), -1 if pick * terms < size else 1
+            other = size - (growth < 0)
+        else:
+            one, other = (int(pick * size), size + int(pick * size % 1 * (terms - size))) if size else (0, 0)
+        proposed[one], proposed[other] = order[other], order[one]
+        if np.log(chance) < score(proposed[: size + growth]) - score(order[:size]):
+            order, size = proposed, size + growth
+        scores.append(score(order[:size]))
+        steps_in += np.isin(np.arange(terms), order[:size]) * (step >= 300)
+    visits = walker.walk(draws, 300)
+    assert len(visits.stay) > 20
+    assert_allclose(visits.log_weight.repeat((visits.stay * 2700).round().astype(int)), scores[300:], atol=1e-6)
+    models = np.unpackbits(visits.models.view(np.uint8), 1, terms, "little")
+    assert_allclose([visits.inclusion, visits.stay @ models], [steps_in / 2700] * 2, atol=1e-12)
 
 
 def test_short_chains_are_noisy_but_not_biased():

@@ -122,9 +122,8 @@ class Engine:
         new = (replace(window, response=window.response - window.offset) if less_offset else window).moments
         decay, span = self._memory.decay, self._memory.span
         past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
-        counted = partial(Summary, count, summary.rejected, summary.windows, summary.levels, reduce(add, past, new))
-        method = self.method.update(summary.method, window, self.context(counted(None)))
-        return counted(method, (new, *past) if span else ())
+        summary = replace(summary, count=count, moments=reduce(add, past, new), history=(new, *past) if span else ())
+        return replace(summary, method=self.method.update(summary.method, window, self.context(summary)))
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""

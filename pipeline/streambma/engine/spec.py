@@ -1,5 +1,6 @@
 """A model's settings: the config's [model] table, `fit`'s flags and `OnlineBMA`'s arguments."""
 
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -96,7 +97,7 @@ class ModelSpec(SelectionSettings, NigSettings, SmcSettings):
         return response.declared if response else ()
 
     def coding(self) -> Coding:
-        return Coding(parse_formula(self.formula), self.family, self.levels, self.open_factors, self.weights)
+        return _coding(self.formula, self.family, tuple(self.levels.items()), self.open_factors, self.weights)
 
     def conflict(self, stored: "ModelSpec") -> str | None:
         """Why a state built under `stored` cannot be used under these settings, if it cannot.
@@ -123,3 +124,14 @@ class ModelSpec(SelectionSettings, NigSettings, SmcSettings):
             "list of factors": [factor.column for factor in coding.factors.values()],
             "baseline outcome": self.outcomes[0] if self.outcomes else None,
         }
+
+
+@lru_cache(maxsize=8)
+def _coding(
+    formula: str,
+    family: str,
+    levels: tuple[tuple[str, tuple[str, ...]], ...],
+    open_factors: tuple[str, ...],
+    weights: str | None,
+) -> Coding:
+    return Coding(parse_formula(formula), family, dict(levels), open_factors, weights)

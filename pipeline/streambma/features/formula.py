@@ -35,7 +35,7 @@ class Formula:
         terms = [*self.terms, *((*term.slopes, term.factor) for term in self.random)]
         return tuple(dict.fromkeys(variable for term in terms for variable in term))
 
-    @property
+    @cached_property
     def smooths(self) -> dict[int, SmoothTerm]:
         """By their places among the terms."""
         return {index: smooth_term(term[0]) for index, term in enumerate(self.terms) if is_smooth(term[0])}

@@ -66,9 +66,8 @@ class Frame:
             raise InputError("the columns differ in length")
         return columns
 
-    def categories(self, name: str) -> list[str] | None:
+    def categories(self, name: str, column: cells.Cells) -> list[str] | None:
         """The levels of a categorical column, in their order if that is the user's choice."""
-        column = self._cells(name)
         if isinstance(column, list) or not pa.types.is_dictionary(column.type):
             return None
         ordered = column.type.ordered or hasattr(self._data[self._keys[self._places[name]]], "iloc")

@@ -7,8 +7,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+# Makes an index that numba need not check for being negative, and that does not stop a loop from being vectorised.
+unsigned = cast(Callable[[int], int], np.uint64)
 
 
 def compiled(function: Kernel) -> Kernel:

@@ -11,6 +11,7 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.inference import families
+from streambma.inference.compiled import compiled
 from streambma.inference.moments import Moments
 from streambma.inference.window import Window
 
@@ -59,28 +60,27 @@ class Folded:
             below, above = (families.derivatives(family, side, rows.response) for side in sides)
             value, score, curvature = (below + above) / 2
             value += curvature * reach**2 / 2
-        # A row that the fit all but rules out would have a working response too large to add up accurately.
-        curvature = np.maximum(curvature, np.maximum(1e-6 * np.abs(score), 1e-200))
-        expected = families.expected_weights(family, predictor)
-        mean = families.mean_response(family, predictor)
-        foreseen = (rows.response == (mean > 0.5)) & (family in families.BINOMIAL)
+        expected, mean = families.expected_weights(family, predictor), families.mean_response(family, predictor)
         design, variance = rows.design, families.variance_function(family, mean)
+        working, bend, constant = _as_squares(value, score, curvature, centre, weight)
+        chi_squared, cases, surprises = _misfit(rows.response, mean, variance, weight, rows.cases)
+        expected *= weight
         return cls(
-            working=Moments.of_columns(design, [centre + score / curvature], weight * curvature),
+            working=Moments.of_columns(design, [working], bend),
             information=Moments.empty(design.shape[1])
             if family in families.CANONICAL
-            else Moments.of_columns(design, [], weight * expected),
-            sensitivity=Moments.of_columns(design, [], weight * expected * variance),
-            constant=float(weight @ (value + score**2 / (2 * curvature))),
-            pearson=pearson(family, rows, mean),
-            cases=float(rows.cases.sum()),
-            surprises=float(rows.cases @ ~foreseen),
+            else Moments.of_columns(design, [], expected),
+            sensitivity=Moments.of_columns(design, [], expected * variance),
+            constant=constant,
+            pearson=chi_squared,
+            cases=cases,
+            surprises=surprises if family in families.BINOMIAL else cases,
         )
 
     def __add__(self, other: "Folded") -> "Folded":
         return Folded(
             self.working + other.working,
-            self.information + other.information,
+            self.information + other.information if other.information.weight else self.information,
             self.sensitivity + other.sensitivity,
             self.constant + other.constant,
             self.pearson + other.pearson,
@@ -117,5 +117,28 @@ class Folded:
 
 
 def pearson(family: int, rows: Window, mean: Floats) -> float:
-    variance = np.maximum(families.variance_function(family, mean), 1e-100)
-    return float(rows.weight @ ((rows.response - mean) ** 2 / variance))
+    return _misfit(rows.response, mean, families.variance_function(family, mean), rows.weight, rows.cases)[0]
+
+
+@compiled
+def _as_squares(
+    value: Floats, score: Floats, curvature: Floats, centre: Floats, weight: Floats
+) -> tuple[Floats, Floats, float]:
+    """Each row's z and w, and the sum of their constants."""
+    working, bend, constant = np.empty(len(weight)), np.empty(len(weight)), 0.0
+    for row in range(len(weight)):
+        # A row that the fit all but rules out would have a working response too large to add up accurately.
+        own = max(curvature[row], 1e-6 * abs(score[row]), 1e-200)
+        working[row], bend[row] = centre[row] + score[row] / own, weight[row] * own
+        constant += weight[row] * (value[row] + score[row] / own * score[row] / 2)
+    return working, bend, constant
+
+
+@compiled
+def _misfit(response: Floats, mean: Floats, variance: Floats, weight: Floats, cases: Floats) -> tuple[float, ...]:
+    """Pearson's χ², the cases, and those whose response was not the likelier of 0 and 1."""
+    chi_squared = total = surprises = 0.0
+    for row in range(len(weight)):
+        chi_squared += weight[row] * (response[row] - mean[row]) ** 2 / max(variance[row], 1e-100)
+        total, surprises = total + cases[row], surprises + cases[row] * (response[row] != (mean[row] > 0.5))
+    return chi_squared, total, surprises

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.compiled import inlined
+from streambma.inference.compiled import inlined, unsigned
 
 _LANES = 8
 _CACHE_LINE = 64
@@ -63,7 +63,7 @@ def combine(target: Floats, matrix: Floats, first: int, others: Ints, shares: Fl
     for at in range(0, len(target), _LANES):
         total = _load(matrix[first], at)
         for s in range(len(others)):
-            total = _plus_product(total, shares[s], _load(matrix[np.uint64(others[s])], at))
+            total = _plus_product(total, shares[s], _load(matrix[unsigned(others[s])], at))
         _store(target, at, total)
 
 

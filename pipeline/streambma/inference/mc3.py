@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled, inlined, vectorised
+from streambma.inference.compiled import compiled, inlined, unsigned, vectorised
 from streambma.inference.evidence import Ceiling, Evidence, ceiling, log_evidence
 from streambma.inference.scoring import ModelSpace, log_prior, log_weight
 from streambma.inference.tableau import Tableau, gain, gain_after, gain_of_flip, gain_of_swap, move, restart
@@ -121,7 +121,7 @@ def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags
             if place == size:
                 last_gain = -math.inf
             if plain[term]:
-                reached = gain(tableau) + gain_of_flip(tableau, np.uint64(space.starts[term]), place >= size)
+                reached = gain(tableau) + gain_of_flip(tableau, unsigned(space.starts[term]), place >= size)
                 change = _prior_change(space, size, drop, add)
                 # The evidence rises with the gain, so this move cannot beat the last one of its kind that was scored.
                 if reached <= last_gain and change <= last_change:
@@ -160,9 +160,8 @@ def _walk(
         inclusion[term] = 0.0
         if model[term]:
             _note(visited[0], inclusion, term, steps)
-    step = NO_TERM
+    step, bound = NO_TERM, ceiling(evidence, gain(tableau))
     while True:
-        bound = ceiling(evidence, gain(tableau))
         step, leaving, entering, change = _next_hope(tableau, space, bound, plain, order, size, draws, step + 1)
         if step == len(draws):
             break
@@ -189,7 +188,7 @@ def _walk(
             prior, slopes = log_prior(space, model)
         first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
         order[first], order[second] = order[second], order[first]
-        size, current = size + growth, score
+        size, current, bound = size + growth, score, ceiling(evidence, gain(tableau))
     stay[visit], weights[visit] = (len(draws) - since) / steps, current
     return visit + 1
 
@@ -200,25 +199,25 @@ def _next_hope(
 ) -> tuple[int, int, int, float]:
     """The next step that might be accepted, the places in `order` of its terms to drop and add, and its gain.
 
-    Most steps are refused by a bound that takes no logarithm. Unsigned indices need no check for being negative.
+    Most steps are refused by a bound that takes no logarithm.
     """
     terms, odds, by_size, starts = len(order), space.term_log_odds, space.log_prior_by_size, space.starts
     larger = by_size[min(size + 1, terms)] - by_size[size] - bound.cost
     smaller = by_size[max(size - 1, 0)] - by_size[size] + bound.cost
     for step in range(first, len(draws)):
-        pick, chance = draws[np.uint64(step), 0], draws[np.uint64(step), 1]
+        pick, chance = draws[unsigned(step), 0], draws[unsigned(step), 1]
         if step % 2 == 0:
             place = int(pick * terms)
-            term = np.uint64(order[np.uint64(place)])
+            term = unsigned(order[unsigned(place)])
             down, up = smaller - odds[term], larger + odds[term]
-            change, prior = gain_of_flip(tableau, np.uint64(starts[term]), place >= size), down if place < size else up
+            change, prior = gain_of_flip(tableau, unsigned(starts[term]), place >= size), down if place < size else up
             if not (plain[term] and _hopeless(bound, change, prior, chance)):
                 return (step, place, -1, change) if place < size else (step, -1, place, change)
         elif 0 < size < terms:
             leaving = int(pick * size)
             entering = size + int((pick * size - leaving) * (terms - size))
-            drop, add = np.uint64(order[np.uint64(leaving)]), np.uint64(order[np.uint64(entering)])
-            change = gain_of_swap(tableau, np.uint64(starts[drop]), np.uint64(starts[add]))
+            drop, add = unsigned(order[unsigned(leaving)]), unsigned(order[unsigned(entering)])
+            change = gain_of_swap(tableau, unsigned(starts[drop]), unsigned(starts[add]))
             if not (plain[drop] and plain[add] and _hopeless(bound, change, odds[add] - odds[drop], chance)):
                 return step, leaving, entering, change
     return len(draws), -1, -1, 0.0
@@ -254,31 +253,3 @@ def list_terms(model: Flags, order: Ints) -> int:
             back -= 1
             order[back] = term
     return size
-
-
-@compiled
-def tally(models: Ints, stay: Floats) -> tuple[Ints, Floats, Floats]:
-    """Of each distinct model: its first row, its total stay, and that again if it has one row only, or else 0."""
-    first, total, lone = np.empty(len(models), dtype=np.int64), np.empty(len(models)), np.empty(len(models))
-    table, count = np.zeros(4 * len(models) + 1, dtype=np.int64), 0
-    for row in range(len(models)):
-        code = 0
-        for word in range(models.shape[1]):
-            code = (code ^ code >> 32 ^ models[row, word]) * 0x5851_F42D_4C95_7F2D
-        place = (code >> 32 & 0x7FFF_FFFF) * len(table) >> 31
-        while table[place] and _differ(models, first[table[place] - 1], row):
-            place = (place + 1) % len(table)
-        if table[place]:
-            total[table[place] - 1], lone[table[place] - 1] = total[table[place] - 1] + stay[row], 0.0
-        else:
-            first[count], total[count], lone[count], table[place] = row, stay[row], stay[row], count + 1
-            count += 1
-    return first[:count], total[:count], lone[:count]
-
-
-@inlined
-def _differ(models: Ints, one: int, other: int) -> bool:
-    bits = 0
-    for word in range(models.shape[1]):
-        bits |= models[one, word] ^ models[other, word]
-    return bits != 0

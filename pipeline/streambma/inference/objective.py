@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.compiled import vectorised, vectorised_inline
+from streambma.inference.compiled import unsigned, vectorised, vectorised_inline
 from streambma.inference.families import logit_row, write_derivatives, write_expected_weights
 from streambma.inference.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums
 from streambma.inference.quadratic import Quadratic
@@ -108,13 +108,13 @@ def evaluate(objective: Objective, columns: Ints, point: Floats, work: Work, wan
     for i in range(size):
         own, pull = columns[i], 0.0
         for j in range(size):
-            pull += objective.precision[own, np.uint64(columns[j])] * point[j]
+            pull += objective.precision[own, unsigned(columns[j])] * point[j]
         density, slope, bend = log_prior(objective, own, point[i])
         value += point[i] * (objective.linear[own] - 0.5 * pull) + density
         work.gradient[i] = objective.linear[own] - pull + slope
         if wanted != NO_CURVATURE:
             for j in range(i + 1):
-                curvature[i, j] = past[own, np.uint64(columns[j])]
+                curvature[i, j] = past[own, unsigned(columns[j])]
             curvature[i, i] += bend
     value += _add_rows(objective, columns, point, work, wanted)
     if wanted != NO_CURVATURE:

@@ -7,10 +7,8 @@ two to three times as fast as BLAS, which would also need a copy of the columns.
 
 from typing import TypeAlias
 
-import numpy as np
-
 from streambma.arrays import Floats, Ints
-from streambma.inference.compiled import inlined, vectorised
+from streambma.inference.compiled import inlined, unsigned, vectorised
 
 # A few columns of this many rows stay in the processor's first cache.
 BLOCK_ROWS = 512
@@ -21,8 +19,7 @@ _Four: TypeAlias = tuple[float, float, float, float]
 @vectorised
 def dot(left: Floats, right: Floats, start: int, stop: int) -> float:
     total = 0.0
-    # Unsigned, since an index that might be negative cannot be vectorised.
-    for at in range(np.uint64(start), np.uint64(stop)):
+    for at in range(unsigned(start), unsigned(stop)):
         total += left[at] * right[at]
     return total
 

@@ -1,6 +1,5 @@
 """Find the models that carry the posterior mass under a quadratic log-likelihood."""
 
-import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,19 +10,16 @@ from scipy.special import expit
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
-from streambma.inference.compiled import vectorised
 from streambma.inference.enumeration import enumerate_models
 from streambma.inference.evidence import KNOWN_DISPERSION_BIC, Evidence
 from streambma.inference.fit import Details
-from streambma.inference.mc3 import Walker, tally
+from streambma.inference.mc3 import Walker
 from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.scoring import ModelSpace, inclusion, log_prior, log_weights, shares
+from streambma.inference.visits import rank
 from streambma.lazy import lazy, remembering
 from streambma.results import Caveat
 
-# MC3 shares the visits to its best models among them by their exact weights: to at least so many, and to more
-# while the probability of the models that it has missed among them is about this or less.
-_LEAST_EXACT, _MISSED = 10, 0.01
 # Two chains whose inclusion probabilities differ by more than this have not mixed.
 _UNMIXED = 0.2
 # A trace has a chain's model at this many evenly spaced steps.
@@ -54,7 +50,7 @@ class Search:
         kept = kept[(-probability[kept]).argsort(kind="stable")]
         if self.occam and self.strict:
             ranked = models[kept]
-            beaten = [(~(ranked[:rank] & ~model).any(axis=1)).any() for rank, model in enumerate(ranked)]
+            beaten = [(~(ranked[:place] & ~model).any(axis=1)).any() for place, model in enumerate(ranked)]
             kept = kept[~np.array(beaten)]
         probability = probability[kept]
         return kept, probability / probability.sum()
@@ -162,7 +158,7 @@ def _sample(
     singular: bool,
 ) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
-    terms, full = len(space.forced), space.forced | True
+    terms, full = len(space.forced), np.ones_like(space.forced)
     starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
     steps = (search.steps or 1000 * max(terms, 20)) // 2
     walker, chains = Walker(bordered, space, evidence), []
@@ -170,10 +166,7 @@ def _sample(
         walker.climb(start)
         chains.append(walker.walk(random.random((steps + steps // 10, 2)), steps // 10))
     visited, stay, weights, _ = map(np.concatenate, zip(*chains, strict=True))
-    first, probability, lone = tally(visited, stay / 2)
-    weights = weights[first]
-    _share_exactly(probability, lone, weights, (-weights).argsort())
-    order = (-probability).argsort()
+    rows, probability = rank(visited, stay / 2, weights)
 
     def unpacked(packed: Ints) -> Flags:
         return np.unpackbits(packed.view(np.uint8), axis=-1, count=terms, bitorder="little").view(np.bool_)
@@ -187,22 +180,4 @@ def _sample(
     if gap > _UNMIXED:
         message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
         details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
-    return unpacked(visited.take(first[order], axis=0)), probability[order], weights[order], details
-
-
-@vectorised
-def _share_exactly(probability: Floats, lone: Floats, log_weight: Floats, ranked: Ints) -> None:
-    """Share the best models' probability among them by their weights.
-
-    Visit counts are unbiased but noisy. Exact weights are not noisy, but overrate the visited models by the
-    mass of those missed, which is about that of those visited once (Good and Turing). So each has its part.
-    """
-    head, missed, mass, total = 0, 0.0, 0.0, 0.0
-    for model in ranked:
-        missed += lone[model]
-        if missed >= _MISSED and head >= _LEAST_EXACT:
-            break
-        odds = math.exp(log_weight[model] - log_weight[ranked[0]])
-        head, mass, total, probability[model] = head + 1, mass + probability[model], total + odds, odds
-    for model in ranked[:head]:
-        probability[model] *= mass / total
+    return unpacked(visited.take(rows, axis=0)), probability, weights[rows], details

@@ -12,7 +12,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
-from streambma.inference.compiled import inlined, vectorised, vectorised_inline
+from streambma.inference.compiled import inlined, unsigned, vectorised, vectorised_inline
 from streambma.inference.lanes import add_into, add_squares, aligned_rows, combine, scale_into
 
 # The rows are rebuilt once the reciprocals of their pivots, which scale each update's rounding error, add up to this.
@@ -155,7 +155,7 @@ def _beside(tableau: Tableau, i: int, j: int) -> float:
         return float(tableau.rows[tableau.slot[j], i])
     total = tableau.base[i, j]
     for s in range(1, tableau.used[0]):
-        total += tableau.base[i, np.uint64(tableau.held[s])] * tableau.sign[s] * tableau.rows[s, j]
+        total += tableau.base[i, unsigned(tableau.held[s])] * tableau.sign[s] * tableau.rows[s, j]
     return float(total)
 
 
