@@ -41,6 +41,7 @@ def test_the_tableau_gives_least_squares_after_any_moves(own_share):
     bordered = both.T @ both
     bordered[-1, -1] = 0
     swept = tableau.Tableau.of(bordered, starts)
+    swept.firm[:] = np.arange(8) < 5
     tableau.restart(swept, np.arange(8) % 3 == 1)
     for _ in range(2000):
         drop, add = (random.choice([-1, *np.flatnonzero(side)]) for side in (swept.model, ~swept.model))

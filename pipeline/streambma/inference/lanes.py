@@ -18,6 +18,8 @@ from streambma.inference.compiled import inlined, unsigned
 
 _LANES = 8
 _CACHE_LINE = 64
+# The processor fetches ahead along this many rows, but not along hundreds.
+_ROWS_AT_ONCE = 8
 
 _operation: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 _VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32)
@@ -60,11 +62,14 @@ def add_squares(target: Floats, factor: float, source: Floats) -> None:
 @inlined
 def combine(target: Floats, matrix: Floats, first: int, others: Ints, shares: Floats) -> None:
     """One row of the matrix, plus shares of some others."""
-    for at in range(0, len(target), _LANES):
-        total = _load(matrix[first], at)
-        for s in range(len(others)):
-            total = _plus_product(total, shares[s], _load(matrix[unsigned(others[s])], at))
-        _store(target, at, total)
+    source = matrix[first]
+    for start in range(0, max(len(others), 1), _ROWS_AT_ONCE):
+        for at in range(0, len(target), _LANES):
+            total = _load(source, at)
+            for s in range(unsigned(start), unsigned(min(start + _ROWS_AT_ONCE, len(others)))):
+                total = _plus_product(total, shares[s], _load(matrix[unsigned(others[s])], at))
+            _store(target, at, total)
+        source = target
 
 
 @_operation

@@ -16,6 +16,8 @@ from streambma.inference.tableau import Tableau, gain, gain_after, gain_of_flip,
 
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
 NO_TERM = cast(int, np.int64(-1))
+# A walk is seldom without a term whose loss would lower the log weight by this much.
+_FIRM = 1.5
 
 
 @vectorised
@@ -110,8 +112,10 @@ class Walker:
 
 @vectorised
 def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags, order: Ints, start: Flags) -> None:
+    model, firm = tableau.model, tableau.firm
+    for term in range(len(firm)):
+        firm[term] = False
     restart(tableau, start)
-    model = tableau.model
     current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
         best, (prior, slopes), size = (NO_TERM, NO_TERM), log_prior(space, model), list_terms(model, order)
@@ -135,7 +139,8 @@ def _climb(tableau: Tableau, space: ModelSpace, evidence: Evidence, plain: Flags
         if best[0] == best[1]:
             break
         move(tableau, best[0], best[1])
-    # A walk from here will stay near.
+    for term in range(len(firm)):
+        firm[term] = model[term] and score_move(tableau, space, evidence, term, NO_TERM) < current - _FIRM
     restart(tableau, model)
 
 
@@ -217,8 +222,10 @@ def _next_hope(
             leaving = int(pick * size)
             entering = size + int((pick * size - leaving) * (terms - size))
             drop, add = unsigned(order[unsigned(leaving)]), unsigned(order[unsigned(entering)])
+            if not (plain[drop] and plain[add]):
+                return step, leaving, entering, 0.0
             change = gain_of_swap(tableau, unsigned(starts[drop]), unsigned(starts[add]))
-            if not (plain[drop] and plain[add] and _hopeless(bound, change, odds[add] - odds[drop], chance)):
+            if not _hopeless(bound, change, odds[add] - odds[drop], chance):
                 return step, leaving, entering, change
     return len(draws), -1, -1, 0.0
 

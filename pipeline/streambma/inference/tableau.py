@@ -1,8 +1,8 @@
 """The bordered matrix [[A, b], [bᵀ, 0]], swept on a model's columns.
 
-It is held as a base, the matrix swept on some earlier model, and the swept rows of the columns that have moved in or
-out since, with the border's row and the diagonal. A walk stays within a few columns of its base, so a move costs a few
-rows, where a whole sweep would cost them all. Any other entry follows from these rows and the base's.
+It is held as a base, the matrix swept on the model's firm terms, and the swept rows of the columns in which the model
+differs from that, with the border's row and the diagonal. So a move costs a row for each doubtful column, where a whole
+sweep would cost them all. Any other entry follows from these rows and the base's.
 """
 
 import math
@@ -22,15 +22,17 @@ _REBUILD_AFTER = 1e4
 class Tableau(NamedTuple):
     """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first.
 
-    `slot` is the reverse of `held`, and −1 for any other column. The base's model has the first `used[1]` columns of
-    `members`; any other row of the base is worked out when first needed, and is then `known`. `sign[s]` is 1 for a
-    column that has left the base's model, and −1 for one that has joined it. Term t owns columns `starts[t]` to
-    `starts[t + 1]`. `shares`, `moved` and `block` are room to work in.
+    `slot` is the reverse of `held`, and −1 for any other column. `sign[s]` is 1 for the `used[2]` columns that have
+    left the base's model, and −1 for those that have joined it. That model has the first `used[1]` of `members`; any
+    other row of the base is worked out when first needed, and is then `known`.
+
+    Term t owns columns `starts[t]` to `starts[t + 1]`. `shares`, `moved` and `block` are room to work in.
     """
 
     original: Floats
     starts: Ints
     model: Flags
+    firm: Flags
     base: Floats
     rows: Floats
     diagonal: Floats
@@ -49,30 +51,40 @@ class Tableau(NamedTuple):
     def of(cls, bordered: Floats, starts: Ints) -> "Tableau":
         """To be given a model by `restart`."""
         size, most = len(bordered), 2 * int((starts[1:] - starts[:-1]).max(initial=0)) + 1
-        figures, places = aligned_rows(3 * size + 4, size), np.empty((6, max(size + 1, most)), dtype=np.int64)
+        figures, places = aligned_rows(3 * size + 4, size), np.empty((6, max(size + 2, most)), dtype=np.int64)
         original, base, rows = figures[:size], figures[size : 2 * size], figures[2 * size : -4]
         original[:, :size], original[:, size:], figures[-4] = bordered, 0.0, 0.0
-        model, block = np.empty(len(starts) - 1, dtype=np.bool_), np.empty((most, most))
-        return cls(original, starts, model, base, rows, *figures[-4:], block, *places)  # type: ignore[call-arg]
+        (model, firm), block = np.zeros((2, len(starts) - 1), dtype=np.bool_), np.empty((most, most))
+        return cls(original, starts, model, firm, base, rows, *figures[-4:], block, *places)  # type: ignore[call-arg]
 
 
 @vectorised
 def restart(tableau: Tableau, model: Flags) -> None:
-    """Sweep the original on this model, which becomes the base's."""
-    last, held = len(tableau.original) - 1, tableau.held
+    """Sweep the original on this model. Those of its terms that are `firm` make the base."""
+    last = len(tableau.original) - 1
     scale_into(tableau.rows[0], 1.0, tableau.original[last])
     for j in range(last + 1):
         tableau.diagonal[j], tableau.slot[j], tableau.known[j] = tableau.original[j, j], -1, 0
-    held[0], tableau.slot[last], tableau.used[0], tableau.used[1] = last, 0, 1, 0
-    for term in range(len(model)):
-        tableau.model[term] = model[term]
-        if model[term]:
-            for column in range(tableau.starts[term], tableau.starts[term + 1]):
-                _sweep(tableau, column)
+    tableau.held[0], tableau.slot[last], tableau.used[0], tableau.used[1], tableau.used[2] = last, 0, 1, 0, 0
+    for firm in (True, False):
+        for term in range(len(model)):
+            tableau.model[term] = model[term]
+            if model[term] and tableau.firm[term] == firm:
+                for column in range(tableau.starts[term], tableau.starts[term + 1]):
+                    _sweep(tableau, column)
+        if firm:
+            _settle(tableau)
+    tableau.wear[0] = 0.0
+
+
+@inlined
+def _settle(tableau: Tableau) -> None:
+    """Make the columns swept so far the base's."""
     for s in range(1, tableau.used[0]):
-        scale_into(tableau.base[held[s]], 1.0, tableau.rows[s])
-        tableau.members[s - 1], tableau.slot[held[s]] = held[s], -1
-    tableau.used[0], tableau.used[1], tableau.wear[0] = 1, tableau.used[0] - 1, 0.0
+        column = tableau.members[s - 1] = tableau.held[s]
+        scale_into(tableau.base[column], 1.0, tableau.rows[s])
+        tableau.slot[column] = -1
+    tableau.used[0], tableau.used[1] = 1, tableau.used[0] - 1
 
 
 @inlined
@@ -111,8 +123,10 @@ def _sweep(tableau: Tableau, pivot: int) -> None:
     if own < 0:
         scale_into(row, abs(inverse), row)
         sign[count] = -math.copysign(1.0, inverse)
+        tableau.used[2] += sign[count] > 0
         row[pivot], held[count], slot[pivot], tableau.used[0] = -inverse, pivot, count, count + 1
     else:
+        tableau.used[2] -= sign[own] > 0
         scale_into(row, 1.0, rows[count - 1])
         held[own], sign[own], slot[held[count - 1]] = held[count - 1], sign[count - 1], own
         slot[pivot], tableau.used[0] = -1, count - 1
@@ -126,7 +140,8 @@ def move(tableau: Tableau, drop: int, add: int) -> None:
             tableau.model[term] = not tableau.model[term]
             for column in range(tableau.starts[term], tableau.starts[term + 1]):
                 _sweep(tableau, column)
-    if tableau.wear[0] > _REBUILD_AFTER:
+    # A base that has lost half its columns costs more than it saves.
+    if tableau.wear[0] > _REBUILD_AFTER or 2 * tableau.used[2] > tableau.used[1]:
         restart(tableau, tableau.model)
 
 
@@ -136,19 +151,17 @@ def gain(tableau: Tableau) -> float:
     return float(-tableau.diagonal[tableau.held[0]])
 
 
-@vectorised
+@inlined
 def entry(tableau: Tableau, i: int, j: int) -> float:
-    """Of the whole swept matrix. Among the model's columns that is minus A⁻¹, and on their border A⁻¹b."""
-    if i == j:
-        return float(tableau.diagonal[i])
-    if tableau.slot[i] < 0 and tableau.slot[j] < 0:
-        _complete_base(tableau, i)
-    return _beside(tableau, i, j)
+    """Of the whole swept matrix. Among the model's columns that is minus A⁻¹, and on their border A⁻¹b.
+
+    One column must be the border, or i in the model, or its row of the base known.
+    """
+    return float(tableau.diagonal[i]) if i == j else _beside(tableau, i, j)
 
 
 @inlined
 def _beside(tableau: Tableau, i: int, j: int) -> float:
-    """An entry off the diagonal, given that one column has moved or that the base has the row of i."""
     if tableau.slot[i] >= 0:
         return float(tableau.rows[tableau.slot[i], j])
     if tableau.slot[j] >= 0:
@@ -173,6 +186,8 @@ def gain_after(tableau: Tableau, drop: int, add: int) -> float:
                 dropped = size
     moved[size] = tableau.held[0]
     for i in range(size + 1):
+        if i < size - 1:
+            _complete_base(tableau, moved[i])
         for j in range(i, size + 1):
             block[i, j] = entry(tableau, moved[i], moved[j])
     for pivot in range(size):
