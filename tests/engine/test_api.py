@@ -1,3 +1,5 @@
+import copy
+import dataclasses
 import doctest
 import io
 
@@ -45,17 +47,32 @@ def test_every_kind_of_frame_gives_the_same_posterior(convert):
 @pytest.mark.parametrize(
     "kinds", ["float64 float64", "int8 float64", "uint64 int32", "float32 int64", "float16 float64", "bool float64"]
 )
-def test_columns_read_together_equal_the_same_cells_read_one_by_one(kinds, convert):
+@pytest.mark.parametrize("rows", [300, 3000])
+def test_columns_read_together_equal_the_same_cells_read_one_by_one(rows, kinds, convert):
     random = np.random.default_rng(0)
     columns = {
-        name: pa.array(random.integers(0, 100, 300).astype(kind), mask=gaps)
-        for name, kind, gaps in zip("ab", kinds.split(), random.random((2, 300)) < [[0.05], [0]], strict=True)
+        name: pa.array(random.integers(0, 100, rows).astype(kind), mask=gaps)
+        for name, kind, gaps in zip("ab", kinds.split(), random.random((2, rows)) < [[0.05], [0]], strict=True)
     }
-    table = pa.table({"y": random.integers(0, 2, 300), **columns})[13:]
+    table = pa.table({"y": random.integers(0, 2, rows), **columns})[13:]
     with pytest.warns(RejectedRowsWarning):
         together, one_by_one = fit(convert(table), "y ~ b + a"), fit(table.to_pydict(), "y ~ b + a")
     assert together.rejections == one_by_one.rejections
     assert together.posterior() == one_by_one.posterior()
+
+
+def test_arrow_columns_are_found_by_name_in_each_batch():
+    table = pa.table(FRAME[["x0", "x1", "y"]].astype(float).to_dict("list"))
+    same, reordered = fit(table[:100]).update(table[100:]), fit(table[:100])
+    assert reordered.update(table[100:].select(["x1", "x0", "y"])).posterior() == same.posterior()
+
+
+def test_records_are_ordinary_frozen_dataclasses():
+    posterior = fit(FRAME).posterior()
+    for record in (posterior.coefficients[0], posterior.models[0], posterior.evidence[0]):
+        assert record == type(record)(**dataclasses.asdict(record)) == copy.deepcopy(record)
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            record.pip = 0.5
 
 
 @pytest.mark.parametrize("batch_size", [None, 150])
