@@ -40,7 +40,8 @@ def logistic(design, response):
 def scenario_1():
     design, response = logistic_rows(CHANGING_SELECTION, 15_000, 1, np.random.default_rng(0))
     batches = as_table(design, response).to_batches(300)
-    jobs = [lambda m=method: stream(batches, method=m, mc3_steps=12_000) for method in ("changing", "adaptive")]
+    # The paper's 12,000 steps include its burn-in, which here adds a tenth to `mc3_steps`.
+    jobs = [lambda m=method: stream(batches, method=m, mc3_steps=10_910) for method in ("changing", "adaptive")]
     for job in jobs:
         job()
     (peer, full), *ours = common.medians(
