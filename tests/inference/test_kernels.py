@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from streambma.inference import families, tableau
+from streambma.inference.linalg import variance_bound
 from streambma.inference.moments import Moments
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.quantiles import mixture_interval
@@ -91,3 +92,11 @@ def test_mixture_bounds_are_where_the_distribution_function_crosses(freedom):
             return probability @ np.where(slab[:, column], below, point >= 0) - share
 
         assert bound == pytest.approx(optimize.brentq(excess, -1e4, 1e4, maxiter=500), rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.3, 30.0])
+def test_no_variance_exceeds_its_bound(shared):
+    random = np.random.default_rng(0)
+    design = (random.normal(size=(5000, 12)) + shared * random.normal(size=(5000, 1))) * random.normal(size=12)
+    largest = np.linalg.inv(design.T @ design).diagonal().max()
+    assert largest <= variance_bound(np.linalg.cholesky(design.T @ design)) < largest * (1e7 if shared else 2)

@@ -36,6 +36,10 @@ class Summary:
     method: Any
     history: tuple[Moments, ...] = ()
 
+    def closed(self, rejected: int) -> "Summary":
+        """With one more window counted, and this many rejected rows in all."""
+        return Summary(self.count, rejected, self.windows + 1, self.levels, self.moments, self.method, self.history)
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -100,11 +104,7 @@ class Engine:
             taken = end - len(stream.open)
             last_row = int(source_row[taken - 1])
             closing = rows[start:end]
-            summary = replace(
-                self.add(summary, closing),
-                rejected=stream.rejected + last_row + 1 - taken,
-                windows=summary.windows + 1,
-            )
+            summary = self.add(summary, closing).closed(stream.rejected + last_row + 1 - taken)
             on_close(summary, closing.recoded(summary.levels), last_row)
         return Stream(summary, rows[end:], stream.rejected + len(rejections)), rejections
 
@@ -122,8 +122,9 @@ class Engine:
         new = (replace(window, response=window.response - window.offset) if less_offset else window).moments
         decay, span = self._memory.decay, self._memory.span
         past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
-        summary = replace(summary, count=count, moments=reduce(add, past, new), history=(new, *past) if span else ())
-        return replace(summary, method=self.method.update(summary.method, window, self.context(summary)))
+        moments, history = reduce(add, past, new), (new, *past) if span else ()
+        method = self.method.update(summary.method, window, self._context(summary.levels, moments, count))
+        return Summary(count, summary.rejected, summary.windows, summary.levels, moments, method, history)
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""
@@ -166,13 +167,15 @@ class Engine:
         )
 
     def context(self, summary: Summary) -> Context:
+        return self._context(summary.levels, summary.moments, summary.count)
+
+    def _context(self, levels: Levels, moments: Moments, count: int) -> Context:
         """The last one is remembered, since an update and the posterior after it need the same basis."""
-        layout, last = self.layout(summary.levels), self._last_context
-        if last and last.moments is summary.moments and last.cells is layout.columns and last.count == summary.count:
+        layout, last = self.layout(levels), self._last_context
+        if last and last.moments is moments and last.cells is layout.columns and last.count == count:
             return last
-        self._last_context = last = Context(
-            summary.moments, summary.count, layout.candidates, layout.term_of, layout.columns, self.spec.seed
-        )
+        last = Context(moments, count, layout.candidates, layout.term_of, layout.columns, self.spec.seed)
+        self._last_context = last
         return last
 
     def window(self, rows: Rows, levels: Levels) -> Window:

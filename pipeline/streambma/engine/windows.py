@@ -142,11 +142,7 @@ def cut(
     summary, still_open = stream.closed, np.ones(len(rows), dtype=np.bool_)
     for index, slot, members in _closings(slots, read_at, frontier, spec.rows):
         last_row = int(source[index])
-        summary = replace(
-            engine.add(summary, rows[members]),
-            rejected=stream.rejected + int(np.searchsorted(rejected_rows, last_row)),
-            windows=summary.windows + 1,
-        )
+        summary = engine.add(summary, rows[members]).closed(stream.rejected + int(rejected_rows.searchsorted(last_row)))
         still_open[members] = False
         on_close(Closed(summary, rows[members].recoded(summary.levels), last_row, int(late[index]), slot * spec.width))
     stream = Stream(summary, rows[np.flatnonzero(still_open)], stream.rejected + len(rejections))

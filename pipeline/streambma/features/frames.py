@@ -1,6 +1,6 @@
 """Columns from pandas, Polars and Arrow data, and from plain dicts and lists, importing neither library."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -30,9 +30,16 @@ class _PandasColumns(cells.Bulk):
         return np.array(chosen.to_numpy(np.float64).T, order="C")
 
 
+class _Header:
+    def __init__(self, keys: Iterable[Any]) -> None:
+        self.keys = list(keys)
+        self.names = list(map(str, self.keys))
+        self.places = {name: place for place, name in enumerate(self.names)}
+
+
 @remembering(pa.Schema.equals)
-def _arrow_names(schema: pa.Schema) -> Sequence[str]:
-    return tuple(schema.names)
+def _arrow_header(schema: pa.Schema) -> _Header:
+    return _Header(schema.names)
 
 
 class Frame:
@@ -42,20 +49,18 @@ class Frame:
         if isinstance(data, pa.RecordBatchReader):
             data = data.read_all()
         if isinstance(data, Mapping):
-            keys: Sequence[Any] = list(data)
+            header = _Header(data)
         elif isinstance(data, pa.Table | pa.RecordBatch):
-            keys = _arrow_names(data.schema)
+            header = _arrow_header(data.schema)
         elif hasattr(data, "columns") and hasattr(data, "shape"):
-            keys = list(data.columns)
+            header = _Header(data.columns)
         else:
             raise InputError(
                 f"cannot read a {type(data).__name__}; pass a pandas or Polars DataFrame, an Arrow table, "
                 "a dict of columns or a list of dicts"
             )
-        self._data, self._keys = data, keys
-        self.names = list(map(str, keys))
-        self._places = dict(zip(self.names, range(len(keys)), strict=True))
-        self.rows = len(self._cells(self.names[0])) if isinstance(data, Mapping) and keys else len(data)
+        self._data, self._keys, self.names, self._places = data, header.keys, header.names, header.places
+        self.rows = len(self._cells(self.names[0])) if isinstance(data, Mapping) and self.names else len(data)
 
     def columns(self, names: Mapping[str, str]) -> cells.Columns:
         """Each key of `names`, with the cells of the column that it maps to."""

@@ -19,11 +19,9 @@ from streambma.inference.moments import Moments
 from streambma.inference.problem import Glm, Problem
 from streambma.inference.quadratic import Quadratic
 from streambma.inference.renewable import Renewable, is_firm
-from streambma.inference.scoring import inclusion, log_priors
+from streambma.inference.scoring import ModelSpace, inclusion, log_priors
 from streambma.inference.search import Search, find_models, prior_inclusion
 from streambma.inference.window import Window
-
-_RANKED = 100
 
 
 @dataclass(frozen=True)
@@ -38,18 +36,20 @@ class ChangingState:
 class MedianModelFit(Ensemble):
     """The one member is the median probability model.
 
-    `pips` are the linear model's, and `ranked` has its leading models, their probabilities and their log evidence.
+    `pips` are the linear model's, and `ranked` has its models, their probabilities and their log weights in `space`.
     """
 
     ranked: tuple[Flags, Floats, Floats]
+    space: ModelSpace
     pips: Floats
 
     def inclusion_probability(self) -> Floats:
         return self.pips
 
     def top_models(self, count: int) -> list[RankedModel]:
-        models, probability, log_evidence = (part[:count] for part in self.ranked)
-        return list(map(RankedModel, models, probability.tolist(), log_evidence.tolist()))
+        models, probability, log_weight = self.ranked
+        log_evidence = log_weight[:count] - log_priors(self.space, models[:count])
+        return list(map(RankedModel, models[:count], probability[:count].tolist(), log_evidence.tolist()))
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
         if choice != "best" and not spread:
@@ -95,8 +95,7 @@ class Changing:
         found = find_models(quadratic, basis, space, evidence, self.search, context.random())
         kept, probability = self.search.window(found.models, found.probability)
         models = found.models.take(kept, axis=0)
-        log_evidence = found.log_weight[kept[:_RANKED]] - log_priors(space, models[:_RANKED])
-        ranked, pips = (models[:_RANKED], probability[:_RANKED], log_evidence), inclusion(probability, models)
+        ranked, pips = (models, probability, found.log_weight[kept]), inclusion(probability, models)
 
         median = (pips >= 0.5)[None]
         mask, dispersion = basis.coefficient_mask(median), np.array([problem.dispersion])
@@ -105,8 +104,8 @@ class Changing:
             median, np.ones(1), full.mode * mask, full.variance * mask * dispersion, dispersion, np.zeros(1)
         )
         single = partial(_thresholded, problem, full.mode[0])
-        details = replace(found.details, prior_inclusion=None if self.search.stepwise else prior_inclusion(space))
-        return MedianModelFit(basis, members, single, problem.details(details), ranked, pips)
+        details = problem.details(found.details, None if self.search.stepwise else prior_inclusion(space))
+        return MedianModelFit(basis, members, single, details, ranked, space, pips)
 
     def movement(self, state: ChangingState, context: Context, before: Floats, after: Floats) -> float:
         return state.full.problem(self.glm, context).movement(before, after)

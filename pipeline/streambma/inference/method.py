@@ -54,7 +54,9 @@ class Context:
 
     def random(self) -> np.random.Generator:
         """A generator fixed by the seed and the stream position, so that a replay repeats itself."""
-        return np.random.default_rng([self.seed, self.count])
+        key = self.seed, self.count
+        # NumPy splits a list into words far more slowly, to the same effect.
+        return np.random.default_rng(np.array(key, dtype=np.uint32) if max(key) < 2**32 else key)
 
 
 @dataclass(frozen=True)

@@ -179,6 +179,7 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
     if not weight:
         return weight, mean, remainder, scatter
     centred, columns = np.empty((width, min(len(weights), BLOCK_ROWS))), np.empty(width, dtype=np.int64)
+    roots = np.empty(BLOCK_ROWS)
     for place in range(width):
         columns[place] = place
     add_sums(parts[0], columns[:split], 0 * split, weights, mean)
@@ -186,7 +187,9 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
     for i in columns:
         mean[i] /= weight
     for start in range(0, len(weights), BLOCK_ROWS):
-        shares = weights[start : start + BLOCK_ROWS]
+        shares = roots[: min(BLOCK_ROWS, len(weights) - start)]
+        for row in range(len(shares)):
+            shares[row] = math.sqrt(weights[start + row])
         for i in columns:
             source, target, centre = (
                 parts[0][i, start:] if i < split else parts[1][i - split, start:],
@@ -194,9 +197,9 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
                 mean[i],
             )
             for row in range(len(shares)):
-                target[row] = source[row] - centre
+                target[row] = (source[row] - centre) * shares[row]
         add_sums(centred, columns, 0 * split, shares, remainder)
-        add_cross_products(centred, columns, 0 * split, shares, scatter)
+        add_cross_products(centred, columns, 0 * split, len(shares), None, scatter)
     for i in columns:
         remainder[i] /= weight
         for j in range(i + 1):

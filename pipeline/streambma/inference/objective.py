@@ -84,7 +84,7 @@ def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Work, wa
             bend[row] = max(bend[row], 0.0) * weight[row]
         add_sums(objective.design, columns, start, score, work.gradient)
         if wanted != NO_CURVATURE:
-            add_cross_products(objective.design, columns, start, bend, work.curvature)
+            add_cross_products(objective.design, columns, start, count, bend, work.curvature)
     return value
 
 

@@ -158,9 +158,8 @@ class Online:
             search="pool" if ending else "enumeration",
             caveats=(Caveat(kind="pool_fixed", terms=[], message=ending),) if ending else (),
             diagnostics={"pool_size": len(pool.models)},
-            prior_inclusion=prior_inclusion(space),
         )
-        return Ensemble.of(basis, members, single, problem.details(details), self.search)
+        return Ensemble.of(basis, members, single, problem.details(details, prior_inclusion(space)), self.search)
 
 
 def _rescaled(single: Single, problem: Problem, basis: Basis) -> Single:

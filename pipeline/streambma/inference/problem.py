@@ -12,7 +12,7 @@ from streambma.inference.basis import Basis
 from streambma.inference.fit import Details
 from streambma.inference.folded import Folded, pearson
 from streambma.inference.glm import Approach, approach, polish
-from streambma.inference.linalg import inverse_root
+from streambma.inference.linalg import inverse_root, variance_bound
 from streambma.inference.method import Context
 from streambma.inference.objective import RIDGE, Objective
 from streambma.inference.quadratic import Fits
@@ -127,9 +127,14 @@ class Problem:
         hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * self.size
         if hidden:
             rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
-        if len(self.kept) and (hidden or np.any(np.square(self.steady_root[1:]).sum(axis=1) > _SUSPECT_VARIANCE)):
+        if len(self.kept) and (hidden or self._suspect()):
             found = found | runs_away(rows, self.steady_fit.mode, self.null)
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
+
+    def _suspect(self) -> bool:
+        if variance_bound(self.steady_fit.factor) <= _SUSPECT_VARIANCE:
+            return False
+        return bool(np.any(np.square(self.steady_root[1:]).sum(axis=1) > _SUSPECT_VARIANCE))
 
     @lazy
     def _least_penalised(self) -> Objective:
@@ -190,7 +195,7 @@ class Problem:
         log_det = fits.log_det - (slopes + 1) * np.log(dispersion)
         return likelihood - slopes * math.log(self.glm.prior_sd) - log_det / 2, dispersion
 
-    def details(self, searched: Details) -> Details:
+    def details(self, searched: Details, prior_inclusion: Floats | None) -> Details:
         """Add what the likelihood itself has to report."""
         diagnostics, caveats = dict(searched.diagnostics), searched.caveats
         if self.glm.family == families.GAMMA:
@@ -203,9 +208,7 @@ class Problem:
                     "and inclusion probabilities too high. Set quasi = true."
                 )
                 caveats += (Caveat(kind="overdispersed", terms=[], message=message),)
-        return Details(
-            searched.search, self.basis.columns[self.separated], caveats, diagnostics, searched.prior_inclusion
-        )
+        return Details(searched.search, self.basis.columns[self.separated], caveats, diagnostics, prior_inclusion)
 
     def movement(self, before: Floats, after: Floats) -> float:
         """Exact on the kept rows, and to first order on the folded ones."""

@@ -77,17 +77,19 @@ def add_sums(design: Floats, columns: Ints, start: int, weight: Floats, target: 
 
 
 @vectorised
-def add_cross_products(design: Floats, columns: Ints, start: int, weight: Floats, target: Floats) -> None:
-    """The lower triangle of target += XᵀWX, two columns by four."""
+def add_cross_products(
+    design: Floats, columns: Ints, start: int, count: int, weight: Floats | None, target: Floats
+) -> None:
+    """The lower triangle of target += XᵀWX over `count` rows, two columns by four."""
     size = len(columns)
     for j in range(0, size, 4):
         y0, y1, y2, y3 = _four_columns(design, columns, j, start)
         for i in range(j, size, 2):
             x0, x1, _, _ = _four_columns(design, columns, i, start)
             first = second = (0.0, 0.0, 0.0, 0.0)
-            for row in range(len(weight)):
-                y = y0[row], y1[row], y2[row], y3[row]
-                first, second = _plus(first, weight[row] * x0[row], y), _plus(second, weight[row] * x1[row], y)
+            for row in range(count):
+                y, share = (y0[row], y1[row], y2[row], y3[row]), 1.0 if weight is None else weight[row]
+                first, second = _plus(first, share * x0[row], y), _plus(second, share * x1[row], y)
             _add_four(target[i], j, i + 1, first)
             if i + 1 < size:
                 _add_four(target[i + 1], j, i + 2, second)

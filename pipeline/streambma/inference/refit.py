@@ -1,6 +1,6 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,10 +52,10 @@ class Refitter:
         if search.stepwise or self.space.forced.all():
             model = stepwise(self._weigh, self.space, search.stepwise) if search.stepwise else self.space.forced
             members, details = self.members(model[None]), Details(search="stepwise" if search.stepwise else "none")
+            prior = None
         else:
-            members, details = self._explore(search, effort)
-            details = replace(details, prior_inclusion=prior_inclusion(self.space))
-        return Ensemble.of(self.problem.basis, members, self.single, self.problem.details(details), search)
+            (members, details), prior = self._explore(search, effort), prior_inclusion(self.space)
+        return Ensemble.of(self.problem.basis, members, self.single, self.problem.details(details, prior), search)
 
     def members(self, models: Flags, starts: Floats | None = None) -> Members:
         """Refit these models, and share all the probability among them."""

@@ -158,7 +158,7 @@ def _sample(
     singular: bool,
 ) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
-    terms, full = len(space.forced), np.ones_like(space.forced)
+    terms, full = len(space.forced), np.ones(len(space.forced), dtype=np.bool_)
     starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
     steps = (search.steps or 1000 * max(terms, 20)) // 2
     walker, chains = Walker(bordered, space, evidence), []
