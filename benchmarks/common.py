@@ -25,6 +25,25 @@ def medians(*jobs, repeats=3, turn=2.0):
     return [(statistics.median(taken), result) for taken, result in zip(seconds, results, strict=True)]
 
 
+def beside_parts(work, parts, *jobs, repeats=3, slices=10):
+    """As `medians`, where the first job is `work` on each of `parts`, and the others are much shorter.
+
+    Each of those runs once after every tenth of the parts, since the machine's speed changes within seconds.
+    """
+    seconds, done, results = [], [None] * len(parts), [None] * len(jobs)
+    for _ in range(repeats):
+        taken = [0.0] * (1 + len(jobs))
+        for first in range(slices):
+            started = time.perf_counter()
+            done[first::slices] = map(work, parts[first::slices])
+            taken[0] += time.perf_counter() - started
+            for index, job in enumerate(jobs):
+                started, results[index] = time.perf_counter(), job()
+                taken[index + 1] += (time.perf_counter() - started) / slices
+        seconds.append(taken)
+    return list(zip(map(statistics.median, zip(*seconds, strict=True)), [done, *results], strict=True))
+
+
 def verdict(work, detail, ratio, target, goal, *, at_most=False):
     """Print one row of the table of targets."""
     sign = -1 if at_most else 1

@@ -44,9 +44,10 @@ def scenario_1():
     jobs = [lambda m=method: stream(batches, method=m, mc3_steps=10_910) for method in ("changing", "adaptive")]
     for job in jobs:
         job()
-    (peer, full), *ours = common.medians(
-        lambda: [logistic(design[:stop], response[:stop]) for stop in range(300, 15_001, 300)][-1], *jobs, repeats=5
+    (peer, _), *ours = common.beside_parts(
+        lambda stop: logistic(design[:stop], response[:stop]).params, range(300, 15_001, 300), *jobs
     )
+    full = logistic(design, response)
     for (seconds, posterior), target, goal in zip(ours, (30, 3), (100, 20), strict=True):
         clear = np.flatnonzero(np.abs(full.tvalues[1:]) > 4.5)
         assert pips(posterior)[clear].min() > 0.9 and pips(posterior)[20:].mean() < 0.05
@@ -64,13 +65,12 @@ def pool_of_1024():
     design, response = logistic_rows(ONLINE_BMA_SMALL, 10_000, 3, np.random.default_rng(0))
     batches, models = as_table(design, response).to_batches(100), np.array(list(product([False, True], repeat=10)))
     stream(batches[:3], method="online2")
-    (peer, weights), (seconds, posterior) = common.medians(
-        lambda: softmax(
-            [logistic(design[:, model], response).llf - model.sum() * np.log(10_000) / 2 for model in models]
-        ),
+    (peer, log_weights), (seconds, posterior) = common.beside_parts(
+        lambda model: logistic(design[:, model], response).llf - model.sum() * np.log(10_000) / 2,
+        models,
         lambda: stream(batches, method="online2"),
     )
-    assert_allclose(pips(posterior), weights @ models, atol=0.05)
+    assert_allclose(pips(posterior), softmax(log_weights) @ models, atol=0.05)
     common.verdict("1,024 models, online2", f"{seconds:.2f} s, statsmodels {peer:.1f} s", peer / seconds, 10, 30)
 
 
