@@ -111,6 +111,7 @@ def _coefficients(analysis: Analysis, pips: Floats) -> list[Coefficient]:
     basis, (names, terms, places) = fit.basis, layout.listing
     # A place for the intercept, for each stored column, and for any term that has no column.
     size = len(layout.columns) + 2
+    # A column for each estimate, and a last one of zeros for every other place.
     figures = np.zeros((5, len(basis.places) + 1))
     figures[0, 0], figures[0, 1:-1] = 1.0, pips.repeat(basis.widths)
     figures[1, :-1], figures[2, :-1] = fit.average()

@@ -52,9 +52,6 @@ class MedianModelFit(Ensemble):
         return list(map(RankedModel, models[:count], probability[:count].tolist(), log_evidence.tolist()))
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        if choice != "best" and not spread:
-            location = rows.predictor(self.stored_coefficients(rows.design.shape[1]))
-            return Mixture(self.members.probability, location[None], self.members.dispersion)
         if choice != "best":
             return super().predictor(rows, "best", components, spread=spread)
         best = replace(self, pips=self.ranked[0][0].astype(np.float64))

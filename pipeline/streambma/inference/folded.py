@@ -80,7 +80,7 @@ class Folded:
     def __add__(self, other: "Folded") -> "Folded":
         return Folded(
             self.working + other.working,
-            self.information + other.information if other.information.weight else self.information,
+            self.information + other.information,
             self.sensitivity + other.sensitivity,
             self.constant + other.constant,
             self.pearson + other.pearson,
