@@ -16,7 +16,7 @@ import statsmodels.api as sm
 from scipy.special import softmax
 
 from streambma import OnlineBMA
-from streambma.engine import serial
+from streambma.engine.state import format as state_format
 from streambma.inference.smc.splines import spline_basis
 from streambma.inference.smc.weights import systematic_resample
 from support.smc import bumps, errors, fitted_state, logistic_example, means_and_sds, mixed_quadrature, quadrature
@@ -129,7 +129,7 @@ def flatness():
         return {"x": x, "g": group, "y": random.normal(bumps(x) + np.sin(group))}
 
     models = [OnlineBMA("y ~ s(x) + (1 | g)").update(rows(count)) for count in (100_000, 1_000_000)]
-    sizes, seconds = [len(serial.dump(fitted_state(model))) for model in models], np.zeros(2)
+    sizes, seconds = [len(state_format.dump(fitted_state(model))) for model in models], np.zeros(2)
     for _ in range(40):
         window = rows(500)
         for index, model in enumerate(models):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, make_dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 if TYPE_CHECKING:
     import pandas
@@ -73,12 +73,12 @@ class GroupEffect:
 
 @dataclass(frozen=True, kw_only=True)
 class Validation:
-    name: str
-    n: int
-    online_mean: float
-    online_sd: float
-    batch_mean: float
-    batch_sd: float
+    name: Annotated[str, "name"]
+    n: Annotated[int, "n"]
+    online_mean: Annotated[float, "online_mean"]
+    online_sd: Annotated[float, "online_sd"]
+    batch_mean: Annotated[float, "batch_mean"]
+    batch_sd: Annotated[float, "batch_sd"]
 
 
 @dataclass(frozen=True, kw_only=True)

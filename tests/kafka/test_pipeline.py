@@ -9,6 +9,7 @@ from streambma import OnlineBMA
 from support.commands import fit_json, refusal, streambma
 from support.data import CRASH_FILE, CRASH_FORMULA, CRASH_LEVELS, worst_errors
 from support.oracle import simulate
+from support.ordered import errors, exact, on_four_partitions
 from support.pipeline import JSON, SMALL, assert_same_posterior
 
 pytestmark = pytest.mark.kafka
@@ -19,7 +20,7 @@ CRASHES = {"formula": CRASH_FORMULA, "family": "binomial", "levels": CRASH_LEVEL
 @pytest.fixture(scope="module")
 def fitted():
     levels = [f"--set=levels.{column}={json.dumps(names)}" for column, names in CRASH_LEVELS.items()]
-    return fit_json(CRASH_FILE, "--formula", CRASH_FORMULA, "--family", "binomial", *levels)
+    return fit_json(CRASH_FILE, "--formula", CRASH_FORMULA, "--family", "binomial", "--passes", 1, *levels)
 
 
 def assert_same_update(update, expected):
@@ -153,3 +154,9 @@ def test_send_sends_nothing_from_a_file_with_a_broken_line(pipeline, tmp_path):
     assert "line 11" in result.stderr
     pipeline.start_worker()
     assert pipeline.wait_for_rows(10)["n"] == 10
+
+
+def test_partitions_that_hold_other_values_of_a_strong_predictor(pipeline):
+    update = on_four_partitions(pipeline, "VietNamI")
+    pip, slope = errors(update, exact("VietNamI"))
+    assert (len(update["positions"]), pip < 0.1, slope < 0.25) == (4, True, True)

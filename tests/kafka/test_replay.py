@@ -12,6 +12,7 @@ from streambma.kafka.export import live_session
 from streambma.kafka.replay import replay
 from support.commands import refusal, streambma
 from support.oracle import figures, simulate
+from support.ordered import errors
 from support.pipeline import JSON, SMALL, Pipeline, assert_same_posterior
 
 pytestmark = pytest.mark.kafka
@@ -21,7 +22,7 @@ WINDOW = {"rows": 100}
 
 
 def replayed(pipeline, suffix, start=None, end=None, **changes):
-    return replay(pipeline.config.changed(name=f"{pipeline.name}-{suffix}", **changes), start, end, lambda _: None)
+    return replay(pipeline.config.changed(name=f"{pipeline.name}-{suffix}", **changes), start, end, lambda _: None, "1")
 
 
 def test_two_replays_are_identical_and_equal_the_live_run(pipeline, tmp_path):
@@ -35,7 +36,9 @@ def test_two_replays_are_identical_and_equal_the_live_run(pipeline, tmp_path):
     pipeline.produce(rows[2000:])
 
     end = ",".join(f"{place['partition']}={place['offset']}" for place in live["positions"])
-    result = streambma("replay", pipeline.path, "--as", f"{pipeline.name}-a", "--from", 0, "--to", end, "--json")
+    result = streambma(
+        "replay", pipeline.path, "--as", f"{pipeline.name}-a", "--from", 0, "--to", end, "--passes", 1, "--json"
+    )
     first, (second,) = json.loads(result.stdout), replayed(pipeline, "b", end=end)
     assert "replayed 100%" in result.stderr
     assert first | {"id": "", "pipeline": ""} == second | {"id": "", "pipeline": ""}
@@ -119,3 +122,35 @@ def test_keys_and_event_time_survive_a_kill_and_export_one_model_each(pipeline):
             assert_allclose(figures(update), expected, atol=1e-9)
     with pytest.raises(InputError, match="--key one of: a, b, c"):
         live_session(pipeline.config, None)
+
+
+def test_a_replay_reads_again_until_each_key_is_exact_and_a_worker_goes_on(pipeline, tmp_path):
+    frame = simulate("poisson", 8200).assign(k=["north", "south"] * 4100)
+    model, window = {"formula": "y ~ x0 + x1 + g", "family": "poisson", "open_factors": ["g"]}, {"group_by": "k"}
+    pipeline.configure(model | {"keep_rows": 200}, JSON | {"partitions": 2}, window=window)
+    early = frame[:8000].sort_values("y").to_dict("records")
+    pipeline.produce([b"bad", *early[::2]], 0)
+    pipeline.produce(early[1::2], 1)
+
+    def assert_exact(updates, rows):
+        for (key, own), update in zip(rows.groupby("k"), updates, strict=True):
+            pip, slope = errors(update, OnlineBMA(**model, method="offline").update(own).posterior())
+            assert (update["key"], update["n"], pip < 0.02, slope < 0.1) == (key, len(own), True, True)
+
+    result = streambma("replay", pipeline.path, "--as", f"{pipeline.name}-a", "--json")
+    assert "pass 2: reading again" in result.stderr
+    assert_exact(list(map(json.loads, result.stdout.splitlines()))[1:], frame[:8000])
+    with closing(Pipeline(pipeline.address, tmp_path)) as successor:
+        successor.name = f"{pipeline.name}-a"
+        successor.configure(model | {"keep_rows": 200}, JSON | {"topics": [pipeline.topic]}, window=window)
+        kinds = [alert["kind"] for alert in successor.read("alerts") if alert["key"] == "north"]
+        assert [kind for kind in kinds if kind.startswith("approximate")] == ["approximate", "approximate_cleared"]
+        assert len(successor.read("rejected")) == 1
+        pipeline.produce(frame[8000:].to_dict("records"))
+        successor.start_worker()
+
+        def latest():
+            last = {update["key"]: update for update in successor.read("posteriors")}
+            return last["north"]["n"] + last["south"]["n"] == 8200 and [last["north"], last["south"]]
+
+        assert_exact(successor.wait_until(latest), frame)

@@ -3,15 +3,17 @@
 import base64
 import json
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
-from streambma.engine import serial
+from streambma.engine.state import format as state_format
 from streambma.kafka import checkpoints
 from streambma.kafka.state import load_sections
 from support.data import ROOT
-from support.oracle import figures
+from support.oracle import figures, simulate
 from support.stages import Stages
 
 SAMPLES = sorted((ROOT / "tests/fixtures").glob("v*/*.json"))
@@ -23,8 +25,13 @@ def assert_same(update, stored):
     assert_allclose(figures(update), figures(stored), atol=1e-6)
 
 
+def restore(sample, stage, changelog):
+    table = {key: base64.b64decode(value) for key, value in sample[changelog].items()}
+    return stage.restore(load_sections(stage.setup, checkpoints.load(table, 0, changelog)[1], changelog))
+
+
 def test_every_version_has_samples():
-    assert {path.parent.name for path in SAMPLES} == {f"v{number + 1}" for number in range(serial.VERSION)}
+    assert {path.parent.name for path in SAMPLES} == {f"v{number + 1}" for number in range(state_format.VERSION)}
 
 
 @each_sample
@@ -38,15 +45,33 @@ def test_state_files(path):
 def test_changelog_and_summary_records(path, source):
     sample = json.loads(path.read_text())
     stages = Stages(sample["model"], window=sample["window"])
-
-    def restore(stage, changelog):
-        table = {key: base64.b64decode(value) for key, value in sample[changelog].items()}
-        return stage.restore(load_sections(stage.setup, checkpoints.load(table, 0, changelog)[1], changelog))
-
-    stages.combined = restore(stages.posteriors, "posterior_changelog")
+    stages.combined = restore(sample, stages.posteriors, "posterior_changelog")
     if source == "summaries":
         for key, value in sample["summaries"]:
             stages.publish("test.summaries", base64.b64decode(value), key=base64.b64decode(key))
     else:
-        stages.states[0] = restore(stages.windows, source)
+        stages.states[0] = restore(sample, stages.windows, source)
     assert_same(stages.pause(), sample["last_update"])
+
+
+@each_sample
+def test_a_stored_pipeline_goes_on_as_one_that_never_stopped(path):
+    """With room for a sample from here on, where the rows that the samples keep are too few for one."""
+    sample = json.loads(path.read_text())
+    model, family = sample["model"] | {"keep_rows": 200}, sample["model"]["family"]
+    rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)])[["y", "x0", "g"]]
+    rows = rows.assign(t=range(1000), k=["north", "south"] * 500).to_dict("records")
+    stages, fresh = (Stages(model, window=sample["window"] | {"rows": sample["window"].get("rows", 50)}) for _ in "ab")
+    stages.combined = restore(sample, stages.posteriors, "posterior_changelog")
+    stages.states[0], stages.ends[0] = restore(sample, stages.windows, "windows_changelog"), 120
+    update, expected = stages.feed(rows[120:], fetch=200).restart().pause(), fresh.feed(rows).pause()
+    assert (update["n"], update["windows"]) == (expected["n"], expected["windows"])
+    (pip, mean, sd, *_), (their_pip, their_mean, *_) = figures(update).T, figures(expected).T
+    assert_allclose(pip, their_pip, atol=0.1)
+    assert np.all(np.abs(mean - their_mean) <= 0.5 * sd + 1e-9)
+
+
+@pytest.mark.parametrize(("name", "unchecked"), [("logit-whole", True), ("poisson-online2", True), ("offline", False)])
+def test_rows_that_version_1_folded_are_said_to_be_unchecked(name, unchecked):
+    posterior = OnlineBMA.load(ROOT / f"tests/fixtures/v1/{name}.state").posterior()
+    assert ("unchecked" in [caveat.kind for caveat in posterior.caveats]) == unchecked

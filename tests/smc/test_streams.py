@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from streambma import InputError, OnlineBMA
-from streambma.engine import serial
+from streambma.engine.state import format as state_format
 from streambma.features.rows import read_rows
 from streambma.inference.smc import sampler
 from support.smc import errors, fitted_state, logistic_example, means_and_sds
@@ -221,14 +221,14 @@ def test_full_chunks_of_rows_never_change_even_for_a_new_group():
     model = OnlineBMA("y ~ z + (1 | h) + (1 | g)", "binomial", particles=100).update(
         stream(9000, "binomial").assign(h=0)
     )
-    before = set(serial.dump_parts(fitted_state(model)))
-    after = serial.dump_parts(fitted_state(model.update(stream(50, "binomial", 1).assign(h=1))))
+    before = set(state_format.dump_parts(fitted_state(model)))
+    after = state_format.dump_parts(fitted_state(model.update(stream(50, "binomial", 1).assign(h=1))))
     assert sum(len(part) for part in after if part not in before) < 0.1 * sum(map(len, after))
 
 
 def test_a_gaussian_state_does_not_grow():
     model = OnlineBMA(FORMULA, **QUICK)
-    small, large = (len(serial.dump(fitted_state(model.update(stream(rows))))) for rows in (1000, 50_000))
+    small, large = (len(state_format.dump(fitted_state(model.update(stream(rows))))) for rows in (1000, 50_000))
     assert large <= small + 64
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import expit
 
-from streambma.engine import serial
 from streambma.engine.alert_settings import AlertSpec
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine
 from streambma.engine.drift import DriftWatch, watch_drift
 from streambma.engine.spec import ModelSpec
+from streambma.engine.state import format as state_format
 
 ROWS = 500
 SLOPES = np.array([0.8, -0.6, 0.4, -0.2, 0, 0, 0, 0, 0, 0])
@@ -93,7 +93,7 @@ def drift_alerts(batches, *, alerts=AlertSpec(), stored=False, **settings):  # n
     def on_close(summary, rows, _):
         nonlocal watch
         watch, new = watch_drift(watch, Analysis(engine, summary), rows, alerts)
-        watch = serial.load(serial.dump(watch), DriftWatch, "the watch") if stored else watch
+        watch = state_format.load(state_format.dump(watch), DriftWatch, "the watch") if stored else watch
         raised.extend((summary.windows - 1, alert) for alert in new)
 
     for batch in batches:

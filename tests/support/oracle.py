@@ -26,13 +26,17 @@ def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12), level_b=0.3):
     design = random.normal(size=(rows, len(slopes))) + 0.5 * random.normal(size=(rows, 1))
     group = random.choice(["a", "b", "c"], rows)
     predictor = 0.2 + design @ slopes + level_b * (group == "b")
+    return pd.DataFrame(design).add_prefix("x").assign(g=group, y=draw_response(family, predictor, random))
+
+
+def draw_response(family, predictor, random):
     draw = {
         "gaussian": lambda: random.normal(predictor),
         "binomial": lambda: random.binomial(1, expit(predictor)),
         "gamma": lambda: random.gamma(2, np.exp(predictor) / 2),
         "poisson": lambda: random.poisson(np.exp(predictor)),
     }
-    return pd.DataFrame(design).add_prefix("x").assign(g=group, y=draw[family]())
+    return draw[family]()
 
 
 def brute_force(frame, terms, family, offset=None):

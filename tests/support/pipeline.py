@@ -58,7 +58,8 @@ class Pipeline:
 
     def produce(self, messages, partition=0, *, topic=None, settings=None, **options):
         """Dicts go as JSON, and anything else as it is."""
-        producer = Producer({"bootstrap.servers": self.address, "enable.idempotence": True} | (settings or {}))
+        defaults = {"bootstrap.servers": self.address, "enable.idempotence": True, "queue.buffering.max.messages": 0}
+        producer = Producer(defaults | (settings or {}))
         for message in messages:
             value = json.dumps(message) if isinstance(message, dict) else message
             producer.produce(topic or self.topic, value, partition=partition, **options)

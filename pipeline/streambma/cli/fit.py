@@ -1,5 +1,7 @@
 """`streambma fit`."""
 
+from collections.abc import Callable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +9,7 @@ from typer import Argument, Option
 
 from streambma.cli import options
 from streambma.cli.finish import Draws, check_targets, finish
-from streambma.cli.output import Skipped, progress
+from streambma.cli.output import Skipped, announce_pass, progress, say
 from streambma.errors import InputError
 
 
@@ -21,6 +23,7 @@ def fit(
     model_prior: options.ModelPrior = None,
     batch_size: options.BatchSize = None,
     keep_rows: options.KeepRows = None,
+    passes: options.Passes = "auto",
     seed: options.Seed = None,
     assignments: options.Set = None,
     save: Annotated[Path | None, Option(metavar="STATE", help="Write the state here.")] = None,
@@ -38,6 +41,8 @@ def fit(
     file_format: options.FileFormat = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
+    from streambma.engine.approximation import pass_limit, refine, rereading
+    from streambma.engine.core import Estimate
     from streambma.engine.nig_views import under_settings
     from streambma.engine.session import Session
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
@@ -68,17 +73,32 @@ def fit(
     else:
         session = Session(complete_spec(ModelSpec.checked(settings), sources)[0])
 
-    skipped, window_rows, merged = Skipped(), batch_size or DEFAULT_WINDOW_ROWS, None
-    if processes := process_count(session.engine, files, jobs):
-        with progress(f"{len(files)} files") as advance:
-            merged = feed_in_parallel(session, files, reading, window_rows, processes, skipped.add, advance)
-    if merged:
-        session = merged
-    else:
+    window_rows, limit = batch_size or DEFAULT_WINDOW_ROWS, pass_limit(session.engine, passes)
+    spec, processes = session.engine.spec, process_count(session.engine, files, jobs)
+
+    def read(learner: Session, on_rejected: Callable[[str, str], None]) -> Session:
+        if processes:
+            with progress(f"{len(files)} files") as advance:
+                if merged := feed_in_parallel(learner, files, reading, window_rows, processes, on_rejected, advance):
+                    return merged
         for source in sources:
             with progress(source.label) as advance:
-                feed(session, source, window_rows, skipped.add, advance)
+                feed(learner, source, window_rows, on_rejected, advance)
+        return learner
+
+    skipped = Skipped()
+    first = read(copy(session), skipped.add)
     skipped.summarise("rejected")
-    if not session.analysis().summary.count:
+    if not (counted := first.analysis().summary).count:
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
-    finish(session, save, draws, as_json)
+
+    def read_again(guides: Mapping[str, Estimate], number: int, error: float) -> Session | None:
+        announce_pass(number, error)
+        again = read(session.guided(guides[""], rereading(spec).keep_rows), lambda _place, _reason: None)
+        if (again.analysis().summary.count, again.stream.rejected) == (counted.count, counted.rejected):
+            return again
+        say("warning: the input has changed since it was first read, so this pass is left out")
+        return None
+
+    last = refine(first, lambda done: {"": done.analysis()}, read_again, limit)
+    finish(first if last is first else last.guided(last.analysis().estimate, spec.keep_rows), save, draws, as_json)

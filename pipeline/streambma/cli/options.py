@@ -19,8 +19,12 @@ Prior = Annotated[
     str | None, Option(help="bic (default), flat, normal; if Gaussian also g, hyper-g, conjugate, ridge, lasso, ssvs.")
 ]
 ModelPrior = Annotated[str | None, Option(help="uniform (default) or beta-binomial.")]
-KeepRows = Annotated[int | None, Option(help="Rows that adaptive holds exactly (default 3000); 0 holds none.")]
-Seed = Annotated[int | None, Option(help="Seed of the model search (default 0).")]
+KeepRows = Annotated[int | None, Option(help="The most rows that adaptive holds (default 10000); 0 holds none.")]
+Seed = Annotated[int | None, Option(help="Seed of all random choices (default 0).")]
+Passes = Annotated[
+    str,
+    Option(metavar="N|auto", help="Read the input up to N times, while adaptive's error matters; 1 as a worker does."),
+]
 BatchSize = Annotated[int | None, Option(min=1, help="Usable rows in a window (default 500).")]
 Set = Annotated[
     list[str] | None,

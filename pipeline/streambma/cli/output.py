@@ -19,6 +19,10 @@ def say(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
 
+def announce_pass(number: int, error: float) -> None:
+    say(f"pass {number}: reading again, to remove an error of about {error:,.2f} posterior sd")
+
+
 def report(error: InputError | BrokerError) -> int:
     """Print the error, and return its exit code."""
     say(f"error: {error}")

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from streambma.cli import logs, options
-from streambma.cli.output import progress, say
+from streambma.cli.output import announce_pass, progress, say
 from streambma.errors import InputError
 
 _BOUND = "an offset, a list such as 0=120,1=95, or a time such as 2024-01-31T12:00:00Z"
@@ -17,6 +17,7 @@ def replay(
     name: Annotated[str, Option("--as", metavar="NAME", help="A new name, for the outputs and the state.")],
     start: Annotated[str | None, Option("--from", help=f"The first record: {_BOUND}.")] = None,
     end: Annotated[str | None, Option("--to", help="The first record left out; today's end by default.")] = None,
+    passes: options.Passes = "auto",
     as_json: options.Json = False,
 ) -> None:
     """Rebuild the model from a range of the input, under a new name, and print the posterior."""
@@ -39,7 +40,12 @@ def replay(
                 tenths = int(10 * share)
                 say(f"replayed {share:.0%}")
 
-        updates = replaying.replay(settings.changed(name=name), start, end, advance)
+        def begin_pass(number: int, error: float) -> None:
+            nonlocal tenths
+            tenths = 0
+            announce_pass(number, error)
+
+        updates = replaying.replay(settings.changed(name=name), start, end, advance, passes, begin_pass)
     if not any(update["n"] for update in updates):
         raise InputError(f"no row of the range could be used; the reasons are in {name}.rejected")
     for update in updates:

@@ -1,16 +1,14 @@
 """A summary's posterior, and what follows from it: predictions, scores and stability."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.engine.core import Engine, Summary
+from streambma.engine.core import Engine, Estimate, Summary
 from streambma.engine.methods import family_code
 from streambma.errors import InputError
 from streambma.features.cells import Columns
-from streambma.features.coding import Levels
 from streambma.features.rows import Rows, read_rows
 from streambma.inference import predictive
 from streambma.inference.fit import Choice, Fit
@@ -20,15 +18,6 @@ from streambma.lazy import lazy
 _PREDICTING, _SCORING = 256, 16
 _BLOCK_ROWS = 2048
 PREDICTED = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The averaged coefficients after `count` rows, kept to measure the next update's stability."""
-
-    count: int
-    levels: Levels
-    coefficients: Floats
 
 
 class Analysis:

@@ -1,7 +1,7 @@
 """One alert when a serious caveat appears, and one when it goes."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from streambma.engine.alert_settings import AlertSpec
 from streambma.results import Alert, Posterior
@@ -18,6 +18,7 @@ class _Kind(NamedTuple):
 _KINDS = {
     "separated": _Kind("warning", "Outcomes are no longer predicted perfectly"),
     "overdispersed": _Kind("warning", "The response is no longer overdispersed", noisy=True),
+    "approximate": _Kind("warning", "The summary is accurate again", noisy=True),
     "not_mixed": _Kind("warning", "The sampler's chains agree again", noisy=True),
     "pool_fixed": _Kind("info", "The pool of models is no longer fixed"),
     "degenerate": _Kind("critical", "The particles have recovered", noisy=True),
@@ -30,9 +31,9 @@ _KINDS = {
 class Raised:
     """A caveat in force, for one term or, if that is empty, for none."""
 
-    kind: str
-    term: str
-    absent_windows: int = 0
+    kind: Annotated[str, "kind"]
+    term: Annotated[str, "term"]
+    absent_windows: Annotated[int, "absent_windows"] = 0
 
 
 def watch_caveats(

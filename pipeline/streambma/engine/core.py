@@ -1,14 +1,16 @@
 """The step itself: validate rows, cut them into windows, and add each window to the summary."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
 from itertools import pairwise, zip_longest
 from operator import add
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from streambma.arrays import Floats
 from streambma.engine.methods import METHODS, memory
 from streambma.engine.spec import ModelSpec
 from streambma.features.cells import Columns
@@ -28,13 +30,13 @@ class Summary:
     at each step, instead of subtracting the oldest, lets no rounding error build up.
     """
 
-    count: int
-    rejected: int
-    windows: int
-    levels: Levels
-    moments: Moments
-    method: Any
-    history: tuple[Moments, ...] = ()
+    count: Annotated[int, "count"]
+    rejected: Annotated[int, "rejected"]
+    windows: Annotated[int, "windows"]
+    levels: Annotated[Levels, "levels"]
+    moments: Annotated[Moments, "moments"]
+    method: Annotated[Any, "method"]
+    history: Annotated[tuple[Moments, ...], "history"] = ()
 
     def closed(self, rejected: int) -> "Summary":
         """With one more window counted, and this many rejected rows in all."""
@@ -45,14 +47,23 @@ class Summary:
 class Stream:
     """The closed windows' summary, and the open one's rows. `rejected` counts up to the last row read."""
 
-    closed: Summary
-    open: Rows
-    rejected: int
+    closed: Annotated[Summary, "closed"]
+    open: Annotated[Rows, "open"]
+    rejected: Annotated[int, "rejected"]
 
     @property
     def pending(self) -> bool:
         """Whether any row has been read since the last window closed."""
         return len(self.open) > 0 or self.rejected > self.closed.rejected
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The averaged stored coefficients after `count` rows."""
+
+    count: Annotated[int, "count"]
+    levels: Annotated[Levels, "levels"]
+    coefficients: Annotated[Floats, "coefficients"]
 
 
 class Engine:
@@ -69,7 +80,16 @@ class Engine:
         self.layout = lru_cache(maxsize=16)(partial(Layout, self.coding))
         self._memory = memory(spec)
         self._relay = relay
+        self.guide: Estimate | None = None
         self._last_context: Context | None = None
+
+    def guided(self, guide: Estimate | None) -> "Engine":
+        """An engine for reading rows again, which summarises them at the estimate that they gave before."""
+        if guide is self.guide:
+            return self
+        engine = copy(self)
+        engine.guide, engine._last_context = guide, None
+        return engine
 
     def start(self) -> Stream:
         levels = self.coding.declared_levels
@@ -145,6 +165,10 @@ class Engine:
         states = [part.method for part in parts if part.count]
         return replace(total, method=self.method.merge(states, self.context(total))) if states else total
 
+    def compacted(self, stream: Stream) -> Stream:
+        """With no more rows kept than these settings allow."""
+        return replace(stream, closed=self.merge([stream.closed]))
+
     def adopt(self, stream: Stream) -> Stream:
         """Bring a stored stream under the levels that are declared now."""
         closed = self.widen(stream.closed)
@@ -174,7 +198,11 @@ class Engine:
         layout, last = self.layout(levels), self._last_context
         if last and last.moments is moments and last.cells is layout.columns and last.count == count:
             return last
-        last = Context(moments, count, layout.candidates, layout.term_of, layout.columns, self.spec.seed)
+        guide = None
+        if self.guide:
+            known = dict(zip(self.layout(self.guide.levels).columns, self.guide.coefficients[1:], strict=True))
+            guide = np.array([self.guide.coefficients[0], *(known.get(column, 0.0) for column in layout.columns)])
+        last = Context(moments, count, layout.candidates, layout.term_of, layout.columns, self.spec.seed, guide)
         self._last_context = last
         return last
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.engine.analysis import Analysis
+from streambma.engine.approximation import approximation_caveats
 from streambma.features.cells import loosely
 from streambma.inference.compiled import compiled
 from streambma.inference.fit import Details, RankedModel
@@ -52,7 +53,7 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         credible_level=spec.credible_level,
     )
     if not summary.count:
-        return record()
+        return record(diagnostics={"approximation_error": 0.0})
     fit, details = analysis.fit, analysis.fit.details
     names = list(map(analysis.layout.term_names.__getitem__, fit.basis.terms.tolist()))
     pips = fit.inclusion_probability()
@@ -69,8 +70,9 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         validation=list(details.validation),
         stability=stability,
         scores=scores,
-        diagnostics={name: float(value) for name, value in details.diagnostics.items()},
-        caveats=[*_caveats(analysis, coefficients), *details.caveats],
+        diagnostics={name: float(value) for name, value in details.diagnostics.items()}
+        | {"approximation_error": float(details.approximation.error)},
+        caveats=[*_caveats(analysis, coefficients), *details.caveats, *approximation_caveats(analysis)],
     )
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
+from typing import Annotated
 
 import numpy as np
 
@@ -31,9 +32,9 @@ class Reference:
     Columns are those stored under `levels`, less `centre`.
     """
 
-    levels: Levels
-    centre: Floats
-    stretches: tuple[Stretch, ...]
+    levels: Annotated[Levels, "levels"]
+    centre: Annotated[Floats, "centre"]
+    stretches: Annotated[tuple[Stretch, ...], "stretches"]
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,12 @@ class DriftWatch:
     when rows arrive in clusters; `compared` counts the windows behind that figure.
     """
 
-    reference: Reference | None = None
-    moved: tuple[str, ...] | None = None
-    calm_windows: int = 0
-    inflation: float = 1.0
-    compared: int = 0
-    too_wide: bool = False
+    reference: Annotated[Reference | None, "reference"] = None
+    moved: Annotated[tuple[str, ...] | None, "moved"] = None
+    calm_windows: Annotated[int, "calm_windows"] = 0
+    inflation: Annotated[float, "inflation"] = 1.0
+    compared: Annotated[int, "compared"] = 0
+    too_wide: Annotated[bool, "too_wide"] = False
 
 
 def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec) -> tuple[DriftWatch, list[Alert]]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.engine.core import Engine
+from streambma.engine.core import Engine, Estimate
 from streambma.engine.windows import Closed, Feed, WindowSpec, cut, event_times
 from streambma.features import cells
 from streambma.features.coding import MAX_LABEL_LENGTH
@@ -24,16 +24,18 @@ def route(
     stamps: Floats | None,
     unusable: Mapping[int, str],
     on_close: Callable[[str, Closed], None],
+    guides: Mapping[str, Estimate],
 ) -> tuple[dict[str, Feed], dict[int, str]]:
     """Take in a batch; returns the new feeds, and the reason for each rejected row.
 
-    `stamps` are the times of the rows' messages, which only event-time windows need.
+    `stamps` are the times of the rows' messages, which only event-time windows need. `guides` are each key's
+    estimate from an earlier pass over these rows, if there was one.
     """
     times, faults = (None, {}) if stamps is None else event_times(spec, columns, stamps)
     faults |= unusable
     feeds = dict(feeds)
     if spec.group_by is None:
-        feed = feeds.get(NO_KEY) or Feed(engine.start())
+        feed, engine = feeds.get(NO_KEY) or Feed(engine.start()), engine.guided(guides.get(NO_KEY))
         feeds[NO_KEY], faults = cut(engine, spec, feed, columns, times, faults, lambda closed: on_close(NO_KEY, closed))
         return feeds, faults
     keyless = len(columns[spec.group_by])
@@ -43,7 +45,8 @@ def route(
             on_close(key, replace(closed, last_row=int(rows[closed.last_row])))
 
         feed, own_times = feeds.get(key) or Feed(engine.start()), None if times is None else times[rows]
-        feeds[key], rejections = cut(engine, spec, feed, _take(columns, rows), own_times, _among(faults, rows), close)
+        own = engine.guided(guides.get(key))
+        feeds[key], rejections = cut(own, spec, feed, _take(columns, rows), own_times, _among(faults, rows), close)
         faults |= {int(rows[row]): reason for row, reason in rejections.items()}
         keyless -= len(rows)
     if keyless:

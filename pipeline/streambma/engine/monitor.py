@@ -1,10 +1,12 @@
 """Follow the posterior from update to update, and raise alerts when it or the feed changes."""
 
 from dataclasses import dataclass, field, replace
+from typing import Annotated
 
 from streambma.engine.alert_settings import AlertSpec as AlertSpec
-from streambma.engine.analysis import Estimate
+from streambma.engine.analysis import Analysis
 from streambma.engine.caveat_alerts import Raised, watch_caveats
+from streambma.engine.core import Estimate
 from streambma.engine.describe import describe
 from streambma.engine.drift import DriftWatch, watch_drift
 from streambma.engine.parts import Arrival
@@ -17,10 +19,10 @@ _MOSTLY = 0.5
 class RejectWatch:
     """The totals when the reject rate was last judged."""
 
-    used: int = 0
-    rejected: int = 0
-    raised: bool = False
-    calm_windows: int = 0
+    used: Annotated[int, "used"] = 0
+    rejected: Annotated[int, "rejected"] = 0
+    raised: Annotated[bool, "raised"] = False
+    calm_windows: Annotated[int, "calm_windows"] = 0
 
 
 @dataclass(frozen=True)
@@ -30,15 +32,15 @@ class Monitor:
     `signs` has each coefficient's last clear sign, or 0 if it has had none.
     """
 
-    recent: tuple[Estimate, ...] = ()
-    members: tuple[str, ...] = ()
-    signs: dict[str, int] = field(default_factory=dict)
-    calm_windows: int = 0
-    settled: bool = False
-    drift: DriftWatch = field(default_factory=DriftWatch)
-    caveats: tuple[Raised, ...] = ()
-    rejects: RejectWatch = field(default_factory=RejectWatch)
-    quiet: bool = False
+    recent: Annotated[tuple[Estimate, ...], "recent"] = ()
+    members: Annotated[tuple[str, ...], "members"] = ()
+    signs: Annotated[dict[str, int], "signs"] = field(default_factory=dict)
+    calm_windows: Annotated[int, "calm_windows"] = 0
+    settled: Annotated[bool, "settled"] = False
+    drift: Annotated[DriftWatch, "drift"] = field(default_factory=DriftWatch)
+    caveats: Annotated[tuple[Raised, ...], "caveats"] = ()
+    rejects: Annotated[RejectWatch, "rejects"] = field(default_factory=RejectWatch)
+    quiet: Annotated[bool, "quiet"] = False
 
 
 def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Posterior, list[Alert]]:
@@ -62,6 +64,19 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
         return monitor, posterior, alerts
     monitor, settling = _check_stability(monitor, posterior.n, posterior.stability, analysis.response_scale, spec)
     return monitor, posterior, alerts + settling
+
+
+def revise(
+    monitor: Monitor, analysis: Analysis, last: Posterior, spec: AlertSpec
+) -> tuple[Monitor, Posterior, list[Alert]]:
+    """Correct the `last` update, given a more accurate analysis of the same rows."""
+    posterior = replace(describe(analysis, last.stability, last.scores), provisional=last.provisional)
+    caveats, warning = watch_caveats(monitor.caveats, posterior, spec.changed(clear_windows=1))
+    monitor, membership = _check_membership(
+        replace(monitor, recent=(analysis.estimate,), caveats=caveats), posterior, spec
+    )
+    monitor, flips = _check_signs(monitor, posterior, spec)
+    return monitor, posterior, membership + flips + warning
 
 
 def went_quiet(monitor: Monitor, count: int, silent_seconds: float, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:

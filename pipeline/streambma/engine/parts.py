@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Annotated
 
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Summary
@@ -19,9 +20,9 @@ class Part:
     For a method that is not partitioned the summaries only count, and `open_rows` holds the open window.
     """
 
-    closed: Summary
-    paused: Summary | None = None
-    open_rows: Rows | None = None
+    closed: Annotated[Summary, "closed"]
+    paused: Annotated[Summary | None, "paused"] = None
+    open_rows: Annotated[Rows | None, "open_rows"] = None
 
     @property
     def latest(self) -> Summary:

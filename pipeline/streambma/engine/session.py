@@ -5,14 +5,15 @@ import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Annotated
 
-from streambma.engine import serial
-from streambma.engine.analysis import Analysis, Estimate
-from streambma.engine.core import Engine, Stream, Summary
+from streambma.engine.analysis import Analysis
+from streambma.engine.core import Engine, Estimate, Stream, Summary
 from streambma.engine.describe import describe
 from streambma.engine.resolve import add_second_outcome
 from streambma.engine.sites import mergeable
 from streambma.engine.spec import ModelSpec
+from streambma.engine.state import format as state_format
 from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.detect import Profile
@@ -24,8 +25,8 @@ from streambma.results import Posterior
 class LastWindow:
     """What the last closed window's stability and scores need from the posterior before it."""
 
-    earlier: Estimate | None = None
-    scores: dict[str, float] = field(default_factory=dict)
+    earlier: Annotated[Estimate | None, "earlier"] = None
+    scores: Annotated[dict[str, float], "scores"] = field(default_factory=dict)
 
     @classmethod
     def of(cls, before: Analysis, rows: Rows) -> "LastWindow":
@@ -34,16 +35,17 @@ class LastWindow:
 
 @dataclass(frozen=True)
 class StateFile:
-    spec: ModelSpec
-    stream: Stream
-    last: LastWindow = field(default_factory=LastWindow)
+    spec: Annotated[ModelSpec, "spec"]
+    stream: Annotated[Stream, "stream"]
+    last: Annotated[LastWindow, "last"] = field(default_factory=LastWindow)
+    stored_as = "StateFile"
 
 
 class Session:
     """Works out no posterior until one is asked for, yet gives the worker's figures, stability included."""
 
-    def __init__(self, spec: ModelSpec, stream: Stream | None = None) -> None:
-        self.engine = Engine(spec)
+    def __init__(self, spec: ModelSpec, stream: Stream | None = None, guide: Estimate | None = None) -> None:
+        self.engine = Engine(spec).guided(guide)
         self._restart(stream or self.engine.start())
 
     def _restart(self, stream: Stream) -> None:
@@ -84,12 +86,19 @@ class Session:
         analysis, last = self.analysis(), self._latest_window()
         return describe(analysis, analysis.stability(last.earlier) if last.earlier else None, dict(last.scores))
 
+    def guided(self, guide: Estimate, keep_rows: int) -> "Session":
+        """A session that goes on from here, and summarises all but so many rows at `guide`."""
+        other = Session(self.engine.spec.changed(keep_rows=keep_rows), self.stream, guide)
+        other._restart(other.engine.compacted(self.stream))
+        other._last = self._last
+        return other
+
     def reconfigure(self, spec: ModelSpec, place: str = "the state") -> None:
         """Go on under other settings, where the state allows it."""
         if conflict := spec.conflict(self.engine.spec):
             raise InputError(f"{place} cannot be used with these settings: {conflict}")
         if spec != self.engine.spec:
-            self.engine = Engine(spec)
+            self.engine = Engine(spec).guided(self.engine.guide)
             self._restart(self.engine.adopt(self.stream))
 
     def _latest_window(self) -> LastWindow:
@@ -114,7 +123,7 @@ class Session:
             stream, last = self.engine.continuing(self.analysis().summary), self._latest_window()
         else:
             stream, last = self.stream, self._last_closed()
-        data = serial.dump(StateFile(self.engine.spec, stream, last))
+        data = state_format.dump(StateFile(self.engine.spec, stream, last))
         target = Path(path)
         try:
             with tempfile.TemporaryDirectory(dir=target.parent, prefix=".streambma-") as folder:
@@ -130,7 +139,7 @@ class Session:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Session":
         try:
-            stored = serial.load(Path(path).read_bytes(), StateFile, str(path))
+            stored = state_format.load(Path(path).read_bytes(), StateFile, str(path))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         session = cls(stored.spec, stored.stream)

@@ -14,6 +14,7 @@ from streambma.features.formula import has_dot, parse_formula
 from streambma.inference.families import LINKS
 
 DEFAULT_WINDOW_ROWS = 500
+DEFAULT_KEEP_ROWS = 10_000
 
 _GLM_METHODS = ("adaptive", "offline", "online1", "online2", "changing")
 
@@ -27,7 +28,7 @@ class ModelSpec(SelectionSettings, NigSettings, SmcSettings):
     prior_sd: Positive = 2.5
     quasi: bool = False
     weights: str | None = None
-    keep_rows: Annotated[int, Field(ge=0)] = 3000
+    keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     rolling_windows: Annotated[int, Field(ge=1)] | None = None
     screening_metric: Literal["predictions", "coefficients", "inclusion"] = "predictions"

@@ -56,10 +56,10 @@ class WindowSpec(Settings):
 class Feed:
     """A stream and, under event time, each open row's window number and the latest time seen."""
 
-    stream: Stream
-    slots: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    newest: int | None = None
-    late: int = 0
+    stream: Annotated[Stream, "stream"]
+    slots: Annotated[Ints, "slots"] = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    newest: Annotated[int | None, "newest"] = None
+    late: Annotated[int, "late"] = 0
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -23,13 +23,13 @@ _PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes")
 class Rows:
     """Usable rows. `numbers` follow `Coding.numeric`; `codes` follow its factors and index `levels`."""
 
-    response: Floats
-    offset: Floats
-    cases: Floats
-    trials: Floats
-    numbers: Floats
-    codes: Ints
-    levels: Levels
+    response: Annotated[Floats, "response"]
+    offset: Annotated[Floats, "offset"]
+    cases: Annotated[Floats, "cases"]
+    trials: Annotated[Floats, "trials"]
+    numbers: Annotated[Floats, "numbers"]
+    codes: Annotated[Ints, "codes"]
+    levels: Annotated[Levels, "levels"]
 
     @classmethod
     def empty(cls, coding: Coding, levels: Levels) -> "Rows":

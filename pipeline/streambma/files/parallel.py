@@ -14,7 +14,7 @@ from copy import copy
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from streambma.engine.core import Engine
+from streambma.engine.core import Engine, Estimate
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
@@ -78,7 +78,8 @@ def feed_in_parallel(
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder, _workers(processes) as workers:
         states = [Path(folder, f"{number}.state") for number in range(len(files))]
         work = [
-            workers.submit(_summarise, spec, options, window_rows, *pair) for pair in zip(files, states, strict=True)
+            workers.submit(_summarise, spec, session.engine.guide, options, window_rows, *pair)
+            for pair in zip(files, states, strict=True)
         ]
         for number, state in enumerate(states):
             work[number].result()
@@ -96,9 +97,11 @@ def feed_in_parallel(
     return total
 
 
-def _summarise(spec: ModelSpec, options: ReadOptions, window_rows: int, file: str, state: Path) -> None:
+def _summarise(
+    spec: ModelSpec, guide: Estimate | None, options: ReadOptions, window_rows: int, file: str, state: Path
+) -> None:
     """The summary and the rejections wait on disk for their turn, since there may be any number of either."""
-    session = Session(spec)
+    session = Session(spec, guide=guide)
     with state.with_suffix(".rejected").open("w", encoding="ascii") as lines:
         source = open_source(file, options)
         feed(session, source, window_rows, lambda *fault: print(json.dumps(fault), file=lines), lambda _: None)

@@ -43,12 +43,8 @@ class Basis:
         """The working design, one row a coefficient and one column an observation."""
         return _transform(design.T, self.columns, self.centre, 1 / self.unit)
 
-    def products(self, moments: Moments) -> Floats:
-        """ZᵀWZ for the working design Z."""
-        return self.normal_equations(moments)[0]
-
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
-        """ZᵀWZ and ZᵀWy, where y is the last column of the moments."""
+        """ZᵀWZ and ZᵀWy for the working design Z, where y is the last column of the moments."""
         return _normal_equations(*moments.parts, self.columns, self.centre, self.unit)
 
     def stored(self, coefficients: Floats, width: int) -> Floats:

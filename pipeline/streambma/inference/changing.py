@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
+from typing import Annotated
 
 import numpy as np
 
@@ -28,8 +29,8 @@ from streambma.inference.window import Window
 class ChangingState:
     """`linear` covers the design, a binomial response's offset, and the response."""
 
-    linear: Moments
-    full: Renewable
+    linear: Annotated[Moments, "linear"]
+    full: Annotated[Renewable, "full"]
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Changing:
     state_type = ChangingState
     keeps_rows = False
     partitioned = True
+    rereads = False
 
     def start(self, width: int) -> ChangingState:
         return ChangingState(Moments.empty(width + 2), Renewable.empty(width))
@@ -109,7 +111,7 @@ class Changing:
 
     def _renew(self, linear: Moments, full: Renewable, context: Context) -> ChangingState:
         problem = full.problem(self.glm, context)
-        if full.folded.cases or len(full.held) > self.keep_rows or is_firm(problem):
+        if full.folded.parts or len(full.held) > self.keep_rows or is_firm(problem):
             full = full.renewed(problem)
         return ChangingState(linear, full)
 

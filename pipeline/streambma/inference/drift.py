@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import add
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,11 +39,11 @@ class Stretch:
     `spread` is B. `least_spread` is what the family alone implies for its first entry.
     """
 
-    rows: int
-    information: Floats
-    linear: Floats
-    spread: Floats
-    least_spread: float
+    rows: Annotated[int, "rows"]
+    information: Annotated[Floats, "information"]
+    linear: Annotated[Floats, "linear"]
+    spread: Annotated[Floats, "spread"]
+    least_spread: Annotated[float, "least_spread"]
 
     @classmethod
     def empty(cls, size: int) -> "Stretch":

@@ -144,6 +144,14 @@ def mean_response(family: int, predictor: Floats) -> Floats:
     return np.asarray(-np.expm1(-rate) if family == CLOGLOG else rate)
 
 
+def largest_curvature(family: int, predictor: Floats, reach: Floats | float, response: Floats) -> Floats:
+    """The most that each row's log-likelihood bends within `reach` of its predictor."""
+    low, high = predictor - reach, predictor + reach
+    if family in BINOMIAL:
+        return expected_weights(family, np.clip(0.0, low, high))
+    return np.asarray(derivatives(family, low if family == GAMMA else high, response)[2])
+
+
 def variance_function(family: int, mean: Floats) -> Floats:
     """The response's variance at dispersion 1."""
     if family in BINOMIAL:

@@ -1,5 +1,6 @@
 """What a method's posterior offers, whether it is a set of models, of draws or of particles."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
@@ -13,6 +14,26 @@ from streambma.results import Caveat, GroupEffect, Smooth, Validation, VarianceC
 
 # Predict with all models, with the median probability model, or with the most probable one.
 Choice = Literal["average", "median", "best"]
+_SLOPES_SHARE = 0.25
+
+
+class Approximation(NamedTuple):
+    """About the largest `error` that summarising rows has left in a coefficient, in posterior sds.
+
+    It leaves out the `unchecked` rows, whose error is unknown.
+    """
+
+    error: float = 0.0
+    unchecked: float = 0.0
+
+
+def displacement_error(moved: float, information: float) -> float:
+    """A rough error in posterior sds, for rows that were folded and that no sample corrects.
+
+    `moved` is Σ curvature × (each row's predictor now − when it was folded)², and `information` Σ curvature. The
+    third-order terms leave at most half of `moved` in the intercept's score, and a part of that in a slope's.
+    """
+    return _SLOPES_SHARE * max(moved, 0.0) / 2 / math.sqrt(max(information, 1e-100))
 
 
 @dataclass(frozen=True)
@@ -29,6 +50,7 @@ class Details:
     caveats: tuple[Caveat, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     prior_inclusion: Floats | None = None
+    approximation: Approximation = field(default_factory=Approximation)
     smooths: tuple[Smooth, ...] = ()
     variance_components: tuple[VarianceComponent, ...] = ()
     group_effects: tuple[GroupEffect, ...] = ()

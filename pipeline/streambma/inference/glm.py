@@ -32,6 +32,11 @@ class Approach(NamedTuple):
     curvature: Floats
     factor: Floats
 
+    def noise_share(self, dispersion: float) -> float:
+        """How far to shrink the slopes, as James and Stein do: noise alone gives each a χ² of 1."""
+        chi_square = float(np.square(self.mode @ self.factor)[1:].sum()) / dispersion
+        return min(max(len(self.mode) - 3, 0) / max(chi_square, 1e-100), 1.0)
+
 
 def maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> Fits:
     """Fit each mask's coefficients, from that row of `starts`."""

@@ -24,6 +24,8 @@ class Context:
     `moments` cover the stored design and then the response. The stored design has a column for
     every level of a factor; `candidates` are those left once baselines are set aside, in the order
     of their terms, `term_of`. `cells` gives each stored column's term and levels.
+
+    When rows are read again, `guide` holds the stored coefficients that the last pass ended with.
     """
 
     moments: Moments
@@ -32,6 +34,7 @@ class Context:
     term_of: Ints
     cells: Sequence[tuple[int, tuple[str, ...]]]
     seed: int
+    guide: Floats | None = None
 
     @property
     def size(self) -> float:
@@ -68,7 +71,7 @@ class Memory:
 
 
 class Method(Protocol[State]):
-    """States are frozen dataclasses of numbers and arrays, which `engine.serial` can store."""
+    """States are frozen dataclasses of numbers and arrays, which `engine.state.format` can store."""
 
     @property
     def state_type(self) -> type[State]: ...
@@ -80,6 +83,10 @@ class Method(Protocol[State]):
     @property
     def partitioned(self) -> bool:
         """Whether each Kafka partition keeps a state of its own. If not, one owner gets all the windows."""
+
+    @property
+    def rereads(self) -> bool:
+        """Whether it summarises rows at `Context.guide`, so that reading them again removes its error."""
 
     def start(self, width: int) -> State: ...
 

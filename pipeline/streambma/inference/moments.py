@@ -8,6 +8,7 @@ accurate on raw scales such as years and timestamps.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -28,10 +29,10 @@ class Moments:
     for, so that the gap between two means, on which merging rests, stays exact.
     """
 
-    weight: float
-    mean: Floats
-    remainder: Floats
-    scatter: Floats
+    weight: Annotated[float, "weight"]
+    mean: Annotated[Floats, "mean"]
+    remainder: Annotated[Floats, "remainder"]
+    scatter: Annotated[Floats, "scatter"]
 
     @classmethod
     def empty(cls, width: int) -> "Moments":

@@ -39,6 +39,7 @@ class Nig:
     state_type = NigState
     keeps_rows = False
     partitioned = True
+    rereads = False
 
     def start(self, width: int) -> NigState:
         return NigState()

@@ -60,8 +60,14 @@ class Objective(NamedTuple):
     def expand(self, point: Floats, *, expected: bool = False) -> Quadratic:
         """The second-order expansion at `point`, with observed or expected curvature."""
         work = Work.up_to(len(point))
-        evaluate(self, work.columns, point, work, EXPECTED if expected else OBSERVED)
-        return Quadratic(work.curvature, work.gradient + work.curvature @ point)
+        value = evaluate(self, work.columns, point, work, EXPECTED if expected else OBSERVED)
+        pull = work.curvature @ point
+        return Quadratic(work.curvature, work.gradient + pull, float(value - point @ (work.gradient + pull / 2)))
+
+    def with_quadratic(self, quadratic: Quadratic) -> "Objective":
+        """With this in place of the earlier rows' quadratic, for the expected curvature too."""
+        precision, constant = quadratic.precision, float(quadratic.constant)
+        return self._replace(constant=constant, precision=precision, linear=quadratic.linear, information=precision)
 
 
 @vectorised_inline

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
@@ -19,7 +20,7 @@ _CHUNK_ROWS = 8192
 
 @dataclass(frozen=True)
 class OfflineState:
-    chunks: tuple[Window, ...]
+    chunks: Annotated[tuple[Window, ...], "chunks"]
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Offline:
     state_type = OfflineState
     keeps_rows = True
     partitioned = False
+    rereads = False
 
     def start(self, width: int) -> OfflineState:
         return OfflineState((Window.empty(width),))

@@ -9,13 +9,14 @@ from scipy.special import digamma, gammaln, polygamma
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference import families
 from streambma.inference.basis import Basis
-from streambma.inference.fit import Details
-from streambma.inference.folded import Folded, pearson
+from streambma.inference.concave import ConcaveFit, fit_concave
+from streambma.inference.fit import Approximation, Details, displacement_error
+from streambma.inference.folded import CORRECTION, DISPLACEMENT, INFORMATION, LIKELIHOOD, SENSITIVITY, Folded, pearson
 from streambma.inference.glm import Approach, approach, polish
 from streambma.inference.linalg import inverse_root, variance_bound
 from streambma.inference.method import Context
 from streambma.inference.objective import RIDGE, Objective
-from streambma.inference.quadratic import Fits
+from streambma.inference.quadratic import Fits, Quadratic
 from streambma.inference.separation import pure_groups, runs_away
 from streambma.inference.window import Window
 from streambma.lazy import lazy
@@ -47,7 +48,8 @@ class Glm:
 class Problem:
     """`known_separated` lists stored columns found to separate while their rows were still at hand.
 
-    `guess` is an earlier estimate of the stored coefficients, to start from.
+    `guess` is an earlier estimate of the stored coefficients, to start from. If the kept rows are a sample,
+    `surplus` is the part of each one's weight that stands for other rows.
     """
 
     glm: Glm
@@ -56,6 +58,7 @@ class Problem:
     context: Context
     known_separated: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     guess: Floats | None = None
+    surplus: Floats | None = None
 
     @property
     def basis(self) -> Basis:
@@ -66,28 +69,41 @@ class Problem:
         """The full model's number of coefficients."""
         return len(self.basis.columns) + 1
 
-    @lazy
+    @property
     def steady(self) -> Objective:
         """The likelihood under the steadying prior."""
-        basis, kept = self.basis, self.kept
-        precision, linear = basis.normal_equations(self.folded.working)
+        return self._steadied.objective
+
+    @property
+    def steady_fit(self) -> Approach:
+        return self._steadied.fit
+
+    @lazy
+    def _steadied(self) -> ConcaveFit:
+        basis, kept, past = self.basis, self.kept, self.folded.working(LIKELIHOOD, self.basis)
+        if self.surplus is None and CORRECTION in self.folded.parts:
+            # The sample has been folded too, since `keep_rows` was lowered.
+            past += self.folded.working(CORRECTION, basis)
         canonical = self.glm.family in families.CANONICAL
         ridge, log_f = np.empty((2, self.size))
         # An amount's intercept may lie anywhere, and is never infinite.
         ridge[:], log_f[:], log_f[0] = RIDGE, _STEADYING_PRIOR, _STEADYING_PRIOR * (self.glm.family != families.GAMMA)
-        return Objective(
+        objective = Objective(
             family=self.glm.family,
             design=basis.transform(kept.design),
             response=np.ascontiguousarray(kept.response),
             offset=np.ascontiguousarray(kept.offset),
             weight=kept.weight,
-            constant=self.folded.value_at_zero,
-            precision=precision,
-            linear=linear,
-            information=precision if canonical else basis.products(self.folded.information),
+            constant=float(past.constant),
+            precision=past.precision,
+            linear=past.linear,
+            information=(past if canonical else self.folded.working(INFORMATION, basis)).precision,
             ridge=ridge,
             log_f=log_f,
         )
+        if self.surplus is None:
+            return ConcaveFit(objective, approach(objective, self.start))
+        return fit_concave(objective, self.folded.working(CORRECTION, basis), self.surplus, self.start)
 
     @lazy
     def null(self) -> Floats:
@@ -99,10 +115,6 @@ class Problem:
     @property
     def start(self) -> Floats:
         return self.null if self.guess is None else self.basis.working(self.guess)
-
-    @lazy
-    def steady_fit(self) -> Approach:
-        return approach(self.steady, self.start)
 
     @lazy
     def steady_root(self) -> Floats:
@@ -124,9 +136,10 @@ class Problem:
             return np.full(len(self.basis.columns), self.one_outcome or self.basis.underdetermined)
         rows, found = self.steady, pure_groups(self.glm.family, self.context)
         # If every folded row lay on its own side of the fit, their quadratic would hide a complete separation.
-        hidden = self.folded.cases and not self.folded.surprises and len(self.kept) >= _TELLING_ROWS * self.size
+        totals = self.folded.totals
+        hidden = totals.dropped and not totals.surprises and len(self.kept) >= _TELLING_ROWS * self.size
         if hidden:
-            rows = rows._replace(precision=0 * rows.precision, linear=0 * rows.linear, information=0 * rows.precision)
+            rows = rows.with_quadratic(Quadratic.empty(self.size))
         if len(self.kept) and (hidden or self._suspect()):
             found = found | runs_away(rows, self.steady_fit.mode, self.null)
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
@@ -163,17 +176,17 @@ class Problem:
 
     @property
     def _residual_freedom(self) -> float:
-        return max(self.folded.cases + float(self.kept.cases.sum()) - self.size, 1.0)
+        return max(self.folded.totals.cases + float(self.kept.cases.sum()) - self.size, 1.0)
 
     @lazy
     def overdispersion(self) -> float | None:
         """Pearson's χ² of the full model over its degrees of freedom, where the response is a count."""
-        family, cases = self.glm.family, self.folded.cases + self.kept.cases.sum()
+        family, cases = self.glm.family, self.folded.totals.cases + self.kept.cases.sum()
         grouped = family in families.BINOMIAL and self.context.size > cases * (1 + 1e-9)
         if not (grouped or family == families.POISSON):
             return None
         mean = families.mean_response(family, self._unpenalised[0] @ self.steady.design + self.kept.offset)
-        return (self.folded.pearson + pearson(family, self.kept, mean)) / self._residual_freedom
+        return max(self.folded.totals.pearson + pearson(family, self.kept, mean), 0.0) / self._residual_freedom
 
     @lazy
     def dispersion(self) -> float:
@@ -208,15 +221,19 @@ class Problem:
                     "and inclusion probabilities too high. Set quasi = true."
                 )
                 caveats += (Caveat(kind="overdispersed", terms=[], message=message),)
-        return Details(searched.search, self.basis.columns[self.separated], caveats, diagnostics, prior_inclusion)
+        moved = self.folded.squares(DISPLACEMENT, self.stored(self.steady_fit.mode))
+        error = displacement_error(moved, self.steady_fit.curvature[0, 0] * self.dispersion) + self._steadied.error
+        approximation = Approximation(error, self.folded.totals.unchecked)
+        separated = self.basis.columns[self.separated]
+        return Details(searched.search, separated, caveats, diagnostics, prior_inclusion, approximation)
 
     def movement(self, before: Floats, after: Floats) -> float:
         """Exact on the kept rows, and to first order on the folded ones."""
-        total = self.folded.sensitivity.sum_of_squares(after - before)
+        total = self.folded.squares(SENSITIVITY, after - before)
         if len(self.kept):
             old, new = (families.mean_response(self.glm.family, self.kept.predictor(side)) for side in (before, after))
             total += float(self.kept.weight @ (new - old).clip(-1e100, 1e100) ** 2)
-        return total
+        return max(total, 0.0)
 
 
 def _gamma_shape(value: Floats, size: float) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -30,10 +30,53 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True)
 class Quadratic:
-    """bᵀβ − βᵀAβ/2, where β starts with the intercept."""
+    """c + bᵀβ − βᵀAβ/2, where β starts with the intercept."""
 
-    precision: Floats
-    linear: Floats
+    precision: Annotated[Floats, "precision"]
+    linear: Annotated[Floats, "linear"]
+    constant: Annotated[float, "constant"] = 0.0
+
+    @classmethod
+    def empty(cls, size: int) -> "Quadratic":
+        return cls(np.zeros((size, size)), np.zeros(size))
+
+    @classmethod
+    def of_squares(cls, design: Floats, weight: Floats, target: Floats | None = None) -> "Quadratic":
+        """−Σ w (βᵀz − target)²/2. The design has one row a coefficient."""
+        weighted = design * weight
+        if target is None:
+            return cls(weighted @ design.T, np.zeros(len(design)))
+        return cls(weighted @ design.T, weighted @ target, -float(weight @ target**2) / 2)
+
+    @classmethod
+    def around(cls, point: Floats, precision: Floats) -> "Quadratic":
+        """−(β − point)ᵀA(β − point)/2."""
+        return cls(precision, precision @ point, -float(point @ precision @ point) / 2)
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.precision + other.precision, self.linear + other.linear, self.constant + other.constant)
+
+    def scaled(self, factor: float) -> "Quadratic":
+        return Quadratic(self.precision * factor, self.linear * factor, self.constant * factor)
+
+    def at(self, point: Floats) -> float:
+        return float(self.constant + point @ (self.linear - self.precision @ point / 2))
+
+    def take(self, places: Ints) -> "Quadratic":
+        """With all other coefficients at 0."""
+        return Quadratic(self.precision.take(places, 0).take(places, 1), self.linear[places], self.constant)
+
+    def widen(self, places: Ints, size: int) -> "Quadratic":
+        """Move the coefficients to `places` among `size`."""
+        wide = Quadratic.empty(size)
+        wide.precision[np.ix_(places, places)], wide.linear[places] = self.precision, self.linear
+        return Quadratic(wide.precision, wide.linear, self.constant)
+
+    def shifted(self, gap: Floats) -> "Quadratic":
+        """The same function after `gap` is added to the columns, which the intercept makes up for."""
+        gap = np.append(0.0, gap)
+        half = gap[:, None] * (self.precision[0] + self.precision[0, 0] / 2 * gap)
+        return Quadratic(self.precision + half + half.T, self.linear + self.linear[0] * gap, self.constant)
 
     def bordered(self) -> Floats:
         """[[A, b], [bᵀ, 0]] for the slopes, with the intercept profiled out and A's diagonal scaled to 1."""

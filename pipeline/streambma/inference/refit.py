@@ -95,7 +95,7 @@ class Refitter:
     def _refit(self, models: Flags, near: Quadratic, starts: Floats | None) -> Members:
         """Each model gets its own Hessian only given `starts`, and while the likelihood itself is exact."""
         problem = self.problem
-        if starts is not None and not problem.folded.cases:
+        if starts is not None and not problem.folded.parts:
             return self.members(models, starts)
         near = Quadratic(near.precision * problem.dispersion, near.linear * problem.dispersion)
         fits = maximise_near(problem.objective, problem.basis.coefficient_mask(models), near, problem.basis.origin)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -54,8 +55,8 @@ class Screening:
 class Snapshot:
     """The averaged stored coefficients, and each of the formula's terms' inclusion probability."""
 
-    coefficients: Floats
-    pips: Floats
+    coefficients: Annotated[Floats, "coefficients"]
+    pips: Annotated[Floats, "pips"]
 
     @classmethod
     def of(cls, ensemble: Ensemble, width: int, terms: int) -> "Snapshot":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -20,11 +21,11 @@ class Window:
     succeeded; any other has one trial. The design is stored column by column, as the kernels read it.
     """
 
-    design: Floats
-    response: Floats
-    offset: Floats
-    cases: Floats
-    trials: Floats
+    design: Annotated[Floats, "design"]
+    response: Annotated[Floats, "response"]
+    offset: Annotated[Floats, "offset"]
+    cases: Annotated[Floats, "cases"]
+    trials: Annotated[Floats, "trials"]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "design", np.asfortranarray(self.design))
@@ -57,6 +58,9 @@ class Window:
     def take(self, rows: Ints | slice) -> "Window":
         design = self.design[rows] if isinstance(rows, slice) else self.design.T.take(rows, axis=1).T
         return Window(design, *(getattr(self, name)[rows] for name in _VECTORS))
+
+    def scaled(self, factor: Floats | float) -> "Window":
+        return replace(self, cases=self.cases * factor)
 
     def widen(self, positions: Ints, width: int) -> "Window":
         """Move the columns to `positions` among `width`, with zeros in the others."""

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Annotated
 
 from streambma.engine.core import Engine, Stream
 from streambma.engine.session import Session
@@ -14,8 +15,8 @@ from streambma.kafka.config import Config
 class Setup:
     """`fixed` holds, as text, the settings outside [model] that cannot change under a state."""
 
-    spec: ModelSpec
-    fixed: dict[str, str]
+    spec: Annotated[ModelSpec, "spec"]
+    fixed: Annotated[dict[str, str], "fixed"]
 
     @classmethod
     def of(cls, config: Config, engine: Engine) -> "Setup":

@@ -10,9 +10,10 @@ A record with the key "quiet" says that the feed fell silent: the version, then 
 import hashlib
 import struct
 from dataclasses import dataclass, field, replace
+from typing import Annotated
 
-from streambma.engine import serial
 from streambma.engine.core import Summary
+from streambma.engine.state import format as state_format
 from streambma.errors import InputError
 from streambma.features.rows import Rows
 from streambma.kafka.checkpoints import CHUNK_BYTES
@@ -39,16 +40,17 @@ def split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
 class Handoff:
     """The summary of one key's rows in an input partition before `offset`, and the rows of its latest window."""
 
-    setup: Setup
-    topic: str
-    partition: int
-    offset: int
-    key: str
-    provisional: bool
-    summary: Summary
-    rows: Rows
-    late: int = 0
-    start: int | None = None
+    setup: Annotated[Setup, "setup"]
+    topic: Annotated[str, "topic"]
+    partition: Annotated[int, "partition"]
+    offset: Annotated[int, "offset"]
+    key: Annotated[str, "key"]
+    provisional: Annotated[bool, "provisional"]
+    summary: Annotated[Summary, "summary"]
+    rows: Annotated[Rows, "rows"]
+    late: Annotated[int, "late"] = 0
+    start: Annotated[int | None, "start"] = None
+    stored_as = "Handoff"
 
     @property
     def record_key(self) -> bytes:
@@ -60,7 +62,7 @@ class Handoff:
         return self.summary.windows, self.summary.count + self.summary.rejected
 
     def pieces(self) -> list[bytes]:
-        data = serial.dump(self)
+        data = state_format.dump(self)
         digest, starts = hashlib.sha256(data).digest(), range(0, len(data), CHUNK_BYTES)
         return [
             _HEADER.pack(VERSION, *self.progress, digest, index, len(starts)) + data[start : start + CHUNK_BYTES]
@@ -70,26 +72,26 @@ class Handoff:
 
 @dataclass(frozen=True)
 class Unfinished:
-    source: str
-    progress: tuple[int, ...]
-    pieces: dict[int, bytes]
+    source: Annotated[str, "source"]
+    progress: Annotated[tuple[int, ...], "progress"]
+    pieces: Annotated[dict[int, bytes], "pieces"]
 
 
 @dataclass(frozen=True)
 class Reached:
-    topic: str
-    partition: int
-    offset: int
-    progress: tuple[int, ...]
-    late: int
+    topic: Annotated[str, "topic"]
+    partition: Annotated[int, "partition"]
+    offset: Annotated[int, "offset"]
+    progress: Annotated[tuple[int, ...], "progress"]
+    late: Annotated[int, "late"]
 
 
 @dataclass(frozen=True)
 class Inbox:
     """How far each source has come, and by digest the handoffs still arriving."""
 
-    latest: dict[str, Reached] = field(default_factory=dict)
-    unfinished: dict[str, Unfinished] = field(default_factory=dict)
+    latest: Annotated[dict[str, Reached], "latest"] = field(default_factory=dict)
+    unfinished: Annotated[dict[str, Unfinished], "unfinished"] = field(default_factory=dict)
 
     def receive(self, source: str, piece: bytes, place: str) -> tuple["Inbox", Handoff | None]:
         """Take in a piece. Returns the handoff that it completes, unless that is a repeat or out of date."""
@@ -102,7 +104,7 @@ class Inbox:
         pieces = (self.unfinished[name].pieces if name in self.unfinished else {}) | {index: piece[_HEADER.size :]}
         if len(pieces) < total:
             return replace(self, unfinished=self.unfinished | {name: Unfinished(source, progress, pieces)}), None
-        handoff = serial.load(b"".join(pieces[index] for index in range(total)), Handoff, place)
+        handoff = state_format.load(b"".join(pieces[index] for index in range(total)), Handoff, place)
         unfinished = {
             name: other
             for name, other in self.unfinished.items()

@@ -2,6 +2,8 @@
 
 It runs the worker's two stages, in an order that the records alone decide, and leaves the same
 outputs and checkpoints as workers would have. A worker under the new name can go on from them.
+
+The first pass publishes what a live run would have. Any later one only corrects each key's last update, and the state.
 """
 
 import asyncio
@@ -9,20 +11,25 @@ import heapq
 import logging
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
 from typing import Any
 
+from streambma.engine.analysis import Analysis
+from streambma.engine.approximation import pass_limit, refine, rereading
+from streambma.engine.core import Engine, Estimate
+from streambma.engine.parts import Part, Parts
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.errors import InputError
-from streambma.kafka import messages
 from streambma.kafka.checkpoints import Writer
 from streambma.kafka.clients import Publisher
 from streambma.kafka.config import OUTPUTS, Config
-from streambma.kafka.scan import Scanner, Stored
+from streambma.kafka.scan import Deleted, Scanner, Stored
 from streambma.kafka.stages import PosteriorStage, WindowStage
-from streambma.kafka.state import dump_section
+from streambma.kafka.state import WindowState, dump_section
 from streambma.kafka.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -31,10 +38,18 @@ Place = tuple[str, int]
 
 
 def replay(
-    config: Config, start: str | None, end: str | None, advance: Callable[[float], None]
+    config: Config,
+    start: str | None,
+    end: str | None,
+    advance: Callable[[float], None],
+    passes: str = "auto",
+    begin_pass: Callable[[int, float], None] = lambda _number, _error: None,
 ) -> list[dict[str, Any]]:
-    """`config` has the new name. Returns each key's last update; `advance` gets the share done."""
-    topics = Topics(config)
+    """`config` has the new name. Returns each key's last update.
+
+    `advance` gets the share of a pass that is done, and `begin_pass` each later one's number and the error so far.
+    """
+    topics, limit = Topics(config), pass_limit(Engine(config.model), passes)
     counts = topics.partition_counts()
     if missing := [topic for topic in config.kafka.topics if topic not in counts]:
         raise InputError(f"{missing[0]} does not exist, so there is nothing to replay")
@@ -44,19 +59,42 @@ def replay(
         if any(scanner.bounds(topic, 0)[1] for topic in own if topic in counts):
             raise InputError(f"the name {config.name} has been used; replay under a new one, or delete its topics")
         ranges = _ranges(scanner, places, start, end)
-        run = _Run(config, places)
+        run, ends = _Run(config), {place: span.stop for place, span in ranges.items()}
         topics.ensure_all()
-        reached, total = {place: span.start for place, span in ranges.items()}, sum(map(len, ranges.values()))
-        size = 1 if config.kafka.format == "arrow" else min(config.window.rows, DEFAULT_WINDOW_ROWS)
-        # The partitions take turns by their records' timestamps, so that alerts tell the story in order.
-        turns = [_blocks(place, scanner.read(*place, span.start, span.stop), size) for place, span in ranges.items()]
-        done = 0
-        for place, records in heapq.merge(*turns, key=lambda turn: turn[1][-1].timestamp or 0):
-            run.advance(place, records)
-            done += records[-1].offset + 1 - reached[place]
-            reached[place] = records[-1].offset + 1
-            advance(done / total)
-    return run.finish({place: span.stop for place, span in ranges.items()})
+        first = run.first_pass(_read(scanner, ranges, run.windows, advance), ends)
+
+        def read_again(guides: Mapping[str, Estimate], number: int, error: float) -> _Pass | None:
+            begin_pass(number, error)
+            with suppress(Deleted):
+                stage = WindowStage(config.changed(model=rereading(config.model)), _Silence(), guides)
+                engines = {key: stage.engine.guided(guides.get(key)) for key in first.parts}
+                again = first.repeated(_read(scanner, ranges, stage, advance), engines)
+                if all(again.parts[key].totals == parts.totals for key, parts in first.parts.items()):
+                    return again
+            log.warning("the input has lost records since it was first read, so this pass is left out")
+            return None
+
+        last = refine(first, lambda done: done.analyses, read_again, limit)
+    if last is first:
+        return run.finish(first, ends, corrected=False)
+    return run.finish(last.compacted(run.windows.engine), ends, corrected=True)
+
+
+def _read(
+    scanner: Scanner, ranges: Mapping[Place, range], stage: WindowStage, advance: Callable[[float], None]
+) -> dict[Place, WindowState]:
+    config, states = stage.config, {place: stage.start(*place) for place in ranges}
+    reached, total = {place: span.start for place, span in ranges.items()}, sum(map(len, ranges.values()))
+    size = 1 if config.kafka.format == "arrow" else min(config.window.rows, DEFAULT_WINDOW_ROWS)
+    # The partitions take turns by their records' timestamps, so that alerts tell the story in order.
+    turns = [_blocks(place, scanner.read(*place, span.start, span.stop), size) for place, span in ranges.items()]
+    done = 0
+    for place, records in heapq.merge(*turns, key=lambda turn: turn[1][-1].timestamp or 0):
+        states[place] = stage.advance(states[place], *place, records)
+        done += records[-1].offset + 1 - reached[place]
+        reached[place] = records[-1].offset + 1
+        advance(done / total)
+    return states
 
 
 def _blocks(place: Place, records: Iterator[Stored], size: int) -> Iterator[tuple[Place, list[Stored]]]:
@@ -106,37 +144,82 @@ def _offsets(scanner: Scanner, places: list[Place], flag: str, text: str | None)
     return {place: scanner.bounds(*place)[1] if offset is None else offset for place, offset in found.items()}
 
 
+@dataclass(frozen=True)
+class _Pass:
+    """The partitions' states after one reading of the range, and each key's parts and analysis."""
+
+    states: dict[Place, WindowState]
+    parts: dict[str, Parts]
+    analyses: dict[str, Analysis]
+
+    def repeated(self, states: dict[Place, WindowState], engines: Mapping[str, Engine]) -> "_Pass":
+        """The pass that left these states of the same rows, with an engine for each key."""
+        parts, analyses = {}, {}
+        for key, earlier in self.parts.items():
+            sources, engine = {}, engines[key]
+            for (topic, partition), state in sorted(states.items()):
+                if key in state.feeds and (source := f"{topic}/{partition}") in earlier.sources:
+                    stream = state.feeds[key].stream
+                    sources[source] = Part(stream.closed, engine.provisional(stream) if stream.pending else None)
+            summaries = [part.latest for part in sources.values()] or [engine.start().closed]
+            parts[key], analyses[key] = Parts(sources), Analysis(engine, engine.merge(summaries))
+        return _Pass(states, parts, analyses)
+
+    def compacted(self, engine: Engine) -> "_Pass":
+        """With no more rows than `engine` may keep, and the others summarised at this pass's estimates."""
+        engines = {
+            key: engine.guided(own.estimate if own.summary.count else None) for key, own in self.analyses.items()
+        }
+        states = {
+            place: WindowState(
+                {
+                    key: replace(feed, stream=engines.get(key, engine).compacted(feed.stream))
+                    for key, feed in state.feeds.items()
+                }
+            )
+            for place, state in self.states.items()
+        }
+        return self.repeated(states, engines)
+
+
+class _Silence:
+    """A later pass has nothing new to report."""
+
+    def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
+        pass
+
+
 class _Run:
     """Stands between the stages and Kafka: summaries go straight to the posterior stage."""
 
-    def __init__(self, config: Config, places: list[Place]) -> None:
+    def __init__(self, config: Config) -> None:
         self._config = config
         self._publisher = Publisher(config.kafka)
-        self._windows, self._posteriors = WindowStage(config, self), PosteriorStage(config, self)
-        self._states = {place: self._windows.start(*place) for place in places}
+        self.windows, self._posteriors = WindowStage(config, self), PosteriorStage(config, self)
         self._combined = self._posteriors.start()
-        self._last: dict[str, dict[str, Any]] = {}
-
-    def advance(self, place: Place, records: list[Stored]) -> None:
-        self._states[place] = self._windows.advance(self._states[place], *place, records)
 
     def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
         if topic == self._config.summaries_topic:
             self._combined = self._posteriors.advance(self._combined, topic, 0, [Stored(0, None, key, value)])
-            return
-        self._publisher.publish(topic, value, key=key, partition=partition)
-        if topic == self._config.output_topic("posteriors"):
-            update = messages.decode("posteriors", value or b"", topic)
-            self._last[update["key"] or ""] = update
+        else:
+            self._publisher.publish(topic, value, key=key, partition=partition)
 
-    def finish(self, ends: Mapping[Place, int]) -> list[dict[str, Any]]:
-        for place, state in self._states.items():
-            self._windows.pause(state, *place, ends[place])
+    def first_pass(self, states: dict[Place, WindowState], ends: Mapping[Place, int]) -> _Pass:
+        for place, state in states.items():
+            self.windows.pause(state, *place, ends[place])
+        parts = {key: model.parts for key, model in self._combined.models.items()}
+        return _Pass(states, parts, {key: self._posteriors.combiner(key).analyse(own) for key, own in parts.items()})
+
+    def finish(self, last: _Pass, ends: Mapping[Place, int], *, corrected: bool) -> list[dict[str, Any]]:
+        stage = self._posteriors
+        for key, analysis in last.analyses.items():
+            if corrected and analysis.summary.count:
+                self._combined = stage.correct(self._combined, last.parts[key], analysis, stage.latest[key])
         self._publisher.flush()
         self._store((self._config.summaries_topic, 0), 0, self._combined.sections())
-        for place, state in self._states.items():
+        for place, state in last.states.items():
             self._store(place, ends[place], state.sections())
-        return [update for _, update in sorted(self._last.items())]
+        return [update.to_dict() for _, update in sorted(stage.latest.items())]
 
     def _store(self, place: Place, position: int, sections: Mapping[str, object]) -> None:
         async def write(records: Mapping[str, bytes | None]) -> None:
@@ -146,5 +229,5 @@ class _Run:
                 )
             self._publisher.flush()
 
-        writer = Writer({}, place[1], write, partial(dump_section, self._windows.setup))
+        writer = Writer({}, place[1], write, partial(dump_section, self.windows.setup))
         asyncio.run(writer.save(position, sections, confirmed=False))

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from streambma.engine.core import Engine, Stream
+from streambma.engine.analysis import Analysis
+from streambma.engine.core import Engine, Estimate, Stream
 from streambma.engine.keys import NO_KEY, route
-from streambma.engine.monitor import observe, resumed, watch_rejects, went_quiet
+from streambma.engine.monitor import observe, resumed, revise, watch_rejects, went_quiet
 from streambma.engine.parts import Arrival, Combiner, Part, Parts
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.engine.windows import Closed, Feed
@@ -28,10 +29,12 @@ from streambma.kafka.handoff import QUIET_KEY, Handoff, quiet_marker, split_key
 from streambma.kafka.observations import Block, codec_for, decode_fetch
 from streambma.kafka.outputs import Outputs, Record
 from streambma.kafka.state import Overall, PosteriorState, Tracked, WindowState
-from streambma.results import Alert, Position
+from streambma.results import Alert, Position, Posterior
 
 # A combiner holds a few merged summaries, so only the busiest keys keep one.
 _COMBINERS = 128
+# The fields that place an update in its pipeline.
+_PLACING = ("pipeline", "key", "late", "window_start", "window_end", "positions")
 
 
 class _Stage:
@@ -45,10 +48,14 @@ class _Stage:
 
 
 class WindowStage(_Stage):
-    """Observations to summaries, for one input partition at a time."""
+    """Observations to summaries, for one input partition at a time.
 
-    def __init__(self, config: Config, outlet: Outlet) -> None:
+    Given `guides`, each key's estimate from an earlier pass, it reads rows again and hands off nothing.
+    """
+
+    def __init__(self, config: Config, outlet: Outlet, guides: Mapping[str, Estimate] | None = None) -> None:
         super().__init__(config, outlet)
+        self._guides = guides or {}
         self.engine = Engine(config.model, relay=not self.engine.method.partitioned)
         self.idle_after = config.window.idle_seconds
         # A trickle that closes no window must not look like a feed gone quiet.
@@ -114,7 +121,9 @@ class WindowStage(_Stage):
         stamps = None
         if self.config.window.seconds:
             stamps = np.array([-1 if record.timestamp is None else record.timestamp for record in sources], np.float64)
-        feeds, rejections = route(self.engine, self.config.window, feeds, block.columns, stamps, block.faults, hand_off)
+        feeds, rejections = route(
+            self.engine, self.config.window, feeds, block.columns, stamps, block.faults, hand_off, self._guides
+        )
         for row, reason in rejections.items():
             self.outputs.reject(topic, partition, sources[row], block, row, reason)
         metrics.ROWS.labels(topic).inc(count - len(rejections))
@@ -131,7 +140,7 @@ class WindowStage(_Stage):
             self._hand_off(Handoff(self.setup, topic, partition, position, key, True, summary, stream.open, feed.late))
 
     def _hand_off(self, handoff: Handoff) -> None:
-        for piece in handoff.pieces():
+        for piece in [] if self._guides else handoff.pieces():
             self._outlet.publish(self.config.summaries_topic, piece, key=handoff.record_key)
 
 
@@ -144,6 +153,8 @@ class PosteriorStage(_Stage):
         super().__init__(config, outlet)
         self.idle_after = config.alerts.quiet_seconds or math.inf
         self.combiner = lru_cache(_COMBINERS)(lambda _key: Combiner(self.engine))
+        # Each key's last update from this process.
+        self.latest: dict[str, Posterior] = {}
 
     def start(self, topic: str = "", partition: int = 0) -> PosteriorState:
         if self._initial is None:
@@ -190,6 +201,18 @@ class PosteriorStage(_Stage):
             news = handoff, arrival
         return replace(state, models=state.models | {key: replace(model, inbox=inbox, parts=parts)}), news
 
+    def correct(self, state: PosteriorState, parts: Parts, analysis: Analysis, last: Posterior) -> PosteriorState:
+        """Put more accurate summaries of the same rows in a key's place, and publish its `last` update anew."""
+        key = last.key or NO_KEY
+        monitor, posterior, alerts = revise(state.models[key].monitor, analysis, last, self.config.alerts)
+        placing = {name: getattr(last, name) for name in _PLACING}
+        update = replace(posterior, id=messages.message_id(last.id, "corrected"), **placing)
+        self.outputs.publish("posteriors", update)
+        for alert in alerts:
+            self.outputs.alert(alert, update.id, last.key)
+        self.latest[key] = update
+        return replace(state, models=state.models | {key: replace(state.models[key], parts=parts, monitor=monitor)})
+
     def _update(self, state: PosteriorState, handoff: Handoff, arrival: Arrival) -> PosteriorState:
         config, model, key = self.config, state.models[handoff.key], handoff.key or None
         monitor, posterior, alerts = observe(model.monitor, arrival, config.alerts)
@@ -206,6 +229,7 @@ class PosteriorStage(_Stage):
             positions=[Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in reached],
         )
         self.outputs.publish("posteriors", update)
+        self.latest[handoff.key] = update
         used, rejected = self._totals(state)
         overall, general = resumed(state.overall.monitor, used)
         if config.window.group_by:

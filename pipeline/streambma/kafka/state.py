@@ -1,18 +1,18 @@
 """The two agents' states, and the sections in which they are stored.
 
 A section's name is its kind, then what it belongs to: "part/<topic>/<partition>/<key>", or
-"<kind>/<key>". Its value is a `Section` in the stored form of `engine.serial`.
+"<kind>/<key>". Its value is a `Section` in the stored form of `engine.state.format`.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
-from streambma.engine import serial
 from streambma.engine.core import Summary
 from streambma.engine.monitor import Monitor
 from streambma.engine.parts import Part, Parts
+from streambma.engine.state import format as state_format
 from streambma.engine.windows import Feed
 from streambma.kafka.compatibility import Setup
 from streambma.kafka.handoff import Inbox
@@ -22,21 +22,22 @@ from streambma.kafka.handoff import Inbox
 class Overall:
     """What alerts have said of the whole feed, whatever its keys, and the last update's id."""
 
-    monitor: Monitor = field(default_factory=Monitor)
-    update_id: str = ""
+    monitor: Annotated[Monitor, "monitor"] = field(default_factory=Monitor)
+    update_id: Annotated[str, "update_id"] = ""
 
 
 @dataclass(frozen=True)
 class Section:
     """The setup, and the one field that the section's name begins with."""
 
-    setup: Setup
-    feed: Feed | None = None
-    inbox: Inbox | None = None
-    part: Part | None = None
-    owned: Summary | None = None
-    monitor: Monitor | None = None
-    overall: Overall | None = None
+    setup: Annotated[Setup, "setup"]
+    feed: Annotated[Feed | None, "feed"] = None
+    inbox: Annotated[Inbox | None, "inbox"] = None
+    part: Annotated[Part | None, "part"] = None
+    owned: Annotated[Summary | None, "owned"] = None
+    monitor: Annotated[Monitor | None, "monitor"] = None
+    overall: Annotated[Overall | None, "overall"] = None
+    stored_as = "Section"
 
 
 @dataclass(frozen=True)
@@ -94,14 +95,14 @@ class PosteriorState:
 
 
 def dump_section(setup: Setup, name: str, value: Any) -> list[bytes]:
-    return serial.dump_parts(Section(setup, **{name.partition("/")[0]: value}))
+    return state_format.dump_parts(Section(setup, **{name.partition("/")[0]: value}))
 
 
 def load_sections(setup: Setup, stored: Mapping[str, bytes], place: str) -> dict[str, Any]:
     """Raises InputError if they were built under a setup that conflicts with this one."""
     sections = {}
     for name, data in stored.items():
-        section = serial.load(data, Section, place)
+        section = state_format.load(data, Section, place)
         setup.require(section.setup, place)
         sections[name] = getattr(section, name.partition("/")[0])
     return sections

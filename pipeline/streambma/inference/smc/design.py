@@ -7,6 +7,7 @@ place in that expansion, by which particles and moments follow it when levels ar
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 from scipy import sparse
@@ -62,8 +63,8 @@ class Model:
 class Frame:
     """What the warm-up fixes: each smooth's knots, and where each random term's effects are centred."""
 
-    curves: tuple[Curve, ...]
-    centres: tuple[Floats, ...]
+    curves: Annotated[tuple[Curve, ...], "curves"]
+    centres: Annotated[tuple[Floats, ...], "centres"]
 
 
 def moved_keys(keys: Ints, positions: Ints) -> Ints:
@@ -138,7 +139,7 @@ class Columns:
         table = np.column_stack([dense, *(term.toarray() for term in terms), rows.response - rows.offset])
         return Moments.of(table, rows.weight)
 
-    def with_late_splines(self, moments: Moments, before: Frame, after: Frame) -> Moments:
+    def with_late_splines(self, before: Frame, after: Frame, moments: Moments) -> Moments:
         """Fill in the basis columns of each smooth that has only now been given its knots."""
         for old, new, column, keys in zip(before.curves, after.curves, self.curved, self.spline_keys, strict=True):
             if new.placed and not old.placed:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from streambma.inference.moments import Moments
 from streambma.inference.smc import sampler
 from streambma.inference.smc.design import Design
 from streambma.inference.smc.likelihood import Likelihood
@@ -114,7 +113,7 @@ class Learner:
     def _past(self, state: SmcState) -> Likelihood:
         design = self._design
         return Likelihood(
-            design.sums(state.folded.over(design.columns)) if state.folded else None,
+            design.sums(state.folded.over(design.columns).moments) if state.folded else None,
             design.observations(Records.join(state.chunks, design.columns.width)) if state.chunks else None,
         )
 
@@ -123,12 +122,15 @@ class Learner:
         state = replace(state, count=state.count + len(rows))
         if exactly and not design.gaussian:
             return replace(state, chunks=keep(state.chunks, rows, columns.width))
-        new = columns.moments(design.frame, rows if design.gaussian else self._as_gaussian(state, rows))
-        past = state.folded.over(columns) if state.folded else Moments.empty(len(columns.keys) + 1)
-        return replace(state, folded=Folded(columns.keys, past + new))
+        tables = [rows] if design.gaussian else self._as_gaussian(state, rows)
+        new = Folded(columns.keys, *(columns.moments(design.frame, table) for table in tables))
+        return replace(state, folded=state.folded.over(columns) + new if state.folded else new)
 
-    def _as_gaussian(self, state: SmcState, rows: Records) -> Records:
-        """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior."""
+    def _as_gaussian(self, state: SmcState, rows: Records) -> list[Records]:
+        """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior.
+
+        Then the same with each row's present predictor as its response.
+        """
         assert state.particles
         observations = self._design.observations(rows)
         cloud, probability = (
@@ -140,7 +142,8 @@ class Learner:
         predictor = observations.times(centre[None])[:, 0]
         _, score, curvature = observations.averaged(predictor, np.minimum(np.sqrt(np.concatenate(squares)), 2.0))
         curvature = np.maximum(curvature, 1e-9 * rows.weight)
-        return replace(rows, response=predictor + score / curvature, offset=np.zeros(len(rows)), weight=curvature)
+        folded_at = replace(rows, response=predictor, offset=np.zeros(len(rows)), weight=curvature)
+        return [replace(folded_at, response=predictor + score / curvature), folded_at]
 
 
 def _counted(state: SmcState, **counts: float) -> SmcState:

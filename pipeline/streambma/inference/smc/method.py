@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from streambma.arrays import Floats, Ints
 from streambma.errors import InputError
@@ -32,6 +33,7 @@ class Smc:
     # Even a Gaussian model holds its warm-up's rows until the knots are fixed.
     keeps_rows = True
     partitioned = False
+    rereads = False
 
     def start(self, width: int) -> SmcState:
         return SmcState()
@@ -94,6 +96,8 @@ class Smc:
         if [curve.placed for curve in before.curves] == [curve.placed for curve in design.frame.curves]:
             return state
         if state.folded:
-            moments = columns.with_late_splines(state.folded.over(columns), before, design.frame)
-            state = replace(state, folded=Folded(columns.keys, moments))
+            old, filled = state.folded.over(columns), partial(columns.with_late_splines, before, design.frame)
+            state = replace(
+                state, folded=Folded(old.keys, filled(old.moments), old.folded_at and filled(old.folded_at))
+            )
         return learner.redrawn(state)

@@ -30,7 +30,7 @@ def between(design: Design, state: SmcState, before: Floats, after: Floats) -> f
     columns, pair = design.columns, np.array([_unpacked(design, before), _unpacked(design, after)])
     if not state.chunks:
         assert state.folded
-        return state.folded.over(columns).sum_of_squares(pair[1] - pair[0])
+        return state.folded.over(columns).moments.sum_of_squares(pair[1] - pair[0])
     rows = Records.join(state.chunks, columns.width)
     dense, terms = columns.expand(design.frame, rows)
     blocks = [dense, *terms]

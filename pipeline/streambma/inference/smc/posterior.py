@@ -7,7 +7,7 @@ import numpy as np
 
 from streambma.arrays import Floats
 from streambma.inference.families import POISSON
-from streambma.inference.fit import Choice, Details, Mixture, RankedModel
+from streambma.inference.fit import Approximation, Choice, Details, Mixture, RankedModel, displacement_error
 from streambma.inference.quantiles import point_interval
 from streambma.inference.smc import movement
 from streambma.inference.smc.design import Design
@@ -45,6 +45,7 @@ class ParticleFit:
             separated=self.basis.columns[vague & (loose > _PRIOR_BOUND)],
             caveats=tuple(self._caveats()),
             diagnostics=diagnostics | self._state.events,
+            approximation=self._approximation(),
             smooths=tuple(summaries.smooths(self._level)),
             variance_components=tuple(summaries.variance_components(self._level)),
             group_effects=tuple(summaries.group_effects(self._level)),
@@ -84,6 +85,16 @@ class ParticleFit:
                 unseen[:] = np.quantile(unseen, 0.5, axis=0, weights=summaries.probability, method="inverted_cdf")
             location += np.sqrt(unseen) * stratified_normal(len(location), 1, design.context.random())
         return Mixture(summaries.probability, location, design.prior.dispersion(summaries.variances))
+
+    def _approximation(self) -> Approximation:
+        design, folded = self._design, self._state.folded
+        if not (folded and (folded_at := folded.over(design.columns).folded_at)):
+            return Approximation()
+        mean = design.working(self.summaries.probability[None] @ self.summaries.coefficients)
+        moved = float(design.sums(folded_at).residual_squares(mean)[0])
+        # The kept rows are taken to hold as much information each as the folded ones.
+        information = folded.moments.weight * self._state.count / (self._state.count - self._state.kept)
+        return Approximation(displacement_error(moved, information))
 
     def _caveats(self) -> Iterator[Caveat]:
         state, model = self._state, self._design.model

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 from scipy import sparse
@@ -19,13 +20,13 @@ class Records:
     `indices` point into `columns`, so new levels change only that, and a checkpoint writes no old row again.
     """
 
-    values: Floats
-    indices: Ints
-    pointers: Ints
-    columns: Ints
-    response: Floats
-    offset: Floats
-    weight: Floats
+    values: Annotated[Floats, "values"]
+    indices: Annotated[Ints, "indices"]
+    pointers: Annotated[Ints, "pointers"]
+    columns: Annotated[Ints, "columns"]
+    response: Annotated[Floats, "response"]
+    offset: Annotated[Floats, "offset"]
+    weight: Annotated[Floats, "weight"]
 
     @classmethod
     def of(cls, window: Window) -> "Records":

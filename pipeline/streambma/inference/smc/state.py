@@ -1,6 +1,7 @@
 """What the `smc` method stores."""
 
 from dataclasses import dataclass, field, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -19,28 +20,38 @@ class Particles:
     the particles last moved, `step` the moves' tuning, and `scales` the prior's settings at that time.
     """
 
-    keys: Ints
-    variances: Floats
-    noise: Floats
-    coefficients: Floats
-    density: Floats
-    log_weight: Floats
-    moved_size: float
-    step: float
-    scales: tuple[float, ...]
+    keys: Annotated[Ints, "keys"]
+    variances: Annotated[Floats, "variances"]
+    noise: Annotated[Floats, "noise"]
+    coefficients: Annotated[Floats, "coefficients"]
+    density: Annotated[Floats, "density"]
+    log_weight: Annotated[Floats, "log_weight"]
+    moved_size: Annotated[float, "moved_size"]
+    step: Annotated[float, "step"]
+    scales: Annotated[tuple[float, ...], "scales"]
 
 
 @dataclass(frozen=True)
 class Folded:
-    """The moments of rows that are not kept, over the expanded columns `keys` and then the response."""
+    """The moments of rows that are not kept, over the expanded columns `keys` and then the response.
 
-    keys: Ints
-    moments: Moments
+    Unless that is Gaussian, `folded_at` has the predictor at which each row was expanded in the response's place.
+    """
 
-    def over(self, columns: Columns) -> Moments:
-        """The same moments over the columns as they are now."""
-        width = len(columns.keys)
-        return self.moments.widen(np.append(columns.places(self.keys), width), width + 1)
+    keys: Annotated[Ints, "keys"]
+    moments: Annotated[Moments, "moments"]
+    folded_at: Annotated[Moments | None, "folded_at"] = None
+
+    def over(self, columns: Columns) -> "Folded":
+        """The same over the columns as they are now."""
+        places, width = np.append(columns.places(self.keys), len(columns.keys)), len(columns.keys) + 1
+        return Folded(
+            columns.keys, self.moments.widen(places, width), self.folded_at and self.folded_at.widen(places, width)
+        )
+
+    def __add__(self, other: "Folded") -> "Folded":
+        folded_at = self.folded_at + other.folded_at if self.folded_at and other.folded_at else other.folded_at
+        return Folded(self.keys, self.moments + other.moments, folded_at)
 
 
 @dataclass(frozen=True)
@@ -51,15 +62,15 @@ class SmcState:
     `disagreeing` names what failed the last comparison. `events` count what the latest window took.
     """
 
-    count: int = 0
-    chunks: tuple[Records, ...] = ()
-    folded: Folded | None = None
-    frame: Frame | None = None
-    particles: Particles | None = None
-    check_at: int = 0
-    validation: tuple[Validation, ...] = ()
-    disagreeing: tuple[str, ...] = ()
-    events: dict[str, float] = field(default_factory=dict)
+    count: Annotated[int, "count"] = 0
+    chunks: Annotated[tuple[Records, ...], "chunks"] = ()
+    folded: Annotated[Folded | None, "folded"] = None
+    frame: Annotated[Frame | None, "frame"] = None
+    particles: Annotated[Particles | None, "particles"] = None
+    check_at: Annotated[int, "check_at"] = 0
+    validation: Annotated[tuple[Validation, ...], "validation"] = ()
+    disagreeing: Annotated[tuple[str, ...], "disagreeing"] = ()
+    events: Annotated[dict[str, float], "events"] = field(default_factory=dict)
 
     @property
     def kept(self) -> int:

@@ -3,12 +3,13 @@
     byte 0      format version
     bytes 1-4   "SBMA"
     bytes 5-12  length of the JSON, little-endian
-    JSON        {"kind": class name, "value": tree}; an array is {"dtype", "shape", "at"}
+    JSON        {"kind": what it is, "value": tree}; an array is {"dtype", "shape", "at"}
     arrays      little-endian, in C order, `at` bytes after the JSON
     last 4      CRC-32 of all before it, little-endian
 
-A dataclass is stored by its field names, so those names are part of the format. Reading is driven
-by the type asked for: stored bytes never choose what code runs.
+Each field of a stored dataclass declares its name in the format, as in `count: Annotated[int, "rows"]`, so the field
+itself may be renamed freely. A class that is stored by itself declares its kind as `stored_as`. Reading is driven by
+the type asked for: stored bytes never choose what code runs.
 """
 
 import json
@@ -18,16 +19,17 @@ import zlib
 from dataclasses import fields, is_dataclass
 from functools import cache, lru_cache
 from types import NoneType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.engine.methods import METHODS
 from streambma.engine.spec import ModelSpec
+from streambma.engine.state.migrations import MIGRATIONS
 from streambma.errors import InputError
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"SBMA"
 _HEAD = struct.Struct("<B4sQ")
 _DTYPES = {"float64": "<f8", "int64": "<i8", "bool": "?", "uint8": "u1"}
@@ -56,9 +58,10 @@ def dump_parts(value: Any) -> list[bytes]:
             return item.model_dump()
         if isinstance(item, np.generic):
             return item.item()
-        return {field.name: getattr(item, field.name) for field in fields(item)}
+        return {name: getattr(item, field) for name, (field, _) in stored_fields(item.__class__).items()}
 
-    tree = json.dumps({"kind": type(value).__name__, "value": value}, default=encode, separators=(",", ":")).encode()
+    whole = {"kind": getattr(value, "stored_as", ""), "value": value}
+    tree = json.dumps(whole, default=encode, separators=(",", ":")).encode()
     parts.insert(0, _HEAD.pack(VERSION, _MAGIC, len(tree)) + tree)
     checksum = 0
     for part in parts:
@@ -78,15 +81,21 @@ def load(data: bytes, kind: type[Stored], place: str) -> Stored:
         raise InputError(f"{place} is damaged or cut short: its checksum does not match")
     try:
         tree = json.loads(bytes(view[_HEAD.size : _HEAD.size + length]))
-        if tree["kind"] != kind.__name__:
-            raise ValueError(f"it holds a {tree['kind']}, not a {kind.__name__}")
-        value: Stored = _Decoder(view[_HEAD.size + length : -4]).decode(tree["value"], kind)
+        if tree["kind"] != (wanted := getattr(kind, "stored_as", "")):
+            raise ValueError(f"it holds a {tree['kind']}, not a {wanted}")
+        value: Stored = _Decoder(view[_HEAD.size + length : -4], version).decode(tree["value"], kind)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise InputError(f"{place} cannot be read: {error}") from error
     return value
 
 
-_field_types = cache(get_type_hints)
+@cache
+def stored_fields(kind: type) -> dict[str, tuple[str, Any]]:
+    """By stored name, each field's own name and type."""
+    hints = get_type_hints(kind, include_extras=True)
+    if unnamed := [field.name for field in fields(kind) if get_origin(hints[field.name]) is not Annotated]:
+        raise TypeError(f"{kind.__name__}.{unnamed[0]} has no stored name")
+    return {get_args(hints[field.name])[1]: (field.name, get_args(hints[field.name])[0]) for field in fields(kind)}
 
 
 @lru_cache(maxsize=8)
@@ -97,8 +106,9 @@ def _read_spec(text: str) -> tuple[ModelSpec, type]:
 
 
 class _Decoder:
-    def __init__(self, arrays: memoryview) -> None:
+    def __init__(self, arrays: memoryview, version: int) -> None:
         self._arrays = arrays
+        self._migrations = MIGRATIONS.get(version, {})
         self._state_type: type | None = None
 
     def decode(self, tree: Any, kind: Any) -> Any:
@@ -118,8 +128,10 @@ class _Decoder:
         if origin is dict:
             return {arguments[0](key): self.decode(item, arguments[1]) for key, item in tree.items()}
         if isinstance(kind, type) and is_dataclass(kind):
-            types = _field_types(kind)
-            return kind(**{name: self.decode(item, types[name]) for name, item in tree.items()})
+            if kind in self._migrations:
+                return self._migrations[kind](tree, self.decode)
+            known = stored_fields(kind)
+            return kind(**{known[name][0]: self.decode(item, known[name][1]) for name, item in tree.items()})
         if not isinstance(tree, (int, float) if kind is float else kind):
             raise TypeError(f"{tree!r:.40} is not of type {kind.__name__}")
         return tree

@@ -1,0 +1,67 @@
+"""Read what an earlier format version stored differently.
+
+A migration gets a value's stored tree, and a function that decodes a part of that as a given type.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.adaptive import AdaptiveState
+from streambma.inference.folded import DISPLACEMENT, INFORMATION, LIKELIHOOD, SENSITIVITY, Folded, Totals
+from streambma.inference.moments import Moments
+from streambma.inference.quadratic import Quadratic
+from streambma.inference.renewable import Renewable
+from streambma.inference.sample import Sample
+from streambma.inference.window import Window
+
+Decode = Callable[[Any, Any], Any]
+
+
+def _adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:
+    """Each kept row stood for itself alone."""
+    rows, estimate = decode(tree["kept"], Window), decode(tree["estimate"], Floats | None)
+    sample = Sample(rows, decode(tree["age"], Ints), np.ones(len(rows)), *np.zeros((2, len(rows))))
+    return AdaptiveState(sample, tuple(_folded_1(part, estimate, decode) for part in tree["folded"]), estimate)
+
+
+def _renewable_1(tree: Any, decode: Decode) -> Renewable:
+    estimate = decode(tree["estimate"], Floats | None)
+    folded = _folded_1(tree["folded"], estimate, decode)
+    return Renewable(decode(tree["held"], Window), folded, decode(tree["separated"], Ints), estimate)
+
+
+def _folded_1(tree: Any, estimate: Floats | None, decode: Decode) -> Folded:
+    """Folded rows were weighted moments of the design and a working response. Only later moves can be followed."""
+    working = decode(tree["working"], Moments)
+    centre, cases = working.mean[:-1], decode(tree["cases"], float)
+    if not cases:
+        return Folded.empty(len(centre))
+
+    def products(moments: Moments) -> Floats:
+        """Of 1, the centred design, and any further column."""
+        mean = moments.mean.copy()
+        mean[: len(centre)] -= centre
+        level = np.append(1.0, mean + moments.remainder)
+        return np.asarray(np.pad(moments.scatter, (1, 0)) + moments.weight * np.outer(level, level))
+
+    whole, zeros = products(working), np.zeros(len(centre) + 1)
+    precision, constant = whole[:-1, :-1].copy(), decode(tree["constant"], float) - whole[-1, -1] / 2
+    parts = {
+        LIKELIHOOD: Quadratic(precision, whole[-1, :-1], constant),
+        SENSITIVITY: Quadratic(products(decode(tree["sensitivity"], Moments)), zeros),
+    }
+    if (information := decode(tree["information"], Moments)).weight:
+        parts[INFORMATION] = Quadratic(products(information), zeros)
+    if estimate is not None:
+        parts[DISPLACEMENT] = Quadratic.around(np.append(estimate[0] + centre @ estimate[1:], estimate[1:]), precision)
+    pearson, surprises = decode(tree["pearson"], float), decode(tree["surprises"], float)
+    return Folded(centre, parts, np.array(Totals(cases, pearson, cases, working.weight, surprises, unchecked=cases)))
+
+
+# By format version, the types that it stored differently from today's.
+MIGRATIONS: dict[int, dict[type, Callable[[Any, Decode], Any]]] = {
+    1: {AdaptiveState: _adaptive_1, Renewable: _renewable_1},
+}
