@@ -11,9 +11,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from streambma.engine.alert_settings import AlertSpec
+from streambma.engine.alerts.monitor import Monitor, observe
+from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.core import Engine
-from streambma.engine.monitor import Monitor, observe
 from streambma.engine.parts import Combiner, Parts
 from streambma.engine.spec import ModelSpec
 from support.drifting import FORMULA, STATIONARY, caught, drift_alerts, logistic

@@ -17,7 +17,7 @@ from scipy.special import softmax
 from studies import CHANGING_SELECTION, ONLINE_BMA_SMALL, as_table, logistic_rows
 
 from streambma import OnlineBMA
-from streambma.inference.moments import Moments
+from streambma.numerics.moments import Moments
 from support.data import CRASH_FORMULA, CRASH_LEVELS, crashes_with_noise, dataset
 
 

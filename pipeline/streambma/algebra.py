@@ -14,8 +14,8 @@ from scipy.special import stdtrit
 
 from streambma.arrays import Floats
 from streambma.errors import InputError
-from streambma.inference.linear.roots import Triangle, difference, is_semidefinite, pseudo_rows
-from streambma.inference.moments import Moments
+from streambma.numerics.moments import Moments
+from streambma.numerics.roots import Triangle, difference, is_semidefinite, pseudo_rows
 
 
 class NormalInverseGamma:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, Self, get_args
 
 from streambma.algebra import NormalInverseGamma
 from streambma.arrays import Floats
-from streambma.engine import nig_views, resolve
+from streambma.engine import resolve
+from streambma.engine import views as nig_views
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError, RejectedRowsWarning
 from streambma.features.detect import Profile, match_columns
-from streambma.features.frames import Frame
+from streambma.features.frames import FrameReader
 from streambma.inference.fit import Choice
 from streambma.results import Posterior
 
@@ -46,7 +47,7 @@ class OnlineBMA:
         """
         if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
             raise InputError(f"batch_size must be a whole number of at least 1; got {batch_size!r}")
-        data = Frame(frame)
+        data = FrameReader(frame)
         self.rejections = {}
         if not data.rows:
             return self
@@ -129,7 +130,7 @@ class OnlineBMA:
     def _predict(self, frame: Any, model: Choice, level: float | None) -> dict[str, Floats]:
         if model not in get_args(Choice):
             raise InputError(f"model must be one of {', '.join(get_args(Choice))}; got {model!r}")
-        session, data = self._started(), Frame(frame)
+        session, data = self._started(), FrameReader(frame)
         wanted = session.engine.coding.formula.predictor_columns or data.names[:1]
         columns = data.columns(match_columns(wanted, data.names, "the frame"))
         figures, faults = session.analysis().predict(columns, model, level)
@@ -148,7 +149,7 @@ class OnlineBMA:
             raise InputError("the model has seen no rows; call update first")
         return self._session
 
-    def _complete(self, data: Frame) -> ModelSpec:
+    def _complete(self, data: FrameReader) -> ModelSpec:
         spec = resolve.expand_dot(self._spec, data.names, "the frame")
         names = match_columns(resolve.undecided_columns(spec), data.names, "the frame")
         profiles, levels, factors = {}, dict(spec.levels), list(spec.open_factors)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
-from streambma.engine.methods import METHODS
+from streambma.engine.methods.registry import METHODS
 from support.oracle import figures, simulate
 
 # Each case's settings, and how far its figures may move when the same rows come in other windows.

@@ -1,7 +1,7 @@
 import pandas as pd
 
+from streambma.engine.alerts.monitor import AlertSpec, Monitor, observe
 from streambma.engine.core import Engine
-from streambma.engine.monitor import AlertSpec, Monitor, observe
 from streambma.engine.parts import Combiner, Parts
 from streambma.engine.spec import ModelSpec
 from support.oracle import simulate

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from streambma.features.coding import MAX_LEVELS, Coding
 from streambma.features.formula import parse_formula
-from streambma.features.layout import Layout
+from streambma.features.layout import DesignLayout
 from streambma.features.rows import read_rows
 from support.oracle import simulate
 
@@ -16,7 +16,7 @@ from support.oracle import simulate
 def read(formula, columns, family="gaussian", levels=None, factors=()):
     coding = Coding(parse_formula(formula), family, levels or {}, factors)
     rows, reasons = read_rows(coding, columns, coding.declared_levels)
-    return rows, reasons, Layout(coding, rows.levels)
+    return rows, reasons, DesignLayout(coding, rows.levels)
 
 
 @pytest.mark.parametrize("terms", ["g*h + x0", "g*x0", "g:x0", "g/h", "g*h*x1", "x0:x1 + I(x2**2)"])

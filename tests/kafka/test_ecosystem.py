@@ -14,8 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from streambma import OnlineBMA
 from streambma.errors import BrokerError
 from streambma.kafka import messages
-from streambma.kafka.avro import header
-from streambma.kafka.observations import codec_for
+from streambma.kafka.codecs.avro import header
+from streambma.kafka.codecs.codec import codec_for
 from streambma.kafka.scan import Scanner
 from support.broker import ROOT, launch, require_launcher, unavailable
 from support.malformed import malformed

@@ -8,9 +8,9 @@ import pytest
 from streambma import OnlineBMA
 from streambma.features.cells import cell
 from streambma.kafka import messages
+from streambma.kafka.codecs.codec import codec_for, decode_columns
 from streambma.kafka.config import KafkaSpec
 from streambma.kafka.messages import Rejection
-from streambma.kafka.observations import codec_for, decode_columns
 from streambma.results import Alert, Position
 from support.data import ROOT
 from support.oracle import simulate

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import expit
 
-from streambma.engine.alert_settings import AlertSpec
+from streambma.engine.alerts.drift import DriftWatch, watch_drift
+from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine
-from streambma.engine.drift import DriftWatch, watch_drift
 from streambma.engine.spec import ModelSpec
 from streambma.engine.state import format as state_format
 

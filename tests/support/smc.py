@@ -10,9 +10,9 @@ from scipy.interpolate import BSpline
 from scipy.special import expit, softmax
 
 from streambma import OnlineBMA
-from streambma.inference.smc import design
-from streambma.inference.smc.covariance import Component
-from streambma.inference.smc.prior import Prior
+from streambma.inference.methods.smc import design
+from streambma.inference.methods.smc.covariance import Component
+from streambma.inference.methods.smc.prior import ParticlePrior
 
 AMES_FORMULA = (
     "log(Sale_Price) ~ Garage_Cars + Fireplaces + s(Gr_Liv_Area) + s(log(Lot_Area)) + s(Year_Built)"
@@ -131,7 +131,7 @@ def calibration(family, replicates, particles=100):
 @contextmanager
 def erratum(name):
     """Put back one of the paper's misprints."""
-    rate, pull = Component.auxiliary_rate, Prior.pull
+    rate, pull = Component.auxiliary_rate, ParticlePrior.pull
 
     def unsquared(self, precision):
         return rate(self, precision) - 1 / self.scale**2 + 1 / self.scale
@@ -141,7 +141,7 @@ def erratum(name):
 
     place = {
         "auxiliary rate": (Component, "auxiliary_rate", unsquared),
-        "prior sign": (Prior, "pull", wrong_sign),
+        "prior sign": (ParticlePrior, "pull", wrong_sign),
     }
     with patch.object(*place[name]), np.errstate(all="ignore"):
         yield

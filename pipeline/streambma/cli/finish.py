@@ -26,7 +26,7 @@ def check_targets(save: Path | None, draws: Path | None, inputs: Sequence[Path] 
 
 
 def finish(session: "Session", save: Path | None, draws: Path | None, as_json: bool) -> None:
-    from streambma.engine import nig_views
+    from streambma.engine import views as nig_views
     from streambma.report import terminal
 
     # The state first: it holds the pass over the data, and a sampler may be interrupted.

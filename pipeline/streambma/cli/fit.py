@@ -43,9 +43,9 @@ def fit(
     """Stream files through the model, without Kafka, and print the posterior."""
     from streambma.engine.approximation import pass_limit, refine, rereading
     from streambma.engine.core import Estimate
-    from streambma.engine.nig_views import under_settings
     from streambma.engine.session import Session
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
+    from streambma.engine.views import under_settings
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, feed
     from streambma.files.parallel import feed_in_parallel, process_count

@@ -79,8 +79,8 @@ def _messages(
 ) -> Iterator[tuple[bytes, int]]:
     """Each message, and the number of rows in it."""
     from streambma.features.detect import match_columns
-    from streambma.kafka.arrow import write_message
-    from streambma.kafka.observations import codec_for
+    from streambma.kafka.codecs.arrow import write_message
+    from streambma.kafka.codecs.codec import codec_for
     from streambma.kafka.sender import observations
 
     codec = codec_for(config.kafka, topic)

@@ -6,7 +6,7 @@ import numpy as np
 
 from streambma.arrays import Floats
 from streambma.engine.core import Engine, Estimate, Summary
-from streambma.engine.methods import family_code
+from streambma.engine.methods.registry import family_code
 from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.rows import Rows, read_rows

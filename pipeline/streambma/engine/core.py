@@ -11,15 +11,15 @@ from typing import Annotated, Any
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.engine.methods import METHODS, memory
+from streambma.engine.methods.registry import METHODS, memory
 from streambma.engine.spec import ModelSpec
 from streambma.features.cells import Columns
 from streambma.features.coding import Levels
-from streambma.features.layout import Layout
+from streambma.features.layout import DesignLayout
 from streambma.features.rows import Rows, read_rows
 from streambma.inference.method import Context
-from streambma.inference.moments import Moments
 from streambma.inference.window import Window
+from streambma.numerics.moments import Moments
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Engine:
         self.coding = spec.coding()
         self.formula_text = str(self.coding.formula)
         self.method = METHODS[spec.chosen_method](spec)
-        self.layout = lru_cache(maxsize=16)(partial(Layout, self.coding))
+        self.layout = lru_cache(maxsize=16)(partial(DesignLayout, self.coding))
         self._memory = memory(spec)
         self._relay = relay
         self.guide: Estimate | None = None

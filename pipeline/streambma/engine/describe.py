@@ -11,8 +11,8 @@ from streambma.arrays import Floats, Ints
 from streambma.engine.analysis import Analysis
 from streambma.engine.approximation import approximation_caveats
 from streambma.features.cells import loosely
-from streambma.inference.compiled import compiled
 from streambma.inference.fit import Details, RankedModel
+from streambma.numerics.compiled import compiled
 from streambma.results import Caveat, Coefficient, Model, Posterior, TermEvidence, records
 
 _TOP_MODELS = 10

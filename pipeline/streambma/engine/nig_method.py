@@ -3,17 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from streambma.engine.selection import model_prior, search, term_numbers
+from streambma.engine.methods.selection import model_prior, search, term_numbers
 from streambma.engine.spec import ModelSpec
-from streambma.inference.linear.bic import Bic
-from streambma.inference.linear.conjugate import INTERCEPT, Conjugate, Ridge
-from streambma.inference.linear.g_prior import GPrior
-from streambma.inference.linear.jump import ReversibleJump
-from streambma.inference.linear.lasso import Lasso
-from streambma.inference.linear.sampled import Sampling
-from streambma.inference.linear.ssvs import Ssvs
 from streambma.inference.method import Method
-from streambma.inference.nig import Nig, Prior
+from streambma.inference.methods.nig.bic import Bic
+from streambma.inference.methods.nig.conjugate import INTERCEPT, Conjugate, Ridge
+from streambma.inference.methods.nig.g_prior import GPrior
+from streambma.inference.methods.nig.jump import ReversibleJump
+from streambma.inference.methods.nig.lasso import Lasso
+from streambma.inference.methods.nig.method import CoefficientPrior, Nig
+from streambma.inference.methods.nig.sampled import Sampling
+from streambma.inference.methods.nig.ssvs import Ssvs
 
 
 def build_nig(spec: ModelSpec) -> Method[Any]:
@@ -26,12 +26,12 @@ def _sampling(spec: ModelSpec) -> Sampling:
     return Sampling(spec.chains, spec.draws)
 
 
-def _g(spec: ModelSpec) -> Prior:
+def _g(spec: ModelSpec) -> CoefficientPrior:
     prior = GPrior(search(spec), spec.g)
     return ReversibleJump(prior, _sampling(spec)) if spec.sampler == "reversible-jump" else prior
 
 
-def _conjugate(spec: ModelSpec) -> Prior:
+def _conjugate(spec: ModelSpec) -> CoefficientPrior:
     def by_term(values: Mapping[str, float]) -> dict[int, float]:
         return {
             INTERCEPT if name == "Intercept" else term_numbers(spec, [name], "conjugate_precision")[0]: value
@@ -41,7 +41,7 @@ def _conjugate(spec: ModelSpec) -> Prior:
     return Conjugate(by_term(spec.conjugate_mean), by_term(spec.conjugate_precision), spec.variance_prior)
 
 
-_PRIORS: dict[str, Callable[[ModelSpec], Prior]] = {
+_PRIORS: dict[str, Callable[[ModelSpec], CoefficientPrior]] = {
     "bic": lambda spec: Bic(search(spec)),
     "flat": lambda spec: Bic(search(spec)),
     "g": _g,

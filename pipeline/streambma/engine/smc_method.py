@@ -3,19 +3,19 @@
 from typing import Any
 
 from streambma.engine.spec import ModelSpec
-from streambma.features.layout import Layout
+from streambma.features.layout import DesignLayout
 from streambma.inference.families import LINKS
 from streambma.inference.method import Method
-from streambma.inference.smc.design import Model, RandomSpec, SmoothSpec
-from streambma.inference.smc.method import Smc
+from streambma.inference.methods.smc.design import AdditiveModel, RandomSpec, SmoothSpec
+from streambma.inference.methods.smc.method import Smc
 
 
 def build_smc(spec: ModelSpec) -> Method[Any]:
     coding = spec.coding()
     formula = coding.formula
-    model = Model(
+    model = AdditiveModel(
         family=LINKS[spec.family][spec.chosen_link],
-        term_names=tuple(Layout(coding, coding.declared_levels).term_names),
+        term_names=tuple(DesignLayout(coding, coding.declared_levels).term_names),
         smooths=tuple(SmoothSpec(place, term.size, term.bounds) for place, term in formula.smooths.items()),
         random=tuple(
             RandomSpec(place, term.intercept, term.effects)

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from streambma.engine.nig_settings import NIG_PRIORS, NigSettings
-from streambma.engine.selection_settings import Positive, SelectionSettings
-from streambma.engine.smc_settings import SmcSettings, needs_smc, smc_problem
+from streambma.engine.methods.nig import NIG_PRIORS, NigSettings
+from streambma.engine.methods.settings import Positive, SelectionSettings
+from streambma.engine.methods.smc import SmcSettings, needs_smc, smc_problem
 from streambma.features.cells import to_label
 from streambma.features.coding import Coding
 from streambma.features.formula import has_dot, parse_formula

@@ -46,7 +46,7 @@ _BINARY: dict[str, Callable[..., Any]] = {
 }
 
 
-class Columns(Protocol):
+class ColumnReader(Protocol):
     def numbers(self, column: str) -> Floats: ...
 
     def days(self, column: str) -> Floats: ...
@@ -73,7 +73,7 @@ def inputs(node: Node) -> Iterator[tuple[str, bool]]:
         raise InputError(f"the formula cannot compute {render(node)}; it knows factor, offset, days, {known}")
 
 
-def evaluate(node: Node, columns: Columns) -> Any:
+def evaluate(node: Node, columns: ColumnReader) -> Any:
     """The expression's value in each row: NaN wherever any step of it is undefined."""
     if isinstance(node, Name):
         return columns.numbers(node.text)

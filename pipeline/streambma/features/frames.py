@@ -42,7 +42,7 @@ def _arrow_header(schema: pa.Schema) -> _Header:
     return _Header(schema.names)
 
 
-class Frame:
+class FrameReader:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
             data = {name: [row.get(name) for row in data] for name in {key: 0 for row in data for key in row}}

@@ -38,7 +38,7 @@ def sort_levels(levels: list[str]) -> list[str]:
     return sorted(levels, key=lambda level: (to_number(level), level))
 
 
-class Layout:
+class DesignLayout:
     """`columns` are all those stored. `candidates` index those with a coefficient, in display order."""
 
     def __init__(self, coding: Coding, levels: Levels) -> None:

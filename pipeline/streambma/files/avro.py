@@ -11,13 +11,13 @@ import numpy as np
 from streambma.errors import InputError
 from streambma.files.columns import CHUNK_CELLS, index_names, one_line, select, to_column
 from streambma.files.source import Chunk
-from streambma.files.stream import Stream
+from streambma.files.stream import ByteSource
 
 
 class AvroSource:
     unit = "row"
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: ByteSource) -> None:
         self.label = stream.label
         self._stream = stream
         with stream.open() as file, self._explained("in its header"):

@@ -14,8 +14,8 @@ from streambma.files.dialect import find_dialect
 from streambma.files.layout import FOOTER_ROWS, TOTAL
 from streambma.files.records import split_records
 from streambma.files.source import Chunk, ReadOptions
-from streambma.files.stream import Stream
-from streambma.files.text import Block, count_lines, read_blocks
+from streambma.files.stream import ByteSource
+from streambma.files.text import TextBlock, count_lines, read_blocks
 
 _SURVEY_BYTES = 1 << 18
 _PART_BYTES = 1 << 16
@@ -24,7 +24,7 @@ _PART_BYTES = 1 << 16
 class DelimitedSource:
     unit = "line"
 
-    def __init__(self, stream: Stream, encoding: str, options: ReadOptions) -> None:
+    def __init__(self, stream: ByteSource, encoding: str, options: ReadOptions) -> None:
         self.label = stream.label
         self._stream = stream
         self._encoding = encoding
@@ -49,7 +49,7 @@ class DelimitedSource:
             if len(chunk.places) or chunk.unreadable:
                 yield chunk
 
-    def _parse_in_parts(self, rest: bytes, block: Block, names: Sequence[str]) -> tuple[Chunk, bytes]:
+    def _parse_in_parts(self, rest: bytes, block: TextBlock, names: Sequence[str]) -> tuple[Chunk, bytes]:
         """Keep the slow path to the neighbourhood of the lines that need it."""
         chunks = []
         for part in _parts(block):
@@ -63,7 +63,7 @@ class DelimitedSource:
         unreadable = [entry for chunk in chunks for entry in chunk.unreadable]
         return Chunk(columns, places, unreadable, block.progress), rest
 
-    def _parse_by_record(self, block: Block, names: Sequence[str]) -> tuple[Chunk, bytes]:
+    def _parse_by_record(self, block: TextBlock, names: Sequence[str]) -> tuple[Chunk, bytes]:
         layout = self._layout
         split = split_records(block.data.decode(), block.first_line, self._delimiter, last=block.last)
         records = [record for record in split.records if record[0] > layout.header_place]
@@ -74,7 +74,7 @@ class DelimitedSource:
         places = np.array([place for place, _ in rows], np.int64)
         return Chunk(columns, places, unreadable, block.progress), split.rest.encode()
 
-    def _parse_clean(self, block: Block, names: Sequence[str]) -> Chunk | None:
+    def _parse_clean(self, block: TextBlock, names: Sequence[str]) -> Chunk | None:
         """The block's rows if each line is one record of the usual width, else None."""
         data, first_line = block.data, block.first_line
         if first_line <= self._layout.units_place:
@@ -139,15 +139,15 @@ class DelimitedSource:
         return blank
 
 
-def _prefixed(rest: bytes, block: Block) -> Block:
+def _prefixed(rest: bytes, block: TextBlock) -> TextBlock:
     return block._replace(data=rest + block.data, first_line=block.first_line - count_lines(rest))
 
 
-def _parts(block: Block) -> Iterator[Block]:
+def _parts(block: TextBlock) -> Iterator[TextBlock]:
     start, line = 0, block.first_line
     while len(block.data) - start > 2 * _PART_BYTES:
         end = block.data.index(b"\n", start + _PART_BYTES) + 1
-        yield Block(block.data[start:end], line, block.progress, last=False)
+        yield TextBlock(block.data[start:end], line, block.progress, last=False)
         start, line = end, line + block.data.count(b"\n", start, end)
     yield block._replace(data=block.data[start:], first_line=line)
 

@@ -4,9 +4,9 @@ import re
 from collections import Counter
 
 from streambma.errors import InputError
-from streambma.files.layout import NUMBER, SAMPLE_ROWS, Layout, find_layout
+from streambma.files.layout import NUMBER, SAMPLE_ROWS, TableLayout, find_layout
 from streambma.files.records import split_records
-from streambma.files.stream import Stream
+from streambma.files.stream import ByteSource
 from streambma.files.text import BLOCK_BYTES, read_blocks
 
 # In order of preference. The comma is last, as it also turns up in names and numbers.
@@ -15,7 +15,7 @@ _SPELLINGS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon":
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 
 
-def find_dialect(stream: Stream, encoding: str, given: str | None) -> tuple[str, Layout]:
+def find_dialect(stream: ByteSource, encoding: str, given: str | None) -> tuple[str, TableLayout]:
     text, whole = _read_sample(stream, encoding)
     if declared := _DECLARATION.match(text):
         text = "\n" + text[declared.end() :]
@@ -35,7 +35,7 @@ def find_dialect(stream: Stream, encoding: str, given: str | None) -> tuple[str,
     return delimiter, find_layout(records, stream.label, "line", quoted_row_names=quoted)
 
 
-def _read_sample(stream: Stream, encoding: str) -> tuple[str, bool]:
+def _read_sample(stream: ByteSource, encoding: str) -> tuple[str, bool]:
     """The first lines, and whether they are the whole file."""
     data = b""
     for block in read_blocks(stream, encoding, 1 << 16):

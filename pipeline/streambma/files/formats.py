@@ -12,7 +12,7 @@ from streambma.files.delimited import DelimitedSource
 from streambma.files.jsonl import JsonLinesSource
 from streambma.files.parquet import ParquetSource
 from streambma.files.source import ReadOptions, Source
-from streambma.files.stream import Stream
+from streambma.files.stream import ByteSource
 from streambma.files.text import choose_encoding
 
 _FORMATS = ("csv", "tsv", "jsonl", "parquet", "xlsx", "avro")
@@ -39,7 +39,7 @@ def open_source(path: str | os.PathLike[str], options: ReadOptions = ReadOptions
 
 
 def _open(path: str | os.PathLike[str], options: ReadOptions) -> Source:
-    stream = Stream(path)
+    stream = ByteSource(path)
     head = stream.head()
     if not head:
         raise InputError(f"{stream.label}: it is empty; check the export or command that wrote it")

@@ -11,8 +11,8 @@ import orjson
 from streambma.errors import InputError
 from streambma.files.columns import clean_name, select, to_column
 from streambma.files.source import Chunk
-from streambma.files.stream import Stream
-from streambma.files.text import Block, read_blocks
+from streambma.files.stream import ByteSource
+from streambma.files.text import TextBlock, read_blocks
 
 Record = dict[str, object]
 
@@ -23,7 +23,7 @@ _ONE_A_LINE = "write one JSON object a line (jq -c '.[]' does that to an array, 
 class JsonLinesSource:
     unit = "line"
 
-    def __init__(self, stream: Stream, encoding: str) -> None:
+    def __init__(self, stream: ByteSource, encoding: str) -> None:
         self.label = stream.label
         self._stream = stream
         self._encoding = encoding
@@ -52,7 +52,7 @@ class JsonLinesSource:
                 yield Chunk(columns, np.array(places, np.int64), unreadable, block.progress)
 
 
-def _parse_block(block: Block, *, clean: bool = False) -> tuple[list[Record], list[int], list[tuple[int, str]]]:
+def _parse_block(block: TextBlock, *, clean: bool = False) -> tuple[list[Record], list[int], list[tuple[int, str]]]:
     records, places, unreadable = [], [], []
     for place, line in enumerate(block.data.split(b"\n"), block.first_line):
         if not line.strip() or line.startswith(b"```"):

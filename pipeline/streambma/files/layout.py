@@ -23,7 +23,7 @@ _END_MARKS = ("\x1a", "```")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     header_place: int
     units_place: int
     """The place of a row of units under the header, or 0."""
@@ -65,7 +65,7 @@ class Layout:
         return bool(_text(cells[end - 1])) and (self.last_is_filled or len(cells) < self.width)
 
 
-def find_layout(sample: Sample, label: str, unit: str, *, quoted_row_names: bool = False) -> Layout:
+def find_layout(sample: Sample, label: str, unit: str, *, quoted_row_names: bool = False) -> TableLayout:
     """Find the header among a file's first rows, and see which columns hold the table."""
     sample = [record for record in sample if not _is_blank(record[1])]
     if not sample:
@@ -97,7 +97,7 @@ def find_layout(sample: Sample, label: str, unit: str, *, quoted_row_names: bool
     # An unnamed first column holds R's row names or a pandas index.
     positions = index_names(((i, name) for i, name in enumerate(header) if name or (i and i in used)), where)
     end = max(positions.values())
-    return Layout(
+    return TableLayout(
         header_place=place,
         units_place=sample[index + 1][0] if _starts_with_units(body, width) else 0,
         positions=positions,

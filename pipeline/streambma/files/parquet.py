@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from streambma.errors import InputError
 from streambma.files.columns import index_names, one_line, select
 from streambma.files.source import Chunk
-from streambma.files.stream import Stream
+from streambma.files.stream import ByteSource
 
 _CHUNK_CELLS = 1_000_000
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
@@ -20,7 +20,7 @@ _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 class ParquetSource:
     unit = "row"
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: ByteSource) -> None:
         self.label = stream.label
         self._stream = stream
         with self._open() as file:

@@ -16,7 +16,7 @@ from typing import BinaryIO
 from streambma.errors import InputError
 
 
-class Stream:
+class ByteSource:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         given = os.fspath(path)
         self.label = "standard input" if given == "-" else given

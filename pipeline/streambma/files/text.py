@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.errors import InputError
-from streambma.files.stream import Stream
+from streambma.files.stream import ByteSource
 
 BLOCK_BYTES = 4 << 20
 MAX_LINE_BYTES = 64 << 20
@@ -23,7 +23,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     data: bytes
     """Valid UTF-8 in which every line ends with a line feed."""
     first_line: int
@@ -57,7 +57,7 @@ def choose_encoding(head: bytes, given: str | None, label: str) -> str:
     return "utf-16-le" if given else "utf-8"
 
 
-def read_blocks(stream: Stream, encoding: str, size: int | None = None) -> Iterator[Block]:
+def read_blocks(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[TextBlock]:
     decoder = codecs.getincrementaldecoder(encoding)()
     line, rest = 1, b""
     for (piece, progress), (following, _) in pairwise(chain(stream.pieces(size or BLOCK_BYTES), [(b"", 1)])):
@@ -77,7 +77,7 @@ def read_blocks(stream: Stream, encoding: str, size: int | None = None) -> Itera
         end = data.rfind(b"\n") + 1
         data, rest = data[:end], data[end:] + held
         if data:
-            yield Block(data, line, progress, last)
+            yield TextBlock(data, line, progress, last)
             line += count_lines(data)
         if len(rest) > MAX_LINE_BYTES:
             raise InputError(

@@ -14,7 +14,7 @@ from streambma.files.columns import CHUNK_CELLS, one_line, select, to_column
 from streambma.files.decimals import Decimals, check_mark
 from streambma.files.layout import SAMPLE_ROWS, Sample, find_layout
 from streambma.files.source import Chunk, ReadOptions
-from streambma.files.stream import Stream
+from streambma.files.stream import ByteSource
 
 Row = tuple[int, list[object]]
 
@@ -22,7 +22,7 @@ Row = tuple[int, list[object]]
 class XlsxSource:
     unit = "row"
 
-    def __init__(self, stream: Stream, options: ReadOptions) -> None:
+    def __init__(self, stream: ByteSource, options: ReadOptions) -> None:
         self.label = stream.label
         self._stream = stream
         self._decimal = check_mark(options.decimal, self.label)

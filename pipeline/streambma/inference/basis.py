@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.compiled import compiled
-from streambma.inference.linalg import cholesky_above
-from streambma.inference.moments import Moments
 from streambma.lazy import lazy
+from streambma.numerics.compiled import compiled
+from streambma.numerics.linalg import cholesky_above
+from streambma.numerics.moments import Moments
 
 # A column is aliased when earlier columns leave less than this share of its variance unexplained.
 ALIAS_TOLERANCE = 1e-10

@@ -1,9 +1,9 @@
 """Do later rows follow the same regression as earlier ones? A two-sample score test, from summaries alone.
 
-Each stretch of rows is held as a quadratic in the full model's coefficients. With β fitted to the earlier
-stretch, the later one's score U = h₂ − A₂β has mean A₂δ when the coefficients have moved by δ, and variance
+Each segment of rows is held as a quadratic in the full model's coefficients. With β fitted to the earlier
+segment, the later one's score U = h₂ − A₂β has mean A₂δ when the coefficients have moved by δ, and variance
 B₂ + A₂A₁⁻¹B₁A₁⁻¹A₂. B sums the rows' squared scores, so the model need not be true. In no direction may the
-variance fall below the model's own, or below what all the rows together show: a short stretch may happen to
+variance fall below the model's own, or below what all the rows together show: a short segment may happen to
 have no events, or none of a column's long tail.
 """
 
@@ -33,7 +33,7 @@ _MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Some rows' log-likelihood, `linear`ᵀβ − βᵀ`information`β/2, the intercept first.
 
     `spread` is B. `least_spread` is what the family alone implies for its first entry.
@@ -46,19 +46,19 @@ class Stretch:
     least_spread: Annotated[float, "least_spread"]
 
     @classmethod
-    def empty(cls, size: int) -> "Stretch":
+    def empty(cls, size: int) -> "Segment":
         return cls(0, np.zeros((size, size)), np.zeros(size), np.zeros((size, size)), 0.0)
 
-    def __add__(self, other: "Stretch") -> "Stretch":
-        return Stretch(*map(add, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "Segment") -> "Segment":
+        return Segment(*map(add, vars(self).values(), vars(other).values()))
 
-    def widen(self, places: Ints, size: int) -> "Stretch":
+    def widen(self, places: Ints, size: int) -> "Segment":
         """Move the coefficients to `places` among `size`; the new columns were zero so far."""
-        wide = Stretch.empty(size)
+        wide = Segment.empty(size)
         wide.information[np.ix_(places, places)] = self.information
         wide.spread[np.ix_(places, places)] = self.spread
         wide.linear[places] = self.linear
-        return Stretch(self.rows, wide.information, wide.linear, wide.spread, self.least_spread)
+        return Segment(self.rows, wide.information, wide.linear, wide.spread, self.least_spread)
 
 
 class Contrast(NamedTuple):
@@ -81,7 +81,7 @@ def prior_precision(family: int, unit: Floats) -> Floats:
     return np.append(_INTERCEPT_SD**-2, (unit / _SLOPE_SD) ** 2)
 
 
-def summarise(family: int, window: Window, past: Stretch, prior: Floats, variance: float) -> Stretch:
+def summarise(family: int, window: Window, past: Segment, prior: Floats, variance: float) -> Segment:
     """The window's quadratic, taken at the mode of the past and the window together.
 
     `variance` is the response's; a Gaussian fit counts as no closer than a negligible share of it.
@@ -124,10 +124,10 @@ def summarise(family: int, window: Window, past: Stretch, prior: Floats, varianc
     scores = design * (score / np.maximum(1 - leverage, 1e-3))[:, None]
     dispersion = {IDENTITY: _NEGLIGIBLE * variance, GAMMA: 1e-6}.get(family, 1.0)
     least = dispersion * float(window.cases @ curvature)
-    return Stretch(len(window), information, information @ point + score @ design, scores.T @ scores, least)
+    return Segment(len(window), information, information @ point + score @ design, scores.T @ scores, least)
 
 
-def contrast(earlier: Stretch, later: Stretch, prior: Floats) -> Contrast:
+def contrast(earlier: Segment, later: Segment, prior: Floats) -> Contrast:
     """Whitens the later score, in the directions that the later rows inform."""
     scale = np.sqrt(np.diag(later.information))
     scale = np.where(scale > 0, scale, 1.0)

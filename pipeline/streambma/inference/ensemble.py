@@ -9,12 +9,12 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Choice, Details, Mixture, RankedModel
-from streambma.inference.linalg import cholesky, inverse_root
-from streambma.inference.quantiles import mixture_interval
-from streambma.inference.scoring import inclusion
-from streambma.inference.search import Search
+from streambma.inference.search.find import Search
+from streambma.inference.search.space import inclusion
 from streambma.inference.window import Window
 from streambma.lazy import lazy
+from streambma.numerics.linalg import cholesky, inverse_root
+from streambma.numerics.quantiles import mixture_interval
 
 # Coefficients' intervals use this many components: the leading models, and as many to stand for the rest.
 _COMPONENTS = 512
@@ -40,7 +40,7 @@ class Members(NamedTuple):
         return Members(parts[0], probability, *parts[2:])
 
 
-class Single(NamedTuple):
+class SingleModel(NamedTuple):
     """One model's working coefficients, with zeros where it has none."""
 
     mode: Floats
@@ -55,12 +55,12 @@ class Ensemble:
 
     basis: Basis
     members: Members
-    single: Callable[[Flags], Single]
+    single: Callable[[Flags], SingleModel]
     details: Details
 
     @classmethod
     def of(
-        cls, basis: Basis, members: Members, single: Callable[[Flags], Single], details: Details, search: Search
+        cls, basis: Basis, members: Members, single: Callable[[Flags], SingleModel], details: Details, search: Search
     ) -> "Ensemble":
         """Sort the members, and apply Occam's window."""
         return cls(basis, members.take(*search.window(members.models, members.probability)), single, details)
@@ -131,10 +131,10 @@ class Ensemble:
         )
 
     @lazy
-    def _singles(self) -> dict[bytes, Single]:
+    def _singles(self) -> dict[bytes, SingleModel]:
         return {}
 
-    def _single(self, model: Flags) -> Single:
+    def _single(self, model: Flags) -> SingleModel:
         if model.tobytes() not in self._singles:
             self._singles[model.tobytes()] = self.single(model)
         return self._singles[model.tobytes()]

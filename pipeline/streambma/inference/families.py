@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import logit, ndtr, ndtri
 
 from streambma.arrays import Floats
-from streambma.inference.compiled import compiled, inlined, vectorised
-from streambma.inference.elementary import exp_of_negative, log1p_of_small
+from streambma.numerics.compiled import compiled, inlined, vectorised
+from streambma.numerics.elementary import exp_of_negative, log1p_of_small
 
 IDENTITY, LOGIT, POISSON, PROBIT, CLOGLOG, GAMMA = range(6)
 BINOMIAL = (LOGIT, PROBIT, CLOGLOG)

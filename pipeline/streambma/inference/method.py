@@ -10,9 +10,9 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.families import BINOMIAL
 from streambma.inference.fit import Fit
-from streambma.inference.moments import Moments
 from streambma.inference.window import Window
 from streambma.lazy import lazy
+from streambma.numerics.moments import Moments
 
 State = TypeVar("State")
 

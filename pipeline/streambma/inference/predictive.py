@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.compiled import compiled
 from streambma.inference.families import BINOMIAL, GAMMA, IDENTITY, mean_response
 from streambma.inference.fit import Mixture
-from streambma.inference.quantiles import mixture_interval, point_interval
 from streambma.inference.window import Window
+from streambma.numerics.compiled import compiled
+from streambma.numerics.quantiles import mixture_interval, point_interval
 
 _NODES, _NODE_WEIGHTS = special.roots_hermitenorm(15)
 # No row's log density counts below this, so that one impossible row leaves the score finite.

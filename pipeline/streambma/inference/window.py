@@ -7,8 +7,8 @@ from typing import Annotated
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.moments import Moments
 from streambma.lazy import lazy
+from streambma.numerics.moments import Moments
 
 _VECTORS = ("response", "offset", "cases", "trials")
 

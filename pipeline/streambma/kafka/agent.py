@@ -56,7 +56,7 @@ class PartitionsAdded(Exception):
 
 
 @dataclass
-class Lane(Generic[State]):
+class OwnedPartition(Generic[State]):
     """One owned partition. Times are monotonic."""
 
     state: State
@@ -85,7 +85,7 @@ class Agent(Generic[State]):
     ) -> None:
         """`sources` are the topics to read, with their numbers of partitions."""
         self.tables = {topic: app.byte_table(config.changelog_topic(topic), count) for topic, count in sources.items()}
-        self.lanes: dict[TP, Lane[State]] = {}
+        self.owned: dict[TP, OwnedPartition[State]] = {}
         self.progress_at = time.monotonic()
         self._app = app
         self._config = config
@@ -95,77 +95,79 @@ class Agent(Generic[State]):
         self._lock = asyncio.Lock()
 
     async def take_over(self) -> None:
-        """Load a lane for each assigned partition, once the tables have been recovered."""
+        """Load a own for each assigned partition, once the tables have been recovered."""
         async with self._lock:
             assignment = self._app.fetcher.assignment()
             for place in sorted(assignment):
-                if place.topic not in self.tables or place in self.lanes:
+                if place.topic not in self.tables or place in self.owned:
                     continue
                 if TP(self._config.changelog_topic(place.topic), place.partition) not in assignment:
                     raise PartitionsAdded(place.topic)
-                self.lanes[place] = lane = await self._load(place)
-                self._app.fetcher.cursors[place] = lane.cursor
+                self.owned[place] = own = await self._load(place)
+                self._app.fetcher.cursors[place] = own.cursor
             self.progress_at = time.monotonic()
 
     async def hand_over(self) -> None:
-        """Store every lane and let it go. Skipping this would cost only repeated work."""
+        """Store every own and let it go. Skipping this would cost only repeated work."""
         async with self._lock:
-            lanes, self.lanes = self.lanes, {}
+            owned, self.owned = self.owned, {}
             try:
-                for lane in lanes.values():
-                    await self._checkpoint(lane)
+                for own in owned.values():
+                    await self._checkpoint(own)
                 await self._app.fetcher.commit()
             finally:
-                for place in lanes:
+                for place in owned:
                     del self._app.fetcher.cursors[place]
 
     async def handle(self, fetch: Fetch) -> None:
         place = TP(fetch.topic, fetch.partition)
         async with self._lock:
-            lane = self.lanes.get(place)
-            if lane is None:
+            own = self.owned.get(place)
+            if own is None:
                 return
-            position = lane.cursor.position
+            position = own.cursor.position
             if fetch.start > position:
-                await self._fetch_again(place, lane)
+                await self._fetch_again(place, own)
             elif fetch.end > position:
                 if records := fetch.records[bisect_left(fetch.records, position, key=attrgetter("offset")) :]:
-                    lane.state = await self._compute(self._stage.advance, lane.state, *place, records)
-                    lane.active_at, lane.paused = time.monotonic(), False
-                lane.move_to(fetch.end)
+                    own.state = await self._compute(self._stage.advance, own.state, *place, records)
+                    own.active_at, own.paused = time.monotonic(), False
+                own.move_to(fetch.end)
                 self.progress_at = time.monotonic()
-                await self._checkpoint_if_due(lane)
+                await self._checkpoint_if_due(own)
 
     async def tick(self) -> None:
         """The work that time alone brings on: provisional updates, checkpoints, and missed fetches."""
         async with self._lock:
-            for place, lane in self.lanes.items():
+            for place, own in self.owned.items():
                 now, stage = time.monotonic(), self._stage
-                idle = now - lane.active_at >= stage.idle_after
-                if not lane.paused and (idle or now - lane.paused_at >= stage.pause_every):
-                    await self._compute(stage.pause, lane.state, *place, lane.cursor.position)
-                    lane.paused, lane.paused_at = idle, now
-                await self._checkpoint_if_due(lane)
+                idle = now - own.active_at >= stage.idle_after
+                if not own.paused and (idle or now - own.paused_at >= stage.pause_every):
+                    await self._compute(stage.pause, own.state, *place, own.cursor.position)
+                    own.paused, own.paused_at = idle, now
+                await self._checkpoint_if_due(own)
                 if time.monotonic() - self.progress_at > _MISSED_FETCH_AFTER:
                     found = await self._app.fetcher.fetch_position(place)
-                    if found and found[0] > lane.cursor.position:
-                        await self._fetch_again(place, lane)
+                    if found and found[0] > own.cursor.position:
+                        await self._fetch_again(place, own)
 
     async def behind(self) -> bool:
         """Note where each partition ends, and tell whether one has records that this agent is free to read."""
-        lanes = dict(self.lanes)
-        for place, lane in lanes.items():
+        owned = dict(self.owned)
+        for place, own in owned.items():
             if found := await self._app.fetcher.fetch_position(place):
-                lane.end = found[1]
+                own.end = found[1]
         held = self._app.fetcher.held
-        return any(lane.end > lane.cursor.position for place, lane in lanes.items() if place not in held)
+        return any(own.end > own.cursor.position for place, own in owned.items() if place not in held)
 
-    def status(self) -> Iterator[metrics.LaneStatus]:
-        for place, lane in list(self.lanes.items()):
+    def status(self) -> Iterator[metrics.PartitionStatus]:
+        for place, own in list(self.owned.items()):
             now = time.monotonic()
-            yield metrics.LaneStatus(*place, max(lane.end - lane.cursor.position, 0), now - (lane.unsaved_since or now))
+            yield metrics.PartitionStatus(
+                *place, max(own.end - own.cursor.position, 0), now - (own.unsaved_since or now)
+            )
 
-    async def _load(self, place: TP) -> Lane[State]:
+    async def _load(self, place: TP) -> OwnedPartition[State]:
         table, stage = self.tables[place.topic], self._stage
         where = f"the state in {table.name}, partition {place.partition},"
         records = dict(table.data.items())
@@ -185,11 +187,11 @@ class Agent(Generic[State]):
         log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
         write = partial(write_changelog, table, place.partition, timeout=2 * self._config.kafka.broker_timeout)
         writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, stage.setup))
-        return Lane(state, cursor, writer)
+        return OwnedPartition(state, cursor, writer)
 
-    async def _fetch_again(self, place: TP, lane: Lane[State]) -> None:
-        if (position := await self._retained(place, lane.cursor.position)) > lane.cursor.position:
-            lane.move_to(position)
+    async def _fetch_again(self, place: TP, own: OwnedPartition[State]) -> None:
+        if (position := await self._retained(place, own.cursor.position)) > own.cursor.position:
+            own.move_to(position)
         await self._app.fetcher.rewind(place)
 
     async def _retained(self, place: TP, position: int) -> int:
@@ -212,17 +214,17 @@ class Agent(Generic[State]):
         metrics.LOST.inc(first - position)
         return first
 
-    async def _checkpoint_if_due(self, lane: Lane[State]) -> None:
-        if time.monotonic() - lane.saved_at >= self._config.kafka.checkpoint_interval:
-            await self._checkpoint(lane)
+    async def _checkpoint_if_due(self, own: OwnedPartition[State]) -> None:
+        if time.monotonic() - own.saved_at >= self._config.kafka.checkpoint_interval:
+            await self._checkpoint(own)
 
-    async def _checkpoint(self, lane: Lane[State]) -> None:
-        position = lane.cursor.position
-        if position == lane.cursor.durable:
+    async def _checkpoint(self, own: OwnedPartition[State]) -> None:
+        position = own.cursor.position
+        if position == own.cursor.durable:
             return
         # 1. The outputs. After a crash here, the next owner publishes them again under the same ids.
         await asyncio.to_thread(self._publisher.flush)
         # 2. The state and its position, which become visible together or not at all.
-        await lane.writer.save(position, lane.state.sections(), confirmed=lane.cursor.committed is not None)
+        await own.writer.save(position, own.state.sections(), confirmed=own.cursor.committed is not None)
         # 3. The group's offset follows, for lag monitors.
-        lane.cursor.durable, lane.saved_at, lane.unsaved_since = position, time.monotonic(), None
+        own.cursor.durable, own.saved_at, own.unsaved_since = position, time.monotonic(), None

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from streambma.engine.monitor import AlertSpec
+from streambma.engine.alerts.monitor import AlertSpec
 from streambma.engine.spec import ModelSpec
 from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError

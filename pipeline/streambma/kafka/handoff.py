@@ -78,7 +78,7 @@ class Unfinished:
 
 
 @dataclass(frozen=True)
-class Reached:
+class SourceProgress:
     topic: Annotated[str, "topic"]
     partition: Annotated[int, "partition"]
     offset: Annotated[int, "offset"]
@@ -90,7 +90,7 @@ class Reached:
 class Inbox:
     """How far each source has come, and by digest the handoffs still arriving."""
 
-    latest: Annotated[dict[str, Reached], "latest"] = field(default_factory=dict)
+    latest: Annotated[dict[str, SourceProgress], "latest"] = field(default_factory=dict)
     unfinished: Annotated[dict[str, Unfinished], "unfinished"] = field(default_factory=dict)
 
     def receive(self, source: str, piece: bytes, place: str) -> tuple["Inbox", Handoff | None]:
@@ -110,5 +110,5 @@ class Inbox:
             for name, other in self.unfinished.items()
             if other.source != source or other.progress > progress
         }
-        reached = Reached(handoff.topic, handoff.partition, handoff.offset, progress, handoff.late)
+        reached = SourceProgress(handoff.topic, handoff.partition, handoff.offset, progress, handoff.late)
         return Inbox(self.latest | {source: reached}, unfinished), handoff

@@ -30,7 +30,7 @@ LOST = Counter("streambma_lost_offsets", "Offsets deleted before they were read.
 WINDOW_SECONDS = Histogram("streambma_window_seconds", "Time spent on one window.", ["agent"], registry=_REGISTRY)
 
 
-class LaneStatus(NamedTuple):
+class PartitionStatus(NamedTuple):
     topic: str
     partition: int
     lag: int
@@ -38,24 +38,24 @@ class LaneStatus(NamedTuple):
 
 
 class _Lanes(Collector):
-    def __init__(self, lanes: Callable[[], Iterable[LaneStatus]]) -> None:
-        self._lanes = lanes
+    def __init__(self, owned: Callable[[], Iterable[PartitionStatus]]) -> None:
+        self._lanes = owned
 
     def collect(self) -> Iterable[GaugeMetricFamily]:
         labels = ["topic", "partition"]
         lag = GaugeMetricFamily("streambma_lag", "Offsets waiting in a partition that this worker owns.", labels=labels)
         age = GaugeMetricFamily("streambma_checkpoint_age_seconds", "Age of the oldest work not stored.", labels=labels)
-        for lane in self._lanes():
-            lag.add_metric([lane.topic, str(lane.partition)], lane.lag)
-            age.add_metric([lane.topic, str(lane.partition)], lane.checkpoint_age)
+        for own in self._lanes():
+            lag.add_metric([own.topic, str(own.partition)], own.lag)
+            age.add_metric([own.topic, str(own.partition)], own.checkpoint_age)
         return lag, age
 
 
 def serve(
-    host: str, port: int, checks: dict[str, Callable[[], bool]], lanes: Callable[[], Iterable[LaneStatus]]
+    host: str, port: int, checks: dict[str, Callable[[], bool]], owned: Callable[[], Iterable[PartitionStatus]]
 ) -> None:
     """Serve /metrics and a route for each check, from a thread, until the process ends."""
-    _REGISTRY.register(_Lanes(lanes))
+    _REGISTRY.register(_Lanes(owned))
     ProcessCollector(registry=_REGISTRY)
 
     class Handler(BaseHTTPRequestHandler):

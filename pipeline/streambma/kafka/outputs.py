@@ -8,11 +8,11 @@ import orjson
 
 from streambma.features import cells
 from streambma.kafka import messages
-from streambma.kafka.avro import header
 from streambma.kafka.clients import Outlet
+from streambma.kafka.codecs.avro import header
+from streambma.kafka.codecs.codec import Block
 from streambma.kafka.config import Config
 from streambma.kafka.messages import Rejection
-from streambma.kafka.observations import Block
 from streambma.results import Alert, Posterior
 
 # A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.

@@ -14,21 +14,21 @@ from typing import Any
 
 import numpy as np
 
+from streambma.engine.alerts.monitor import observe, resumed, revise, watch_rejects, went_quiet
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Estimate, Stream
 from streambma.engine.keys import NO_KEY, route
-from streambma.engine.monitor import observe, resumed, revise, watch_rejects, went_quiet
 from streambma.engine.parts import Arrival, Combiner, Part, Parts
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.engine.windows import Closed, Feed
 from streambma.kafka import messages, metrics
 from streambma.kafka.clients import Outlet
+from streambma.kafka.codecs.codec import Block, codec_for, decode_fetch
 from streambma.kafka.compatibility import Setup, initial_stream
 from streambma.kafka.config import Config
 from streambma.kafka.handoff import QUIET_KEY, Handoff, quiet_marker, split_key
-from streambma.kafka.observations import Block, codec_for, decode_fetch
 from streambma.kafka.outputs import Outputs, Record
-from streambma.kafka.state import Overall, PosteriorState, Tracked, WindowState
+from streambma.kafka.state import KeyedModel, Overall, PosteriorState, WindowState
 from streambma.results import Alert, Position, Posterior
 
 # A combiner holds a few merged summaries, so only the busiest keys keep one.
@@ -161,7 +161,7 @@ class PosteriorStage(_Stage):
             return PosteriorState({})
         closed, source = self._initial.closed, f"{self.config.kafka.topics[0]}/0"
         parts = Parts({source: Part(closed)}) if self.engine.method.partitioned else Parts(owned=closed)
-        return PosteriorState({NO_KEY: Tracked(parts=parts)})
+        return PosteriorState({NO_KEY: KeyedModel(parts=parts)})
 
     def restore(self, sections: Mapping[str, Any]) -> PosteriorState:
         return PosteriorState.of(sections)
@@ -190,7 +190,7 @@ class PosteriorStage(_Stage):
             return state, None
         place = f"{self.config.summaries_topic}, offset {record.offset},"
         source, key = split_key(record.key, place)
-        model, news = state.models.get(key) or Tracked(), None
+        model, news = state.models.get(key) or KeyedModel(), None
         inbox, handoff = model.inbox.receive(source, record.value or b"", place)
         parts = model.parts
         if handoff:

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
+from streambma.engine.alerts.monitor import Monitor
 from streambma.engine.core import Summary
-from streambma.engine.monitor import Monitor
 from streambma.engine.parts import Part, Parts
 from streambma.engine.state import format as state_format
 from streambma.engine.windows import Feed
@@ -55,7 +55,7 @@ class WindowState:
 
 
 @dataclass(frozen=True)
-class Tracked:
+class KeyedModel:
     """One key's model."""
 
     inbox: Inbox = field(default_factory=Inbox)
@@ -65,7 +65,7 @@ class Tracked:
 
 @dataclass(frozen=True)
 class PosteriorState:
-    models: dict[str, Tracked]
+    models: dict[str, KeyedModel]
     overall: Overall = field(default_factory=Overall)
 
     def sections(self) -> dict[str, object]:
@@ -86,7 +86,7 @@ class PosteriorState:
                 sources[key][f"{topic}/{partition}"] = part
         keys = [name.removeprefix("inbox/") for name in sections if name.startswith("inbox/")]
         models = {
-            key: Tracked(
+            key: KeyedModel(
                 sections[f"inbox/{key}"], Parts(sources[key], sections.get(f"owned/{key}")), sections[f"monitor/{key}"]
             )
             for key in keys

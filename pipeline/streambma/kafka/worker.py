@@ -149,8 +149,8 @@ class _Worker:
     def ready(self) -> bool:
         return self._ready and not self._ended.done() and self._unanswered < _PROBE_SECONDS * 5
 
-    def status(self) -> list[metrics.LaneStatus]:
-        return [lane for agent in self._agents.values() for lane in agent.status()]
+    def status(self) -> list[metrics.PartitionStatus]:
+        return [own for agent in self._agents.values() for own in agent.status()]
 
     async def run(self) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):
@@ -230,10 +230,10 @@ class _Worker:
             except BrokerError:
                 continue
             self._unanswered = 0.0
-            self._app.fetcher.held = set(self._window.lanes) if backlog > _MAX_BACKLOG else set()
+            self._app.fetcher.held = set(self._window.owned) if backlog > _MAX_BACKLOG else set()
             # Not up to `durable`: a frozen worker that has woken may be ahead of the partition's real owner.
-            lane = self._posterior.lanes.get(self._summaries)
-            if lane and (committed := lane.cursor.committed or 0) > trimmed:
+            own = self._posterior.owned.get(self._summaries)
+            if own and (committed := own.cursor.committed or 0) > trimmed:
                 trimmed = committed
                 await asyncio.to_thread(self._topics.trim_summaries, trimmed)
 

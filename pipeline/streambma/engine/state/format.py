@@ -24,7 +24,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.engine.methods import METHODS
+from streambma.engine.methods.registry import METHODS
 from streambma.engine.spec import ModelSpec
 from streambma.engine.state.migrations import MIGRATIONS
 from streambma.errors import InputError

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.adaptive import AdaptiveState
-from streambma.inference.folded import DISPLACEMENT, INFORMATION, LIKELIHOOD, SENSITIVITY, Folded, Totals
-from streambma.inference.moments import Moments
-from streambma.inference.quadratic import Quadratic
-from streambma.inference.renewable import Renewable
-from streambma.inference.sample import Sample
+from streambma.inference.glm.folded import DISPLACEMENT, INFORMATION, LIKELIHOOD, SENSITIVITY, Folded, Totals
+from streambma.inference.glm.renewable import Renewable
+from streambma.inference.methods.adaptive.method import AdaptiveState
+from streambma.inference.methods.adaptive.sample import Sample
 from streambma.inference.window import Window
+from streambma.numerics.moments import Moments
+from streambma.numerics.quadratic import Quadratic
 
 Decode = Callable[[Any, Any], Any]
 

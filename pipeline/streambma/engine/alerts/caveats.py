@@ -1,0 +1,63 @@
+"""One alert when a serious caveat appears, and one when it goes."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple
+
+from streambma.engine.alerts.settings import AlertSpec
+from streambma.results import Alert, Posterior
+
+
+class _Kind(NamedTuple):
+    """A `noisy` caveat rests on a figure that can hover near its limit, so it must stay away to clear."""
+
+    severity: str
+    cleared: str
+    noisy: bool = False
+
+
+_KINDS = {
+    "separated": _Kind("warning", "Outcomes are no longer predicted perfectly"),
+    "overdispersed": _Kind("warning", "The response is no longer overdispersed", noisy=True),
+    "approximate": _Kind("warning", "The summary is accurate again", noisy=True),
+    "not_mixed": _Kind("warning", "The sampler's chains agree again", noisy=True),
+    "pool_fixed": _Kind("info", "The pool of models is no longer fixed"),
+    "degenerate": _Kind("critical", "The particles have recovered", noisy=True),
+    "row_limit": _Kind("critical", "The row limit no longer applies"),
+    "validation_failed": _Kind("warning", "The warm-up now passes its validation"),
+}
+
+
+@dataclass(frozen=True)
+class ActiveCaveat:
+    """A caveat in force, for one term or, if that is empty, for none."""
+
+    kind: Annotated[str, "kind"]
+    term: Annotated[str, "term"]
+    absent_windows: Annotated[int, "absent_windows"] = 0
+
+
+def watch_caveats(
+    raised: tuple[ActiveCaveat, ...], posterior: Posterior, spec: AlertSpec
+) -> tuple[tuple[ActiveCaveat, ...], list[Alert]]:
+    evidence = {"rows": float(posterior.n)} | posterior.diagnostics
+    standing, alerts = [], []
+
+    def announce(kind: str, severity: str, terms: list[str], message: str) -> None:
+        alerts.append(
+            Alert(n=posterior.n, kind=kind, severity=severity, terms=terms, message=message, evidence=evidence)
+        )
+
+    for name, kind in _KINDS.items():
+        caveats = [caveat for caveat in posterior.caveats if caveat.kind == name]
+        present = dict.fromkeys(term for caveat in caveats for term in caveat.terms or [""])
+        known = {entry.term: entry for entry in raised if entry.kind == name}
+        standing += [ActiveCaveat(name, term) for term in present]
+        if new := [term for term in present if term not in known]:
+            announce(name, kind.severity, list(filter(None, new)), " ".join(caveat.message for caveat in caveats))
+        absent = [entry for term, entry in known.items() if term not in present]
+        waiting = [entry for entry in absent if kind.noisy and entry.absent_windows + 1 < spec.clear_windows]
+        standing += [replace(entry, absent_windows=entry.absent_windows + 1) for entry in waiting]
+        if len(waiting) < len(absent):
+            terms = [entry.term for entry in absent if entry.term and entry not in waiting]
+            announce(f"{name}_cleared", "info", terms, kind.cleared + (f" ({', '.join(terms)})." if terms else "."))
+    return tuple(standing), alerts

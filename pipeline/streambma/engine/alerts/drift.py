@@ -1,0 +1,191 @@
+"""Compare the latest windows with those before them, and say when they no longer agree."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Annotated
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.engine.alerts.settings import AlertSpec
+from streambma.engine.analysis import Analysis
+from streambma.features.coding import Levels
+from streambma.features.rows import Rows
+from streambma.inference import drift
+from streambma.inference.drift import Contrast, Segment
+from streambma.results import Alert
+
+# The state grows with the square of the columns: 16 MB at this many.
+MAX_COLUMNS = 500
+# Smaller windows are pooled until they have this many rows.
+_LEAST_ROWS = 100
+# How many windows the estimate of `inflation` remembers.
+_INFLATION_MEMORY = 30
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The rows since the last drift: all the older ones as one segment, then the latest, one a window.
+
+    Columns are those stored under `levels`, less `centre`.
+    """
+
+    levels: Annotated[Levels, "levels"]
+    centre: Annotated[Floats, "centre"]
+    segments: Annotated[tuple[Segment, ...], "stretches"]
+
+
+@dataclass(frozen=True)
+class DriftWatch:
+    """`moved` holds the terms of the alert in force, if one is.
+
+    `inflation` is how much more than independent rows would one window usually differs from the past, as
+    when rows arrive in clusters; `compared` counts the windows behind that figure.
+    """
+
+    reference: Annotated[Reference | None, "reference"] = None
+    moved: Annotated[tuple[str, ...] | None, "moved"] = None
+    calm_windows: Annotated[int, "calm_windows"] = 0
+    inflation: Annotated[float, "inflation"] = 1.0
+    compared: Annotated[int, "compared"] = 0
+    too_wide: Annotated[bool, "too_wide"] = False
+
+
+def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec) -> tuple[DriftWatch, list[Alert]]:
+    """`analysis` counts `rows`, the window that has just closed."""
+    if not spec.drift_p_value or not len(rows):
+        return watch, []
+    if len(analysis.layout.columns) > MAX_COLUMNS:
+        return DriftWatch(too_wide=True), [] if watch.too_wide else [_unwatched(analysis)]
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return _compare(watch, analysis, rows, spec)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        # Values at the ends of the allowed range can overflow a sum of squares. That must not stop the worker.
+        return replace(watch, reference=None), []
+
+
+def _compare(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec) -> tuple[DriftWatch, list[Alert]]:
+    prior = drift.prior_precision(analysis.family, analysis.summary.moments.units[:-1]) * rows.cases.mean()
+    reference = _extended(watch.reference, analysis, rows, prior, spec)
+    watch, segments = replace(watch, reference=reference), reference.segments
+    if len(segments) < 2 or segments[-1].rows < _LEAST_ROWS or not analysis.context.response_varies:
+        return watch, []
+    splits = [(reduce(add, segments[:at]), reduce(add, segments[at:])) for at in range(len(segments) - 1, 0, -1)]
+    plain = [drift.contrast(earlier, later, prior) for earlier, later in splits]
+    found = [part._replace(residual=part.residual / math.sqrt(max(watch.inflation, 1))) for part in plain]
+    terms = _term_columns(analysis)
+    tails = [drift.p_value(part, list(terms.values())) for part in found]
+    best = int(np.argmin(tails))
+    p_value = min(tails[best] * len(tails), 1.0)
+    evidence = {"p_value": p_value, "threshold": spec.drift_p_value}
+    watch = _learn_inflation(watch, plain[0])
+    if p_value < spec.drift_p_value:
+        # Where in these windows the change fell is unknown, so the next reference starts after them.
+        watch = replace(watch, reference=None, calm_windows=0)
+        if watch.moved is not None:
+            return watch, []
+        alert = _drifted(analysis, found[best], terms, *splits[best], evidence)
+        return replace(watch, moved=tuple(alert.terms)), [alert]
+    if watch.moved is None:
+        return watch, []
+    if watch.calm_windows + 1 < spec.clear_windows:
+        return replace(watch, calm_windows=watch.calm_windows + 1), []
+    message = (
+        f"The drift has stopped: the {sum(part.rows for part in segments):,} latest rows agree with one another. "
+        "The estimates still count rows from before it, until those are forgotten or a replay leaves them out."
+    )
+    cleared = _alert(analysis, "drift_cleared", "info", list(watch.moved), message, evidence)
+    return replace(watch, moved=None, calm_windows=0), [cleared]
+
+
+def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior: Floats, spec: AlertSpec) -> Reference:
+    levels, size, count = analysis.summary.levels, len(prior), len(rows)
+    if count > spec.drift_rows:
+        rows = rows[analysis.context.random().choice(count, spec.drift_rows, replace=False)]
+    window = analysis.engine.window(rows, levels)
+    if reference is None:
+        reference = Reference(levels, np.median(window.design, axis=0), ())
+    elif reference.levels != levels:
+        reference = _widened(reference, analysis)
+    segments = reference.segments
+    new = drift.summarise(
+        analysis.family,
+        replace(window, design=window.design - reference.centre),
+        reduce(add, segments, Segment.empty(size)),
+        prior,
+        analysis.response_scale**2,
+    )
+    new = replace(new, rows=count)
+    if segments and segments[-1].rows < _LEAST_ROWS:
+        segments, new = segments[:-1], segments[-1] + new
+    older = max(len(segments) + 1 - spec.drift_windows, 1)
+    segments = (*segments, new)
+    return replace(reference, segments=(reduce(add, segments[:older]), *segments[older:]))
+
+
+def _widened(reference: Reference, analysis: Analysis) -> Reference:
+    levels, width = analysis.summary.levels, len(analysis.layout.columns)
+    if not all(set(old) <= set(new) for old, new in zip(reference.levels, levels, strict=True)):
+        # A level that was only declared has been withdrawn.
+        return Reference(levels, analysis.summary.moments.mean[:-1], ())
+    positions = analysis.layout.positions(analysis.engine.layout(reference.levels).columns)
+    centre = np.zeros(width)
+    centre[positions] = reference.centre
+    places = np.append(0, positions + 1)
+    return Reference(levels, centre, tuple(part.widen(places, width + 1) for part in reference.segments))
+
+
+def _term_columns(analysis: Analysis) -> dict[str, Ints]:
+    """Each term's places among the intercept and the stored columns."""
+    term_of = np.array([column.term for column in analysis.layout.columns], dtype=np.int64)
+    return {analysis.layout.term_names[term]: np.flatnonzero(term_of == term) + 1 for term in np.unique(term_of)}
+
+
+def _learn_inflation(watch: DriftWatch, found: Contrast) -> DriftWatch:
+    """A running mean of χ² over its degrees of freedom, capped so that one real change counts for little."""
+    if not (freedom := len(found.residual)):
+        return watch
+    cap = max(watch.inflation, 1) * (1 + 3 * math.sqrt(2 / freedom))
+    ratio = min(float(found.residual @ found.residual) / freedom, cap)
+    compared = min(watch.compared + 1, _INFLATION_MEMORY)
+    return replace(watch, inflation=watch.inflation + (ratio - watch.inflation) / (compared + 4), compared=compared)
+
+
+def _drifted(
+    analysis: Analysis,
+    found: Contrast,
+    terms: dict[str, Ints],
+    earlier: Segment,
+    later: Segment,
+    evidence: dict[str, float],
+) -> Alert:
+    moves, names = drift.moves(found, list(terms.values())), [*terms, "Intercept"]
+    changes = [
+        ("the overall level" if term < 0 else f"the effect of {names[term]}")
+        + {1: " rose", -1: " fell", 0: " changed"}[direction]
+        for term, direction in moves
+    ]
+    message = (
+        f"The last {later.rows:,} rows no longer fit the {earlier.rows:,} before them: "
+        f"{', '.join(changes) or 'several effects moved a little, and none stands out'}."
+    )
+    evidence = evidence | {"recent_rows": float(later.rows), "earlier_rows": float(earlier.rows)}
+    return _alert(analysis, "drift", "warning", [names[move.term] for move in moves], message, evidence)
+
+
+def _unwatched(analysis: Analysis) -> Alert:
+    width = len(analysis.layout.columns)
+    message = f"Drift is not being watched: the model has {width:,} columns, and the limit is {MAX_COLUMNS}."
+    evidence = {"columns": float(width), "threshold": float(MAX_COLUMNS)}
+    return _alert(analysis, "drift_unwatched", "warning", [], message, evidence)
+
+
+def _alert(
+    analysis: Analysis, kind: str, severity: str, terms: list[str], message: str, evidence: dict[str, float]
+) -> Alert:
+    return Alert(
+        n=analysis.summary.count, kind=kind, severity=severity, terms=terms, message=message, evidence=evidence
+    )

@@ -1,0 +1,191 @@
+"""Follow the posterior from update to update, and raise alerts when it or the feed changes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+from streambma.engine.alerts.caveats import ActiveCaveat, watch_caveats
+from streambma.engine.alerts.drift import DriftWatch, watch_drift
+from streambma.engine.alerts.settings import AlertSpec as AlertSpec
+from streambma.engine.analysis import Analysis
+from streambma.engine.core import Estimate
+from streambma.engine.describe import describe
+from streambma.engine.parts import Arrival
+from streambma.results import Alert, Posterior
+
+_MOSTLY = 0.5
+
+
+@dataclass(frozen=True)
+class RejectWatch:
+    """The totals when the reject rate was last judged."""
+
+    used: Annotated[int, "used"] = 0
+    rejected: Annotated[int, "rejected"] = 0
+    raised: Annotated[bool, "raised"] = False
+    calm_windows: Annotated[int, "calm_windows"] = 0
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """What alerts have said so far, and the estimates at the last two closed windows.
+
+    `signs` has each coefficient's last clear sign, or 0 if it has had none.
+    """
+
+    recent: Annotated[tuple[Estimate, ...], "recent"] = ()
+    members: Annotated[tuple[str, ...], "members"] = ()
+    signs: Annotated[dict[str, int], "signs"] = field(default_factory=dict)
+    calm_windows: Annotated[int, "calm_windows"] = 0
+    settled: Annotated[bool, "settled"] = False
+    drift: Annotated[DriftWatch, "drift"] = field(default_factory=DriftWatch)
+    caveats: Annotated[tuple[ActiveCaveat, ...], "caveats"] = ()
+    rejects: Annotated[RejectWatch, "rejects"] = field(default_factory=RejectWatch)
+    quiet: Annotated[bool, "quiet"] = False
+
+
+def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Posterior, list[Alert]]:
+    """A provisional update depends on when the feed paused, so it raises alerts about the feed alone."""
+    analysis, provisional = arrival.after, arrival.provisional
+    earlier = [estimate for estimate in monitor.recent if estimate.count < analysis.summary.count]
+    stability = analysis.stability(earlier[-1]) if earlier else None
+    posterior = replace(describe(analysis, stability, arrival.before.score(arrival.rows)), provisional=provisional)
+    monitor, resuming = resumed(monitor, posterior.n)
+    monitor, rejecting = watch_rejects(monitor, posterior.n, posterior.rejected, spec, provisional=provisional)
+    if provisional or not posterior.n:
+        return monitor, posterior, resuming + rejecting
+    drift, drifting = watch_drift(monitor.drift, analysis, arrival.rows, spec)
+    caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
+    monitor = replace(monitor, recent=(*monitor.recent[-1:], analysis.estimate), drift=drift, caveats=caveats)
+    monitor, membership = _check_membership(monitor, posterior, spec)
+    monitor, flips = _check_signs(monitor, posterior, spec)
+    alerts = resuming + rejecting + drifting + membership + flips + warning
+    # Predictions do not move while one outcome alone has been seen, but nothing has settled.
+    if posterior.stability is None or not analysis.context.response_varies:
+        return monitor, posterior, alerts
+    monitor, settling = _check_stability(monitor, posterior.n, posterior.stability, analysis.response_scale, spec)
+    return monitor, posterior, alerts + settling
+
+
+def revise(
+    monitor: Monitor, analysis: Analysis, last: Posterior, spec: AlertSpec
+) -> tuple[Monitor, Posterior, list[Alert]]:
+    """Correct the `last` update, given a more accurate analysis of the same rows."""
+    posterior = replace(describe(analysis, last.stability, last.scores), provisional=last.provisional)
+    caveats, warning = watch_caveats(monitor.caveats, posterior, spec.changed(clear_windows=1))
+    monitor, membership = _check_membership(
+        replace(monitor, recent=(analysis.estimate,), caveats=caveats), posterior, spec
+    )
+    monitor, flips = _check_signs(monitor, posterior, spec)
+    return monitor, posterior, membership + flips + warning
+
+
+def went_quiet(monitor: Monitor, count: int, silent_seconds: float, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
+    """For a timer to call, with the rows used so far and the time since any row was heard of."""
+    if monitor.quiet or not 0 < spec.quiet_seconds <= silent_seconds:
+        return monitor, []
+    message = f"The feed went quiet: no row has arrived for {silent_seconds:,.0f} seconds."
+    evidence = {"seconds": float(silent_seconds), "threshold": spec.quiet_seconds}
+    alert = Alert(n=count, kind="feed_quiet", severity="warning", terms=[], message=message, evidence=evidence)
+    return replace(monitor, quiet=True), [alert]
+
+
+def resumed(monitor: Monitor, count: int) -> tuple[Monitor, list[Alert]]:
+    if not monitor.quiet:
+        return monitor, []
+    message, evidence = "Rows are arriving again.", {"rows": float(count)}
+    alert = Alert(n=count, kind="feed_resumed", severity="info", terms=[], message=message, evidence=evidence)
+    return replace(monitor, quiet=False), [alert]
+
+
+def watch_rejects(
+    monitor: Monitor, used: int, rejected: int, spec: AlertSpec, *, provisional: bool = False
+) -> tuple[Monitor, list[Alert]]:
+    """Judge the rows since the last judgement, given the totals so far."""
+    watch = monitor.rejects
+    bad = rejected - watch.rejected
+    read = used - watch.used + bad
+    # An open window is waited for, unless so much is rejected that it may never close.
+    if read < spec.reject_rows or (provisional and bad < _MOSTLY * read):
+        return monitor, []
+    share = bad / read
+    calm = watch.calm_windows + 1 if share <= spec.reject_below else 0
+    raised = calm < spec.clear_windows if watch.raised else share > spec.reject_above
+    monitor = replace(monitor, rejects=RejectWatch(used, rejected, raised, calm))
+    if raised == watch.raised:
+        return monitor, []
+    figures = f"{bad:,} of the last {read:,} rows ({share:.1%}) could not be used"
+    if raised:
+        kind, severity = "reject_rate", "critical" if share >= _MOSTLY else "warning"
+        message = f"The reject rate rose: {figures}. The rejected topic says why."
+    else:
+        kind, severity, message = "reject_rate_cleared", "info", f"The reject rate is back down: {figures}."
+    evidence = {"share": share, "rows": float(read), "threshold": spec.reject_above if raised else spec.reject_below}
+    return monitor, [Alert(n=used, kind=kind, severity=severity, terms=[], message=message, evidence=evidence)]
+
+
+def _check_signs(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
+    slopes = posterior.coefficients[1:]
+    # A new level may have become the baseline, which changes what the term's coefficients mean.
+    recoded = {slope.term for slope in slopes if slope.name not in monitor.signs}
+    signs, alerts = {}, {}
+    for slope in slopes:
+        was = 0 if slope.term in recoded else monitor.signs[slope.name]
+        clear = slope.status == "estimated" and abs(slope.mean) > spec.sign_sds * slope.sd
+        signs[slope.name] = now = (1 if slope.mean > 0 else -1) if clear else was
+        if was == -now != 0:
+            change = "negative to positive" if now > 0 else "positive to negative"
+            alerts[slope.term] = Alert(
+                n=posterior.n,
+                kind="sign_flipped",
+                severity="warning",
+                terms=[slope.term],
+                message=f"The effect of {slope.name} went from {change}: now {slope.mean:.3g} (sd {slope.sd:.2g}).",
+                evidence={"mean": slope.mean, "sd": slope.sd, "threshold": spec.sign_sds},
+            )
+    return replace(monitor, signs=signs), list(alerts.values())
+
+
+def _check_membership(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
+    members, alerts = [], []
+    for term, pip in posterior.inclusion_probabilities.items():
+        was = term in monitor.members
+        now = pip >= spec.leave_below if was else pip >= spec.enter_above
+        if now:
+            members.append(term)
+        if now != was:
+            verb = "entered" if now else "left"
+            alerts.append(
+                Alert(
+                    n=posterior.n,
+                    kind=f"term_{verb}",
+                    severity="info",
+                    terms=[term],
+                    message=f"{term} {verb} the model: inclusion probability {pip:.2f} after {posterior.n:,} rows.",
+                    evidence={"pip": pip, "threshold": spec.enter_above if now else spec.leave_below},
+                )
+            )
+    return replace(monitor, members=tuple(members)), alerts
+
+
+def _check_stability(
+    monitor: Monitor, count: int, stability: float, scale: float, spec: AlertSpec
+) -> tuple[Monitor, list[Alert]]:
+    calm = monitor.calm_windows + 1 if stability <= spec.settled_below * scale else 0
+    settled = stability <= spec.unstable_above * scale if monitor.settled else calm >= spec.settled_windows
+    alerts = []
+    if settled != monitor.settled:
+        change = "have settled" if settled else "became unstable"
+        alerts.append(
+            Alert(
+                n=count,
+                kind="settled" if settled else "unstable",
+                severity="info" if settled else "warning",
+                terms=[],
+                message=f"The estimates {change}: the last window moved the predictions by {stability:.2g}.",
+                evidence={
+                    "stability": stability,
+                    "threshold": scale * (spec.settled_below if settled else spec.unstable_above),
+                },
+            )
+        )
+    return replace(monitor, calm_windows=calm, settled=settled), alerts

@@ -1,0 +1,106 @@
+"""The settings of the priors that the `nig` method offers."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from streambma.engine.methods.settings import SelectionSettings
+from streambma.settings import Settings
+
+# Each prior here needs method nig.
+NIG_PRIORS: tuple[str, ...] = ("g", "hyper-g", "conjugate", "ridge", "lasso", "ssvs")
+
+_SHRINKING = ("ridge", "lasso", "ssvs")
+# The priors that a setting means something under.
+_BELONGS_TO = {
+    "g": ("g",),
+    "sampler": ("g",),
+    "hyper_g": ("hyper-g",),
+    "penalty": ("ridge", "lasso"),
+    "slab": ("ssvs",),
+    "spike": ("ssvs",),
+    "standardise": _SHRINKING,
+    "exempt": ("g", "hyper-g", *_SHRINKING),
+    "variance_prior": ("conjugate", *_SHRINKING),
+    "conjugate_mean": ("conjugate",),
+    "conjugate_precision": ("conjugate",),
+}
+_OF_SEARCHES = ("occam_window", "occam_strict", "stepwise", "mc3_steps")
+_OF_MODEL_PRIORS = ("model_prior", "beta_binomial", "term_priors", "max_terms", "imaginary_data")
+
+# Products of a few such values still fit in a float.
+Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
+Size = Annotated[float, Field(ge=0, le=1e30)]
+
+
+class NigSettings(Settings):
+    g: Magnitude | Literal["aic", "bic"] | None = None
+    sampler: Literal["auto", "reversible-jump"] = "auto"
+    hyper_g: Annotated[float, Field(gt=2, le=4)] = 3.0
+    penalty: Magnitude | None = None
+    slab: Magnitude = 1.0
+    spike: Size | None = None
+    standardise: bool = True
+    exempt: tuple[str, ...] = ()
+    variance_prior: tuple[Size, Size] = (0.0, 0.0)
+    conjugate_mean: dict[str, Annotated[float, Field(ge=-1e30, le=1e30)]] = Field(default_factory=dict)
+    conjugate_precision: dict[str, Magnitude] = Field(default_factory=dict)
+    chains: Annotated[int, Field(ge=2, le=64)] = 4
+    draws: Annotated[int, Field(ge=100, le=1_000_000)] = 1000
+
+    @field_validator("g", mode="wrap")
+    @classmethod
+    def _one_message_for_g(cls, value: Any, check: Any) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError(f'give a positive number, "aic" or "bic"; got {value!r:.60}') from None
+
+    @model_validator(mode="after")
+    def _prior_is_consistent(self) -> Self:
+        settings = dict(self)
+        for name, reason in _misplaced(settings).items():
+            raise ValueError(f"{name} {reason}")
+        if self.spike is not None and self.spike >= self.slab:
+            raise ValueError(f"spike must be smaller than slab, which is {self.slab:g}")
+        if settings["prior"] == "ssvs" and not self.standardise and self.spike is None:
+            raise ValueError("the default spike suits standardised columns only; give spike, and slab")
+        if loose := [name for name in self.conjugate_mean if name not in self.conjugate_precision]:
+            raise ValueError(f"conjugate_mean names {loose[0]!r}, so conjugate_precision must too")
+        return self
+
+
+_DEFAULTS = {
+    name: field.get_default(call_default_factory=True)
+    for name, field in (NigSettings.model_fields | SelectionSettings.model_fields).items()
+}
+
+
+def carried_over(stored: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A state's settings with some changed, less those of its own that the changes leave without a meaning."""
+    settings = {**stored, **changes}
+    dropped = set(_misplaced(settings))
+    if settings["prior"] != stored["prior"]:
+        # Ridge's penalty is not on the lasso's scale.
+        dropped.add("penalty")
+    if settings["model_prior"] != stored["model_prior"]:
+        dropped |= {"beta_binomial", "term_priors"}
+    return {name: value for name, value in settings.items() if name in changes or name not in dropped}
+
+
+def _misplaced(settings: Mapping[str, Any]) -> dict[str, str]:
+    """Each setting that is given but would have no effect under the prior, and why."""
+    prior = settings["prior"]
+    reasons = {
+        name: f"is a setting of prior {' or '.join(priors)}, not {prior}"
+        for name, priors in _BELONGS_TO.items()
+        if prior not in priors
+    }
+    if prior in ("conjugate", "ridge", "lasso"):
+        reason = f"needs a prior that selects terms, such as g or ssvs; {prior} keeps them all"
+        reasons |= dict.fromkeys([*_OF_MODEL_PRIORS, *_OF_SEARCHES], reason)
+    elif prior == "ssvs" or (prior == "g" and settings["sampler"] != "auto"):
+        sampler = "ssvs" if prior == "ssvs" else "reversible jump"
+        reasons |= dict.fromkeys(_OF_SEARCHES, f"is for enumeration and MC3; {sampler} takes draws and chains")
+    return {name: reason for name, reason in reasons.items() if settings[name] != _DEFAULTS[name]}

@@ -1,0 +1,94 @@
+"""From a model's settings to its prior over models, and its search."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from difflib import get_close_matches
+
+import numpy as np
+
+from streambma.engine.spec import ModelSpec
+from streambma.errors import InputError
+from streambma.features.formula import parse_formula
+from streambma.features.rows import read_rows
+from streambma.features.syntax import render
+from streambma.inference.methods.nig.method import average_by_bic
+from streambma.inference.methods.offline import Offline
+from streambma.inference.search.find import Search
+from streambma.inference.search.model_prior import ModelPrior, ModelTable
+
+
+def search(spec: ModelSpec) -> Search:
+    occam, traced = (spec.occam_window, spec.occam_strict), spec.chosen_method == "nig"
+    return Search(spec.enumerate_up_to, spec.mc3_steps, spec.stepwise, *occam, traced=traced)
+
+
+def term_numbers(spec: ModelSpec, names: Collection[str], setting: str) -> list[int]:
+    """The places in the formula of the terms that a setting names."""
+    if not names:
+        return []
+    terms = spec.coding().formula.terms
+    known = [":".join(map(render, term)) for term in terms]
+    numbers = []
+    for name in names:
+        if name not in known:
+            # Spacing, backticks and the order within an interaction may differ.
+            try:
+                (parsed,) = parse_formula(f"`(response)` ~ {name}").terms
+                name = known[[set(term) for term in terms].index(set(parsed))]
+            except ValueError:
+                close = get_close_matches(name, known, 1)
+                hint = f"; did you mean {close[0]!r}?" if close else ""
+                raise InputError(f"{setting} names {name!r}, which is not a term of the formula{hint}") from None
+        numbers.append(known.index(name))
+    return numbers
+
+
+def model_prior(spec: ModelSpec) -> ModelPrior:
+    terms = [set(term) for term in spec.coding().formula.terms]
+    needs = tuple(
+        (number, other)
+        for number, term in enumerate(terms)
+        if spec.heredity and len(term) > 1
+        for other, part in enumerate(terms)
+        if part < term
+    )
+    forced = set(range(len(terms)) if spec.prior == "flat" else term_numbers(spec, spec.forced, "forced"))
+    forced |= {parent for term, parent in needs if term in forced}
+    chances = zip(term_numbers(spec, spec.term_priors, "term_priors"), spec.term_priors.values(), strict=True)
+    log_odds = {term: math.log(chance / (1 - chance)) for term, chance in chances}
+    table = None
+    if spec.imaginary_data:
+        table, imagined = _imagine(spec)
+        log_odds = {term: log_odds.get(term, 0.0) + imagined.get(term, 0.0) for term in log_odds | imagined}
+    beta_binomial = spec.beta_binomial if spec.model_prior == "beta-binomial" else None
+    return ModelPrior(beta_binomial, log_odds, spec.max_terms, frozenset(forced), needs, table)
+
+
+def _imagine(spec: ModelSpec) -> tuple[ModelTable | None, dict[int, float]]:
+    """The posterior over models given the imaginary rows alone: whole, or each term's log odds if searched by MC3."""
+    from streambma.engine.core import Engine  # which builds its method from this module
+
+    kept = spec.model_dump(include={"formula", "family", "link", "levels", "open_factors", "enumerate_up_to", "seed"})
+    engine = Engine(ModelSpec.checked(kept | {"method": "offline"}))
+    if missing := [column for column in engine.coding.columns if column not in spec.imaginary_data]:
+        raise InputError(f"imaginary_data has no column {missing[0]!r}")
+    columns = {column: list(spec.imaginary_data[column]) for column in engine.coding.columns}
+    rows, faults = read_rows(engine.coding, columns, engine.coding.declared_levels)
+    if faults or not len(rows):
+        row, reason = next(iter(faults.items()), (0, "there is none"))
+        raise InputError(f"imaginary_data, row {row + 1}: {reason}")
+    summary = engine.add(engine.start().closed, rows)
+    context, whole = engine.context(summary), replace(search(engine.spec), negligible=0.0)
+    if isinstance(engine.method, Offline):
+        fit = replace(engine.method, search=whole).posterior(summary.method, context)
+    else:
+        fit = average_by_bic(context, ModelPrior(), whole)
+    terms, members = fit.basis.terms, fit.members
+    if fit.details.search == "mc3":
+        chances = np.clip(fit.inclusion_probability(), 0.001, 0.999)
+        return None, dict(zip(terms.tolist(), np.log(chances / (1 - chances)).tolist(), strict=True))
+    # A model that the imaginary rows cannot fit is as likely as the least that they can.
+    table = np.full(1 << len(terms), np.log(members.probability[-1]))
+    table[members.models @ (1 << np.arange(len(terms)))] = np.log(members.probability)
+    return ModelTable(terms, table), {}

@@ -1,0 +1,81 @@
+"""A model's log marginal likelihood, up to a constant, from how well it fits."""
+
+import math
+from typing import NamedTuple
+
+from streambma.inference.evidence.hyper_g import log_integral
+from streambma.numerics.compiled import inlined
+
+KNOWN_DISPERSION_BIC, GAUSSIAN_BIC, FIXED_G, KNOWN_VARIANCE_G, HYPER_G = range(5)
+
+# Cross-products cannot resolve a residual sum of squares below this share of the total.
+PERFECT_FIT = 1e-13
+
+
+class Criterion(NamedTuple):
+    """The fit is a `gain`, bᵀA⁻¹b over the model's slopes.
+
+    For a Gaussian response that is the explained sum of squares, out of `total`. For any other it
+    is twice the log-likelihood gained on the intercept alone. `rows` is the effective sample size.
+
+    A g-prior has a `parameter`: g, or hyper-g's a. It measures a model against a base that all
+    models hold, with `base_slopes` under a flat prior; `rows` is then the base's residual degrees
+    of freedom and `total` its residual sum of squares.
+    """
+
+    kind: int
+    rows: float
+    total: float = 0.0
+    parameter: float = 0.0
+    base_gain: float = 0.0
+    base_slopes: int = 0
+    known_variance: float = 0.0
+
+
+@inlined
+def log_evidence(evidence: Criterion, gain: float, slopes: int) -> float:
+    gain, slopes = gain - evidence.base_gain, slopes - evidence.base_slopes
+    penalty = 0.5 * slopes * math.log(max(evidence.rows, 1.0))
+    if evidence.kind == KNOWN_DISPERSION_BIC:
+        return 0.5 * gain - penalty
+    unexplained = max(1.0 - gain / evidence.total, PERFECT_FIT) if evidence.total > 0 else 1.0
+    if evidence.kind == GAUSSIAN_BIC:
+        return -0.5 * evidence.rows * math.log(unexplained) - penalty
+    if slopes <= 0:
+        return 0.0
+    if evidence.kind == HYPER_G:
+        a = evidence.parameter
+        return math.log(a / 2 - 1) + log_integral(evidence.rows / 2, (slopes + a) / 2, unexplained)
+    g = evidence.parameter
+    if evidence.kind == FIXED_G:
+        fit = -evidence.rows * math.log((1 + g * unexplained) / (1 + g))
+    else:
+        fit = g / (1 + g) * gain / evidence.known_variance if evidence.total > 0 else 0.0
+    return 0.5 * (fit - slopes * math.log1p(g))
+
+
+class Ceiling(NamedTuple):
+    """With d more gain and m more slopes, the log evidence grows by at most `rise` d (1 + `bend` d) − `cost` m.
+
+    That holds while `bend` d is below a half. `rise` is NaN where there is no such bound.
+    """
+
+    rise: float
+    bend: float
+    cost: float
+
+
+@inlined
+def ceiling(evidence: Criterion, gain: float) -> Ceiling:
+    """From −log(1 − x) ≤ x + x²."""
+    residual, g = evidence.total - (gain - evidence.base_gain), evidence.parameter
+    bic = evidence.kind == KNOWN_DISPERSION_BIC or evidence.kind == GAUSSIAN_BIC
+    cost = 0.5 * (math.log(max(evidence.rows, 1.0)) if bic else math.log1p(g))
+    if evidence.kind == KNOWN_DISPERSION_BIC:
+        return Ceiling(0.5, 0.0, cost)
+    if evidence.kind == HYPER_G or not residual > 1e3 * PERFECT_FIT * evidence.total > 0:
+        return Ceiling(math.nan, 0.0, cost)
+    if evidence.kind == KNOWN_VARIANCE_G:
+        return Ceiling(0.5 * g / (1 + g) / evidence.known_variance, 0.0, cost)
+    bend = 1 / (residual if bic else residual + evidence.total / g)
+    return Ceiling(0.5 * evidence.rows * bend, bend, cost)

@@ -1,0 +1,1 @@
+"""A generalised linear model's likelihood from kept and folded rows, and its fits."""

@@ -1,0 +1,219 @@
+"""Damped Newton fits of an `Objective`'s models."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.families import CANONICAL
+from streambma.inference.glm.objective import EXPECTED, NO_CURVATURE, OBSERVED, Objective, Workspace, evaluate
+from streambma.numerics.compiled import vectorised, vectorised_inline
+from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
+from streambma.numerics.products import BLOCK_ROWS, add_combination
+from streambma.numerics.quadratic import Fits, Quadratic, commonest_first, empty_fits, record_fit, refactor
+
+# A last step promising less than this is taken unchecked: its error is of a higher order.
+_CONVERGED = 1e-7
+# A step that moves no predictor by more than d changes the curvature by about the share d, and so leaves at most
+# d²/4 of its promise. These bound d, and d² times the promise, for a step that ends an approach.
+_SHORT_STRIDE, _NEAR_ENOUGH = 0.5, 0.05
+_MAX_EVALUATIONS = 500
+_ABSURD = 1e25
+# With a borrowed Hessian the error left is the last promise times the share by which that Hessian is wrong.
+_POLISHED, _POLISHED_FULLY = 1e-3, 1e-10
+_MAX_POLISHES = 6
+
+
+class NearMode(NamedTuple):
+    """A point within a fraction of a standard error of the mode, the curvature near it, and its Cholesky factor."""
+
+    mode: Floats
+    curvature: Floats
+    factor: Floats
+
+    def noise_share(self, dispersion: float) -> float:
+        """How far to shrink the slopes, as James and Stein do: noise alone gives each a χ² of 1."""
+        chi_square = float(np.square(self.mode @ self.factor)[1:].sum()) / dispersion
+        return min(max(len(self.mode) - 3, 0) / max(chi_square, 1e-100), 1.0)
+
+
+def maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> Fits:
+    """Fit each mask's coefficients, from that row of `starts`."""
+    fits = empty_fits(*masks.shape)
+    _maximise(objective, masks, starts, origin, Workspace.up_to(len(origin)), fits)
+    return fits
+
+
+def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origin: Floats) -> Fits:
+    """Fit each mask's coefficients with the curvature of a nearby expansion, which also gives the variances.
+
+    Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
+    """
+    fits, work = empty_fits(*masks.shape), Workspace.up_to(len(origin))
+    _maximise_near(objective, masks, commonest_first(masks), near.precision, near.linear, origin, work, fits)
+    return fits
+
+
+def maximise_all(objective: Objective, start: Floats, origin: Floats | None = None) -> Fits:
+    """Fit the full model. Without an `origin`, the variances are all those of working coefficients."""
+    origin = np.eye(1, len(start))[0] if origin is None else origin
+    return maximise(objective, np.ones((1, len(start)), dtype=np.bool_), start[None], origin)
+
+
+def approach(objective: Objective, start: Floats) -> NearMode:
+    """Come near the full model's mode: from a good start, in one step."""
+    work, point = Workspace.up_to(len(start)), start.copy()
+    newton(objective, work.columns, point, work, _NEAR_ENOUGH)
+    return NearMode(point, work.curvature, work.factor)
+
+
+def polish(objective: Objective, near: NearMode) -> tuple[Floats, float]:
+    """The full model's mode and maximum, from an approach to those of a like objective."""
+    work, point = Workspace.up_to(len(near.mode)), near.mode.copy()
+    work.factor[:] = near.factor
+    return point, _polish(objective, work.columns, point, work, _POLISHED_FULLY)[0]
+
+
+@vectorised
+def _stride(objective: Objective, columns: Ints, work: Workspace) -> float:
+    """The most that the step changes a row's predictor, or a coefficient with a log-F prior."""
+    most = 0.0
+    for i in range(len(columns)):
+        most = max(most, abs(work.step[i]) if objective.log_f[columns[i]] else 0.0)
+    for start in range(0, len(objective.weight), BLOCK_ROWS):
+        change = work.rows[3, : min(BLOCK_ROWS, len(objective.weight) - start)]
+        for row in range(len(change)):
+            change[row] = 0.0
+        add_combination(objective.design, columns, start, work.step, change)
+        for row in range(len(change)):
+            most = max(most, abs(change[row]))
+    return most
+
+
+@vectorised_inline
+def _factorise(work: Workspace, size: int) -> None:
+    for i in range(size):
+        for j in range(i + 1):
+            work.factor[i, j] = work.curvature[i, j]
+    cholesky(work.factor, size)
+
+
+@vectorised_inline
+def _newton_step(work: Workspace, size: int) -> float:
+    """Write the step that the gradient and the factor give, and return the gain that it promises."""
+    for i in range(size):
+        work.step[i] = work.gradient[i]
+    promise = 0.5 * solve_lower(work.factor, work.step, size)
+    solve_upper(work.factor, work.step, size)
+    return promise
+
+
+@vectorised
+def newton(objective: Objective, columns: Ints, point: Floats, work: Workspace, slack: float) -> float:
+    """Move `point` to the maximum or, given some `slack`, near it; and return the value there.
+
+    Leaves a Cholesky factor in `work`: of the expected information, or with slack of the last curvature.
+    """
+    size, step, trial = len(columns), work.step, work.trial
+    value = evaluate(objective, columns, point, work, OBSERVED)
+    # A start borrowed from another model can be absurd for an outlying row, and Newton's method
+    # descends an exponential one unit a step. Draw such a start in towards zero first.
+    for _ in range(_MAX_EVALUATIONS):
+        if value > -_ABSURD:
+            break
+        for i in range(size):
+            point[i] *= 0.5
+        value = evaluate(objective, columns, point, work, OBSERVED)
+    length = 0.0
+    for _ in range(_MAX_EVALUATIONS):
+        if length == 0.0:
+            _factorise(work, size)
+            promise = _newton_step(work, size)
+            stride = _stride(objective, columns, work) if slack else math.inf
+            short = stride <= _SHORT_STRIDE and stride**2 * promise < slack
+            if short or promise < _CONVERGED + 1e-14 * abs(value):
+                for i in range(size):
+                    point[i] += step[i]
+                value += promise
+                break
+            length = 1.0
+        for i in range(size):
+            trial[i] = point[i] + length * step[i]
+        reached = evaluate(objective, columns, trial, work, OBSERVED)
+        if reached > value:
+            value, length = reached, 0.0
+            for i in range(size):
+                point[i] = trial[i]
+        else:
+            length *= 0.25
+            if length < 1e-30:
+                break
+    if not (slack or objective.family in CANONICAL):
+        evaluate(objective, columns, point, work, EXPECTED)
+        _factorise(work, size)
+    return value
+
+
+@vectorised
+def _polish(
+    objective: Objective, columns: Ints, point: Floats, work: Workspace, tolerance: float
+) -> tuple[float, bool]:
+    """Like `newton`, with the factor in `work` for as long as it serves. Also tells whether it served to the end."""
+    promise = math.inf
+    for _ in range(_MAX_POLISHES):
+        before, value = promise, evaluate(objective, columns, point, work, NO_CURVATURE)
+        promise = _newton_step(work, len(columns))
+        if not promise < 0.25 * before:
+            break
+        for i in range(len(columns)):
+            point[i] += work.step[i]
+        if promise < tolerance:
+            return value + promise, True
+    return newton(objective, columns, point, work, 0.0), False
+
+
+@vectorised_inline
+def list_columns(mask: Flags, columns: Ints) -> int:
+    """Write the positions of the set flags, and return their number."""
+    size = 0
+    for position in range(len(mask)):
+        if mask[position]:
+            columns[size] = position
+            size += 1
+    return size
+
+
+@vectorised
+def _maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats, work: Workspace, fits: Fits) -> None:
+    for model in range(len(masks)):
+        columns = work.columns[: list_columns(masks[model], work.columns)]
+        for i in range(len(columns)):
+            work.point[i] = starts[model, columns[i]]
+        fits.value[model] = newton(objective, columns, work.point, work, 0.0)
+        record_fit(fits, model, columns, work.point, work.factor, work.inverse, 0 * model, origin)
+
+
+@vectorised
+def _maximise_near(
+    objective: Objective,
+    masks: Flags,
+    order: Ints,
+    precision: Floats,
+    linear: Floats,
+    origin: Floats,
+    work: Workspace,
+    fits: Fits,
+) -> None:
+    point, factored = work.point, 0 * len(masks)
+    for model in range(len(masks)):
+        shared, factored = refactor(precision, masks[model], order, work.columns, factored, work.factor)
+        columns, size = work.columns[:factored], factored
+        for i in range(size):
+            point[i] = linear[columns[i]]
+        solve_lower(work.factor, point, size)
+        solve_upper(work.factor, point, size)
+        fits.value[model], factor_kept = _polish(objective, columns, point, work, _POLISHED)
+        if not factor_kept:
+            shared = factored = 0
+        record_fit(fits, model, columns, point, work.factor, work.inverse, shared, origin)

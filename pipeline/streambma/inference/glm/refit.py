@@ -1,0 +1,163 @@
+"""Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats
+from streambma.inference.ensemble import Ensemble, Members, SingleModel, invert_within
+from streambma.inference.evidence.criterion import KNOWN_DISPERSION_BIC, Criterion
+from streambma.inference.fit import Details
+from streambma.inference.glm.likelihood import GlmLikelihood
+from streambma.inference.glm.newton import maximise, maximise_near
+from streambma.inference.search.find import Search, find_models, prior_inclusion, stepwise
+from streambma.inference.search.mc3 import Walker
+from streambma.inference.search.space import ModelSpace, log_priors, log_weights, priors_and_slopes, shares
+from streambma.lazy import lazy
+from streambma.numerics.quadratic import Fits, Quadratic
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Models are refitted, best first, until `left` of the probability remains or `most` are done."""
+
+    left: float
+    most: int
+
+
+LEADING = Budget(1e-4, 256)
+EVERY = Budget(0.0, 1 << 20)
+
+# In log weight, below the best model.
+_OUT_OF_THE_RUNNING = 12.0
+
+
+@dataclass(frozen=True)
+class _LocalExpansion:
+    """The expansion at the mode of a model that no single term improves, and that expansion's errors.
+
+    `error[t]` is the log weight that the expansion misses in a model with term t, against one without.
+    """
+
+    quadratic: Quadratic
+    error: Floats
+
+
+@dataclass(frozen=True)
+class Refitter:
+    likelihood: GlmLikelihood
+    space: ModelSpace
+
+    def average(self, search: Search, effort: Budget) -> Ensemble:
+        if search.stepwise or self.space.forced.all():
+            model = stepwise(self._weigh, self.space, search.stepwise) if search.stepwise else self.space.forced
+            members, details = self.members(model[None]), Details(search="stepwise" if search.stepwise else "none")
+            prior = None
+        else:
+            (members, details), prior = self._explore(search, effort), prior_inclusion(self.space)
+        return Ensemble.of(self.likelihood.basis, members, self.single, self.likelihood.details(details, prior), search)
+
+    def members(self, models: Flags, starts: Floats | None = None) -> Members:
+        """Refit these models, and share all the probability among them."""
+        basis = self.likelihood.basis
+        masks = basis.coefficient_mask(models)
+        if starts is None:
+            starts = self._first_expansion.fit(masks, basis.origin).mode
+        return weigh_fits(
+            self.likelihood, self.space, models, maximise(self.likelihood.objective, masks, starts, basis.origin)
+        )
+
+    def single(self, model: Flags) -> SingleModel:
+        one = self.members(model[None])
+        precision = self.likelihood.objective.expand(one.mode[0], expected=True).precision
+        covariance = invert_within(precision, self.likelihood.basis.coefficient_mask(model[None])[0])
+        return SingleModel(one.mode[0], covariance * one.dispersion[0], one.dispersion[0])
+
+    @property
+    def _evidence(self) -> Criterion:
+        return Criterion(KNOWN_DISPERSION_BIC, self.likelihood.context.size)
+
+    @lazy
+    def _first_expansion(self) -> Quadratic:
+        """Only ever a start, so the weak prior may stand in for any log-F one."""
+        likelihood = self.likelihood
+        mode, curvature, _ = likelihood.regularised_fit
+        precision = curvature + np.diag(likelihood.objective.ridge - likelihood.regularised.ridge)
+        return Quadratic(precision / likelihood.dispersion, curvature @ mode / likelihood.dispersion)
+
+    def _weigh(self, models: Flags) -> Floats:
+        return np.asarray(self.members(models).log_evidence + log_priors(self.space, models))
+
+    def _expand(self, point: Floats) -> Quadratic:
+        quadratic, dispersion = self.likelihood.objective.expand(point), self.likelihood.dispersion
+        return Quadratic(quadratic.precision / dispersion, quadratic.linear / dispersion)
+
+    def _refit(self, models: Flags, near: Quadratic, starts: Floats | None) -> Members:
+        """Each model gets its own Hessian only given `starts`, and while the likelihood itself is exact."""
+        likelihood = self.likelihood
+        if starts is not None and not likelihood.folded.parts:
+            return self.members(models, starts)
+        near = Quadratic(near.precision * likelihood.dispersion, near.linear * likelihood.dispersion)
+        fits = maximise_near(
+            likelihood.objective, likelihood.basis.coefficient_mask(models), near, likelihood.basis.origin
+        )
+        return weigh_fits(likelihood, self.space, models, fits)
+
+    def _explore(self, search: Search, effort: Budget) -> tuple[Members, Details]:
+        local, likelihood = self._local_expansion(), self.likelihood
+        corrected = self.space._replace(term_log_odds=self.space.term_log_odds + local.error)
+        found = find_models(
+            local.quadratic, likelihood.basis, corrected, self._evidence, search, likelihood.context.random()
+        )
+        needed = int(np.searchsorted(np.cumsum(found.probability), 1 - effort.left)) + 1
+        head = slice(min(needed, effort.most) if effort.left else effort.most)
+        exact = self._refit(found.models[head], local.quadratic, found.fits.mode[head])
+        # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
+        rough = found.log_weight - log_priors(self.space, found.models)
+        share = found.probability[head] * np.exp(
+            exact.log_evidence - rough[head] - np.max(exact.log_evidence - rough[head])
+        )
+        members = Members(
+            found.models,
+            found.probability.copy(),
+            found.fits.mode,
+            found.fits.variance,
+            np.full(len(rough), likelihood.dispersion),
+            rough - rough[0] + exact.log_evidence[0],
+        )
+        exact = exact._replace(probability=found.probability[head].sum() * share / share.sum())
+        for name in ("probability", "mode", "variance", "dispersion", "log_evidence"):
+            getattr(members, name)[head] = getattr(exact, name)
+        return members, found.details
+
+    def _local_expansion(self) -> _LocalExpansion:
+        """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
+        basis, space = self.likelihood.basis, self.space
+        model = Walker(self._first_expansion.bordered(), space, self._evidence).climb(space.forced)
+        mode = self.members(model[None]).mode[0]
+        flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
+        while True:
+            quadratic = self._expand(mode)
+            nearby = model ^ flips
+            rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origin)
+            exact = self._refit(nearby, quadratic, None)
+            weight = exact.log_evidence + log_priors(space, nearby)
+            best = int(np.argmax(weight))
+            if weight[best] <= weight[0] + 0.01:
+                break
+            model, mode = nearby[best], exact.mode[best]
+        guess = log_weights(space, self._evidence, nearby, rough.value)
+        # Where both put a neighbour out of the running, the size of the error says nothing about the models
+        # that do matter, such as those with a correlated term in place of the one dropped.
+        missed = np.maximum(weight[1:] - weight[0], -_OUT_OF_THE_RUNNING)
+        missed -= np.maximum(guess[1:] - guess[0], -_OUT_OF_THE_RUNNING)
+        return _LocalExpansion(quadratic, np.where(model, -missed, missed))
+
+
+def weigh_fits(likelihood: GlmLikelihood, space: ModelSpace, models: Flags, fits: Fits) -> Members:
+    """Share all the probability among these models."""
+    prior, slopes = priors_and_slopes(space, models)
+    log_evidence, dispersion = likelihood.evidence(fits, slopes)
+    weight = log_evidence + prior
+    probability = shares(weight) if weight.max() > -np.inf else np.zeros(len(models))
+    return Members(models, probability, fits.mode, fits.variance * dispersion[:, None], dispersion, log_evidence)

@@ -1,0 +1,37 @@
+"""How `adaptive` folds when it may keep too few rows for a sample: the rows that it keeps stand for themselves."""
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats
+from streambma.inference.families import largest_curvature
+from streambma.inference.glm.folded import Uncertainty
+from streambma.inference.glm.likelihood import GlmLikelihood
+
+_FURTHEST_REACH = 1.0
+
+
+def worst_described(likelihood: GlmLikelihood, fitted: Floats, count: int) -> Flags:
+    """The rows with the largest third-order term. Among equals, the latest."""
+    rows, error = likelihood.kept, _predictor_error(likelihood)
+    curvature = largest_curvature(likelihood.glm.family, fitted + rows.offset, 2 * error, rows.response)
+    chosen = np.zeros(len(rows), dtype=np.bool_)
+    chosen[np.argsort(rows.weight * curvature * error**3, kind="stable")[len(rows) - count :]] = True
+    return chosen
+
+
+def later_predictors(likelihood: GlmLikelihood, fitted: Floats) -> Uncertainty:
+    """Where later estimates will put the rows' predictors.
+
+    The full model overfits, so its slopes are shrunk. That rests on a normal estimate, and fades out as a row's error
+    nears the furthest reach.
+    """
+    mode = likelihood.regularised_fit.mode
+    reach = np.minimum(_predictor_error(likelihood), _FURTHEST_REACH)
+    noise = likelihood.regularised_fit.noise_share(likelihood.dispersion) * (1 - (reach / _FURTHEST_REACH) ** 2)
+    return Uncertainty(fitted - np.clip(noise * (fitted - mode[0]), -2 * reach, 2 * reach), reach * np.sqrt(1 - noise))
+
+
+def _predictor_error(likelihood: GlmLikelihood) -> Floats:
+    """The standard error of each row's linear predictor, √(zᵀH⁻¹z)."""
+    whitened = likelihood.regularised_root.T @ likelihood.regularised.design
+    return np.asarray(np.sqrt(likelihood.dispersion * np.einsum("ij,ij->j", whitened, whitened)))

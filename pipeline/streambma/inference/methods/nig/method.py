@@ -1,0 +1,68 @@
+"""The `nig` method: a Gaussian regression under any of its priors, from the normal-inverse-gamma summary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.ensemble import Ensemble
+from streambma.inference.fit import Fit
+from streambma.inference.method import Context
+from streambma.inference.methods.nig.bic import Bic
+from streambma.inference.methods.nig.mixing import with_mixing
+from streambma.inference.methods.nig.regression import Regression
+from streambma.inference.search.find import Search
+from streambma.inference.search.model_prior import ModelPrior
+from streambma.inference.window import Window
+
+
+@dataclass(frozen=True)
+class NigState:
+    """Nothing beyond the stream's own moments, which the context carries."""
+
+
+class CoefficientPrior(Protocol):
+    """A prior on the coefficients, with the way to its posterior."""
+
+    def posterior(self, regression: Regression, random: np.random.Generator) -> Fit: ...
+
+
+@dataclass(frozen=True)
+class Nig:
+    """`exempt` numbers the terms that have a flat prior; `model_prior` must force them."""
+
+    prior: CoefficientPrior
+    model_prior: ModelPrior
+    exempt: frozenset[int]
+    state_type = NigState
+    keeps_rows = False
+    partitioned = True
+    rereads = False
+
+    def start(self, width: int) -> NigState:
+        return NigState()
+
+    def widen(self, state: NigState, positions: Ints, width: int) -> NigState:
+        return state
+
+    def update(self, state: NigState, window: Window, context: Context) -> NigState:
+        return state
+
+    def merge(self, states: Sequence[NigState], context: Context) -> NigState:
+        return NigState()
+
+    def posterior(self, state: NigState, context: Context) -> Fit:
+        fit = self.prior.posterior(Regression.of(context, self.model_prior, self.exempt), context.random())
+        if isinstance(fit, Ensemble) and "included" in fit.details.other_draws:
+            traces = fit.details.other_draws["included"].astype(np.bool_)
+            return replace(fit, details=with_mixing(fit.details, traces, "mc3_steps"))
+        return fit
+
+    def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
+        return context.moments.sum_of_squares(after - before)
+
+
+def average_by_bic(context: Context, model_prior: ModelPrior, search: Search) -> Ensemble:
+    return Bic(search).posterior(Regression.of(context, model_prior), context.random())

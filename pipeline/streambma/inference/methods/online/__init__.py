@@ -1,0 +1,1 @@
+"""The `online1` and `online2` methods."""

@@ -1,0 +1,150 @@
+"""Take rows into the state: warm up, carry the particles along, and check them (Algorithm 4)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streambma.inference.methods.smc import sampler
+from streambma.inference.methods.smc.design import Design
+from streambma.inference.methods.smc.likelihood import ParticleLikelihood
+from streambma.inference.methods.smc.moves import QUARTER_TURN, Mover
+from streambma.inference.methods.smc.records import Records, keep
+from streambma.inference.methods.smc.state import FoldedMoments, Particles, SmcState
+from streambma.inference.methods.smc.summaries import ParticleSummary
+from streambma.inference.methods.smc.target import Cloud
+from streambma.inference.methods.smc.validation import compare
+from streambma.inference.methods.smc.weights import effective_size, probabilities, reweighted
+
+# A window up to this share of the rows may just be weighed, if that keeps this share of the effective size.
+_SMALL_WINDOW, _KEPT_SIZE = 0.02, 0.7
+
+
+class Learner:
+    """The operations on a state under one design, with one generator."""
+
+    def __init__(self, design: Design, particles: int, random: np.random.Generator) -> None:
+        self._design, self._count, self._random = design, particles, random
+        model = design.model
+        self._scales = tuple(scale or 0.0 for scale in (model.sd_scale, model.slope_sd))
+
+    def describes(self, particles: Particles | None) -> bool:
+        """Whether the particles are for these columns and settings."""
+        return (
+            particles is not None
+            and (particles.scales, len(particles.density)) == (self._scales, self._count)
+            and np.array_equal(particles.keys, self._design.keys)
+        )
+
+    def warm_up(self, rows: Records) -> SmcState:
+        return self.redrawn(self._store(SmcState(frame=self._design.frame), rows, exactly=True))
+
+    def redrawn(self, state: SmcState) -> SmcState:
+        """With new particles, from the batch sampler."""
+        mover = Mover(self._random)
+        drawn = sampler.batch(self._design.prior, self._past(state), self._count, mover, self._random)
+        return self._moved(state, drawn, mover)
+
+    def advance(self, state: SmcState, rows: Records, *, exactly: bool) -> SmcState:
+        """Learn from rows, and then keep them `exactly` or as a quadratic."""
+        design, old = self._design, state.particles
+        assert old
+        if design.gaussian:
+            window = ParticleLikelihood(design.sums(design.columns.moments(design.frame, rows)), None)
+        else:
+            window = ParticleLikelihood(None, design.observations(rows))
+        if len(rows) <= _SMALL_WINDOW * state.count and (weighed := self._weighed(old, window)):
+            return self._store(replace(state, particles=weighed), rows, exactly=exactly)
+        past, mover = self._past(state), Mover(self._random, old.step)
+        moved = None
+        if len(old.density) == self._count:
+            moved = sampler.temper(design.prior, past, window, self._carried(old), mover, self._random)
+            state = _counted(state, restarts=moved is None)
+        if moved is None:
+            mover.step = QUARTER_TURN
+            moved = sampler.batch(design.prior, past.plus(window, 1.0), self._count, mover, self._random)
+        return self._store(self._moved(state, moved, mover), rows, exactly=exactly)
+
+    def validated(self, state: SmcState) -> SmcState:
+        """Compare with a batch sample. On a failure that sample takes over, which makes the warm-up longer."""
+        fresh = self.redrawn(state)
+        assert state.particles and fresh.particles
+        online, batch = (ParticleSummary(self._design, particles) for particles in (state.particles, fresh.particles))
+        validation, disagreeing = compare(online, batch, state.count)
+        check_at = 2 * state.count if disagreeing else 0
+        return replace(
+            fresh if disagreeing else state, validation=validation, disagreeing=disagreeing, check_at=check_at
+        )
+
+    def _weighed(self, old: Particles, window: ParticleLikelihood) -> Particles | None:
+        """The paper's weights alone, which need no pass over the earlier rows; None if they get too uneven."""
+        if not self.describes(old):
+            return None
+        gain = window.value(self._design.working(old.coefficients), self._design.prior.dispersion(old.variances))
+        log_weight = reweighted(old.log_weight, gain)
+        if log_weight is None or effective_size(log_weight) < max(self._count / 2, _KEPT_SIZE * old.moved_size):
+            return None
+        return replace(old, log_weight=log_weight, density=old.density + gain)
+
+    def _carried(self, old: Particles) -> sampler.Advance:
+        """The particles over today's columns. Fresh noise for a new group is a draw from its prior."""
+        noise = self._random.standard_normal((self._count, self._design.prior.width))
+        if old.noise.size:
+            _, now, then = np.intersect1d(self._design.keys, old.keys, return_indices=True)
+            noise[:, np.append(0, now + 1)] = old.noise[:, np.append(0, then + 1)]
+        unread = np.zeros(self._count)
+        return sampler.Advance(Cloud(old.variances, noise, unread, unread, old.density), old.log_weight)
+
+    def _moved(self, state: SmcState, moved: sampler.Advance, mover: Mover) -> SmcState:
+        cloud, design = moved.cloud, self._design
+        particles = Particles(
+            keys=design.keys,
+            variances=cloud.variances,
+            noise=cloud.noise[:, :0] if design.gaussian else cloud.noise,
+            coefficients=design.raw(cloud.coefficients),
+            density=cloud.density,
+            log_weight=moved.log_weight,
+            moved_size=effective_size(moved.log_weight),
+            step=mover.step,
+            scales=self._scales,
+        )
+        state = _counted(state, stages=moved.stages, resamplings=moved.resamplings)
+        return replace(state, particles=particles, events=state.events | {"acceptance": mover.acceptance})
+
+    def _past(self, state: SmcState) -> ParticleLikelihood:
+        design = self._design
+        return ParticleLikelihood(
+            design.sums(state.folded.over(design.columns).moments) if state.folded else None,
+            design.observations(Records.join(state.chunks, design.columns.width)) if state.chunks else None,
+        )
+
+    def _store(self, state: SmcState, rows: Records, *, exactly: bool) -> SmcState:
+        design, columns = self._design, self._design.columns
+        state = replace(state, count=state.count + len(rows))
+        if exactly and not design.gaussian:
+            return replace(state, chunks=keep(state.chunks, rows, columns.width))
+        tables = [rows] if design.gaussian else self._as_gaussian(state, rows)
+        new = FoldedMoments(columns.keys, *(columns.moments(design.frame, table) for table in tables))
+        return replace(state, folded=state.folded.over(columns) + new if state.folded else new)
+
+    def _as_gaussian(self, state: SmcState, rows: Records) -> list[Records]:
+        """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior.
+
+        Then the same with each row's present predictor as its response.
+        """
+        assert state.particles
+        observations = self._design.observations(rows)
+        cloud, probability = (
+            self._design.working(state.particles.coefficients),
+            probabilities(state.particles.log_weight),
+        )
+        centre = probability @ cloud
+        squares = [block.times(cloud - centre) ** 2 @ probability for block in observations.blocks(len(cloud))]
+        predictor = observations.times(centre[None])[:, 0]
+        _, score, curvature = observations.averaged(predictor, np.minimum(np.sqrt(np.concatenate(squares)), 2.0))
+        curvature = np.maximum(curvature, 1e-9 * rows.weight)
+        folded_at = replace(rows, response=predictor, offset=np.zeros(len(rows)), weight=curvature)
+        return [replace(folded_at, response=predictor + score / curvature), folded_at]
+
+
+def _counted(state: SmcState, **counts: float) -> SmcState:
+    return replace(state, events=state.events | {name: state.events.get(name, 0.0) + n for name, n in counts.items()})

@@ -1,0 +1,134 @@
+"""The `smc` method's posterior."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from streambma.arrays import Floats
+from streambma.inference.families import POISSON
+from streambma.inference.fit import Approximation, Choice, Details, Mixture, RankedModel, displacement_error
+from streambma.inference.methods.smc import movement
+from streambma.inference.methods.smc.design import Design
+from streambma.inference.methods.smc.records import Records
+from streambma.inference.methods.smc.state import SmcState
+from streambma.inference.methods.smc.summaries import ParticleSummary
+from streambma.inference.methods.smc.weights import effective_size, stratified_normal, systematic_resample
+from streambma.inference.window import Window
+from streambma.numerics.quantiles import point_interval
+from streambma.results import Caveat
+
+_STUCK_ACCEPTANCE = 0.1
+_NOTABLE_SHARE_OUTSIDE = 0.05
+# A slope whose posterior sd is this share of the vague prior's is held by the prior alone.
+_PRIOR_BOUND = 0.25
+
+
+class ParticleFit:
+    """There is one model, which holds every term."""
+
+    def __init__(self, design: Design, state: SmcState, level: float) -> None:
+        assert state.particles
+        self._design, self._state, self._level = design, state, level
+        self._particles = state.particles
+        self.summaries = ParticleSummary(design, state.particles)
+        self.basis = design.context.basis
+
+    @cached_property
+    def details(self) -> Details:
+        summaries, design = self.summaries, self._design
+        picked = systematic_resample(summaries.probability, design.context.random())
+        diagnostics = {"ess": effective_size(self._particles.log_weight), "particles": len(self._particles.density)}
+        loose = summaries.moments(summaries.fixed)[1][1:] * self.basis.unit * np.sqrt(design.prior.precision[1:])
+        vague = not (design.gaussian or design.model.slope_sd)
+        return Details(
+            separated=self.basis.columns[vague & (loose > _PRIOR_BOUND)],
+            caveats=tuple(self._caveats()),
+            diagnostics=diagnostics | self._state.events,
+            approximation=self._approximation(),
+            smooths=tuple(summaries.smooths(self._level)),
+            variance_components=tuple(summaries.variance_components(self._level)),
+            group_effects=tuple(summaries.group_effects(self._level)),
+            validation=self._state.validation,
+            coefficient_draws=summaries.fixed[None, picked],
+            other_draws={name: draws[None, picked] for name, draws in summaries.named_components().items()},
+        )
+
+    def inclusion_probability(self) -> Floats:
+        return np.ones(len(self.basis.terms))
+
+    def top_models(self, count: int) -> list[RankedModel]:
+        return [RankedModel(np.ones(len(self.basis.terms), dtype=np.bool_), 1.0)]
+
+    def average(self) -> tuple[Floats, Floats]:
+        return self.summaries.moments(self.summaries.fixed)
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return point_interval(self.summaries.probability, self.summaries.fixed, level)
+
+    def stored_coefficients(self, width: int) -> Floats:
+        return movement.packed(self.summaries, width)
+
+    def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
+        """Every particle is a component. A group not seen yet has effects from that particle's covariance."""
+        design, summaries, records = self._design, self.summaries, Records.of(rows)
+        observations = design.observations(records)
+        location = observations.times(design.working(summaries.coefficients)).T + observations.offset
+        unseen = np.zeros_like(location)
+        for index, (part, groups) in enumerate(zip(summaries.random_components, design.columns.groups, strict=True)):
+            new = np.flatnonzero(~rows.design[:, groups].any(axis=1))
+            values = design.columns.effect_values(design.frame, index, records.design(design.columns.width))[new]
+            unseen[:, new] += np.sum((values @ part.root(summaries.variances)) ** 2, axis=2)
+        if unseen.any() and (spread or not design.gaussian):
+            if design.model.family == POISSON and not spread:
+                # exp(σ²/2) has no posterior mean under a prior with such tails.
+                unseen[:] = np.quantile(unseen, 0.5, axis=0, weights=summaries.probability, method="inverted_cdf")
+            location += np.sqrt(unseen) * stratified_normal(len(location), 1, design.context.random())
+        return Mixture(summaries.probability, location, design.prior.dispersion(summaries.variances))
+
+    def _approximation(self) -> Approximation:
+        design, folded = self._design, self._state.folded
+        if not (folded and (folded_at := folded.over(design.columns).folded_at)):
+            return Approximation()
+        mean = design.working(self.summaries.probability[None] @ self.summaries.coefficients)
+        moved = float(design.sums(folded_at).residual_squares(mean)[0])
+        # The kept rows are taken to hold as much information each as the folded ones.
+        information = folded.moments.weight * self._state.count / (self._state.count - self._state.kept)
+        return Approximation(displacement_error(moved, information))
+
+    def _caveats(self) -> Iterator[Caveat]:
+        state, model = self._state, self._design.model
+        if state.events.get("restarts"):
+            message = (
+                "The particles' weights collapsed in the last window, so they were drawn anew from all rows. "
+                "Look for an outlier, or a change in the stream."
+            )
+            yield Caveat(kind="degenerate", terms=[], message=message)
+        elif (acceptance := state.events.get("acceptance", 1.0)) < _STUCK_ACCEPTANCE:
+            message = f"Only {acceptance:.0%} of the particles could be moved, so the intervals may be too narrow."
+            yield Caveat(kind="degenerate", terms=[], message=message)
+        if state.disagreeing:
+            message = (
+                f"After {state.validation[0].n:,} rows the online and batch samplers disagreed on "
+                f"{', '.join(state.disagreeing[:5])}. The batch sample took over, and the check is repeated at "
+                f"{state.check_at:,} rows. If it fails again, use more particles."
+            )
+            yield Caveat(kind="validation_failed", terms=[], message=message)
+        if state.chunks and state.folded:
+            message = (
+                f"The limit of {state.kept:,} kept rows is reached. Later rows still count, but through a normal "
+                "approximation of their likelihood. To keep more, raise row_limit."
+            )
+            yield Caveat(kind="row_limit", terms=[], message=message)
+        for smooth, curve in zip(model.smooths, self._design.frame.curves, strict=True):
+            name = model.term_names[smooth.term]
+            if not curve.placed:
+                message = f"{name} is a straight line until its variable has had three values."
+                yield Caveat(kind="no_knots", terms=[name], message=message)
+            elif (share := curve.outside / curve.totals[0]) > _NOTABLE_SHARE_OUTSIDE:
+                message = (
+                    f"{share:.0%} of the rows lie outside the knots of {name}, {curve.knots[0]:.6g} to "
+                    f"{curve.knots[-1]:.6g}, where it is a straight line. Start again with its range, as in "
+                    "s(x, from=0, to=100), or with more warmup_rows."
+                )
+                yield Caveat(kind="outside_knots", terms=[name], message=message)

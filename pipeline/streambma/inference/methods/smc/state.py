@@ -1,0 +1,85 @@
+"""What the `smc` method stores."""
+
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.methods.smc.design import ExpandedColumns, Placement, moved_keys
+from streambma.inference.methods.smc.records import Records
+from streambma.numerics.moments import Moments
+from streambma.results import Validation
+
+
+@dataclass(frozen=True)
+class Particles:
+    """A row each, as in `target.Cloud`. `coefficients` are on the data's scale: the intercept, then one a key.
+
+    A Gaussian model needs no `noise`, and stores none. `moved_size` is the effective sample size when
+    the particles last moved, `step` the moves' tuning, and `scales` the prior's settings at that time.
+    """
+
+    keys: Annotated[Ints, "keys"]
+    variances: Annotated[Floats, "variances"]
+    noise: Annotated[Floats, "noise"]
+    coefficients: Annotated[Floats, "coefficients"]
+    density: Annotated[Floats, "density"]
+    log_weight: Annotated[Floats, "log_weight"]
+    moved_size: Annotated[float, "moved_size"]
+    step: Annotated[float, "step"]
+    scales: Annotated[tuple[float, ...], "scales"]
+
+
+@dataclass(frozen=True)
+class FoldedMoments:
+    """The moments of rows that are not kept, over the expanded columns `keys` and then the response.
+
+    Unless that is Gaussian, `folded_at` has the predictor at which each row was expanded in the response's place.
+    """
+
+    keys: Annotated[Ints, "keys"]
+    moments: Annotated[Moments, "moments"]
+    folded_at: Annotated[Moments | None, "folded_at"] = None
+
+    def over(self, columns: ExpandedColumns) -> "FoldedMoments":
+        """The same over the columns as they are now."""
+        places, width = np.append(columns.places(self.keys), len(columns.keys)), len(columns.keys) + 1
+        return FoldedMoments(
+            columns.keys, self.moments.widen(places, width), self.folded_at and self.folded_at.widen(places, width)
+        )
+
+    def __add__(self, other: "FoldedMoments") -> "FoldedMoments":
+        folded_at = self.folded_at + other.folded_at if self.folded_at and other.folded_at else other.folded_at
+        return FoldedMoments(self.keys, self.moments + other.moments, folded_at)
+
+
+@dataclass(frozen=True)
+class SmcState:
+    """During the warm-up there are only `chunks`.
+
+    The particles are compared with a batch sample after `check_at` rows, or never again if that is 0.
+    `disagreeing` names what failed the last comparison. `events` count what the latest window took.
+    """
+
+    count: Annotated[int, "count"] = 0
+    chunks: Annotated[tuple[Records, ...], "chunks"] = ()
+    folded: Annotated[FoldedMoments | None, "folded"] = None
+    frame: Annotated[Placement | None, "frame"] = None
+    particles: Annotated[Particles | None, "particles"] = None
+    check_at: Annotated[int, "check_at"] = 0
+    validation: Annotated[tuple[Validation, ...], "validation"] = ()
+    disagreeing: Annotated[tuple[str, ...], "disagreeing"] = ()
+    events: Annotated[dict[str, float], "events"] = field(default_factory=dict)
+
+    @property
+    def kept(self) -> int:
+        return sum(map(len, self.chunks))
+
+    def widen(self, positions: Ints) -> "SmcState":
+        return replace(
+            self,
+            chunks=tuple(chunk.widen(positions) for chunk in self.chunks),
+            folded=self.folded and replace(self.folded, keys=moved_keys(self.folded.keys, positions)),
+            particles=self.particles and replace(self.particles, keys=moved_keys(self.particles.keys, positions)),
+        )

@@ -1,0 +1,1 @@
+"""The space of models, its prior, and the ways to search it."""

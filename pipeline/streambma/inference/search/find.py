@@ -1,0 +1,183 @@
+"""Find the models that carry the posterior mass under a quadratic log-likelihood."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.basis import Basis
+from streambma.inference.evidence.criterion import KNOWN_DISPERSION_BIC, Criterion
+from streambma.inference.fit import Details
+from streambma.inference.search.enumeration import enumerate_models
+from streambma.inference.search.mc3 import Walker
+from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights, shares
+from streambma.inference.search.visits import rank
+from streambma.lazy import lazy, remembering
+from streambma.numerics.quadratic import Fits, Quadratic
+from streambma.results import Caveat
+
+# Two chains whose inclusion probabilities differ by more than this have not mixed.
+_UNMIXED = 0.2
+# A trace has a chain's model at this many evenly spaced steps.
+_TRACE_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Search:
+    """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for 1,000 steps a term.
+
+    `stepwise` picks one model instead. `occam` keeps the models within those odds of the best and,
+    if `strict`, only those that beat all their submodels. The lightest models are left out, up to
+    `negligible` probability in all. If `traced`, MC3 reports its chains' draws.
+    """
+
+    enumerate_up_to: int = 16
+    steps: int | None = None
+    stepwise: str | None = None
+    occam: float | None = None
+    strict: bool = False
+    negligible: float = 1e-10
+    traced: bool = False
+
+    def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
+        """The models to average, most probable first, and their probabilities."""
+        least = max(probability.max() / (self.occam or np.inf), self.negligible / len(probability))
+        (kept,) = (probability > least).nonzero()
+        kept = kept[(-probability[kept]).argsort(kind="stable")]
+        if self.occam and self.strict:
+            ranked = models[kept]
+            beaten = [(~(ranked[:place] & ~model).any(axis=1)).any() for place, model in enumerate(ranked)]
+            kept = kept[~np.array(beaten)]
+        probability = probability[kept]
+        return kept, probability / probability.sum()
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """Distinct models, most probable first."""
+
+    models: Flags
+    probability: Floats
+    log_weight: Floats
+    details: Details
+    _quadratic: Quadratic
+    _basis: Basis
+
+    @lazy
+    def fits(self) -> Fits:
+        return self._quadratic.fit(self._basis.coefficient_mask(self.models), self._basis.origin)
+
+
+def find_models(
+    quadratic: Quadratic,
+    basis: Basis,
+    space: ModelSpace,
+    evidence: Criterion,
+    search: Search,
+    random: np.random.Generator,
+) -> SearchResult:
+    """Occam's window is left to the caller, which may first correct the weights."""
+
+    def weigh(models: Flags) -> Floats:
+        return log_weights(space, evidence, models, quadratic.fit(basis.coefficient_mask(models), basis.origin).value)
+
+    if space.forced.all() or search.stepwise:
+        one = (stepwise(weigh, space, search.stepwise) if search.stepwise else space.forced.copy())[None]
+        return SearchResult(
+            one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none"), quadratic, basis
+        )
+    return SearchResult(
+        *_explore(quadratic.bordered(), space, evidence, search, random, basis.underdetermined), quadratic, basis
+    )
+
+
+def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
+    """R's `step`: take the best single change while it helps. "backward" and "both" start from all terms."""
+    model = np.ones_like(space.forced)
+    if direction == "forward" or not np.isfinite(log_prior(space, model)[0]):
+        model, direction = space.forced.copy(), "forward" if direction == "forward" else "both"
+    while True:
+        movable = {"forward": ~model, "backward": model, "both": np.ones_like(model)}[direction]
+        nearby = np.vstack([model, (model ^ np.eye(len(model), dtype=np.bool_))[movable]])
+        weights = weigh(nearby)
+        best = int(np.argmax(weights))
+        if weights[best] <= weights[0] + 1e-9:
+            return model
+        model = nearby[best]
+
+
+@remembering(operator.is_)
+def prior_inclusion(space: ModelSpace) -> Floats:
+    """Each term's prior probability of being in the model."""
+    terms, sizes = len(space.forced), space.log_prior_by_size
+    if not len(space.needs) and len(space.table) == 1 and space.max_slopes >= space.starts[-1]:
+        if (sizes == sizes[0]).all():
+            return np.where(space.forced, 1.0, expit(space.term_log_odds))
+        if not space.term_log_odds.any():
+            free = terms - int(space.forced.sum())
+            count = np.arange(free + 1)
+            ways = np.append(0.0, np.cumsum(np.log((free - count[:-1]) / count[1:])))
+            return np.where(space.forced, 1.0, shares(ways + sizes[terms - free :]) @ count / max(free, 1))
+    # No closed form: search the space with no data.
+    nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
+    evidence = Criterion(KNOWN_DISPERSION_BIC, 1.0)
+    models, probability, _, _ = _explore(nothing, space, evidence, Search(), np.random.default_rng(0), False)
+    return inclusion(probability, models)
+
+
+def _explore(
+    bordered: Floats,
+    space: ModelSpace,
+    evidence: Criterion,
+    search: Search,
+    random: np.random.Generator,
+    singular: bool,
+) -> tuple[Flags, Floats, Floats, Details]:
+    """The models found, most probable first; their probabilities and log weights; and what the search reports."""
+    terms = len(space.forced)
+    if terms > search.enumerate_up_to:
+        return _sample(bordered, space, evidence, search, random, singular)
+    weights = enumerate_models(bordered, space, evidence)
+    probability = shares(weights)
+    kept = np.flatnonzero(probability > search.negligible / len(probability))
+    kept = kept[(-probability[kept]).argsort(kind="stable")]
+    models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
+    return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
+
+
+def _sample(
+    bordered: Floats,
+    space: ModelSpace,
+    evidence: Criterion,
+    search: Search,
+    random: np.random.Generator,
+    singular: bool,
+) -> tuple[Flags, Floats, Floats, Details]:
+    # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
+    terms, full = len(space.forced), np.ones(len(space.forced), dtype=np.bool_)
+    starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
+    steps = (search.steps or 1000 * max(terms, 20)) // 2
+    walker, chains = Walker(bordered, space, evidence), []
+    for start in starts:
+        walker.climb(start)
+        chains.append(walker.walk(random.random((steps + steps // 10, 2)), steps // 10))
+    visited, stay, weights, _ = map(np.concatenate, zip(*chains, strict=True))
+    rows, probability = rank(visited, stay / 2, weights)
+
+    def unpacked(packed: Ints) -> Flags:
+        return np.unpackbits(packed.view(np.uint8), axis=-1, count=terms, bitorder="little").view(np.bool_)
+
+    gap = float(np.abs(chains[0].inclusion - chains[1].inclusion).max())
+    details = Details(search="mc3", diagnostics={"mc3_gap": gap, "mc3_acceptance": len(visited) / (2 * steps)})
+    if search.traced:
+        marks = (np.arange(min(steps, _TRACE_STEPS)) + 0.5) / min(steps, _TRACE_STEPS)
+        traces: Any = unpacked(np.array([models[stay.cumsum().searchsorted(marks)] for models, stay, _, _ in chains]))
+        details = replace(details, other_draws={"included": traces})
+    if gap > _UNMIXED:
+        message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
+        details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
+    return unpacked(visited.take(rows, axis=0)), probability, weights[rows], details

@@ -1,0 +1,262 @@
+"""MC3: a Metropolis walk over models with add, drop and swap moves.
+
+A proposal is scored from the few entries of the tableau that it touches. Only an accepted one changes the tableau.
+"""
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.evidence.criterion import Ceiling, Criterion, ceiling, log_evidence
+from streambma.inference.search.space import ModelSpace, log_prior, log_weight
+from streambma.inference.search.tableau import Tableau, gain, gain_after, gain_of_flip, gain_of_swap, move, restart
+from streambma.numerics.compiled import compiled, inlined, unsigned, vectorised
+
+# A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
+NO_TERM = cast(int, np.int64(-1))
+# A walk is seldom without a term whose loss would lower the log weight by this much.
+_FIRM = 1.5
+
+
+@vectorised
+def score_move(tableau: Tableau, space: ModelSpace, evidence: Criterion, drop: int, add: int) -> float:
+    """The log weight after dropping one term and adding another; either may be NO_TERM."""
+    reached = gain_after(tableau, drop, add)
+    if math.isnan(reached):
+        return -math.inf
+    flip(tableau.model, drop, add)
+    score = log_weight(space, evidence, tableau.model, reached)
+    flip(tableau.model, drop, add)
+    return score
+
+
+@inlined
+def flip(model: Flags, drop: int, add: int) -> None:
+    for term in (drop, add):
+        if term >= 0:
+            model[term] = not model[term]
+
+
+@compiled
+def _plain_terms(space: ModelSpace) -> Flags:
+    """The terms of one column whose prior odds depend on nothing but the model's size. One more flag is for NO_TERM."""
+    plain = np.empty(len(space.forced) + 1, dtype=np.bool_)
+    unbounded, plain[-1] = space.max_slopes >= space.starts[-1], True
+    for term in range(len(space.forced)):
+        single = space.starts[term + 1] - space.starts[term] == 1
+        plain[term] = single and unbounded and not space.forced[term] and not space.bits[term]
+    for rule in range(len(space.needs)):
+        plain[space.needs[rule, 0]] = plain[space.needs[rule, 1]] = False
+    return plain
+
+
+@inlined
+def _prior_change(space: ModelSpace, size: int, drop: int, add: int) -> float:
+    """In the log prior of a model of `size` terms, by a move of plain terms."""
+    odds, by_size = space.term_log_odds, space.log_prior_by_size
+    own = (odds[add] if add >= 0 else 0.0) - (odds[drop] if drop >= 0 else 0.0)
+    return float(by_size[size + (add >= 0) - (drop >= 0)] - by_size[size] + own)
+
+
+@inlined
+def _score_plain_move(
+    space: ModelSpace, evidence: Criterion, reached: float, prior: float, size: int, slopes: int, drop: int, add: int
+) -> float:
+    """`score_move` in constant time, for plain terms and a model of this log prior, size and number of slopes."""
+    if math.isnan(reached):
+        return -math.inf
+    slopes += (add >= 0) - (drop >= 0)
+    return prior + _prior_change(space, size, drop, add) + log_evidence(evidence, reached, slopes)
+
+
+class Visits(NamedTuple):
+    """A chain's models in the order visited, packed into bits; the share of its steps at each; and its log weight.
+
+    `inclusion` is each term's share of the steps.
+    """
+
+    models: Ints
+    stay: Floats
+    log_weight: Floats
+    inclusion: Floats
+
+
+class Walker:
+    """It stands at one model, first placed by `climb`."""
+
+    def __init__(self, bordered: Floats, space: ModelSpace, evidence: Criterion) -> None:
+        self._tableau, self._terms = Tableau.of(bordered, space.starts), len(space.forced)
+        self._parts = self._tableau, space, evidence, _plain_terms(space), np.empty(self._terms, dtype=np.int64)
+
+    def climb(self, start: Flags) -> Flags:
+        """Add or drop the best term until no such step helps. The prior must allow `start`."""
+        _climb(*self._parts, start)
+        return self._tableau.model.copy()
+
+    def walk(self, draws: Floats, burn_in: int) -> Visits:
+        """Take one step for each row of two uniform draws: one picks the move, and one judges it.
+
+        Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
+        """
+        most, inclusion = len(draws) - burn_in + 1, np.empty(self._terms)
+        models, stay, weights = (
+            np.empty((most, (self._terms + 63) // 64), dtype=np.int64),
+            np.empty(most),
+            np.empty(most),
+        )
+        count = _walk(*self._parts, draws, burn_in, (models, stay, weights, inclusion))
+        return Visits(models[:count], stay[:count], weights[:count], inclusion / (most - 1))
+
+
+@vectorised
+def _climb(tableau: Tableau, space: ModelSpace, evidence: Criterion, plain: Flags, order: Ints, start: Flags) -> None:
+    model, firm = tableau.model, tableau.firm
+    for term in range(len(firm)):
+        firm[term] = False
+    restart(tableau, start)
+    current = log_weight(space, evidence, model, gain(tableau))
+    for _ in range(4 * len(model)):
+        best, (prior, slopes), size = (NO_TERM, NO_TERM), log_prior(space, model), list_terms(model, order)
+        last_gain = last_change = -math.inf
+        for place, term in enumerate(order):
+            drop, add = (term, NO_TERM) if place < size else (NO_TERM, term)
+            if place == size:
+                last_gain = -math.inf
+            if plain[term]:
+                reached = gain(tableau) + gain_of_flip(tableau, unsigned(space.starts[term]), place >= size)
+                change = _prior_change(space, size, drop, add)
+                # The evidence rises with the gain, so this move cannot beat the last one of its kind that was scored.
+                if reached <= last_gain and change <= last_change:
+                    continue
+                score = _score_plain_move(space, evidence, reached, prior, size, slopes, drop, add)
+                last_gain, last_change = reached, change
+            else:
+                score = score_move(tableau, space, evidence, drop, add)
+            if score > current:
+                best, current = (drop, add), score
+        if best[0] == best[1]:
+            break
+        move(tableau, best[0], best[1])
+    for term in range(len(firm)):
+        firm[term] = model[term] and score_move(tableau, space, evidence, term, NO_TERM) < current - _FIRM
+    restart(tableau, model)
+
+
+@vectorised
+def _walk(
+    tableau: Tableau,
+    space: ModelSpace,
+    evidence: Criterion,
+    plain: Flags,
+    order: Ints,
+    draws: Floats,
+    burn_in: int,
+    visits: tuple[Ints, Floats, Floats, Floats],
+) -> int:
+    visited, stay, weights, inclusion = visits
+    model, terms, steps = tableau.model, len(order), len(draws) - burn_in
+    size, (prior, slopes) = list_terms(model, order), log_prior(space, model)
+    visit, since, current = 0, burn_in, log_weight(space, evidence, model, gain(tableau))
+    for word in range(visited.shape[1]):
+        visited[0, word] = 0
+    for term in range(terms):
+        inclusion[term] = 0.0
+        if model[term]:
+            _note(visited[0], inclusion, term, steps)
+    step, bound = NO_TERM, ceiling(evidence, gain(tableau))
+    while True:
+        step, leaving, entering, change = _next_hope(tableau, space, bound, plain, order, size, draws, step + 1)
+        if step == len(draws):
+            break
+        drop, add = order[leaving] if leaving >= 0 else NO_TERM, order[entering] if entering >= 0 else NO_TERM
+        simple = plain[drop] and plain[add]
+        if simple:
+            score = _score_plain_move(space, evidence, gain(tableau) + change, prior, size, slopes, drop, add)
+        else:
+            score = score_move(tableau, space, evidence, drop, add)
+        if not (score >= current or draws[step, 1] < math.exp(score - current)):
+            continue
+        if step > burn_in:
+            stay[visit], weights[visit] = (step - since) / steps, current
+            visit, since = visit + 1, step
+            for word in range(visited.shape[1]):
+                visited[visit, word] = visited[visit - 1, word]
+        _note(visited[visit], inclusion, drop, since - len(draws))
+        _note(visited[visit], inclusion, add, len(draws) - since)
+        move(tableau, drop, add)
+        growth = (add >= 0) - (drop >= 0)
+        if simple:
+            prior, slopes = prior + _prior_change(space, size, drop, add), slopes + growth
+        else:
+            prior, slopes = log_prior(space, model)
+        first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
+        order[first], order[second] = order[second], order[first]
+        size, current, bound = size + growth, score, ceiling(evidence, gain(tableau))
+    stay[visit], weights[visit] = (len(draws) - since) / steps, current
+    return visit + 1
+
+
+@inlined
+def _next_hope(
+    tableau: Tableau, space: ModelSpace, bound: Ceiling, plain: Flags, order: Ints, size: int, draws: Floats, first: int
+) -> tuple[int, int, int, float]:
+    """The next step that might be accepted, the places in `order` of its terms to drop and add, and its gain.
+
+    Most steps are refused by a bound that takes no logarithm.
+    """
+    terms, odds, by_size, starts = len(order), space.term_log_odds, space.log_prior_by_size, space.starts
+    larger = by_size[min(size + 1, terms)] - by_size[size] - bound.cost
+    smaller = by_size[max(size - 1, 0)] - by_size[size] + bound.cost
+    for step in range(first, len(draws)):
+        pick, chance = draws[unsigned(step), 0], draws[unsigned(step), 1]
+        if step % 2 == 0:
+            place = int(pick * terms)
+            term = unsigned(order[unsigned(place)])
+            down, up = smaller - odds[term], larger + odds[term]
+            change, prior = gain_of_flip(tableau, unsigned(starts[term]), place >= size), down if place < size else up
+            if not (plain[term] and _hopeless(bound, change, prior, chance)):
+                return (step, place, -1, change) if place < size else (step, -1, place, change)
+        elif 0 < size < terms:
+            leaving = int(pick * size)
+            entering = size + int((pick * size - leaving) * (terms - size))
+            drop, add = unsigned(order[unsigned(leaving)]), unsigned(order[unsigned(entering)])
+            if not (plain[drop] and plain[add]):
+                return step, leaving, entering, 0.0
+            change = gain_of_swap(tableau, unsigned(starts[drop]), unsigned(starts[add]))
+            if not _hopeless(bound, change, odds[add] - odds[drop], chance):
+                return step, leaving, entering, change
+    return len(draws), -1, -1, 0.0
+
+
+@inlined
+def _hopeless(bound: Ceiling, change: float, prior: float, chance: float) -> bool:
+    share = bound.bend * change
+    # (1 + loss/32)³² is at most exp(loss).
+    odds_against = max(1 - (prior + bound.rise * change * (1 + share)) / 32, 0.0)
+    for _ in range(5):
+        odds_against *= odds_against
+    return share < 0.5 and chance * odds_against >= 1
+
+
+@inlined
+def _note(packed: Ints, inclusion: Floats, term: int, steps: int) -> None:
+    """That a term has moved, which changes its steps in the model by so many."""
+    if term >= 0:
+        packed[term >> 6] ^= 1 << (term & 63)
+        inclusion[term] += steps
+
+
+@vectorised
+def list_terms(model: Flags, order: Ints) -> int:
+    """List the model's terms ahead of the others in `order`, and return their number."""
+    size, back = 0, len(model)
+    for term in range(len(model)):
+        if model[term]:
+            order[size] = term
+            size += 1
+        else:
+            back -= 1
+            order[back] = term
+    return size

@@ -1,0 +1,91 @@
+"""A model's log posterior weight, up to a constant: its evidence plus its prior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.evidence.criterion import Criterion, log_evidence
+from streambma.numerics.compiled import compiled, vectorised, vectorised_inline
+
+
+class ModelSpace(NamedTuple):
+    """The models and their prior. Term t owns slopes `starts[t]` to `starts[t + 1]`.
+
+    A model must hold the `forced` terms, and with the first term of a row of `needs` the second.
+    `table` adds a log prior for each model, at the sum of its terms' `bits`.
+    """
+
+    starts: Ints
+    log_prior_by_size: Floats
+    term_log_odds: Floats
+    max_slopes: int
+    forced: Flags
+    needs: Ints
+    bits: Ints
+    table: Floats
+
+
+@vectorised_inline
+def log_prior(space: ModelSpace, model: Flags) -> tuple[float, int]:
+    """The model's log prior, and its number of slopes."""
+    size, slopes, index, prior = 0, 0, 0, 0.0
+    for term in range(len(model)):
+        if model[term]:
+            size += 1
+            slopes += space.starts[term + 1] - space.starts[term]
+            index += space.bits[term]
+            prior += space.term_log_odds[term]
+        elif space.forced[term]:
+            prior = -math.inf
+    for rule in range(len(space.needs)):
+        if model[space.needs[rule, 0]] and not model[space.needs[rule, 1]]:
+            prior = -math.inf
+    if slopes > space.max_slopes:
+        prior = -math.inf
+    return prior + space.log_prior_by_size[size] + space.table[index], slopes
+
+
+@vectorised
+def log_weight(space: ModelSpace, evidence: Criterion, model: Flags, gain: float) -> float:
+    prior, slopes = log_prior(space, model)
+    return prior + log_evidence(evidence, gain, slopes)
+
+
+@compiled
+def log_weights(space: ModelSpace, evidence: Criterion, models: Flags, gains: Floats) -> Floats:
+    result = np.empty(len(models))
+    for index in range(len(models)):
+        result[index] = log_weight(space, evidence, models[index], gains[index])
+    return result
+
+
+@compiled
+def priors_and_slopes(space: ModelSpace, models: Flags) -> tuple[Floats, Floats]:
+    priors, slopes = np.empty(len(models)), np.empty(len(models))
+    for index in range(len(models)):
+        priors[index], slopes[index] = log_prior(space, models[index])
+    return priors, slopes
+
+
+def log_priors(space: ModelSpace, models: Flags) -> Floats:
+    return priors_and_slopes(space, models)[0]
+
+
+def shares(log_weight: Floats) -> Floats:
+    odds = np.exp(log_weight - log_weight.max())
+    return np.asarray(odds / odds.sum())
+
+
+@compiled
+def inclusion(probability: Floats, models: Flags) -> Floats:
+    """Each term's share of the probability: exactly 1 for a term in every model."""
+    inside, total = np.zeros(models.shape[1]), 0.0
+    for index in range(len(models)):
+        total += probability[index]
+        for term in range(len(inside)):
+            inside[term] += probability[index] * models[index, term]
+    for term in range(len(inside)):
+        inside[term] /= total
+    return inside

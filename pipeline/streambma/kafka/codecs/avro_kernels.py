@@ -1,0 +1,194 @@
+"""Compiled loops that read a fetch of Avro messages straight into columns.
+
+They take only what is plainly well formed. Any other message is left unread, for fastavro to judge.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Bytes, Flags, Floats, Ints
+from streambma.numerics.compiled import compiled, inlined
+
+NULL, BOOLEAN, LONG, DOUBLE, STRING, FLOAT, BYTES, ENUM, FIXED = range(9)
+# A float holds every whole number up to this.
+_EXACT = 2**53
+# Past the end of any message.
+_FAILED = 2**62
+
+
+class Plan(NamedTuple):
+    """A record's fields, flattened. Field f's branches are `first[f]` to `first[f + 1]`.
+
+    `column` is where a field's value goes, or −1. `size` is a fixed's length or an enum's number of
+    symbols, and an enum's symbol s is the text from `symbols[base + s]` to the next entry.
+    """
+
+    column: Ints
+    union: Flags
+    first: Ints
+    kind: Ints
+    size: Ints
+    base: Ints
+    symbols: Ints
+
+
+class Values(NamedTuple):
+    """A row a column, with a last one for values that nobody wants. A text is `number` bytes from `start`."""
+
+    kind: Bytes
+    number: Floats
+    start: Ints
+
+
+@inlined
+def _long(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """A zigzag number of up to eight bytes, and the position after it."""
+    value: Any = 0
+    for shift in range(0, 56, 7):
+        if at >= end:
+            break
+        byte = np.int64(data[at])
+        value |= (byte & 127) << shift
+        at += 1
+        if byte < 128:
+            return (value >> 1) ^ -(value & 1), at
+    return 0, _FAILED
+
+
+@inlined
+def _scalar(data: Bytes, at: int, end: int, kind: int) -> tuple[float, int]:
+    """A number's value or a text's length, and the position after it."""
+    if kind in (DOUBLE, FLOAT):
+        width = 8 if kind == DOUBLE else 4
+        if at + width > end:
+            return 0.0, _FAILED
+        bits = np.uint64(0)
+        for index in range(width):
+            bits |= np.uint64(data[np.uint64(at + index)]) << np.uint64(8 * index)
+        if kind == DOUBLE:
+            return float(np.uint64(bits).view(np.float64)), at + 8
+        return float(np.uint32(bits).view(np.float32)), at + 4
+    if kind == NULL:
+        return 0.0, at
+    if kind == BOOLEAN:
+        return (float(data[at]), at + 1) if at < end and data[at] < 2 else (0.0, _FAILED)
+    value, at = _long(data, at, end)
+    if kind in (LONG, ENUM):
+        return float(value), at if abs(value) <= _EXACT else _FAILED
+    if value < 0 or at + value > end:
+        return 0.0, _FAILED
+    if kind == STRING and not _is_utf8(data, at, at + value):
+        return 0.0, _FAILED
+    return float(value), at + value
+
+
+@inlined
+def _is_utf8(data: Bytes, at: int, end: int) -> bool:
+    while at < end:
+        lead = data[at]
+        at += 1
+        if lead < 0x80:
+            continue
+        more = 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
+        if not 0xC2 <= lead <= 0xF4 or at + more > end:
+            return False
+        # These bounds on the second byte rule out overlong forms, surrogates and all beyond U+10FFFF.
+        low = 0xA0 if lead == 0xE0 else 0x90 if lead == 0xF0 else 0x80
+        high = 0x9F if lead == 0xED else 0x8F if lead == 0xF4 else 0xBF
+        for _ in range(more):
+            if not low <= data[at] <= high:
+                return False
+            at, low, high = at + 1, 0x80, 0xBF
+    return True
+
+
+@compiled
+def read_records(data: Bytes, starts: Ints, ends: Ints, rows: Ints, plan: Plan, values: Values, read: Flags) -> None:
+    """Read the messages of `rows` as records, and set `read` for each that was whole."""
+    column, union, first, kinds, size, base, symbols = plan
+    kind_out, number_out, start_out = values
+    for row in rows:
+        at, end = starts[row], ends[row]
+        for field in range(len(column)):
+            branch = first[field]
+            if union[field]:
+                choice, at = _long(data, at, end)
+                branch += choice
+                if not first[field] <= branch < first[field + 1]:
+                    at = _FAILED
+                    break
+            kind = kinds[branch]
+            number, at = (0.0, at + size[branch]) if kind == FIXED else _scalar(data, at, end, kind)
+            if at > end or (kind == ENUM and not 0 <= number < size[branch]):
+                at = _FAILED
+                break
+            target = column[field]
+            if kind == ENUM:
+                symbol = base[branch] + int(number)
+                start_out[target, row], number, kind = symbols[symbol], symbols[symbol + 1] - symbols[symbol], STRING
+            elif kind == STRING:
+                start_out[target, row] = at - int(number)
+            kind_out[target, row], number_out[target, row] = DOUBLE if kind == FLOAT else kind, number
+        read[row] = at == end
+
+
+@compiled
+def read_maps(data: Bytes, starts: Ints, ends: Ints, rows: Ints, names: Ints, values: Values, read: Flags) -> None:
+    """Read schemas/observation.avsc, whose union has the kinds in the order numbered here.
+
+    Column c's name is the text from `names[c]` to `names[c + 1]`.
+    """
+    kind_out, number_out, start_out = values
+    columns = len(names) - 1
+    # Messages mostly list their keys in one order, so the column found at each place is tried first next time.
+    likely = np.zeros(256, dtype=np.int64)
+    for row in rows:
+        end = ends[row]
+        version, at = _long(data, starts[row], end)
+        count, at = _long(data, at, end)
+        for entry in range(count if version == 1 else 0):
+            length, at = _scalar(data, at, end, STRING)
+            key = at - int(length)
+            kind, at = _long(data, at, end)
+            number, at = _scalar(data, at, end, kind) if NULL <= kind <= STRING else (0.0, _FAILED)
+            if at > end:
+                break
+            target = -1
+            for attempt in range(columns):
+                column = (likely[entry & 255] + attempt) % columns
+                if names[column + 1] - names[column] == length and _same(data, key, names[column], int(length)):
+                    target = likely[entry & 255] = column
+                    break
+            kind_out[target, row], number_out[target, row] = kind, number
+            if kind == STRING:
+                start_out[target, row] = at - int(number)
+        read[row] = version == 1 and count > 0 and at == end - 1 and data[at] == 0
+
+
+@inlined
+def _same(data: Bytes, first: int, second: int, length: int) -> bool:
+    index = 0
+    while index < length and data[first + index] == data[second + index]:
+        index += 1
+    return index == length
+
+
+@compiled
+def with_prefix(data: Bytes, starts: Ints, ends: Ints, prefix: Bytes) -> Flags:
+    found = np.empty(len(starts), dtype=np.bool_)
+    for row in range(len(starts)):
+        found[row] = ends[row] - starts[row] >= len(prefix)
+        for index in range(len(prefix)):
+            found[row] = found[row] and data[starts[row] + index] == prefix[index]
+    return found
+
+
+@compiled
+def gather_text(data: Bytes, starts: Ints, offsets: Ints) -> Bytes:
+    """The texts end to end, as Arrow holds them."""
+    text = np.empty(offsets[-1], dtype=np.uint8)
+    for row in range(len(starts)):
+        for index in range(offsets[row + 1] - offsets[row]):
+            text[offsets[row] + index] = data[starts[row] + index]
+    return text

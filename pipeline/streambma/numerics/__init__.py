@@ -1,0 +1,1 @@
+"""Compiling, linear algebra, moments and quantiles. Nothing here knows of models or streams."""

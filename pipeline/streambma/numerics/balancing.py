@@ -1,0 +1,117 @@
+"""Draw a sample with unequal chances that resembles the whole far more than an independent one would.
+
+Designs have one row a column, and one column an observation.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.numerics.compiled import compiled
+
+# Calibration needs this many drawn rows for each total that it matches.
+_ROWS_A_TOTAL = 4
+_CALIBRATION_STEPS = 10
+_CALIBRATION_RIDGE = 0.01
+_LEAST_SHARE = 0.01
+
+
+def whiten(design: Floats, weight: Floats, ridge: float) -> Floats:
+    """(ZWZᵀ + ridge I)^(−1/2) Z. The symmetric root makes the result the same in any order of the columns."""
+    values, vectors = np.linalg.eigh((design * weight) @ design.T)
+    return np.asarray((vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]) + ridge)) @ vectors.T @ design)
+
+
+def inclusion_chances(need: Floats, size: int) -> Floats:
+    """min(1, c × need), with the c that makes them add up to `size`."""
+    ranked = np.sort(need)
+    # With the k neediest rows certain, the others share size − k.
+    factors = (size - np.arange(size)) / ranked.cumsum()[::-1][:size]
+    return np.asarray(np.clip(factors[np.argmax(factors * ranked[::-1][:size] <= 1)] * need, 1e-12, 1.0))
+
+
+def draw_balanced(design: Floats, chance: Floats, random: np.random.Generator) -> Flags:
+    """Systematic sampling along a k-d tree, so that neighbours stand in for one another.
+
+    The last column counts a little more than the others, and so is split first.
+    """
+    spread = design.std(axis=1)
+    scale = 1 / np.where(spread > 1e-9, spread, np.inf)
+    scale[-1] *= 1.1
+    order, drawn = tree_order(np.ascontiguousarray(design.T * scale)), np.empty(len(chance), dtype=np.bool_)
+    drawn[order] = np.diff(np.floor(np.append(0.0, chance[order].cumsum()) + random.random())) > 0
+    return drawn
+
+
+def calibrate(old: Floats, new: Floats, freedom: Floats, totals: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """Adjust the `new` weights so that they nearly give the `old` ones' Σ w t zzᵀ, for each design z and factor t.
+
+    This is the regression estimator of survey sampling, in which a weight changes in proportion to its `freedom`.
+    Its equations are solved by a few conjugate gradient steps, so the products of columns are never formed.
+    """
+    size, free = len(totals[0][0]), np.flatnonzero(freedom)
+    if _ROWS_A_TOTAL * len(totals) * size * (size + 1) / 2 > len(free):
+        return new
+    drawn, freedom = [(design[:, free], factor[free]) for design, factor in totals], freedom[free]
+
+    def change(multipliers: Floats) -> Floats:
+        parts = [t * np.einsum("ij,ij->j", own @ z, z) for own, (z, t) in zip(multipliers, drawn, strict=True)]
+        return np.asarray(freedom * np.sum(parts, axis=0))
+
+    diagonal = np.array([(z**2 * (freedom * t**2)) @ (z**2).T for z, t in drawn])
+    diagonal += 1e-9 * diagonal.max(axis=(1, 2), keepdims=True) + 1e-100
+    gap = _cross_products(totals, old - new)
+    multipliers, direction, before = np.zeros_like(gap), np.zeros_like(gap), 1.0
+    for _ in range(_CALIBRATION_STEPS):
+        if (now := float(np.vdot(gap, gap / diagonal))) < 1e-12:
+            break
+        direction, before = gap / diagonal + now / before * direction, now
+        effect = _cross_products(drawn, change(direction)) + _CALIBRATION_RIDGE * diagonal * direction
+        length = now / np.vdot(direction, effect)
+        multipliers, gap = multipliers + length * direction, gap - length * effect
+    calibrated = new.copy()
+    # A floor that is often reached would bias every thinning the same way.
+    calibrated[free] = np.maximum(new[free] + change(multipliers), _LEAST_SHARE * new[free])
+    return calibrated
+
+
+def _cross_products(totals: Sequence[tuple[Floats, Floats]], weight: Floats) -> Floats:
+    return np.array([(design * (weight * factor)) @ design.T for design, factor in totals])
+
+
+@compiled
+def tree_order(points: Floats) -> Ints:
+    """The leaves of a k-d tree, left to right. Each node is split at the mean of its widest coordinate.
+
+    A split at the mean, unlike one at the median, parts the two values of a 0/1 column.
+    """
+    count, width = points.shape
+    order, nodes = np.arange(count), [(0 * count, count)]
+    sums, squares = np.empty(width), np.empty(width)
+    while nodes:
+        start, stop = nodes.pop()
+        if stop - start < 3:
+            continue
+        sums[:], squares[:] = 0.0, 0.0
+        first = points[order[start]]
+        for row in order[start:stop]:
+            for axis in range(width):
+                gap = points[row, axis] - first[axis]
+                sums[axis] += gap
+                squares[axis] += gap * gap
+        widest, most = 0, 0.0
+        for axis in range(width):
+            spread = squares[axis] - sums[axis] ** 2 / (stop - start)
+            # Rounding must not decide between coordinates that are equally wide.
+            if spread > most * (1 + 1e-6) + 1e-12:
+                widest, most = axis, spread
+        cut, split = first[widest] + sums[widest] / (stop - start) + 1e-9, start
+        for place in range(start, stop):
+            if points[order[place], widest] <= cut:
+                order[split], order[place] = order[place], order[split]
+                split += 1
+        if most and start < split < stop:
+            nodes.append((start, split))
+            nodes.append((split, stop))
+    return order

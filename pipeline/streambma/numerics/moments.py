@@ -1,0 +1,229 @@
+"""The mergeable normal-inverse-gamma summary, in a form that needs no inverse.
+
+Qian (2018) adds NIG distributions through their precisions. The weight, means and centred
+cross-products of [X, y] carry the same information, exist for rank-deficient windows, and stay
+accurate on raw scales such as years and timestamps.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.lazy import lazy
+from streambma.numerics.compiled import compiled
+from streambma.numerics.products import BLOCK_ROWS, add_cross_products, add_sums
+
+# Many rows are taken in blocks that stay in the processor's cache.
+_BLOCK_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted moments of rows: Σw, the mean m, and Σw(x − m)(x − m)ᵀ.
+
+    The mean is `mean + remainder`. The remainder holds the digits that a large mean has no room
+    for, so that the gap between two means, on which merging rests, stays exact.
+    """
+
+    weight: Annotated[float, "weight"]
+    mean: Annotated[Floats, "mean"]
+    remainder: Annotated[Floats, "remainder"]
+    scatter: Annotated[Floats, "scatter"]
+
+    @classmethod
+    def empty(cls, width: int) -> "Moments":
+        return cls(0.0, np.zeros(width), np.zeros(width), np.zeros((width, width)))
+
+    @classmethod
+    def of(cls, rows: Floats, weights: Floats | None = None) -> "Moments":
+        if weights is None and len(rows) > 2 * _BLOCK_ROWS:
+            total, done = cls.of(rows[:_BLOCK_ROWS]), _BLOCK_ROWS
+            while done < len(rows):
+                total, done = total + total._of_next(rows[done : 2 * done]), 2 * done
+            return total
+        shares = np.ones(len(rows)) if weights is None else weights
+        weight = float(len(rows) if weights is None else weights.sum())
+        if weight == 0:
+            return cls.empty(rows.shape[1])
+        mean = shares @ rows / weight
+        centred = rows - mean
+        remainder = shares @ centred / weight
+        if weights is not None:
+            centred *= np.sqrt(weights)[:, None]
+        return cls(weight, mean, remainder, centred.T @ centred - remainder[:, None] * remainder * weight)
+
+    @classmethod
+    def of_columns(cls, design: Floats, more: Sequence[Floats], weights: Floats) -> "Moments":
+        """The moments of a window's design followed by `more` columns, with no copy of the design."""
+        parts = np.ascontiguousarray(design.T), np.array(more).reshape(len(more), len(weights))
+        return cls(*_measure(parts, weights))
+
+    def _of_next(self, rows: Floats) -> "Moments":
+        """The moments of at most as many rows again, in one pass and with no copy of them.
+
+        They are centred on these rows' mean, or not at all if that is within a standard deviation
+        of 0. Whatever cancels is then no larger than the scatter of both together, so costs no digit.
+        """
+        far = bool(np.any(self.weight * self.mean**2 > np.diag(self.scatter)))
+        centre, buffer, ones = self.mean * far, np.empty_like(rows[:_BLOCK_ROWS], np.float64), np.ones(_BLOCK_ROWS)
+        sums, products = np.zeros_like(self.mean), np.zeros_like(self.scatter)
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = np.asarray(rows[start : start + _BLOCK_ROWS], np.float64)
+            if far:
+                block = np.subtract(block, centre, out=buffer[: len(block)])
+            sums += ones[: len(block)] @ block
+            products += block.T @ block
+        shift = sums / len(rows)
+        mean = centre + shift
+        return Moments(float(len(rows)), mean, shift - (mean - centre), products - shift[:, None] * shift * len(rows))
+
+    @property
+    def parts(self) -> tuple[float, Floats, Floats, Floats]:
+        """The fields, as a kernel takes them."""
+        return self.weight, self.mean, self.remainder, self.scatter
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if other.weight > self.weight:
+            return other + self
+        if other.weight == 0:
+            # Cross-products without a weight come from a prior, which has no rows behind it.
+            return Moments(self.weight, self.mean, self.remainder, self.scatter + other.scatter)
+        return Moments(self.weight + other.weight, *_combined(self.parts, other.parts))
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        """Take out rows that were added. What is left has the rounding error of the whole."""
+        if self.weight - other.weight > 1e-12 * self.weight:
+            return self + other.scaled(-1.0)
+        # No rows are left, so no mean is either. The means differed by rounding alone.
+        return replace(Moments.empty(len(self.mean)), scatter=self.scatter - other.scatter)
+
+    def scaled(self, factor: float) -> "Moments":
+        """As if each row's weight were multiplied by `factor`."""
+        return self if factor == 1 else Moments(self.weight * factor, self.mean, self.remainder, self.scatter * factor)
+
+    def select(self, columns: Ints) -> "Moments":
+        """The moments of some of the columns."""
+        scatter = self.scatter.take(columns, axis=0).take(columns, axis=1)
+        return Moments(self.weight, self.mean[columns], self.remainder[columns], scatter)
+
+    def widen(self, positions: Ints, width: int) -> "Moments":
+        """Move the columns to `positions` among `width`. The new columns were zero in every row."""
+        return Moments(self.weight, *_widened(self.mean, self.remainder, self.scatter, positions, width))
+
+    @lazy
+    def _kinds(self) -> tuple[Flags, Flags, Floats]:
+        return _column_kinds(self.weight, self.mean, self.scatter)
+
+    @property
+    def varies(self) -> Flags:
+        """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
+        return self._kinds[0]
+
+    @property
+    def indicators(self) -> Flags:
+        """Which columns hold 0 and 1, and nothing else."""
+        return self._kinds[1]
+
+    @property
+    def units(self) -> Floats:
+        """Two standard deviations, or 1 for an indicator or a constant."""
+        return self._kinds[2]
+
+    def products(self) -> Floats:
+        """Σwxxᵀ, uncentred."""
+        mean = self.mean + self.remainder
+        return np.asarray(self.scatter + self.weight * np.outer(mean, mean))
+
+    def sum_of_squares(self, coefficients: Floats) -> float:
+        """Σw(a + xᵀb)² for coefficients (a, b), where b covers the leading columns."""
+        slopes = coefficients[1:]
+        count = len(slopes)
+        level = coefficients[0] + self.mean[:count] @ slopes
+        return float(self.weight * level**2 + max(slopes @ self.scatter[:count, :count] @ slopes, 0.0))
+
+
+@compiled
+def _combined(
+    larger: tuple[float, Floats, Floats, Floats], smaller: tuple[float, Floats, Floats, Floats]
+) -> tuple[Floats, Floats, Floats]:
+    """The mean, remainder and scatter of two `Moments` together."""
+    (weight, mean, remainder, scatter), (other_weight, other_mean, other_remainder, other_scatter) = larger, smaller
+    width, share = len(mean), other_weight / (weight + other_weight)
+    gap, new_mean, new_remainder, new_scatter = (
+        np.empty(width),
+        np.empty(width),
+        np.empty(width),
+        np.empty((width, width)),
+    )
+    for i in range(width):
+        gap[i] = (other_mean[i] - mean[i]) + (other_remainder[i] - remainder[i])
+        shift = remainder[i] + gap[i] * share
+        new_mean[i] = mean[i] + shift
+        new_remainder[i] = shift - (new_mean[i] - mean[i])
+    for i in range(width):
+        for j in range(width):
+            new_scatter[i, j] = scatter[i, j] + other_scatter[i, j] + gap[i] * gap[j] * (weight * share)
+    return new_mean, new_remainder, new_scatter
+
+
+@compiled
+def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floats, Floats, Floats]:
+    """Both parts have a row for each column. The first pass finds the mean, and the second works about it."""
+    split, width, weight = len(parts[0]), len(parts[0]) + len(parts[1]), 0.0
+    mean, remainder, scatter = np.zeros(width), np.zeros(width), np.zeros((width, width))
+    for share in weights:
+        weight += share
+    if not weight:
+        return weight, mean, remainder, scatter
+    centred, columns = np.empty((width, min(len(weights), BLOCK_ROWS))), np.empty(width, dtype=np.int64)
+    roots = np.empty(BLOCK_ROWS)
+    for place in range(width):
+        columns[place] = place
+    add_sums(parts[0], columns[:split], 0 * split, weights, mean)
+    add_sums(parts[1], columns[: len(parts[1])], 0 * split, weights, mean[split:])
+    for i in columns:
+        mean[i] /= weight
+    for start in range(0, len(weights), BLOCK_ROWS):
+        shares = roots[: min(BLOCK_ROWS, len(weights) - start)]
+        for row in range(len(shares)):
+            shares[row] = math.sqrt(weights[start + row])
+        for i in columns:
+            source, target, centre = (
+                parts[0][i, start:] if i < split else parts[1][i - split, start:],
+                centred[i],
+                mean[i],
+            )
+            for row in range(len(shares)):
+                target[row] = (source[row] - centre) * shares[row]
+        add_sums(centred, columns, 0 * split, shares, remainder)
+        add_cross_products(centred, columns, 0 * split, len(shares), None, scatter)
+    for i in columns:
+        remainder[i] /= weight
+        for j in range(i + 1):
+            scatter[i, j] = scatter[j, i] = scatter[i, j] - remainder[i] * remainder[j] * weight
+    return weight, mean, remainder, scatter
+
+
+@compiled
+def _widened(mean: Floats, remainder: Floats, scatter: Floats, positions: Ints, width: int) -> tuple[Floats, ...]:
+    wide_mean, wide_remainder, wide_scatter = np.zeros(width), np.zeros(width), np.zeros((width, width))
+    for i, place in enumerate(positions):
+        wide_mean[place], wide_remainder[place] = mean[i], remainder[i]
+        for j in range(len(positions)):
+            wide_scatter[place, positions[j]] = scatter[i, j]
+    return wide_mean, wide_remainder, wide_scatter
+
+
+@compiled
+def _column_kinds(weight: float, mean: Floats, scatter: Floats) -> tuple[Flags, Flags, Floats]:
+    varies, indicators, units = np.empty(len(mean), np.bool_), np.empty(len(mean), np.bool_), np.empty(len(mean))
+    for i in range(len(mean)):
+        variance = scatter[i, i] / weight
+        varies[i] = scatter[i, i] > weight * (1e-14 * mean[i]) ** 2 + 1e-150
+        indicators[i] = varies[i] and abs(variance - mean[i] * (1 - mean[i])) <= 1e-9 * variance
+        units[i] = math.sqrt(scatter[i, i] * (4 / weight)) if varies[i] and not indicators[i] else 1.0
+    return varies, indicators, units

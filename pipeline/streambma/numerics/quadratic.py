@@ -1,0 +1,168 @@
+"""A quadratic log-likelihood, and its maximum in any submodel."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.numerics.compiled import compiled, vectorised, vectorised_inline
+from streambma.numerics.linalg import cholesky_row, invert_row, solve_lower, solve_row, solve_upper
+from streambma.numerics.products import dot
+
+
+class Fits(NamedTuple):
+    """One row a model, on the working scale, with zeros for the coefficients it leaves out.
+
+    `variance[:, 0]` is that of the linear predictor at `origin`, not of the working intercept.
+    `log_det` is the log-determinant of the model's precision.
+    """
+
+    value: Floats
+    mode: Floats
+    variance: Floats
+    log_det: Floats
+
+    def take(self, models: Ints | slice) -> "Fits":
+        return Fits(*(part[models] for part in self))
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """c + bᵀβ − βᵀAβ/2, where β starts with the intercept."""
+
+    precision: Annotated[Floats, "precision"]
+    linear: Annotated[Floats, "linear"]
+    constant: Annotated[float, "constant"] = 0.0
+
+    @classmethod
+    def empty(cls, size: int) -> "Quadratic":
+        return cls(np.zeros((size, size)), np.zeros(size))
+
+    @classmethod
+    def of_squares(cls, design: Floats, weight: Floats, target: Floats | None = None) -> "Quadratic":
+        """−Σ w (βᵀz − target)²/2. The design has one row a coefficient."""
+        weighted = design * weight
+        if target is None:
+            return cls(weighted @ design.T, np.zeros(len(design)))
+        return cls(weighted @ design.T, weighted @ target, -float(weight @ target**2) / 2)
+
+    @classmethod
+    def around(cls, point: Floats, precision: Floats) -> "Quadratic":
+        """−(β − point)ᵀA(β − point)/2."""
+        return cls(precision, precision @ point, -float(point @ precision @ point) / 2)
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.precision + other.precision, self.linear + other.linear, self.constant + other.constant)
+
+    def scaled(self, factor: float) -> "Quadratic":
+        return Quadratic(self.precision * factor, self.linear * factor, self.constant * factor)
+
+    def at(self, point: Floats) -> float:
+        return float(self.constant + point @ (self.linear - self.precision @ point / 2))
+
+    def take(self, places: Ints) -> "Quadratic":
+        """With all other coefficients at 0."""
+        return Quadratic(self.precision.take(places, 0).take(places, 1), self.linear[places], self.constant)
+
+    def widen(self, places: Ints, size: int) -> "Quadratic":
+        """Move the coefficients to `places` among `size`."""
+        wide = Quadratic.empty(size)
+        wide.precision[np.ix_(places, places)], wide.linear[places] = self.precision, self.linear
+        return Quadratic(wide.precision, wide.linear, self.constant)
+
+    def shifted(self, gap: Floats) -> "Quadratic":
+        """The same function after `gap` is added to the columns, which the intercept makes up for."""
+        gap = np.append(0.0, gap)
+        half = gap[:, None] * (self.precision[0] + self.precision[0, 0] / 2 * gap)
+        return Quadratic(self.precision + half + half.T, self.linear + self.linear[0] * gap, self.constant)
+
+    def bordered(self) -> Floats:
+        """[[A, b], [bᵀ, 0]] for the slopes, with the intercept profiled out and A's diagonal scaled to 1."""
+        return _bordered(self.precision, self.linear)
+
+    def fit(self, masks: Flags, origin: Floats) -> Fits:
+        """Maximise over each mask's coefficients. The value is the gain on the intercept alone, doubled."""
+        fits = empty_fits(len(masks), len(origin))
+        _fit(self.precision, self.linear, masks, commonest_first(masks), origin, fits)
+        return fits
+
+
+def empty_fits(models: int, size: int) -> Fits:
+    return Fits(np.zeros(models), np.zeros((models, size)), np.zeros((models, size)), np.zeros(models))
+
+
+def commonest_first(masks: Flags) -> Ints:
+    """An order of the coefficients, the intercept first, in which the models begin alike for as long as they can."""
+    return np.argsort(-np.count_nonzero(masks[:64], axis=0), kind="stable")
+
+
+@vectorised
+def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: int, factor: Floats) -> tuple[int, int]:
+    """Turn one model's `size` columns and Cholesky factor into another's. Returns the rows shared, and the new size."""
+    shared = count = 0
+    for column in order:
+        if mask[column]:
+            if shared == count < size and columns[count] == column:
+                shared += 1
+            columns[count] = column
+            count += 1
+    for i in range(shared, count):
+        for j in range(i + 1):
+            factor[i, j] = precision[columns[i], columns[j]]
+        cholesky_row(factor, i)
+    return shared, count
+
+
+@vectorised_inline
+def record_fit(
+    fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, inverse: Floats, known: int, origin: Floats
+) -> None:
+    """Write a model's mode, and what follows from the Cholesky factor L of its precision.
+
+    `inverse` is room for L⁻ᵀ, of which `known` columns are there already, and for one more row.
+    """
+    size, along, product = len(columns), inverse[-1], 1.0
+    for i in range(known, size):
+        invert_row(factor, inverse, i)
+    for i in range(size):
+        fits.mode[model, columns[i]], fits.variance[model, columns[i]] = point[i], dot(inverse[i], inverse[i], i, size)
+        product *= factor[i, i]
+        # A logarithm of each pivot would take longer than the rest.
+        if i == size - 1 or not 1e-50 < product < 1e50:
+            fits.log_det[model], product = fits.log_det[model] + 2.0 * math.log(product), 1.0
+        along[i] = origin[columns[i]]
+    fits.variance[model, 0] = solve_lower(factor, along, size)
+
+
+@compiled
+def _bordered(precision: Floats, linear: Floats) -> Floats:
+    last = len(linear) - 1
+    matrix, share, scale = np.zeros(precision.shape), np.empty(last), np.empty(last)
+    for i in range(last):
+        share[i] = precision[i + 1, 0] / precision[0, 0]
+        scale[i] = 1 / math.sqrt(max(precision[i + 1, i + 1] - share[i] * precision[0, i + 1], 1e-100))
+        matrix[last, i] = matrix[i, last] = (linear[i + 1] - share[i] * linear[0]) * scale[i]
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = (
+                (precision[i + 1, j + 1] - share[i] * precision[0, j + 1]) * scale[i] * scale[j]
+            )
+    return matrix
+
+
+@compiled
+def _fit(precision: Floats, linear: Floats, masks: Flags, order: Ints, origin: Floats, fits: Fits) -> None:
+    width, size = len(linear), 0 * len(linear)
+    factor, inverse = np.empty((width, width)), np.empty((width + 1, width))
+    columns, whitened, point = np.empty(width, dtype=np.int64), np.empty(width), np.empty(width)
+    for model in range(len(masks)):
+        shared, size = refactor(precision, masks[model], order, columns, size, factor)
+        for i in range(shared, size):
+            whitened[i] = linear[columns[i]]
+            solve_row(factor, whitened, i)
+        for i in range(size):
+            point[i] = whitened[i]
+            fits.value[model] += whitened[i] ** 2 if i else 0.0
+        solve_upper(factor, point, size)
+        record_fit(fits, model, columns[:size], point, factor, inverse, shared, origin)

@@ -1,0 +1,140 @@
+"""Quantiles of many mixtures at once, each of normal or Student-t components and a spike at zero."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+
+from streambma.arrays import Floats, Ints
+from streambma.numerics.compiled import compiled
+
+# With this many degrees of freedom a 95% bound is within 0.00005 sd of the normal's, which is far cheaper.
+_AS_GOOD_AS_NORMAL = 50_000
+_ROOT_OF_TWO_PI = math.sqrt(2 * math.pi)
+
+
+class _Slabs(NamedTuple):
+    """The components other than spikes. Mixture c has those from `starts[c]` to `starts[c + 1]`, and their `mass`."""
+
+    starts: Ints
+    mass: Floats
+    component: Ints
+    weight: Floats
+    centre: Floats
+    scale: Floats
+
+
+def mixture_interval(
+    probability: Floats, location: Floats, variance: Floats, freedom: Floats | None, level: float
+) -> tuple[Floats, Floats]:
+    """Equal-tailed bounds for each column. A row is a component; one with no variance is the spike."""
+    if freedom is not None and freedom.min() > _AS_GOOD_AS_NORMAL:
+        freedom = None
+    if len(probability) == 1:
+        share = (1 + level) / 2
+        reach = np.sqrt(variance[0]) * (ndtri(share) if freedom is None else stdtrit(freedom[0], share))
+        # Adding 0.0 turns a bound of -0.0 into 0.0.
+        return location[0] - reach + 0.0, location[0] + reach + 0.0
+    slabs = _Slabs(*_list_slabs(*map(np.ascontiguousarray, (probability, location, variance))))
+    mass, wanted = slabs.mass, np.array([[(1 - level) / 2], [(1 + level) / 2]])
+    negative = _distribution(slabs, freedom, np.arange(len(mass)), np.zeros(len(mass)))[0]
+    target = np.where(negative >= wanted, wanted, wanted - (1 - mass))
+    side, column = np.divmod(np.flatnonzero((negative >= wanted) | (target > negative)), len(mass))
+    # With no slab at all the coefficient is known exactly: the intercept of a constant response.
+    bounds = np.zeros((2, 1)) + np.where(mass > 0, 0.0, probability @ location)
+    bounds[side, column] = _quantiles(slabs, freedom, column, target[side, column] / mass[column])
+    return bounds[0], bounds[1]
+
+
+def point_interval(weight: Floats, points: Floats, level: float) -> tuple[Floats, Floats]:
+    """Equal-tailed bounds for each column of weighted points."""
+    tail = (1 - level) / 2
+    lower, upper = np.quantile(points, [tail, 1 - tail], axis=0, weights=weight, method="inverted_cdf")
+    return lower, upper
+
+
+def _quantiles(slabs: _Slabs, freedom: Floats | None, column: Ints, share: Floats) -> Floats:
+    """Where each listed mixture's slabs reach that share of their mass, by bracketed Newton steps in probits."""
+    share, mass = share.clip(1e-15, 1 - 1e-15), slabs.mass[column]
+    goal = ndtri(share)
+    reaches = (goal, goal) if freedom is None else (stdtrit(freedom.max(), share), stdtrit(freedom.min(), share))
+    point, low, high = _bracket(slabs, column, *reaches)
+    result, left = np.empty(len(column)), np.arange(len(column))
+    for _ in range(100):
+        result[left] = point
+        below, density = _distribution(slabs, freedom, column, point) / mass
+        going = np.abs(below - share) >= 1e-8
+        if not going.any():
+            break
+        low, high = np.where(below < share, point, low), np.where(below < share, high, point)
+        z = ndtri(below.clip(1e-100, 1 - 1e-16))
+        newton = point + (goal - z) / np.maximum(density * _ROOT_OF_TWO_PI * np.exp(z**2 / 2), 1e-200)
+        point = np.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        left, column, share, mass, goal, point, low, high = (
+            part[going] for part in (left, column, share, mass, goal, point, low, high)
+        )
+    return result
+
+
+def _distribution(slabs: _Slabs, freedom: Floats | None, column: Ints, point: Floats) -> Floats:
+    """Two rows: the mass that each listed mixture's slabs have below its point, and their density there."""
+    if freedom is None:
+        return _normal_distribution(slabs, column, point)
+    counts = slabs.starts[column + 1] - slabs.starts[column]
+    owner = np.arange(len(column)).repeat(counts)
+    own = np.arange(len(owner)) + (slabs.starts[column] + counts - counts.cumsum())[owner]
+    degrees, weight, scale = freedom[slabs.component[own]], slabs.weight[own], slabs.scale[own]
+    z = ((point[owner] - slabs.centre[own]) / scale).clip(-1e10, 1e10)
+    # The density's constant is approximate, which only shortens the steps a little.
+    density = np.exp(-(degrees + 1) / 2 * np.log1p(z**2 / degrees)) / (scale * _ROOT_OF_TWO_PI)
+    return np.array([np.bincount(owner, weight * part, len(column)) for part in (stdtr(degrees, z), density)], float)
+
+
+@compiled
+def _normal_distribution(slabs: _Slabs, column: Ints, point: Floats) -> Floats:
+    result = np.zeros((2, len(column)))
+    for index in range(len(column)):
+        below = density = 0.0
+        for own in range(slabs.starts[column[index]], slabs.starts[column[index] + 1]):
+            z = (point[index] - slabs.centre[own]) / slabs.scale[own]
+            if z > 8.5:
+                below += slabs.weight[own]
+            elif z > -8.5:
+                below += slabs.weight[own] * math.erfc(-z * math.sqrt(0.5)) / 2
+                density += slabs.weight[own] * math.exp(-z * z / 2) / slabs.scale[own]
+        result[0, index], result[1, index] = below, density / _ROOT_OF_TWO_PI
+    return result
+
+
+@compiled
+def _list_slabs(
+    probability: Floats, location: Floats, variance: Floats
+) -> tuple[Ints, Floats, Ints, Floats, Floats, Floats]:
+    width, count = location.shape[1], 0
+    starts, mass = np.zeros(width + 1, dtype=np.int64), np.zeros(width)
+    component, figures = np.empty(location.size, dtype=np.int64), np.empty((3, location.size))
+    for column in range(width):
+        for row in range(len(probability)):
+            if variance[row, column] > 0 and probability[row] > 0:
+                component[count], figures[0, count], figures[1, count] = row, probability[row], location[row, column]
+                figures[2, count] = math.sqrt(variance[row, column])
+                mass[column] += probability[row]
+                count += 1
+        starts[column + 1] = count
+    return starts, mass, component, figures[0], figures[1], figures[2]
+
+
+@compiled
+def _bracket(slabs: _Slabs, column: Ints, near: Floats, far: Floats) -> tuple[Floats, Floats, Floats]:
+    """A start and two bounds. A mixture's quantile is among its components', each from `near` to `far` scales out."""
+    start, low, high = np.zeros(len(column)), np.empty(len(column)), np.empty(len(column))
+    for index in range(len(column)):
+        low[index], high[index] = math.inf, -math.inf
+        for own in range(slabs.starts[column[index]], slabs.starts[column[index] + 1]):
+            one = slabs.centre[own] + slabs.scale[own] * near[index]
+            other = slabs.centre[own] + slabs.scale[own] * far[index]
+            low[index], high[index] = min(low[index], one, other), max(high[index], one, other)
+            start[index] += slabs.weight[own] * one
+        start[index] /= slabs.mass[column[index]]
+    return start, low, high
