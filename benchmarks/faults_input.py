@@ -12,7 +12,7 @@ import tempfile
 import time
 from contextlib import closing
 
-from streambma.kafka.codecs.codec import codec_for
+from streambma.kafka.codecs import codec_for
 from support.malformed import malformed
 from support.oracle import simulate
 from support.pipeline import SMALL, Pipeline
@@ -25,7 +25,7 @@ def memory(pipeline, worker):
     codec, sizes = codec_for(pipeline.config.kafka), []
     for number in range(1, ROUNDS + 1):
         rows = simulate("binomial", GOOD, seed=number).to_dict("records")
-        pipeline.produce([*malformed(codec, rows, MALFORMED, number), *map(codec.encode, rows)])
+        pipeline.produce([*malformed(codec, rows, MALFORMED, number), *map(codec.encode_record, rows)])
         update = pipeline.wait_for_rows(number * (MALFORMED + GOOD))
         assert (update["n"], update["rejected"]) == (number * GOOD, number * MALFORMED)
         sizes.append(int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{worker.pid}/status").read_text())[1]) // 1024)

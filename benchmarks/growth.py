@@ -24,7 +24,7 @@ from support.broker import LocalKafka
 
 WINDOW, TIMED_WINDOWS = 500, 40
 # Each stream gets enough rows to fill the rows that `adaptive` keeps.
-BASE = {"family": "binomial", "columns": 20, "partitions": 1, "keys": 1, "rows_each": 4000}
+BASE = {"family": "binomial", "columns": 20, "partitions": 1, "keys": 1, "rows_each": 12_000}
 PAIRS = {
     "rows, Gaussian": [{"family": "gaussian", "rows_each": rows} for rows in (100_000, 1_000_000)],
     "rows, binomial": [{"rows_each": rows} for rows in (100_000, 1_000_000)],

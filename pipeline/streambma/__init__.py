@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from streambma.errors import InputError, RejectedRowsWarning
-from streambma.results import Posterior
+from streambma.posterior import Posterior
 
 if TYPE_CHECKING:
     from streambma.algebra import NormalInverseGamma

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any, Self, get_args
 
 from streambma.algebra import NormalInverseGamma
 from streambma.arrays import Floats
-from streambma.engine import resolve
-from streambma.engine import views as nig_views
+from streambma.engine import resolve, views
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError, RejectedRowsWarning
 from streambma.features.detect import Profile, match_columns
 from streambma.features.frames import FrameReader
 from streambma.inference.fit import Choice
-from streambma.results import Posterior
+from streambma.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +62,7 @@ class OnlineBMA:
 
     def posterior(self) -> Posterior:
         """The posterior given every row so far."""
-        return self._started().posterior()
+        return Posterior(**vars(self._started().posterior()))
 
     def predict(self, frame: Any, *, model: Choice = "average") -> Floats:
         """Each row's mean response: a value, a probability or an expected count.
@@ -103,18 +102,18 @@ class OnlineBMA:
 
     def with_settings(self, **settings: Any) -> Self:
         """A new model with this one's rows under other settings, such as another prior. This one is left as it was."""
-        session = nig_views.under_settings(self._started(), settings, "the model")
+        session = views.under_settings(self._started(), settings, "the model")
         model = type(self)(**session.engine.spec.model_dump())
         model._session = session
         return model
 
     def summary(self) -> NormalInverseGamma:
         """The rows so far as a distribution that adds and subtracts: the flat prior's posterior. Needs method nig."""
-        return nig_views.summary(self._started().analysis())
+        return views.summary(self._started().analysis())
 
     def draws(self) -> dict[str, Floats]:
         """Posterior draws by name, each of shape (chain, draw), as ArviZ's `from_dict` takes them."""
-        return nig_views.draws(self._started().analysis())
+        return views.draws(self._started().analysis())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state file that `load` and `streambma fit --resume` read."""

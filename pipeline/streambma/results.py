@@ -1,14 +1,7 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, make_dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
-
-if TYPE_CHECKING:
-    import pandas
-
-Record = TypeVar("Record")
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +14,15 @@ class Coefficient:
     lower: float
     upper: float
     status: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter:
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +98,7 @@ class Position:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Posterior:
+class Update:
     """The model-averaged posterior after `n` rows."""
 
     version: int = 1
@@ -133,6 +135,7 @@ class Posterior:
     diagnostics: dict[str, float] = field(default_factory=dict)
     caveats: list[Caveat] = field(default_factory=list)
     positions: list[Position] = field(default_factory=list)
+    parameters: list[Parameter] = field(default_factory=list)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
@@ -145,25 +148,6 @@ class Posterior:
     def to_dict(self) -> dict[str, Any]:
         """The record that `--json` prints."""
         return record_of(self)
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """A row for each coefficient, with odds or rate ratios where they fit. Needs pandas."""
-        import pandas
-
-        from streambma.report.tables import tidy
-
-        header, *rows = tidy(self.to_dict())
-        return pandas.DataFrame(rows, columns=header)
-
-    def __str__(self) -> str:
-        from streambma.report.terminal import posterior_text
-
-        return posterior_text(self.to_dict())
-
-    def _repr_html_(self) -> str:
-        from streambma.report.html import notebook
-
-        return notebook(self.to_dict())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,19 +163,6 @@ class Alert:
     terms: list[str]
     message: str
     evidence: dict[str, float]
-
-
-def records(kind: type[Record], *columns: Sequence[Any]) -> list[Record]:
-    """Many records, from a column for each field in order. A frozen record's own `__init__` is much slower."""
-    made = list(map(_thawed(tuple(kind.__annotations__)), *columns))
-    for record in made:
-        record.__class__ = kind
-    return made
-
-
-@cache
-def _thawed(names: tuple[str, ...]) -> type:
-    return make_dataclass("Thawed", names)
 
 
 def record_of(message: Any) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """The base of every group of settings, and its error messages."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, GetPydanticSchema, ValidationError
+from pydantic_core import core_schema
 
 from streambma.errors import InputError
 
@@ -24,6 +25,11 @@ class Settings(BaseModel):
 
     def changed(self, **values: Any) -> Self:
         return self.checked(self.model_dump() | values)
+
+
+def one_of(names: Iterable[str]) -> GetPydanticSchema:
+    """For a setting that names an entry of a registry."""
+    return GetPydanticSchema(lambda *_: core_schema.literal_schema(list(names)))
 
 
 def _explain(root: type[BaseModel], fault: Mapping[str, Any]) -> str:

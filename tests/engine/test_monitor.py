@@ -1,6 +1,7 @@
 import pandas as pd
 
-from streambma.engine.alerts.monitor import AlertSpec, Monitor, observe
+from streambma.engine.alerts.monitor import Monitor, observe
+from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.core import Engine
 from streambma.engine.parts import Combiner, Parts
 from streambma.engine.spec import ModelSpec

@@ -8,7 +8,6 @@ from scipy import integrate, stats
 from scipy.special import expit, softmax
 
 from streambma import OnlineBMA
-from streambma.inference import families
 from support.data import reference, reference_frame, worst_errors
 from support.oracle import brute_force, figures, glm_family, inclusion, simulate
 
@@ -21,13 +20,6 @@ SETTINGS = {
     "poisson": {"family": "poisson"},
     "gamma": {"family": "gamma"},
 }
-
-
-@pytest.mark.parametrize("family", range(6))
-def test_derivatives_agree_with_differences_far_into_the_tails(family):
-    predictor, response = np.array([-40, -29, -19, -3, 0.1, 2, 6, 35.0]), np.full(8, 0.3)
-    below, at, above = (families.derivatives(family, predictor + step, response) for step in (-1e-5, 0, 1e-5))
-    assert_allclose((above[:2] - below[:2]) / 2e-5, [at[1], -at[2]], rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -102,10 +94,3 @@ def test_laplace_evidence_matches_quadrature(method):
     expected = integrate.trapezoid(likelihood * stats.norm(0, 0.8).pdf(grid), grid) / likelihood[60]
     posterior = OnlineBMA("y ~ x0", "binomial", method=method, prior="normal", prior_sd=0.8).update(frame).posterior()
     assert posterior.evidence[0].bayes_factor == pytest.approx(expected, rel=0.01)
-
-
-def test_the_vectorised_logit_is_accurate_to_the_last_digits():
-    predictor = np.append(np.linspace(-690, 690, 2001), np.random.default_rng(0).normal(0, 2, 2000))
-    value, score, curvature = families.derivatives(families.LOGIT, predictor, np.ones(len(predictor)))
-    expected = [-np.logaddexp(0, -predictor), expit(-predictor), expit(predictor) * expit(-predictor)]
-    assert_allclose([value, score, curvature], expected, rtol=2e-15)

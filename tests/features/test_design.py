@@ -10,11 +10,11 @@ from streambma.features.coding import MAX_LEVELS, Coding
 from streambma.features.formula import parse_formula
 from streambma.features.layout import DesignLayout
 from streambma.features.rows import read_rows
-from support.oracle import simulate
+from support.oracle import distribution, simulate
 
 
 def read(formula, columns, family="gaussian", levels=None, factors=()):
-    coding = Coding(parse_formula(formula), family, levels or {}, factors)
+    coding = Coding(parse_formula(formula), distribution(family), levels or {}, factors)
     rows, reasons = read_rows(coding, columns, coding.declared_levels)
     return rows, reasons, DesignLayout(coding, rows.levels)
 

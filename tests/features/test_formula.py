@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streambma import InputError
+from streambma.families.gaussian import Gaussian
 from streambma.features.coding import Coding
 from streambma.features.formula import parse_formula
 
@@ -52,7 +53,7 @@ def test_terms_expand_as_in_r(source, terms):
 )
 def test_a_bad_formula_is_explained(source, message):
     with pytest.raises(InputError, match=message):
-        Coding(parse_formula(source), "gaussian", {}, ())
+        Coding(parse_formula(source), Gaussian("identity"), {}, ())
 
 
 def test_a_thousand_terms():
@@ -62,7 +63,9 @@ def test_a_thousand_terms():
 @given(st.lists(st.sampled_from([*"ab.12+-*/:^(),!|~ ", "I(", "log(", "==", "'x'", "offset("]), max_size=12))
 def test_any_text_parses_to_a_stable_form_or_is_refused(tokens):
     try:
-        formula = Coding(parse_formula("y ~ " + "".join(tokens), COLUMNS), "gaussian", {}, ()).formula
+        formula = Coding(parse_formula("y ~ " + "".join(tokens), COLUMNS), Gaussian("identity"), {}, ()).formula
     except InputError:
         return
-    assert set(map(frozenset, parse_formula(str(formula)).terms)) == set(map(frozenset, formula.terms))
+    assert [set(term.variables) for term in parse_formula(str(formula)).terms] == [
+        set(term.variables) for term in formula.terms
+    ]

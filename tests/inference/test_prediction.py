@@ -70,4 +70,21 @@ def test_95_percent_intervals_cover_between_92_and_98_percent(family):
     rates = coverage(family, 150, lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]), 1.0)
     assert 0.92 < rates["slopes"] < 0.98
     assert 0.92 < rates["means"] < 0.98
-    assert 0.92 < rates["responses"] < 0.98 or family in ("binomial", "poisson")  # whole numbers overshoot
+    # Whole numbers cover too often with their bounds, and too seldom without.
+    assert rates["responses"] > 0.92 and rates["inside"] < 0.98
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_predictive_bounds_of_whole_numbers_allow_for_the_means_uncertainty(family):
+    """Beside the response's distribution, averaged over 20,000 of statsmodels' normal posterior's quantiles."""
+    frame, new = simulate(family, 60), simulate(family, 200, seed=1)
+    new[TERMS] *= 3
+    linear = smf.glm(FORMULA, frame, family=glm_family(family)).fit().get_prediction(new, which="linear")
+    normal = stats.norm.ppf(np.arange(0.5, 20_000) / 20_000)[:, None]
+    mean = glm_family(family).link.inverse(linear.predicted + normal * linear.se)
+    response = stats.bernoulli(mean) if family == "binomial" else stats.poisson(mean)
+    ours = OnlineBMA(FORMULA, family, prior="flat").update(frame).predict_intervals(new, level=0.8)
+    for bound, share in (ours["predictive_lower"], 0.1), (ours["predictive_upper"], 0.9):
+        assert len(set(bound)) > 1
+        assert np.all(response.cdf(bound).mean(axis=0) > share - 0.02)
+        assert np.all(response.cdf(bound - 1).mean(axis=0) < share + 0.02)

@@ -14,8 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from streambma import OnlineBMA
 from streambma.errors import BrokerError
 from streambma.kafka import messages
+from streambma.kafka.codecs import codec_for
 from streambma.kafka.codecs.avro import header
-from streambma.kafka.codecs.codec import codec_for
 from streambma.kafka.scan import Scanner
 from support.broker import ROOT, launch, require_launcher, unavailable
 from support.malformed import malformed
@@ -70,7 +70,9 @@ def test_ten_thousand_malformed_messages_are_all_rejected_and_change_nothing(pip
     codec, rows = codec_for(pipeline.config.kafka), frame.to_dict("records")
     bad = list(malformed(codec, rows, 10_000))
     pipeline.start_worker()
-    pipeline.produce(each for at, row in enumerate(rows) for each in (*bad[5 * at : 5 * at + 5], codec.encode(row)))
+    pipeline.produce(
+        each for at, row in enumerate(rows) for each in (*bad[5 * at : 5 * at + 5], codec.encode_record(row))
+    )
     expected = OnlineBMA(**SMALL).update(frame, batch_size=500).posterior().to_dict()
     assert_same_posterior(pipeline.wait_for_rows(12_000), expected | {"rejected": 10_000})
     pipeline.wait_until(lambda: len(pipeline.read("rejected")) >= 10_000)
@@ -85,7 +87,7 @@ def test_every_codec_several_topics_added_partitions_and_a_registry(pipeline):
     with mock_registry() as registry:
         kafka = {"topics": [pipeline.topic, second], "schema_registry": registry.url, "output_framing": "confluent"}
         pipeline.configure(model, kafka)
-        sent = list(map(codec_for(pipeline.config.kafka).encode, frame.to_dict("records")))
+        sent = list(map(codec_for(pipeline.config.kafka).encode_record, frame.to_dict("records")))
         worker = pipeline.start_worker()
         for index, codec in enumerate(["none", "gzip", "snappy", "lz4", "zstd"]):
             topic, partition = (second, index % 2) if index else (pipeline.topic, 0)

@@ -8,7 +8,7 @@ import pytest
 from streambma import OnlineBMA
 from streambma.features.cells import cell
 from streambma.kafka import messages
-from streambma.kafka.codecs.codec import codec_for, decode_columns
+from streambma.kafka.codecs import codec_for
 from streambma.kafka.config import KafkaSpec
 from streambma.kafka.messages import Rejection
 from streambma.results import Alert, Position
@@ -64,9 +64,10 @@ def codec(request, tmp_path):
 
 
 def test_good_observations_survive_among_bad_ones(codec):
-    good = codec.encode({"age": 31.0, "sex": "m"})
+    good = codec.encode_record({"age": 31.0, "sex": "m"})
     bad = [None, b"", good[:-1], good + b"x", b"[1]", b"\x02\x02\xfe\xff\xff\xff\xff\x7f", b"[" * 100_000]
-    columns, faults = decode_columns(codec, [good, *bad, codec.encode({"age": None, "sex": "f"})], ["age", "sex"])
+    (block,) = codec.decode([good, *bad, codec.encode_record({"age": None, "sex": "f"})], ["age", "sex"])
+    columns, faults = block.columns, block.faults
     assert list(faults) == list(range(1, 8))
     assert [(cell(columns["age"], row), cell(columns["sex"], row)) for row in (0, 8)] == [(31, "m"), (None, "f")]
 
@@ -74,4 +75,4 @@ def test_good_observations_survive_among_bad_ones(codec):
 def test_a_value_that_the_feeds_schema_cannot_hold_is_named(tmp_path):
     (tmp_path / "crash.avsc").write_text(json.dumps(OWN_SCHEMA))
     with pytest.raises(ValueError, match=r"age is 31\.5"):
-        codec_for(KafkaSpec(topics=["t"], schema_file=tmp_path / "crash.avsc")).encode({"age": 31.5, "sex": "m"})
+        codec_for(KafkaSpec(topics=["t"], schema_file=tmp_path / "crash.avsc")).encode_record({"age": 31.5, "sex": "m"})

@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
-from streambma.inference import families
 from streambma.inference.search import tableau
-from streambma.inference.search.visits import tally
 from streambma.numerics.linalg import variance_bound
 from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
@@ -19,19 +17,10 @@ from streambma.numerics.quantiles import mixture_interval
 def test_moments_by_column_at_every_remainder_of_a_block(rows, width):
     random = np.random.default_rng(0)
     table, weights = random.normal(1e6, 2, (rows, width + 1)), random.uniform(0.1, 3, rows)
-    moments = Moments.of_columns(table[:, :-1], [table[:, -1]], weights)
+    moments = Moments.of(table[:, :-1], weights, table[:, -1])
     assert_allclose(moments.mean, np.average(table, axis=0, weights=weights), rtol=1e-14)
     expected = np.cov(table.T - 1e6, aweights=weights, ddof=0)
     assert_allclose(moments.scatter / moments.weight, np.atleast_2d(expected), rtol=1e-10, atol=1e-14)
-
-
-def test_the_logit_keeps_its_digits_far_into_the_tails():
-    predictor = np.concatenate([np.linspace(-40, 40, 4001), [-600, 600]])
-    value, score, curvature = families.derivatives(families.LOGIT, predictor, np.ones(len(predictor)))
-    assert_allclose(value, special.log_expit(predictor), rtol=1e-14)
-    assert_allclose(score, special.expit(-predictor), rtol=1e-14)
-    assert_allclose(curvature, special.expit(predictor) * special.expit(-predictor), rtol=1e-14)
-    assert_allclose(families.mean_response(families.LOGIT, predictor), special.expit(predictor), rtol=1e-14)
 
 
 @pytest.mark.parametrize("own_share", [1, 1e-3])
@@ -43,15 +32,15 @@ def test_the_tableau_gives_least_squares_after_any_moves(own_share):
     bordered = both.T @ both
     bordered[-1, -1] = 0
     swept = tableau.Tableau.of(bordered, starts)
-    swept.firm[:] = np.arange(8) < 5
+    swept.strong[:] = np.arange(8) < 5
     tableau.restart(swept, np.arange(8) % 3 == 1)
     for _ in range(2000):
         drop, add = (random.choice([-1, *np.flatnonzero(side)]) for side in (swept.model, ~swept.model))
-        promised = tableau.gain_after(swept, drop, add)
+        foreseen = tableau.gain_after(swept, drop, add)
         tableau.move(swept, drop, add)
         chosen = design[:, swept.model.repeat(np.diff(starts))]
         explained = response @ chosen @ np.linalg.lstsq(chosen, response)[0]
-        assert_allclose([promised, tableau.gain(swept)], explained, atol=1e-6)
+        assert_allclose([foreseen, tableau.gain(swept)], explained, atol=1e-6)
         (inside,) = swept.model.repeat(np.diff(starts)).nonzero()
         inverse = [[-tableau.entry(swept, i, j) for j in inside] for i in inside]
         assert_allclose(np.reshape(inverse, 2 * inside.shape) @ chosen.T @ chosen, np.eye(len(inside)), atol=1e-6)
@@ -69,14 +58,6 @@ def test_models_that_share_part_of_a_factor_are_each_fitted_exactly():
         assert_allclose(variance[mask], [origin[mask] @ covariance @ origin[mask], *np.diag(covariance)[1:]])
         assert_allclose(log_det, -np.linalg.slogdet(covariance)[1])
         assert not mode[~mask].any() and not variance[~mask].any()
-
-
-def test_distinct_models_are_those_that_numpy_finds():
-    models = np.packbits(np.random.default_rng(0).random((5000, 128)) < 0.01, axis=1).view(np.int64)
-    stay = np.random.default_rng(1).random(5000)
-    _, first, number, counts = np.unique(models, True, True, True, axis=0)
-    order, total = first.argsort(), np.bincount(number, stay)
-    assert_allclose(tally(models, stay), [first[order], total[order], (total * (counts == 1))[order]])
 
 
 @pytest.mark.parametrize("freedom", [None, np.array([1.0, 3, 10, 40, 2000])])

@@ -16,10 +16,10 @@ _OTHER = {
 
 def malformed(codec, rows, count, seed=0):
     draw = random.Random(seed)
-    is_json = codec.encode({}) == b"{}"
+    is_json = codec.encode_record({}) == b"{}"
     for _ in range(count):
         row = draw.choice(rows)
-        good, depth = codec.encode(row), draw.randrange(1100, 5000)
+        good, depth = codec.encode_record(row), draw.randrange(1100, 5000)
         undefined = row | {"x0": draw.choice([math.nan, math.inf, -math.inf])}
         yield draw.choice(
             [
@@ -29,10 +29,10 @@ def malformed(codec, rows, count, seed=0):
                 good + b"!",
                 draw.randbytes(draw.randrange(1, 200)),
                 to_avro({"a": draw.random(), "b": "other"}, _OTHER),
-                codec.encode({"other": 1}),
-                json.dumps(undefined).encode() if is_json else codec.encode(undefined),
-                codec.encode(row | {"y": 7}),
-                codec.encode(row | {"g": "g" * depth}),
+                codec.encode_record({"other": 1}),
+                json.dumps(undefined).encode() if is_json else codec.encode_record(undefined),
+                codec.encode_record(row | {"y": 7}),
+                codec.encode_record(row | {"g": "g" * depth}),
                 b"\x02" + _HUGE + good[2:],
                 b"\x02\x02" + _HUGE + good[3:],
                 b"[" * depth + b"]" * depth,

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit, softmax
 
 from streambma import OnlineBMA
+from streambma.families import family_class
 
 
 def glm_family(name):
@@ -63,8 +64,8 @@ def figures(update):
 
 
 def coverage(family, replicates, draw_slopes, level_b):
-    """How often the 95% intervals hold the non-zero slopes, new rows' means, and their responses."""
-    random, hits = np.random.default_rng(0), {"slopes": [], "means": [], "responses": []}
+    """How often the 95% intervals hold the non-zero slopes, new rows' means, and their responses, or strictly so."""
+    random, hits = np.random.default_rng(0), {"slopes": [], "means": [], "responses": [], "inside": []}
     for seed in range(replicates):
         slopes = draw_slopes(random)
         frame = simulate(family, 1020, seed, slopes, level_b)
@@ -74,5 +75,12 @@ def coverage(family, replicates, draw_slopes, level_b):
         mean = predictor if family == "gaussian" else glm_family(family).link.inverse(predictor)
         hits["slopes"] += [row.lower <= slope <= row.upper for row, slope in zip(rows, slopes, strict=False) if slope]
         hits["means"] += list((bounds["lower"] <= mean) & (mean <= bounds["upper"]))
-        hits["responses"] += list((bounds["predictive_lower"] <= new["y"]) & (new["y"] <= bounds["predictive_upper"]))
+        low, high, outcome = bounds["predictive_lower"], bounds["predictive_upper"], new["y"]
+        hits["responses"] += list((low <= outcome) & (outcome <= high))
+        hits["inside"] += list((low < outcome) & (outcome < high))
     return {name: float(np.mean(flags)) for name, flags in hits.items()}
+
+
+def distribution(family):
+    """The product's own, under its default link."""
+    return family_class(family)(next(iter(family_class(family).links)))

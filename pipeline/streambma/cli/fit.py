@@ -41,8 +41,8 @@ def fit(
     file_format: options.FileFormat = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
-    from streambma.engine.approximation import pass_limit, refine, rereading
     from streambma.engine.core import Estimate
+    from streambma.engine.passes import pass_limit, refine, rereading
     from streambma.engine.session import Session
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
     from streambma.engine.views import under_settings

@@ -5,12 +5,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from streambma.families import FAMILIES
+
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOML config.")]
 DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet, xlsx or Avro; - is standard input.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
-Family = Annotated[str | None, Option(help="gaussian (default), binomial, poisson or gamma.")]
+Family = Annotated[str | None, Option(help=f"One of {', '.join(FAMILIES)}; the first by default.")]
 Link = Annotated[str | None, Option(help="For binomial: logit (default), probit or cloglog.")]
 Method = Annotated[
     str | None, Option(help="auto (default), adaptive, nig, online1, online2, changing, offline or smc.")

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 # Under a broker's default limit, with room for the record's framing.
 _MAX_MESSAGE_BYTES = 990_000
-_ARROW_ROWS = 1000
 
 
 def send(
@@ -47,9 +46,7 @@ def send(
     skipped = Skipped()
     if topic and topic not in settings.kafka.topics:
         raise InputError(f"{topic} is not among the config's kafka.topics")
-    # A paced feed should not arrive in bursts.
-    most_rows = min(_ARROW_ROWS, math.ceil(rate or _ARROW_ROWS))
-    total = sum(rows for _, rows in _messages(settings, source, skipped.add, topic, most_rows))
+    total = sum(rows for _, rows in _messages(settings, source, skipped.add, topic, rate))
     skipped.summarise("unreadable")
     if skipped.count and not skip_unreadable:
         raise InputError(
@@ -58,7 +55,7 @@ def send(
     sender = Sender(settings, topic, partition)
     started, sent = time.monotonic(), 0
     with progress(source.label) as advance:
-        for message, rows in _messages(settings, source, lambda *_: None, topic, most_rows):
+        for message, rows in _messages(settings, source, lambda *_: None, topic, rate):
             if rate:
                 time.sleep(max(0.0, started + sent / rate - time.monotonic()))
             sender.send(message)
@@ -71,26 +68,26 @@ def send(
 
 def file_messages(config: "Config", source: "Source", on_unreadable: Callable[[str, str], None]) -> Iterator[bytes]:
     """The file's rows as messages, with all of its columns."""
-    return (message for message, _ in _messages(config, source, on_unreadable, None, _ARROW_ROWS))
+    return (message for message, _ in _messages(config, source, on_unreadable, None, None))
 
 
 def _messages(
-    config: "Config", source: "Source", on_unreadable: Callable[[str, str], None], topic: str | None, arrow_rows: int
+    config: "Config", source: "Source", on_unreadable: Callable[[str, str], None], topic: str | None, rate: float | None
 ) -> Iterator[tuple[bytes, int]]:
     """Each message, and the number of rows in it."""
     from streambma.features.detect import match_columns
-    from streambma.kafka.codecs.arrow import write_message
-    from streambma.kafka.codecs.codec import codec_for
+    from streambma.kafka.codecs import codec_for
     from streambma.kafka.sender import observations
 
     codec = codec_for(config.kafka, topic)
     matches = match_columns(config.columns, source.names, source.label)
     spelling = {own: name for name, own in matches.items()}
-    size = 1 if codec else arrow_rows
+    # A paced feed should not arrive in bursts.
+    size = min(codec.message_rows, math.ceil(rate or codec.message_rows))
 
     def encode(rows: list[dict[str, Any]], places: list[int]) -> Iterator[tuple[bytes, int]]:
         try:
-            message = codec.encode(rows[0]) if codec else write_message(rows)
+            message = codec.encode(rows)
             if len(message) > _MAX_MESSAGE_BYTES:
                 raise ValueError("the row is larger than a Kafka message may be")
         except ValueError as error:

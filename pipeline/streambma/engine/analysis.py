@@ -1,18 +1,17 @@
 """A summary's posterior, and what follows from it: predictions, scores and stability."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from streambma.arrays import Floats
 from streambma.engine.core import Engine, Estimate, Summary
-from streambma.engine.methods.registry import family_code
 from streambma.errors import InputError
+from streambma.families.base import Family
 from streambma.features.cells import Columns
 from streambma.features.rows import Rows, read_rows
-from streambma.inference import predictive
 from streambma.inference.fit import Choice, Fit
-from streambma.lazy import lazy
 
 # How many components stand for the posterior in a prediction, and in a window's scores.
 _PREDICTING, _SCORING = 256, 16
@@ -28,20 +27,25 @@ class Analysis:
         self.summary = summary
         self.layout = engine.layout(summary.levels)
         self.context = engine.context(summary)
-        self.family = family_code(engine.spec)
 
-    @lazy
+    @property
+    def family(self) -> Family:
+        """With its own parameters at their estimates."""
+        family = self.engine.coding.family
+        return family.at(self.estimate.coefficients) if family.parameters else family
+
+    @cached_property
     def fit(self) -> Fit:
         return self.engine.method.posterior(self.summary.method, self.context)
 
-    @lazy
+    @cached_property
     def estimate(self) -> Estimate:
         return Estimate(self.summary.count, self.summary.levels, self.fit.stored_coefficients(len(self.layout.columns)))
 
     @property
     def response_scale(self) -> float:
         """The unit of the stability thresholds: 1 for a probability, and else the response's sd."""
-        return self.context.response_scale(self.family)
+        return self.context.response_scale(self.engine.coding.family)
 
     def stability(self, earlier: Estimate) -> float | None:
         """online-bma's equation 11: the root mean square change in the plug-in predictions of all rows."""
@@ -67,7 +71,8 @@ class Analysis:
         if not len(rows):
             return {}
         window = self.engine.window(rows, rows.levels)
-        return predictive.scores(self.family, self.fit.predictor(window, "average", _SCORING, spread=False), window)
+        mixture = self.fit.predictor(window, "average", _SCORING, spread=False)
+        return self.family.scores(mixture, window.response, window.weight / window.weight.sum())
 
     def predict(
         self, columns: Columns, choice: Choice, level: float | None
@@ -81,22 +86,21 @@ class Analysis:
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = slice(start, start + _BLOCK_ROWS)
             window = self.engine.window(rows[block], rows.levels)
-            figures[0, block] = predictive.expected_response(
-                self.family, self.fit.predictor(window, choice, _PREDICTING, spread=False)
-            )
+            mixture = self.fit.predictor(window, choice, _PREDICTING, spread=False)
+            figures[0, block] = mixture.weight @ self.family.mean(mixture.location)
             if level:
                 mixture = self.fit.predictor(window, choice, _PREDICTING, spread=True)
-                figures[1:3, block] = predictive.credible_interval(self.family, mixture, level)
-                figures[3:, block] = predictive.predictive_interval(self.family, mixture, level)
+                figures[1:3, block] = self.family.mean(np.array(mixture.interval(level)))
+                figures[3:, block] = self.family.predictive_bounds(mixture, level)
         return dict(zip(names, figures, strict=True)), faults
 
     def _predictable(self, columns: Columns) -> tuple[Rows, dict[int, str]]:
         """A declared level that no row has had yet has no effect to predict with, so it is refused as unknown."""
         coding, levels = self.engine.coding, self.summary.levels
         absent = {
-            (coding.formula.terms[term][0], *cell)
+            (*coding.formula.terms[term].variables, *cell)
             for (term, cell), share in zip(self.layout.columns, self.summary.moments.mean, strict=False)
-            if not share and term < len(coding.formula.terms) and len(coding.formula.terms[term]) == 1
+            if not share and term >= 0 and not coding.formula.terms[term].penalised
         }
         seen = tuple(
             tuple(level for level in names if (variable, level) not in absent)

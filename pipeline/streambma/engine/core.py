@@ -11,8 +11,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.engine.methods.registry import METHODS, memory
+from streambma.engine import design
 from streambma.engine.spec import ModelSpec
+from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.coding import Levels
 from streambma.features.layout import DesignLayout
@@ -76,9 +77,9 @@ class Engine:
         self.spec = spec
         self.coding = spec.coding()
         self.formula_text = str(self.coding.formula)
-        self.method = METHODS[spec.chosen_method](spec)
+        self.entry = spec.entry
+        self.method = self.entry.build(spec)
         self.layout = lru_cache(maxsize=16)(partial(DesignLayout, self.coding))
-        self._memory = memory(spec)
         self._relay = relay
         self.guide: Estimate | None = None
         self._last_context: Context | None = None
@@ -138,9 +139,7 @@ class Engine:
         if self._relay:
             return replace(summary, count=count)
         window = self.window(rows, summary.levels)
-        less_offset = self.spec.family == "gaussian" and self.coding.formula.offsets
-        new = (replace(window, response=window.response - window.offset) if less_offset else window).moments
-        decay, span = self._memory.decay, self._memory.span
+        new, decay, span = design.moments(self.coding, window), self.spec.forgetting, self.spec.rolling_windows
         past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
         moments, history = reduce(add, past, new), (new, *past) if span else ()
         method = self.method.update(summary.method, window, self._context(summary.levels, moments, count))
@@ -163,6 +162,11 @@ class Engine:
             history=tuple(reduce(add, filter(None, age)) for age in zip_longest(*(part.history for part in parts))),
         )
         states = [part.method for part in parts if part.count]
+        if len(states) > 1 and not self.entry.merges:
+            raise InputError(
+                f"models of method {self.spec.chosen_method} cannot be merged; "
+                "give all the rows to one, with update or --resume"
+            )
         return replace(total, method=self.method.merge(states, self.context(total))) if states else total
 
     def compacted(self, stream: Stream) -> Stream:
@@ -202,15 +206,12 @@ class Engine:
         if self.guide:
             known = dict(zip(self.layout(self.guide.levels).columns, self.guide.coefficients[1:], strict=True))
             guide = np.array([self.guide.coefficients[0], *(known.get(column, 0.0) for column in layout.columns)])
-        last = Context(moments, count, layout.candidates, layout.term_of, layout.columns, self.spec.seed, guide)
+        last = design.context(layout, moments, count, self.spec.seed, guide)
         self._last_context = last
         return last
 
     def window(self, rows: Rows, levels: Levels) -> Window:
-        """The rows' stored design under `levels`, which must hold every level that occurs in them."""
-        return Window(
-            self.layout(levels).design(rows.recoded(levels)), rows.response, rows.offset, rows.cases, rows.trials
-        )
+        return design.window(self.layout(levels), rows)
 
     def _union(self, many: Sequence[Levels]) -> Levels:
         by_factor = zip(self.coding.declared_levels, *many, strict=True)

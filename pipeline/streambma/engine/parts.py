@@ -71,8 +71,8 @@ class Combiner:
         before = self.analyse(replace(parts, sources=parts.sources | {source: Part(closed)}))
         owned, part = parts.owned, Part(summary)
         if provisional:
-            part = Part(closed, summary, None if engine.method.partitioned else rows)
-        elif not engine.method.partitioned:
+            part = Part(closed, summary, None if engine.entry.partitioned else rows)
+        elif not engine.entry.partitioned:
             owned = engine.add(owned or empty, rows)
         parts = Parts(parts.sources | {source: part}, owned)
         return parts, Arrival(before, rows, self.analyse(parts), provisional)
@@ -89,7 +89,7 @@ class Combiner:
 
     def _total(self, owned: Summary | None, parts: list[Part]) -> Summary:
         engine = self._engine
-        if engine.method.partitioned:
+        if engine.entry.partitioned:
             return self._merge([part.latest for part in parts]) if parts else engine.start().closed
         total = engine.widen(owned) if owned else engine.start().closed
         for part in parts:

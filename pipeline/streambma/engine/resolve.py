@@ -79,7 +79,7 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile]) -> ModelSpec:
             raise InputError(
                 f"the response {column} has cells such as {show(example)}; write plain numbers, as -1234.5"
             )
-        elif spec.family != "binomial":
+        elif not spec.distribution.binary:
             raise InputError(f"the response {column} is text; for an outcome with two levels use family binomial")
         elif not profile.is_yes_no:
             outcomes = sort_levels(outcomes_seen(profile))

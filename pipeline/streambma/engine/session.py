@@ -18,7 +18,7 @@ from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.detect import Profile
 from streambma.features.rows import Rows
-from streambma.results import Posterior
+from streambma.results import Update
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Session:
             self._provisional = Analysis(self.engine, self.engine.provisional(self.stream))
         return self._provisional
 
-    def posterior(self) -> Posterior:
+    def posterior(self) -> Update:
         analysis, last = self.analysis(), self._latest_window()
         return describe(analysis, analysis.stability(last.earlier) if last.earlier else None, dict(last.scores))
 

@@ -7,13 +7,14 @@ import numpy as np
 from streambma.engine.core import Engine, Summary
 from streambma.errors import InputError
 from streambma.features.coding import Levels
+from streambma.features.layout import NO_TERM
 
 
 def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) -> Summary:
     """`source`'s summary, ready to merge with one of `engine`'s that has these levels; or an error with the reason."""
     spec, theirs = engine.spec, source.spec
     # `y ~ .` spells out the columns in each file's own order.
-    reordered = spec.formula != theirs.formula and engine.method.partitioned and _terms(engine) == _terms(source)
+    reordered = spec.formula != theirs.formula and engine.entry.partitioned and _terms(engine) == _terms(source)
     if reordered:
         theirs = theirs.changed(formula=spec.formula)
     problem = spec.conflict(theirs)
@@ -29,7 +30,7 @@ def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) 
 
 def _terms(engine: Engine) -> object:
     formula = engine.coding.formula
-    return formula.response, set(formula.offsets), set(map(frozenset, formula.terms))
+    return formula.response, set(formula.offsets), {frozenset(term.variables) for term in formula.terms}
 
 
 def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
@@ -51,6 +52,7 @@ def _columns(engine: Engine, levels: Levels) -> list[frozenset[object]]:
     """Each stored column as its variables, a factor with its level, in no order."""
     keys: list[frozenset[object]] = []
     for column in engine.layout(levels).columns:
-        cell, term = iter(column.cell), engine.coding.formula.terms[column.term]
-        keys.append(frozenset((part, next(cell) if part in engine.coding.factors else None) for part in term))
+        cell, factors = iter(column.cell), engine.coding.factors
+        term = column.cell if column.term == NO_TERM else engine.coding.formula.terms[column.term].variables
+        keys.append(frozenset((part, next(cell) if part in factors else None) for part in term))
     return keys

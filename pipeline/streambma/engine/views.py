@@ -30,7 +30,8 @@ def under_settings(session: Session, changes: Mapping[str, Any], place: str = "t
 
 def summary(analysis: Analysis) -> NormalInverseGamma:
     """The posterior under the flat prior, with a column for each coefficient, estimable or not."""
-    if (method := analysis.engine.spec.chosen_method) != "nig":
+    method = analysis.engine.spec.chosen_method
+    if not analysis.engine.entry.exact:
         raise InputError(f"only method nig keeps a normal-inverse-gamma summary; this model uses {method}")
     layout = analysis.layout
     moments = analysis.summary.moments.select(np.append(layout.candidates, len(layout.columns)))
@@ -44,7 +45,10 @@ def draws(analysis: Analysis) -> dict[str, Floats]:
     spec, fit, layout = analysis.engine.spec, analysis.fit, analysis.layout
     details = fit.details
     if isinstance(fit, Ensemble):
-        details = simulate(fit, spec.chains, spec.draws, spec.family == "gaussian", analysis.context.random())
+        sampling: Any = spec
+        details = simulate(
+            fit, sampling.chains, sampling.draws, analysis.family.least_squares, analysis.context.random()
+        )
     if details.coefficient_draws is None:
         raise InputError(f"method {spec.chosen_method} gives no draws")
     names = ["Intercept", *(layout.name(column) for column in fit.basis.columns.tolist())]

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +17,6 @@ import pyarrow.compute as pc
 
 from streambma.arrays import Floats, Ints
 from streambma.features.dates import read_moment
-from streambma.lazy import lazy
 
 # A plain list holds values of any types, as decoded messages have them.
 Cells: TypeAlias = "pa.Array | list[Any]"
@@ -74,7 +74,7 @@ class Batch(Bulk):
             return self._all_numbers.take(places, axis=0)
         return _as_rows(self.batch.select(places)) if len(places) > 1 else None
 
-    @lazy
+    @cached_property
     def _all_numbers(self) -> Floats | None:
         """With few rows, converting every column is quicker than picking some out first."""
         small = len(self.batch) <= _FEW_ROWS and self.batch.num_columns <= 2 * len(self.places)

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from streambma.errors import InputError
+from streambma.families.base import Family
 from streambma.features.arithmetic import inputs
-from streambma.features.effects import number_in
 from streambma.features.formula import Formula
 from streambma.features.syntax import Call, Name, Node, render
 
@@ -44,7 +44,7 @@ class Coding:
     def __init__(
         self,
         formula: Formula,
-        family: str,
+        family: Family,
         levels: Mapping[str, Sequence[str]],
         open_factors: Sequence[str],
         weights: str | None = None,
@@ -53,7 +53,7 @@ class Coding:
         self.family = family
         self.factors: dict[Node, Factor] = {}
         self.numeric: list[Node] = []
-        groupings = {term.factor: tuple(name.text for name in term.grouping) for term in formula.random}
+        groupings = {variable: columns for term in formula.terms for variable, columns in term.groupings().items()}
         for variable in formula.variables:
             plain = variable.text if isinstance(variable, Name) else None
             column = plain if plain in levels or plain in open_factors else factor_column(variable)
@@ -64,14 +64,11 @@ class Coding:
             else:
                 declared = tuple(levels.get(column, ()))
                 self.factors[variable] = Factor(column, declared, not declared or column in open_factors, grouping)
-        for term in formula.random:
-            for factor in (self.factors[slope] for slope in term.slopes if slope in self.factors):
-                raise InputError(
-                    f"a random slope must be a number, and {factor.column} in {term.text()} is a factor; "
-                    f'write I({factor.column} == "level"), or group by it too, as in (1 | g/{factor.column})'
-                )
+        factor_columns = {variable: factor.column for variable, factor in self.factors.items()}
+        for term in formula.terms:
+            term.check(factor_columns, formula.terms)
         # What each numeric variable's column holds, and the names of those that are read as they are.
-        self.computed = list(map(number_in, self.numeric))
+        self.computed = [formula.variables[variable] for variable in self.numeric]
         self.plain_columns = [node.text for node in self.computed if isinstance(node, Name)]
         self.outcomes = self._outcomes(levels)
         self.counts = self._counts()
@@ -84,10 +81,6 @@ class Coding:
         for column, as_text in self.inputs:
             if not as_text and (column in levels or column in open_factors):
                 raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
-        order = list(self.factors)
-        self.term_factors = [[order.index(part) for part in term if part in self.factors] for term in formula.terms]
-        self.random_factors = [order.index(term.factor) for term in formula.random]
-        self._spline_columns = sum(smooth.size for smooth in formula.smooths.values())
         if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
             raise InputError(problem)
 
@@ -100,15 +93,8 @@ class Coding:
         for factor, size in zip(self.factors.values(), sizes, strict=True):
             if size > MAX_LEVELS and not factor.grouping:
                 return f"{factor.column} would have more than {MAX_LEVELS} levels; group them or leave it out"
-        width = self._spline_columns
-        for term, index in zip(self.formula.random, self.random_factors, strict=True):
-            width += sizes[index] * len(term.effects)
-        for factors in self.term_factors:
-            cells = 1
-            for index in factors:
-                cells *= sizes[index]
-            width += cells
-        if width > MAX_COLUMNS:
+        by_variable = dict(zip(self.factors, sizes, strict=True))
+        if sum(term.width(by_variable) for term in self.formula.terms) > MAX_COLUMNS:
             return f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
         return None
 
@@ -116,7 +102,7 @@ class Coding:
         """The successes and failures of `cbind(successes, failures)`."""
         match self.formula.response:
             case Call("cbind", arguments):
-                if self.family != "binomial" or len(arguments) != 2:
+                if not self.family.binary or len(arguments) != 2:
                     raise InputError("a response cbind(successes, failures) needs family binomial, and those two parts")
                 return arguments
         return ()
@@ -126,7 +112,7 @@ class Coding:
         column = response.text if isinstance(response, Name) else factor_column(response)
         if column is None or column not in levels:
             return None
-        if self.family != "binomial" or not 1 <= len(levels[column]) <= 2:
+        if not self.family.binary or not 1 <= len(levels[column]) <= 2:
             raise InputError(
                 f"a response with levels, as {render(response)} has, needs family binomial and two levels: "
                 "the baseline, then the event"

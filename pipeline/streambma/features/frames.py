@@ -1,6 +1,6 @@
 """Columns from pandas, Polars and Arrow data, and from plain dicts and lists, importing neither library."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,7 +10,6 @@ import pyarrow as pa
 from streambma.arrays import Floats
 from streambma.errors import InputError
 from streambma.features import cells
-from streambma.lazy import remembering
 
 
 class _PandasColumns(cells.Bulk):
@@ -30,18 +29,6 @@ class _PandasColumns(cells.Bulk):
         return np.array(chosen.to_numpy(np.float64).T, order="C")
 
 
-class _Header:
-    def __init__(self, keys: Iterable[Any]) -> None:
-        self.keys = list(keys)
-        self.names = list(map(str, self.keys))
-        self.places = {name: place for place, name in enumerate(self.names)}
-
-
-@remembering(pa.Schema.equals)
-def _arrow_header(schema: pa.Schema) -> _Header:
-    return _Header(schema.names)
-
-
 class FrameReader:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
@@ -49,17 +36,18 @@ class FrameReader:
         if isinstance(data, pa.RecordBatchReader):
             data = data.read_all()
         if isinstance(data, Mapping):
-            header = _Header(data)
+            keys = list(data)
         elif isinstance(data, pa.Table | pa.RecordBatch):
-            header = _arrow_header(data.schema)
+            keys = data.schema.names
         elif hasattr(data, "columns") and hasattr(data, "shape"):
-            header = _Header(data.columns)
+            keys = list(data.columns)
         else:
             raise InputError(
                 f"cannot read a {type(data).__name__}; pass a pandas or Polars DataFrame, an Arrow table, "
                 "a dict of columns or a list of dicts"
             )
-        self._data, self._keys, self.names, self._places = data, header.keys, header.names, header.places
+        self._data, self._keys, self.names = data, keys, list(map(str, keys))
+        self._places = {name: place for place, name in enumerate(self.names)}
         self.rows = len(self._cells(self.names[0])) if isinstance(data, Mapping) and self.names else len(data)
 
     def columns(self, names: Mapping[str, str]) -> cells.Columns:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.families.base import COUNTS, LARGEST_COUNT, Support
 from streambma.features import cells
 from streambma.features.arithmetic import evaluate
 from streambma.features.coding import MAX_LABEL_LENGTH, Coding, Factor, Levels
@@ -14,7 +15,6 @@ from streambma.features.syntax import Name, Node, render
 
 # Cross-products of interactions of such values still fit in a float.
 _LARGEST_VALUE = 1e30
-_LARGEST_COUNT = 1e15
 _LARGEST_OFFSET = 50.0
 _PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes")
 
@@ -82,7 +82,7 @@ def read_rows(
     reader = _Reader(columns, unusable or {})
     response, trials, cases = np.zeros(reader.count), np.ones(reader.count), np.ones(reader.count)
     if coding.counts and not predicting:
-        successes, failures = map(reader.counted, coding.counts)
+        successes, failures = (reader.within(COUNTS, node, reader.value(node)) for node in coding.counts)
         trials = successes + failures
         reader.refuse(trials == 0, lambda _: "the row has no trials")
         response = successes / np.maximum(trials, 1)
@@ -90,11 +90,11 @@ def read_rows(
         response = reader.response(coding)
     if (weights := coding.weights) and not predicting:
         cases = reader.value(weights)
-        faulty = (cases <= 0) | (cases > _LARGEST_COUNT)
+        faulty = (cases <= 0) | (cases > LARGEST_COUNT)
         reader.refuse(faulty, lambda row: f"the weight {weights.text} must be positive, not {cases[row]:g}")
     numbers = reader.values(coding)
     offset = sum((reader.value(node) for node in coding.formula.offsets), np.zeros(reader.count))
-    if coding.family != "gaussian":
+    if not coding.family.least_squares:
         reader.refuse(
             np.abs(offset) > _LARGEST_OFFSET,
             lambda row: f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log",
@@ -157,24 +157,15 @@ class _Reader:
         if coding.outcomes:
             return self.labelled(coding.outcomes).codes.astype(np.float64)
         node = coding.formula.response
-        if coding.family == "poisson":
-            return self.counted(node)
-        name = render(node)
-        if coding.family == "binomial" and isinstance(node, Name):
-            values = cells.to_outcomes(self._columns, name, self.count)
-            self._require(name, ~np.isnan(values), "0 or 1 (for other outcomes, declare its levels)")
+        if coding.family.binary and isinstance(node, Name):
+            values = cells.to_outcomes(self._columns, node.text, self.count)
+            self._require(node.text, ~np.isnan(values), "0 or 1 (for other outcomes, declare its levels)")
         else:
             values = self.value(node)
-        if coding.family == "binomial":
-            self.refuse((values != 0) & (values != 1), lambda row: f"{name} must be 0 or 1, not {values[row]:g}")
-        elif coding.family == "gamma":
-            self.refuse(values < 1 / _LARGEST_VALUE, lambda row: f"{name} must be positive, not {values[row]:g}")
-        return values
+        return self.within(coding.family.support, node, values)
 
-    def counted(self, node: Node) -> Floats:
-        values = self.value(node)
-        faulty = (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))
-        self.refuse(faulty, lambda row: f"{render(node)} must be a count (0, 1, 2, ...), not {values[row]:g}")
+    def within(self, support: Support, node: Node, values: Floats) -> Floats:
+        self.refuse(~support.holds(values), lambda row: f"{render(node)} must be {support.text}, not {values[row]:g}")
         return values
 
     def labelled(self, factor: Factor) -> cells.Labels:

@@ -5,7 +5,7 @@ formula libraries would.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -77,6 +77,10 @@ def walk(node: Node) -> Iterator[Node]:
     if isinstance(node, Call):
         for argument in node.arguments:
             yield from walk(argument)
+
+
+def column_names(nodes: Iterable[Node]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(part.text for node in nodes for part in walk(node) if isinstance(part, Name)))
 
 
 class _Parser:

@@ -40,7 +40,7 @@ def process_count(engine: Engine, files: Sequence[str], jobs: int | None) -> int
         return 0
     if jobs is None:
         sizes = [Path(file).stat().st_size for file in files]
-        if engine.spec.chosen_method != "nig" or sum(sizes) - max(sizes) < _WORTH_A_PROCESS:
+        if not engine.entry.exact or sum(sizes) - max(sizes) < _WORTH_A_PROCESS:
             return 0
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         jobs = min(cores or 1, _MOST_PROCESSES)
@@ -51,7 +51,7 @@ def _obstacle(engine: Engine, files: Sequence[str]) -> str | None:
     spec = engine.spec
     if spec.forgetting < 1 or spec.rolling_windows:
         return "with forgetting or rolling_windows, the order of the rows matters"
-    if not engine.method.partitioned:
+    if not engine.entry.partitioned:
         return f"method {spec.chosen_method} learns from one stream"
     for file in files:
         if file == "-" or file.startswith(("/dev/fd/", "/dev/stdin", "/proc/")) or not Path(file).is_file():

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.lazy import lazy
 from streambma.numerics.compiled import compiled
 from streambma.numerics.linalg import cholesky_above
 from streambma.numerics.moments import Moments
@@ -19,7 +19,8 @@ ALIAS_TOLERANCE = 1e-10
 class Basis:
     """The estimable columns, centred and scaled. Working coefficients start with the intercept.
 
-    `columns` index the stored design. Term `terms[t]` owns `columns[starts[t]:starts[t + 1]]`.
+    `columns` index the stored design. Term `terms[t]` owns `columns[starts[t]:starts[t + 1]]`. Any before the first
+    term's are the family's own parameters, whose columns are zero.
     `unit` is 1 for a 0/1 column and two standard deviations for any other, so that one working
     coefficient means about as much as another.
     """
@@ -36,8 +37,10 @@ class Basis:
     @classmethod
     def of(cls, moments: Moments, rows: float, candidates: Ints, term_of: Ints) -> "Basis":
         """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
-        chosen = _choose(moments.scatter, moments.varies, rows, candidates, term_of)
-        return cls(*chosen, centre=moments.mean[chosen[0]], unit=moments.units[chosen[0]])
+        own = int(term_of.searchsorted(0))
+        chosen = _choose(moments.scatter, moments.varies, rows, candidates[own:], term_of[own:])
+        columns = np.concatenate([candidates[:own], chosen[0]])
+        return cls(columns, chosen[1], chosen[2] + own, *chosen[3:], moments.mean[columns], moments.units[columns])
 
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
@@ -64,22 +67,27 @@ class Basis:
         raw[..., 0] = working @ self.origin
         return np.asarray(raw)
 
-    @lazy
+    @property
+    def leading(self) -> int:
+        """How many coefficients every model holds: the intercept, and the family's own parameters."""
+        return 1 + int(self.starts[0])
+
+    @cached_property
     def places(self) -> Ints:
         """Of the working coefficients among the stored ones."""
         return np.concatenate([[0], self.columns + 1])
 
-    @lazy
+    @cached_property
     def scale(self) -> Floats:
         """Each working coefficient's unit."""
         return np.concatenate([[1.0], self.unit])
 
-    @lazy
+    @cached_property
     def widths(self) -> Ints:
         """Each term's number of columns."""
         return self.starts[1:] - self.starts[:-1]
 
-    @lazy
+    @cached_property
     def origin(self) -> Floats:
         """The working row at which every raw column is zero: it gives the raw intercept."""
         return np.concatenate([[1.0], -self.centre / self.unit])
@@ -87,8 +95,8 @@ class Basis:
     def coefficient_mask(self, models: Flags) -> Flags:
         """For each model, given as flags over terms, the working coefficients that it holds."""
         masks = np.empty((len(models), len(self.columns) + 1), dtype=np.bool_)
-        masks[:, 0] = True
-        masks[:, 1:] = models if len(self.terms) == len(self.columns) else models.repeat(self.widths, axis=1)
+        slopes = models if len(self.terms) == len(self.columns) else models.repeat(self.widths, axis=1)
+        masks[:, : self.leading], masks[:, self.leading :] = True, slopes
         return masks
 
 

@@ -17,8 +17,10 @@ import numpy as np
 from scipy import special
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.families import GAMMA, IDENTITY, derivatives, starting_intercept
+from streambma.families.base import Family
 from streambma.inference.window import Window
+from streambma.numerics.newton import ascend
+from streambma.numerics.quadratic import Quadratic
 
 # Normal priors with these sds keep the fit finite under separation, and cover a level not seen before.
 # Gaussian and gamma fits cannot separate, and their sd is in units of the noise.
@@ -26,7 +28,6 @@ _INTERCEPT_SD, _SLOPE_SD, _VAGUE_SD = 10.0, 2.5, 1e4
 # Relative to the information, what counts as none.
 _NEGLIGIBLE = 1e-10
 _WILD = 1e4
-_NEWTON_STEPS = 50
 # Once the rows are known to have changed, a term is named on this much evidence.
 _NAMING_LEVEL = 0.01
 _MOST_NAMED = 10
@@ -34,31 +35,27 @@ _MOST_NAMED = 10
 
 @dataclass(frozen=True)
 class Segment:
-    """Some rows' log-likelihood, `linear`ᵀβ − βᵀ`information`β/2, the intercept first.
+    """Some rows' log-likelihood, and B as the precision of `spread`.
 
-    `spread` is B. `least_spread` is what the family alone implies for its first entry.
+    `least_spread` is what the family alone implies for B's first entry.
     """
 
     rows: Annotated[int, "rows"]
-    information: Annotated[Floats, "information"]
-    linear: Annotated[Floats, "linear"]
-    spread: Annotated[Floats, "spread"]
+    likelihood: Annotated[Quadratic, "likelihood"]
+    spread: Annotated[Quadratic, "spread"]
     least_spread: Annotated[float, "least_spread"]
 
     @classmethod
     def empty(cls, size: int) -> "Segment":
-        return cls(0, np.zeros((size, size)), np.zeros(size), np.zeros((size, size)), 0.0)
+        return cls(0, Quadratic.empty(size), Quadratic.empty(size), 0.0)
 
     def __add__(self, other: "Segment") -> "Segment":
         return Segment(*map(add, vars(self).values(), vars(other).values()))
 
     def widen(self, places: Ints, size: int) -> "Segment":
-        """Move the coefficients to `places` among `size`; the new columns were zero so far."""
-        wide = Segment.empty(size)
-        wide.information[np.ix_(places, places)] = self.information
-        wide.spread[np.ix_(places, places)] = self.spread
-        wide.linear[places] = self.linear
-        return Segment(self.rows, wide.information, wide.linear, wide.spread, self.least_spread)
+        return Segment(
+            self.rows, self.likelihood.widen(places, size), self.spread.widen(places, size), self.least_spread
+        )
 
 
 class Contrast(NamedTuple):
@@ -75,77 +72,71 @@ class Move(NamedTuple):
     direction: int
 
 
-def prior_precision(family: int, unit: Floats) -> Floats:
-    if family in (IDENTITY, GAMMA):
+def prior_precision(family: Family, unit: Floats) -> Floats:
+    if family.free_dispersion:
         return np.append(0.0, (unit / _VAGUE_SD) ** 2)
     return np.append(_INTERCEPT_SD**-2, (unit / _SLOPE_SD) ** 2)
 
 
-def summarise(family: int, window: Window, past: Segment, prior: Floats, variance: float) -> Segment:
+def summarise(family: Family, window: Window, past: Segment, prior: Floats, variance: float) -> Segment:
     """The window's quadratic, taken at the mode of the past and the window together.
 
     `variance` is the response's; a Gaussian fit counts as no closer than a negligible share of it.
     """
     design, weight = np.column_stack([np.ones(len(window)), window.design]), window.weight
-    precision = _penalised(past.information, prior)
+    known = Quadratic(_penalised(past.likelihood.precision, prior), past.likelihood.linear)
 
-    def expand(point: Floats) -> tuple[float, Floats, Floats]:
-        value, score, curvature = derivatives(family, design @ point + window.offset, window.response) * weight
-        return value.sum() + point @ (past.linear - precision @ point / 2), score, curvature
+    def derivatives(point: Floats) -> Floats:
+        return family.derivatives(design @ point + window.offset, window.response) * weight
 
-    point = np.zeros(len(prior))
-    if family != IDENTITY:
-        point[0] = starting_intercept(family, weight @ window.response / weight.sum(), weight.sum(), window.offset)
-    here = expand(point)
-    # An outlying row can make the past's mode the worse place to start.
-    if past.rows and (there := expand(mode := _solve(precision, past.linear)))[0] > here[0]:
-        point, here = mode, there
-    for remaining in range(_NEWTON_STEPS, -1, -1):
-        value, score, curvature = here
+    def value(point: Floats) -> float:
+        return float(derivatives(point)[0].sum() + known.at(point))
+
+    def expand(point: Floats) -> tuple[Floats | None, tuple[Floats, ...]]:
+        _, score, curvature = derivatives(point)
         information = (design.T * curvature) @ design
-        covariance = _solve(_penalised(past.information + information, prior), np.eye(len(prior)))
-        gradient = score @ design + past.linear - precision @ point
+        covariance = _solve(_penalised(past.likelihood.precision + information, prior), np.eye(len(prior)))
+        gradient = score @ design + known.linear - known.precision @ point
+        noise = min(float(score @ (score / weight)) / len(score), 1.0) if family.free_dispersion else 1.0
         step = covariance @ gradient
-        if family == IDENTITY:
-            point = point + step
-            score = expand(point)[1]
-        noise = min(float(score @ (score / weight)) / len(score), 1.0) if family == GAMMA else 1.0
-        if family == IDENTITY or gradient @ step < 0.01 * noise or not remaining:
-            break
-        for _ in range(30):
-            if (here := expand(point + step))[0] >= value:
-                break
-            step = step / 2
-        else:
-            break
-        point = point + step
+        near = family.least_squares or gradient @ step < 0.01 * noise
+        return None if near else step, (step, score, curvature, information, covariance)
+
+    starts = [np.zeros(len(prior))]
+    starts[0][0] = family.starting_intercept(weight @ window.response / weight.sum(), weight.sum(), window.offset)
+    # An outlying row can make the past's mode the worse place to start.
+    starts += [_solve(known.precision, known.linear)] if past.rows else []
+    point, (step, score, curvature, information, covariance) = ascend(value, expand, max(starts, key=value))
+    if family.least_squares:
+        point, score = point + step, derivatives(point + step)[1]
     # Leave-one-out residuals: a row that pulls the fit onto itself must not look well fitted.
     leverage = curvature * np.einsum("ij,ij->i", design @ covariance, design)
     scores = design * (score / np.maximum(1 - leverage, 1e-3))[:, None]
-    dispersion = {IDENTITY: _NEGLIGIBLE * variance, GAMMA: 1e-6}.get(family, 1.0)
-    least = dispersion * float(window.cases @ curvature)
-    return Segment(len(window), information, information @ point + score @ design, scores.T @ scores, least)
+    dispersion = _NEGLIGIBLE * variance if family.least_squares else 1e-6 if family.free_dispersion else 1.0
+    likelihood = Quadratic(information, information @ point + score @ design)
+    spread = Quadratic(scores.T @ scores, np.zeros(len(prior)))
+    return Segment(len(window), likelihood, spread, dispersion * float(window.cases @ curvature))
 
 
 def contrast(earlier: Segment, later: Segment, prior: Floats) -> Contrast:
     """Whitens the later score, in the directions that the later rows inform."""
-    scale = np.sqrt(np.diag(later.information))
+    scale = np.sqrt(np.diag(later.likelihood.precision))
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(later.information / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(later.likelihood.precision / np.outer(scale, scale))
     informed = values > 100 * _NEGLIGIBLE
     root = vectors[:, informed] * np.sqrt(values[informed]) * scale[:, None]
     inverse_root = vectors[:, informed] / np.sqrt(values[informed]) / scale[:, None]
-    gain = _solve(_penalised(earlier.information, prior), root)
-    score = later.linear @ inverse_root - earlier.linear @ gain
+    gain = _solve(_penalised(earlier.likelihood.precision, prior), root)
+    score = later.likelihood.linear @ inverse_root - earlier.likelihood.linear @ gain
     both = earlier + later
-    dispersion = max(both.spread[0, 0], both.least_spread) / both.information[0, 0]
+    dispersion = max(both.spread.precision[0, 0], both.least_spread) / both.likelihood.precision[0, 0]
     values, vectors = np.linalg.eigh(root.T @ gain)
     whiten = vectors / np.sqrt(dispersion * (1 + np.maximum(values, 0)))
-    uncertainty = gain.T @ earlier.spread @ gain
-    pooled = both.spread * (later.information[0, 0] / both.information[0, 0])
+    uncertainty = gain.T @ earlier.spread.precision @ gain
+    pooled = both.spread.precision * (later.likelihood.precision[0, 0] / both.likelihood.precision[0, 0])
     # One wild value long ago must not swamp the other columns in rounding error.
     held = 1 / np.maximum(np.sqrt(np.diag(pooled) / dispersion) / (_WILD * scale), 1)
-    for spread in (later.spread, pooled * np.outer(held, held)):
+    for spread in (later.spread.precision, pooled * np.outer(held, held)):
         values, vectors = np.linalg.eigh(whiten.T @ (inverse_root.T @ spread @ inverse_root + uncertainty) @ whiten)
         whiten = whiten @ vectors / np.sqrt(np.maximum(values, 1))
     return Contrast(score @ whiten, (root @ whiten).T)

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
-from streambma.inference.fit import Choice, Details, Mixture, RankedModel
+from streambma.inference.fit import Choice, Details, RankedModel
 from streambma.inference.search.find import Search
 from streambma.inference.search.space import inclusion
 from streambma.inference.window import Window
-from streambma.lazy import lazy
 from streambma.numerics.linalg import cholesky, inverse_root
-from streambma.numerics.quantiles import mixture_interval
+from streambma.numerics.quantiles import Mixture, mixture_interval
 
 # Coefficients' intervals use this many components: the leading models, and as many to stand for the rest.
 _COMPONENTS = 512
@@ -68,12 +68,12 @@ class Ensemble:
     def noting(self, **details: object) -> "Ensemble":
         return replace(self, details=replace(self.details, **details))  # type: ignore[arg-type]
 
-    @lazy
+    @cached_property
     def mean(self) -> Floats:
         """Each model's coefficients on the data's scale."""
         return self.basis.raw(self.members.mode)
 
-    @lazy
+    @cached_property
     def variance(self) -> Floats:
         return np.asarray(self.members.variance * self.basis.scale**-2)
 
@@ -96,7 +96,7 @@ class Ensemble:
         deviation = self.mean - self._average
         return self._average, np.sqrt(self.members.probability @ (self.variance + deviation * deviation))
 
-    @lazy
+    @cached_property
     def _average(self) -> Floats:
         return np.asarray(self.members.probability @ self.mean)
 
@@ -130,7 +130,7 @@ class Ensemble:
             None if members.freedom is None else np.array([single.freedom for single in singles]),
         )
 
-    @lazy
+    @cached_property
     def _singles(self) -> dict[bytes, SingleModel]:
         return {}
 

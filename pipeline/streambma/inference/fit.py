@@ -10,11 +10,14 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.window import Window
+from streambma.numerics.quantiles import Mixture
 from streambma.results import Caveat, GroupEffect, Smooth, Validation, VarianceComponent
 
 # Predict with all models, with the median probability model, or with the most probable one.
 Choice = Literal["average", "median", "best"]
 _SLOPES_SHARE = 0.25
+# Overdispersion is reported from this factor on, if it is also beyond chance.
+_OVERDISPERSED = 1.2
 
 
 class Approximation(NamedTuple):
@@ -36,11 +39,23 @@ def displacement_error(moved: float, information: float) -> float:
     return _SLOPES_SHARE * max(moved, 0.0) / 2 / math.sqrt(max(information, 1e-100))
 
 
+def overdispersed(factor: float, freedom: float) -> tuple[Caveat, ...]:
+    """A caveat, if Pearson's χ² is too many times its degrees of freedom."""
+    if factor <= max(_OVERDISPERSED, 1 + 4 * math.sqrt(2 / freedom)):
+        return ()
+    message = (
+        f"The counts vary {factor:.1f} times as much as the model allows, so intervals are too narrow "
+        "and the evidence too strong."
+    )
+    return (Caveat(kind="overdispersed", terms=[], message=message),)
+
+
 @dataclass(frozen=True)
 class Details:
     """What a method reports beside its coefficients.
 
-    `separated` lists stored columns. `prior_inclusion` follows the basis's terms, and is None where
+    `caveats` give the facts, and the engine adds the remedy. `separated` lists stored columns.
+    `prior_inclusion` follows the basis's terms, and is None where
     no term is selected. `draws` are equally weighted, as (chain, draw): `coefficient_draws` has a last
     axis for the intercept and then `basis.columns`, and `other_draws` are by name.
     """
@@ -66,21 +81,6 @@ class RankedModel(NamedTuple):
     probability: float
     log_evidence: float | None = None
     r_squared: float | None = None
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """The posterior of some rows' linear predictors, offsets included: a row a component, a column a data row.
-
-    A component is a point if `variance` is None, and else normal or, given `freedom`, Student-t.
-    `dispersion` is σ² for a Gaussian response, 1/shape for gamma, and else 1 or a quasi-likelihood's factor.
-    """
-
-    weight: Floats
-    location: Floats
-    dispersion: Floats
-    variance: Floats | None = None
-    freedom: Floats | None = None
 
 
 class Fit(Protocol):

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
+from streambma.families.base import Family
 from streambma.inference.basis import Basis
-from streambma.inference.families import BINOMIAL
 from streambma.inference.fit import Fit
 from streambma.inference.window import Window
-from streambma.lazy import lazy
 from streambma.numerics.moments import Moments
 
 State = TypeVar("State")
@@ -23,7 +23,8 @@ class Context:
 
     `moments` cover the stored design and then the response. The stored design has a column for
     every level of a factor; `candidates` are those left once baselines are set aside, in the order
-    of their terms, `term_of`. `cells` gives each stored column's term and levels.
+    of their terms, `term_of`. `cells` gives each stored column's term and levels. A family's own parameters
+    come first in both, with the term −1.
 
     When rows are read again, `guide` holds the stored coefficients that the last pass ended with.
     """
@@ -41,7 +42,7 @@ class Context:
         """The effective sample size: rows by their weights, less what has been forgotten."""
         return self.moments.weight
 
-    @lazy
+    @cached_property
     def basis(self) -> Basis:
         return Basis.of(self.moments, min(self.count, self.size), self.candidates, self.term_of)
 
@@ -49,9 +50,9 @@ class Context:
     def response_varies(self) -> bool:
         return bool(self.moments.varies[-1])
 
-    def response_scale(self, family: int) -> float:
+    def response_scale(self, family: Family) -> float:
         """1 for a probability, and else the response's standard deviation."""
-        if family in BINOMIAL or not self.response_varies:
+        if family.binary or not self.response_varies:
             return 1.0
         return float(np.sqrt(self.moments.scatter[-1, -1] / self.size))
 
@@ -74,19 +75,8 @@ class Method(Protocol[State]):
     """States are frozen dataclasses of numbers and arrays, which `engine.state.format` can store."""
 
     @property
-    def state_type(self) -> type[State]: ...
-
-    @property
     def keeps_rows(self) -> bool:
         """Whether the state holds individual records."""
-
-    @property
-    def partitioned(self) -> bool:
-        """Whether each Kafka partition keeps a state of its own. If not, one owner gets all the windows."""
-
-    @property
-    def rereads(self) -> bool:
-        """Whether it summarises rows at `Context.guide`, so that reading them again removes its error."""
 
     def start(self, width: int) -> State: ...
 
@@ -96,7 +86,7 @@ class Method(Protocol[State]):
     def update(self, state: State, window: Window, context: Context) -> State: ...
 
     def merge(self, states: Sequence[State], context: Context) -> State:
-        """Must accept a single state. Raises InputError for several, if they cannot be merged."""
+        """A method whose entry says that it does not merge gets one state only."""
 
     def posterior(self, state: State, context: Context) -> Fit: ...
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.lazy import lazy
 from streambma.numerics.moments import Moments
 
 _VECTORS = ("response", "offset", "cases", "trials")
@@ -45,12 +45,12 @@ class Window:
     def __len__(self) -> int:
         return len(self.response)
 
-    @lazy
+    @cached_property
     def moments(self) -> Moments:
         """Of the design, then the response."""
-        return Moments.of_columns(self.design, [self.response], self.weight)
+        return Moments.of(self.design, self.weight, self.response)
 
-    @lazy
+    @cached_property
     def weight(self) -> Floats:
         """What each row's log-likelihood is multiplied by."""
         return self.cases * self.trials

@@ -57,7 +57,7 @@ class PartitionsAdded(Exception):
 
 @dataclass
 class OwnedPartition(Generic[State]):
-    """One owned partition. Times are monotonic."""
+    """Times are monotonic."""
 
     state: State
     cursor: Cursor
@@ -95,7 +95,7 @@ class Agent(Generic[State]):
         self._lock = asyncio.Lock()
 
     async def take_over(self) -> None:
-        """Load a own for each assigned partition, once the tables have been recovered."""
+        """Load each assigned partition's state, once the tables have been recovered."""
         async with self._lock:
             assignment = self._app.fetcher.assignment()
             for place in sorted(assignment):
@@ -103,17 +103,17 @@ class Agent(Generic[State]):
                     continue
                 if TP(self._config.changelog_topic(place.topic), place.partition) not in assignment:
                     raise PartitionsAdded(place.topic)
-                self.owned[place] = own = await self._load(place)
-                self._app.fetcher.cursors[place] = own.cursor
+                self.owned[place] = partition = await self._load(place)
+                self._app.fetcher.cursors[place] = partition.cursor
             self.progress_at = time.monotonic()
 
     async def hand_over(self) -> None:
-        """Store every own and let it go. Skipping this would cost only repeated work."""
+        """Store every partition's state and let it go. Skipping this would cost only repeated work."""
         async with self._lock:
             owned, self.owned = self.owned, {}
             try:
-                for own in owned.values():
-                    await self._checkpoint(own)
+                for partition in owned.values():
+                    await self._checkpoint(partition)
                 await self._app.fetcher.commit()
             finally:
                 for place in owned:
@@ -122,49 +122,49 @@ class Agent(Generic[State]):
     async def handle(self, fetch: Fetch) -> None:
         place = TP(fetch.topic, fetch.partition)
         async with self._lock:
-            own = self.owned.get(place)
-            if own is None:
+            partition = self.owned.get(place)
+            if partition is None:
                 return
-            position = own.cursor.position
+            position = partition.cursor.position
             if fetch.start > position:
-                await self._fetch_again(place, own)
+                await self._fetch_again(place, partition)
             elif fetch.end > position:
                 if records := fetch.records[bisect_left(fetch.records, position, key=attrgetter("offset")) :]:
-                    own.state = await self._compute(self._stage.advance, own.state, *place, records)
-                    own.active_at, own.paused = time.monotonic(), False
-                own.move_to(fetch.end)
+                    partition.state = await self._compute(self._stage.advance, partition.state, *place, records)
+                    partition.active_at, partition.paused = time.monotonic(), False
+                partition.move_to(fetch.end)
                 self.progress_at = time.monotonic()
-                await self._checkpoint_if_due(own)
+                await self._checkpoint_if_due(partition)
 
     async def tick(self) -> None:
         """The work that time alone brings on: provisional updates, checkpoints, and missed fetches."""
         async with self._lock:
-            for place, own in self.owned.items():
+            for place, partition in self.owned.items():
                 now, stage = time.monotonic(), self._stage
-                idle = now - own.active_at >= stage.idle_after
-                if not own.paused and (idle or now - own.paused_at >= stage.pause_every):
-                    await self._compute(stage.pause, own.state, *place, own.cursor.position)
-                    own.paused, own.paused_at = idle, now
-                await self._checkpoint_if_due(own)
+                idle = now - partition.active_at >= stage.idle_after
+                if not partition.paused and (idle or now - partition.paused_at >= stage.pause_every):
+                    await self._compute(stage.pause, partition.state, *place, partition.cursor.position)
+                    partition.paused, partition.paused_at = idle, now
+                await self._checkpoint_if_due(partition)
                 if time.monotonic() - self.progress_at > _MISSED_FETCH_AFTER:
                     found = await self._app.fetcher.fetch_position(place)
-                    if found and found[0] > own.cursor.position:
-                        await self._fetch_again(place, own)
+                    if found and found[0] > partition.cursor.position:
+                        await self._fetch_again(place, partition)
 
     async def behind(self) -> bool:
         """Note where each partition ends, and tell whether one has records that this agent is free to read."""
         owned = dict(self.owned)
-        for place, own in owned.items():
+        for place, partition in owned.items():
             if found := await self._app.fetcher.fetch_position(place):
-                own.end = found[1]
+                partition.end = found[1]
         held = self._app.fetcher.held
-        return any(own.end > own.cursor.position for place, own in owned.items() if place not in held)
+        return any(partition.end > partition.cursor.position for place, partition in owned.items() if place not in held)
 
     def status(self) -> Iterator[metrics.PartitionStatus]:
-        for place, own in list(self.owned.items()):
+        for place, partition in list(self.owned.items()):
             now = time.monotonic()
             yield metrics.PartitionStatus(
-                *place, max(own.end - own.cursor.position, 0), now - (own.unsaved_since or now)
+                *place, max(partition.end - partition.cursor.position, 0), now - (partition.unsaved_since or now)
             )
 
     async def _load(self, place: TP) -> OwnedPartition[State]:
@@ -189,9 +189,9 @@ class Agent(Generic[State]):
         writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, stage.setup))
         return OwnedPartition(state, cursor, writer)
 
-    async def _fetch_again(self, place: TP, own: OwnedPartition[State]) -> None:
-        if (position := await self._retained(place, own.cursor.position)) > own.cursor.position:
-            own.move_to(position)
+    async def _fetch_again(self, place: TP, partition: OwnedPartition[State]) -> None:
+        if (position := await self._retained(place, partition.cursor.position)) > partition.cursor.position:
+            partition.move_to(position)
         await self._app.fetcher.rewind(place)
 
     async def _retained(self, place: TP, position: int) -> int:
@@ -214,17 +214,19 @@ class Agent(Generic[State]):
         metrics.LOST.inc(first - position)
         return first
 
-    async def _checkpoint_if_due(self, own: OwnedPartition[State]) -> None:
-        if time.monotonic() - own.saved_at >= self._config.kafka.checkpoint_interval:
-            await self._checkpoint(own)
+    async def _checkpoint_if_due(self, partition: OwnedPartition[State]) -> None:
+        if time.monotonic() - partition.saved_at >= self._config.kafka.checkpoint_interval:
+            await self._checkpoint(partition)
 
-    async def _checkpoint(self, own: OwnedPartition[State]) -> None:
-        position = own.cursor.position
-        if position == own.cursor.durable:
+    async def _checkpoint(self, partition: OwnedPartition[State]) -> None:
+        position = partition.cursor.position
+        if position == partition.cursor.durable:
             return
         # 1. The outputs. After a crash here, the next owner publishes them again under the same ids.
         await asyncio.to_thread(self._publisher.flush)
         # 2. The state and its position, which become visible together or not at all.
-        await own.writer.save(position, own.state.sections(), confirmed=own.cursor.committed is not None)
+        await partition.writer.save(
+            position, partition.state.sections(), confirmed=partition.cursor.committed is not None
+        )
         # 3. The group's offset follows, for lag monitors.
-        own.cursor.durable, own.saved_at, own.unsaved_since = position, time.monotonic(), None
+        partition.cursor.durable, partition.saved_at, partition.unsaved_since = position, time.monotonic(), None

@@ -21,7 +21,7 @@ class Setup:
     @classmethod
     def of(cls, config: Config, engine: Engine) -> "Setup":
         names = ["group_by", "seconds", "time_column", "time_unit"]
-        if not engine.method.partitioned:
+        if not engine.entry.partitioned:
             # One owner knows a repeated window by its number, so a restart must cut the same windows.
             names += ["rows", "allowed_lateness", "allowed_ahead", "late_rows"]
         values = {f"window.{name}": getattr(config.window, name) for name in names}

@@ -8,11 +8,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from streambma.engine.alerts.monitor import AlertSpec
+from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.spec import ModelSpec
 from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError
-from streambma.settings import Settings
+from streambma.kafka.codecs import CODECS
+from streambma.settings import Settings, one_of
 
 OUTPUTS = ("posteriors", "alerts", "rejected")
 
@@ -31,7 +32,7 @@ class KafkaSpec(Settings):
     brokers: str = "127.0.0.1:9092"
     topics: Annotated[tuple[TopicName, ...], Field(min_length=1)]
     partitions: Annotated[int, Field(ge=1)] = 1
-    format: Literal["avro", "json", "arrow"] = "avro"
+    format: Annotated[str, one_of(CODECS)] = "avro"
     framing: Framing | None = None
     schema_file: Path | None = None
     other_schema_files: tuple[Path, ...] = ()

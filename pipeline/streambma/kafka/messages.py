@@ -4,6 +4,7 @@ import base64
 import hashlib
 import io
 import json
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,9 +13,10 @@ from typing import Any
 import fastavro
 
 from streambma.errors import InputError
-from streambma.results import Alert, Posterior, record_of
+from streambma.results import Alert, Update, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
+_APPENDED = ("parameters",)
 # The first bytes of Avro's two framings. A schema id of 4 bytes follows, or a fingerprint of 8.
 CONFLUENT, SINGLE_OBJECT = b"\x00", b"\xc3\x01"
 
@@ -61,25 +63,29 @@ def to_avro(record: dict[str, Any], record_schema: Any) -> bytes:
     return buffer.getvalue()
 
 
-def encode(output: str, message: Posterior | Alert | Rejection, output_format: str) -> bytes:
+def encode(output: str, message: Update | Alert | Rejection, output_format: str) -> bytes:
     record = record_of(message)
     return to_json(record).encode() if output_format == "json" else to_avro(record, schema(SCHEMA_OF_OUTPUT[output]))
 
 
 def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
     """Read any format and framing: plain Avro starts with its small version number, unlike the others."""
-    record: Any
     data = data[5:] if data.startswith(CONFLUENT) else data[10:] if data.startswith(SINGLE_OBJECT) else data
+    whole = schema(SCHEMA_OF_OUTPUT[output])
+    # An earlier release's message lacks the fields that have since been appended.
+    record = {field["name"]: copy(field["default"]) for field in whole["fields"] if field["name"] in _APPENDED}
     try:
         if data.startswith(b"{"):
-            record = json.loads(data)
+            record |= json.loads(data)
             if output == "rejected":
                 record |= {
                     name: base64.b64decode(record[name]) for name in ("key", "value") if record[name] is not None
                 }
         else:
-            record = fastavro.schemaless_reader(io.BytesIO(data), schema(SCHEMA_OF_OUTPUT[output]), None)
-        fastavro.validate(record, schema(SCHEMA_OF_OUTPUT[output]))
+            # Each of those is a collection, which a zero byte ends.
+            found: Any = fastavro.schemaless_reader(io.BytesIO(data + bytes(len(record))), whole, None)
+            record = found
+        fastavro.validate(record, whole)
     except Exception as error:  # fastavro raises many types on foreign bytes
         raise InputError(f"{place} is not a streambma {SCHEMA_OF_OUTPUT[output]} message") from error
-    return dict(record)
+    return record

@@ -37,17 +37,17 @@ class PartitionStatus(NamedTuple):
     checkpoint_age: float
 
 
-class _Lanes(Collector):
+class _Partitions(Collector):
     def __init__(self, owned: Callable[[], Iterable[PartitionStatus]]) -> None:
-        self._lanes = owned
+        self._owned = owned
 
     def collect(self) -> Iterable[GaugeMetricFamily]:
         labels = ["topic", "partition"]
         lag = GaugeMetricFamily("streambma_lag", "Offsets waiting in a partition that this worker owns.", labels=labels)
         age = GaugeMetricFamily("streambma_checkpoint_age_seconds", "Age of the oldest work not stored.", labels=labels)
-        for own in self._lanes():
-            lag.add_metric([own.topic, str(own.partition)], own.lag)
-            age.add_metric([own.topic, str(own.partition)], own.checkpoint_age)
+        for status in self._owned():
+            lag.add_metric([status.topic, str(status.partition)], status.lag)
+            age.add_metric([status.topic, str(status.partition)], status.checkpoint_age)
         return lag, age
 
 
@@ -55,7 +55,7 @@ def serve(
     host: str, port: int, checks: dict[str, Callable[[], bool]], owned: Callable[[], Iterable[PartitionStatus]]
 ) -> None:
     """Serve /metrics and a route for each check, from a thread, until the process ends."""
-    _REGISTRY.register(_Lanes(owned))
+    _REGISTRY.register(_Partitions(owned))
     ProcessCollector(registry=_REGISTRY)
 
     class Handler(BaseHTTPRequestHandler):

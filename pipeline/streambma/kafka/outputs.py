@@ -10,10 +10,10 @@ from streambma.features import cells
 from streambma.kafka import messages
 from streambma.kafka.clients import Outlet
 from streambma.kafka.codecs.avro import header
-from streambma.kafka.codecs.codec import Block
+from streambma.kafka.codecs.base import Block
 from streambma.kafka.config import Config
 from streambma.kafka.messages import Rejection
-from streambma.results import Alert, Posterior
+from streambma.results import Alert, Update
 
 # A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
 _REPORTED_VALUE_BYTES = 700_000
@@ -37,7 +37,7 @@ class Outputs:
         self._outlet = outlet
         self._header = cache(self._make_header)
 
-    def publish(self, output: str, message: Posterior | Alert | Rejection) -> None:
+    def publish(self, output: str, message: Update | Alert | Rejection) -> None:
         value = self._header(output) + messages.encode(output, message, self._config.kafka.output_format)
         self._outlet.publish(self._config.output_topic(output), value, key=message.id.encode())
 

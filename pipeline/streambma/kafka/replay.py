@@ -19,13 +19,14 @@ from itertools import islice
 from typing import Any
 
 from streambma.engine.analysis import Analysis
-from streambma.engine.approximation import pass_limit, refine, rereading
 from streambma.engine.core import Engine, Estimate
 from streambma.engine.parts import Part, Parts
+from streambma.engine.passes import pass_limit, refine, rereading
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.errors import InputError
 from streambma.kafka.checkpoints import Writer
 from streambma.kafka.clients import Publisher
+from streambma.kafka.codecs import codec_class
 from streambma.kafka.config import OUTPUTS, Config
 from streambma.kafka.scan import Deleted, Scanner, Stored
 from streambma.kafka.stages import PosteriorStage, WindowStage
@@ -85,7 +86,7 @@ def _read(
 ) -> dict[Place, WindowState]:
     config, states = stage.config, {place: stage.start(*place) for place in ranges}
     reached, total = {place: span.start for place, span in ranges.items()}, sum(map(len, ranges.values()))
-    size = 1 if config.kafka.format == "arrow" else min(config.window.rows, DEFAULT_WINDOW_ROWS)
+    size = max(min(config.window.rows, DEFAULT_WINDOW_ROWS) // codec_class(config.kafka.format).message_rows, 1)
     # The partitions take turns by their records' timestamps, so that alerts tell the story in order.
     turns = [_blocks(place, scanner.read(*place, span.start, span.stop), size) for place, span in ranges.items()]
     done = 0

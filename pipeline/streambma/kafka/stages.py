@@ -23,13 +23,14 @@ from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.engine.windows import Closed, Feed
 from streambma.kafka import messages, metrics
 from streambma.kafka.clients import Outlet
-from streambma.kafka.codecs.codec import Block, codec_for, decode_fetch
+from streambma.kafka.codecs import codec_for
+from streambma.kafka.codecs.base import Block
 from streambma.kafka.compatibility import Setup, initial_stream
 from streambma.kafka.config import Config
 from streambma.kafka.handoff import QUIET_KEY, Handoff, quiet_marker, split_key
 from streambma.kafka.outputs import Outputs, Record
 from streambma.kafka.state import KeyedModel, Overall, PosteriorState, WindowState
-from streambma.results import Alert, Position, Posterior
+from streambma.results import Alert, Position, Update
 
 # A combiner holds a few merged summaries, so only the busiest keys keep one.
 _COMBINERS = 128
@@ -56,7 +57,7 @@ class WindowStage(_Stage):
     def __init__(self, config: Config, outlet: Outlet, guides: Mapping[str, Estimate] | None = None) -> None:
         super().__init__(config, outlet)
         self._guides = guides or {}
-        self.engine = Engine(config.model, relay=not self.engine.method.partitioned)
+        self.engine = Engine(config.model, relay=not self.engine.entry.partitioned)
         self.idle_after = config.window.idle_seconds
         # A trickle that closes no window must not look like a feed gone quiet.
         self.pause_every = config.alerts.quiet_seconds / 2 or math.inf
@@ -69,7 +70,7 @@ class WindowStage(_Stage):
         if (initial := self._initial) and self._takes_initial(topic, partition):
             # One owner starts from the closed windows itself, so a relay takes the open one alone.
             relayed = Stream(stream.closed, initial.open, initial.rejected - initial.closed.rejected)
-            stream = initial if self.engine.method.partitioned else relayed
+            stream = initial if self.engine.entry.partitioned else relayed
         return WindowState({NO_KEY: Feed(stream)})
 
     def restore(self, sections: Mapping[str, Any]) -> WindowState:
@@ -79,7 +80,7 @@ class WindowStage(_Stage):
 
     def advance(self, state: WindowState, topic: str, partition: int, records: Sequence[Record]) -> WindowState:
         feeds = state.feeds
-        for block in decode_fetch(self._codec, [record.value for record in records], self._names):
+        for block in self._codec.decode([record.value for record in records], self._names):
             feeds = self._take(feeds, topic, partition, records, block)
         # Rejected rows close no window, yet a flood of them must be seen.
         flood = min(self.config.window.rows, DEFAULT_WINDOW_ROWS)
@@ -154,13 +155,13 @@ class PosteriorStage(_Stage):
         self.idle_after = config.alerts.quiet_seconds or math.inf
         self.combiner = lru_cache(_COMBINERS)(lambda _key: Combiner(self.engine))
         # Each key's last update from this process.
-        self.latest: dict[str, Posterior] = {}
+        self.latest: dict[str, Update] = {}
 
     def start(self, topic: str = "", partition: int = 0) -> PosteriorState:
         if self._initial is None:
             return PosteriorState({})
         closed, source = self._initial.closed, f"{self.config.kafka.topics[0]}/0"
-        parts = Parts({source: Part(closed)}) if self.engine.method.partitioned else Parts(owned=closed)
+        parts = Parts({source: Part(closed)}) if self.engine.entry.partitioned else Parts(owned=closed)
         return PosteriorState({NO_KEY: KeyedModel(parts=parts)})
 
     def restore(self, sections: Mapping[str, Any]) -> PosteriorState:
@@ -201,7 +202,7 @@ class PosteriorStage(_Stage):
             news = handoff, arrival
         return replace(state, models=state.models | {key: replace(model, inbox=inbox, parts=parts)}), news
 
-    def correct(self, state: PosteriorState, parts: Parts, analysis: Analysis, last: Posterior) -> PosteriorState:
+    def correct(self, state: PosteriorState, parts: Parts, analysis: Analysis, last: Update) -> PosteriorState:
         """Put more accurate summaries of the same rows in a key's place, and publish its `last` update anew."""
         key = last.key or NO_KEY
         monitor, posterior, alerts = revise(state.models[key].monitor, analysis, last, self.config.alerts)
@@ -251,6 +252,6 @@ class PosteriorStage(_Stage):
     def _totals(self, state: PosteriorState) -> tuple[int, int]:
         """The rows used and rejected, over all keys."""
         totals = [model.parts.totals for model in state.models.values()]
-        if self._initial and not self.engine.method.partitioned:
+        if self._initial and not self.engine.entry.partitioned:
             totals.append((self._initial.closed.count, self._initial.closed.rejected))
         return sum(used for used, _ in totals), sum(rejected for _, rejected in totals)

@@ -22,6 +22,7 @@ from streambma.errors import BrokerError, InputError
 from streambma.kafka import metrics, security
 from streambma.kafka.agent import Agent, PartitionsAdded
 from streambma.kafka.clients import Publisher, silent
+from streambma.kafka.codecs import codec_class
 from streambma.kafka.config import Config
 from streambma.kafka.internals import App
 from streambma.kafka.stages import PosteriorStage, WindowStage
@@ -96,7 +97,7 @@ def _build_app(config: Config, folder: str) -> App:
         stream_wait_empty=False,
         stream_buffer_maxsize=4,
         # A fetch should hold a good part of a window, or of its summary.
-        consumer_max_fetch_size=(4 if kafka.format == "arrow" else 2) << 20,
+        consumer_max_fetch_size=codec_class(kafka.format).fetch_bytes,
         stream_recovery_delay=0.0,
         consumer_auto_offset_reset="earliest",
         broker_session_timeout=kafka.session_timeout,

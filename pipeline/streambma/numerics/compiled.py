@@ -1,17 +1,26 @@
 """The decorators behind every compiled kernel.
 
 Numba compiles a kernel again for each literal that it is called with, so callers write `0 * size` for a plain 0.
+This module uses private parts of numba, which is why pyproject.toml bounds its version.
 """
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 # Makes an index that numba need not check for being negative, and that does not stop a loop from being vectorised.
 unsigned = cast(Callable[[int], int], np.uint64)
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (streambma[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def compiled(function: Kernel) -> Kernel:
@@ -37,18 +46,43 @@ def vectorised_inline(function: Kernel) -> Kernel:
     return _compile(function, forceinline=True, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
+@cache
+def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+    """A function with an `address`, by which a cached kernel can call code that it was not compiled with."""
+    made = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy", "fastmath": {"contract"}})
+    made.enable_caching()
+    _stamp(made, function)
+    made.compile()
+    return made
+
+
 def _compile(function: Kernel, **options: Any) -> Kernel:
     # Left unset, these would be inherited from whichever caller happened to be compiled first.
     options = {"forceinline": False, "fastmath": False, "_nrt": True} | options
     kernel = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    # Numba dates a cached kernel by its own file alone, and would keep a stale copy of any kernel
-    # it calls from another file. Add the dates of the kernels that its module has imported.
-    imported = [
-        value._cache._cache_file._source_stamp
-        for value in function.__globals__.values()
-        if isinstance(value, numba.core.dispatcher.Dispatcher) and value.__module__ != function.__module__
-    ]
-    if hasattr(kernel, "_cache"):  # absent under NUMBA_DISABLE_JIT
-        index = kernel._cache._cache_file
-        index._source_stamp = (index._source_stamp, *imported)
+    _stamp(kernel, function)
     return cast(Kernel, kernel)
+
+
+def _stamp(kernel: Any, function: Callable[..., Any]) -> None:
+    """Numba dates a cached kernel by its own file alone, though it holds the kernels and constants of others."""
+    kernel._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
+
+
+@cache
+def _digest(path: Path) -> bytes:
+    """Of a file, and of all that it imports from this package, at any remove."""
+    files = [path]
+    for file in files:
+        files += [other for other in _read(file)[1] if other not in files]
+    return hashlib.sha256(b"".join(_read(file)[0] for file in files)).digest()
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A file's source, and the files that it imports."""
+    source, modules = path.read_bytes(), []
+    for module, names in _IMPORT.findall(source):
+        base = _ROOT.joinpath(*module.decode().split("."))
+        modules += [base, base / "__init__", *(base / name for name in re.findall(r"\w+", names.decode()))]
+    return source, [file for module in modules if (file := module.with_suffix(".py")).is_file()]

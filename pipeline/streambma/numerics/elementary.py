@@ -36,16 +36,19 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 
 
 @inlined
-def exp_of_negative(size: float) -> float:
-    """exp(−size), for size ≥ 0. It stops falling at about 1e-304."""
-    x = -min(size, 700.0)
+def exp(x: float) -> float:
+    """For x up to 700. It stops falling at about 1e-304."""
+    x = max(x, -700.0)
     power = np.floor(x * (1 / math.log(2.0)) + 0.5)
     rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
     return float(_polynomial(_EXP_SERIES, rest) * _from_bits((np.int64(np.int32(power)) + 1023) << 52))
 
 
 @inlined
-def log1p_of_small(x: float) -> float:
-    """log(1 + x) = 2 atanh(x / (2 + x)), for x in [0, 1]."""
-    ratio = x / (2.0 + x)
-    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+def logistic_likelihood(tail: float, predictor: float, share: float) -> tuple[float, float, float]:
+    """The log-likelihood of a share of successes, its slope and its negative curvature. `tail` is exp(−|predictor|)."""
+    # log(1 + t) = 2 atanh(t / (2 + t))
+    small, ratio = tail / (1.0 + tail), tail / (2.0 + tail)
+    side = 1.0 if predictor >= 0 else 0.0
+    value = (share - side) * predictor - ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+    return value, share - side + (2.0 * side - 1.0) * small, small * (1.0 - small)

@@ -14,8 +14,8 @@ from streambma.numerics.products import dot
 
 @inlined
 def _pivot(matrix: Floats, i: int) -> float:
-    """One lost to rounding is raised to the rounding level, so the factor is always finite."""
-    return math.sqrt(max(matrix[i, i] - dot(matrix[i], matrix[i], 0 * i, i), 1e-15 * matrix[i, i], 1e-100))
+    """Positive, and above the rounding level. So the factor is finite, and a Newton step by it always climbs."""
+    return math.sqrt(max(abs(matrix[i, i] - dot(matrix[i], matrix[i], 0 * i, i)), 1e-15 * matrix[i, i], 1e-100))
 
 
 @vectorised

@@ -6,14 +6,13 @@ accurate on raw scales such as years and timestamps.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.lazy import lazy
 from streambma.numerics.compiled import compiled
 from streambma.numerics.products import BLOCK_ROWS, add_cross_products, add_sums
 
@@ -39,28 +38,17 @@ class Moments:
         return cls(0.0, np.zeros(width), np.zeros(width), np.zeros((width, width)))
 
     @classmethod
-    def of(cls, rows: Floats, weights: Floats | None = None) -> "Moments":
-        if weights is None and len(rows) > 2 * _BLOCK_ROWS:
+    def of(cls, rows: Floats, weights: Floats | None = None, *more: Floats) -> "Moments":
+        """Of the rows' columns, followed by `more`. Rows that are stored by column are not copied."""
+        if weights is None and not more and len(rows) > 2 * _BLOCK_ROWS:
             total, done = cls.of(rows[:_BLOCK_ROWS]), _BLOCK_ROWS
             while done < len(rows):
                 total, done = total + total._of_next(rows[done : 2 * done]), 2 * done
             return total
-        shares = np.ones(len(rows)) if weights is None else weights
-        weight = float(len(rows) if weights is None else weights.sum())
-        if weight == 0:
-            return cls.empty(rows.shape[1])
-        mean = shares @ rows / weight
-        centred = rows - mean
-        remainder = shares @ centred / weight
-        if weights is not None:
-            centred *= np.sqrt(weights)[:, None]
-        return cls(weight, mean, remainder, centred.T @ centred - remainder[:, None] * remainder * weight)
-
-    @classmethod
-    def of_columns(cls, design: Floats, more: Sequence[Floats], weights: Floats) -> "Moments":
-        """The moments of a window's design followed by `more` columns, with no copy of the design."""
-        parts = np.ascontiguousarray(design.T), np.array(more).reshape(len(more), len(weights))
-        return cls(*_measure(parts, weights))
+        parts = np.require(rows.T, np.float64, ["C", "W"]), np.array(more).reshape(len(more), len(rows))
+        return cls(
+            *_measure(parts, np.ones(len(rows)) if weights is None else np.require(weights, np.float64, ["C", "W"]))
+        )
 
     def _of_next(self, rows: Floats) -> "Moments":
         """The moments of at most as many rows again, in one pass and with no copy of them.
@@ -114,7 +102,7 @@ class Moments:
         """Move the columns to `positions` among `width`. The new columns were zero in every row."""
         return Moments(self.weight, *_widened(self.mean, self.remainder, self.scatter, positions, width))
 
-    @lazy
+    @cached_property
     def _kinds(self) -> tuple[Flags, Flags, Floats]:
         return _column_kinds(self.weight, self.mean, self.scatter)
 

@@ -41,12 +41,19 @@ class Quadratic:
         return cls(np.zeros((size, size)), np.zeros(size))
 
     @classmethod
-    def of_squares(cls, design: Floats, weight: Floats, target: Floats | None = None) -> "Quadratic":
-        """−Σ w (βᵀz − target)²/2. The design has one row a coefficient."""
-        weighted = design * weight
-        if target is None:
-            return cls(weighted @ design.T, np.zeros(len(design)))
-        return cls(weighted @ design.T, weighted @ target, -float(weight @ target**2) / 2)
+    def of_rows(cls, design: Floats, curvature: Floats, at: Floats | None = None) -> "Quadratic":
+        """−Σ (u − at)ᵀC(u − at)/2 over rows, which are the last axis. The design has one row a coefficient.
+
+        A row's u is βᵀz, followed by as many of the coefficients after the intercept as C has room for.
+        """
+        precision, direct = (design * curvature[0, 0]) @ design.T, slice(1, len(curvature))
+        precision[direct] += curvature[1:, 0] @ design.T
+        precision[:, direct] += design @ curvature[0, 1:].T
+        precision[direct, direct] += curvature[1:, 1:].sum(axis=2)
+        if at is None:
+            return cls(precision, np.zeros(len(design)))
+        pull = np.einsum("ijn,jn->in", curvature, at)
+        return cls(precision, gradient_of_rows(design, pull), -float(np.vdot(pull, at)) / 2)
 
     @classmethod
     def around(cls, point: Floats, precision: Floats) -> "Quadratic":
@@ -59,8 +66,14 @@ class Quadratic:
     def scaled(self, factor: float) -> "Quadratic":
         return Quadratic(self.precision * factor, self.linear * factor, self.constant * factor)
 
-    def at(self, point: Floats) -> float:
-        return float(self.constant + point @ (self.linear - self.precision @ point / 2))
+    def at(self, points: Floats) -> Floats:
+        """Each point lies along the last axis."""
+        return np.asarray(self.constant + np.vecdot(points, self.linear - points @ self.precision / 2))
+
+    def upward_curvature(self) -> Floats:
+        """The least that would have to be added to A to make this concave."""
+        values, vectors = np.linalg.eigh(self.precision)
+        return np.asarray((vectors * np.maximum(-values, 0.0)) @ vectors.T)
 
     def take(self, places: Ints) -> "Quadratic":
         """With all other coefficients at 0."""
@@ -78,15 +91,22 @@ class Quadratic:
         half = gap[:, None] * (self.precision[0] + self.precision[0, 0] / 2 * gap)
         return Quadratic(self.precision + half + half.T, self.linear + self.linear[0] * gap, self.constant)
 
-    def bordered(self) -> Floats:
-        """[[A, b], [bᵀ, 0]] for the slopes, with the intercept profiled out and A's diagonal scaled to 1."""
-        return _bordered(self.precision, self.linear)
+    def bordered(self, leading: int = 1) -> Floats:
+        """[[A, b], [bᵀ, 0]] with the `leading` coefficients profiled out, and A's diagonal scaled to 1."""
+        return _bordered(self.precision, self.linear, leading)
 
     def fit(self, masks: Flags, origin: Floats) -> Fits:
         """Maximise over each mask's coefficients. The value is the gain on the intercept alone, doubled."""
         fits = empty_fits(len(masks), len(origin))
         _fit(self.precision, self.linear, masks, commonest_first(masks), origin, fits)
         return fits
+
+
+def gradient_of_rows(design: Floats, score: Floats) -> Floats:
+    """In β, from each row's score in its u, as `Quadratic.of_rows` has it."""
+    gradient: Floats = design @ score[0]
+    gradient[1 : len(score)] += score[1:].sum(axis=1)
+    return gradient
 
 
 def empty_fits(models: int, size: int) -> Fits:
@@ -137,17 +157,24 @@ def record_fit(
 
 
 @compiled
-def _bordered(precision: Floats, linear: Floats) -> Floats:
-    last = len(linear) - 1
-    matrix, share, scale = np.zeros(precision.shape), np.empty(last), np.empty(last)
+def _bordered(precision: Floats, linear: Floats, leading: int) -> Floats:
+    last = len(linear)
+    whole, scale = np.empty((last + 1, last + 1)), np.empty(last + 1)
     for i in range(last):
-        share[i] = precision[i + 1, 0] / precision[0, 0]
-        scale[i] = 1 / math.sqrt(max(precision[i + 1, i + 1] - share[i] * precision[0, i + 1], 1e-100))
-        matrix[last, i] = matrix[i, last] = (linear[i + 1] - share[i] * linear[0]) * scale[i]
+        whole[last, i] = linear[i]
         for j in range(i + 1):
-            matrix[i, j] = matrix[j, i] = (
-                (precision[i + 1, j + 1] - share[i] * precision[0, j + 1]) * scale[i] * scale[j]
-            )
+            whole[i, j] = precision[i, j]
+    for pivot in range(leading):
+        for j in range(pivot + 1, last):
+            scale[j] = whole[j, pivot] / (whole[pivot, pivot] or 1.0)
+        for i in range(pivot + 1, last + 1):
+            for j in range(pivot + 1, min(i + 1, last)):
+                whole[i, j] -= whole[i, pivot] * scale[j]
+    matrix, whole[last, last] = np.empty((last + 1 - leading, last + 1 - leading)), 0.0
+    for i in range(leading, last + 1):
+        scale[i] = 1 / math.sqrt(max(whole[i, i], 1e-100)) if i < last else 1.0
+        for j in range(leading, i + 1):
+            matrix[i - leading, j - leading] = matrix[j - leading, i - leading] = whole[i, j] * scale[i] * scale[j]
     return matrix
 
 

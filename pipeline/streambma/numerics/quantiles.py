@@ -1,6 +1,8 @@
-"""Quantiles of many mixtures at once, each of normal or Student-t components and a spike at zero."""
+"""Quantiles of many distributions at once: of points, of counts, and of mixtures with a spike at zero."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,28 @@ from streambma.numerics.compiled import compiled
 
 # With this many degrees of freedom a 95% bound is within 0.00005 sd of the normal's, which is far cheaper.
 _AS_GOOD_AS_NORMAL = 50_000
+_LARGEST_COUNT = 1e15
 _ROOT_OF_TWO_PI = math.sqrt(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The posterior of some rows' linear predictors, offsets included: a row a component, a column a data row.
+
+    A component is a point if `variance` is None, and else normal or, given `freedom`, Student-t.
+    `dispersion` is σ² for a Gaussian response, 1/shape for gamma, and else 1 or a quasi-likelihood's factor.
+    """
+
+    weight: Floats
+    location: Floats
+    dispersion: Floats
+    variance: Floats | None = None
+    freedom: Floats | None = None
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        if self.variance is None:
+            return point_interval(self.weight, self.location, level)
+        return mixture_interval(self.weight, self.location, self.variance, self.freedom, level)
 
 
 class _Slabs(NamedTuple):
@@ -23,6 +46,23 @@ class _Slabs(NamedTuple):
     weight: Floats
     centre: Floats
     scale: Floats
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The shares below an equal-tailed interval's bounds."""
+    return (1 - level) / 2, 1 - (1 - level) / 2
+
+
+def count_quantile(below: Callable[[Floats], Floats], share: float, guess: Floats) -> Floats:
+    """The least whole numbers at which a distribution function reaches this share, by bisection."""
+    low, high = np.full(len(guess), -1.0), np.ceil(np.minimum(guess, _LARGEST_COUNT)) + 1
+    while (short := (below(high) < share) & (high < _LARGEST_COUNT)).any():
+        low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+    while np.any(high - low > 1):
+        middle = np.ceil((low + high) / 2)
+        enough = below(middle) >= share
+        low, high = np.where(enough | (high - low <= 1), low, middle), np.where(enough, middle, high)
+    return np.asarray(high)
 
 
 def mixture_interval(
@@ -49,8 +89,7 @@ def mixture_interval(
 
 def point_interval(weight: Floats, points: Floats, level: float) -> tuple[Floats, Floats]:
     """Equal-tailed bounds for each column of weighted points."""
-    tail = (1 - level) / 2
-    lower, upper = np.quantile(points, [tail, 1 - tail], axis=0, weights=weight, method="inverted_cdf")
+    lower, upper = np.quantile(points, tails(level), axis=0, weights=weight, method="inverted_cdf")
     return lower, upper
 
 

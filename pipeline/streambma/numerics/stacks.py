@@ -5,7 +5,7 @@ from scipy.linalg.lapack import dpotrf
 
 from streambma.arrays import Floats
 from streambma.numerics.compiled import compiled
-from streambma.numerics.linalg import cholesky
+from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
 
 # LAPACK's overhead pays off above this order.
 _SMALL = 20
@@ -32,9 +32,9 @@ def factor(matrices: Floats) -> Floats:
 
 def solve(factors: Floats, right: Floats, *, transpose: bool = False) -> Floats:
     """L⁻¹R or L⁻ᵀR for a stack of R, (n, k, r). A shorter stack of L is gone through again and again."""
-    solution = np.array(right, order="C")
-    (_backward if transpose else _forward)(np.ascontiguousarray(factors), solution)
-    return solution
+    vectors = np.array(transposed(right), order="C")
+    _solve(np.ascontiguousarray(factors), vectors, transpose)
+    return transposed(vectors)
 
 
 def inverse(factors: Floats) -> Floats:
@@ -52,24 +52,10 @@ def _factor(matrices: Floats) -> None:
 
 
 @compiled
-def _forward(factors: Floats, right: Floats) -> None:
-    for n in range(len(right)):
-        own = n % len(factors)
-        for column in range(right.shape[2]):
-            for i in range(right.shape[1]):
-                total = right[n, i, column]
-                for j in range(i):
-                    total -= factors[own, i, j] * right[n, j, column]
-                right[n, i, column] = total / factors[own, i, i]
-
-
-@compiled
-def _backward(factors: Floats, right: Floats) -> None:
-    for n in range(len(right)):
-        own = n % len(factors)
-        for column in range(right.shape[2]):
-            for i in range(right.shape[1] - 1, -1, -1):
-                value = right[n, i, column] / factors[own, i, i]
-                right[n, i, column] = value
-                for j in range(i):
-                    right[n, j, column] -= factors[own, i, j] * value
+def _solve(factors: Floats, vectors: Floats, transpose: bool) -> None:
+    for n in range(len(vectors)):
+        for vector in vectors[n]:
+            if transpose:
+                solve_upper(factors[n % len(factors)], vector, len(vector))
+            else:
+                solve_lower(factors[n % len(factors)], vector, len(vector))

@@ -5,16 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from streambma.families import FAMILIES, family_class
+
 Record = Mapping[str, Any]
 
 SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE"}
-# What exp(coefficient) is, where it is anything.
-_RATIOS = {
-    ("binomial", "logit"): "odds ratio",
-    ("binomial", "cloglog"): "hazard ratio",
-    ("poisson", "log"): "rate ratio",
-    ("gamma", "log"): "ratio of means",
-}
 _FIGURES = ("mean", "sd", "lower", "upper")
 
 
@@ -41,7 +36,9 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def ratio_name(update: Record) -> str | None:
-    return _RATIOS.get((update["family"], update["link"]))
+    """What exp(coefficient) is. A later release's update may have a family or link that is unknown here."""
+    link = family_class(update["family"]).links.get(update["link"]) if update["family"] in FAMILIES else None
+    return link.effect if link else None
 
 
 def ratio(coefficient: float) -> float:
@@ -132,6 +129,7 @@ def details(update: Record) -> list[Table]:
     compared = ("online_mean", "online_sd", "batch_mean", "batch_sd")
     last_check = max((row["n"] for row in update["validation"]), default=0)
     found = [
+        Table("Parameters", ["parameter", *bounds], [_row(row["name"], row, _FIGURES) for row in update["parameters"]]),
         Table(
             "Variance components",
             ["variance component", *bounds],

@@ -3,8 +3,8 @@ import pytest
 import statsmodels.api as sm
 
 from streambma.engine.alerts.settings import AlertSpec
+from streambma.families.binomial import Binomial
 from streambma.inference import drift
-from streambma.inference.families import LOGIT
 from streambma.inference.window import Window
 from support.drifting import (
     FORMULA,
@@ -43,9 +43,9 @@ def test_the_statistic_is_near_the_likelihood_ratio_of_separate_fits():
     design = random.normal(size=(40_000, 3))
     response = random.binomial(1, 1 / (1 + np.exp(-design[:, 0] * np.repeat([0.5, 0.65], 20_000)))) * 1.0
     rows = Window(design, response, np.zeros(40_000), np.ones(40_000), np.ones(40_000))
-    halves, prior = (slice(20_000), slice(20_000, None)), drift.prior_precision(LOGIT, np.ones(3))
-    earlier = drift.summarise(LOGIT, rows.take(halves[0]), drift.Segment.empty(4), prior, 1.0)
-    later = drift.summarise(LOGIT, rows.take(halves[1]), earlier, prior, 1.0)
+    halves, prior = (slice(20_000), slice(20_000, None)), drift.prior_precision(Binomial("logit"), np.ones(3))
+    earlier = drift.summarise(Binomial("logit"), rows.take(halves[0]), drift.Segment.empty(4), prior, 1.0)
+    later = drift.summarise(Binomial("logit"), rows.take(halves[1]), earlier, prior, 1.0)
     residual = drift.contrast(earlier, later, prior).residual
     first, second, both = (
         sm.Logit(response[part], sm.add_constant(design[part])).fit(disp=0).llf for part in (*halves, slice(None))

@@ -3,7 +3,8 @@ from types import SimpleNamespace
 import pytest
 
 from streambma.engine.alerts.caveats import watch_caveats
-from streambma.engine.alerts.monitor import AlertSpec, Monitor, resumed, watch_rejects, went_quiet
+from streambma.engine.alerts.monitor import Monitor, resumed, watch_rejects, went_quiet
+from streambma.engine.alerts.settings import AlertSpec
 from streambma.errors import InputError
 from streambma.results import Caveat
 

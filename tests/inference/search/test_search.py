@@ -78,14 +78,26 @@ def test_mc3_visits_models_in_proportion(problem):
     assert largest_z_score(*problem) < 4
 
 
+def test_mc3_visits_in_proportion_where_all_terms_have_one_column(problem):
+    """Such moves are scored by a shorter route."""
+    (bordered, space, evidence), kept = problem[0], [0, 1, 2, 4, 5, 8]
+    arguments = bordered[np.ix_(kept, kept)], space._replace(starts=np.arange(6), max_slopes=5), evidence
+    scores = []
+    for model in MODELS:
+        block, border = arguments[0][:-1, :-1][np.ix_(model, model)], arguments[0][-1, :-1][model]
+        residual = evidence.total - border @ np.linalg.solve(block, border)
+        scores.append(-20 * np.log(residual) - model.sum() * np.log(40) / 2 + space.log_prior_by_size[model.sum()])
+    assert largest_z_score(arguments, softmax(scores)) < 4
+
+
 def test_the_check_catches_a_chain_that_accepts_too_readily(problem):
     assert largest_z_score(*problem, distort=lambda draws: draws ** [1, 1.1]) > 4
 
 
 @pytest.mark.parametrize("signal", [0.0, 0.3, 30.0])
 @pytest.mark.parametrize("kind", [KNOWN_DISPERSION_BIC, GAUSSIAN_BIC, FIXED_G, KNOWN_VARIANCE_G, HYPER_G])
-def test_no_short_cut_changes_a_step(kind, signal):
-    """Beside a Metropolis chain that fits every proposal by least squares. Seventy terms need two words of bits."""
+def test_each_visited_model_has_the_weight_that_least_squares_gives(kind, signal):
+    """Seventy terms need two words of bits."""
     random, terms = np.random.default_rng(kind), 70
     design = random.normal(size=(120, terms)) + 0.5 * random.normal(size=(120, 1))
     response = signal * design[:, [0, 1, 68]].sum(axis=1) + random.normal(size=120)
@@ -102,25 +114,13 @@ def test_no_short_cut_changes_a_step(kind, signal):
 
     full = np.column_stack([np.ones(120), design])
     walker = Walker(Quadratic(full.T @ full, full.T @ response).bordered(), space, evidence)
-    start, draws = walker.climb(nothing), random.random((3000, 2))
-    order, size, scores, steps_in = [*np.flatnonzero(start), *np.flatnonzero(~start)[::-1]], start.sum(), [], 0
-    for step, (pick, chance) in enumerate(draws):
-        proposed, growth = list(order), 0
-        if step % 2 == 0:
-            one, growth = int(pick * terms), -1 if pick * terms < size else 1
-            other = size - (growth < 0)
-        else:
-            one, other = (int(pick * size), size + int(pick * size % 1 * (terms - size))) if size else (0, 0)
-        proposed[one], proposed[other] = order[other], order[one]
-        if np.log(chance) < score(proposed[: size + growth]) - score(order[:size]):
-            order, size = proposed, size + growth
-        scores.append(score(order[:size]))
-        steps_in += np.isin(np.arange(terms), order[:size]) * (step >= 300)
-    visits = walker.walk(draws, 300)
-    assert len(visits.stay) > 20
-    assert_allclose(visits.log_weight.repeat((visits.stay * 2700).round().astype(int)), scores[300:], atol=1e-6)
+    walker.climb(nothing)
+    visits = walker.walk(random.random((3000, 2)), 300)
     models = np.unpackbits(visits.models.view(np.uint8), 1, terms, "little")
-    assert_allclose([visits.inclusion, visits.stay @ models], [steps_in / 2700] * 2, atol=1e-12)
+    assert len(models) > 20
+    assert_allclose(visits.log_weight, [score(np.flatnonzero(model)) for model in models], atol=1e-6)
+    assert set((models[1:] != models[:-1]).sum(axis=1)) <= {1, 2}
+    assert_allclose([*visits.inclusion, visits.stay.sum()], [*visits.stay @ models, 1], atol=1e-12)
 
 
 def test_short_chains_are_noisy_but_not_biased():

@@ -13,10 +13,8 @@ import pytest
 
 from streambma import OnlineBMA
 from streambma.errors import BrokerError
-from streambma.kafka.codecs import arrow
-from streambma.kafka.codecs import codec as observations
+from streambma.kafka.codecs import arrow, codec_for
 from streambma.kafka.codecs.avro_schema import AvroSchema
-from streambma.kafka.codecs.codec import codec_for
 from streambma.kafka.config import KafkaSpec
 from support.oracle import simulate
 from support.pipeline import SMALL, assert_same_posterior
@@ -61,8 +59,9 @@ def codec(**settings):
     return codec_for(KafkaSpec(topics=["t"], **settings))
 
 
-def decode_columns(*arguments):
-    columns, faults = observations.decode_columns(*arguments)
+def decode_columns(reader, messages, names):
+    (block,) = reader.decode(messages, names)
+    columns, faults = block.columns, block.faults
     return {name: each if isinstance(each, list) else each.to_pylist() for name, each in columns.items()}, faults
 
 
@@ -88,7 +87,7 @@ def test_registry_framing_follows_added_reordered_and_referenced_fields(registry
 
 
 def test_a_registry_that_refuses_stops_the_worker_and_rejects_no_row(registry, monkeypatch):
-    message = codec(schema_registry=registry.url).encode({"age": 31})
+    message = codec(schema_registry=registry.url).encode_record({"age": 31})
     with pytest.raises(BrokerError, match="cannot look up schema 1"):
         decode_columns(codec(schema_registry=f"{registry.url}/wrong"), [message], NAMES)
     registry.authorization = "Basic " + base64.b64encode(b"ann:s3cret").decode()
@@ -103,7 +102,7 @@ def test_a_registry_that_refuses_stops_the_worker_and_rejects_no_row(registry, m
 
 def test_single_object_encoding_picks_the_schema_by_its_fingerprint(saved):
     writers = [codec(framing="single-object", schema_file=saved(schema)) for schema in (FIRST, SECOND, CAR)]
-    messages = [writer.encode({"age": 31.0, "car.year": "1999", "note": "x", "year": 1}) for writer in writers]
+    messages = [writer.encode_record({"age": 31.0, "car.year": "1999", "note": "x", "year": 1}) for writer in writers]
     reader = codec(framing="single-object", schema_file=saved(SECOND), other_schema_files=[saved(FIRST)])
     columns, faults = decode_columns(reader, [*messages, plain(SECOND, ROW)], NAMES)
     assert columns == {"age": [31, 31, None, None], "car.year": [1999, 1999, None, None]}
@@ -134,7 +133,9 @@ def test_a_flat_name_with_a_dot_comes_before_a_nested_one():
 
 def test_send_fills_a_timestamp_field_from_text(saved):
     own = codec(schema_file=saved(record("Event", at={"type": "long", "logicalType": "timestamp-millis"})))
-    assert own.decode(own.encode({"at": "2024-01-31T12:00:00"})) == {"at": datetime(2024, 1, 31, 12, tzinfo=UTC)}
+    assert own.decode_record(own.encode_record({"at": "2024-01-31T12:00:00"})) == {
+        "at": datetime(2024, 1, 31, 12, tzinfo=UTC)
+    }
 
 
 MIXED = record(
@@ -161,7 +162,7 @@ def test_the_compiled_reader_agrees_with_fastavro_on_sound_and_damaged_messages(
             "c.e": draw.choice(["x", "yy", "zzz"]),
             "f": draw.choice([None, "text"]),
         }
-        message = bytearray(reader.encode(row | {"skipped": b"abc", "raw": draw.randbytes(2)} if own else row))
+        message = bytearray(reader.encode_record(row | {"skipped": b"abc", "raw": draw.randbytes(2)} if own else row))
         if number % 2:
             at = draw.randrange(len(message))
             message[at : at + draw.choice([0, 1, 1, 99])] = draw.randbytes(draw.randrange(3))
@@ -221,7 +222,7 @@ def test_arrow_messages_of_every_common_form_count_as_their_rows():
         pl.from_arrow(parts[3]).with_columns(pl.col("g").cast(pl.Categorical)).write_ipc(None).getvalue(),
         ipc(parts[4][:0]),
         ipc(pa.Table.from_pandas(frame[400:500].astype({"g": "category"}))),
-        arrow.write_message(strayed),
+        codec(format="arrow").encode(strayed),
     ]
     stages = Stages(SMALL, {"format": "arrow"}, window={"rows": 70}).feed(messages)
     expected = OnlineBMA(**SMALL).update(frame, batch_size=70).posterior().to_dict()

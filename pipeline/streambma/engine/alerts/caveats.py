@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
 from streambma.engine.alerts.settings import AlertSpec
-from streambma.results import Alert, Posterior
+from streambma.results import Alert, Update
 
 
 class _Kind(NamedTuple):
@@ -37,7 +37,7 @@ class ActiveCaveat:
 
 
 def watch_caveats(
-    raised: tuple[ActiveCaveat, ...], posterior: Posterior, spec: AlertSpec
+    raised: tuple[ActiveCaveat, ...], posterior: Update, spec: AlertSpec
 ) -> tuple[tuple[ActiveCaveat, ...], list[Alert]]:
     evidence = {"rows": float(posterior.n)} | posterior.diagnostics
     standing, alerts = [], []

@@ -141,7 +141,10 @@ def _widened(reference: Reference, analysis: Analysis) -> Reference:
 def _term_columns(analysis: Analysis) -> dict[str, Ints]:
     """Each term's places among the intercept and the stored columns."""
     term_of = np.array([column.term for column in analysis.layout.columns], dtype=np.int64)
-    return {analysis.layout.term_names[term]: np.flatnonzero(term_of == term) + 1 for term in np.unique(term_of)}
+    return {
+        analysis.layout.term_names[term]: np.flatnonzero(term_of == term) + 1
+        for term in np.unique(term_of[term_of >= 0])
+    }
 
 
 def _learn_inflation(watch: DriftWatch, found: Contrast) -> DriftWatch:

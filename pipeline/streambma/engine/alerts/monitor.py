@@ -5,12 +5,12 @@ from typing import Annotated
 
 from streambma.engine.alerts.caveats import ActiveCaveat, watch_caveats
 from streambma.engine.alerts.drift import DriftWatch, watch_drift
-from streambma.engine.alerts.settings import AlertSpec as AlertSpec
+from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Estimate
 from streambma.engine.describe import describe
 from streambma.engine.parts import Arrival
-from streambma.results import Alert, Posterior
+from streambma.results import Alert, Update
 
 _MOSTLY = 0.5
 
@@ -43,7 +43,7 @@ class Monitor:
     quiet: Annotated[bool, "quiet"] = False
 
 
-def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Posterior, list[Alert]]:
+def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Update, list[Alert]]:
     """A provisional update depends on when the feed paused, so it raises alerts about the feed alone."""
     analysis, provisional = arrival.after, arrival.provisional
     earlier = [estimate for estimate in monitor.recent if estimate.count < analysis.summary.count]
@@ -66,9 +66,7 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
     return monitor, posterior, alerts + settling
 
 
-def revise(
-    monitor: Monitor, analysis: Analysis, last: Posterior, spec: AlertSpec
-) -> tuple[Monitor, Posterior, list[Alert]]:
+def revise(monitor: Monitor, analysis: Analysis, last: Update, spec: AlertSpec) -> tuple[Monitor, Update, list[Alert]]:
     """Correct the `last` update, given a more accurate analysis of the same rows."""
     posterior = replace(describe(analysis, last.stability, last.scores), provisional=last.provisional)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec.changed(clear_windows=1))
@@ -123,7 +121,7 @@ def watch_rejects(
     return monitor, [Alert(n=used, kind=kind, severity=severity, terms=[], message=message, evidence=evidence)]
 
 
-def _check_signs(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
+def _check_signs(monitor: Monitor, posterior: Update, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
     slopes = posterior.coefficients[1:]
     # A new level may have become the baseline, which changes what the term's coefficients mean.
     recoded = {slope.term for slope in slopes if slope.name not in monitor.signs}
@@ -145,7 +143,7 @@ def _check_signs(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -> tup
     return replace(monitor, signs=signs), list(alerts.values())
 
 
-def _check_membership(monitor: Monitor, posterior: Posterior, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
+def _check_membership(monitor: Monitor, posterior: Update, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
     members, alerts = [], []
     for term, pip in posterior.inclusion_probabilities.items():
         was = term in monitor.members

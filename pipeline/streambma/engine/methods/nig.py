@@ -1,15 +1,21 @@
-"""The settings of the priors that the `nig` method offers."""
+"""The `nig` method's entry, and the settings of its priors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from streambma.engine.methods.settings import SelectionSettings
-from streambma.settings import Settings
-
-# Each prior here needs method nig.
-NIG_PRIORS: tuple[str, ...] = ("g", "hyper-g", "conjugate", "ridge", "lasso", "ssvs")
+from streambma.engine.methods.entry import MethodEntry
+from streambma.engine.methods.selection import model_prior, search, term_numbers
+from streambma.engine.methods.settings import CommonSettings
+from streambma.inference.methods.nig.bic import LeastSquares
+from streambma.inference.methods.nig.conjugate import INTERCEPT, Conjugate, Ridge
+from streambma.inference.methods.nig.g_prior import GPrior
+from streambma.inference.methods.nig.jump import ReversibleJump
+from streambma.inference.methods.nig.lasso import Lasso
+from streambma.inference.methods.nig.method import CoefficientPrior, Nig, NigState
+from streambma.inference.methods.nig.sampled import Sampling
+from streambma.inference.methods.nig.ssvs import Ssvs
 
 _SHRINKING = ("ridge", "lasso", "ssvs")
 # The priors that a setting means something under.
@@ -34,7 +40,7 @@ Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
 Size = Annotated[float, Field(ge=0, le=1e30)]
 
 
-class NigSettings(Settings):
+class NigSettings(CommonSettings):
     g: Magnitude | Literal["aic", "bic"] | None = None
     sampler: Literal["auto", "reversible-jump"] = "auto"
     hyper_g: Annotated[float, Field(gt=2, le=4)] = 3.0
@@ -64,17 +70,14 @@ class NigSettings(Settings):
             raise ValueError(f"{name} {reason}")
         if self.spike is not None and self.spike >= self.slab:
             raise ValueError(f"spike must be smaller than slab, which is {self.slab:g}")
-        if settings["prior"] == "ssvs" and not self.standardise and self.spike is None:
+        if self.prior == "ssvs" and not self.standardise and self.spike is None:
             raise ValueError("the default spike suits standardised columns only; give spike, and slab")
         if loose := [name for name in self.conjugate_mean if name not in self.conjugate_precision]:
             raise ValueError(f"conjugate_mean names {loose[0]!r}, so conjugate_precision must too")
         return self
 
 
-_DEFAULTS = {
-    name: field.get_default(call_default_factory=True)
-    for name, field in (NigSettings.model_fields | SelectionSettings.model_fields).items()
-}
+_DEFAULTS = {name: field.get_default(call_default_factory=True) for name, field in NigSettings.model_fields.items()}
 
 
 def carried_over(stored: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,3 +107,51 @@ def _misplaced(settings: Mapping[str, Any]) -> dict[str, str]:
         sampler = "ssvs" if prior == "ssvs" else "reversible jump"
         reasons |= dict.fromkeys(_OF_SEARCHES, f"is for enumeration and MC3; {sampler} takes draws and chains")
     return {name: reason for name, reason in reasons.items() if settings[name] != _DEFAULTS[name]}
+
+
+def _build(spec: NigSettings) -> Nig:
+    exempt = frozenset(term_numbers(spec, spec.exempt, "exempt"))
+    models = model_prior(spec.model_copy(update={"forced": (*spec.forced, *spec.exempt)}))
+    return Nig(_PRIORS[spec.prior](spec), models, exempt)
+
+
+def _sampling(spec: NigSettings) -> Sampling:
+    return Sampling(spec.chains, spec.draws)
+
+
+def _g(spec: NigSettings) -> CoefficientPrior:
+    prior = GPrior(search(spec, traced=True), spec.g)
+    return ReversibleJump(prior, _sampling(spec)) if spec.sampler == "reversible-jump" else prior
+
+
+def _conjugate(spec: NigSettings) -> CoefficientPrior:
+    def by_term(values: Mapping[str, float]) -> dict[int, float]:
+        return {
+            INTERCEPT if name == "Intercept" else term_numbers(spec, [name], "conjugate_precision")[0]: value
+            for name, value in values.items()
+        }
+
+    return Conjugate(by_term(spec.conjugate_mean), by_term(spec.conjugate_precision), spec.variance_prior)
+
+
+_PRIORS: dict[str, Callable[[NigSettings], CoefficientPrior]] = {
+    "bic": lambda spec: LeastSquares(search(spec, traced=True)),
+    "flat": lambda spec: LeastSquares(search(spec, traced=True)),
+    "g": _g,
+    "hyper-g": lambda spec: GPrior(search(spec, traced=True), hyper=spec.hyper_g),
+    "conjugate": _conjugate,
+    "ridge": lambda spec: Ridge(spec.penalty, spec.standardise, spec.variance_prior),
+    "lasso": lambda spec: Lasso(spec.penalty, spec.standardise, spec.variance_prior, _sampling(spec)),
+    "ssvs": lambda spec: Ssvs(spec.slab, spec.spike, spec.standardise, spec.variance_prior, _sampling(spec)),
+}
+NIG = MethodEntry(
+    settings=NigSettings,
+    build=_build,
+    state_type=NigState,
+    check=lambda spec: (
+        None if spec.distribution.least_squares else f"needs family gaussian; for {spec.family} use adaptive"
+    ),
+    priors=tuple(_PRIORS),
+    forgets=True,
+    exact=True,
+)

@@ -2,40 +2,42 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
 
-from streambma.engine.spec import ModelSpec
+from streambma.engine import design
+from streambma.engine.methods.settings import CommonSettings
 from streambma.errors import InputError
 from streambma.features.formula import parse_formula
+from streambma.features.layout import DesignLayout
 from streambma.features.rows import read_rows
-from streambma.features.syntax import render
+from streambma.inference.evidence.bic import Bic
+from streambma.inference.glm.likelihood import Glm
 from streambma.inference.methods.nig.method import average_by_bic
-from streambma.inference.methods.offline import Offline
+from streambma.inference.methods.offline import Offline, OfflineState
 from streambma.inference.search.find import Search
 from streambma.inference.search.model_prior import ModelPrior, ModelTable
 
 
-def search(spec: ModelSpec) -> Search:
-    occam, traced = (spec.occam_window, spec.occam_strict), spec.chosen_method == "nig"
+def search(spec: CommonSettings, *, traced: bool = False) -> Search:
+    occam = spec.occam_window, spec.occam_strict
     return Search(spec.enumerate_up_to, spec.mc3_steps, spec.stepwise, *occam, traced=traced)
 
 
-def term_numbers(spec: ModelSpec, names: Collection[str], setting: str) -> list[int]:
+def term_numbers(spec: CommonSettings, names: Collection[str], setting: str) -> list[int]:
     """The places in the formula of the terms that a setting names."""
     if not names:
         return []
     terms = spec.coding().formula.terms
-    known = [":".join(map(render, term)) for term in terms]
+    known = [term.text() for term in terms]
     numbers = []
     for name in names:
         if name not in known:
             # Spacing, backticks and the order within an interaction may differ.
             try:
                 (parsed,) = parse_formula(f"`(response)` ~ {name}").terms
-                name = known[[set(term) for term in terms].index(set(parsed))]
+                name = known[[set(term.variables) for term in terms].index(set(parsed.variables))]
             except ValueError:
                 close = get_close_matches(name, known, 1)
                 hint = f"; did you mean {close[0]!r}?" if close else ""
@@ -44,8 +46,8 @@ def term_numbers(spec: ModelSpec, names: Collection[str], setting: str) -> list[
     return numbers
 
 
-def model_prior(spec: ModelSpec) -> ModelPrior:
-    terms = [set(term) for term in spec.coding().formula.terms]
+def model_prior(spec: CommonSettings) -> ModelPrior:
+    terms = [set(term.variables) for term in spec.coding().formula.terms]
     needs = tuple(
         (number, other)
         for number, term in enumerate(terms)
@@ -65,25 +67,23 @@ def model_prior(spec: ModelSpec) -> ModelPrior:
     return ModelPrior(beta_binomial, log_odds, spec.max_terms, frozenset(forced), needs, table)
 
 
-def _imagine(spec: ModelSpec) -> tuple[ModelTable | None, dict[int, float]]:
+def _imagine(spec: CommonSettings) -> tuple[ModelTable | None, dict[int, float]]:
     """The posterior over models given the imaginary rows alone: whole, or each term's log odds if searched by MC3."""
-    from streambma.engine.core import Engine  # which builds its method from this module
-
-    kept = spec.model_dump(include={"formula", "family", "link", "levels", "open_factors", "enumerate_up_to", "seed"})
-    engine = Engine(ModelSpec.checked(kept | {"method": "offline"}))
-    if missing := [column for column in engine.coding.columns if column not in spec.imaginary_data]:
+    coding = spec.model_copy(update={"weights": None}).coding()
+    if missing := [column for column in coding.columns if column not in spec.imaginary_data]:
         raise InputError(f"imaginary_data has no column {missing[0]!r}")
-    columns = {column: list(spec.imaginary_data[column]) for column in engine.coding.columns}
-    rows, faults = read_rows(engine.coding, columns, engine.coding.declared_levels)
+    columns = {column: list(spec.imaginary_data[column]) for column in coding.columns}
+    rows, faults = read_rows(coding, columns, coding.declared_levels)
     if faults or not len(rows):
         row, reason = next(iter(faults.items()), (0, "there is none"))
         raise InputError(f"imaginary_data, row {row + 1}: {reason}")
-    summary = engine.add(engine.start().closed, rows)
-    context, whole = engine.context(summary), replace(search(engine.spec), negligible=0.0)
-    if isinstance(engine.method, Offline):
-        fit = replace(engine.method, search=whole).posterior(summary.method, context)
-    else:
+    layout, whole = DesignLayout(coding, rows.levels), Search(spec.enumerate_up_to, negligible=0.0)
+    window = design.window(layout, rows)
+    context = design.context(layout, design.moments(coding, window), len(rows), spec.seed)
+    if coding.family.least_squares:
         fit = average_by_bic(context, ModelPrior(), whole)
+    else:
+        fit = Offline(Glm(coding.family, Bic()), ModelPrior(), whole).posterior(OfflineState((window,)), context)
     terms, members = fit.basis.terms, fit.members
     if fit.details.search == "mc3":
         chances = np.clip(fit.inclusion_probability(), 0.001, 0.999)

@@ -1,16 +1,25 @@
-"""The settings that shape the model space and its search."""
+"""The settings that all methods share."""
 
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from streambma.families import FAMILIES, family_class
+from streambma.families.base import Family
+from streambma.features.cells import to_label
+from streambma.features.coding import Coding
+from streambma.features.formula import parse_formula
 from streambma.features.frames import FrameReader
-from streambma.settings import Settings
+from streambma.settings import Settings, one_of
 
+DEFAULT_KEEP_ROWS = 10_000
 Positive = Annotated[float, Field(gt=0)]
 
 
 class SelectionSettings(Settings):
+    """Those that shape the model space and its search."""
+
     model_prior: Literal["uniform", "beta-binomial"] = "uniform"
     beta_binomial: tuple[Positive, Positive] = (1.0, 1.0)
     term_priors: dict[str, Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=dict)
@@ -44,3 +53,52 @@ class SelectionSettings(Settings):
         if len({len(values) for values in self.imaginary_data.values()}) > 1:
             raise ValueError("the columns of imaginary_data differ in length")
         return self
+
+
+class CommonSettings(SelectionSettings):
+    formula: str
+    family: Annotated[str, one_of(FAMILIES)] = "gaussian"
+    link: str | None = None
+    prior: str = "bic"
+    prior_sd: Positive = 2.5
+    quasi: bool = False
+    weights: str | None = None
+    keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
+    forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
+    rolling_windows: Annotated[int, Field(ge=1)] | None = None
+    credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    open_factors: tuple[str, ...] = ()
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _as_labels(cls, levels: Any) -> Any:
+        if not isinstance(levels, dict):
+            return levels
+        labels = {}
+        for column, values in levels.items():
+            names = [to_label(value) for value in values] if isinstance(values, list | tuple) else [None]
+            if not all(names) or len(set(names)) < len(names):
+                raise ValueError(f"the levels of {column} must be a list of distinct, non-empty labels")
+            labels[column] = names
+        return labels
+
+    @property
+    def distribution(self) -> Family:
+        kind = family_class(self.family)
+        return kind(self.link or next(iter(kind.links)))
+
+    def coding(self) -> Coding:
+        return _coding(self.formula, self.distribution, tuple(self.levels.items()), self.open_factors, self.weights)
+
+
+@lru_cache(maxsize=8)
+def _coding(
+    formula: str,
+    family: Family,
+    levels: tuple[tuple[str, tuple[str, ...]], ...],
+    open_factors: tuple[str, ...],
+    weights: str | None,
+) -> Coding:
+    return Coding(parse_formula(formula), family, dict(levels), open_factors, weights)

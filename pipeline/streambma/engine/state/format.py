@@ -24,7 +24,6 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.engine.methods.registry import METHODS
 from streambma.engine.spec import ModelSpec
 from streambma.engine.state.migrations import MIGRATIONS
 from streambma.errors import InputError
@@ -99,15 +98,14 @@ def stored_fields(kind: type) -> dict[str, tuple[str, Any]]:
 
 
 @lru_cache(maxsize=8)
-def _read_spec(text: str) -> tuple[ModelSpec, type]:
+def _read_spec(text: str) -> ModelSpec:
     """Cached, since every summary that a worker hands on carries the same settings."""
-    spec = ModelSpec.checked(json.loads(text))
-    return spec, METHODS[spec.chosen_method](spec).state_type
+    return ModelSpec.checked(json.loads(text))
 
 
 class _Decoder:
     def __init__(self, arrays: memoryview, version: int) -> None:
-        self._arrays = arrays
+        self._arrays, self._version = arrays, version
         self._migrations = MIGRATIONS.get(version, {})
         self._state_type: type | None = None
 
@@ -116,7 +114,9 @@ class _Decoder:
         if kind is Any:
             return self.decode(tree, self._state_type)
         if kind is ModelSpec:
-            spec, self._state_type = _read_spec(json.dumps(tree))
+            entry = (spec := _read_spec(json.dumps(tree))).entry
+            self._state_type = entry.state_type
+            self._migrations = {**self._migrations, **entry.migrations.get(self._version, {})}
             return spec
         if NoneType in arguments:
             return None if tree is None else self.decode(tree, arguments[0])

@@ -3,28 +3,47 @@
 A migration gets a value's stored tree, and a function that decodes a part of that as a given type.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.glm.folded import DISPLACEMENT, INFORMATION, LIKELIHOOD, SENSITIVITY, Folded, Totals
+from streambma.inference.drift import Segment
+from streambma.inference.evidence.base import INFORMATION
+from streambma.inference.glm.folded import DISPLACEMENT, LIKELIHOOD, SENSITIVITY, Folded, Totals
 from streambma.inference.glm.renewable import Renewable
 from streambma.inference.methods.adaptive.method import AdaptiveState
 from streambma.inference.methods.adaptive.sample import Sample
+from streambma.inference.methods.smc.records import Records
 from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
 
 Decode = Callable[[Any, Any], Any]
+# By format version, the types that it stored differently from today's.
+Migrations = Mapping[int, Mapping[type, Callable[[Any, Decode], Any]]]
 
 
-def _adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:
+def adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:
     """Each kept row stood for itself alone."""
     rows, estimate = decode(tree["kept"], Window), decode(tree["estimate"], Floats | None)
-    sample = Sample(rows, decode(tree["age"], Ints), np.ones(len(rows)), *np.zeros((2, len(rows))))
+    sample = replace(Sample.of(rows, 1), age=decode(tree["age"], Ints))
     return AdaptiveState(sample, tuple(_folded_1(part, estimate, decode) for part in tree["folded"]), estimate)
+
+
+def records_1(tree: Any, decode: Decode) -> Records:
+    """Cases were not told from trials."""
+    floats = {name: decode(tree[name], Floats) for name in ("values", "response", "offset", "weight")}
+    places = {name: decode(tree[name], Ints) for name in ("indices", "pointers", "columns")}
+    return Records(**floats, **places, cases=floats["weight"])
+
+
+def _segment_1(tree: Any, decode: Decode) -> Segment:
+    information, linear, spread = (decode(tree[name], Floats) for name in ("information", "linear", "spread"))
+    parts = Quadratic(information, linear), Quadratic(spread, 0 * linear)
+    return Segment(decode(tree["rows"], int), *parts, decode(tree["least_spread"], float))
 
 
 def _renewable_1(tree: Any, decode: Decode) -> Renewable:
@@ -61,7 +80,5 @@ def _folded_1(tree: Any, estimate: Floats | None, decode: Decode) -> Folded:
     return Folded(centre, parts, np.array(Totals(cases, pearson, cases, working.weight, surprises, unchecked=cases)))
 
 
-# By format version, the types that it stored differently from today's.
-MIGRATIONS: dict[int, dict[type, Callable[[Any, Decode], Any]]] = {
-    1: {AdaptiveState: _adaptive_1, Renewable: _renewable_1},
-}
+# Those that are no one method's.
+MIGRATIONS: Migrations = {1: {Renewable: _renewable_1, Segment: _segment_1}}

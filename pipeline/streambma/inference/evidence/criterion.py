@@ -52,30 +52,3 @@ def log_evidence(evidence: Criterion, gain: float, slopes: int) -> float:
     else:
         fit = g / (1 + g) * gain / evidence.known_variance if evidence.total > 0 else 0.0
     return 0.5 * (fit - slopes * math.log1p(g))
-
-
-class Ceiling(NamedTuple):
-    """With d more gain and m more slopes, the log evidence grows by at most `rise` d (1 + `bend` d) − `cost` m.
-
-    That holds while `bend` d is below a half. `rise` is NaN where there is no such bound.
-    """
-
-    rise: float
-    bend: float
-    cost: float
-
-
-@inlined
-def ceiling(evidence: Criterion, gain: float) -> Ceiling:
-    """From −log(1 − x) ≤ x + x²."""
-    residual, g = evidence.total - (gain - evidence.base_gain), evidence.parameter
-    bic = evidence.kind == KNOWN_DISPERSION_BIC or evidence.kind == GAUSSIAN_BIC
-    cost = 0.5 * (math.log(max(evidence.rows, 1.0)) if bic else math.log1p(g))
-    if evidence.kind == KNOWN_DISPERSION_BIC:
-        return Ceiling(0.5, 0.0, cost)
-    if evidence.kind == HYPER_G or not residual > 1e3 * PERFECT_FIT * evidence.total > 0:
-        return Ceiling(math.nan, 0.0, cost)
-    if evidence.kind == KNOWN_VARIANCE_G:
-        return Ceiling(0.5 * g / (1 + g) / evidence.known_variance, 0.0, cost)
-    bend = 1 / (residual if bic else residual + evidence.total / g)
-    return Ceiling(0.5 * evidence.rows * bend, bend, cost)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.inference.families import CANONICAL
 from streambma.inference.glm.newton import NearMode, approach
 from streambma.inference.glm.objective import Objective
 from streambma.numerics.quadratic import Quadratic
@@ -46,13 +45,14 @@ def fit_concave(objective: Objective, correction: Quadratic, surplus: Floats, st
         share, quadratic, missing = _least_share(past, expansion)
         concave = objective.with_quadratic(quadratic + Quadratic.around(point, missing))
         information = concave.precision
-        if objective.family not in CANONICAL:
+        if not objective.canonical:
             information = objective.information + share * carried.expand(point, expected=True).precision + missing
         concave = concave._replace(weight=objective.weight - share * surplus, information=information)
         fit = approach(concave, point)
         if not np.average(np.abs((fit.mode - start) @ objective.design), weights=surplus) < _FURTHEST_MOVE:
             break
-        step = np.append(fit.mode[0], fit.mode[1:] * (1 - fit.noise_share(1.0))) - point
+        shrinkage = fit.noise_share(objective.leading, 1.0) * (np.arange(len(point)) >= objective.leading)
+        step = fit.mode * (1 - shrinkage) - point
         point = point + step
         error = share * (step @ expansion.precision @ step) / math.sqrt(fit.curvature[0, 0])
         if error + math.sqrt(abs(step @ missing @ step)) < _TOLERANCE:
@@ -72,5 +72,4 @@ def _least_share(past: Quadratic, expansion: Quadratic) -> tuple[float, Quadrati
         except np.linalg.LinAlgError:
             continue
         return share, quadratic, 0 * rounding
-    values, vectors = np.linalg.eigh(quadratic.precision)
-    return share, quadratic, (vectors * np.maximum(-values, 0.0)) @ vectors.T
+    return share, quadratic, quadratic.upward_curvature()

@@ -10,15 +10,14 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference import families
+from streambma.families.base import Family
 from streambma.inference.basis import Basis
+from streambma.inference.evidence.base import Evidence
 from streambma.inference.window import Window
-from streambma.numerics.quadratic import Quadratic
+from streambma.numerics.quadratic import Quadratic, gradient_of_rows
 
 # The log-likelihood's second-order expansion: of rows that no sample stands for, and of those less their sample.
 LIKELIHOOD, CORRECTION = "likelihood", "correction"
-# Both together with the expected curvature, for standard errors. A canonical link has no need of it.
-INFORMATION = "information"
 # −Σ w (dμ/dη)² (xᵀδ)²/2 for a change δ in the coefficients, for the stability metric.
 SENSITIVITY = "sensitivity"
 # −Σ curvature × (xᵀβ − the predictor at which the row was folded)²/2, over the rows that no sample corrects.
@@ -65,7 +64,8 @@ class Folded:
     @classmethod
     def of(
         cls,
-        family: int,
+        family: Family,
+        evidence: Evidence,
         rows: Window,
         fitted: Floats,
         uncertainty: Uncertainty | None = None,
@@ -78,31 +78,28 @@ class Folded:
         """
         predictor, weight, at = fitted + rows.offset, rows.weight, fitted
         if uncertainty is None:
-            value, score, curvature = families.derivatives(family, predictor, rows.response) * weight
+            value, score, curvature = (part * weight for part in family.expansion(predictor, rows.response))
         else:
             at, reach = uncertainty
-            below, above = (families.derivatives(family, at + rows.offset + s, rows.response) for s in (-reach, reach))
-            value, score, curvature = (below + above) * (weight / 2)
-            value += curvature * reach**2 / 2
-        expected, mean = families.expected_weights(family, predictor), families.mean_response(family, predictor)
-        mass = np.maximum(curvature, 0.0) + 1e-200 * (weight > 0)
+            sides = (family.expansion(at + rows.offset + side, rows.response) for side in (-reach, reach))
+            value, score, curvature = ((below + above) * (weight / 2) for below, above in zip(*sides, strict=True))
+            value += curvature[0, 0] * reach**2 / 2
+        mass, mean = np.maximum(curvature[0, 0], 0.0) + 1e-200 * (weight > 0), family.mean(predictor)
         centre = mass @ rows.design / (mass.sum() or 1.0)
-        design = np.ones((len(centre) + 1, len(rows)))
+        design, at = np.ones((len(centre) + 1, len(rows))), arguments(family, at)
         np.subtract(rows.design.T, centre[:, None], out=design[1:])
-        displacement = Quadratic.of_squares(design, curvature, at)
-        tangent = Quadratic(0 * displacement.precision, design @ score, float(value.sum() - score @ at))
-        parts = {
+        displacement, level = Quadratic.of_rows(design, curvature, at), float(value.sum() - np.vdot(score, at))
+        tangent = Quadratic(0 * displacement.precision, gradient_of_rows(design, score), level)
+        steepness = family.derivatives(predictor, rows.response, expected=True)[2] * family.variance(mean)
+        parts = evidence.statistics(family, rows, design, predictor) | {
             CORRECTION if corrected else LIKELIHOOD: displacement + tangent,
-            SENSITIVITY: Quadratic.of_squares(design, weight * expected * families.variance_function(family, mean)),
+            SENSITIVITY: Quadratic.of_rows(design, (weight * steepness)[None, None]),
         }
-        if family not in families.CANONICAL:
-            parts[INFORMATION] = Quadratic.of_squares(design, weight * expected)
         if not corrected:
             parts[DISPLACEMENT] = displacement
-        dropped = np.maximum(rows.cases, 0.0)
-        surprises = dropped @ (rows.response != (mean > 0.5)) if family in families.BINOMIAL else dropped.sum()
-        totals = Totals(rows.cases.sum(), pearson(family, rows, mean), dropped.sum(), mass.sum(), surprises)
-        return cls(centre, parts, np.array(totals))
+        dropped, pearson = np.maximum(rows.cases, 0.0), float(weight @ family.pearson(rows.response, mean))
+        surprises = dropped @ (rows.response != (mean > 0.5)) if family.binary else dropped.sum()
+        return cls(centre, parts, np.array(Totals(rows.cases.sum(), pearson, dropped.sum(), mass.sum(), surprises)))
 
     @property
     def totals(self) -> Totals:
@@ -138,10 +135,9 @@ class Folded:
     def squares(self, name: str, stored: Floats) -> float:
         """The sum of squares that a part stands for, at these stored coefficients."""
         point = np.append(stored[0] + self.centre @ stored[1:], stored[1:])
-        return -2 * self.parts[name].at(point) if name in self.parts else 0.0
+        return -2 * float(self.parts[name].at(point)) if name in self.parts else 0.0
 
 
-def pearson(family: int, rows: Window, mean: Floats) -> float:
-    variance = np.maximum(families.variance_function(family, mean), 1e-100)
-    with np.errstate(over="ignore"):
-        return float(rows.weight @ np.minimum((rows.response - mean) ** 2 / variance, 1e200))
+def arguments(family: Family, predictor: Floats) -> Floats:
+    """Of each row's log-likelihood: its predictor, and the family's own parameters."""
+    return np.array(np.broadcast_arrays(predictor, *family.own))

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.families import CANONICAL
-from streambma.inference.glm.objective import EXPECTED, NO_CURVATURE, OBSERVED, Objective, Workspace, evaluate
+from streambma.families.kernel import EXPECTED, NO_CURVATURE, OBSERVED
+from streambma.inference.glm.objective import Objective, Workspace, evaluate
 from streambma.numerics.compiled import vectorised, vectorised_inline
 from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
 from streambma.numerics.products import BLOCK_ROWS, add_combination
 from streambma.numerics.quadratic import Fits, Quadratic, commonest_first, empty_fits, record_fit, refactor
 
-# A last step promising less than this is taken unchecked: its error is of a higher order.
+# A last step that should gain less than this is taken unchecked: its error is of a higher order.
 _CONVERGED = 1e-7
 # A step that moves no predictor by more than d changes the curvature by about the share d, and so leaves at most
-# d²/4 of its promise. These bound d, and d² times the promise, for a step that ends an approach.
+# d²/4 of its gain. These bound d, and d² times the gain, for a step that ends an approach.
 _SHORT_STRIDE, _NEAR_ENOUGH = 0.5, 0.05
 _MAX_EVALUATIONS = 500
 _ABSURD = 1e25
-# With a borrowed Hessian the error left is the last promise times the share by which that Hessian is wrong.
+# With a borrowed Hessian the error left is the last gain times the share by which that Hessian is wrong.
 _POLISHED, _POLISHED_FULLY = 1e-3, 1e-10
 _MAX_POLISHES = 6
 
@@ -32,16 +32,16 @@ class NearMode(NamedTuple):
     curvature: Floats
     factor: Floats
 
-    def noise_share(self, dispersion: float) -> float:
+    def noise_share(self, leading: int, dispersion: float) -> float:
         """How far to shrink the slopes, as James and Stein do: noise alone gives each a χ² of 1."""
-        chi_square = float(np.square(self.mode @ self.factor)[1:].sum()) / dispersion
-        return min(max(len(self.mode) - 3, 0) / max(chi_square, 1e-100), 1.0)
+        chi_square = float(np.square(self.mode @ self.factor)[leading:].sum()) / dispersion
+        return min(max(len(self.mode) - leading - 2, 0) / max(chi_square, 1e-100), 1.0)
 
 
 def maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> Fits:
     """Fit each mask's coefficients, from that row of `starts`."""
     fits = empty_fits(*masks.shape)
-    _maximise(objective, masks, starts, origin, Workspace.up_to(len(origin)), fits)
+    _maximise(objective, masks, starts, origin, Workspace.of(objective), fits)
     return fits
 
 
@@ -50,7 +50,7 @@ def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origin: F
 
     Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
     """
-    fits, work = empty_fits(*masks.shape), Workspace.up_to(len(origin))
+    fits, work = empty_fits(*masks.shape), Workspace.of(objective)
     _maximise_near(objective, masks, commonest_first(masks), near.precision, near.linear, origin, work, fits)
     return fits
 
@@ -63,26 +63,26 @@ def maximise_all(objective: Objective, start: Floats, origin: Floats | None = No
 
 def approach(objective: Objective, start: Floats) -> NearMode:
     """Come near the full model's mode: from a good start, in one step."""
-    work, point = Workspace.up_to(len(start)), start.copy()
+    work, point = Workspace.of(objective), start.copy()
     newton(objective, work.columns, point, work, _NEAR_ENOUGH)
     return NearMode(point, work.curvature, work.factor)
 
 
 def polish(objective: Objective, near: NearMode) -> tuple[Floats, float]:
     """The full model's mode and maximum, from an approach to those of a like objective."""
-    work, point = Workspace.up_to(len(near.mode)), near.mode.copy()
+    work, point = Workspace.of(objective), near.mode.copy()
     work.factor[:] = near.factor
     return point, _polish(objective, work.columns, point, work, _POLISHED_FULLY)[0]
 
 
 @vectorised
 def _stride(objective: Objective, columns: Ints, work: Workspace) -> float:
-    """The most that the step changes a row's predictor, or a coefficient with a log-F prior."""
+    """The most that the step changes a row's predictor, a coefficient with a log-F prior, or a family's parameter."""
     most = 0.0
     for i in range(len(columns)):
-        most = max(most, abs(work.step[i]) if objective.log_f[columns[i]] else 0.0)
+        most = max(most, abs(work.step[i]) if objective.log_f[columns[i]] or 0 < i < objective.leading else 0.0)
     for start in range(0, len(objective.weight), BLOCK_ROWS):
-        change = work.rows[3, : min(BLOCK_ROWS, len(objective.weight) - start)]
+        change = work.predictor[: min(BLOCK_ROWS, len(objective.weight) - start)]
         for row in range(len(change)):
             change[row] = 0.0
         add_combination(objective.design, columns, start, work.step, change)
@@ -101,12 +101,12 @@ def _factorise(work: Workspace, size: int) -> None:
 
 @vectorised_inline
 def _newton_step(work: Workspace, size: int) -> float:
-    """Write the step that the gradient and the factor give, and return the gain that it promises."""
+    """Write the step that the gradient and the factor give, and return the gain that it should bring."""
     for i in range(size):
         work.step[i] = work.gradient[i]
-    promise = 0.5 * solve_lower(work.factor, work.step, size)
+    gain = 0.5 * solve_lower(work.factor, work.step, size)
     solve_upper(work.factor, work.step, size)
-    return promise
+    return gain
 
 
 @vectorised
@@ -129,13 +129,13 @@ def newton(objective: Objective, columns: Ints, point: Floats, work: Workspace, 
     for _ in range(_MAX_EVALUATIONS):
         if length == 0.0:
             _factorise(work, size)
-            promise = _newton_step(work, size)
+            gain = _newton_step(work, size)
             stride = _stride(objective, columns, work) if slack else math.inf
-            short = stride <= _SHORT_STRIDE and stride**2 * promise < slack
-            if short or promise < _CONVERGED + 1e-14 * abs(value):
+            short = stride <= _SHORT_STRIDE and stride**2 * gain < slack
+            if short or gain < _CONVERGED + 1e-14 * abs(value):
                 for i in range(size):
                     point[i] += step[i]
-                value += promise
+                value += gain
                 break
             length = 1.0
         for i in range(size):
@@ -149,7 +149,7 @@ def newton(objective: Objective, columns: Ints, point: Floats, work: Workspace, 
             length *= 0.25
             if length < 1e-30:
                 break
-    if not (slack or objective.family in CANONICAL):
+    if not (slack or objective.canonical):
         evaluate(objective, columns, point, work, EXPECTED)
         _factorise(work, size)
     return value
@@ -160,16 +160,16 @@ def _polish(
     objective: Objective, columns: Ints, point: Floats, work: Workspace, tolerance: float
 ) -> tuple[float, bool]:
     """Like `newton`, with the factor in `work` for as long as it serves. Also tells whether it served to the end."""
-    promise = math.inf
+    gain = math.inf
     for _ in range(_MAX_POLISHES):
-        before, value = promise, evaluate(objective, columns, point, work, NO_CURVATURE)
-        promise = _newton_step(work, len(columns))
-        if not promise < 0.25 * before:
+        before, value = gain, evaluate(objective, columns, point, work, NO_CURVATURE)
+        gain = _newton_step(work, len(columns))
+        if not gain < 0.25 * before:
             break
         for i in range(len(columns)):
             point[i] += work.step[i]
-        if promise < tolerance:
-            return value + promise, True
+        if gain < tolerance:
+            return value + gain, True
     return newton(objective, columns, point, work, 0.0), False
 
 

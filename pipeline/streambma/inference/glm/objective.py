@@ -1,26 +1,27 @@
 """A GLM's log posterior and its derivatives, from some rows plus a quadratic that stands for earlier rows."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.families import logit_row, write_derivatives, write_expected_weights
+from streambma.families.kernel import EXPECTED, NO_CURVATURE, OBSERVED, call_kernel
 from streambma.numerics.compiled import unsigned, vectorised, vectorised_inline
-from streambma.numerics.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums
+from streambma.numerics.elementary import logistic_likelihood
+from streambma.numerics.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums, dot
 from streambma.numerics.quadratic import Quadratic
 
 # Keeps the curvature positive where the rows give none. It moves no estimate by a visible amount.
 RIDGE = 1e-9
-# What `evaluate` writes beside the gradient. NumPy integers: numba would compile it again for each plain one.
-NO_CURVATURE, OBSERVED, EXPECTED = cast(list[int], list(np.arange(3)))
 
 
 class Workspace(NamedTuple):
     """Room for the fit of one model after another. A model uses the leading part of each array."""
 
     rows: Floats
+    predictor: Floats
+    cross: Floats
     columns: Ints
     point: Floats
     gradient: Floats
@@ -31,11 +32,13 @@ class Workspace(NamedTuple):
     inverse: Floats
 
     @classmethod
-    def up_to(cls, size: int) -> "Workspace":
+    def of(cls, objective: "Objective") -> "Workspace":
+        size, leading = len(objective.ridge), objective.leading
         squares = np.empty((size, size)), np.zeros((size, size)), np.empty((size + 1, size))
-        point, gradient, step, trial = np.empty((4, size))
+        cross, point, gradient, step, trial = np.empty((5, size))
         # Rows a whole page apart would compete for one place in the cache.
-        return cls(np.empty((4, BLOCK_ROWS + 8)), np.arange(size), point, gradient, step, trial, *squares)
+        rows = np.empty((2 + leading + leading**2, BLOCK_ROWS + 8))
+        return cls(rows[:-1], rows[-1], cross, np.arange(size), point, gradient, step, trial, *squares)
 
 
 class Objective(NamedTuple):
@@ -43,9 +46,12 @@ class Objective(NamedTuple):
 
     `design` has one row a coefficient. `information` is A's expected counterpart, for standard
     errors. Each coefficient has a normal prior of precision `ridge`, and a log-F(m, m) one with m = `log_f`.
+    f is the family's `kernel`. Every model holds the `leading` coefficients: the intercept, then f's own parameters.
     """
 
-    family: int
+    kernel: int
+    canonical: bool
+    leading: int
     design: Floats
     response: Floats
     offset: Floats
@@ -59,7 +65,7 @@ class Objective(NamedTuple):
 
     def expand(self, point: Floats, *, expected: bool = False) -> Quadratic:
         """The second-order expansion at `point`, with observed or expected curvature."""
-        work = Workspace.up_to(len(point))
+        work = Workspace.of(self)
         value = evaluate(self, work.columns, point, work, EXPECTED if expected else OBSERVED)
         pull = work.curvature @ point
         return Quadratic(work.curvature, work.gradient + pull, float(value - point @ (work.gradient + pull / 2)))
@@ -72,18 +78,16 @@ class Objective(NamedTuple):
 
 @vectorised_inline
 def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Workspace, wanted: int) -> float:
-    value = 0.0
+    value, leading = 0.0, objective.leading
     for start in range(0, len(objective.weight), BLOCK_ROWS):
         weight, offset = objective.weight[start : start + BLOCK_ROWS], objective.offset[start:]
         count = len(weight)
         likelihood, score = work.rows[0], work.rows[1, :count]
-        bend, predictor = work.rows[2, :count], work.rows[3, :count]
+        bend, predictor = work.rows[1 + leading, :count], work.predictor[:count]
         for row in range(count):
             predictor[row] = offset[row]
         add_combination(objective.design, columns, start, point, predictor)
-        write_derivatives(objective.family, predictor, objective.response[start:], work.rows)
-        if wanted == EXPECTED:
-            write_expected_weights(objective.family, predictor, bend)
+        call_kernel(objective.kernel, predictor, objective.response[start:], point[1:leading], work.rows, wanted)
         for row in range(count):
             value += weight[row] * likelihood[row]
             score[row] *= weight[row]
@@ -91,7 +95,26 @@ def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Workspac
         add_sums(objective.design, columns, start, score, work.gradient)
         if wanted != NO_CURVATURE:
             add_cross_products(objective.design, columns, start, count, bend, work.curvature)
+        for own in range(1, leading):
+            work.gradient[own] += dot(work.rows[1 + own], weight, 0 * count, count)
+            if wanted != NO_CURVATURE:
+                _add_own_curvature(objective, columns, start, weight, own, work)
     return value
+
+
+@vectorised
+def _add_own_curvature(
+    objective: Objective, columns: Ints, start: int, weight: Floats, own: int, work: Workspace
+) -> None:
+    """Of one of the family's parameters: with every coefficient through the predictor, and with its fellows."""
+    bends, count = work.rows[1 + objective.leading * (1 + own) :], len(weight)
+    for row in range(count):
+        bends[0, row] *= weight[row]
+    for i in range(len(columns)):
+        work.cross[i] = dot(bends[i], weight, 0 * count, count) if 0 < i <= own else 0.0
+    add_sums(objective.design, columns, start, bends[0, :count], work.cross)
+    for i in range(len(columns)):
+        work.curvature[max(i, own), min(i, own)] += work.cross[i]
 
 
 @vectorised_inline
@@ -101,7 +124,7 @@ def log_prior(objective: Objective, column: int, slope: float) -> tuple[float, f
     if not trials:
         return -0.5 * ridge * slope**2, -ridge * slope, ridge
     # log-F(m, m) is the likelihood of m trials of which half succeed.
-    value, score, bend = logit_row(slope, 0.5)
+    value, score, bend = logistic_likelihood(math.exp(-abs(slope)), slope, 0.5)
     value = trials * (value + math.log(2.0)) - 0.5 * ridge * slope**2
     return value, trials * score - ridge * slope, trials * bend + ridge
 

@@ -1,6 +1,7 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from streambma.inference.glm.newton import maximise, maximise_near
 from streambma.inference.search.find import Search, find_models, prior_inclusion, stepwise
 from streambma.inference.search.mc3 import Walker
 from streambma.inference.search.space import ModelSpace, log_priors, log_weights, priors_and_slopes, shares
-from streambma.lazy import lazy
 from streambma.numerics.quadratic import Fits, Quadratic
 
 
@@ -48,13 +48,13 @@ class Refitter:
     likelihood: GlmLikelihood
     space: ModelSpace
 
-    def average(self, search: Search, effort: Budget) -> Ensemble:
+    def average(self, search: Search, budget: Budget) -> Ensemble:
         if search.stepwise or self.space.forced.all():
             model = stepwise(self._weigh, self.space, search.stepwise) if search.stepwise else self.space.forced
             members, details = self.members(model[None]), Details(search="stepwise" if search.stepwise else "none")
             prior = None
         else:
-            (members, details), prior = self._explore(search, effort), prior_inclusion(self.space)
+            (members, details), prior = self._explore(search, budget), prior_inclusion(self.space)
         return Ensemble.of(self.likelihood.basis, members, self.single, self.likelihood.details(details, prior), search)
 
     def members(self, models: Flags, starts: Floats | None = None) -> Members:
@@ -77,7 +77,7 @@ class Refitter:
     def _evidence(self) -> Criterion:
         return Criterion(KNOWN_DISPERSION_BIC, self.likelihood.context.size)
 
-    @lazy
+    @cached_property
     def _first_expansion(self) -> Quadratic:
         """Only ever a start, so the weak prior may stand in for any log-F one."""
         likelihood = self.likelihood
@@ -103,14 +103,14 @@ class Refitter:
         )
         return weigh_fits(likelihood, self.space, models, fits)
 
-    def _explore(self, search: Search, effort: Budget) -> tuple[Members, Details]:
+    def _explore(self, search: Search, budget: Budget) -> tuple[Members, Details]:
         local, likelihood = self._local_expansion(), self.likelihood
         corrected = self.space._replace(term_log_odds=self.space.term_log_odds + local.error)
         found = find_models(
             local.quadratic, likelihood.basis, corrected, self._evidence, search, likelihood.context.random()
         )
-        needed = int(np.searchsorted(np.cumsum(found.probability), 1 - effort.left)) + 1
-        head = slice(min(needed, effort.most) if effort.left else effort.most)
+        needed = int(np.searchsorted(np.cumsum(found.probability), 1 - budget.left)) + 1
+        head = slice(min(needed, budget.most) if budget.left else budget.most)
         exact = self._refit(found.models[head], local.quadratic, found.fits.mode[head])
         # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
         rough = found.log_weight - log_priors(self.space, found.models)
@@ -133,7 +133,7 @@ class Refitter:
     def _local_expansion(self) -> _LocalExpansion:
         """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
         basis, space = self.likelihood.basis, self.space
-        model = Walker(self._first_expansion.bordered(), space, self._evidence).climb(space.forced)
+        model = Walker(self._first_expansion.bordered(basis.leading), space, self._evidence).climb(space.forced)
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:

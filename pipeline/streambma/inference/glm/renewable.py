@@ -10,13 +10,12 @@ from typing import Annotated
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.families import BINOMIAL
 from streambma.inference.glm.folded import Folded
 from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.method import Context
 from streambma.inference.window import Window
 
-# An estimate is firm enough to expand at with this many rows, or rows of the rarer outcome, a slope.
+# An estimate is good enough to expand at with this many rows, or rows of the rarer outcome, a slope.
 _ROWS_A_SLOPE = 3
 
 
@@ -50,10 +49,10 @@ class Renewable:
 
     def renewed(self, likelihood: GlmLikelihood) -> "Renewable":
         """Fold the held rows at the estimate that `likelihood`, made from this state, gives."""
-        fitted = likelihood.full_mode @ likelihood.objective.design
+        fitted, glm = likelihood.full_mode @ likelihood.objective.design, likelihood.glm
         return Renewable(
             Window.empty(self.held.design.shape[1]),
-            self.folded + Folded.of(likelihood.glm.family, self.held, fitted),
+            self.folded + Folded.of(glm.family.at(likelihood.full_mode), glm.evidence, self.held, fitted),
             likelihood.basis.columns[likelihood.separated],
             likelihood.stored(likelihood.full_mode),
         )
@@ -63,6 +62,6 @@ def has_enough_rows(likelihood: GlmLikelihood) -> bool:
     """Whether the rows so far give an estimate that later ones will not move far."""
     context = likelihood.context
     rate = context.moments.mean[-1]
-    share = min(rate, 1 - rate) if likelihood.glm.family in BINOMIAL else 1.0
+    share = min(rate, 1 - rate) if likelihood.glm.family.binary else 1.0
     enough = min(context.size * share, context.count) >= _ROWS_A_SLOPE * (len(likelihood.basis.columns) + 1)
     return bool(enough and not likelihood.one_outcome)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streambma.arrays import Flags, Floats
-from streambma.inference.families import BINOMIAL
+from streambma.families.base import Family
 from streambma.inference.glm.newton import maximise_all
 from streambma.inference.glm.objective import Objective
 from streambma.inference.method import Context
@@ -27,7 +27,7 @@ def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
     return np.asarray(huge & (variance > 100 * np.square(inverse_root(factor)[1:]).sum(axis=1)))
 
 
-def pure_groups(family: int, context: Context) -> Flags:
+def pure_groups(family: Family, context: Context) -> Flags:
     """A level, or either value of a 0/1 column, with one outcome only.
 
     The stream's moments show this exactly, even when the rows have been folded into a finite quadratic.
@@ -40,7 +40,7 @@ def pure_groups(family: int, context: Context) -> Flags:
 
     def pure(mass: Floats, events: Floats) -> Flags:
         slack = 1e-12 * rate
-        return np.asarray((events <= slack) | ((mass - events <= slack) & (family in BINOMIAL)))
+        return np.asarray((events <= slack) | ((mass - events <= slack) & family.binary))
 
     inside, outside = flags & pure(share, joint), flags & pure(1 - share, rate - joint)
     baseline = np.ones(len(share), dtype=np.bool_)

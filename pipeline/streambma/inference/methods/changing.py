@@ -9,10 +9,10 @@ from typing import Annotated
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.families.base import COUNTS
 from streambma.inference.ensemble import Ensemble, Members, SingleModel, invert_within
 from streambma.inference.evidence.criterion import GAUSSIAN_BIC, Criterion
-from streambma.inference.families import BINOMIAL, POISSON
-from streambma.inference.fit import Choice, Mixture, RankedModel
+from streambma.inference.fit import Choice, RankedModel
 from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.glm.newton import maximise_all
 from streambma.inference.glm.renewable import Renewable, has_enough_rows
@@ -23,6 +23,7 @@ from streambma.inference.search.space import ModelSpace, inclusion, log_priors
 from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
+from streambma.numerics.quantiles import Mixture
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,7 @@ class Changing:
     keep_rows: int
     model_prior: ModelPrior
     search: Search
-    state_type = ChangingState
     keeps_rows = False
-    partitioned = True
-    rereads = False
 
     def start(self, width: int) -> ChangingState:
         return ChangingState(Moments.empty(width + 2), Renewable.empty(width))
@@ -117,12 +115,12 @@ class Changing:
 
     def _linear_moments(self, window: Window) -> Moments:
         """Under a log link the response is taken as a rate, and a count is weighted by its exposure."""
-        if self.glm.family not in BINOMIAL:
+        if not self.glm.family.binary:
             exposure = np.exp(window.offset)
-            weight = window.weight * (exposure if self.glm.family == POISSON else 1.0)
-            return Moments.of_columns(window.design, [0 * exposure, window.response / exposure], weight)
+            weight = window.weight * (exposure if self.glm.family.support is COUNTS else 1.0)
+            return Moments.of(window.design, weight, 0 * exposure, window.response / exposure)
         if window.offset.any():
-            moments = Moments.of_columns(window.design, [window.offset, window.response], window.weight)
+            moments = Moments.of(window.design, window.weight, window.offset, window.response)
         else:
             positions = np.arange(window.design.shape[1] + 1)
             positions[-1] += 1

@@ -28,10 +28,7 @@ class Offline:
     glm: Glm
     model_prior: ModelPrior
     search: Search
-    state_type = OfflineState
     keeps_rows = True
-    partitioned = False
-    rereads = False
 
     def start(self, width: int) -> OfflineState:
         return OfflineState((Window.empty(width),))

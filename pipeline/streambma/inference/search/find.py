@@ -1,8 +1,8 @@
 """Find the models that carry the posterior mass under a quadratic log-likelihood."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from streambma.inference.search.enumeration import enumerate_models
 from streambma.inference.search.mc3 import Walker
 from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights, shares
 from streambma.inference.search.visits import rank
-from streambma.lazy import lazy, remembering
 from streambma.numerics.quadratic import Fits, Quadratic
 from streambma.results import Caveat
 
@@ -67,7 +66,7 @@ class SearchResult:
     _quadratic: Quadratic
     _basis: Basis
 
-    @lazy
+    @cached_property
     def fits(self) -> Fits:
         return self._quadratic.fit(self._basis.coefficient_mask(self.models), self._basis.origin)
 
@@ -91,7 +90,9 @@ def find_models(
             one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none"), quadratic, basis
         )
     return SearchResult(
-        *_explore(quadratic.bordered(), space, evidence, search, random, basis.underdetermined), quadratic, basis
+        *_explore(quadratic.bordered(basis.leading), space, evidence, search, random, basis.underdetermined),
+        quadratic,
+        basis,
     )
 
 
@@ -110,7 +111,6 @@ def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str
         model = nearby[best]
 
 
-@remembering(operator.is_)
 def prior_inclusion(space: ModelSpace) -> Floats:
     """Each term's prior probability of being in the model."""
     terms, sizes = len(space.forced), space.log_prior_by_size
@@ -178,6 +178,6 @@ def _sample(
         traces: Any = unpacked(np.array([models[stay.cumsum().searchsorted(marks)] for models, stay, _, _ in chains]))
         details = replace(details, other_draws={"included": traces})
     if gap > _UNMIXED:
-        message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability. Raise mc3_steps."
+        message = f"MC3 has not mixed: two chains differ by {gap:.2f} in an inclusion probability."
         details = replace(details, caveats=(Caveat(kind="not_mixed", terms=[], message=message),))
     return unpacked(visited.take(rows, axis=0)), probability, weights[rows], details

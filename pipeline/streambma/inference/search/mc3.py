@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.inference.evidence.criterion import Ceiling, Criterion, ceiling, log_evidence
+from streambma.inference.evidence.criterion import Criterion, log_evidence
 from streambma.inference.search.space import ModelSpace, log_prior, log_weight
 from streambma.inference.search.tableau import Tableau, gain, gain_after, gain_of_flip, gain_of_swap, move, restart
 from streambma.numerics.compiled import compiled, inlined, unsigned, vectorised
@@ -17,7 +17,7 @@ from streambma.numerics.compiled import compiled, inlined, unsigned, vectorised
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
 NO_TERM = cast(int, np.int64(-1))
 # A walk is seldom without a term whose loss would lower the log weight by this much.
-_FIRM = 1.5
+_STRONG = 1.5
 
 
 @vectorised
@@ -101,37 +101,25 @@ class Walker:
         Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
         """
         most, inclusion = len(draws) - burn_in + 1, np.empty(self._terms)
-        models, stay, weights = (
-            np.empty((most, (self._terms + 63) // 64), dtype=np.int64),
-            np.empty(most),
-            np.empty(most),
-        )
+        models, (stay, weights) = np.empty((most, (self._terms + 63) // 64), dtype=np.int64), np.empty((2, most))
         count = _walk(*self._parts, draws, burn_in, (models, stay, weights, inclusion))
         return Visits(models[:count], stay[:count], weights[:count], inclusion / (most - 1))
 
 
 @vectorised
 def _climb(tableau: Tableau, space: ModelSpace, evidence: Criterion, plain: Flags, order: Ints, start: Flags) -> None:
-    model, firm = tableau.model, tableau.firm
-    for term in range(len(firm)):
-        firm[term] = False
+    model, strong = tableau.model, tableau.strong
+    for term in range(len(strong)):
+        strong[term] = False
     restart(tableau, start)
     current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
         best, (prior, slopes), size = (NO_TERM, NO_TERM), log_prior(space, model), list_terms(model, order)
-        last_gain = last_change = -math.inf
         for place, term in enumerate(order):
             drop, add = (term, NO_TERM) if place < size else (NO_TERM, term)
-            if place == size:
-                last_gain = -math.inf
             if plain[term]:
                 reached = gain(tableau) + gain_of_flip(tableau, unsigned(space.starts[term]), place >= size)
-                change = _prior_change(space, size, drop, add)
-                # The evidence rises with the gain, so this move cannot beat the last one of its kind that was scored.
-                if reached <= last_gain and change <= last_change:
-                    continue
                 score = _score_plain_move(space, evidence, reached, prior, size, slopes, drop, add)
-                last_gain, last_change = reached, change
             else:
                 score = score_move(tableau, space, evidence, drop, add)
             if score > current:
@@ -139,8 +127,8 @@ def _climb(tableau: Tableau, space: ModelSpace, evidence: Criterion, plain: Flag
         if best[0] == best[1]:
             break
         move(tableau, best[0], best[1])
-    for term in range(len(firm)):
-        firm[term] = model[term] and score_move(tableau, space, evidence, term, NO_TERM) < current - _FIRM
+    for term in range(len(strong)):
+        strong[term] = model[term] and score_move(tableau, space, evidence, term, NO_TERM) < current - _STRONG
     restart(tableau, model)
 
 
@@ -165,14 +153,16 @@ def _walk(
         inclusion[term] = 0.0
         if model[term]:
             _note(visited[0], inclusion, term, steps)
-    step, bound = NO_TERM, ceiling(evidence, gain(tableau))
-    while True:
-        step, leaving, entering, change = _next_hope(tableau, space, bound, plain, order, size, draws, step + 1)
-        if step == len(draws):
-            break
+    for step in range(len(draws)):
+        leaving, entering = _propose(step, draws[step, 0], size, terms)
+        if leaving == entering:
+            continue
         drop, add = order[leaving] if leaving >= 0 else NO_TERM, order[entering] if entering >= 0 else NO_TERM
-        simple = plain[drop] and plain[add]
-        if simple:
+        if simple := plain[drop] and plain[add]:
+            if drop >= 0 and add >= 0:
+                change = gain_of_swap(tableau, unsigned(space.starts[drop]), unsigned(space.starts[add]))
+            else:
+                change = gain_of_flip(tableau, unsigned(space.starts[max(drop, add)]), add >= 0)
             score = _score_plain_move(space, evidence, gain(tableau) + change, prior, size, slopes, drop, add)
         else:
             score = score_move(tableau, space, evidence, drop, add)
@@ -193,51 +183,19 @@ def _walk(
             prior, slopes = log_prior(space, model)
         first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
         order[first], order[second] = order[second], order[first]
-        size, current, bound = size + growth, score, ceiling(evidence, gain(tableau))
+        size, current = size + growth, score
     stay[visit], weights[visit] = (len(draws) - since) / steps, current
     return visit + 1
 
 
 @inlined
-def _next_hope(
-    tableau: Tableau, space: ModelSpace, bound: Ceiling, plain: Flags, order: Ints, size: int, draws: Floats, first: int
-) -> tuple[int, int, int, float]:
-    """The next step that might be accepted, the places in `order` of its terms to drop and add, and its gain.
-
-    Most steps are refused by a bound that takes no logarithm.
-    """
-    terms, odds, by_size, starts = len(order), space.term_log_odds, space.log_prior_by_size, space.starts
-    larger = by_size[min(size + 1, terms)] - by_size[size] - bound.cost
-    smaller = by_size[max(size - 1, 0)] - by_size[size] + bound.cost
-    for step in range(first, len(draws)):
-        pick, chance = draws[unsigned(step), 0], draws[unsigned(step), 1]
-        if step % 2 == 0:
-            place = int(pick * terms)
-            term = unsigned(order[unsigned(place)])
-            down, up = smaller - odds[term], larger + odds[term]
-            change, prior = gain_of_flip(tableau, unsigned(starts[term]), place >= size), down if place < size else up
-            if not (plain[term] and _hopeless(bound, change, prior, chance)):
-                return (step, place, -1, change) if place < size else (step, -1, place, change)
-        elif 0 < size < terms:
-            leaving = int(pick * size)
-            entering = size + int((pick * size - leaving) * (terms - size))
-            drop, add = unsigned(order[unsigned(leaving)]), unsigned(order[unsigned(entering)])
-            if not (plain[drop] and plain[add]):
-                return step, leaving, entering, 0.0
-            change = gain_of_swap(tableau, unsigned(starts[drop]), unsigned(starts[add]))
-            if not _hopeless(bound, change, odds[add] - odds[drop], chance):
-                return step, leaving, entering, change
-    return len(draws), -1, -1, 0.0
-
-
-@inlined
-def _hopeless(bound: Ceiling, change: float, prior: float, chance: float) -> bool:
-    share = bound.bend * change
-    # (1 + loss/32)³² is at most exp(loss).
-    odds_against = max(1 - (prior + bound.rise * change * (1 + share)) / 32, 0.0)
-    for _ in range(5):
-        odds_against *= odds_against
-    return share < 0.5 and chance * odds_against >= 1
+def _propose(step: int, pick: float, size: int, terms: int) -> tuple[int, int]:
+    """The places in `list_terms`' order of the terms to drop and to add, or −1. `pick` is uniform."""
+    if step % 2 == 0:
+        place = int(pick * terms)
+        return (place, -1) if place < size else (-1, place)
+    leaving = int(pick * size)
+    return (leaving, size + int((pick * size - leaving) * (terms - size))) if 0 < size < terms else (-1, -1)
 
 
 @inlined

@@ -38,7 +38,8 @@ class ModelPrior:
         """The prior over the basis's terms. One that cannot be estimated is in no model, and binds none."""
         # Among more columns than rows some large model always fits perfectly, and BIC would pick it.
         limit = max(int(size - 1) // 2, 0) if basis.underdetermined else None
-        return self._recent_spaces(tuple(basis.terms.tolist()), tuple(basis.starts.tolist()), limit)
+        starts = basis.starts - basis.starts[0]
+        return self._recent_spaces(tuple(basis.terms.tolist()), tuple(starts.tolist()), limit)
 
     @cached_property
     def _recent_spaces(self) -> Callable[[tuple[int, ...], tuple[int, ...], int | None], ModelSpace]:

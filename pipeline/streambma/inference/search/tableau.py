@@ -1,101 +1,112 @@
 """The bordered matrix [[A, b], [bᵀ, 0]], swept on a model's columns.
 
-It is held as a base, the matrix swept on the model's firm terms, and the swept rows of the columns in which the model
+It is held as a base, the matrix swept on the model's strong terms, and the swept rows of the columns in which the model
 differs from that, with the border's row and the diagonal. So a move costs a row for each doubtful column, where a whole
 sweep would cost them all. Any other entry follows from these rows and the base's.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
 from streambma.numerics.compiled import inlined, unsigned, vectorised, vectorised_inline
-from streambma.numerics.lanes import add_into, add_squares, aligned_rows, combine, scale_into
 
 # The rows are rebuilt once the reciprocals of their pivots, which scale each update's rounding error, add up to this.
 _REBUILD_AFTER = 1e4
 
 
 class Tableau(NamedTuple):
-    """`rows[s]` is the swept row of column `held[s]`, for s below `used[0]`. The border's comes first.
+    """`rows[s]` is the swept row of column `held[s]`. The border's comes first.
 
-    `slot` is the reverse of `held`, and −1 for any other column. `sign[s]` is 1 for the `used[2]` columns that have
-    left the base's model, and −1 for those that have joined it. That model has the first `used[1]` of `members`; any
-    other row of the base is worked out when first needed, and is then `known`.
+    `slot` is the reverse of `held`, and −1 for any other column. `sign[s]` is 1 for a column that has left the base's
+    model, and −1 for one that has joined it. That model has the `members`; any other row of the base is worked out
+    when first needed, and is then `known`. The counts and `rounding` are arrays of one number, so that they can change.
 
-    Term t owns columns `starts[t]` to `starts[t + 1]`. `shares`, `moved` and `block` are room to work in.
+    Term t owns columns `starts[t]` to `starts[t + 1]`. `moved` and `block` are room to work in.
     """
 
     original: Floats
     starts: Ints
     model: Flags
-    firm: Flags
+    strong: Flags
     base: Floats
     rows: Floats
     diagonal: Floats
     sign: Floats
-    shares: Floats
-    wear: Floats
+    rounding: Floats
     block: Floats
     moved: Ints
     held: Ints
     slot: Ints
     members: Ints
     known: Ints
-    used: Ints
+    held_count: Ints
+    member_count: Ints
+    left_count: Ints
 
     @classmethod
     def of(cls, bordered: Floats, starts: Ints) -> "Tableau":
         """To be given a model by `restart`."""
         size, most = len(bordered), 2 * int((starts[1:] - starts[:-1]).max(initial=0)) + 1
-        figures, places = aligned_rows(3 * size + 4, size), np.empty((6, max(size + 2, most)), dtype=np.int64)
-        original, base, rows = figures[:size], figures[size : 2 * size], figures[2 * size : -4]
-        original[:, :size], original[:, size:], figures[-4] = bordered, 0.0, 0.0
-        (model, firm), block = np.zeros((2, len(starts) - 1), dtype=np.bool_), np.empty((most, most))
-        return cls(original, starts, model, firm, base, rows, *figures[-4:], block, *places)  # type: ignore[call-arg]
+        (model, strong), (base, rows) = np.zeros((2, len(starts) - 1), dtype=np.bool_), np.empty((2, size, size))
+        figures: list[Any] = [*np.zeros((3, size)), np.empty((most, most)), *np.empty((8, max(size + 2, most)), int)]
+        return cls(bordered, starts, model, strong, base, rows, *figures)
+
+
+@inlined
+def _scale_into(target: Floats, factor: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] = factor * source[i]
+
+
+@inlined
+def _add_into(target: Floats, factor: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
 
 
 @vectorised
 def restart(tableau: Tableau, model: Flags) -> None:
-    """Sweep the original on this model. Those of its terms that are `firm` make the base."""
+    """Sweep the original on this model. Those of its terms that are `strong` make the base."""
     last = len(tableau.original) - 1
-    scale_into(tableau.rows[0], 1.0, tableau.original[last])
+    _scale_into(tableau.rows[0], 1.0, tableau.original[last])
     for j in range(last + 1):
         tableau.diagonal[j], tableau.slot[j], tableau.known[j] = tableau.original[j, j], -1, 0
-    tableau.held[0], tableau.slot[last], tableau.used[0], tableau.used[1], tableau.used[2] = last, 0, 1, 0, 0
-    for firm in (True, False):
+    tableau.held[0], tableau.slot[last] = last, 0
+    tableau.held_count[0], tableau.member_count[0], tableau.left_count[0] = 1, 0, 0
+    for strong in (True, False):
         for term in range(len(model)):
             tableau.model[term] = model[term]
-            if model[term] and tableau.firm[term] == firm:
+            if model[term] and tableau.strong[term] == strong:
                 for column in range(tableau.starts[term], tableau.starts[term + 1]):
                     _sweep(tableau, column)
-        if firm:
+        if strong:
             _settle(tableau)
-    tableau.wear[0] = 0.0
+    tableau.rounding[0] = 0.0
 
 
 @inlined
 def _settle(tableau: Tableau) -> None:
     """Make the columns swept so far the base's."""
-    for s in range(1, tableau.used[0]):
+    for s in range(1, tableau.held_count[0]):
         column = tableau.members[s - 1] = tableau.held[s]
-        scale_into(tableau.base[column], 1.0, tableau.rows[s])
+        _scale_into(tableau.base[column], 1.0, tableau.rows[s])
         tableau.slot[column] = -1
-    tableau.used[0], tableau.used[1] = 1, tableau.used[0] - 1
+    tableau.held_count[0], tableau.member_count[0] = 1, tableau.held_count[0] - 1
 
 
 @inlined
 def _complete_base(tableau: Tableau, column: int) -> None:
     if not tableau.known[column]:
-        base, members, shares = tableau.base, tableau.members[: tableau.used[1]], tableau.shares
-        for s in range(len(members)):
-            shares[s] = -base[members[s], column]
-        combine(base[column], tableau.original, column, members, shares)
-        for s in range(len(members)):
-            base[column, members[s]] = -shares[s]
+        base, members = tableau.base, tableau.members[: tableau.member_count[0]]
+        _scale_into(base[column], 1.0, tableau.original[column])
+        for member in members:
+            _add_into(base[column], -base[member, column], tableau.original[member])
+        for member in members:
+            base[column, member] = base[member, column]
         tableau.known[column] = 1
 
 
@@ -103,33 +114,34 @@ def _complete_base(tableau: Tableau, column: int) -> None:
 def _sweep(tableau: Tableau, pivot: int) -> None:
     """Move a column into the model, or out of it."""
     rows, diagonal, held, slot, sign = tableau.rows, tableau.diagonal, tableau.held, tableau.slot, tableau.sign
-    count, own, inverse = tableau.used[0], slot[pivot], 1.0 / diagonal[pivot]
+    count, own, inverse = tableau.held_count[0], slot[pivot], 1.0 / diagonal[pivot]
     row = rows[own if own >= 0 else count]
     if own < 0:
         _complete_base(tableau, pivot)
+        _scale_into(row, 1.0, tableau.base[pivot])
         for s in range(1, count):
-            tableau.shares[s - 1] = sign[s] * rows[s, pivot]
-        combine(row, tableau.base, pivot, held[1:count], tableau.shares)
+            _add_into(row, sign[s] * rows[s, pivot], tableau.base[held[s]])
         for s in range(count):
             row[held[s]] = rows[s, pivot]
-    tableau.wear[0] += max(abs(diagonal[pivot]), abs(inverse))
+    tableau.rounding[0] += max(abs(diagonal[pivot]), abs(inverse))
     for s in range(count):
         if s != own:
             share = rows[s, pivot]
-            add_into(rows[s], -share * inverse, row)
+            _add_into(rows[s], -share * inverse, row)
             rows[s, pivot] = share * abs(inverse)
-    add_squares(diagonal, -inverse, row)
+    for j in range(len(row)):
+        diagonal[j] -= inverse * row[j] * row[j]
     diagonal[pivot] = -inverse
     if own < 0:
-        scale_into(row, abs(inverse), row)
+        _scale_into(row, abs(inverse), row)
         sign[count] = -math.copysign(1.0, inverse)
-        tableau.used[2] += sign[count] > 0
-        row[pivot], held[count], slot[pivot], tableau.used[0] = -inverse, pivot, count, count + 1
+        tableau.left_count[0] += sign[count] > 0
+        row[pivot], held[count], slot[pivot], tableau.held_count[0] = -inverse, pivot, count, count + 1
     else:
-        tableau.used[2] -= sign[own] > 0
-        scale_into(row, 1.0, rows[count - 1])
+        tableau.left_count[0] -= sign[own] > 0
+        _scale_into(row, 1.0, rows[count - 1])
         held[own], sign[own], slot[held[count - 1]] = held[count - 1], sign[count - 1], own
-        slot[pivot], tableau.used[0] = -1, count - 1
+        slot[pivot], tableau.held_count[0] = -1, count - 1
 
 
 @inlined
@@ -141,7 +153,7 @@ def move(tableau: Tableau, drop: int, add: int) -> None:
             for column in range(tableau.starts[term], tableau.starts[term + 1]):
                 _sweep(tableau, column)
     # A base that has lost half its columns costs more than it saves.
-    if tableau.wear[0] > _REBUILD_AFTER or 2 * tableau.used[2] > tableau.used[1]:
+    if tableau.rounding[0] > _REBUILD_AFTER or 2 * tableau.left_count[0] > tableau.member_count[0]:
         restart(tableau, tableau.model)
 
 
@@ -167,7 +179,7 @@ def _beside(tableau: Tableau, i: int, j: int) -> float:
     if tableau.slot[j] >= 0:
         return float(tableau.rows[tableau.slot[j], i])
     total = tableau.base[i, j]
-    for s in range(1, tableau.used[0]):
+    for s in range(1, tableau.held_count[0]):
         total += tableau.base[i, unsigned(tableau.held[s])] * tableau.sign[s] * tableau.rows[s, j]
     return float(total)
 

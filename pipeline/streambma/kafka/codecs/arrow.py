@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streambma.features import cells
-from streambma.kafka.codecs.avro import scalar
+from streambma.kafka.codecs.base import Block, Codec, scalar, sized
 
 MAX_ROWS = 1_000_000
 MAX_FIELDS = 10_000
 MAX_UNPACKED_BYTES = 64 << 20
+_JOINED_BYTES = 4 << 20
 _FILE_MAGIC = b"ARROW1\0\0"
 _DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -22,6 +23,46 @@ _PLAIN = frozenset(pa.type_for_alias(name).id for name in [*_INTEGERS, "float16"
 
 class _Refusal(ValueError):
     pass
+
+
+class ArrowCodec(Codec):
+    message_rows = 1000
+    fetch_bytes = 4 << 20
+
+    def decode(self, messages: Sequence[bytes | None], names: Sequence[str]) -> Iterator[Block]:
+        """Small messages of the same types are joined, as each block has a fixed cost."""
+        group: list[cells.Batch] = []
+        size = 0
+        for index, message in enumerate(messages):
+            try:
+                columns, fault = read_message(sized(message), names), None
+            except ValueError as error:
+                columns, fault = {name: [None] for name in names}, str(error)
+            joins = isinstance(columns, cells.Batch) and (not group or columns.batch.schema == group[0].batch.schema)
+            if not joins or size > _JOINED_BYTES:
+                yield from _joined(group, index - len(group))
+                group, size = [], 0
+            if fault:
+                yield Block(columns, {0: fault}, index)
+            elif isinstance(columns, cells.Batch):
+                group.append(columns)
+                size += columns.batch.get_total_buffer_size() + columns.batch.num_rows * len(names)
+            elif rows := len(columns[names[0]]):
+                yield Block(columns, {}, index, (rows,))
+        yield from _joined(group, len(messages) - len(group))
+
+    def encode(self, rows: Sequence[dict[str, Any]]) -> bytes:
+        """A column of mixed types goes as text, for the worker to judge cell by cell."""
+        columns = {}
+        for name in rows[0]:
+            values = [scalar(row[name]) for row in rows]
+            if len(set(map(type, values)) - {type(None)}) > 1:
+                values = [cells.to_label(value) for value in values]
+            columns[name] = pa.array(values)
+        table, sink = pa.table(columns), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        return bytes(sink.getvalue())
 
 
 def read_message(message: bytes, names: Sequence[str]) -> cells.Columns:
@@ -40,18 +81,11 @@ def read_message(message: bytes, names: Sequence[str]) -> cells.Columns:
         raise ValueError("not a sound Arrow IPC stream or file; check kafka.format") from error
 
 
-def write_message(rows: Sequence[dict[str, Any]]) -> bytes:
-    """A column of mixed types goes as text, for the worker to judge cell by cell."""
-    columns = {}
-    for name in rows[0]:
-        values = [scalar(row[name]) for row in rows]
-        if len(set(map(type, values)) - {type(None)}) > 1:
-            values = [cells.to_label(value) for value in values]
-        columns[name] = pa.array(values)
-    table, sink = pa.table(columns), pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return bytes(sink.getvalue())
+def _joined(group: Sequence[cells.Batch], first: int) -> Iterator[Block]:
+    sizes = tuple(columns.batch.num_rows for columns in group)
+    if any(sizes):
+        batch = pa.concat_batches([columns.batch for columns in group]) if len(group) > 1 else group[0].batch
+        yield Block(cells.Batch(batch, group[0].places), {}, first, sizes)
 
 
 def _read_table(message: bytes) -> pa.Table:

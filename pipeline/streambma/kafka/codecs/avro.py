@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from streambma.errors import InputError
 from streambma.features import cells
 from streambma.kafka.codecs.avro_columns import FetchColumns, Reading, Uncovered
 from streambma.kafka.codecs.avro_schema import AvroSchema
+from streambma.kafka.codecs.base import RecordCodec, scalar
 from streambma.kafka.config import Framing, KafkaSpec
 from streambma.kafka.messages import CONFLUENT, SINGLE_OBJECT, schema_text, to_avro
 
@@ -32,9 +33,9 @@ def header(spec: KafkaSpec, framing: Framing, topic: str, text: str) -> bytes:
     return SINGLE_OBJECT + AvroSchema([text]).fingerprint if framing == "single-object" else b""
 
 
-class AvroCodec:
+class AvroCodec(RecordCodec):
     def __init__(self, spec: KafkaSpec, topic: str) -> None:
-        self._spec, self._topic = spec, topic
+        super().__init__(spec, topic)
         self._framing: Framing = spec.framing or ("confluent" if spec.schema_registry else "plain")
         self._schema = _from_file(spec.schema_file) if spec.schema_file else AvroSchema([schema_text("observation")])
         self._own_header = SINGLE_OBJECT + self._schema.fingerprint
@@ -67,7 +68,7 @@ class AvroCodec:
             fetch.read(reading, allowed & fetch.starting_with(head), size)
         return fetch.columns(), fetch.done
 
-    def decode(self, message: bytes) -> Mapping[str, Any]:
+    def decode_record(self, message: bytes) -> Mapping[str, Any]:
         if start := self._header_bytes:
             schema = self._by_header.get(message[:start]) or self._find(message[:start])
         else:
@@ -81,7 +82,7 @@ class AvroCodec:
         record = schema.read(message, start)
         return values if isinstance(values := record.get("values"), dict) else record
 
-    def encode(self, row: dict[str, Any]) -> bytes:
+    def encode_record(self, row: dict[str, Any]) -> bytes:
         if self._schema.name == _OBSERVATION:
             record = {"version": 1, "values": {name: scalar(value) for name, value in row.items()}}
         else:
@@ -174,13 +175,6 @@ def _reading(schema: AvroSchema, names: tuple[str, ...]) -> Reading | None:
         return Reading(schema, names, as_map=as_map)
     except Uncovered:
         return None
-
-
-def scalar(value: object) -> object:
-    """The value as one that JSON and schemas/observation.avsc can hold."""
-    if value is None or isinstance(value, str | bool | float) or (isinstance(value, int) and abs(value) < 2**63):
-        return value
-    return value.isoformat() if isinstance(value, date) else str(value)
 
 
 def _registry(spec: KafkaSpec) -> "Registry":

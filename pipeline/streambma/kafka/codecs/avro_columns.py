@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from streambma.arrays import Bytes, Flags, Floats, Ints
 from streambma.features.cells import Cells
-from streambma.kafka import avro_kernels as kernels
+from streambma.kafka.codecs import avro_kernels as kernels
 from streambma.kafka.codecs.avro_kernels import BOOLEAN, BYTES, DOUBLE, ENUM, FIXED, FLOAT, LONG, NULL, STRING
 from streambma.kafka.codecs.avro_schema import AvroSchema
 

@@ -149,7 +149,7 @@ def test_the_diagnostics_are_those_of_arviz():
 
 def test_chains_that_disagree_are_reported_with_finite_figures():
     stuck = np.repeat([0.0, 1.0], 200).reshape(2, 200, 1)
-    details = with_mixing(Details(), stuck, "draws")
+    details = with_mixing(Details(), stuck)
     assert [caveat.kind for caveat in details.caveats] == ["not_mixed"]
     assert 1.05 < details.diagnostics["r_hat"] < np.inf
     assert details.diagnostics["ess"] < 5

@@ -10,9 +10,10 @@ from scipy.special import expit, ndtr
 
 from streambma import OnlineBMA
 from streambma.inference.methods.smc.covariance import Component
-from streambma.inference.methods.smc.likelihood import ParticleLikelihood, Sums
+from streambma.inference.methods.smc.likelihood import ParticleLikelihood
 from streambma.inference.methods.smc.splines import spline_basis
 from streambma.inference.methods.smc.weights import systematic_resample
+from streambma.numerics.quadratic import Quadratic
 from support.oracle import glm_family
 from support.smc import erratum, errors, logistic_example, means_and_sds, mixed_quadrature, osullivan, quadrature
 
@@ -133,5 +134,5 @@ def test_gibbs_steps_without_data_reach_the_prior_unless_the_rate_is_misprinted(
 
 def test_a_gaussian_weight_is_the_whole_log_density():
     x, y, slopes, sds = np.array([1.0, 2.0]), 3.0, np.array([[0.5, 1.0], [2.0, -1.0]]), np.array([0.5, 4.0])
-    weights = ParticleLikelihood(Sums(np.outer(x, x), x * y, y * y, 1), None).value(slopes, sds**2)
+    weights = ParticleLikelihood(None, Quadratic(np.outer(x, x), x * y, -y * y / 2), 1).value(slopes, sds**2)
     assert_allclose(np.diff(weights), np.diff(stats.norm.logpdf(y, slopes @ x, sds)))

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streambma import InputError
+from streambma.families.gaussian import Gaussian
 from streambma.features.coding import MAX_COLUMNS, Coding
 from streambma.features.formula import parse_formula
 from streambma.features.layout import DesignLayout
@@ -11,7 +12,7 @@ from streambma.features.rows import read_rows
 
 
 def coding(formula, **levels):
-    return Coding(parse_formula(formula), "gaussian", levels, ())
+    return Coding(parse_formula(formula), Gaussian("identity"), levels, ())
 
 
 @pytest.mark.parametrize(

@@ -45,16 +45,13 @@ class Adaptive:
     memory: Memory
     model_prior: ModelPrior
     search: Search
-    state_type = AdaptiveState
-    partitioned = True
-    rereads = True
 
     @property
     def keeps_rows(self) -> bool:
         return self.keep_rows > 0
 
     def start(self, width: int) -> AdaptiveState:
-        return AdaptiveState(Sample.of(Window.empty(width)), (Folded.empty(width),))
+        return AdaptiveState(self._sample(Window.empty(width)), (Folded.empty(width),))
 
     def widen(self, state: AdaptiveState, positions: Ints, width: int) -> AdaptiveState:
         sample = replace(state.sample, rows=state.sample.rows.widen(positions, width))
@@ -68,7 +65,9 @@ class Adaptive:
         if span := self.memory.span:
             sample = replace(sample, age=sample.age + 1).take(np.flatnonzero(sample.age + 1 < span))
             folded = (Folded.empty(window.design.shape[1]), *folded)[:span]
-        return self._thinned(AdaptiveState(Sample.join([sample, Sample.of(window)]), folded, state.estimate), context)
+        return self._thinned(
+            AdaptiveState(Sample.join([sample, self._sample(window)]), folded, state.estimate), context
+        )
 
     def merge(self, states: Sequence[AdaptiveState], context: Context) -> AdaptiveState:
         if len(states) == 1:
@@ -91,6 +90,9 @@ class Adaptive:
     def movement(self, state: AdaptiveState, context: Context, before: Floats, after: Floats) -> float:
         return self._likelihood(state, context).movement(before, after)
 
+    def _sample(self, rows: Window) -> Sample:
+        return Sample.of(rows, 1 + len(self.glm.family.parameters))
+
     def _likelihood(self, state: AdaptiveState, context: Context) -> GlmLikelihood:
         sample, folded = state.sample, reduce(add, state.folded)
         surplus = sample.rows.weight * np.maximum(sample.weight - 1, 0.0)
@@ -100,24 +102,24 @@ class Adaptive:
 
     def _thinned(self, state: AdaptiveState, context: Context) -> AdaptiveState:
         """Beyond `keep_rows`, fold the weight that each row loses or gains as the sample is cut."""
-        old, family = state.sample, self.glm.family
+        old, evidence = state.sample, self.glm.evidence
         if len(old) <= self.keep_rows:
             return state
         likelihood, size = self._likelihood(state, context), self.keep_rows // 2
         estimate = likelihood.stored(likelihood.regularised_fit.mode) if context.guide is None else context.guide
-        fitted, uncertainty = estimate[0] + old.rows.design @ estimate[1:], None
+        family, fitted, uncertainty = self.glm.family.at(estimate), estimate[0] + old.rows.design @ estimate[1:], None
         # A sample of hardly more rows than coefficients would add more noise than it takes out bias.
         if corrected := size >= 2 * likelihood.size + _SPARE_ROWS:
             design = context.basis.transform(old.rows.design)
             new = old.reweighted(family, design, fitted + old.rows.offset, size, context.random())
         else:
-            new = replace(old, weight=old.weight * worst_described(likelihood, fitted, self.keep_rows))
+            new = replace(old, weight=old.weight * worst_described(likelihood, family, fitted, self.keep_rows))
             uncertainty = later_predictors(likelihood, fitted) if context.guide is None else None
         lost, folded = old.rows.scaled(old.weight - new.weight), list(state.folded)
         for age in np.unique(old.age[lost.cases != 0]).tolist():
             group = np.flatnonzero((old.age == age) & (lost.cases != 0))
             own = uncertainty and Uncertainty(*(part[group] for part in uncertainty))
-            folded[age] += Folded.of(family, lost.take(group), fitted[group], own, corrected=corrected)
+            folded[age] += Folded.of(family, evidence, lost.take(group), fitted[group], own, corrected=corrected)
         return AdaptiveState(new.take(np.flatnonzero(new.weight)), tuple(folded), estimate)
 
 
@@ -125,6 +127,12 @@ def _sampling_error(likelihood: GlmLikelihood, sample: Sample, points: Sequence[
     """About the largest error of a coefficient, in posterior sds, at any of these working coefficients."""
     design, root = likelihood.regularised.design, likelihood.regularised_root
     along = np.vstack([likelihood.basis.origin @ root, root[1:]])
-    influence = (along / np.linalg.norm(along, axis=1, keepdims=True)) @ root.T @ design
-    variances = [sample.score_variance(likelihood.glm.family, point @ design + sample.rows.offset) for point in points]
-    return _STANDARD_ERRORS * float(np.sqrt(np.max(influence**2 @ np.transpose(variances)) / likelihood.dispersion))
+    response = (along / np.linalg.norm(along, axis=1, keepdims=True)) @ root.T
+    influence, variance = response @ design, 0.0
+    for point in points:
+        errors = sample.score_errors(likelihood.glm.family.at(point), point @ design + sample.rows.offset)
+        parts = influence * errors[0]
+        for own in range(1, len(errors)):
+            parts += np.outer(response[:, own], errors[own])
+        variance = max(variance, float(np.vecdot(parts, parts).max()))
+    return _STANDARD_ERRORS * float(np.sqrt(variance / likelihood.dispersion))

@@ -3,17 +3,17 @@
 import numpy as np
 
 from streambma.arrays import Flags, Floats
-from streambma.inference.families import largest_curvature
+from streambma.families.base import Family
 from streambma.inference.glm.folded import Uncertainty
 from streambma.inference.glm.likelihood import GlmLikelihood
 
 _FURTHEST_REACH = 1.0
 
 
-def worst_described(likelihood: GlmLikelihood, fitted: Floats, count: int) -> Flags:
+def worst_described(likelihood: GlmLikelihood, family: Family, fitted: Floats, count: int) -> Flags:
     """The rows with the largest third-order term. Among equals, the latest."""
     rows, error = likelihood.kept, _predictor_error(likelihood)
-    curvature = largest_curvature(likelihood.glm.family, fitted + rows.offset, 2 * error, rows.response)
+    curvature = family.largest_curvature(fitted + rows.offset, 2 * error, rows.response)
     chosen = np.zeros(len(rows), dtype=np.bool_)
     chosen[np.argsort(rows.weight * curvature * error**3, kind="stable")[len(rows) - count :]] = True
     return chosen
@@ -27,7 +27,8 @@ def later_predictors(likelihood: GlmLikelihood, fitted: Floats) -> Uncertainty:
     """
     mode = likelihood.regularised_fit.mode
     reach = np.minimum(_predictor_error(likelihood), _FURTHEST_REACH)
-    noise = likelihood.regularised_fit.noise_share(likelihood.dispersion) * (1 - (reach / _FURTHEST_REACH) ** 2)
+    overfit = likelihood.regularised_fit.noise_share(likelihood.basis.leading, likelihood.dispersion)
+    noise = overfit * (1 - (reach / _FURTHEST_REACH) ** 2)
     return Uncertainty(fitted - np.clip(noise * (fitted - mode[0]), -2 * reach, 2 * reach), reach * np.sqrt(1 - noise))
 
 

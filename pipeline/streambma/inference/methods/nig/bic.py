@@ -14,7 +14,7 @@ from streambma.numerics.quadratic import Fits
 
 
 @dataclass(frozen=True)
-class Bic:
+class LeastSquares:
     """With every term forced, this is the flat prior."""
 
     search: Search

@@ -62,13 +62,13 @@ class ReversibleJump:
         products = np.block([[reduced.gram, reduced.linear[:, None]], [reduced.linear, 1.0]])
         g, known = models.evidence.parameter, models.evidence.known_variance / (reduced.unit**2 or 1.0)
         rows = np.ascontiguousarray(square_root(products).T)
-        problem = _PseudoData(rows, rows[:-1] @ rows[:-1].T, rows[:-1] @ rows[-1], reduced.freedom, g, known)
+        data = _PseudoData(rows, rows[:-1] @ rows[:-1].T, rows[:-1] @ rows[-1], reduced.freedom, g, known)
         exempt = len(regression.basis.columns) - len(reduced.linear)
         space = regression.space._replace(starts=reduced.starts, max_slopes=regression.space.max_slopes - exempt)
         starts = starting_models(regression, sampling.chains, random)
         chains = [empty_chain(sampling.draws, len(reduced.linear), len(start)) for start in starts]
         accepted = [
-            _run(problem, space, start, sampling.burn_in, chain, own)
+            _run(data, space, start, sampling.burn_in, chain, own)
             for start, chain, own in zip(starts, chains, random.spawn(sampling.chains), strict=True)
         ]
         details = Details(
@@ -81,21 +81,21 @@ class ReversibleJump:
 
 @compiled
 def _propose(
-    problem: _PseudoData, space: ModelSpace, model: Flags, variance: float, random: np.random.Generator
+    data: _PseudoData, space: ModelSpace, model: Flags, variance: float, random: np.random.Generator
 ) -> _Point:
     """Draw the model's slopes. Their weight is the log of likelihood × prior / proposal density."""
-    columns, share = model_columns(space.starts, model), problem.g / (1 + problem.g)
+    columns, share = model_columns(space.starts, model), data.g / (1 + data.g)
     size, prior = len(columns), log_prior(space, model)[0]
     factor, mean, slopes = np.empty((size, size)), np.empty(size), np.empty(size)
     if prior == -math.inf:
         return _Point(columns, slopes, mean, 0.0, prior)
     for i in range(size):
-        mean[i] = share * problem.linear[columns[i]]
+        mean[i] = share * data.linear[columns[i]]
         for j in range(i + 1):
-            factor[i, j] = problem.gram[columns[i], columns[j]]
+            factor[i, j] = data.gram[columns[i], columns[j]]
     cholesky(factor, size)
     for i in range(size):
-        if not factor[i, i] ** 2 > ALIAS_TOLERANCE * problem.gram[columns[i], columns[i]] > 0:
+        if not factor[i, i] ** 2 > ALIAS_TOLERANCE * data.gram[columns[i], columns[i]] > 0:
             return _Point(columns, slopes, mean, 0.0, -math.inf)
     solve_lower(factor, mean, size)
     surprise = 0.0
@@ -105,41 +105,41 @@ def _propose(
         surprise += normal**2
     solve_upper(factor, slopes, size)
     solve_upper(factor, mean, size)
-    fitted = np.zeros(problem.rows.shape[1])
+    fitted = np.zeros(data.rows.shape[1])
     for i in range(size):
         for row in range(len(fitted)):
-            fitted[row] += problem.rows[columns[i], row] * slopes[i]
+            fitted[row] += data.rows[columns[i], row] * slopes[i]
     misfit = 0.0
     for row in range(len(fitted)):
-        misfit += (problem.rows[-1, row] - fitted[row]) ** 2 + fitted[row] ** 2 / problem.g
+        misfit += (data.rows[-1, row] - fitted[row]) ** 2 + fitted[row] ** 2 / data.g
     # The prior's and the proposal's determinants differ by a factor of 1 + g a slope.
-    weight = prior + (surprise - misfit / variance - size * math.log1p(problem.g)) / 2
+    weight = prior + (surprise - misfit / variance - size * math.log1p(data.g)) / 2
     return _Point(columns, slopes, mean, misfit, weight)
 
 
 @compiled
 def _run(
-    problem: _PseudoData, space: ModelSpace, model: Flags, burn_in: int, chain: Chain, random: np.random.Generator
+    data: _PseudoData, space: ModelSpace, model: Flags, burn_in: int, chain: Chain, random: np.random.Generator
 ) -> float:
     """Fill the chain, and return the share of jumps accepted. Half flip one term, and half swap two."""
     terms, draws = len(model), len(chain.variance)
     # Between two draws: many for each term while jumps are cheap, and two in a large space.
     jumps = max(min(15 * terms, 200), 2 * terms, 1)
-    variance = problem.known if problem.known > 0 else 1 / problem.freedom
-    point = _propose(problem, space, model, variance, random)
+    variance = data.known if data.known > 0 else 1 / data.freedom
+    point = _propose(data, space, model, variance, random)
     order = np.empty(terms, dtype=np.int64)
     size, accepted = list_terms(model, order), 0
     for draw in range(-burn_in, draws):
         for jump in range(jumps):
             if jump % _JUMPS_A_VARIANCE == 0:
-                if problem.known == 0:
-                    shape = (problem.freedom + len(point.columns)) / 2
+                if data.known == 0:
+                    shape = (data.freedom + len(point.columns)) / 2
                     variance = point.misfit / (2 * random.standard_gamma(shape))
-                point = _propose(problem, space, model, variance, random)
+                point = _propose(data, space, model, variance, random)
             drop, add = _neighbour(model, order, size, random)
             if max(drop, add) >= 0:
                 flip(model, drop, add)
-                proposed = _propose(problem, space, model, variance, random)
+                proposed = _propose(data, space, model, variance, random)
                 if math.log(random.random()) < proposed.log_weight - point.log_weight:
                     point, size, accepted = proposed, list_terms(model, order), accepted + 1
                 else:

@@ -10,7 +10,7 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Fit
 from streambma.inference.method import Context
-from streambma.inference.methods.nig.bic import Bic
+from streambma.inference.methods.nig.bic import LeastSquares
 from streambma.inference.methods.nig.mixing import with_mixing
 from streambma.inference.methods.nig.regression import Regression
 from streambma.inference.search.find import Search
@@ -36,10 +36,7 @@ class Nig:
     prior: CoefficientPrior
     model_prior: ModelPrior
     exempt: frozenset[int]
-    state_type = NigState
     keeps_rows = False
-    partitioned = True
-    rereads = False
 
     def start(self, width: int) -> NigState:
         return NigState()
@@ -57,7 +54,7 @@ class Nig:
         fit = self.prior.posterior(Regression.of(context, self.model_prior, self.exempt), context.random())
         if isinstance(fit, Ensemble) and "included" in fit.details.other_draws:
             traces = fit.details.other_draws["included"].astype(np.bool_)
-            return replace(fit, details=with_mixing(fit.details, traces, "mc3_steps"))
+            return replace(fit, details=with_mixing(fit.details, traces))
         return fit
 
     def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
@@ -65,4 +62,4 @@ class Nig:
 
 
 def average_by_bic(context: Context, model_prior: ModelPrior, search: Search) -> Ensemble:
-    return Bic(search).posterior(Regression.of(context, model_prior), context.random())
+    return LeastSquares(search).posterior(Regression.of(context, model_prior), context.random())

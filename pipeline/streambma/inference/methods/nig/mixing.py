@@ -18,16 +18,14 @@ from streambma.results import Caveat
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100.0
 
 
-def with_mixing(details: Details, draws: Floats | Flags, setting: str) -> Details:
-    """Add the worst figures of any quantity and, if they are poor, a caveat that names the `setting` to raise."""
+def with_mixing(details: Details, draws: Floats | Flags) -> Details:
+    """Add the worst figures of any quantity and, if they are poor, a caveat."""
     moving = draws[..., (draws != draws[0, 0]).any(axis=(0, 1))]
     fewest = float(effective_size(moving).min() if moving.size else draws.shape[0] * draws.shape[1])
     largest = float(r_hat(moving).max() if moving.size else 1.0)
     caveats = details.caveats
     if (largest > _LARGEST_R_HAT or fewest < _FEWEST_EFFECTIVE) and all(old.kind != "not_mixed" for old in caveats):
-        message = (
-            f"The chains have not mixed: R-hat {largest:.2f}, effective sample size {fewest:.0f}. Raise {setting}."
-        )
+        message = f"The chains have not mixed: R-hat {largest:.2f}, effective sample size {fewest:.0f}."
         caveats += (Caveat(kind="not_mixed", terms=[], message=message),)
     return replace(details, diagnostics={**details.diagnostics, "ess": fewest, "r_hat": largest}, caveats=caveats)
 

@@ -10,11 +10,12 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.ensemble import SingleModel
-from streambma.inference.fit import Choice, Details, Mixture, RankedModel
+from streambma.inference.fit import Choice, Details, RankedModel
 from streambma.inference.methods.nig.mixing import with_mixing
 from streambma.inference.methods.nig.regression import Reduced
 from streambma.inference.window import Window
 from streambma.numerics.compiled import compiled
+from streambma.numerics.quantiles import Mixture
 
 
 class Chain(NamedTuple):
@@ -79,7 +80,7 @@ class Sampled:
         details = replace(details, coefficient_draws=basis.raw(working), other_draws=others)
         return cls(
             basis,
-            with_mixing(details, np.dstack([working, *others.values()]), "draws"),
+            with_mixing(details, np.dstack([working, *others.values()])),
             working.reshape(sigma.size, -1),
             sigma.ravel() ** 2,
             np.concatenate(drawn.models),

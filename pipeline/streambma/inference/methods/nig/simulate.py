@@ -14,11 +14,11 @@ def simulate(ensemble: Ensemble, chains: int, draws: int, gaussian: bool, random
     working, sigma = np.empty((count, members.mode.shape[1])), np.empty(count)
     for pick in np.unique(picks):
         rows, single = np.flatnonzero(picks == pick), ensemble.single(members.models[pick])
-        stretch = np.ones(len(rows))
+        scale = np.ones(len(rows))
         if single.freedom is not None:
-            stretch = np.sqrt(single.freedom / random.chisquare(single.freedom, len(rows)))
-        working[rows] = single.mode + stretch[:, None] * normal_draws(single.covariance, len(rows), random)
-        sigma[rows] = np.sqrt(single.dispersion) * stretch
+            scale = np.sqrt(single.freedom / random.chisquare(single.freedom, len(rows)))
+        working[rows] = single.mode + scale[:, None] * normal_draws(single.covariance, len(rows), random)
+        sigma[rows] = np.sqrt(single.dispersion) * scale
     others = {"sigma": sigma.reshape(chains, draws)} if gaussian else {}
     if ensemble.details.search != "none":
         others["included"] = members.models[picks.reshape(chains, draws)].astype(float)

@@ -49,10 +49,7 @@ class Online:
     screening: Screening
     model_prior: ModelPrior
     search: Search
-    state_type = OnlineState
     keeps_rows = False
-    partitioned = False
-    rereads = False
 
     def start(self, width: int) -> OnlineState:
         return OnlineState(Renewable.empty(width))
@@ -74,8 +71,6 @@ class Online:
         return replace(state, full=state.full.renewed(likelihood), pool=state.pool.renewed(likelihood), snapshot=None)
 
     def merge(self, states: Sequence[OnlineState], context: Context) -> OnlineState:
-        if len(states) > 1:
-            raise InputError("online1 and online2 states cannot be merged: each has a pool of its own; use adaptive")
         return states[0]
 
     def posterior(self, state: OnlineState, context: Context) -> Ensemble:
@@ -101,8 +96,8 @@ class Online:
         return Refitter(state.full.likelihood(self.glm, narrowed), space).average(self.search, LEADING)
 
     def _choose_pool(self, state: OnlineState, likelihood: GlmLikelihood) -> OnlineState:
-        firm, context = has_enough_rows(likelihood), likelihood.context
-        waited = firm or len(likelihood.kept) > self.keep_rows
+        enough, context = has_enough_rows(likelihood), likelihood.context
+        waited = enough or len(likelihood.kept) > self.keep_rows
         if self._enumerates:
             every = (np.arange(2**self.terms)[:, None] >> np.arange(self.terms) & 1).astype(np.bool_)
             if len(self._affordable(every, likelihood)) == len(every):
@@ -111,7 +106,7 @@ class Online:
         ensemble = replace(self, search=replace(self.search, occam=None))._offline(state, context)
         snapshot = Snapshot.of(ensemble, len(context.cells), self.terms)
         change = self.screening.change(likelihood, state.snapshot, snapshot) if state.snapshot else np.inf
-        if firm and change <= self.screening.threshold:
+        if enough and change <= self.screening.threshold:
             rule = f"the change in {self.screening.metric} fell to {change:.2g}, at most {self.screening.threshold:g}"
         elif (
             waited

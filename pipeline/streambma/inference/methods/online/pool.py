@@ -11,13 +11,13 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.families.kernel import EXPECTED, OBSERVED
 from streambma.inference.basis import Basis
-from streambma.inference.families import CANONICAL
 from streambma.inference.glm.likelihood import GlmLikelihood
 from streambma.inference.glm.newton import list_columns, newton
-from streambma.inference.glm.objective import EXPECTED, OBSERVED, Objective, Workspace, evaluate, log_prior
+from streambma.inference.glm.objective import Objective, Workspace, evaluate, log_prior
 from streambma.numerics.compiled import vectorised, vectorised_inline
-from streambma.numerics.quadratic import Fits, empty_fits, record_fit
+from streambma.numerics.quadratic import Fits, Quadratic, empty_fits, record_fit
 
 
 class PackedQuadratics(NamedTuple):
@@ -55,13 +55,7 @@ class Pool:
         masks = stored_masks(models, likelihood)
         sizes, width = masks.sum(axis=1), masks.shape[1] - 1
         square = int(sizes @ sizes)
-        lengths = (
-            square,
-            0 if likelihood.glm.family in CANONICAL else square,
-            sizes.sum(),
-            sizes.sum(),
-            *[len(models)] * 3,
-        )
+        lengths = square, 0 if likelihood.glm.family.canonical else square, *[sizes.sum()] * 2, *[len(models)] * 3
         summaries = PackedQuadratics(*map(np.zeros, lengths))
         summaries.mode[np.cumsum(sizes) - sizes] = likelihood.null[0]
         centre = likelihood.context.moments.mean[:-1]
@@ -72,12 +66,8 @@ class Pool:
         masks, scaled = np.zeros((len(self.masks), width + 1), dtype=np.bool_), np.zeros(width, dtype=np.bool_)
         centre, unit = np.zeros(width), np.ones(width)
         place = np.append(0, positions + 1)
-        masks[:, place], centre[positions], unit[positions], scaled[positions] = (
-            self.masks,
-            self.centre,
-            self.unit,
-            self.scaled,
-        )
+        masks[:, place], scaled[positions] = self.masks, self.scaled
+        centre[positions], unit[positions] = self.centre, self.unit
         return Pool(self.models, masks, centre, unit, scaled, self._repacked(place, masks))
 
     def basis(self, likelihood: GlmLikelihood) -> Basis:
@@ -99,23 +89,16 @@ class Pool:
         objective, size = pool._objective(likelihood), masks.shape[1]
         # The summaries hold the likelihood alone: the priors are added anew at each fit.
         unpenalised = objective._replace(ridge=np.zeros(size), log_f=np.zeros(size))
-        _renew(
-            objective,
-            unpenalised,
-            masks,
-            pool._active(likelihood),
-            PackedQuadratics(**arrays),
-            Workspace.up_to(size),
-            np.arange(size),
-        )
+        active, work = pool._active(likelihood), Workspace.of(objective)
+        _renew(objective, unpenalised, masks, active, PackedQuadratics(**arrays), work, np.arange(size))
         return pool
 
     def fits(self, likelihood: GlmLikelihood, *, first_order: bool) -> Fits:
         """Each model's maximum on `basis(likelihood)`. The likelihood must keep no rows."""
         active, summaries = self._active(likelihood), PackedQuadratics(**self.arrays)
         origin = np.concatenate([[1.0], -self.centre / self.unit])
-        fits, work, columns = empty_fits(*self.masks.shape), Workspace.up_to(len(origin)), np.arange(len(origin))
-        _maximise(self._objective(likelihood), self.masks, active, summaries, origin, work, columns, fits)
+        fits, objective, columns = empty_fits(*self.masks.shape), self._objective(likelihood), np.arange(len(origin))
+        _maximise(objective, self.masks, active, summaries, origin, Workspace.of(objective), columns, fits)
         if first_order:
             fits = fits._replace(value=fits.value + (summaries.first_order - summaries.peak))
         place = likelihood.basis.places
@@ -124,14 +107,8 @@ class Pool:
     def precision(self, model: int, likelihood: GlmLikelihood, mode: Floats) -> Floats:
         """One model's expected precision on `basis(likelihood)`, its priors included."""
         objective, place = self._objective(likelihood), likelihood.basis.places
-        sizes = self.masks[:model].sum(axis=1)
-        _load(
-            objective,
-            np.flatnonzero(self.masks[model]),
-            PackedQuadratics(**self.arrays),
-            int(sizes.sum()),
-            int(sizes @ sizes),
-        )
+        sizes, columns = self.masks[:model].sum(axis=1), np.flatnonzero(self.masks[model])
+        _load(objective, columns, PackedQuadratics(**self.arrays), int(sizes.sum()), int(sizes @ sizes))
         point = np.zeros(self.masks.shape[1])
         point[place] = mode
         return np.asarray(objective.expand(point, expected=True).precision[np.ix_(place, place)])
@@ -150,16 +127,9 @@ class Pool:
         log_f[place] = priors.log_f
         design[1:] = ((likelihood.kept.design - self.centre) / self.unit).T
         precision = np.zeros((size, size))
-        information = precision if priors.family in CANONICAL else np.zeros((size, size))
-        return priors._replace(
-            design=design,
-            constant=0.0,
-            precision=precision,
-            linear=np.zeros(size),
-            information=information,
-            ridge=ridge,
-            log_f=log_f,
-        )
+        information = precision if priors.canonical else np.zeros((size, size))
+        room = priors.with_quadratic(Quadratic(precision, np.zeros(size)))
+        return room._replace(design=design, information=information, ridge=ridge, log_f=log_f)
 
     def _repacked(self, place: Ints, masks: Flags) -> dict[str, Floats]:
         """The arrays for new masks, in which the old entry i has moved to `place[i]`; new entries are 0."""
@@ -183,7 +153,7 @@ class Pool:
 def stored_masks(models: Flags, likelihood: GlmLikelihood) -> Flags:
     terms = np.array([term for term, _ in likelihood.context.cells], dtype=np.int64)
     masks = np.ones((len(models), len(terms) + 1), dtype=np.bool_)
-    masks[:, 1:] = models.take(terms, axis=1)
+    masks[:, 1:][:, terms >= 0] = models.take(terms[terms >= 0], axis=1)
     return masks
 
 

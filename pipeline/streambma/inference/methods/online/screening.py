@@ -27,13 +27,13 @@ class Screening:
         if self.sure is None or len(basis.terms) <= self.sure:
             return context
         scatter, strength = context.moments.scatter, []
-        for term, columns in zip(basis.terms, np.split(basis.columns, basis.starts[1:-1]), strict=True):
+        for term, columns in zip(basis.terms, np.split(basis.columns, basis.starts[:-1])[1:], strict=True):
             shared = scatter[columns, -1]
             explained = shared @ np.linalg.lstsq(scatter[np.ix_(columns, columns)], shared)[0]
             share = explained / scatter[-1, -1] if context.response_varies else 0.0
             strength.append(math.inf if term in forced else context.size * share - len(columns))
         best = basis.terms[np.argsort(-np.array(strength), kind="stable")[: max(self.sure, len(forced))]]
-        kept = np.isin(context.term_of, best)
+        kept = np.isin(context.term_of, best) | (context.term_of < 0)
         return replace(context, candidates=context.candidates[kept], term_of=context.term_of[kept])
 
     def change(self, likelihood: GlmLikelihood, before: "Snapshot", after: "Snapshot") -> float:

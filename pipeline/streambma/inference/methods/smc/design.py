@@ -13,17 +13,18 @@ import numpy as np
 from scipy import sparse
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.families import IDENTITY
+from streambma.families.base import PARAMETER_SD, Family
 from streambma.inference.method import Context
 from streambma.inference.methods.smc.covariance import Component
-from streambma.inference.methods.smc.likelihood import Observations, Sums
+from streambma.inference.methods.smc.likelihood import Observations, ParticleLikelihood
 from streambma.inference.methods.smc.prior import ParticlePrior
 from streambma.inference.methods.smc.records import Records
 from streambma.inference.methods.smc.splines import Curve, spline_basis
 from streambma.numerics.moments import Moments
+from streambma.numerics.quadratic import Quadratic
 
 _STRIDE = 128
-# ParticlePrior sds of a working coefficient that leave it to the data: in response sds, and on a link's scale.
+# Prior sds of a working coefficient that leave it to the data: in response sds, and on a link's scale.
 _VAGUE_GAUSSIAN, _VAGUE_LINK = 1000.0, 20.0
 _SD_SCALE = 2.5
 _FAR = 4.0
@@ -51,7 +52,7 @@ class RandomSpec:
 class AdditiveModel:
     """A prior's scale that is None takes its default. `slope_sd` is in response scales."""
 
-    family: int
+    family: Family
     term_names: tuple[str, ...]
     smooths: tuple[SmoothSpec, ...] = ()
     random: tuple[RandomSpec, ...] = ()
@@ -172,9 +173,9 @@ class Design:
             centre=np.append(fixed.centre, np.zeros(others)),
             unit=np.append(fixed.unit, np.ones(others)),
         )
-        self.gaussian = self.model.family == IDENTITY
+        self.gaussian = self.model.family.least_squares
         self._level = float(context.moments.mean[-1]) if self.gaussian else 0.0
-        self._scale = context.response_scale(IDENTITY) if self.gaussian else 1.0
+        self._scale = context.response_scale(self.model.family) if self.gaussian else 1.0
 
     @cached_property
     def prior(self) -> ParticlePrior:
@@ -182,6 +183,7 @@ class Design:
         model, columns, moments = self.model, self.columns, self.context.moments
         vague = _VAGUE_GAUSSIAN if self.gaussian else _VAGUE_LINK
         fixed = np.append(vague, np.full(len(self.context.basis.columns), model.slope_sd or vague))
+        fixed[1 : self.context.basis.leading] = PARAMETER_SD
         scale = model.sd_scale or _SD_SCALE * self._scale
         scales = [np.array([_SMOOTH_FACTOR * scale])] * len(model.smooths)
         for term, slopes, centres in zip(model.random, columns.slopes, self.frame.centres, strict=True):
@@ -209,14 +211,14 @@ class Design:
         dense = np.column_stack([np.ones(len(rows)), working])
         return Observations(self.model.family, dense, groups, rows.response, rows.offset + self._level, rows.weight)
 
-    def sums(self, moments: Moments) -> Sums:
+    def summarised(self, moments: Moments, rows: Observations | None = None) -> ParticleLikelihood:
         """From the moments of all expanded columns and the response."""
         gap = moments.mean[-1] - self._level + moments.remainder[-1]
         centred = replace(
             moments, mean=np.append(moments.mean[:-1], gap), remainder=np.append(moments.remainder[:-1], 0)
         )
         squares = moments.scatter[-1, -1] + moments.weight * (gap**2 + _RESIDUAL_FLOOR * self._scale**2)
-        return Sums(*self.basis.normal_equations(centred), float(squares), moments.weight)
+        return ParticleLikelihood(rows, Quadratic(*self.basis.normal_equations(centred), -squares / 2), moments.weight)
 
     def raw(self, working: Floats) -> Floats:
         """Particles' coefficients on the data's scale, which unlike the working one does not drift."""
@@ -225,6 +227,6 @@ class Design:
         return raw
 
     def working(self, raw: Floats) -> Floats:
-        working = raw * np.append(1.0, self.basis.unit)
+        working = raw * self.basis.scale
         working[:, 0] += raw[:, 1:] @ self.basis.centre - self._level
-        return np.asarray(working)
+        return working

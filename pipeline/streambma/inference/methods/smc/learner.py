@@ -6,7 +6,7 @@ import numpy as np
 
 from streambma.inference.methods.smc import sampler
 from streambma.inference.methods.smc.design import Design
-from streambma.inference.methods.smc.likelihood import ParticleLikelihood
+from streambma.inference.methods.smc.likelihood import ParticleLikelihood, in_parameters
 from streambma.inference.methods.smc.moves import QUARTER_TURN, Mover
 from streambma.inference.methods.smc.records import Records, keep
 from streambma.inference.methods.smc.state import FoldedMoments, Particles, SmcState
@@ -49,9 +49,9 @@ class Learner:
         design, old = self._design, state.particles
         assert old
         if design.gaussian:
-            window = ParticleLikelihood(design.sums(design.columns.moments(design.frame, rows)), None)
+            window = design.summarised(design.columns.moments(design.frame, rows))
         else:
-            window = ParticleLikelihood(None, design.observations(rows))
+            window = ParticleLikelihood(design.observations(rows))
         if len(rows) <= _SMALL_WINDOW * state.count and (weighed := self._weighed(old, window)):
             return self._store(replace(state, particles=weighed), rows, exactly=exactly)
         past, mover = self._past(state), Mover(self._random, old.step)
@@ -112,38 +112,40 @@ class Learner:
 
     def _past(self, state: SmcState) -> ParticleLikelihood:
         design = self._design
-        return ParticleLikelihood(
-            design.sums(state.folded.over(design.columns).moments) if state.folded else None,
-            design.observations(Records.join(state.chunks, design.columns.width)) if state.chunks else None,
-        )
+        rows = design.observations(Records.join(state.chunks, design.columns.width)) if state.chunks else None
+        if state.folded:
+            return design.summarised(state.folded.over(design.columns).moments, rows)
+        return ParticleLikelihood(rows)
 
     def _store(self, state: SmcState, rows: Records, *, exactly: bool) -> SmcState:
         design, columns = self._design, self._design.columns
         state = replace(state, count=state.count + len(rows))
         if exactly and not design.gaussian:
             return replace(state, chunks=keep(state.chunks, rows, columns.width))
-        tables = [rows] if design.gaussian else self._as_gaussian(state, rows)
-        new = FoldedMoments(columns.keys, *(columns.moments(design.frame, table) for table in tables))
+        new = (
+            FoldedMoments(columns.keys, columns.moments(design.frame, rows))
+            if design.gaussian
+            else self._folded(state, rows)
+        )
         return replace(state, folded=state.folded.over(columns) + new if state.folded else new)
 
-    def _as_gaussian(self, state: SmcState, rows: Records) -> list[Records]:
-        """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior.
-
-        Then the same with each row's present predictor as its response.
-        """
+    def _folded(self, state: SmcState, rows: Records) -> FoldedMoments:
+        """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior."""
         assert state.particles
-        observations = self._design.observations(rows)
-        cloud, probability = (
-            self._design.working(state.particles.coefficients),
-            probabilities(state.particles.log_weight),
-        )
+        design, probability = self._design, probabilities(state.particles.log_weight)
+        observations, cloud = design.observations(rows), design.working(state.particles.coefficients)
         centre = probability @ cloud
-        squares = [block.times(cloud - centre) ** 2 @ probability for block in observations.blocks(len(cloud))]
-        predictor = observations.times(centre[None])[:, 0]
-        _, score, curvature = observations.averaged(predictor, np.minimum(np.sqrt(np.concatenate(squares)), 2.0))
-        curvature = np.maximum(curvature, 1e-9 * rows.weight)
-        folded_at = replace(rows, response=predictor, offset=np.zeros(len(rows)), weight=curvature)
-        return [replace(folded_at, response=predictor + score / curvature), folded_at]
+        squares = [probability @ block.times(cloud - centre) ** 2 for block in observations.blocks(len(cloud))]
+        predictor, _, score, curvature = observations.averaged(centre, np.sqrt(np.concatenate(squares)).clip(max=2.0))
+        weight = np.maximum(curvature[0, 0], 1e-9 * rows.weight)
+        working, folded_at = (
+            design.columns.moments(design.frame, replace(rows, response=target, offset=0 * weight, weight=weight))
+            for target in (predictor + score[0] / weight, predictor)
+        )
+        parameters, own = in_parameters(centre, score, curvature), slice(len(score) - 1)
+        working.scatter[own, own] = parameters.precision
+        working.scatter[own, -1] = working.scatter[-1, own] = parameters.linear
+        return FoldedMoments(design.columns.keys, working, folded_at)
 
 
 def _counted(state: SmcState, **counts: float) -> SmcState:

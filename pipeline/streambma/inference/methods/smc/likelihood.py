@@ -7,42 +7,23 @@ import numpy as np
 from scipy import sparse
 
 from streambma.arrays import Floats
-from streambma.inference.families import LOGIT, POISSON, derivatives, starting_intercept
+from streambma.families.base import Family
+from streambma.families.kernel import RELATIVE, call_kernel
+from streambma.numerics.compiled import compiled
+from streambma.numerics.products import dot
+from streambma.numerics.quadratic import Quadratic
 
 # Rows times particles in one block of linear predictors, which then stays in the processor's cache.
-_BLOCK_CELLS = 60_000
-_LARGEST_EXPONENT = 300.0
+_BLOCK_CELLS, _LEAST_ROWS = 60_000, 256
 # Three-point Gauss-Hermite quadrature.
 _NODES, _NODE_WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 2 / 3, 1 / 6)
-
-
-@dataclass(frozen=True)
-class Sums:
-    """CᵀWC, CᵀWy, yᵀWy and Σw, for the working design C."""
-
-    gram: Floats
-    linear: Floats
-    squares: float
-    size: float
-
-    def plus(self, other: "Sums", share: float) -> "Sums":
-        return Sums(
-            self.gram + share * other.gram,
-            self.linear + share * other.linear,
-            self.squares + share * other.squares,
-            self.size + share * other.size,
-        )
-
-    def residual_squares(self, coefficients: Floats) -> Floats:
-        fitted = np.einsum("ij,ij->i", coefficients @ self.gram - 2 * self.linear, coefficients)
-        return np.asarray(np.maximum(self.squares + fitted, 0.0))
 
 
 @dataclass(frozen=True)
 class Observations:
     """Rows of the working design: its `dense` columns, then those of the `groups`."""
 
-    family: int
+    family: Family
     dense: Floats
     groups: sparse.csr_array
     response: Floats
@@ -60,14 +41,15 @@ class Observations:
         )
 
     def times(self, coefficients: Floats) -> Floats:
-        """Cβ without the offset, as (row, particle)."""
-        dense, groups = coefficients.T[: self.dense.shape[1]], coefficients.T[self.dense.shape[1] :]
-        return np.asarray(self.dense @ dense + self.groups @ groups if len(groups) else self.dense @ dense)
+        """Cβ without the offset, as (particle, row)."""
+        dense, groups = np.hsplit(coefficients, [self.dense.shape[1]])
+        product: Floats = dense @ self.dense.T
+        return product + (self.groups @ groups.T).T if groups.size else product
 
     def blocks(self, particles: int) -> Iterator["Observations"]:
         # Slicing a sparse matrix has a cost of its own, which larger blocks spread.
         grouped = self.groups.shape[1] > 0
-        size = max(_BLOCK_CELLS * (4 if grouped else 1) // particles, self.groups.shape[1], 1)
+        size = max(_BLOCK_CELLS * (4 if grouped else 1) // particles, self.groups.shape[1], _LEAST_ROWS)
         for start in range(0, len(self.response), size):
             rows = slice(start, start + size)
             groups = self.groups[rows] if grouped and size < len(self.response) else self.groups
@@ -75,100 +57,104 @@ class Observations:
                 self.family, self.dense[rows], groups, self.response[rows], self.offset[rows], self.weight[rows]
             )
 
-    def value(self, coefficients: Floats) -> Floats:
-        total, coefficients = np.zeros(len(coefficients)), np.asfortranarray(coefficients)
+    def evaluate(self, coefficients: Floats, *, gradient: bool) -> tuple[Floats, Floats]:
+        """Each particle's log-likelihood, up to a constant, and its gradient if that is wanted."""
+        own, dense = slice(1, 1 + len(self.family.parameters)), self.dense.shape[1]
+        sums, total = np.zeros((len(coefficients), own.stop)), np.zeros(coefficients.shape)
         for block in self.blocks(len(coefficients)):
-            work = block._predictor(coefficients)
-            if self.family not in (LOGIT, POISSON):
-                total += block.weight @ block._general(work, 0)
-                continue
-            total += (block.weight * block.response) @ work
-            np.exp(work, out=work)
-            if self.family == LOGIT:
-                np.log(np.add(work, 1.0, out=work), out=work)
-            total -= block.weight @ work
-        return total
-
-    def gradient(self, coefficients: Floats) -> Floats:
-        total, coefficients = np.zeros(coefficients.T.shape), np.asfortranarray(coefficients)
-        dense = self.dense.shape[1]
-        for block in self.blocks(len(coefficients)):
-            work = block._predictor(coefficients)
-            if self.family == LOGIT:
-                np.reciprocal(np.add(np.exp(work, out=work), 1.0, out=work), out=work)
-                work += block.response[:, None] - 1
-            elif self.family == POISSON:
-                np.subtract(block.response[:, None], np.exp(work, out=work), out=work)
-            else:
-                work = block._general(work, 1)
-            work *= block.weight[:, None]
-            total[:dense] += block.dense.T @ work
-            if dense < len(total):
-                total[dense:] += block.groups.T @ work
-        return total.T
+            work, rows = np.ascontiguousarray(block.times(coefficients)), (block.response, block.offset, block.weight)
+            _evaluate(self.family.kernel, work, coefficients[:, own].copy(), np.array(rows), sums)
+            if gradient:
+                total[:, :dense] += work @ block.dense
+                total[:, dense:] += (block.groups.T @ work.T).T if block.groups.shape[1] else 0.0
+        total[:, own] += sums[:, 1:]
+        return sums[:, 0], total
 
     def starting_intercept(self) -> float:
         size = float(self.weight.sum())
-        return starting_intercept(self.family, float(self.weight @ self.response) / size, size, self.offset)
+        return self.family.starting_intercept(float(self.weight @ self.response) / size, size, self.offset)
 
-    def averaged(self, predictor: Floats, spread: Floats | None) -> Floats:
-        """Each row's weighted value, score and curvature, averaged over a normal about Cβ = `predictor`."""
-        centre = predictor + self.offset
-        if spread is None:
-            return self.weight * derivatives(self.family, centre, self.response)
-        parts = [derivatives(self.family, centre + node * spread, self.response) for node in _NODES]
-        return np.asarray(self.weight * np.tensordot(_NODE_WEIGHTS, parts, 1))
+    def averaged(self, point: Floats, spread: Floats | None) -> tuple[Floats, ...]:
+        """Cβ, and each row's weighted `Family.expansion`, averaged over a normal of this spread about that."""
+        predictor, family = self.times(point[None])[0], self.family.at(point)
+        moves, shares = ([0.0], (1.0,)) if spread is None else ([node * spread for node in _NODES], _NODE_WEIGHTS)
+        parts = zip(*(family.expansion(predictor + self.offset + move, self.response) for move in moves), strict=True)
+        return predictor, *(self.weight * np.tensordot(shares, part, 1) for part in parts)
 
-    def quadratic(self, predictor: Floats, score: Floats, curvature: Floats) -> Sums:
-        """The log-likelihood's expansion about Cβ = `predictor`, as the sums of a weighted regression."""
-        rooted, target = self.dense * np.sqrt(np.maximum(curvature, 0.0))[:, None], score + curvature * predictor
+    def quadratic(self, point: Floats, spread: Floats | None) -> Quadratic:
+        """The averaged log-likelihood's expansion, up to a constant."""
+        predictor, _, score, curvature = self.averaged(point, spread)
+        rooted, target = (
+            self.dense * np.sqrt(np.maximum(curvature[0, 0], 0.0))[:, None],
+            score[0] + curvature[0, 0] * predictor,
+        )
         gram, linear = rooted.T @ rooted, target @ self.dense
         if self.groups.shape[1]:
-            weighted = self.groups.T.multiply(curvature).tocsr()
+            weighted = self.groups.T.multiply(curvature[0, 0]).tocsr()
             cross = weighted @ self.dense
             gram = np.block([[gram, cross.T], [cross, (weighted @ self.groups).toarray()]])
             linear = np.append(linear, self.groups.T @ target)
-        return Sums(gram, linear, 0.0, 0.0)
+        return Quadratic(gram, linear) + in_parameters(point, score, curvature).widen(
+            np.arange(1, len(score)), len(gram)
+        )
 
-    def _predictor(self, coefficients: Floats) -> Floats:
-        predictor = self.times(coefficients)
-        if self.offset.any():
-            predictor += self.offset[:, None]
-        return np.minimum(predictor, _LARGEST_EXPONENT, out=predictor)
 
-    def _general(self, predictor: Floats, order: int) -> Floats:
-        response = np.repeat(self.response, predictor.shape[1])
-        return np.asarray(derivatives(self.family, predictor.ravel(), response)[order].reshape(predictor.shape))
+def in_parameters(point: Floats, score: Floats, curvature: Floats) -> Quadratic:
+    """The expansion in the family's own parameters. Each is taken as orthogonal to all else, as a dispersion is."""
+    bend = np.abs(np.einsum("iin->i", curvature[1:, 1:]))
+    return Quadratic(np.diag(bend), score[1:].sum(axis=1) + bend * point[1 : len(score)])
+
+
+@compiled
+def _evaluate(kernel: int, work: Floats, own: Floats, rows: Floats, sums: Floats) -> None:
+    """Turn each particle's row of Cβ into weighted scores. Add its value and its parameters' scores to `sums`."""
+    response, offset, weight, count, size = rows[0], rows[1], rows[2], rows.shape[1], sums.shape[1]
+    out = np.empty((1 + size + size * size, count))
+    for particle in range(len(work)):
+        predictor = work[particle]
+        for row in range(count):
+            predictor[row] += offset[row]
+        call_kernel(kernel, predictor, response, own[particle], out, RELATIVE)
+        for row in range(count):
+            predictor[row] = out[1, row] * weight[row]
+        for place in range(size):
+            sums[particle, place] += dot(out[place + (place > 0)], weight, 0 * count, count)
 
 
 @dataclass(frozen=True)
 class ParticleLikelihood:
-    """A Gaussian response has `sums` alone. Any other has `rows`, and `sums` for those past the row limit."""
+    """A Gaussian response has a `summary` alone. Any other has `rows`, and a summary of those past the row limit.
 
-    sums: Sums | None
+    That is minus half a weighted sum of squares, whose weights add up to `summarised`.
+    """
+
     rows: Observations | None
+    summary: Quadratic | None = None
+    summarised: float = 0.0
 
     @property
     def size(self) -> float:
-        return (self.sums.size if self.sums else 0.0) + (float(self.rows.weight.sum()) if self.rows else 0.0)
+        return self.summarised + (float(self.rows.weight.sum()) if self.rows else 0.0)
 
     def plus(self, window: "ParticleLikelihood", share: float) -> "ParticleLikelihood":
         """With the window's likelihood raised to the power `share`."""
         if self.rows and window.rows:
             return replace(self, rows=self.rows.plus(window.rows, share))
-        assert self.sums and window.sums
-        return replace(self, sums=self.sums.plus(window.sums, share))
+        assert self.summary and window.summary
+        return ParticleLikelihood(None, self.summary + window.summary.scaled(share), self.size + share * window.size)
+
+    def residual_squares(self, coefficients: Floats) -> Floats:
+        assert self.summary
+        return np.maximum(-2 * self.summary.at(coefficients), 0.0)
 
     def value(self, coefficients: Floats, dispersion: Floats) -> Floats:
-        total = self.rows.value(coefficients) if self.rows else np.zeros(len(coefficients))
-        if self.sums and self.rows:
-            total += np.einsum("ij,ij->i", self.sums.linear - coefficients @ self.sums.gram / 2, coefficients)
-        elif self.sums:
+        if not self.rows:
             # The paper's weights leave out yᵀy/σ², which differs between particles.
-            total -= (self.sums.residual_squares(coefficients) / dispersion + self.sums.size * np.log(dispersion)) / 2
-        return total
+            return -(self.residual_squares(coefficients) / dispersion + self.size * np.log(dispersion)) / 2
+        value = self.rows.evaluate(coefficients, gradient=False)[0]
+        return value + replace(self.summary, constant=0.0).at(coefficients) if self.summary else value
 
     def gradient(self, coefficients: Floats) -> Floats:
         assert self.rows
-        gradient = self.rows.gradient(coefficients)
-        return gradient + self.sums.linear - coefficients @ self.sums.gram if self.sums else gradient
+        gradient = self.rows.evaluate(coefficients, gradient=True)[1]
+        return gradient + self.summary.linear - coefficients @ self.summary.precision if self.summary else gradient

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from streambma.arrays import Floats, Ints
-from streambma.errors import InputError
 from streambma.inference.method import Context
 from streambma.inference.methods.smc import movement
 from streambma.inference.methods.smc.design import AdditiveModel, Design, ExpandedColumns
@@ -29,11 +28,8 @@ class Smc:
     validation_rows: int
     row_limit: int
     credible_level: float
-    state_type = SmcState
     # Even a Gaussian model holds its warm-up's rows until the knots are fixed.
     keeps_rows = True
-    partitioned = False
-    rereads = False
 
     def start(self, width: int) -> SmcState:
         return SmcState()
@@ -66,8 +62,6 @@ class Smc:
         return state
 
     def merge(self, states: Sequence[SmcState], context: Context) -> SmcState:
-        if len(states) > 1:
-            raise InputError("models of method smc cannot be merged; give all the rows to one, with update or --resume")
         return states[0]
 
     def posterior(self, state: SmcState, context: Context) -> ParticleFit:

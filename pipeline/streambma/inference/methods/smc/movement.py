@@ -3,7 +3,6 @@
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.inference.families import mean_response
 from streambma.inference.methods.smc.design import Design
 from streambma.inference.methods.smc.records import Records
 from streambma.inference.methods.smc.splines import spline_basis
@@ -36,7 +35,7 @@ def between(design: Design, state: SmcState, before: Floats, after: Floats) -> f
     blocks = [dense, *terms]
     slopes = np.split(pair.T[1:], np.cumsum([block.shape[1] for block in blocks]))
     predictor = sum(block @ own for block, own in zip(blocks, slopes, strict=False)) + pair[:, 0] + rows.offset[:, None]
-    change = np.clip(np.diff(mean_response(design.model.family, predictor))[:, 0], -1e100, 1e100)
+    change = np.clip(np.diff(design.model.family.mean(predictor))[:, 0], -1e100, 1e100)
     return float(np.average(change**2, weights=rows.weight) * design.context.size)
 
 

@@ -113,8 +113,8 @@ class Mover:
                 variances, transposed(effects) @ effects, part.count, self._random
             )
         if residual := target.prior.residual:
-            squares = target.normal.residual_squares(cloud.coefficients)[:, None, None]
-            variances[:, residual.parameters] = residual.draw(variances, squares, target.normal.size, self._random)
+            squares = target.likelihood.residual_squares(cloud.coefficients)[:, None, None]
+            variances[:, residual.parameters] = residual.draw(variances, squares, target.likelihood.size, self._random)
         return variances
 
     def _hamiltonian(self, target: Target, given: Conditional, cloud: Cloud, momentum: Floats) -> tuple[Cloud, Floats]:

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.inference.families import POISSON
-from streambma.inference.fit import Approximation, Choice, Details, Mixture, RankedModel, displacement_error
+from streambma.inference.fit import Approximation, Choice, Details, RankedModel, displacement_error
 from streambma.inference.methods.smc import movement
 from streambma.inference.methods.smc.design import Design
 from streambma.inference.methods.smc.records import Records
@@ -15,7 +14,7 @@ from streambma.inference.methods.smc.state import SmcState
 from streambma.inference.methods.smc.summaries import ParticleSummary
 from streambma.inference.methods.smc.weights import effective_size, stratified_normal, systematic_resample
 from streambma.inference.window import Window
-from streambma.numerics.quantiles import point_interval
+from streambma.numerics.quantiles import Mixture, point_interval
 from streambma.results import Caveat
 
 _STUCK_ACCEPTANCE = 0.1
@@ -41,8 +40,9 @@ class ParticleFit:
         diagnostics = {"ess": effective_size(self._particles.log_weight), "particles": len(self._particles.density)}
         loose = summaries.moments(summaries.fixed)[1][1:] * self.basis.unit * np.sqrt(design.prior.precision[1:])
         vague = not (design.gaussian or design.model.slope_sd)
+        slopes = np.arange(len(loose)) >= self.basis.starts[0]
         return Details(
-            separated=self.basis.columns[vague & (loose > _PRIOR_BOUND)],
+            separated=self.basis.columns[vague & slopes & (loose > _PRIOR_BOUND)],
             caveats=tuple(self._caveats()),
             diagnostics=diagnostics | self._state.events,
             approximation=self._approximation(),
@@ -73,14 +73,14 @@ class ParticleFit:
         """Every particle is a component. A group not seen yet has effects from that particle's covariance."""
         design, summaries, records = self._design, self.summaries, Records.of(rows)
         observations = design.observations(records)
-        location = observations.times(design.working(summaries.coefficients)).T + observations.offset
+        location = observations.times(design.working(summaries.coefficients)) + observations.offset
         unseen = np.zeros_like(location)
         for index, (part, groups) in enumerate(zip(summaries.random_components, design.columns.groups, strict=True)):
             new = np.flatnonzero(~rows.design[:, groups].any(axis=1))
             values = design.columns.effect_values(design.frame, index, records.design(design.columns.width))[new]
             unseen[:, new] += np.sum((values @ part.root(summaries.variances)) ** 2, axis=2)
         if unseen.any() and (spread or not design.gaussian):
-            if design.model.family == POISSON and not spread:
+            if not (design.model.family.binary or spread):
                 # exp(σ²/2) has no posterior mean under a prior with such tails.
                 unseen[:] = np.quantile(unseen, 0.5, axis=0, weights=summaries.probability, method="inverted_cdf")
             location += np.sqrt(unseen) * stratified_normal(len(location), 1, design.context.random())
@@ -91,7 +91,7 @@ class ParticleFit:
         if not (folded and (folded_at := folded.over(design.columns).folded_at)):
             return Approximation()
         mean = design.working(self.summaries.probability[None] @ self.summaries.coefficients)
-        moved = float(design.sums(folded_at).residual_squares(mean)[0])
+        moved = float(design.summarised(folded_at).residual_squares(mean)[0])
         # The kept rows are taken to hold as much information each as the folded ones.
         information = folded.moments.weight * self._state.count / (self._state.count - self._state.kept)
         return Approximation(displacement_error(moved, information))
@@ -111,13 +111,13 @@ class ParticleFit:
             message = (
                 f"After {state.validation[0].n:,} rows the online and batch samplers disagreed on "
                 f"{', '.join(state.disagreeing[:5])}. The batch sample took over, and the check is repeated at "
-                f"{state.check_at:,} rows. If it fails again, use more particles."
+                f"{state.check_at:,} rows."
             )
             yield Caveat(kind="validation_failed", terms=[], message=message)
         if state.chunks and state.folded:
             message = (
                 f"The limit of {state.kept:,} kept rows is reached. Later rows still count, but through a normal "
-                "approximation of their likelihood. To keep more, raise row_limit."
+                "approximation of their likelihood."
             )
             yield Caveat(kind="row_limit", terms=[], message=message)
         for smooth, curve in zip(model.smooths, self._design.frame.curves, strict=True):
@@ -128,7 +128,6 @@ class ParticleFit:
             elif (share := curve.outside / curve.totals[0]) > _NOTABLE_SHARE_OUTSIDE:
                 message = (
                     f"{share:.0%} of the rows lie outside the knots of {name}, {curve.knots[0]:.6g} to "
-                    f"{curve.knots[-1]:.6g}, where it is a straight line. Start again with its range, as in "
-                    "s(x, from=0, to=100), or with more warmup_rows."
+                    f"{curve.knots[-1]:.6g}, where it is a straight line."
                 )
                 yield Caveat(kind="outside_knots", terms=[name], message=message)

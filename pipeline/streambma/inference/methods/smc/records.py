@@ -11,6 +11,7 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.window import Window
 
 _CHUNK_ROWS = 8192
+_PER_ROW = ("response", "offset", "weight", "cases")
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,16 @@ class Records:
     response: Annotated[Floats, "response"]
     offset: Annotated[Floats, "offset"]
     weight: Annotated[Floats, "weight"]
+    cases: Annotated[Floats, "cases"]
 
     @classmethod
     def of(cls, window: Window) -> "Records":
-        return cls._packed(sparse.csr_array(window.design), window.response, window.offset, window.weight)
+        return cls._packed(sparse.csr_array(window.design), *(getattr(window, name) for name in _PER_ROW))
 
     @classmethod
     def join(cls, parts: Sequence["Records"], width: int) -> "Records":
         design = sparse.vstack([part.design(width) for part in parts], format="csr")
-        rest = (np.concatenate([getattr(part, name) for part in parts]) for name in ("response", "offset", "weight"))
+        rest = (np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW)
         return cls._packed(design, *rest)
 
     @classmethod
@@ -50,7 +52,7 @@ class Records:
         start, stop, _ = rows.indices(len(self))
         pointers = self.pointers[start : stop + 1]
         entries = slice(pointers[0], pointers[-1])
-        rest = self.response[rows], self.offset[rows], self.weight[rows]
+        rest = (getattr(self, name)[rows] for name in _PER_ROW)
         return Records(self.values[entries], self.indices[entries], pointers - pointers[0], self.columns, *rest)
 
     def design(self, width: int) -> sparse.csr_array:

@@ -126,10 +126,10 @@ def _residual_moved(
     centre = probability @ variances
     typical, noise = np.tile(centre, (_PILOTS, 1)), stratified_normal(_PILOTS, target.prior.width, random)
     for _ in range(3):
-        squares = target.normal.residual_squares(target.place(typical, noise).coefficients)
-        typical[:, column] = np.log(squares.mean() / (target.normal.size - 2)) / 2
+        squares = target.likelihood.residual_squares(target.place(typical, noise).coefficients)
+        typical[:, column] = np.log(squares.mean() / (target.likelihood.size - 2)) / 2
     moved = variances.copy()
-    moved[:, column] = typical[0, column] + (variances - centre)[:, column] * math.sqrt(size / target.normal.size)
+    moved[:, column] = typical[0, column] + (variances - centre)[:, column] * math.sqrt(size / target.likelihood.size)
     return moved
 
 

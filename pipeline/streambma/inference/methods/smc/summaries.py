@@ -77,7 +77,9 @@ class ParticleSummary:
         for place, column in enumerate(context.basis.columns.tolist(), 1):
             term, cell = context.cells[column]
             if column not in self.design.columns.curved:
-                draws[names[term] + (f"[{', '.join(cell)}]" if cell else "")] = self.fixed[:, place]
+                draws[(names[term] if term >= 0 else "log") + (f"[{', '.join(cell)}]" if cell else "")] = self.fixed[
+                    :, place
+                ]
         for index, (smooth, curve) in enumerate(zip(self._model.smooths, self.design.frame.curves, strict=True)):
             points = np.quantile(curve.knots, [0.25, 0.5, 0.75] if curve.placed else [])
             labels = [f"{names[smooth.term]} at {point:.6g}" for point in points]

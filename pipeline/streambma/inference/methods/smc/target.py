@@ -14,14 +14,15 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.methods.smc.conditional import Conditional
-from streambma.inference.methods.smc.likelihood import ParticleLikelihood, Sums
+from streambma.inference.methods.smc.likelihood import ParticleLikelihood
 from streambma.inference.methods.smc.prior import ParticlePrior
+from streambma.numerics.newton import ascend
+from streambma.numerics.quadratic import Quadratic
 
 # The most matrix entries that one block of particles may take for its factors.
 _BLOCK_CELLS = 500_000
 # A ridge just above rounding error, which keeps the cross-products of dependent columns definite.
 _RIDGE = 1e-12
-_NEWTON_STEPS, _HALVINGS = 40, 40
 _PROBES = 128
 _WIDEST_SPREAD = 6.0
 
@@ -52,7 +53,7 @@ class Target:
 
     prior: ParticlePrior
     likelihood: ParticleLikelihood
-    normal: Sums
+    normal: Quadratic
 
     @classmethod
     def of(
@@ -61,16 +62,16 @@ class Target:
         """`typical` are variance parameters from the middle of the posterior."""
         if likelihood.rows:
             return cls(prior, likelihood, _approximate(prior, likelihood, typical[None], random))
-        assert likelihood.sums
-        sums = _ridged(likelihood.sums)
-        return cls(prior, replace(likelihood, sums=sums), sums)
+        assert likelihood.summary
+        summary = _ridged(likelihood.summary)
+        return cls(prior, replace(likelihood, summary=summary), summary)
 
     @property
     def exact(self) -> bool:
         return self.likelihood.rows is None
 
     def conditional(self, variances: Floats) -> Conditional:
-        return Conditional(self.prior, self.normal.gram, self.normal.linear, variances)
+        return Conditional(self.prior, self.normal.precision, self.normal.linear, variances)
 
     def in_blocks(self, count: int, work: Callable[[slice], Cloud]) -> Cloud:
         prior = self.prior
@@ -103,49 +104,37 @@ class Target:
         return Cloud(variances, noise, coefficients, log_likelihood, density)
 
 
-def _ridged(sums: Sums) -> Sums:
-    return replace(sums, gram=sums.gram + np.diag(_RIDGE * np.diag(sums.gram)))
+def _ridged(normal: Quadratic) -> Quadratic:
+    return replace(normal, precision=normal.precision + np.diag(_RIDGE * np.diag(normal.precision)))
 
 
 def _approximate(
     prior: ParticlePrior, likelihood: ParticleLikelihood, typical: Floats, random: np.random.Generator
-) -> Sums:
+) -> Quadratic:
     """Expand at the mode, then twice more with each row's derivatives averaged over its posterior spread.
 
     That approaches the variational normal, which is much nearer a skewed posterior than Laplace's is.
     """
     rows, width = likelihood.rows, prior.width
     assert rows
-    folded = likelihood.sums or Sums(np.zeros((width, width)), np.zeros(width), 0.0, 0.0)
+    folded = replace(likelihood.summary or Quadratic.empty(width), constant=0.0)
     precisions = [part.precision(typical) for part in prior.components]
     probes = np.eye(width) if width <= _PROBES else random.standard_normal((_PROBES, width)) / _PROBES**0.5
-    point, spread = np.zeros((1, width)), None
-    point[0, 0] = rows.starting_intercept()
+    point, spread = np.eye(1, width)[0] * rows.starting_intercept(), None
 
-    def evaluate(point: Floats) -> tuple[float, Floats, Floats]:
-        predictor = rows.times(point)[:, 0]
-        parts = rows.averaged(predictor, spread)
-        slope = folded.linear - (point @ folded.gram + prior.pull(point, precisions)) / 2
-        return float(parts[0].sum() + slope[0] @ point[0]), predictor, parts
+    def value(point: Floats) -> float:
+        penalty = prior.pull(point[None], precisions)[0] @ point / 2
+        return float(rows.averaged(point, spread)[1].sum() + folded.at(point) - penalty)
 
-    for last in (False, False, True):
-        value, predictor, parts = evaluate(point)
-        for _ in range(_NEWTON_STEPS):
-            normal = _ridged(folded.plus(rows.quadratic(predictor, parts[1], parts[2]), 1.0))
-            given = Conditional(prior, normal.gram, normal.linear, typical)
-            distance = given.noise(point)
-            if np.sum(distance**2) < 0.05:
-                break
-            step = -given.backward(distance)
-            for _ in range(_HALVINGS):
-                if (trial := evaluate(point + step))[0] >= value:
-                    break
-                step /= 2
-            else:
-                break
-            point, (value, predictor, parts) = point + step, trial
-        if not last:
-            root = given.backward(probes)
-            variance = np.concatenate([np.sum(block.times(root) ** 2, axis=1) for block in rows.blocks(len(root))])
-            spread = np.minimum(np.sqrt(variance), _WIDEST_SPREAD)
-    return normal
+    def expand(point: Floats) -> tuple[Floats | None, tuple[Quadratic, Conditional]]:
+        normal = _ridged(folded + rows.quadratic(point, spread))
+        given = Conditional(prior, normal.precision, normal.linear, typical)
+        distance = given.noise(point[None])
+        return None if np.sum(distance**2) < 0.05 else -given.backward(distance)[0], (normal, given)
+
+    for _ in range(2):
+        point, (_, given) = ascend(value, expand, point)
+        root = given.backward(probes)
+        variance = np.concatenate([np.sum(block.times(root) ** 2, axis=0) for block in rows.blocks(len(root))])
+        spread = np.minimum(np.sqrt(variance), _WIDEST_SPREAD)
+    return ascend(value, expand, point)[1][0]

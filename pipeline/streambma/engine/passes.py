@@ -1,51 +1,30 @@
-"""What to say and do about the error that a method makes by summarising rows."""
+"""Read rows again, to remove the error that a method makes by summarising them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Estimate
-from streambma.engine.spec import DEFAULT_KEEP_ROWS, ModelSpec
+from streambma.engine.methods.settings import DEFAULT_KEEP_ROWS
+from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
-from streambma.results import Caveat
 
 # In posterior sds. An error of 0.01 can move an inclusion probability by about as much.
-_NOTABLE, _NEGLIGIBLE = 0.25, 0.01
+_NEGLIGIBLE = 0.01
 _MOST_PASSES = 10
 # A pass that changes the error by less than this share is the last: the rest lies in rows that it did not read.
 _NO_PROGRESS = 0.1
-_NOTABLE_SHARE_UNCHECKED = 0.01
-_READ_AGAIN = "read the rows again with `streambma fit` or `streambma replay`, from which a worker can go on"
 
 Result = TypeVar("Result")
-
-
-def approximation_caveats(analysis: Analysis) -> Iterator[Caveat]:
-    (error, unchecked), spec = analysis.fit.details.approximation, analysis.engine.spec
-    remedy = f"Raise keep_rows, or {_READ_AGAIN}."
-    if not analysis.engine.method.rereads:
-        remedy = "Raise row_limit." if spec.chosen_method == "smc" else "Use method adaptive, which corrects for that."
-    if error >= _NOTABLE:
-        message = (
-            f"A coefficient may be off by about {error:,.{2 if error < 10 else 0}f} posterior sd, and the inclusion "
-            f"probabilities with it: the estimate has moved since earlier rows were summarised. {remedy}"
-        )
-        yield Caveat(kind="approximate", terms=[], message=message)
-    if unchecked > _NOTABLE_SHARE_UNCHECKED * analysis.context.size:
-        message = (
-            f"An earlier release summarised {unchecked:,.0f} of the rows, and kept no record of its error, which can "
-            f"be large if they were not in random order. To be sure, {_READ_AGAIN}."
-        )
-        yield Caveat(kind="unchecked", terms=[], message=message)
 
 
 def pass_limit(engine: Engine, passes: str) -> int:
     """The most passes, from the text of `--passes`."""
     if passes == "auto":
-        return _MOST_PASSES if engine.method.rereads else 1
+        return _MOST_PASSES if engine.entry.rereads else 1
     if not (passes.isdecimal() and int(passes) >= 1):
         raise InputError(f"--passes takes auto, or a whole number of at least 1; got {passes!r}")
-    return int(passes) if engine.method.rereads else 1
+    return int(passes) if engine.entry.rereads else 1
 
 
 def rereading(spec: ModelSpec) -> ModelSpec:

@@ -1,0 +1,89 @@
+"""What a reader should know before trusting the figures, and which setting would help."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from streambma.engine.analysis import Analysis
+from streambma.families import FAMILIES, family_class
+from streambma.features.cells import loosely
+from streambma.results import Caveat, Coefficient
+
+# Below this many rows, or events, a coefficient, BIC and normal intervals are rough.
+_FEW_PER_COEFFICIENT = 3
+# In posterior sds.
+_NOTABLE_ERROR = 0.25
+_NOTABLE_SHARE_UNCHECKED = 0.01
+_READ_AGAIN = "read the rows again with `streambma fit` or `streambma replay`, from which a worker can go on"
+_STATUS_MEANINGS = {
+    "constant": "Not estimated, having had one value only so far",
+    "aliased": "Not estimated, being fixed by earlier columns",
+    "separated": "Predicts some outcomes perfectly, so only a prior keeps its estimate finite",
+}
+
+
+def caveats(analysis: Analysis, coefficients: list[Coefficient]) -> list[Caveat]:
+    found = [*_of_data(analysis, coefficients), *analysis.fit.details.caveats, *_of_summary(analysis)]
+    remedies = _remedies(analysis) if found else {}
+    return [replace(each, message=f"{each.message} {remedies.get(each.kind, '')}".strip()) for each in found]
+
+
+def _remedies(analysis: Analysis) -> dict[str, str]:
+    spec, entry = analysis.engine.spec, analysis.engine.entry
+    wider = [f'family = "{name}"' for name in FAMILIES if family_class(name).relaxes == spec.family]
+    # An additive model has its exact likelihood.
+    wider += [] if entry.additive else ["quasi = true"]
+    return {
+        "approximate": (
+            f"Raise keep_rows, or {_READ_AGAIN}." if entry.rereads else "Use method adaptive, which corrects for that."
+        ),
+        "not_mixed": f"Raise {'mc3_steps' if analysis.fit.details.search == 'mc3' else 'draws'}.",
+        "overdispersed": f"Set {', or '.join(wider)}." if wider else "Add a random term for what the rows share.",
+        "unchecked": f"To be sure, {_READ_AGAIN}.",
+        **entry.remedies,
+    }
+
+
+def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Caveat]:
+    summary, basis = analysis.summary, analysis.fit.basis
+    thin = not analysis.context.response_varies or basis.underdetermined
+    marked = [coefficient for coefficient in coefficients if coefficient.status != "estimated"]
+    for status, meaning in _STATUS_MEANINGS.items():
+        named = [coefficient for coefficient in marked if coefficient.status == status]
+        if named and not (thin and status == "separated"):
+            listed = ", ".join(coefficient.name for coefficient in named[:10]) + (", ..." * (len(named) > 10))
+            terms = list(dict.fromkeys(coefficient.term for coefficient in named))
+            yield Caveat(kind=status, terms=terms, message=f"{meaning}: {listed}.")
+    rate, slopes = summary.moments.mean[-1], int(basis.widths.sum())
+    binary = analysis.engine.coding.family.binary
+    informative = round(analysis.context.size * (min(rate, 1 - rate) if binary else 1))
+    if not analysis.context.response_varies:
+        message = "The response has had one value only, so the figures say nothing about the terms yet."
+        yield Caveat(kind="constant_response", terms=[], message=message)
+    elif informative < _FEW_PER_COEFFICIENT * slopes:
+        what = "rows of the rarer outcome" if binary else "rows"
+        message = f"Only {informative} {what} for {slopes} slopes: take the figures as rough."
+        yield Caveat(kind="few_rows", terms=[], message=message)
+    for factor, levels in zip(analysis.engine.coding.factors.values(), summary.levels, strict=True):
+        folded = [loosely(level) for level in levels]
+        if twins := [level for level in levels if folded.count(loosely(level)) > 1]:
+            message = (
+                f"Levels of {factor.column} differ only in case or spacing, and count as distinct: "
+                f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."
+            )
+            yield Caveat(kind="similar_levels", terms=[factor.column], message=message)
+
+
+def _of_summary(analysis: Analysis) -> Iterator[Caveat]:
+    error, unchecked = analysis.fit.details.approximation
+    if error >= _NOTABLE_ERROR:
+        message = (
+            f"A coefficient may be off by about {error:,.{2 if error < 10 else 0}f} posterior sd, and the inclusion "
+            "probabilities with it: the estimate has moved since earlier rows were summarised."
+        )
+        yield Caveat(kind="approximate", terms=[], message=message)
+    if unchecked > _NOTABLE_SHARE_UNCHECKED * analysis.context.size:
+        message = (
+            f"An earlier release summarised {unchecked:,.0f} of the rows, and kept no record of its error, which can "
+            "be large if they were not in random order."
+        )
+        yield Caveat(kind="unchecked", terms=[], message=message)

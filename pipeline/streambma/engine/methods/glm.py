@@ -1,0 +1,78 @@
+"""The methods that average over generalised linear models."""
+
+from functools import partial
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from streambma.engine.methods.entry import MethodEntry
+from streambma.engine.methods.selection import model_prior, search
+from streambma.engine.methods.settings import CommonSettings
+from streambma.engine.state import migrations
+from streambma.inference.evidence.base import Evidence
+from streambma.inference.evidence.bic import Bic
+from streambma.inference.evidence.laplace import Laplace
+from streambma.inference.evidence.quasi import Quasi
+from streambma.inference.glm.likelihood import Glm
+from streambma.inference.method import Memory
+from streambma.inference.methods.adaptive.method import Adaptive, AdaptiveState
+from streambma.inference.methods.changing import Changing, ChangingState
+from streambma.inference.methods.offline import Offline, OfflineState
+from streambma.inference.methods.online.method import Online, OnlineState
+from streambma.inference.methods.online.screening import Screening
+
+
+class OnlineSettings(CommonSettings):
+    screening_metric: Literal["predictions", "coefficients", "inclusion"] = "predictions"
+    screening_threshold: Annotated[float, Field(ge=0)] = 0.02
+    screening_windows: Annotated[int, Field(ge=1)] = 10
+    sure_screening: Annotated[int, Field(ge=1)] | None = None
+    pool_size: Annotated[int, Field(ge=1)] = 8192
+
+
+def _glm(spec: CommonSettings) -> Glm:
+    evidence: Evidence = Laplace(spec.prior_sd) if spec.prior == "normal" else Bic()
+    return Glm(spec.distribution, Quasi(evidence) if spec.quasi else evidence)
+
+
+def _adaptive(spec: CommonSettings) -> Adaptive:
+    memory = Memory(spec.forgetting, spec.rolling_windows)
+    return Adaptive(_glm(spec), spec.keep_rows, memory, model_prior(spec), search(spec))
+
+
+def _online(spec: OnlineSettings, first_order: bool) -> Online:
+    screening = Screening(spec.screening_metric, spec.screening_threshold, spec.screening_windows, spec.sure_screening)
+    sizes = len(spec.coding().formula.terms), spec.keep_rows, spec.pool_size
+    return Online(_glm(spec), first_order, *sizes, screening, model_prior(spec), search(spec))
+
+
+ADAPTIVE = MethodEntry(
+    settings=CommonSettings,
+    build=_adaptive,
+    state_type=AdaptiveState,
+    migrations={1: {AdaptiveState: migrations.adaptive_1}},
+    forgets=True,
+    rereads=True,
+)
+OFFLINE = MethodEntry(
+    settings=CommonSettings,
+    build=lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
+    state_type=OfflineState,
+    partitioned=False,
+)
+CHANGING = MethodEntry(
+    settings=CommonSettings,
+    build=lambda spec: Changing(_glm(spec), spec.keep_rows, model_prior(spec), search(spec)),
+    state_type=ChangingState,
+)
+ONLINE1, ONLINE2 = (
+    MethodEntry(
+        settings=OnlineSettings,
+        build=partial(_online, first_order=first_order),
+        state_type=OnlineState,
+        check=lambda spec: spec.stepwise and "averages over a pool; for stepwise use offline or adaptive",
+        merges=False,
+        partitioned=False,
+    )
+    for first_order in (True, False)
+)

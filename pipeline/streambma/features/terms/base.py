@@ -1,0 +1,64 @@
+"""What every kind of term offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
+
+from streambma.features.syntax import Node, render
+
+# One level of each factor of a product.
+Cell = tuple[str, ...]
+
+
+class Product(NamedTuple):
+    """The product of some variables. It has a stored column for each cell, which `label` tells from the term's rest."""
+
+    variables: tuple[Node, ...]
+    label: Cell = ()
+
+
+class Term(ABC):
+    """Immutable, and equal to any other that means the same."""
+
+    # A penalised term's coefficients share a variance. It is never selected, and is not listed as slopes.
+    penalised: ClassVar[bool] = False
+    variables: tuple[Node, ...]
+
+    @staticmethod
+    @abstractmethod
+    def claims(variable: Node) -> bool: ...
+
+    @classmethod
+    @abstractmethod
+    def parse(cls, variables: tuple[Node, ...]) -> Sequence["Term"]:
+        """The terms that a product in the expanded formula stands for. Raises InputError."""
+
+    def text(self, *, quote: bool = False) -> str:
+        return ":".join(render(variable, quote=quote) for variable in self.variables)
+
+    def products(self) -> list[Product]:
+        """Its stored columns."""
+        return [Product(self.variables)]
+
+    def source(self, variable: Node) -> Node:
+        """The expression that gives a numeric variable's values.
+
+        A row in which it is undefined is rejected, so a term that takes gaps gives one that fills them.
+        """
+        return variable
+
+    def groupings(self) -> dict[Node, tuple[str, ...]]:
+        """The variables that are groups, and their columns. Groups have no baseline, and may be new in a prediction."""
+        return {}
+
+    @abstractmethod
+    def coded(self, levels: Mapping[Node, Sequence[str]], earlier: Sequence["Term"]) -> list[Cell]:
+        """The cells that get a slope, given each factor's levels with its baseline first, and the terms before."""
+
+    def width(self, sizes: Mapping[Node, int]) -> int:
+        """What it counts toward the limit on columns, given each factor's number of levels."""
+        return math.prod(sizes.get(variable, 1) for variable in self.variables)
+
+    def check(self, factors: Mapping[Node, str], terms: Sequence["Term"]) -> None:  # noqa: B027
+        """Raise InputError if it cannot stand among these terms, where `factors` give each factor's column."""

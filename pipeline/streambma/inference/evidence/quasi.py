@@ -1,0 +1,21 @@
+"""Another evidence under a quasi-likelihood, which the full model's overdispersion scales."""
+
+from dataclasses import dataclass
+
+from streambma.arrays import Floats
+from streambma.inference.evidence.base import Evidence, FullModel, Maxima
+
+
+@dataclass(frozen=True)
+class Quasi(Evidence):
+    inner: Evidence
+
+    @property
+    def slope_sd(self) -> float | None:
+        return self.inner.slope_sd
+
+    def inflation(self, full: FullModel) -> float:
+        return max(full.overdispersion or 1.0, 1.0)
+
+    def log_evidence(self, models: Maxima, size: float) -> Floats:
+        return self.inner.log_evidence(models, size)

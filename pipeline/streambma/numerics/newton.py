@@ -1,0 +1,25 @@
+"""Damped Newton ascent, for objectives that are evaluated in Python."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from streambma.arrays import Floats
+
+Expansion = TypeVar("Expansion")
+
+_MOST_STEPS, _MOST_HALVINGS = 50, 40
+
+
+def ascend(
+    value: Callable[[Floats], float], expand: Callable[[Floats], tuple[Floats | None, Expansion]], point: Floats
+) -> tuple[Floats, Expansion]:
+    """The last point, and its expansion. `expand` gives Newton's step, or None if the mode is near enough."""
+    reached, (step, expansion) = value(point), expand(point)
+    for _ in range(_MOST_STEPS):
+        trials = () if step is None else (point + step / 2**halvings for halvings in range(_MOST_HALVINGS))
+        better = next(((trial, height) for trial in trials if (height := value(trial)) >= reached), None)
+        if better is None:
+            break
+        point, reached = better
+        step, expansion = expand(point)
+    return point, expansion

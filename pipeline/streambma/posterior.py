@@ -1,0 +1,33 @@
+"""The posterior as the Python API gives it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from streambma.results import Update
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, kw_only=True)
+class Posterior(Update):
+    """The model-averaged posterior after `n` rows. It has the fields of an update, and can show itself."""
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each coefficient, with odds or rate ratios where they fit. Needs pandas."""
+        import pandas
+
+        from streambma.report.tables import tidy
+
+        header, *rows = tidy(self.to_dict())
+        return pandas.DataFrame(rows, columns=header)
+
+    def __str__(self) -> str:
+        from streambma.report.terminal import posterior_text
+
+        return posterior_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        from streambma.report.html import notebook
+
+        return notebook(self.to_dict())
