@@ -21,7 +21,7 @@ def run(name, order, seed, settings):
 
 
 if __name__ == "__main__":
-    settings = model_settings([word for word in sys.argv[1:] if "=" in word])
+    settings = model_settings([word for word in sys.argv[1:] if "=" in word], {})
     print("data, order: the largest error in an inclusion probability and a likely slope; reported error; caveats")
     for name in [word for word in sys.argv[1:] if "=" not in word] or FEEDS:
         for order in ORDERS:

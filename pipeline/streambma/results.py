@@ -164,6 +164,11 @@ class Alert:
     message: str
     evidence: dict[str, float]
 
+    @classmethod
+    def of(cls, n: int, kind: str, severity: str, terms: list[str], message: str, /, **evidence: float) -> "Alert":
+        figures = {name: float(value) for name, value in evidence.items()}
+        return cls(n=n, kind=kind, severity=severity, terms=terms, message=message, evidence=figures)
+
 
 def record_of(message: Any) -> dict[str, Any]:
     """A message as plain dicts and lists. `dataclasses.asdict` takes ten times as long, copying every number."""

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from streambma.inference.search import tableau
-from streambma.numerics.linalg import variance_bound
 from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
 from streambma.numerics.quantiles import mixture_interval
@@ -32,7 +31,6 @@ def test_the_tableau_gives_least_squares_after_any_moves(own_share):
     bordered = both.T @ both
     bordered[-1, -1] = 0
     swept = tableau.Tableau.of(bordered, starts)
-    swept.strong[:] = np.arange(8) < 5
     tableau.restart(swept, np.arange(8) % 3 == 1)
     for _ in range(2000):
         drop, add = (random.choice([-1, *np.flatnonzero(side)]) for side in (swept.model, ~swept.model))
@@ -74,11 +72,3 @@ def test_mixture_bounds_are_where_the_distribution_function_crosses(freedom):
             return probability @ np.where(slab[:, column], below, point >= 0) - share
 
         assert bound == pytest.approx(optimize.brentq(excess, -1e4, 1e4, maxiter=500), rel=1e-5, abs=1e-5)
-
-
-@pytest.mark.parametrize("shared", [0.0, 0.3, 30.0])
-def test_no_variance_exceeds_its_bound(shared):
-    random = np.random.default_rng(0)
-    design = (random.normal(size=(5000, 12)) + shared * random.normal(size=(5000, 1))) * random.normal(size=12)
-    largest = np.linalg.inv(design.T @ design).diagonal().max()
-    assert largest <= variance_bound(np.linalg.cholesky(design.T @ design)) < largest * (1e7 if shared else 2)

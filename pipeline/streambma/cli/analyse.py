@@ -23,6 +23,6 @@ def analyse(
     from streambma.engine.session import Session
     from streambma.engine.views import under_settings
 
-    settings = options.model_settings(assignments, prior=prior, model_prior=model_prior, seed=seed)
+    settings = options.model_settings(assignments, locals())
     check_targets(save, draws, inputs=[state])
     finish(under_settings(Session.load(state), settings, str(state)), save, draws, as_json)

@@ -26,7 +26,7 @@ def check_targets(save: Path | None, draws: Path | None, inputs: Sequence[Path] 
 
 
 def finish(session: "Session", save: Path | None, draws: Path | None, as_json: bool) -> None:
-    from streambma.engine import views as nig_views
+    from streambma.engine import views
     from streambma.report import terminal
 
     # The state first: it holds the pass over the data, and a sampler may be interrupted.
@@ -34,7 +34,7 @@ def finish(session: "Session", save: Path | None, draws: Path | None, as_json: b
         session.save(save)
     posterior = session.posterior()
     if draws:
-        arrays = {name: values.tolist() for name, values in nig_views.draws(session.analysis()).items()}
+        arrays = {name: values.tolist() for name, values in views.draws(session.analysis()).items()}
         try:
             draws.write_text(json.dumps({"posterior": arrays}, allow_nan=False), encoding="ascii")
         except OSError as error:

@@ -50,17 +50,7 @@ def fit(
     from streambma.files.learn import complete_spec, feed
     from streambma.files.parallel import feed_in_parallel, process_count
 
-    settings = options.model_settings(
-        assignments,
-        formula=formula,
-        family=family,
-        link=link,
-        method=method,
-        prior=prior,
-        model_prior=model_prior,
-        keep_rows=keep_rows,
-        seed=seed,
-    )
+    settings = options.model_settings(assignments, locals())
     if "formula" not in settings and resume is None:
         raise InputError("fit needs --formula, such as --formula 'y ~ .', or --resume")
     check_targets(save, draws, inputs=[*map(Path, files), *filter(None, [resume])])

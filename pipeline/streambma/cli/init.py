@@ -43,17 +43,7 @@ def init(
     from streambma.files.learn import complete_spec
     from streambma.kafka.config import Config
 
-    settings = options.model_settings(
-        assignments,
-        formula=formula,
-        family=family,
-        link=link,
-        method=method,
-        prior=prior,
-        model_prior=model_prior,
-        keep_rows=keep_rows,
-        seed=seed,
-    )
+    settings = options.model_settings(assignments, locals())
     if "formula" not in settings:
         raise InputError("init needs --formula, such as --formula 'y ~ .'")
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
@@ -82,12 +72,7 @@ def init(
         "format": message_format,
         "output_format": message_format,
     }
-    config = {
-        "name": name,
-        "kafka": kafka,
-        "model": model,
-        "window": {"rows": batch_size or DEFAULT_WINDOW_ROWS},
-    }
+    config = {"name": name, "kafka": kafka, "model": model, "window": {"rows": batch_size or DEFAULT_WINDOW_ROWS}}
     Config.checked(config)
     notes = {
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",

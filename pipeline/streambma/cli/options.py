@@ -1,5 +1,6 @@
 """Arguments and flags that several commands share."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOM
 DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet, xlsx or Avro; - is standard input.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
+_MODEL_FLAGS = ("formula", "family", "link", "method", "prior", "model_prior", "keep_rows", "seed")
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
 Family = Annotated[str | None, Option(help=f"One of {', '.join(FAMILIES)}; the first by default.")]
 Link = Annotated[str | None, Option(help="For binomial: logit (default), probit or cloglog.")]
@@ -30,11 +32,7 @@ Passes = Annotated[
 BatchSize = Annotated[int | None, Option(min=1, help="Usable rows in a window (default 500).")]
 Set = Annotated[
     list[str] | None,
-    Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help="""Any other [model] setting, as TOML: --set 'levels.sex=["m","f"]'.""",
-    ),
+    Option("--set", metavar="KEY=VALUE", help="""Any other [model] setting, as TOML: --set 'levels.sex=["m","f"]'."""),
 ]
 
 Encoding = Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")]
@@ -44,8 +42,8 @@ Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
 FileFormat = Annotated[str | None, Option(help="The file's format, where it cannot be detected.")]
 
 
-def model_settings(assignments: list[str] | None, **flags: object) -> dict[str, Any]:
-    """The [model] settings that the user gave, by flag or by --set."""
+def model_settings(assignments: list[str] | None, arguments: Mapping[str, object]) -> dict[str, Any]:
+    """The [model] settings that the user gave, by --set or by a flag among a command's arguments."""
     import tomllib
 
     from streambma.errors import InputError
@@ -63,4 +61,4 @@ def model_settings(assignments: list[str] | None, **flags: object) -> dict[str, 
         settings = tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"--set takes KEY=VALUE in TOML, each key once: {error}") from error
-    return settings | {name: value for name, value in flags.items() if value is not None}
+    return settings | {name: arguments[name] for name in _MODEL_FLAGS if arguments.get(name) is not None}

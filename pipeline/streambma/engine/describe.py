@@ -1,17 +1,17 @@
 """From an analysis to the posterior record that users see."""
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from streambma.arrays import Floats, Ints
+from streambma.arrays import Floats
 from streambma.engine.analysis import Analysis
 from streambma.engine.caveats import caveats
 from streambma.inference.fit import Details, RankedModel
-from streambma.numerics.compiled import compiled
 from streambma.results import Coefficient, Model, Parameter, TermEvidence, Update
 
 _TOP_MODELS = 10
@@ -88,25 +88,14 @@ def _evidence(names: list[str], pips: Floats, details: Details) -> list[TermEvid
     if (prior := details.prior_inclusion) is None:
         return []
     resolution = _ENUMERATED if details.search == "enumeration" else _SAMPLED
-    columns = (part.tolist() for part in (pips, prior, *_graded_factors(pips, prior, resolution)))
-    return [
-        TermEvidence(term=name, pip=pip, prior=chance, bayes_factor=factor, strength=_STRENGTHS[grade])
-        for name, pip, chance, factor, grade in zip(names, *columns, strict=True)
-        if factor
-    ]
-
-
-@compiled
-def _graded_factors(pips: Floats, prior: Floats, resolution: float) -> tuple[Floats, Ints]:
-    """Each term's Bayes factor, or 0 if the prior leaves it no choice; and a grade that is negative if against."""
-    factor, grade = np.zeros(len(pips)), np.zeros(len(pips), dtype=np.int64)
-    for term in range(len(pips)):
-        if 1e-12 < prior[term] < 1 - 1e-12:
-            held = min(max(pips[term], resolution), 1 - resolution)
-            factor[term] = held / (1 - held) * (1 - prior[term]) / prior[term]
-            for bound in _STRENGTH_BOUNDS:
-                grade[term] += int(factor[term] >= bound) - int(1 / factor[term] >= bound)
-    return factor, grade
+    evidence = []
+    for name, pip, chance in zip(names, pips.tolist(), prior.tolist(), strict=True):
+        if 1e-12 < chance < 1 - 1e-12:
+            held = min(max(pip, resolution), 1 - resolution)
+            factor = held / (1 - held) * (1 - chance) / chance
+            strength = _STRENGTHS[bisect(_STRENGTH_BOUNDS, factor) - bisect(_STRENGTH_BOUNDS, 1 / factor)]
+            evidence.append(TermEvidence(term=name, pip=pip, prior=chance, bayes_factor=factor, strength=strength))
+    return evidence
 
 
 def _coefficients(analysis: Analysis, pips: Floats, figures: Floats) -> list[Coefficient]:

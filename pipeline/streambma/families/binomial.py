@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
-from streambma.arrays import Floats, Ints
+from streambma.arrays import Floats
 from streambma.families.base import Family, Link, Support
 from streambma.families.kernel import EXPECTED, LARGEST_EXPONENT
-from streambma.numerics.compiled import compiled, inlined
+from streambma.numerics.compiled import inlined
 from streambma.numerics.elementary import exp, logistic_likelihood
 from streambma.numerics.quantiles import Mixture, tails
 
@@ -96,20 +96,13 @@ class Binomial(Family):
     def scores(self, mixture: Mixture, response: Floats, weight: Floats) -> dict[str, float]:
         """Per trial."""
         chance = mixture.weight @ self.mean(mixture.location)
-        auc = _auc(chance, weight * response, weight * (1 - response), chance.argsort())
-        return {
+        scores = {
             "log_score": float(weight @ self.log_density(response, chance, mixture)),
             "brier": float(weight @ (response * (1 - chance) ** 2 + (1 - response) * chance**2)),
-        } | ({} if math.isnan(auc) else {"auc": auc})
-
-
-@compiled
-def _auc(chance: Floats, hit: Floats, miss: Floats, order: Ints) -> float:
-    """A tie counts as half. NaN unless both outcomes occur. `order` sorts the chances."""
-    pairs = hits = misses = tied_hits = tied_misses = 0.0
-    for place, row in enumerate(order):
-        tied_hits, tied_misses = tied_hits + hit[row], tied_misses + miss[row]
-        if place + 1 == len(order) or chance[order[place + 1]] > chance[row]:
-            pairs += tied_hits * (misses + tied_misses / 2)
-            hits, misses, tied_hits, tied_misses = hits + tied_hits, misses + tied_misses, 0.0, 0.0
-    return pairs / (hits * misses) if hits and misses else math.nan
+        }
+        rank = np.unique(chance, return_inverse=True)[1]
+        hits, misses = np.bincount(rank, weight * response), np.bincount(rank, weight * (1 - response))
+        if pairs := hits.sum() * misses.sum():
+            # A tie counts as half.
+            scores["auc"] = float(hits @ (misses.cumsum() - misses / 2) / pairs)
+        return scores

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from streambma.arrays import Floats
-from streambma.numerics.compiled import callback, compiled
+from streambma.numerics.compiled import compiled
 
 RowKernel = Callable[[Floats, Floats, Floats, Floats, int], None]
 
@@ -24,12 +24,7 @@ NO_CURVATURE, OBSERVED, EXPECTED, RELATIVE = cast(list[int], list(np.arange(4)))
 # exp() of this, even squared, is finite.
 LARGEST_EXPONENT = 300.0
 
-_ARGUMENTS = (*[types.float64[::1]] * 3, types.float64[:, ::1], types.int64)
-
-
-def address_of(kernel: RowKernel) -> int:
-    """Numba caches no code that takes a function as an argument, so a kernel is passed by its address."""
-    return int(callback(kernel, _ARGUMENTS).address)
+ARGUMENTS = (*[types.float64[::1]] * 3, types.float64[:, ::1], types.int64)
 
 
 def _call(_typing: Any, address: Any, predictor: Any, response: Any, own: Any, out: Any, wanted: Any) -> Any:

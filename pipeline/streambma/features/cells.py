@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,7 +24,6 @@ Columns: TypeAlias = Mapping[str, Cells]
 # "none" is not among these: it is a common level.
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
-_FEW_ROWS = 2000
 _FLOAT = pa.float64()
 _PLAIN = (_FLOAT, pa.int64())
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -70,15 +68,7 @@ class Batch(Bulk):
 
     def number_rows(self, names: Sequence[str]) -> Floats | None:
         places = list(map(self.places.__getitem__, names))
-        if self._all_numbers is not None:
-            return self._all_numbers.take(places, axis=0)
         return _as_rows(self.batch.select(places)) if len(places) > 1 else None
-
-    @cached_property
-    def _all_numbers(self) -> Floats | None:
-        """With few rows, converting every column is quicker than picking some out first."""
-        small = len(self.batch) <= _FEW_ROWS and self.batch.num_columns <= 2 * len(self.places)
-        return _as_rows(self.batch) if small else None
 
 
 def _as_rows(batch: pa.RecordBatch) -> Floats | None:

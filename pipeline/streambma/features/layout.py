@@ -92,39 +92,35 @@ class DesignLayout:
 
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""
-        copies, products = self._plan
-        if copies == [[0, 0, len(self.columns)]]:
+        if self._plan == [([index], []) for index in range(len(self.columns))]:
             return rows.numbers[:, : len(self.columns)]
-        design = np.zeros((len(rows), len(self.columns)), order="F")
-        for start, source, count in copies:
-            design[:, start : start + count] = rows.numbers[:, source : source + count]
-        for start, numbers, factors in products:
-            codes, values = rows.codes[:, factors], np.prod(rows.numbers[:, numbers], axis=1)
-            # A row to predict may come from a group not seen yet, and then has no indicator.
-            known = np.flatnonzero((codes >= 0).all(axis=1))
-            shape = [len(self.levels[factor]) for factor in factors]
-            cell = np.ravel_multi_index(tuple(codes[known].T), shape) if factors and len(known) else 0
-            design[known, start + cell] = values[known]
+        design, start = np.zeros((len(rows), len(self.columns)), order="F"), len(self._coding.family.parameters)
+        for numbers, factors in self._plan:
+            values = rows.numbers[:, numbers[0]] if len(numbers) == 1 else np.prod(rows.numbers[:, numbers], axis=1)
+            if shape := [len(self.levels[factor]) for factor in factors]:
+                # A row to predict may come from a group not seen yet, and then has no indicator.
+                known = np.flatnonzero((rows.codes[:, factors] >= 0).all(axis=1))
+                cell = np.ravel_multi_index(tuple(rows.codes[known][:, factors].T), shape) if len(known) else 0
+                design[known, start + cell] = values[known]
+            else:
+                design[:, start] = values
+            start += math.prod(shape)
         return design
 
     @cached_property
-    def _plan(self) -> tuple[list[list[int]], list[tuple[int, list[int], list[int]]]]:
-        """Runs of numbers to copy, as (column, number, count); and products, as (column, numbers, factors)."""
-        coding = self._coding
-        number = {variable: index for index, variable in enumerate(coding.numeric)}
-        factor = {variable: index for index, variable in enumerate(coding.factors)}
-        copies: list[list[int]] = []
-        products, start = [], len(coding.family.parameters)
-        for variables, _ in (part for term in coding.formula.terms for part in term.products()):
-            numbers, factors = ([kind[part] for part in variables if part in kind] for kind in (number, factor))
-            if factors or len(numbers) > 1:
-                products.append((start, numbers, factors))
-            elif copies and start - copies[-1][0] == numbers[0] - copies[-1][1] == copies[-1][2]:
-                copies[-1][2] += 1
-            else:
-                copies.append([start, numbers[0], 1])
-            start += math.prod(len(self.levels[index]) for index in factors)
-        return copies, products
+    def _plan(self) -> list[tuple[list[int], list[int]]]:
+        """For each product, the places of its numbers and of its factors."""
+        number, factor = (
+            {part: at for at, part in enumerate(kind)} for kind in (self._coding.numeric, self._coding.factors)
+        )
+        return [
+            (
+                [number[part] for part in variables if part in number],
+                [factor[part] for part in variables if part in factor],
+            )
+            for term in self._coding.formula.terms
+            for variables, _ in term.products()
+        ]
 
 
 def _display_order(factor: Factor, seen: tuple[str, ...]) -> list[str]:

@@ -43,12 +43,7 @@ class Decimals:
     """
 
     def __init__(
-        self,
-        source: Source,
-        read: Callable[[Sequence[str]], Iterator[Chunk]],
-        given: str | None,
-        *,
-        prefer_point: bool,
+        self, source: Source, read: Callable[[Sequence[str]], Iterator[Chunk]], given: str | None, *, prefer_point: bool
     ) -> None:
         self._source = source
         self._read = read

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.numerics.compiled import compiled
 from streambma.numerics.linalg import cholesky_above
 from streambma.numerics.moments import Moments
 
@@ -37,18 +36,30 @@ class Basis:
     @classmethod
     def of(cls, moments: Moments, rows: float, candidates: Ints, term_of: Ints) -> "Basis":
         """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
-        own = int(term_of.searchsorted(0))
-        chosen = _choose(moments.scatter, moments.varies, rows, candidates[own:], term_of[own:])
-        columns = np.concatenate([candidates[:own], chosen[0]])
-        return cls(columns, chosen[1], chosen[2] + own, *chosen[3:], moments.mean[columns], moments.units[columns])
+        own, varying = term_of < 0, moments.varies[candidates]
+        # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
+        kept, underdetermined = varying.copy(), bool(varying.sum() >= rows - 1)
+        if not underdetermined:
+            kept[varying] = _independent(moments.scatter.take(candidates[varying], 0).take(candidates[varying], 1))
+        columns, (terms, starts) = candidates[own | kept], np.unique(term_of[kept], return_index=True)
+        left_out = candidates[~varying & ~own], candidates[varying & ~kept]
+        starts = np.append(starts + own.sum(), len(columns))
+        return cls(columns, terms, starts, *left_out, underdetermined, moments.mean[columns], moments.units[columns])
 
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
-        return _transform(design.T, self.columns, self.centre, 1 / self.unit)
+        working = np.ones((len(self.places), len(design)))
+        np.subtract(design.T[self.columns], self.centre[:, None], out=working[1:])
+        return np.multiply(working, 1 / self.scale[:, None], out=working)
 
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
         """ZᵀWZ and ZᵀWy for the working design Z, where y is the last column of the moments."""
-        return _normal_equations(*moments.parts, self.columns, self.centre, self.unit)
+        level = np.append(1.0, (moments.mean[self.columns] - self.centre + moments.remainder[self.columns]) / self.unit)
+        scatter, response = moments.scatter[self.columns], moments.mean[-1] + moments.remainder[-1]
+        products, linear = moments.weight * np.outer(level, level), moments.weight * level * response
+        products[1:, 1:] += scatter[:, self.columns] / np.outer(self.unit, self.unit)
+        linear[1:] += scatter[:, -1] / self.unit
+        return products, linear
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
         """Spread an intercept and the basis's slopes over `width` stored columns."""
@@ -107,64 +118,9 @@ def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Flo
     return wide
 
 
-@compiled
-def _transform(design: Floats, columns: Ints, centre: Floats, scale: Floats) -> Floats:
-    working = np.empty((len(columns) + 1, design.shape[1]))
-    for row in range(design.shape[1]):
-        working[0, row] = 1.0
-    for i in range(len(columns)):
-        source, target, shift, factor = design[columns[i]], working[i + 1], centre[i], scale[i]
-        for row in range(len(source)):
-            target[row] = (source[row] - shift) * factor
-    return working
-
-
-@compiled
-def _normal_equations(
-    weight: float, mean: Floats, remainder: Floats, scatter: Floats, columns: Ints, centre: Floats, unit: Floats
-) -> tuple[Floats, Floats]:
-    size, response = len(columns), mean[-1] + remainder[-1] if len(mean) else 0.0
-    products, linear, level, scale = np.empty((size + 1, size + 1)), np.empty(size + 1), np.empty(size), np.empty(size)
-    products[0, 0], linear[0] = weight, weight * response
-    for i in range(size):
-        scale[i] = 1 / unit[i]
-        level[i] = (mean[columns[i]] - centre[i] + remainder[columns[i]]) * scale[i]
-        products[0, i + 1] = products[i + 1, 0] = weight * level[i]
-        linear[i + 1] = weight * (level[i] * response) + scatter[-1, columns[i]] * scale[i]
-        for j in range(i + 1):
-            spread = scatter[columns[i], columns[j]] * (scale[i] * scale[j])
-            products[i + 1, j + 1] = products[j + 1, i + 1] = weight * (level[i] * level[j]) + spread
-    return products, linear
-
-
-@compiled
-def _choose(
-    scatter: Floats, varies: Flags, rows: float, candidates: Ints, term_of: Ints
-) -> tuple[Ints, Ints, Ints, Ints, Ints, bool]:
-    """Factorise the varying columns' correlations, passing over each column that those before it explain."""
-    lists, least = np.empty((6, len(candidates) + 1), dtype=np.int64), math.sqrt(ALIAS_TOLERANCE)
-    varying, columns, terms, starts, constant, aliased = lists[0], lists[1], lists[2], lists[3], lists[4], lists[5]
-    size = kept = owners = 0
-    for place, column in enumerate(candidates):
-        varying[size], constant[place - size] = place, column
-        size += varies[column]
-    # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
-    underdetermined = size >= rows - 1
-    factor, scale = np.empty((size, size)), np.empty(size)
-    if not underdetermined:
-        for i in range(size):
-            own = scatter[candidates[varying[i]]]
-            scale[i] = 1 / math.sqrt(own[candidates[varying[i]]])
-            for j in range(i + 1):
-                factor[i, j] = own[candidates[varying[j]]] * scale[i] * scale[j]
-        cholesky_above(factor, size, least)
-    for i, place in enumerate(varying[:size]):
-        columns[kept] = aliased[i - kept] = candidates[place]
-        if underdetermined or factor[i, i] > least:
-            if not owners or terms[owners - 1] != term_of[place]:
-                terms[owners], starts[owners] = term_of[place], kept
-                owners += 1
-            kept += 1
-    starts[owners] = kept
-    left_out = constant[: len(candidates) - size], aliased[: size - kept]
-    return columns[:kept], terms[:owners], starts[: owners + 1], left_out[0], left_out[1], underdetermined
+def _independent(scatter: Floats) -> Flags:
+    """Factorise the correlations, passing over each column that those before it explain."""
+    spread, least = np.sqrt(scatter.diagonal()), math.sqrt(ALIAS_TOLERANCE)
+    factor = scatter / np.outer(spread, spread)
+    cholesky_above(factor, len(factor), least)
+    return np.asarray(factor.diagonal() > least)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,16 +81,10 @@ class Ensemble:
         return inclusion(self.members.probability, self.members.models)
 
     def top_models(self, count: int) -> list[RankedModel]:
-        members = self.members
-        return [
-            RankedModel(
-                members.models[rank],
-                float(members.probability[rank]),
-                float(members.log_evidence[rank]),
-                None if members.r_squared is None else float(members.r_squared[rank]),
-            )
-            for rank in range(min(count, len(members.models)))
-        ]
+        top = self.members
+        explained = [None] * count if top.r_squared is None else top.r_squared[:count].tolist()
+        figures = top.probability[:count].tolist(), top.log_evidence[:count].tolist(), explained
+        return list(map(RankedModel, top.models[:count], *figures))
 
     def average(self) -> tuple[Floats, Floats]:
         deviation = self.mean - self._average
@@ -121,7 +115,7 @@ class Ensemble:
             location += rows.offset
             return Mixture(weight, location, members.dispersion[kept], None, freedom)
         models = [self.inclusion_probability() >= 0.5] if choice == "median" else members.models[kept]
-        singles = [self._single(model) for model in models]
+        singles = [self._single(tuple(model.tolist())) for model in models]
         return Mixture(
             weight,
             np.array([single.mode for single in singles]) @ design + rows.offset,
@@ -131,13 +125,9 @@ class Ensemble:
         )
 
     @cached_property
-    def _singles(self) -> dict[bytes, SingleModel]:
-        return {}
-
-    def _single(self, model: Flags) -> SingleModel:
-        if model.tobytes() not in self._singles:
-            self._singles[model.tobytes()] = self.single(model)
-        return self._singles[model.tobytes()]
+    def _single(self) -> Callable[[tuple[bool, ...]], SingleModel]:
+        single = self.single
+        return cache(lambda model: single(np.array(model, dtype=np.bool_)))
 
     def _thinned(self, components: int) -> tuple[Ints, Floats]:
         probability, half = self.members.probability, components // 2

@@ -58,17 +58,7 @@ class Context:
 
     def random(self) -> np.random.Generator:
         """A generator fixed by the seed and the stream position, so that a replay repeats itself."""
-        key = self.seed, self.count
-        # NumPy splits a list into words far more slowly, to the same effect.
-        return np.random.default_rng(np.array(key, dtype=np.uint32) if max(key) < 2**32 else key)
-
-
-@dataclass(frozen=True)
-class Memory:
-    """Each new window multiplies earlier rows' weights by `decay`. Only the last `span` windows count."""
-
-    decay: float = 1.0
-    span: int | None = None
+        return np.random.default_rng((self.seed, self.count))
 
 
 class Method(Protocol[State]):

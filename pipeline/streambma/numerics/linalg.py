@@ -81,15 +81,3 @@ def inverse_root(factor: Floats) -> Floats:
     for i in range(len(factor)):
         invert_row(factor, inverse, i)
     return inverse
-
-
-@compiled
-def variance_bound(factor: Floats) -> float:
-    """No entry on the diagonal of the inverse of LLᵀ is larger. It takes one solve, with every sign at its worst."""
-    sums, most = np.ones(len(factor)), 0.0
-    for i in range(len(factor) - 1, -1, -1):
-        solved = sums[i] / factor[i, i]
-        most = max(most, solved)
-        for k in range(i):
-            sums[k] += abs(factor[i, k]) * solved
-    return most**2

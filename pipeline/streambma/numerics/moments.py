@@ -69,18 +69,17 @@ class Moments:
         mean = centre + shift
         return Moments(float(len(rows)), mean, shift - (mean - centre), products - shift[:, None] * shift * len(rows))
 
-    @property
-    def parts(self) -> tuple[float, Floats, Floats, Floats]:
-        """The fields, as a kernel takes them."""
-        return self.weight, self.mean, self.remainder, self.scatter
-
     def __add__(self, other: "Moments") -> "Moments":
         if other.weight > self.weight:
             return other + self
         if other.weight == 0:
             # Cross-products without a weight come from a prior, which has no rows behind it.
             return Moments(self.weight, self.mean, self.remainder, self.scatter + other.scatter)
-        return Moments(self.weight + other.weight, *_combined(self.parts, other.parts))
+        gap = (other.mean - self.mean) + (other.remainder - self.remainder)
+        share = other.weight / (self.weight + other.weight)
+        shift, scatter = self.remainder + gap * share, self.scatter + other.scatter
+        scatter += gap[:, None] * gap * (self.weight * share)
+        return Moments(self.weight + other.weight, self.mean + shift, shift - (self.mean + shift - self.mean), scatter)
 
     def __sub__(self, other: "Moments") -> "Moments":
         """Take out rows that were added. What is left has the rounding error of the whole."""
@@ -100,26 +99,26 @@ class Moments:
 
     def widen(self, positions: Ints, width: int) -> "Moments":
         """Move the columns to `positions` among `width`. The new columns were zero in every row."""
-        return Moments(self.weight, *_widened(self.mean, self.remainder, self.scatter, positions, width))
+        wide = replace(Moments.empty(width), weight=self.weight)
+        wide.mean[positions], wide.remainder[positions] = self.mean, self.remainder
+        wide.scatter[positions[:, None], positions] = self.scatter
+        return wide
 
     @cached_property
-    def _kinds(self) -> tuple[Flags, Flags, Floats]:
-        return _column_kinds(self.weight, self.mean, self.scatter)
-
-    @property
     def varies(self) -> Flags:
         """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
-        return self._kinds[0]
+        return self.scatter.diagonal() > self.weight * (1e-14 * self.mean) ** 2 + 1e-150
 
-    @property
+    @cached_property
     def indicators(self) -> Flags:
         """Which columns hold 0 and 1, and nothing else."""
-        return self._kinds[1]
+        squares = self.scatter.diagonal()
+        return self.varies & (np.abs(squares - self.weight * self.mean * (1 - self.mean)) <= 1e-9 * squares)
 
-    @property
+    @cached_property
     def units(self) -> Floats:
         """Two standard deviations, or 1 for an indicator or a constant."""
-        return self._kinds[2]
+        return np.sqrt(np.where(self.varies & ~self.indicators, self.scatter.diagonal() * 4 / (self.weight or 1), 1.0))
 
     def products(self) -> Floats:
         """Σwxxᵀ, uncentred."""
@@ -135,30 +134,6 @@ class Moments:
 
 
 @compiled
-def _combined(
-    larger: tuple[float, Floats, Floats, Floats], smaller: tuple[float, Floats, Floats, Floats]
-) -> tuple[Floats, Floats, Floats]:
-    """The mean, remainder and scatter of two `Moments` together."""
-    (weight, mean, remainder, scatter), (other_weight, other_mean, other_remainder, other_scatter) = larger, smaller
-    width, share = len(mean), other_weight / (weight + other_weight)
-    gap, new_mean, new_remainder, new_scatter = (
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-        np.empty((width, width)),
-    )
-    for i in range(width):
-        gap[i] = (other_mean[i] - mean[i]) + (other_remainder[i] - remainder[i])
-        shift = remainder[i] + gap[i] * share
-        new_mean[i] = mean[i] + shift
-        new_remainder[i] = shift - (new_mean[i] - mean[i])
-    for i in range(width):
-        for j in range(width):
-            new_scatter[i, j] = scatter[i, j] + other_scatter[i, j] + gap[i] * gap[j] * (weight * share)
-    return new_mean, new_remainder, new_scatter
-
-
-@compiled
 def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floats, Floats, Floats]:
     """Both parts have a row for each column. The first pass finds the mean, and the second works about it."""
     split, width, weight = len(parts[0]), len(parts[0]) + len(parts[1]), 0.0
@@ -167,10 +142,7 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
         weight += share
     if not weight:
         return weight, mean, remainder, scatter
-    centred, columns = np.empty((width, min(len(weights), BLOCK_ROWS))), np.empty(width, dtype=np.int64)
-    roots = np.empty(BLOCK_ROWS)
-    for place in range(width):
-        columns[place] = place
+    centred, columns, roots = np.empty((width, min(len(weights), BLOCK_ROWS))), np.arange(width), np.empty(BLOCK_ROWS)
     add_sums(parts[0], columns[:split], 0 * split, weights, mean)
     add_sums(parts[1], columns[: len(parts[1])], 0 * split, weights, mean[split:])
     for i in columns:
@@ -180,11 +152,8 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
         for row in range(len(shares)):
             shares[row] = math.sqrt(weights[start + row])
         for i in columns:
-            source, target, centre = (
-                parts[0][i, start:] if i < split else parts[1][i - split, start:],
-                centred[i],
-                mean[i],
-            )
+            source = parts[0][i, start:] if i < split else parts[1][i - split, start:]
+            target, centre = centred[i], mean[i]
             for row in range(len(shares)):
                 target[row] = (source[row] - centre) * shares[row]
         add_sums(centred, columns, 0 * split, shares, remainder)
@@ -194,24 +163,3 @@ def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floa
         for j in range(i + 1):
             scatter[i, j] = scatter[j, i] = scatter[i, j] - remainder[i] * remainder[j] * weight
     return weight, mean, remainder, scatter
-
-
-@compiled
-def _widened(mean: Floats, remainder: Floats, scatter: Floats, positions: Ints, width: int) -> tuple[Floats, ...]:
-    wide_mean, wide_remainder, wide_scatter = np.zeros(width), np.zeros(width), np.zeros((width, width))
-    for i, place in enumerate(positions):
-        wide_mean[place], wide_remainder[place] = mean[i], remainder[i]
-        for j in range(len(positions)):
-            wide_scatter[place, positions[j]] = scatter[i, j]
-    return wide_mean, wide_remainder, wide_scatter
-
-
-@compiled
-def _column_kinds(weight: float, mean: Floats, scatter: Floats) -> tuple[Flags, Flags, Floats]:
-    varies, indicators, units = np.empty(len(mean), np.bool_), np.empty(len(mean), np.bool_), np.empty(len(mean))
-    for i in range(len(mean)):
-        variance = scatter[i, i] / weight
-        varies[i] = scatter[i, i] > weight * (1e-14 * mean[i]) ** 2 + 1e-150
-        indicators[i] = varies[i] and abs(variance - mean[i] * (1 - mean[i])) <= 1e-9 * variance
-        units[i] = math.sqrt(scatter[i, i] * (4 / weight)) if varies[i] and not indicators[i] else 1.0
-    return varies, indicators, units

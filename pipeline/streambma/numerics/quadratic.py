@@ -93,7 +93,13 @@ class Quadratic:
 
     def bordered(self, leading: int = 1) -> Floats:
         """[[A, b], [bᵀ, 0]] with the `leading` coefficients profiled out, and A's diagonal scaled to 1."""
-        return _bordered(self.precision, self.linear, leading)
+        matrix = np.zeros((len(self.linear) + 1,) * 2)
+        matrix[:-1, :-1], matrix[-1, :-1], matrix[:-1, -1] = self.precision, self.linear, self.linear
+        for _ in range(leading):
+            matrix = matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]) / (matrix[0, 0] or 1.0)
+        spread = np.append(np.sqrt(np.maximum(matrix.diagonal()[:-1], 1e-100)), 1.0)
+        matrix[-1, -1] = 0.0
+        return np.asarray(matrix / np.outer(spread, spread))
 
     def fit(self, masks: Flags, origin: Floats) -> Fits:
         """Maximise over each mask's coefficients. The value is the gain on the intercept alone, doubled."""
@@ -154,28 +160,6 @@ def record_fit(
             fits.log_det[model], product = fits.log_det[model] + 2.0 * math.log(product), 1.0
         along[i] = origin[columns[i]]
     fits.variance[model, 0] = solve_lower(factor, along, size)
-
-
-@compiled
-def _bordered(precision: Floats, linear: Floats, leading: int) -> Floats:
-    last = len(linear)
-    whole, scale = np.empty((last + 1, last + 1)), np.empty(last + 1)
-    for i in range(last):
-        whole[last, i] = linear[i]
-        for j in range(i + 1):
-            whole[i, j] = precision[i, j]
-    for pivot in range(leading):
-        for j in range(pivot + 1, last):
-            scale[j] = whole[j, pivot] / (whole[pivot, pivot] or 1.0)
-        for i in range(pivot + 1, last + 1):
-            for j in range(pivot + 1, min(i + 1, last)):
-                whole[i, j] -= whole[i, pivot] * scale[j]
-    matrix, whole[last, last] = np.empty((last + 1 - leading, last + 1 - leading)), 0.0
-    for i in range(leading, last + 1):
-        scale[i] = 1 / math.sqrt(max(whole[i, i], 1e-100)) if i < last else 1.0
-        for j in range(leading, i + 1):
-            matrix[i - leading, j - leading] = matrix[j - leading, i - leading] = whole[i, j] * scale[i] * scale[j]
-    return matrix
 
 
 @compiled

@@ -38,11 +38,8 @@ class Mixture:
 
 
 class _Slabs(NamedTuple):
-    """The components other than spikes. Mixture c has those from `starts[c]` to `starts[c + 1]`, and their `mass`."""
+    """A row for each mixture, and a column for each component. A spike has no weight here."""
 
-    starts: Ints
-    mass: Floats
-    component: Ints
     weight: Floats
     centre: Floats
     scale: Floats
@@ -76,8 +73,9 @@ def mixture_interval(
         reach = np.sqrt(variance[0]) * (ndtri(share) if freedom is None else stdtrit(freedom[0], share))
         # Adding 0.0 turns a bound of -0.0 into 0.0.
         return location[0] - reach + 0.0, location[0] + reach + 0.0
-    slabs = _Slabs(*_list_slabs(*map(np.ascontiguousarray, (probability, location, variance))))
-    mass, wanted = slabs.mass, np.array([[(1 - level) / 2], [(1 + level) / 2]])
+    parts = probability * (variance.T > 0), location.T, np.sqrt(np.maximum(variance.T, 0.0))
+    slabs = _Slabs(*map(np.ascontiguousarray, parts))
+    mass, wanted = slabs.weight.sum(axis=1), np.array(tails(level))[:, None]
     negative = _distribution(slabs, freedom, np.arange(len(mass)), np.zeros(len(mass)))[0]
     target = np.where(negative >= wanted, wanted, wanted - (1 - mass))
     side, column = np.divmod(np.flatnonzero((negative >= wanted) | (target > negative)), len(mass))
@@ -95,10 +93,13 @@ def point_interval(weight: Floats, points: Floats, level: float) -> tuple[Floats
 
 def _quantiles(slabs: _Slabs, freedom: Floats | None, column: Ints, share: Floats) -> Floats:
     """Where each listed mixture's slabs reach that share of their mass, by bracketed Newton steps in probits."""
-    share, mass = share.clip(1e-15, 1 - 1e-15), slabs.mass[column]
+    share, mass = share.clip(1e-15, 1 - 1e-15), slabs.weight.sum(axis=1)[column]
     goal = ndtri(share)
     reaches = (goal, goal) if freedom is None else (stdtrit(freedom.max(), share), stdtrit(freedom.min(), share))
-    point, low, high = _bracket(slabs, column, *reaches)
+    # A mixture's quantile is among its components'.
+    weight, ends = slabs.weight[column], [slabs.centre[column] + slabs.scale[column] * at[:, None] for at in reaches]
+    low = np.minimum(*ends).min(axis=1, where=weight > 0, initial=np.inf)
+    point, high = np.vecdot(weight, ends[0]) / mass, np.maximum(*ends).max(axis=1, where=weight > 0, initial=-np.inf)
     result, left = np.empty(len(column)), np.arange(len(column))
     for _ in range(100):
         result[left] = point
@@ -120,11 +121,9 @@ def _distribution(slabs: _Slabs, freedom: Floats | None, column: Ints, point: Fl
     """Two rows: the mass that each listed mixture's slabs have below its point, and their density there."""
     if freedom is None:
         return _normal_distribution(slabs, column, point)
-    counts = slabs.starts[column + 1] - slabs.starts[column]
-    owner = np.arange(len(column)).repeat(counts)
-    own = np.arange(len(owner)) + (slabs.starts[column] + counts - counts.cumsum())[owner]
-    degrees, weight, scale = freedom[slabs.component[own]], slabs.weight[own], slabs.scale[own]
-    z = ((point[owner] - slabs.centre[own]) / scale).clip(-1e10, 1e10)
+    owner, own = slabs.weight[column].nonzero()
+    degrees, (weight, centre, scale) = freedom[own], (part[column[owner], own] for part in slabs)
+    z = ((point[owner] - centre) / scale).clip(-1e10, 1e10)
     # The density's constant is approximate, which only shortens the steps a little.
     density = np.exp(-(degrees + 1) / 2 * np.log1p(z**2 / degrees)) / (scale * _ROOT_OF_TWO_PI)
     return np.array([np.bincount(owner, weight * part, len(column)) for part in (stdtr(degrees, z), density)], float)
@@ -133,47 +132,13 @@ def _distribution(slabs: _Slabs, freedom: Floats | None, column: Ints, point: Fl
 @compiled
 def _normal_distribution(slabs: _Slabs, column: Ints, point: Floats) -> Floats:
     result = np.zeros((2, len(column)))
-    for index in range(len(column)):
-        below = density = 0.0
-        for own in range(slabs.starts[column[index]], slabs.starts[column[index] + 1]):
-            z = (point[index] - slabs.centre[own]) / slabs.scale[own]
+    for index, mixture in enumerate(column):
+        weight, centre, scale = slabs.weight[mixture], slabs.centre[mixture], slabs.scale[mixture]
+        for own in range(len(weight)):
+            z = (point[index] - centre[own]) / scale[own] if weight[own] else -math.inf
             if z > 8.5:
-                below += slabs.weight[own]
+                result[0, index] += weight[own]
             elif z > -8.5:
-                below += slabs.weight[own] * math.erfc(-z * math.sqrt(0.5)) / 2
-                density += slabs.weight[own] * math.exp(-z * z / 2) / slabs.scale[own]
-        result[0, index], result[1, index] = below, density / _ROOT_OF_TWO_PI
+                result[0, index] += weight[own] * math.erfc(-z * math.sqrt(0.5)) / 2
+                result[1, index] += weight[own] * math.exp(-z * z / 2) / (scale[own] * _ROOT_OF_TWO_PI)
     return result
-
-
-@compiled
-def _list_slabs(
-    probability: Floats, location: Floats, variance: Floats
-) -> tuple[Ints, Floats, Ints, Floats, Floats, Floats]:
-    width, count = location.shape[1], 0
-    starts, mass = np.zeros(width + 1, dtype=np.int64), np.zeros(width)
-    component, figures = np.empty(location.size, dtype=np.int64), np.empty((3, location.size))
-    for column in range(width):
-        for row in range(len(probability)):
-            if variance[row, column] > 0 and probability[row] > 0:
-                component[count], figures[0, count], figures[1, count] = row, probability[row], location[row, column]
-                figures[2, count] = math.sqrt(variance[row, column])
-                mass[column] += probability[row]
-                count += 1
-        starts[column + 1] = count
-    return starts, mass, component, figures[0], figures[1], figures[2]
-
-
-@compiled
-def _bracket(slabs: _Slabs, column: Ints, near: Floats, far: Floats) -> tuple[Floats, Floats, Floats]:
-    """A start and two bounds. A mixture's quantile is among its components', each from `near` to `far` scales out."""
-    start, low, high = np.zeros(len(column)), np.empty(len(column)), np.empty(len(column))
-    for index in range(len(column)):
-        low[index], high[index] = math.inf, -math.inf
-        for own in range(slabs.starts[column[index]], slabs.starts[column[index] + 1]):
-            one = slabs.centre[own] + slabs.scale[own] * near[index]
-            other = slabs.centre[own] + slabs.scale[own] * far[index]
-            low[index], high[index] = min(low[index], one, other), max(high[index], one, other)
-            start[index] += slabs.weight[own] * one
-        start[index] /= slabs.mass[column[index]]
-    return start, low, high

@@ -11,10 +11,6 @@ from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
 _SMALL = 20
 
 
-def transposed(matrices: Floats) -> Floats:
-    return np.swapaxes(matrices, -1, -2)
-
-
 def factor(matrices: Floats) -> Floats:
     """The lower Cholesky factors; finite even where rounding has cost a matrix its definiteness."""
     order, factors = matrices.shape[-1], np.array(matrices, order="C")
@@ -32,9 +28,9 @@ def factor(matrices: Floats) -> Floats:
 
 def solve(factors: Floats, right: Floats, *, transpose: bool = False) -> Floats:
     """L⁻¹R or L⁻ᵀR for a stack of R, (n, k, r). A shorter stack of L is gone through again and again."""
-    vectors = np.array(transposed(right), order="C")
+    vectors = np.array(right.mT, order="C")
     _solve(np.ascontiguousarray(factors), vectors, transpose)
-    return transposed(vectors)
+    return vectors.mT
 
 
 def inverse(factors: Floats) -> Floats:

@@ -57,7 +57,7 @@ def largest_z_score(arguments, expected, distort=lambda draws: draws):
     shares = []
     for chain in range(40):
         draws = distort(np.random.default_rng(chain).random((50_000, 2)))
-        walker = Walker(*arguments)
+        walker = Walker.of(*arguments)
         walker.climb(MODELS[expected.argmax()])
         visits = walker.walk(draws, 0)
         shares.append(
@@ -113,7 +113,7 @@ def test_each_visited_model_has_the_weight_that_least_squares_gives(kind, signal
         return log_evidence(evidence, explained, len(inside)) + by_size[len(inside)] + odds[inside].sum()
 
     full = np.column_stack([np.ones(120), design])
-    walker = Walker(Quadratic(full.T @ full, full.T @ response).bordered(), space, evidence)
+    walker = Walker.of(Quadratic(full.T @ full, full.T @ response).bordered(), space, evidence)
     walker.climb(nothing)
     visits = walker.walk(random.random((3000, 2)), 300)
     models = np.unpackbits(visits.models.view(np.uint8), 1, terms, "little")

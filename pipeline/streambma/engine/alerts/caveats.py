@@ -1,6 +1,7 @@
 """One alert when a serious caveat appears, and one when it goes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, NamedTuple
 
 from streambma.engine.alerts.settings import AlertSpec
@@ -39,25 +40,20 @@ class ActiveCaveat:
 def watch_caveats(
     raised: tuple[ActiveCaveat, ...], posterior: Update, spec: AlertSpec
 ) -> tuple[tuple[ActiveCaveat, ...], list[Alert]]:
-    evidence = {"rows": float(posterior.n)} | posterior.diagnostics
-    standing, alerts = [], []
-
-    def announce(kind: str, severity: str, terms: list[str], message: str) -> None:
-        alerts.append(
-            Alert(n=posterior.n, kind=kind, severity=severity, terms=terms, message=message, evidence=evidence)
-        )
-
+    announce, standing, alerts = partial(Alert.of, posterior.n, rows=posterior.n, **posterior.diagnostics), [], []
     for name, kind in _KINDS.items():
         caveats = [caveat for caveat in posterior.caveats if caveat.kind == name]
         present = dict.fromkeys(term for caveat in caveats for term in caveat.terms or [""])
         known = {entry.term: entry for entry in raised if entry.kind == name}
         standing += [ActiveCaveat(name, term) for term in present]
         if new := [term for term in present if term not in known]:
-            announce(name, kind.severity, list(filter(None, new)), " ".join(caveat.message for caveat in caveats))
+            message = " ".join(caveat.message for caveat in caveats)
+            alerts.append(announce(name, kind.severity, list(filter(None, new)), message))
         absent = [entry for term, entry in known.items() if term not in present]
         waiting = [entry for entry in absent if kind.noisy and entry.absent_windows + 1 < spec.clear_windows]
         standing += [replace(entry, absent_windows=entry.absent_windows + 1) for entry in waiting]
         if len(waiting) < len(absent):
             terms = [entry.term for entry in absent if entry.term and entry not in waiting]
-            announce(f"{name}_cleared", "info", terms, kind.cleared + (f" ({', '.join(terms)})." if terms else "."))
+            message = kind.cleared + (f" ({', '.join(terms)})." if terms else ".")
+            alerts.append(announce(f"{name}_cleared", "info", terms, message))
     return tuple(standing), alerts

@@ -97,7 +97,7 @@ def _compare(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec)
         f"The drift has stopped: the {sum(part.rows for part in segments):,} latest rows agree with one another. "
         "The estimates still count rows from before it, until those are forgotten or a replay leaves them out."
     )
-    cleared = _alert(analysis, "drift_cleared", "info", list(watch.moved), message, evidence)
+    cleared = Alert.of(analysis.summary.count, "drift_cleared", "info", list(watch.moved), message, **evidence)
     return replace(watch, moved=None, calm_windows=0), [cleared]
 
 
@@ -176,19 +176,14 @@ def _drifted(
         f"{', '.join(changes) or 'several effects moved a little, and none stands out'}."
     )
     evidence = evidence | {"recent_rows": float(later.rows), "earlier_rows": float(earlier.rows)}
-    return _alert(analysis, "drift", "warning", [names[move.term] for move in moves], message, evidence)
+    return Alert.of(
+        analysis.summary.count, "drift", "warning", [names[move.term] for move in moves], message, **evidence
+    )
 
 
 def _unwatched(analysis: Analysis) -> Alert:
     width = len(analysis.layout.columns)
     message = f"Drift is not being watched: the model has {width:,} columns, and the limit is {MAX_COLUMNS}."
-    evidence = {"columns": float(width), "threshold": float(MAX_COLUMNS)}
-    return _alert(analysis, "drift_unwatched", "warning", [], message, evidence)
-
-
-def _alert(
-    analysis: Analysis, kind: str, severity: str, terms: list[str], message: str, evidence: dict[str, float]
-) -> Alert:
-    return Alert(
-        n=analysis.summary.count, kind=kind, severity=severity, terms=terms, message=message, evidence=evidence
+    return Alert.of(
+        analysis.summary.count, "drift_unwatched", "warning", [], message, columns=width, threshold=MAX_COLUMNS
     )

@@ -82,16 +82,14 @@ def went_quiet(monitor: Monitor, count: int, silent_seconds: float, spec: AlertS
     if monitor.quiet or not 0 < spec.quiet_seconds <= silent_seconds:
         return monitor, []
     message = f"The feed went quiet: no row has arrived for {silent_seconds:,.0f} seconds."
-    evidence = {"seconds": float(silent_seconds), "threshold": spec.quiet_seconds}
-    alert = Alert(n=count, kind="feed_quiet", severity="warning", terms=[], message=message, evidence=evidence)
+    alert = Alert.of(count, "feed_quiet", "warning", [], message, seconds=silent_seconds, threshold=spec.quiet_seconds)
     return replace(monitor, quiet=True), [alert]
 
 
 def resumed(monitor: Monitor, count: int) -> tuple[Monitor, list[Alert]]:
     if not monitor.quiet:
         return monitor, []
-    message, evidence = "Rows are arriving again.", {"rows": float(count)}
-    alert = Alert(n=count, kind="feed_resumed", severity="info", terms=[], message=message, evidence=evidence)
+    alert = Alert.of(count, "feed_resumed", "info", [], "Rows are arriving again.", rows=count)
     return replace(monitor, quiet=False), [alert]
 
 
@@ -117,8 +115,8 @@ def watch_rejects(
         message = f"The reject rate rose: {figures}. The rejected topic says why."
     else:
         kind, severity, message = "reject_rate_cleared", "info", f"The reject rate is back down: {figures}."
-    evidence = {"share": share, "rows": float(read), "threshold": spec.reject_above if raised else spec.reject_below}
-    return monitor, [Alert(n=used, kind=kind, severity=severity, terms=[], message=message, evidence=evidence)]
+    threshold = spec.reject_above if raised else spec.reject_below
+    return monitor, [Alert.of(used, kind, severity, [], message, share=share, rows=read, threshold=threshold)]
 
 
 def _check_signs(monitor: Monitor, posterior: Update, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
@@ -132,14 +130,9 @@ def _check_signs(monitor: Monitor, posterior: Update, spec: AlertSpec) -> tuple[
         signs[slope.name] = now = (1 if slope.mean > 0 else -1) if clear else was
         if was == -now != 0:
             change = "negative to positive" if now > 0 else "positive to negative"
-            alerts[slope.term] = Alert(
-                n=posterior.n,
-                kind="sign_flipped",
-                severity="warning",
-                terms=[slope.term],
-                message=f"The effect of {slope.name} went from {change}: now {slope.mean:.3g} (sd {slope.sd:.2g}).",
-                evidence={"mean": slope.mean, "sd": slope.sd, "threshold": spec.sign_sds},
-            )
+            message = f"The effect of {slope.name} went from {change}: now {slope.mean:.3g} (sd {slope.sd:.2g})."
+            evidence = {"mean": slope.mean, "sd": slope.sd, "threshold": spec.sign_sds}
+            alerts[slope.term] = Alert.of(posterior.n, "sign_flipped", "warning", [slope.term], message, **evidence)
     return replace(monitor, signs=signs), list(alerts.values())
 
 
@@ -151,17 +144,9 @@ def _check_membership(monitor: Monitor, posterior: Update, spec: AlertSpec) -> t
         if now:
             members.append(term)
         if now != was:
-            verb = "entered" if now else "left"
-            alerts.append(
-                Alert(
-                    n=posterior.n,
-                    kind=f"term_{verb}",
-                    severity="info",
-                    terms=[term],
-                    message=f"{term} {verb} the model: inclusion probability {pip:.2f} after {posterior.n:,} rows.",
-                    evidence={"pip": pip, "threshold": spec.enter_above if now else spec.leave_below},
-                )
-            )
+            verb, threshold = ("entered", spec.enter_above) if now else ("left", spec.leave_below)
+            message = f"{term} {verb} the model: inclusion probability {pip:.2f} after {posterior.n:,} rows."
+            alerts.append(Alert.of(posterior.n, f"term_{verb}", "info", [term], message, pip=pip, threshold=threshold))
     return replace(monitor, members=tuple(members)), alerts
 
 
@@ -172,18 +157,8 @@ def _check_stability(
     settled = stability <= spec.unstable_above * scale if monitor.settled else calm >= spec.settled_windows
     alerts = []
     if settled != monitor.settled:
-        change = "have settled" if settled else "became unstable"
-        alerts.append(
-            Alert(
-                n=count,
-                kind="settled" if settled else "unstable",
-                severity="info" if settled else "warning",
-                terms=[],
-                message=f"The estimates {change}: the last window moved the predictions by {stability:.2g}.",
-                evidence={
-                    "stability": stability,
-                    "threshold": scale * (spec.settled_below if settled else spec.unstable_above),
-                },
-            )
-        )
+        change, limit = ("have settled", spec.settled_below) if settled else ("became unstable", spec.unstable_above)
+        kind, severity = ("settled", "info") if settled else ("unstable", "warning")
+        message = f"The estimates {change}: the last window moved the predictions by {stability:.2g}."
+        alerts.append(Alert.of(count, kind, severity, [], message, stability=stability, threshold=scale * limit))
     return replace(monitor, calm_windows=calm, settled=settled), alerts

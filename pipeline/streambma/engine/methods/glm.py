@@ -14,7 +14,6 @@ from streambma.inference.evidence.bic import Bic
 from streambma.inference.evidence.laplace import Laplace
 from streambma.inference.evidence.quasi import Quasi
 from streambma.inference.glm.likelihood import Glm
-from streambma.inference.method import Memory
 from streambma.inference.methods.adaptive.method import Adaptive, AdaptiveState
 from streambma.inference.methods.changing import Changing, ChangingState
 from streambma.inference.methods.offline import Offline, OfflineState
@@ -36,8 +35,7 @@ def _glm(spec: CommonSettings) -> Glm:
 
 
 def _adaptive(spec: CommonSettings) -> Adaptive:
-    memory = Memory(spec.forgetting, spec.rolling_windows)
-    return Adaptive(_glm(spec), spec.keep_rows, memory, model_prior(spec), search(spec))
+    return Adaptive(_glm(spec), spec.keep_rows, spec.forgetting, spec.rolling_windows, model_prior(spec), search(spec))
 
 
 def _online(spec: OnlineSettings, first_order: bool) -> Online:

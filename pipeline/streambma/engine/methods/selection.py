@@ -14,7 +14,8 @@ from streambma.features.layout import DesignLayout
 from streambma.features.rows import read_rows
 from streambma.inference.evidence.bic import Bic
 from streambma.inference.glm.likelihood import Glm
-from streambma.inference.methods.nig.method import average_by_bic
+from streambma.inference.methods.nig.bic import LeastSquares
+from streambma.inference.methods.nig.regression import Regression
 from streambma.inference.methods.offline import Offline, OfflineState
 from streambma.inference.search.find import Search
 from streambma.inference.search.model_prior import ModelPrior, ModelTable
@@ -81,7 +82,7 @@ def _imagine(spec: CommonSettings) -> tuple[ModelTable | None, dict[int, float]]
     window = design.window(layout, rows)
     context = design.context(layout, design.moments(coding, window), len(rows), spec.seed)
     if coding.family.least_squares:
-        fit = average_by_bic(context, ModelPrior(), whole)
+        fit = LeastSquares(whole).posterior(Regression.of(context, ModelPrior()), context.random())
     else:
         fit = Offline(Glm(coding.family, Bic()), ModelPrior(), whole).posterior(OfflineState((window,)), context)
     terms, members = fit.basis.terms, fit.members

@@ -17,7 +17,7 @@ from streambma.inference.glm.objective import RIDGE, Objective
 from streambma.inference.glm.separation import pure_groups, runs_away
 from streambma.inference.method import Context
 from streambma.inference.window import Window
-from streambma.numerics.linalg import inverse_root, variance_bound
+from streambma.numerics.linalg import inverse_root
 from streambma.numerics.quadratic import Fits, Quadratic
 
 # The m of log-F(m, m): online-bma's choice for a separating slope, and half an event for an
@@ -145,8 +145,6 @@ class GlmLikelihood:
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 
     def _suspect(self) -> bool:
-        if variance_bound(self.regularised_fit.factor) <= _SUSPECT_VARIANCE:
-            return False
         return bool(np.any(np.square(self.regularised_root[self.basis.leading :]).sum(axis=1) > _SUSPECT_VARIANCE))
 
     @cached_property

@@ -8,6 +8,7 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.families.kernel import EXPECTED, NO_CURVATURE, OBSERVED
 from streambma.inference.glm.objective import Objective, Workspace, evaluate
+from streambma.inference.search.space import list_members
 from streambma.numerics.compiled import vectorised, vectorised_inline
 from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
 from streambma.numerics.products import BLOCK_ROWS, add_combination
@@ -23,6 +24,7 @@ _ABSURD = 1e25
 # With a borrowed Hessian the error left is the last gain times the share by which that Hessian is wrong.
 _POLISHED, _POLISHED_FULLY = 1e-3, 1e-10
 _MAX_POLISHES = 6
+_Near = tuple[Floats, Floats]
 
 
 class NearMode(NamedTuple):
@@ -51,7 +53,7 @@ def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origin: F
     Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
     """
     fits, work = empty_fits(*masks.shape), Workspace.of(objective)
-    _maximise_near(objective, masks, commonest_first(masks), near.precision, near.linear, origin, work, fits)
+    _maximise_near(objective, masks, commonest_first(masks), (near.precision, near.linear), origin, work, fits)
     return fits
 
 
@@ -173,21 +175,10 @@ def _polish(
     return newton(objective, columns, point, work, 0.0), False
 
 
-@vectorised_inline
-def list_columns(mask: Flags, columns: Ints) -> int:
-    """Write the positions of the set flags, and return their number."""
-    size = 0
-    for position in range(len(mask)):
-        if mask[position]:
-            columns[size] = position
-            size += 1
-    return size
-
-
 @vectorised
 def _maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats, work: Workspace, fits: Fits) -> None:
     for model in range(len(masks)):
-        columns = work.columns[: list_columns(masks[model], work.columns)]
+        columns = work.columns[: list_members(masks[model], work.columns)]
         for i in range(len(columns)):
             work.point[i] = starts[model, columns[i]]
         fits.value[model] = newton(objective, columns, work.point, work, 0.0)
@@ -196,16 +187,9 @@ def _maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats
 
 @vectorised
 def _maximise_near(
-    objective: Objective,
-    masks: Flags,
-    order: Ints,
-    precision: Floats,
-    linear: Floats,
-    origin: Floats,
-    work: Workspace,
-    fits: Fits,
+    objective: Objective, masks: Flags, order: Ints, near: _Near, origin: Floats, work: Workspace, fits: Fits
 ) -> None:
-    point, factored = work.point, 0 * len(masks)
+    (precision, linear), point, factored = near, work.point, 0 * len(masks)
     for model in range(len(masks)):
         shared, factored = refactor(precision, masks[model], order, work.columns, factored, work.factor)
         columns, size = work.columns[:factored], factored

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import softmax
 
 from streambma.arrays import Flags, Floats
 from streambma.inference.ensemble import Ensemble, Members, SingleModel, invert_within
@@ -13,7 +14,7 @@ from streambma.inference.glm.likelihood import GlmLikelihood
 from streambma.inference.glm.newton import maximise, maximise_near
 from streambma.inference.search.find import Search, find_models, prior_inclusion, stepwise
 from streambma.inference.search.mc3 import Walker
-from streambma.inference.search.space import ModelSpace, log_priors, log_weights, priors_and_slopes, shares
+from streambma.inference.search.space import ModelSpace, log_priors, log_weights
 from streambma.numerics.quadratic import Fits, Quadratic
 
 
@@ -30,17 +31,6 @@ EVERY = Budget(0.0, 1 << 20)
 
 # In log weight, below the best model.
 _OUT_OF_THE_RUNNING = 12.0
-
-
-@dataclass(frozen=True)
-class _LocalExpansion:
-    """The expansion at the mode of a model that no single term improves, and that expansion's errors.
-
-    `error[t]` is the log weight that the expansion misses in a model with term t, against one without.
-    """
-
-    quadratic: Quadratic
-    error: Floats
 
 
 @dataclass(frozen=True)
@@ -104,36 +94,29 @@ class Refitter:
         return weigh_fits(likelihood, self.space, models, fits)
 
     def _explore(self, search: Search, budget: Budget) -> tuple[Members, Details]:
-        local, likelihood = self._local_expansion(), self.likelihood
-        corrected = self.space._replace(term_log_odds=self.space.term_log_odds + local.error)
-        found = find_models(
-            local.quadratic, likelihood.basis, corrected, self._evidence, search, likelihood.context.random()
-        )
+        (quadratic, error), likelihood = self._local_expansion(), self.likelihood
+        corrected = self.space._replace(term_log_odds=self.space.term_log_odds + error)
+        found = find_models(quadratic, likelihood.basis, corrected, self._evidence, search, likelihood.context.random())
         needed = int(np.searchsorted(np.cumsum(found.probability), 1 - budget.left)) + 1
         head = slice(min(needed, budget.most) if budget.left else budget.most)
-        exact = self._refit(found.models[head], local.quadratic, found.fits.mode[head])
+        exact = self._refit(found.models[head], quadratic, found.fits.mode[head])
         # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
         rough = found.log_weight - log_priors(self.space, found.models)
-        share = found.probability[head] * np.exp(
-            exact.log_evidence - rough[head] - np.max(exact.log_evidence - rough[head])
-        )
-        members = Members(
-            found.models,
-            found.probability.copy(),
-            found.fits.mode,
-            found.fits.variance,
-            np.full(len(rough), likelihood.dispersion),
-            rough - rough[0] + exact.log_evidence[0],
-        )
-        exact = exact._replace(probability=found.probability[head].sum() * share / share.sum())
+        share = softmax(np.log(found.probability[head]) + exact.log_evidence - rough[head])
+        dispersion, log_evidence = np.full(len(rough), likelihood.dispersion), rough - rough[0] + exact.log_evidence[0]
+        members = Members(found.models, found.probability.copy(), *found.fits[1:3], dispersion, log_evidence)
+        exact = exact._replace(probability=found.probability[head].sum() * share)
         for name in ("probability", "mode", "variance", "dispersion", "log_evidence"):
             getattr(members, name)[head] = getattr(exact, name)
         return members, found.details
 
-    def _local_expansion(self) -> _LocalExpansion:
-        """Climb by exact refits, since a quadratic undervalues a strong or separating term."""
+    def _local_expansion(self) -> tuple[Quadratic, Floats]:
+        """The expansion at the mode of a model that no single term improves, and its error in each term's log odds.
+
+        It climbs by exact refits, since a quadratic undervalues a strong or separating term.
+        """
         basis, space = self.likelihood.basis, self.space
-        model = Walker(self._first_expansion.bordered(basis.leading), space, self._evidence).climb(space.forced)
+        model = Walker.of(self._first_expansion.bordered(basis.leading), space, self._evidence).climb(space.forced)
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:
@@ -151,13 +134,12 @@ class Refitter:
         # that do matter, such as those with a correlated term in place of the one dropped.
         missed = np.maximum(weight[1:] - weight[0], -_OUT_OF_THE_RUNNING)
         missed -= np.maximum(guess[1:] - guess[0], -_OUT_OF_THE_RUNNING)
-        return _LocalExpansion(quadratic, np.where(model, -missed, missed))
+        return quadratic, np.where(model, -missed, missed)
 
 
 def weigh_fits(likelihood: GlmLikelihood, space: ModelSpace, models: Flags, fits: Fits) -> Members:
     """Share all the probability among these models."""
-    prior, slopes = priors_and_slopes(space, models)
-    log_evidence, dispersion = likelihood.evidence(fits, slopes)
-    weight = log_evidence + prior
-    probability = shares(weight) if weight.max() > -np.inf else np.zeros(len(models))
+    log_evidence, dispersion = likelihood.evidence(fits, np.dot(models, np.diff(space.starts) * 1.0))
+    weight = log_evidence + log_priors(space, models)
+    probability = softmax(weight) if weight.max() > -np.inf else np.zeros(len(models))
     return Members(models, probability, fits.mode, fits.variance * dispersion[:, None], dispersion, log_evidence)

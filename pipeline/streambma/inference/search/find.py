@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from numpy.random import Generator
+from scipy.special import expit, softmax
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
@@ -14,7 +15,7 @@ from streambma.inference.evidence.criterion import KNOWN_DISPERSION_BIC, Criteri
 from streambma.inference.fit import Details
 from streambma.inference.search.enumeration import enumerate_models
 from streambma.inference.search.mc3 import Walker
-from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights, shares
+from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights
 from streambma.inference.search.visits import rank
 from streambma.numerics.quadratic import Fits, Quadratic
 from streambma.results import Caveat
@@ -72,12 +73,7 @@ class SearchResult:
 
 
 def find_models(
-    quadratic: Quadratic,
-    basis: Basis,
-    space: ModelSpace,
-    evidence: Criterion,
-    search: Search,
-    random: np.random.Generator,
+    quadratic: Quadratic, basis: Basis, space: ModelSpace, evidence: Criterion, search: Search, random: Generator
 ) -> SearchResult:
     """Occam's window is left to the caller, which may first correct the weights."""
 
@@ -86,14 +82,10 @@ def find_models(
 
     if space.forced.all() or search.stepwise:
         one = (stepwise(weigh, space, search.stepwise) if search.stepwise else space.forced.copy())[None]
-        return SearchResult(
-            one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none"), quadratic, basis
-        )
-    return SearchResult(
-        *_explore(quadratic.bordered(basis.leading), space, evidence, search, random, basis.underdetermined),
-        quadratic,
-        basis,
-    )
+        found = one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none")
+    else:
+        found = _explore(quadratic.bordered(basis.leading), space, evidence, search, random, basis.underdetermined)
+    return SearchResult(*found, quadratic, basis)
 
 
 def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
@@ -121,7 +113,7 @@ def prior_inclusion(space: ModelSpace) -> Floats:
             free = terms - int(space.forced.sum())
             count = np.arange(free + 1)
             ways = np.append(0.0, np.cumsum(np.log((free - count[:-1]) / count[1:])))
-            return np.where(space.forced, 1.0, shares(ways + sizes[terms - free :]) @ count / max(free, 1))
+            return np.where(space.forced, 1.0, softmax(ways + sizes[terms - free :]) @ count / max(free, 1))
     # No closed form: search the space with no data.
     nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
     evidence = Criterion(KNOWN_DISPERSION_BIC, 1.0)
@@ -130,38 +122,25 @@ def prior_inclusion(space: ModelSpace) -> Floats:
 
 
 def _explore(
-    bordered: Floats,
-    space: ModelSpace,
-    evidence: Criterion,
-    search: Search,
-    random: np.random.Generator,
-    singular: bool,
+    bordered: Floats, space: ModelSpace, evidence: Criterion, search: Search, random: Generator, singular: bool
 ) -> tuple[Flags, Floats, Floats, Details]:
     """The models found, most probable first; their probabilities and log weights; and what the search reports."""
     terms = len(space.forced)
     if terms > search.enumerate_up_to:
-        return _sample(bordered, space, evidence, search, random, singular)
+        return _sample(Walker.of(bordered, space, evidence), search, random, singular)
     weights = enumerate_models(bordered, space, evidence)
-    probability = shares(weights)
+    probability = softmax(weights)
     kept = np.flatnonzero(probability > search.negligible / len(probability))
     kept = kept[(-probability[kept]).argsort(kind="stable")]
     models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
     return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
 
 
-def _sample(
-    bordered: Floats,
-    space: ModelSpace,
-    evidence: Criterion,
-    search: Search,
-    random: np.random.Generator,
-    singular: bool,
-) -> tuple[Flags, Floats, Floats, Details]:
+def _sample(walker: Walker, search: Search, random: Generator, singular: bool) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
-    terms, full = len(space.forced), np.ones(len(space.forced), dtype=np.bool_)
+    space, terms, full = walker.space, len(walker.order), np.ones_like(walker.space.forced)
     starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
-    steps = (search.steps or 1000 * max(terms, 20)) // 2
-    walker, chains = Walker(bordered, space, evidence), []
+    steps, chains = (search.steps or 1000 * max(terms, 20)) // 2, []
     for start in starts:
         walker.climb(start)
         chains.append(walker.walk(random.random((steps + steps // 10, 2)), steps // 10))

@@ -10,14 +10,12 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.evidence.criterion import Criterion, log_evidence
-from streambma.inference.search.space import ModelSpace, log_prior, log_weight
+from streambma.inference.search.space import ModelSpace, list_members, log_prior, log_weight
 from streambma.inference.search.tableau import Tableau, gain, gain_after, gain_of_flip, gain_of_swap, move, restart
-from streambma.numerics.compiled import compiled, inlined, unsigned, vectorised
+from streambma.numerics.compiled import inlined, unsigned, vectorised
 
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
 NO_TERM = cast(int, np.int64(-1))
-# A walk is seldom without a term whose loss would lower the log weight by this much.
-_STRONG = 1.5
 
 
 @vectorised
@@ -39,17 +37,11 @@ def flip(model: Flags, drop: int, add: int) -> None:
             model[term] = not model[term]
 
 
-@compiled
 def _plain_terms(space: ModelSpace) -> Flags:
     """The terms of one column whose prior odds depend on nothing but the model's size. One more flag is for NO_TERM."""
-    plain = np.empty(len(space.forced) + 1, dtype=np.bool_)
-    unbounded, plain[-1] = space.max_slopes >= space.starts[-1], True
-    for term in range(len(space.forced)):
-        single = space.starts[term + 1] - space.starts[term] == 1
-        plain[term] = single and unbounded and not space.forced[term] and not space.bits[term]
-    for rule in range(len(space.needs)):
-        plain[space.needs[rule, 0]] = plain[space.needs[rule, 1]] = False
-    return plain
+    plain = (np.diff(space.starts) == 1) & (space.max_slopes >= space.starts[-1]) & ~space.forced & (space.bits == 0)
+    plain[space.needs.ravel()] = False
+    return np.append(plain, True)
 
 
 @inlined
@@ -83,38 +75,44 @@ class Visits(NamedTuple):
     inclusion: Floats
 
 
-class Walker:
-    """It stands at one model, first placed by `climb`."""
+class Walker(NamedTuple):
+    """It stands at one model, first placed by `climb`. `order` lists that model's terms ahead of the others."""
 
-    def __init__(self, bordered: Floats, space: ModelSpace, evidence: Criterion) -> None:
-        self._tableau, self._terms = Tableau.of(bordered, space.starts), len(space.forced)
-        self._parts = self._tableau, space, evidence, _plain_terms(space), np.empty(self._terms, dtype=np.int64)
+    tableau: Tableau
+    space: ModelSpace
+    evidence: Criterion
+    plain: Flags
+    order: Ints
+
+    @classmethod
+    def of(cls, bordered: Floats, space: ModelSpace, evidence: Criterion) -> "Walker":
+        return cls(
+            Tableau.of(bordered, space.starts), space, evidence, _plain_terms(space), np.arange(len(space.forced))
+        )
 
     def climb(self, start: Flags) -> Flags:
         """Add or drop the best term until no such step helps. The prior must allow `start`."""
-        _climb(*self._parts, start)
-        return self._tableau.model.copy()
+        _climb(self, start)
+        return self.tableau.model.copy()
 
     def walk(self, draws: Floats, burn_in: int) -> Visits:
         """Take one step for each row of two uniform draws: one picks the move, and one judges it.
 
         Proposals take turns to flip one term, and to swap a term in the model for one outside. Both are symmetric.
         """
-        most, inclusion = len(draws) - burn_in + 1, np.empty(self._terms)
-        models, (stay, weights) = np.empty((most, (self._terms + 63) // 64), dtype=np.int64), np.empty((2, most))
-        count = _walk(*self._parts, draws, burn_in, (models, stay, weights, inclusion))
-        return Visits(models[:count], stay[:count], weights[:count], inclusion / (most - 1))
+        most, terms = len(draws) - burn_in + 1, len(self.order)
+        room = Visits(np.zeros((most, (terms + 63) // 64), np.int64), np.empty(most), np.empty(most), np.zeros(terms))
+        count = _walk(self, draws[:, 0], np.log(draws[:, 1] + 1e-300), burn_in, room)
+        return Visits(room.models[:count], room.stay[:count], room.log_weight[:count], room.inclusion / (most - 1))
 
 
 @vectorised
-def _climb(tableau: Tableau, space: ModelSpace, evidence: Criterion, plain: Flags, order: Ints, start: Flags) -> None:
-    model, strong = tableau.model, tableau.strong
-    for term in range(len(strong)):
-        strong[term] = False
+def _climb(walker: Walker, start: Flags) -> None:
+    (tableau, space, evidence, plain, order), model = walker, walker.tableau.model
     restart(tableau, start)
     current = log_weight(space, evidence, model, gain(tableau))
     for _ in range(4 * len(model)):
-        best, (prior, slopes), size = (NO_TERM, NO_TERM), log_prior(space, model), list_terms(model, order)
+        best, (prior, slopes), size = (NO_TERM, NO_TERM), log_prior(space, model), list_members(model, order)
         for place, term in enumerate(order):
             drop, add = (term, NO_TERM) if place < size else (NO_TERM, term)
             if plain[term]:
@@ -127,34 +125,19 @@ def _climb(tableau: Tableau, space: ModelSpace, evidence: Criterion, plain: Flag
         if best[0] == best[1]:
             break
         move(tableau, best[0], best[1])
-    for term in range(len(strong)):
-        strong[term] = model[term] and score_move(tableau, space, evidence, term, NO_TERM) < current - _STRONG
-    restart(tableau, model)
 
 
 @vectorised
-def _walk(
-    tableau: Tableau,
-    space: ModelSpace,
-    evidence: Criterion,
-    plain: Flags,
-    order: Ints,
-    draws: Floats,
-    burn_in: int,
-    visits: tuple[Ints, Floats, Floats, Floats],
-) -> int:
-    visited, stay, weights, inclusion = visits
-    model, terms, steps = tableau.model, len(order), len(draws) - burn_in
-    size, (prior, slopes) = list_terms(model, order), log_prior(space, model)
+def _walk(walker: Walker, picks: Floats, thresholds: Floats, burn_in: int, visits: Visits) -> int:
+    (tableau, space, evidence, plain, order), (visited, stay, weights, inclusion) = walker, visits
+    model, terms, steps = tableau.model, len(order), len(picks) - burn_in
+    size, (prior, slopes) = list_members(model, order), log_prior(space, model)
     visit, since, current = 0, burn_in, log_weight(space, evidence, model, gain(tableau))
-    for word in range(visited.shape[1]):
-        visited[0, word] = 0
     for term in range(terms):
-        inclusion[term] = 0.0
         if model[term]:
             _note(visited[0], inclusion, term, steps)
-    for step in range(len(draws)):
-        leaving, entering = _propose(step, draws[step, 0], size, terms)
+    for step in range(len(picks)):
+        leaving, entering = _propose(step, picks[step], size, terms)
         if leaving == entering:
             continue
         drop, add = order[leaving] if leaving >= 0 else NO_TERM, order[entering] if entering >= 0 else NO_TERM
@@ -166,15 +149,15 @@ def _walk(
             score = _score_plain_move(space, evidence, gain(tableau) + change, prior, size, slopes, drop, add)
         else:
             score = score_move(tableau, space, evidence, drop, add)
-        if not (score >= current or draws[step, 1] < math.exp(score - current)):
+        if not thresholds[step] < score - current:
             continue
         if step > burn_in:
             stay[visit], weights[visit] = (step - since) / steps, current
             visit, since = visit + 1, step
             for word in range(visited.shape[1]):
                 visited[visit, word] = visited[visit - 1, word]
-        _note(visited[visit], inclusion, drop, since - len(draws))
-        _note(visited[visit], inclusion, add, len(draws) - since)
+        _note(visited[visit], inclusion, drop, since - len(picks))
+        _note(visited[visit], inclusion, add, len(picks) - since)
         move(tableau, drop, add)
         growth = (add >= 0) - (drop >= 0)
         if simple:
@@ -184,13 +167,13 @@ def _walk(
         first, second = leaving if drop >= 0 else size, entering if add >= 0 else size - 1
         order[first], order[second] = order[second], order[first]
         size, current = size + growth, score
-    stay[visit], weights[visit] = (len(draws) - since) / steps, current
+    stay[visit], weights[visit] = (len(picks) - since) / steps, current
     return visit + 1
 
 
 @inlined
 def _propose(step: int, pick: float, size: int, terms: int) -> tuple[int, int]:
-    """The places in `list_terms`' order of the terms to drop and to add, or −1. `pick` is uniform."""
+    """The places in `list_members`' order of the terms to drop and to add, or −1. `pick` is uniform."""
     if step % 2 == 0:
         place = int(pick * terms)
         return (place, -1) if place < size else (-1, place)
@@ -204,17 +187,3 @@ def _note(packed: Ints, inclusion: Floats, term: int, steps: int) -> None:
     if term >= 0:
         packed[term >> 6] ^= 1 << (term & 63)
         inclusion[term] += steps
-
-
-@vectorised
-def list_terms(model: Flags, order: Ints) -> int:
-    """List the model's terms ahead of the others in `order`, and return their number."""
-    size, back = 0, len(model)
-    for term in range(len(model)):
-        if model[term]:
-            order[size] = term
-            size += 1
-        else:
-            back -= 1
-            order[back] = term
-    return size

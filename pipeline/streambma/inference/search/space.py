@@ -54,38 +54,34 @@ def log_weight(space: ModelSpace, evidence: Criterion, model: Flags, gain: float
 
 
 @compiled
-def log_weights(space: ModelSpace, evidence: Criterion, models: Flags, gains: Floats) -> Floats:
-    result = np.empty(len(models))
-    for index in range(len(models)):
-        result[index] = log_weight(space, evidence, models[index], gains[index])
-    return result
+def log_evidences(evidence: Criterion, gains: Floats, slopes: Ints) -> Floats:
+    return np.array([log_evidence(evidence, gains[model], slopes[model]) for model in range(len(gains))])
 
 
 @compiled
-def priors_and_slopes(space: ModelSpace, models: Flags) -> tuple[Floats, Floats]:
-    priors, slopes = np.empty(len(models)), np.empty(len(models))
-    for index in range(len(models)):
-        priors[index], slopes[index] = log_prior(space, models[index])
-    return priors, slopes
-
-
 def log_priors(space: ModelSpace, models: Flags) -> Floats:
-    return priors_and_slopes(space, models)[0]
+    return np.array([log_prior(space, models[model])[0] for model in range(len(models))])
 
 
-def shares(log_weight: Floats) -> Floats:
-    odds = np.exp(log_weight - log_weight.max())
-    return np.asarray(odds / odds.sum())
+def log_weights(space: ModelSpace, evidence: Criterion, models: Flags, gains: Floats) -> Floats:
+    return log_priors(space, models) + log_evidences(evidence, gains, np.dot(models, np.diff(space.starts)))
 
 
-@compiled
+@vectorised
+def list_members(model: Flags, order: Ints) -> int:
+    """List the model's terms, or its columns, ahead of the others in `order`, and return their number."""
+    size, back = 0, len(model)
+    for term in range(len(model)):
+        if model[term]:
+            order[size] = term
+            size += 1
+        else:
+            back -= 1
+            order[back] = term
+    return size
+
+
 def inclusion(probability: Floats, models: Flags) -> Floats:
     """Each term's share of the probability: exactly 1 for a term in every model."""
-    inside, total = np.zeros(models.shape[1]), 0.0
-    for index in range(len(models)):
-        total += probability[index]
-        for term in range(len(inside)):
-            inside[term] += probability[index] * models[index, term]
-    for term in range(len(inside)):
-        inside[term] /= total
-    return inside
+    inside, outside = (np.einsum("i,ij->j", probability, side) for side in (models, ~models))
+    return np.asarray(inside / (inside + outside))

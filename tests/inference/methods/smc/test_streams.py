@@ -252,7 +252,11 @@ def test_settings_may_change_on_resuming():
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"method": "nig"}, "need method smc"), ({"family": "gamma"}, "takes no family gamma"), ({"max_terms": 1}, "max_terms")],
+    [
+        ({"method": "nig"}, "need method smc"),
+        ({"family": "gamma"}, "takes no family gamma"),
+        ({"max_terms": 1}, "max_terms"),
+    ],
 )
 def test_settings_that_do_not_suit_are_refused(settings, message):
     with pytest.raises(InputError, match=message):

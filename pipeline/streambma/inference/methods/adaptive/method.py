@@ -14,7 +14,7 @@ from streambma.inference.ensemble import Ensemble
 from streambma.inference.glm.folded import Folded, Uncertainty
 from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.glm.refit import LEADING, Refitter
-from streambma.inference.method import Context, Memory
+from streambma.inference.method import Context
 from streambma.inference.methods.adaptive.sample import Sample
 from streambma.inference.methods.adaptive.unsampled import later_predictors, worst_described
 from streambma.inference.search.find import Search
@@ -40,9 +40,12 @@ class AdaptiveState:
 
 @dataclass(frozen=True)
 class Adaptive:
+    """Each new window multiplies earlier rows' weights by `decay`. Only the last `span` windows count."""
+
     glm: Glm
     keep_rows: int
-    memory: Memory
+    decay: float
+    span: int | None
     model_prior: ModelPrior
     search: Search
 
@@ -60,9 +63,9 @@ class Adaptive:
 
     def update(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
         sample, folded = state.sample, state.folded
-        if (decay := self.memory.decay) < 1:
+        if (decay := self.decay) < 1:
             sample, folded = replace(sample, rows=sample.rows.scaled(decay)), tuple(f.scaled(decay) for f in folded)
-        if span := self.memory.span:
+        if span := self.span:
             sample = replace(sample, age=sample.age + 1).take(np.flatnonzero(sample.age + 1 < span))
             folded = (Folded.empty(window.design.shape[1]), *folded)[:span]
         return self._thinned(

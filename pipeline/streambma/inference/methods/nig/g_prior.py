@@ -13,19 +13,12 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.ensemble import Ensemble, Members, SingleModel, invert_within
-from streambma.inference.evidence.criterion import (
-    FIXED_G,
-    HYPER_G,
-    KNOWN_VARIANCE_G,
-    PERFECT_FIT,
-    Criterion,
-    log_evidence,
-)
+from streambma.inference.evidence.criterion import FIXED_G, HYPER_G, KNOWN_VARIANCE_G, PERFECT_FIT, Criterion
 from streambma.inference.evidence.hyper_g import complement_moments
 from streambma.inference.methods.nig.closed import ExactEnsemble, t_variance
 from streambma.inference.methods.nig.regression import Regression
 from streambma.inference.search.find import Search, find_models, prior_inclusion
-from streambma.numerics.compiled import compiled
+from streambma.inference.search.space import log_evidences
 from streambma.numerics.quadratic import Fits
 
 
@@ -125,7 +118,7 @@ class GModels:
             mode,
             (dispersion - shrunk) * base_variance + shrunk * fits.variance + spread * step**2,
             dispersion[:, 0],
-            _log_evidences(self.evidence, fits.value, slopes),
+            log_evidences(self.evidence, fits.value, slopes),
             None if self._freedom is None else np.full(len(models), self._freedom),
             np.clip(fits.value / regression.total, 0, 1) if regression.total else np.zeros(len(models)),
         )
@@ -162,11 +155,3 @@ class GModels:
             scale * (unexplained * (1 - first) + explained * (first - second)),
             np.maximum(second - first**2, 0.0) / t_variance(evidence.rows),
         )
-
-
-@compiled
-def _log_evidences(evidence: Criterion, gains: Floats, slopes: Ints) -> Floats:
-    result = np.empty(len(gains))
-    for model in range(len(gains)):
-        result[model] = log_evidence(evidence, gains[model], slopes[model])
-    return result

@@ -19,8 +19,8 @@ from streambma.inference.methods.nig.regression import Regression
 from streambma.inference.methods.nig.sampled import Chain, Sampled, Sampling, empty_chain
 from streambma.inference.methods.nig.walks import model_columns, starting_models
 from streambma.inference.search.find import prior_inclusion
-from streambma.inference.search.mc3 import NO_TERM, flip, list_terms
-from streambma.inference.search.space import ModelSpace, log_prior
+from streambma.inference.search.mc3 import NO_TERM, flip
+from streambma.inference.search.space import ModelSpace, list_members, log_prior
 from streambma.numerics.compiled import compiled
 from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
 from streambma.numerics.roots import square_root
@@ -128,7 +128,7 @@ def _run(
     variance = data.known if data.known > 0 else 1 / data.freedom
     point = _propose(data, space, model, variance, random)
     order = np.empty(terms, dtype=np.int64)
-    size, accepted = list_terms(model, order), 0
+    size, accepted = list_members(model, order), 0
     for draw in range(-burn_in, draws):
         for jump in range(jumps):
             if jump % _JUMPS_A_VARIANCE == 0:
@@ -141,7 +141,7 @@ def _run(
                 flip(model, drop, add)
                 proposed = _propose(data, space, model, variance, random)
                 if math.log(random.random()) < proposed.log_weight - point.log_weight:
-                    point, size, accepted = proposed, list_terms(model, order), accepted + 1
+                    point, size, accepted = proposed, list_members(model, order), accepted + 1
                 else:
                     flip(model, drop, add)
             if draw >= 0:

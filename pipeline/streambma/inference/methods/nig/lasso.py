@@ -25,17 +25,11 @@ class Lasso:
 
     def posterior(self, regression: Regression, random: np.random.Generator) -> Sampled:
         reduced, sampling = regression.reduced(self.standardise, self.variance_prior), self.sampling
-        terms, problem = len(regression.exempt), (reduced.gram, reduced.linear, reduced.freedom)
         chains = [
-            _gibbs(
-                *problem,
-                self.penalty or 0.0,
-                sampling.burn_in,
-                empty_chain(sampling.draws, len(problem[1]), terms),
-                own,
-            )
-            for own in random.spawn(sampling.chains)
+            empty_chain(sampling.draws, len(reduced.linear), len(regression.exempt)) for _ in range(sampling.chains)
         ]
+        for chain, own in zip(chains, random.spawn(sampling.chains), strict=True):
+            _gibbs(reduced.gram, reduced.linear, reduced.freedom, self.penalty or 0.0, sampling.burn_in, chain, own)
         penalty = np.array([chain.penalty for chain in chains])
         details = Details(
             diagnostics={"penalty": float(np.median(penalty))}, other_draws={} if self.penalty else {"penalty": penalty}
@@ -46,7 +40,7 @@ class Lasso:
 @compiled
 def _gibbs(
     gram: Floats, linear: Floats, freedom: float, given: float, burn_in: int, chain: Chain, random: np.random.Generator
-) -> Chain:
+) -> None:
     """Alternate (σ², θ) given the prior precisions with (λ, those precisions) given θ / σ."""
     size, draws = len(linear), len(chain.variance)
     factor, mean, slopes, precision = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
@@ -79,7 +73,6 @@ def _gibbs(
                 chain.slopes[draw, j] = slopes[j]
                 chain.mean[j] += mean[j] / draws
     chain.inclusion[:] = 1.0
-    return chain
 
 
 @compiled

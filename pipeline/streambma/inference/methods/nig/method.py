@@ -10,10 +10,8 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Fit
 from streambma.inference.method import Context
-from streambma.inference.methods.nig.bic import LeastSquares
 from streambma.inference.methods.nig.mixing import with_mixing
 from streambma.inference.methods.nig.regression import Regression
-from streambma.inference.search.find import Search
 from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
 
@@ -59,7 +57,3 @@ class Nig:
 
     def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
         return context.moments.sum_of_squares(after - before)
-
-
-def average_by_bic(context: Context, model_prior: ModelPrior, search: Search) -> Ensemble:
-    return LeastSquares(search).posterior(Regression.of(context, model_prior), context.random())

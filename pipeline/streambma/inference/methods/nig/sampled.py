@@ -14,7 +14,6 @@ from streambma.inference.fit import Choice, Details, RankedModel
 from streambma.inference.methods.nig.mixing import with_mixing
 from streambma.inference.methods.nig.regression import Reduced
 from streambma.inference.window import Window
-from streambma.numerics.compiled import compiled
 from streambma.numerics.quantiles import Mixture
 
 
@@ -32,7 +31,6 @@ class Chain(NamedTuple):
     inclusion: Floats
 
 
-@compiled
 def empty_chain(draws: int, slopes: int, terms: int) -> Chain:
     models = np.ones((draws, terms), dtype=np.bool_)
     return Chain(np.zeros((draws, slopes)), np.zeros(draws), models, np.zeros(draws), np.zeros(slopes), np.zeros(terms))

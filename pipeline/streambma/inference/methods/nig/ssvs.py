@@ -147,7 +147,7 @@ def _draw_extras(tableau: Tableau, evidence: Criterion, chain: Chain, draw: int,
     chain.variance[draw] = residual / (2 * random.standard_gamma(evidence.rows / 2))
     for i in range(size):
         noise[i] = math.sqrt(chain.variance[draw]) * random.standard_normal()
-        value = tableau.rows[0, columns[i]]
+        value = tableau.rows[-1, columns[i]]
         chain.mean[columns[i]] += value / len(chain.variance)
         for j in range(i + 1):
             value += factor[i, j] * noise[j]

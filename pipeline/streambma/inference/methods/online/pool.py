@@ -14,8 +14,9 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.families.kernel import EXPECTED, OBSERVED
 from streambma.inference.basis import Basis
 from streambma.inference.glm.likelihood import GlmLikelihood
-from streambma.inference.glm.newton import list_columns, newton
+from streambma.inference.glm.newton import newton
 from streambma.inference.glm.objective import Objective, Workspace, evaluate, log_prior
+from streambma.inference.search.space import list_members
 from streambma.numerics.compiled import vectorised, vectorised_inline
 from streambma.numerics.quadratic import Fits, Quadratic, empty_fits, record_fit
 
@@ -34,6 +35,10 @@ class PackedQuadratics(NamedTuple):
     constant: Floats
     peak: Floats
     first_order: Floats
+
+
+# What the kernels take: the masks, the estimable coefficients, the summaries, and room to list columns.
+_Models = tuple[Flags, Flags, PackedQuadratics, Ints]
 
 
 @dataclass(frozen=True)
@@ -78,27 +83,21 @@ class Pool:
     def renewed(self, likelihood: GlmLikelihood) -> "Pool":
         """Fit every model to its summary and the likelihood's kept rows, and add those to the summary."""
         moments, masks = likelihood.context.moments, stored_masks(self.models, likelihood)
-        same = np.array_equal(masks, self.masks)
-        arrays = (
-            {name: part.copy() for name, part in self.arrays.items()}
-            if same
-            else self._repacked(np.arange(masks.shape[1]), masks)
-        )
+        arrays = self._repacked(np.arange(masks.shape[1]), masks)
         unit = np.where(self.scaled, self.unit, moments.units[:-1])
         pool = Pool(self.models, masks, self.centre, unit, self.scaled | moments.varies[:-1], arrays)
         objective, size = pool._objective(likelihood), masks.shape[1]
         # The summaries hold the likelihood alone: the priors are added anew at each fit.
         unpenalised = objective._replace(ridge=np.zeros(size), log_f=np.zeros(size))
-        active, work = pool._active(likelihood), Workspace.of(objective)
-        _renew(objective, unpenalised, masks, active, PackedQuadratics(**arrays), work, np.arange(size))
+        _renew(objective, unpenalised, pool._models(likelihood), Workspace.of(objective))
         return pool
 
     def fits(self, likelihood: GlmLikelihood, *, first_order: bool) -> Fits:
         """Each model's maximum on `basis(likelihood)`. The likelihood must keep no rows."""
-        active, summaries = self._active(likelihood), PackedQuadratics(**self.arrays)
+        _, active, summaries, _ = models = self._models(likelihood)
         origin = np.concatenate([[1.0], -self.centre / self.unit])
-        fits, objective, columns = empty_fits(*self.masks.shape), self._objective(likelihood), np.arange(len(origin))
-        _maximise(objective, self.masks, active, summaries, origin, Workspace.of(objective), columns, fits)
+        fits, objective = empty_fits(*self.masks.shape), self._objective(likelihood)
+        _maximise(objective, models, origin, Workspace.of(objective), fits)
         if first_order:
             fits = fits._replace(value=fits.value + (summaries.first_order - summaries.peak))
         place = likelihood.basis.places
@@ -113,10 +112,10 @@ class Pool:
         point[place] = mode
         return np.asarray(objective.expand(point, expected=True).precision[np.ix_(place, place)])
 
-    def _active(self, likelihood: GlmLikelihood) -> Flags:
+    def _models(self, likelihood: GlmLikelihood) -> _Models:
         active = np.zeros(self.masks.shape[1], dtype=np.bool_)
         active[likelihood.basis.places] = True
-        return active
+        return self.masks, active, PackedQuadratics(**self.arrays), np.arange(len(active))
 
     def _objective(self, likelihood: GlmLikelihood) -> Objective:
         """On the pool's scale and over all stored columns, with room for one model's summary at a time."""
@@ -133,20 +132,18 @@ class Pool:
 
     def _repacked(self, place: Ints, masks: Flags) -> dict[str, Floats]:
         """The arrays for new masks, in which the old entry i has moved to `place[i]`; new entries are 0."""
+        if np.array_equal(masks, self.masks) and np.all(np.diff(place) > 0):
+            return {name: part.copy() for name, part in self.arrays.items()}
         rank = np.cumsum(masks, axis=1) - 1
         targets = [rank[model, place[old]] for model, old in enumerate(self.masks)]
         sizes, arrays = masks.sum(axis=1), dict(self.arrays)
+        pairs = list(zip(targets, sizes, strict=True))
         for name, power in (("precision", 2), ("information", 2), ("linear", 1), ("mode", 1)):
             if len(self.arrays[name]):
                 starts = np.cumsum(sizes**power) - sizes**power
-                within = [
-                    np.add.outer(t * size, t).ravel() if power == 2 else t
-                    for t, size in zip(targets, sizes, strict=True)
-                ]
+                within = [np.add.outer(t * n, t).ravel() if power == 2 else t for t, n in pairs]
                 arrays[name] = np.zeros(int(np.sum(sizes**power)))
-                arrays[name][np.concatenate([start + part for start, part in zip(starts, within, strict=True)])] = (
-                    self.arrays[name]
-                )
+                arrays[name][np.concatenate([*map(np.add, starts, within)])] = self.arrays[name]
         return {name: part.copy() for name, part in arrays.items()}
 
 
@@ -169,61 +166,39 @@ def _load(objective: Objective, columns: Ints, summaries: PackedQuadratics, star
 
 
 @vectorised_inline
-def _fit_free_part(
-    objective: Objective,
-    columns: Ints,
-    active: Flags,
-    summaries: PackedQuadratics,
-    start: int,
-    square: int,
-    work: Workspace,
-) -> tuple[float, int]:
+def _fit_active(objective: Objective, columns: Ints, active: Flags, mode: Floats, work: Workspace) -> tuple[float, int]:
     """Fit a model's estimable columns, which are left in `work`. Returns the maximum and their number."""
-    _load(objective, columns, summaries, start, square)
     count = 0
     for i in range(len(columns)):
         if active[columns[i]]:
-            work.columns[count], work.point[count] = columns[i], summaries.mode[start + i]
+            work.columns[count], work.point[count] = columns[i], mode[i]
             count += 1
     return newton(objective, work.columns[:count], work.point, work, 0.0), count
 
 
 @vectorised
-def _maximise(
-    objective: Objective,
-    masks: Flags,
-    active: Flags,
-    summaries: PackedQuadratics,
-    origin: Floats,
-    work: Workspace,
-    room: Ints,
-    fits: Fits,
-) -> None:
+def _maximise(objective: Objective, models: _Models, origin: Floats, work: Workspace, fits: Fits) -> None:
+    masks, active, summaries, room = models
     start = square = 0 * len(masks)
     for model in range(len(masks)):
-        size = list_columns(masks[model], room)
-        value, count = _fit_free_part(objective, room[:size], active, summaries, start, square, work)
+        size = list_members(masks[model], room)
+        _load(objective, room[:size], summaries, start, square)
+        value, count = _fit_active(objective, room[:size], active, summaries.mode[start:], work)
         fits.value[model] = summaries.constant[model] + value
         record_fit(fits, model, work.columns[:count], work.point, work.factor, work.inverse, 0 * model, origin)
         start, square = start + size, square + size * size
 
 
 @vectorised
-def _renew(
-    objective: Objective,
-    unpenalised: Objective,
-    masks: Flags,
-    active: Flags,
-    summaries: PackedQuadratics,
-    work: Workspace,
-    room: Ints,
-) -> None:
+def _renew(objective: Objective, unpenalised: Objective, models: _Models, work: Workspace) -> None:
+    masks, active, summaries, room = models
     gradient, curvature = work.gradient, work.curvature
     start = square = 0 * len(masks)
     for model in range(len(masks)):
-        size = list_columns(masks[model], room)
+        size = list_members(masks[model], room)
         columns, mode, taken = room[:size], summaries.mode[start : start + size], 0
-        value, free = _fit_free_part(objective, columns, active, summaries, start, square, work)
+        _load(objective, columns, summaries, start, square)
+        value, free = _fit_active(objective, columns, active, mode, work)
         for i in range(size):
             mode[i] = work.point[taken] if active[columns[i]] else 0.0
             taken += active[columns[i]]

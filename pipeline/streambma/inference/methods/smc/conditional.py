@@ -4,7 +4,7 @@ import numpy as np
 
 from streambma.arrays import Floats
 from streambma.inference.methods.smc.prior import ParticlePrior
-from streambma.numerics.stacks import factor, solve, transposed
+from streambma.numerics.stacks import factor, solve
 
 
 class Conditional:
@@ -35,7 +35,7 @@ class Conditional:
             self.log_determinant += np.log(np.diagonal(blocks, axis1=2, axis2=3)).sum(axis=(1, 2))
             self._blocks = blocks.reshape(-1, part.order, part.order)
             self._cross = self._within(gram[outer:, :outer] * scale)
-            dense -= transposed(self._cross) @ self._cross
+            dense -= self._cross.mT @ self._cross
         self._factor = factor(dense)
         self.log_determinant += np.log(np.diagonal(self._factor, axis1=1, axis2=2)).sum(axis=1)
         self._shift = self.forward(linear * scale[:, 0])
@@ -46,9 +46,9 @@ class Conditional:
     def noise(self, coefficients: Floats) -> Floats:
         """The inverse of `coefficients`."""
         outer, inner = self._split(coefficients)
-        product = transposed(self._factor) @ outer
+        product = self._factor.mT @ outer
         if self._blocks is not None:
-            own = transposed(self._blocks) @ inner.reshape(len(self._blocks), -1, 1)
+            own = self._blocks.mT @ inner.reshape(len(self._blocks), -1, 1)
             product = np.concatenate([product, own.reshape(inner.shape) + self._cross @ outer], axis=1)
         return np.asarray(product[:, :, 0] - self._shift)
 
@@ -57,7 +57,7 @@ class Conditional:
         outer, inner = self._split(vectors)
         if self._blocks is not None:
             inner = self._within(inner)
-            outer = outer - transposed(self._cross) @ inner
+            outer = outer - self._cross.mT @ inner
         return np.concatenate([solve(self._factor, outer), inner], axis=1)[:, :, 0]
 
     def backward(self, vectors: Floats) -> Floats:

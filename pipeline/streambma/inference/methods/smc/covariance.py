@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from streambma.arrays import Flags, Floats
-from streambma.numerics.stacks import factor, inverse, transposed
+from streambma.numerics.stacks import factor, inverse
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Component:
         if self.order == 1:
             return np.exp(-2 * variances[:, self.parameters, None])
         inverted = inverse(self.root(variances))
-        return transposed(inverted) @ inverted
+        return inverted.mT @ inverted
 
     def log_prior(self, variances: Floats, precision: Floats) -> Floats:
         """The parameters' log density with a integrated out, times |Σ|^(−count/2) from the effects' density."""

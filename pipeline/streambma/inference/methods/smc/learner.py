@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from streambma.inference.methods.smc import sampler
 from streambma.inference.methods.smc.design import Design
@@ -13,7 +14,7 @@ from streambma.inference.methods.smc.state import FoldedMoments, Particles, SmcS
 from streambma.inference.methods.smc.summaries import ParticleSummary
 from streambma.inference.methods.smc.target import Cloud
 from streambma.inference.methods.smc.validation import compare
-from streambma.inference.methods.smc.weights import effective_size, probabilities, reweighted
+from streambma.inference.methods.smc.weights import effective_size, reweighted
 
 # A window up to this share of the rows may just be weighed, if that keeps this share of the effective size.
 _SMALL_WINDOW, _KEPT_SIZE = 0.02, 0.7
@@ -132,7 +133,7 @@ class Learner:
     def _folded(self, state: SmcState, rows: Records) -> FoldedMoments:
         """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior."""
         assert state.particles
-        design, probability = self._design, probabilities(state.particles.log_weight)
+        design, probability = self._design, softmax(state.particles.log_weight)
         observations, cloud = design.observations(rows), design.working(state.particles.coefficients)
         centre = probability @ cloud
         squares = [probability @ block.times(cloud - centre) ** 2 for block in observations.blocks(len(cloud))]

@@ -14,7 +14,7 @@ from streambma.arrays import Floats
 from streambma.inference.methods.smc.conditional import Conditional
 from streambma.inference.methods.smc.target import Cloud, Target
 from streambma.inference.methods.smc.weights import stratified_normal
-from streambma.numerics.stacks import factor, solve, transposed
+from streambma.numerics.stacks import factor, solve
 
 # A quarter turn takes a normal posterior to an independent draw.
 QUARTER_TURN = math.pi / 2
@@ -109,9 +109,7 @@ class Mover:
         variances = cloud.variances.copy()
         for part in target.prior.components:
             effects = part.effects(cloud.coefficients)
-            variances[:, part.parameters] = part.draw(
-                variances, transposed(effects) @ effects, part.count, self._random
-            )
+            variances[:, part.parameters] = part.draw(variances, effects.mT @ effects, part.count, self._random)
         if residual := target.prior.residual:
             squares = target.likelihood.residual_squares(cloud.coefficients)[:, None, None]
             variances[:, residual.parameters] = residual.draw(variances, squares, target.likelihood.size, self._random)

@@ -4,19 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from streambma.arrays import Floats
 from streambma.inference.methods.smc.likelihood import ParticleLikelihood
 from streambma.inference.methods.smc.moves import Mover, Proposal
 from streambma.inference.methods.smc.prior import ParticlePrior
 from streambma.inference.methods.smc.target import Cloud, Target
-from streambma.inference.methods.smc.weights import (
-    effective_size,
-    probabilities,
-    reweighted,
-    stratified_normal,
-    systematic_resample,
-)
+from streambma.inference.methods.smc.weights import effective_size, reweighted, stratified_normal, systematic_resample
 
 _CHAINS = 50
 _BURN_IN_ROUNDS, _ROUND_SWEEPS = 4, 12
@@ -85,7 +80,7 @@ def temper(
     reached, stride, stages, resamplings = 0.0, 1.0, 0, 0
     for _ in range(_MOST_TRIALS):
         power = min(reached + min(stride, _GROWTH * (past.size / window.size + reached)), 1.0)
-        target = Target.of(prior, past.plus(window, power), probabilities(log_weight) @ cloud.variances, random)
+        target = Target.of(prior, past.plus(window, power), softmax(log_weight) @ cloud.variances, random)
         variances, noise = cloud.variances, cloud.noise
         if target.exact:
             noise = stratified_normal(count, prior.width, random)
@@ -98,9 +93,9 @@ def temper(
             stride = (power - reached) * _bearable_share(log_weight, gain)
             continue
         cloud, log_weight, sweeps = placed, weighed, 1
-        proposal = Proposal.of(cloud.variances, probabilities(log_weight))
+        proposal = Proposal.of(cloud.variances, softmax(log_weight))
         if effective_size(log_weight) < count / 2:
-            cloud, log_weight = cloud.take(systematic_resample(probabilities(log_weight), random)), np.zeros(count)
+            cloud, log_weight = cloud.take(systematic_resample(softmax(log_weight), random)), np.zeros(count)
             sweeps, resamplings = _SWEEPS_AFTER_RESAMPLING - (power < 1), resamplings + 1
         for _ in range(sweeps):
             cloud = mover.sweep(target, cloud, proposal)
@@ -119,7 +114,7 @@ def _residual_moved(
     map is affine, so its Jacobian is the same for every particle and the weights need no correction.
     """
     assert target.prior.residual
-    column, probability = target.prior.residual.first, probabilities(log_weight)
+    column, probability = target.prior.residual.first, softmax(log_weight)
     # With hardly more rows than coefficients, the estimate below is too slow to settle.
     if size < 2 * target.prior.width + 10:
         return variances

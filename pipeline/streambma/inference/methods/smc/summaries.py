@@ -5,14 +5,13 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy.special import softmax
 
 from streambma.arrays import Floats
 from streambma.inference.methods.smc.design import Design
 from streambma.inference.methods.smc.splines import spline_basis
 from streambma.inference.methods.smc.state import Particles
-from streambma.inference.methods.smc.weights import probabilities
 from streambma.numerics.quantiles import point_interval
-from streambma.numerics.stacks import transposed
 from streambma.results import GroupEffect, Smooth, VarianceComponent
 
 _GRID_POINTS = 101
@@ -23,9 +22,9 @@ class ParticleSummary:
 
     def __init__(self, design: Design, particles: Particles) -> None:
         self.design, self._model = design, design.model
-        probability = probabilities(particles.log_weight)
+        probability = softmax(particles.log_weight)
         alive = probability > 0
-        self.probability = probability[alive]
+        self.probability: Floats = probability[alive]
         self.coefficients, self.variances = particles.coefficients[alive], particles.variances[alive]
         self.random_components = design.prior.components[len(self._model.smooths) :]
 
@@ -36,7 +35,7 @@ class ParticleSummary:
     @cached_property
     def fixed(self) -> Floats:
         """The intercept and the basis's slopes. Curves average zero over the rows, so the intercept has their level."""
-        fixed = self.coefficients[:, : len(self.design.prior.precision)].copy()
+        fixed: Floats = self.coefficients[:, : len(self.design.prior.precision)].copy()
         for index, curve in enumerate(self.design.frame.curves):
             fixed[:, 0] += self._curve_coefficients(index) @ curve.totals[1:] / curve.totals[0]
         return fixed
@@ -58,7 +57,7 @@ class ParticleSummary:
             draws[model.term_names[smooth.term], "sd(curve)"] = part.root(self.variances)[:, 0, 0]
         for index, (term, part) in enumerate(zip(model.random, self.random_components, strict=True)):
             root = self._uncentring(index) @ part.root(self.variances)
-            sd, covariance, name = np.linalg.norm(root, axis=2), root @ transposed(root), model.term_names[term.term]
+            sd, covariance, name = np.linalg.norm(root, axis=2), root @ root.mT, model.term_names[term.term]
             for i, effect in enumerate(term.effects):
                 draws[name, f"sd({effect})"] = sd[:, i]
             for (i, first), (j, second) in combinations(enumerate(term.effects), 2):

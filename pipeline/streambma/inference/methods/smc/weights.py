@@ -1,7 +1,7 @@
 """Particle weights, held as logs, and resampling."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from streambma.arrays import Floats, Ints
 
@@ -19,14 +19,9 @@ def reweighted(log_weight: Floats, gain: Floats) -> Floats | None:
     return np.where(total > -_HOPELESS, total, -np.inf)
 
 
-def probabilities(log_weight: Floats) -> Floats:
-    weight = np.exp(log_weight - log_weight.max())
-    return np.asarray(weight / weight.sum())
-
-
 def effective_size(log_weight: Floats | None) -> float:
     """1/pᵀp. The paper resamples when pᵀp > 2/M, that is when this is below half the particles."""
-    return 0.0 if log_weight is None else float(1 / np.sum(probabilities(log_weight) ** 2))
+    return 0.0 if log_weight is None else float(1 / np.sum(softmax(log_weight) ** 2))
 
 
 def systematic_resample(probability: Floats, random: np.random.Generator) -> Ints:
