@@ -17,7 +17,8 @@ from streambma.numerics.quantiles import Mixture
 LARGEST_COUNT = 1e15
 # The log of each of a family's own parameters has a normal prior with this sd, which keeps it finite.
 PARAMETER_SD = 5.0
-_NODES, _NODE_WEIGHTS = special.roots_hermitenorm(15)
+# In sds of the predictor: how far a quadrature reaches, and the bounds on its step.
+_REACH, _FINEST, _COARSEST = 5.6, 0.08, 0.7
 # No row's log density counts below this, so that one impossible row leaves the score finite.
 _LOG_FLOOR = -700.0
 
@@ -135,7 +136,12 @@ class Family(ABC):
         """Quadrature weights, and rising means. Beside the response's noise, the predictor is as good as normal."""
         centre, within = mixture.weight @ mixture.location, 0.0 if mixture.variance is None else mixture.variance
         spread = np.sqrt(mixture.weight @ (within + (mixture.location - centre) ** 2))
-        return _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), np.maximum(self.mean(centre + np.outer(_NODES, spread)), 1e-100)
+        # Where the response's noise is the smaller, its distribution function is a step that the nodes must resolve.
+        bend = self.largest_curvature(centre, 2 * spread, np.maximum(self.mean(centre), 1e-100))
+        steepness = np.max(spread * np.sqrt(bend / (mixture.weight @ mixture.dispersion)))
+        half = math.ceil(_REACH * np.clip(steepness, 1 / _COARSEST, 1 / _FINEST))
+        nodes = np.linspace(-_REACH, _REACH, 2 * half + 1)
+        return special.softmax(-(nodes**2) / 2), np.maximum(self.mean(centre + np.outer(nodes, spread)), 1e-100)
 
     def scores(self, mixture: Mixture, response: Floats, weight: Floats) -> dict[str, float]:
         """How well rows were predicted. Their weights add up to 1."""
