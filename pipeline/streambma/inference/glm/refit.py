@@ -20,14 +20,18 @@ from streambma.numerics.quadratic import Fits, Quadratic
 
 @dataclass(frozen=True)
 class Budget:
-    """Models are refitted, best first, until `left` of the probability remains or `most` are done."""
+    """Models are refitted, best first, until `left` of the probability remains or `most` are done.
+
+    Up to `own_curvature_rows`, each gets a Hessian of its own. With more rows, the models' hardly differ.
+    """
 
     left: float
     most: int
+    own_curvature_rows: float
 
 
-LEADING = Budget(1e-4, 256)
-EVERY = Budget(0.0, 1 << 20)
+LEADING = Budget(1e-4, 256, 3000)
+EVERY = Budget(0.0, 1 << 20, np.inf)
 
 # In log weight, below the best model.
 _OUT_OF_THE_RUNNING = 12.0
@@ -82,11 +86,8 @@ class Refitter:
         quadratic, dispersion = self.likelihood.objective.expand(point), self.likelihood.dispersion
         return Quadratic(quadratic.precision / dispersion, quadratic.linear / dispersion)
 
-    def _refit(self, models: Flags, near: Quadratic, starts: Floats | None) -> Members:
-        """Each model gets its own Hessian only given `starts`, and while the likelihood itself is exact."""
+    def _refit_near(self, models: Flags, near: Quadratic) -> Members:
         likelihood = self.likelihood
-        if starts is not None and not likelihood.folded.parts:
-            return self.members(models, starts)
         near = Quadratic(near.precision * likelihood.dispersion, near.linear * likelihood.dispersion)
         fits = maximise_near(
             likelihood.objective, likelihood.basis.coefficient_mask(models), near, likelihood.basis.origin
@@ -99,7 +100,10 @@ class Refitter:
         found = find_models(quadratic, likelihood.basis, corrected, self._evidence, search, likelihood.context.random())
         needed = int(np.searchsorted(np.cumsum(found.probability), 1 - budget.left)) + 1
         head = slice(min(needed, budget.most) if budget.left else budget.most)
-        exact = self._refit(found.models[head], quadratic, found.fits.mode[head])
+        if likelihood.folded.parts or len(likelihood.kept) > budget.own_curvature_rows:
+            exact = self._refit_near(found.models[head], quadratic)
+        else:
+            exact = self.members(found.models[head], found.fits.mode[head])
         # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
         rough = found.log_weight - log_priors(self.space, found.models)
         share = softmax(np.log(found.probability[head]) + exact.log_evidence - rough[head])
@@ -123,7 +127,7 @@ class Refitter:
             quadratic = self._expand(mode)
             nearby = model ^ flips
             rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origin)
-            exact = self._refit(nearby, quadratic, None)
+            exact = self._refit_near(nearby, quadratic)
             weight = exact.log_evidence + log_priors(space, nearby)
             best = int(np.argmax(weight))
             if weight[best] <= weight[0] + 0.01:
