@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from streambma.arrays import Floats
-from streambma.inference.fit import Approximation, Choice, Details, RankedModel, displacement_error
+from streambma.arrays import Floats, Ints
+from streambma.inference.fit import Approximation, Choice, Details, RankedModel, displacement_error, overdispersed
 from streambma.inference.methods.smc import movement
 from streambma.inference.methods.smc.design import Design
 from streambma.inference.methods.smc.records import Records
@@ -21,6 +21,7 @@ _STUCK_ACCEPTANCE = 0.1
 _NOTABLE_SHARE_OUTSIDE = 0.05
 # A slope whose posterior sd is this share of the vague prior's is held by the prior alone.
 _PRIOR_BOUND = 0.25
+_PEARSON_PARTICLES = 32
 
 
 class ParticleFit:
@@ -41,9 +42,12 @@ class ParticleFit:
         loose = summaries.moments(summaries.fixed)[1][1:] * self.basis.unit * np.sqrt(design.prior.precision[1:])
         vague = not (design.gaussian or design.model.slope_sd)
         slopes = np.arange(len(loose)) >= self.basis.starts[0]
+        caveats = tuple(self._caveats())
+        if pearson := self._pearson(picked[:: len(picked) // _PEARSON_PARTICLES + 1]):
+            diagnostics["overdispersion"], caveats = pearson[0], caveats + overdispersed(*pearson)
         return Details(
             separated=self.basis.columns[vague & slopes & (loose > _PRIOR_BOUND)],
-            caveats=tuple(self._caveats()),
+            caveats=caveats,
             diagnostics=diagnostics | self._state.events,
             approximation=self._approximation(),
             smooths=tuple(summaries.smooths(self._level)),
@@ -85,6 +89,21 @@ class ParticleFit:
                 unseen[:] = np.quantile(unseen, 0.5, axis=0, weights=summaries.probability, method="inverted_cdf")
             location += np.sqrt(unseen) * stratified_normal(len(location), 1, design.context.random())
         return Mixture(summaries.probability, location, design.prior.dispersion(summaries.variances))
+
+    def _pearson(self, particles: Ints) -> tuple[float, float] | None:
+        """The mean of χ² a case over these particles, and the cases, in the latest kept rows.
+
+        Unlike χ² at an estimate, that has the cases as its degrees of freedom, however many groups there are.
+        """
+        design, family = self._design, self._design.model.family
+        if not family.fixed_variance:
+            return None
+        rows = Records.join(self._state.chunks[-2:], design.columns.width)
+        if family.binary and np.array_equal(rows.weight, rows.cases):
+            return None
+        predictor = design.observations(rows).times(design.working(self.summaries.coefficients[particles]))
+        squares = family.pearson(rows.response, family.mean(predictor + rows.offset)) @ rows.weight
+        return float(squares.mean() / rows.cases.sum()), float(rows.cases.sum())
 
     def _approximation(self) -> Approximation:
         design, folded = self._design, self._state.folded
