@@ -2,9 +2,11 @@
 
 The first four run the worker's two stages without a broker, on JSON messages in windows of 500. The two
 sizes are timed in turns, so that the machine's drift cancels. The last runs a real worker, and needs Linux.
+With --long it compares 100,000 rows with 10 million, and does nothing else.
 """
 
 import re
+import sys
 import tempfile
 import time
 from itertools import cycle, product
@@ -22,12 +24,13 @@ from streambma.kafka.stages import PosteriorStage, WindowStage
 from streambma.kafka.state import dump_section
 from support.broker import LocalKafka
 
-WINDOW, TIMED_WINDOWS = 500, 40
+WINDOW, TIMED_WINDOWS = 500, 44
 # Each stream gets enough rows to fill the rows that `adaptive` keeps.
 BASE = {"family": "binomial", "columns": 20, "partitions": 1, "keys": 1, "rows_each": 12_000}
 PAIRS = {
     "rows, Gaussian": [{"family": "gaussian", "rows_each": rows} for rows in (100_000, 1_000_000)],
     "rows, binomial": [{"rows_each": rows} for rows in (100_000, 1_000_000)],
+    "rows, binomial, on to 10 million": [{"rows_each": rows} for rows in (100_000, 10_000_000)],
     "columns": [{"columns": columns} for columns in (20, 200)],
     "partitions": [{"partitions": partitions} for partitions in (2, 20)],
     "keys": [{"keys": keys} for keys in (2, 20)],
@@ -74,8 +77,9 @@ class Worker:
 
 def compare(name, sizes):
     workers = [Worker(**BASE | size) for size in sizes]
-    small, large = (worker.state_bytes() / 1e6 for worker in workers)
-    quick, slow = 1000 * np.median([[worker.advance() for worker in workers] for _ in range(TIMED_WINDOWS)], axis=0)
+    # The kept rows rise and fall in a cycle, so both figures are means over several.
+    turns = [[(worker.advance(), worker.state_bytes()) for worker in workers] for _ in range(TIMED_WINDOWS)]
+    (quick, small), (slow, large) = np.mean(turns, axis=0) * [1000, 1e-6]
     print(f"{name}: state {small:.3f} -> {large:.3f} MB (x{large / small:.3f}); ", end="")
     print(f"a window {quick:.1f} -> {slow:.1f} ms (x{slow / quick:.2f})", flush=True)
 
@@ -100,5 +104,8 @@ def long_run():
 
 if __name__ == "__main__":
     for name, sizes in PAIRS.items():
-        compare(name, sizes)
-    long_run()
+        # That one takes a quarter of an hour.
+        if ("10 million" in name) == ("--long" in sys.argv):
+            compare(name, sizes)
+    if "--long" not in sys.argv:
+        long_run()

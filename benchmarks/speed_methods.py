@@ -48,7 +48,7 @@ def scenario_1():
         lambda stop: logistic(design[:stop], response[:stop]).params, range(300, 15_001, 300), *jobs
     )
     full = logistic(design, response)
-    for (seconds, posterior), target, goal in zip(ours, (30, 3), (100, 20), strict=True):
+    for (seconds, posterior), target, goal in zip(ours, (20, 3), (100, 20), strict=True):
         clear = np.flatnonzero(np.abs(full.tvalues[1:]) > 4.5)
         assert pips(posterior)[clear].min() > 0.9 and pips(posterior)[20:].mean() < 0.05
         assert_allclose([posterior.coefficients[term + 1].mean for term in clear], full.params[clear + 1], atol=0.01)

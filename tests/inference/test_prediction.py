@@ -64,7 +64,7 @@ def test_a_window_is_scored_before_it_is_learned_from(family):
     assert model.update(window).posterior().scores == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma", "negative-binomial"])
 def test_95_percent_intervals_cover_between_92_and_98_percent(family):
     """With clear effects, and most rows folded. benchmarks/interval_coverage.py has weak effects too."""
     rates = coverage(family, 150, lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]), 1.0)

@@ -11,6 +11,8 @@ from scipy.special import expit, softmax
 from streambma import OnlineBMA
 from streambma.families import family_class
 
+THETA = 1.5
+
 
 def glm_family(name):
     """A new one each time: statsmodels keeps a fit's trials in it."""
@@ -18,6 +20,8 @@ def glm_family(name):
     binomial = {"binomial": links.Logit(), "probit": links.Probit(), "cloglog": links.CLogLog()}
     if name in binomial:
         return families.Binomial(binomial[name])
+    if name == "negative-binomial":
+        return families.NegativeBinomial(alpha=1 / THETA)
     return families.Poisson() if name == "poisson" else families.Gamma(links.Log())
 
 
@@ -36,6 +40,7 @@ def draw_response(family, predictor, random):
         "binomial": lambda: random.binomial(1, expit(predictor)),
         "gamma": lambda: random.gamma(2, np.exp(predictor) / 2),
         "poisson": lambda: random.poisson(np.exp(predictor)),
+        "negative-binomial": lambda: random.negative_binomial(THETA, THETA / (THETA + np.exp(predictor))),
     }
     return draw[family]()
 

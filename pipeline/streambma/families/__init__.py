@@ -12,6 +12,7 @@ FAMILIES = {
     "binomial": "binomial:Binomial",
     "poisson": "poisson:Poisson",
     "gamma": "gamma:Gamma",
+    "negative-binomial": "negative_binomial:NegativeBinomial",
 }
 
 
