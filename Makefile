@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: bench demo test lint kafka install
+.PHONY: bench demo quick test lint kafka install
 
 demo: $(VENV)/.runtime
 	@$(BIN)/streambma demo
@@ -10,6 +10,9 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not alone"
 	$(BIN)/pytest -m alone
+
+quick: lint
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not (kafka or slow)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

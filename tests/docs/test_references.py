@@ -9,13 +9,15 @@ from streambma.cli.main import app
 from streambma.kafka.config import Config
 from support.data import ROOT
 
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+FILES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "benchmarks/RESULTS.md"]
+PAGES = {path: path.read_text(encoding="utf-8") for path in FILES}
 MANUAL = "\n".join(PAGES.values())
 
 
 def test_every_setting_is_documented():
     tables = [Config.model_fields[name].annotation for name in ("kafka", "model", "window", "alerts")]
-    assert [key for table in tables for key in table.model_fields if not re.search(rf"`{key}\b", MANUAL)] == []
+    page = PAGES[ROOT / "docs/configuration.md"]
+    assert [key for table in tables for key in table.model_fields if not re.search(rf"`{key}\b", page)] == []
 
 
 def test_every_command_and_flag_is_documented():

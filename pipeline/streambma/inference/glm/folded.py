@@ -95,7 +95,12 @@ class Folded:
             CORRECTION if corrected else LIKELIHOOD: displacement + tangent,
             SENSITIVITY: Quadratic.of_rows(design, (weight * steepness)[None, None]),
         }
-        if not corrected:
+        if not corrected and family.parameters:
+            # A parameter's move changes the row's curvature as its predictor's does, and must not cancel that.
+            bends = np.abs(np.einsum("iin->in", curvature))
+            bends[1:] += bends[0]
+            parts[DISPLACEMENT] = Quadratic.of_rows(design, np.eye(len(bends))[:, :, None] * bends, at)
+        elif not corrected:
             parts[DISPLACEMENT] = displacement
         dropped, pearson = np.maximum(rows.cases, 0.0), float(weight @ family.pearson(rows.response, mean))
         surprises = dropped @ (rows.response != (mean > 0.5)) if family.binary else dropped.sum()
