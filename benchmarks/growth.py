@@ -1,15 +1,13 @@
 """How state and time grow at ten times the rows, columns, partitions and keys; and memory over 10 million rows.
 
-The first four run the worker's two stages without a broker, on JSON messages in windows of 500. The two
+The first five run the worker's two stages without a broker, on JSON messages in windows of 500. The two
 sizes are timed in turns, so that the machine's drift cancels. The last runs a real worker, and needs Linux.
-With --long it compares 100,000 rows with 10 million, and does nothing else.
 """
 
 import re
-import sys
 import tempfile
 import time
-from itertools import cycle, product
+from itertools import count, cycle, product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,10 +17,12 @@ import numpy as np
 import orjson
 from scipy.special import expit
 
+from streambma import OnlineBMA
 from streambma.kafka.config import Config
 from streambma.kafka.stages import PosteriorStage, WindowStage
 from streambma.kafka.state import dump_section
 from support.broker import LocalKafka
+from support.oracle import simulate
 
 WINDOW, TIMED_WINDOWS = 500, 44
 # Each stream gets enough rows to fill the rows that `adaptive` keeps.
@@ -30,7 +30,6 @@ BASE = {"family": "binomial", "columns": 20, "partitions": 1, "keys": 1, "rows_e
 PAIRS = {
     "rows, Gaussian": [{"family": "gaussian", "rows_each": rows} for rows in (100_000, 1_000_000)],
     "rows, binomial": [{"rows_each": rows} for rows in (100_000, 1_000_000)],
-    "rows, binomial, on to 10 million": [{"rows_each": rows} for rows in (100_000, 10_000_000)],
     "columns": [{"columns": columns} for columns in (20, 200)],
     "partitions": [{"partitions": partitions} for partitions in (2, 20)],
     "keys": [{"keys": keys} for keys in (2, 20)],
@@ -75,8 +74,26 @@ class Worker:
         return sum(len(part) for item in sections for part in dump_section(self.windows.setup, *item))
 
 
-def compare(name, sizes):
-    workers = [Worker(**BASE | size) for size in sizes]
+class Model:
+    """The Python API, which can be taken through 10 million rows without a posterior for each window."""
+
+    def __init__(self, rows):
+        self.model, self.seeds = OnlineBMA("y ~ .", "binomial"), count()
+        for _ in range(rows // 100_000):
+            self.model.update(simulate("binomial", 100_000, next(self.seeds)), batch_size=WINDOW)
+
+    def advance(self):
+        frame, started = simulate("binomial", WINDOW, next(self.seeds)), time.process_time()
+        self.model.update(frame).posterior()
+        return time.process_time() - started
+
+    def state_bytes(self):
+        with tempfile.TemporaryDirectory() as folder:
+            self.model.save(path := Path(folder, "state"))
+            return path.stat().st_size
+
+
+def compare(name, workers):
     # The kept rows rise and fall in a cycle, so both figures are means over several.
     turns = [[(worker.advance(), worker.state_bytes()) for worker in workers] for _ in range(TIMED_WINDOWS)]
     (quick, small), (slow, large) = np.mean(turns, axis=0) * [1000, 1e-6]
@@ -104,8 +121,6 @@ def long_run():
 
 if __name__ == "__main__":
     for name, sizes in PAIRS.items():
-        # That one takes a quarter of an hour.
-        if ("10 million" in name) == ("--long" in sys.argv):
-            compare(name, sizes)
-    if "--long" not in sys.argv:
-        long_run()
+        compare(name, [Worker(**BASE | size) for size in sizes])
+    compare("rows, 100,000 to 10 million", [Model(100_000), Model(10_000_000)])
+    long_run()

@@ -1,5 +1,6 @@
 """The response's distributions, one module each."""
 
+from functools import cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ FAMILIES = {
 }
 
 
+@cache
 def family_class(name: str) -> type["Family"]:
     kind: type[Family] = resolve_name(f"{__name__}.{FAMILIES[name]}")
     return kind

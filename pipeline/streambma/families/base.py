@@ -10,8 +10,7 @@ import numpy as np
 from scipy import special
 
 from streambma.arrays import Flags, Floats
-from streambma.families.kernel import ARGUMENTS, EXPECTED, LARGEST_EXPONENT, OBSERVED, RowKernel, run_kernel
-from streambma.numerics.compiled import callback
+from streambma.families.kernel import EXPECTED, LARGEST_EXPONENT, OBSERVED, RowKernel, addressable, run_kernel
 from streambma.numerics.quantiles import Mixture
 
 LARGEST_COUNT = 1e15
@@ -70,8 +69,7 @@ class Family(ABC):
 
     @property
     def kernel(self) -> int:
-        """Its address, since numba caches no code that takes a function as an argument."""
-        return int(callback(self.links[self.link].kernel, ARGUMENTS).address)
+        return int(addressable(self.links[self.link].kernel).address)
 
     def at(self, coefficients: Floats) -> Self:
         """With its own parameters as these coefficients have them, on any scale."""

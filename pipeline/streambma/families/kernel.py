@@ -6,6 +6,7 @@ array's rows get the value, the D scores, and the negative Hessian by rows, all 
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from streambma.arrays import Floats
-from streambma.numerics.compiled import compiled
+from streambma.numerics.compiled import callback, compiled
 
 RowKernel = Callable[[Floats, Floats, Floats, Floats, int], None]
 
@@ -24,7 +25,11 @@ NO_CURVATURE, OBSERVED, EXPECTED, RELATIVE = cast(list[int], list(np.arange(4)))
 # exp() of this, even squared, is finite.
 LARGEST_EXPONENT = 300.0
 
-ARGUMENTS = (*[types.float64[::1]] * 3, types.float64[:, ::1], types.int64)
+
+@cache
+def addressable(kernel: RowKernel) -> Any:
+    """Numba caches no code that takes a function as an argument, so a kernel is passed by its address."""
+    return callback(kernel, (*[types.float64[::1]] * 3, types.float64[:, ::1], types.int64))
 
 
 def _call(_typing: Any, address: Any, predictor: Any, response: Any, own: Any, out: Any, wanted: Any) -> Any:

@@ -46,7 +46,6 @@ def vectorised_inline(function: Kernel) -> Kernel:
     return _compile(function, forceinline=True, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
-@cache
 def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
     """A function with an `address`, by which a cached kernel can call code that it was not compiled with."""
     made = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy", "fastmath": {"contract"}})

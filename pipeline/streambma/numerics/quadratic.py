@@ -88,8 +88,10 @@ class Quadratic:
     def shifted(self, gap: Floats) -> "Quadratic":
         """The same function after `gap` is added to the columns, which the intercept makes up for."""
         gap = np.append(0.0, gap)
-        half = gap[:, None] * (self.precision[0] + self.precision[0, 0] / 2 * gap)
-        return Quadratic(self.precision + half + half.T, self.linear + self.linear[0] * gap, self.constant)
+        sides = np.array([gap, self.precision[0] + self.precision[0, 0] / 2 * gap])
+        return Quadratic(
+            self.precision + sides.T @ sides[::-1].copy(), self.linear + self.linear[0] * gap, self.constant
+        )
 
     def bordered(self, leading: int = 1) -> Floats:
         """[[A, b], [bᵀ, 0]] with the `leading` coefficients profiled out, and A's diagonal scaled to 1."""

@@ -83,5 +83,4 @@ def list_members(model: Flags, order: Ints) -> int:
 
 def inclusion(probability: Floats, models: Flags) -> Floats:
     """Each term's share of the probability: exactly 1 for a term in every model."""
-    inside, outside = (np.einsum("i,ij->j", probability, side) for side in (models, ~models))
-    return np.asarray(inside / (inside + outside))
+    return np.where(models.all(axis=0), 1.0, np.minimum(probability @ models / probability.sum(), 1.0))

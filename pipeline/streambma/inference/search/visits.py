@@ -14,9 +14,10 @@ _LEAST_EXACT, _MISSED = 10, 0.01
 
 def rank(models: Ints, stay: Floats, log_weight: Floats) -> tuple[Ints, Floats]:
     """A row for each distinct model, most probable first, and its probability."""
-    keys = models[:, 0] if models.shape[1] == 1 else models.view(f"V{models[0].nbytes}")[:, 0]
-    _, first, which, visits = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    probability = np.asarray(np.bincount(which, stay), np.float64)
+    order = np.lexsort(models.T)
+    ordered = models.take(order, axis=0)
+    (starts,) = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1)).nonzero()
+    first, probability, visits = order[starts], np.add.reduceat(stay[order], starts), np.diff(starts, append=len(order))
     log_weight = log_weight[first]
     _share_exactly(probability, probability * (visits == 1), log_weight, (-log_weight).argsort())
     order = (-probability).argsort()
