@@ -65,7 +65,8 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
 
 def _stamp(kernel: Any, function: Callable[..., Any]) -> None:
     """Numba dates a cached kernel by its own file alone, though it holds the kernels and constants of others."""
-    kernel._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
+    if not numba.config.DISABLE_JIT:
+        kernel._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
 
 
 @cache

@@ -116,5 +116,5 @@ def _rescale(
 def _inverse_gaussian(mean: float, shape: float, random: np.random.Generator) -> float:
     """Michael, Schucany and Haas's method, in a form with no cancellation when the mean is huge."""
     ratio = mean * random.standard_normal() ** 2 / (2 * shape)
-    stretch = 1 + ratio + math.sqrt(ratio) * math.sqrt(ratio + 2)
-    return mean / stretch if random.random() * (1 + stretch) <= stretch else mean * stretch
+    factor = 1 + ratio + math.sqrt(ratio) * math.sqrt(ratio + 2)
+    return mean / factor if random.random() * (1 + factor) <= factor else mean * factor

@@ -96,7 +96,7 @@ class ExpandedColumns:
         order = np.argsort(self.keys)
         return order[np.searchsorted(self.keys, keys, sorter=order)]
 
-    def frame(self, context: Context) -> Placement:
+    def placement(self, context: Context) -> Placement:
         """Before any row is observed. A slope's variable is centred if zero is far outside it, as for a year.
 
         The prior would otherwise have to allow a huge intercept, and a correlation of almost ±1.
@@ -111,34 +111,36 @@ class ExpandedColumns:
             tuple(Curve.empty(smooth.size, smooth.bounds) for smooth in self.model.smooths), tuple(centres)
         )
 
-    def observe(self, frame: Placement, rows: Records) -> Placement:
+    def observe(self, placement: Placement, rows: Records) -> Placement:
         values = rows.design(self.width)[:, self.curved].toarray().T if self.curved else []
         return replace(
-            frame, curves=tuple(c.observe(x, rows.weight) for c, x in zip(frame.curves, values, strict=True))
+            placement, curves=tuple(c.observe(x, rows.weight) for c, x in zip(placement.curves, values, strict=True))
         )
 
-    def effect_values(self, frame: Placement, index: int, design: sparse.csr_array) -> Floats:
+    def effect_values(self, placement: Placement, index: int, design: sparse.csr_array) -> Floats:
         """What multiplies each of a random term's effects, in each row."""
         ones = np.ones((design.shape[0], self.model.random[index].intercept * 1))
-        return np.asarray(np.column_stack([ones, design[:, self.slopes[index]].toarray()]) - frame.centres[index])
+        return np.asarray(np.column_stack([ones, design[:, self.slopes[index]].toarray()]) - placement.centres[index])
 
-    def expand(self, frame: Placement, rows: Records) -> tuple[Floats, list[sparse.csr_array]]:
+    def expand(self, placement: Placement, rows: Records) -> tuple[Floats, list[sparse.csr_array]]:
         """The columns of `keys`: the fixed and spline ones, and those of each random term."""
         design = rows.design(self.width)
         fixed = (design[:, : len(self.fixed)] if self.groups else design).toarray()
-        splines = [spline_basis(c.knots, fixed[:, column]) for c, column in zip(frame.curves, self.curved, strict=True)]
+        splines = [
+            spline_basis(c.knots, fixed[:, column]) for c, column in zip(placement.curves, self.curved, strict=True)
+        ]
         terms = []
         for index, (groups, keys) in enumerate(zip(self.groups, self.group_keys, strict=True)):
             row, group = design[:, groups].nonzero()
-            values = self.effect_values(frame, index, design)[row]
+            values = self.effect_values(placement, index, design)[row]
             order = values.shape[1]
             places = np.repeat(row, order), (group[:, None] * order + np.arange(order)).ravel()
             terms.append(sparse.csr_array((values.ravel(), places), shape=(len(rows), len(keys))))
         return np.column_stack([fixed, *splines]), terms
 
-    def moments(self, frame: Placement, rows: Records) -> Moments:
+    def moments(self, placement: Placement, rows: Records) -> Moments:
         """Of the expanded columns, and the response less its offset."""
-        dense, terms = self.expand(frame, rows)
+        dense, terms = self.expand(placement, rows)
         table = np.column_stack([dense, *(term.toarray() for term in terms), rows.response - rows.offset])
         return Moments.of(table, rows.weight)
 
@@ -158,8 +160,8 @@ class ExpandedColumns:
 class Design:
     """The columns that have coefficients, after the intercept: fixed effects, splines, then groups."""
 
-    def __init__(self, columns: ExpandedColumns, frame: Placement, context: Context) -> None:
-        self.columns, self.frame, self.context, self.model = columns, frame, context, columns.model
+    def __init__(self, columns: ExpandedColumns, placement: Placement, context: Context) -> None:
+        self.columns, self.placement, self.context, self.model = columns, placement, context, columns.model
         sizes = [len(keys) for keys in columns.group_keys]
         self._group_order = sorted(range(len(sizes)), key=sizes.__getitem__)
         groups = [columns.group_keys[index] for index in self._group_order]
@@ -186,7 +188,7 @@ class Design:
         fixed[1 : self.context.basis.leading] = PARAMETER_SD
         scale = model.sd_scale or _SD_SCALE * self._scale
         scales = [np.array([_SMOOTH_FACTOR * scale])] * len(model.smooths)
-        for term, slopes, centres in zip(model.random, columns.slopes, self.frame.centres, strict=True):
+        for term, slopes, centres in zip(model.random, columns.slopes, self.placement.centres, strict=True):
             centre = centres[term.intercept :]
             squares = (
                 np.maximum(moments.scatter[slopes, slopes], 0) / moments.weight + (moments.mean[slopes] - centre) ** 2
@@ -203,7 +205,7 @@ class Design:
         return ParticlePrior(1 / (fixed * self._scale) ** 2, tuple(components), largest, residual)
 
     def observations(self, rows: Records) -> Observations:
-        dense, terms = self.columns.expand(self.frame, rows)
+        dense, terms = self.columns.expand(self.placement, rows)
         chosen = slice(self.dense_width - 1)
         working = (dense[:, self.basis.columns[chosen]] - self.basis.centre[chosen]) / self.basis.unit[chosen]
         ordered = [terms[index] for index in self._group_order]

@@ -37,7 +37,7 @@ class Learner:
         )
 
     def warm_up(self, rows: Records) -> SmcState:
-        return self.redrawn(self._store(SmcState(frame=self._design.frame), rows, exactly=True))
+        return self.redrawn(self._store(SmcState(placement=self._design.placement), rows, exactly=True))
 
     def redrawn(self, state: SmcState) -> SmcState:
         """With new particles, from the batch sampler."""
@@ -50,7 +50,7 @@ class Learner:
         design, old = self._design, state.particles
         assert old
         if design.gaussian:
-            window = design.summarised(design.columns.moments(design.frame, rows))
+            window = design.summarised(design.columns.moments(design.placement, rows))
         else:
             window = ParticleLikelihood(design.observations(rows))
         if len(rows) <= _SMALL_WINDOW * state.count and (weighed := self._weighed(old, window)):
@@ -124,7 +124,7 @@ class Learner:
         if exactly and not design.gaussian:
             return replace(state, chunks=keep(state.chunks, rows, columns.width))
         new = (
-            FoldedMoments(columns.keys, columns.moments(design.frame, rows))
+            FoldedMoments(columns.keys, columns.moments(design.placement, rows))
             if design.gaussian
             else self._folded(state, rows)
         )
@@ -140,7 +140,7 @@ class Learner:
         predictor, _, score, curvature = observations.averaged(centre, np.sqrt(np.concatenate(squares)).clip(max=2.0))
         weight = np.maximum(curvature[0, 0], 1e-9 * rows.weight)
         working, folded_at = (
-            design.columns.moments(design.frame, replace(rows, response=target, offset=0 * weight, weight=weight))
+            design.columns.moments(design.placement, replace(rows, response=target, offset=0 * weight, weight=weight))
             for target in (predictor + score[0] / weight, predictor)
         )
         parameters, own = in_parameters(centre, score, curvature), slice(len(score) - 1)

@@ -39,18 +39,18 @@ class Smc:
 
     def update(self, state: SmcState, window: Window, context: Context) -> SmcState:
         columns, rows = ExpandedColumns(self.model, context), Records.of(window)
-        if state.frame is None and state.count + len(rows) < self.warmup_rows:
+        if state.placement is None and state.count + len(rows) < self.warmup_rows:
             return SmcState(state.count + len(rows), keep(state.chunks, rows, columns.width))
-        if state.frame is None:
+        if state.placement is None:
             rows = Records.join([*state.chunks, rows], columns.width)
-        frame = columns.observe(state.frame or columns.frame(context), rows)
-        design = Design(columns, frame, context)
+        placement = columns.observe(state.placement or columns.placement(context), rows)
+        design = Design(columns, placement, context)
         learner = Learner(design, self.particles, context.random())
-        if state.frame is None:
+        if state.placement is None:
             state = replace(learner.warm_up(rows[: self.warmup_rows]), check_at=self.warmup_rows + self.validation_rows)
             rows = rows[self.warmup_rows :]
         else:
-            state = self._reframed(state, design, learner)
+            state = self._with_knots(state, design, learner)
         limit = min(self.row_limit, _MOST_CELLS // design.dense_width)
         while len(rows):
             room = 0 if state.folded else max(limit - state.kept, 0)
@@ -67,7 +67,7 @@ class Smc:
     def posterior(self, state: SmcState, context: Context) -> ParticleFit:
         design = self._design(state, context)
         learner = Learner(design, self.particles, context.random())
-        if state.frame is None:
+        if state.placement is None:
             state = learner.warm_up(Records.join(state.chunks, design.columns.width))
         elif not learner.describes(state.particles):
             # The settings or the declared levels have changed since the last window.
@@ -80,17 +80,19 @@ class Smc:
     def _design(self, state: SmcState, context: Context) -> Design:
         """During the warm-up, the knots follow the rows so far."""
         columns = ExpandedColumns(self.model, context)
-        frame = state.frame or columns.observe(columns.frame(context), Records.join(state.chunks, columns.width))
-        return Design(columns, frame, context)
+        placement = state.placement or columns.observe(
+            columns.placement(context), Records.join(state.chunks, columns.width)
+        )
+        return Design(columns, placement, context)
 
-    def _reframed(self, state: SmcState, design: Design, learner: Learner) -> SmcState:
-        before, columns = state.frame, design.columns
+    def _with_knots(self, state: SmcState, design: Design, learner: Learner) -> SmcState:
+        before, columns = state.placement, design.columns
         assert before
-        state = replace(state, frame=design.frame, events={})
-        if [curve.placed for curve in before.curves] == [curve.placed for curve in design.frame.curves]:
+        state = replace(state, placement=design.placement, events={})
+        if [curve.placed for curve in before.curves] == [curve.placed for curve in design.placement.curves]:
             return state
         if state.folded:
-            old, filled = state.folded.over(columns), partial(columns.with_late_splines, before, design.frame)
+            old, filled = state.folded.over(columns), partial(columns.with_late_splines, before, design.placement)
             state = replace(
                 state, folded=FoldedMoments(old.keys, filled(old.moments), old.folded_at and filled(old.folded_at))
             )

@@ -16,7 +16,7 @@ def packed(summaries: ParticleSummary, width: int) -> Floats:
     """The mean intercept and stored slopes, each smooth's knots and coefficients, and each random term's effects."""
     design, mean = summaries.design, summaries.probability @ summaries.coefficients
     parts = [design.context.basis.stored(mean[: len(design.prior.precision)], width)]
-    for curve, part in zip(design.frame.curves, design.prior.components, strict=False):
+    for curve, part in zip(design.placement.curves, design.prior.components, strict=False):
         parts += [curve.knots, mean[part.coefficients]]
     for index in range(len(design.model.random)):
         effects = np.tensordot(summaries.probability, summaries.effects(index), 1).ravel()
@@ -31,7 +31,7 @@ def between(design: Design, state: SmcState, before: Floats, after: Floats) -> f
         assert state.folded
         return state.folded.over(columns).moments.sum_of_squares(pair[1] - pair[0])
     rows = Records.join(state.chunks, columns.width)
-    dense, terms = columns.expand(design.frame, rows)
+    dense, terms = columns.expand(design.placement, rows)
     blocks = [dense, *terms]
     slopes = np.split(pair.T[1:], np.cumsum([block.shape[1] for block in blocks]))
     predictor = sum(block @ own for block, own in zip(blocks, slopes, strict=False)) + pair[:, 0] + rows.offset[:, None]
@@ -48,7 +48,7 @@ def _unpacked(design: Design, estimate: Floats) -> Floats:
     """The intercept, and a coefficient for each expanded column as it is now."""
     columns, at = design.columns, design.columns.width + 1
     parts = [estimate[: len(columns.fixed) + 1].copy()]
-    for curve, column in zip(design.frame.curves, columns.curved, strict=True):
+    for curve, column in zip(design.placement.curves, columns.curved, strict=True):
         knots, own = estimate[at : at + 2 * len(curve.knots)].reshape(2, -1)
         at += 2 * len(knots)
         if not np.array_equal(knots, curve.knots):
@@ -58,7 +58,7 @@ def _unpacked(design: Design, estimate: Floats) -> Floats:
             (level, slope), own = np.split(np.linalg.lstsq(table, spline_basis(knots, x) @ own)[0], [2])
             parts[0][[0, column + 1]] += level - slope * x[0] / np.ptp(x), slope / np.ptp(x)
         parts.append(own)
-    for keys, centres in zip(columns.group_keys, design.frame.centres, strict=True):
+    for keys, centres in zip(columns.group_keys, design.placement.centres, strict=True):
         effects = estimate[at : at + len(keys)].reshape(-1, len(centres)).copy()
         effects[:, 0] += effects @ centres
         parts.append(effects.ravel())

@@ -81,7 +81,7 @@ class ParticleFit:
         unseen = np.zeros_like(location)
         for index, (part, groups) in enumerate(zip(summaries.random_components, design.columns.groups, strict=True)):
             new = np.flatnonzero(~rows.design[:, groups].any(axis=1))
-            values = design.columns.effect_values(design.frame, index, records.design(design.columns.width))[new]
+            values = design.columns.effect_values(design.placement, index, records.design(design.columns.width))[new]
             unseen[:, new] += np.sum((values @ part.root(summaries.variances)) ** 2, axis=2)
         if unseen.any() and (spread or not design.gaussian):
             if not (design.model.family.binary or spread):
@@ -139,7 +139,7 @@ class ParticleFit:
                 "approximation of their likelihood."
             )
             yield Caveat(kind="row_limit", terms=[], message=message)
-        for smooth, curve in zip(model.smooths, self._design.frame.curves, strict=True):
+        for smooth, curve in zip(model.smooths, self._design.placement.curves, strict=True):
             name = model.term_names[smooth.term]
             if not curve.placed:
                 message = f"{name} is a straight line until its variable has had three values."

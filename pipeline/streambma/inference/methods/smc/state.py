@@ -65,7 +65,7 @@ class SmcState:
     count: Annotated[int, "count"] = 0
     chunks: Annotated[tuple[Records, ...], "chunks"] = ()
     folded: Annotated[FoldedMoments | None, "folded"] = None
-    frame: Annotated[Placement | None, "frame"] = None
+    placement: Annotated[Placement | None, "frame"] = None
     particles: Annotated[Particles | None, "particles"] = None
     check_at: Annotated[int, "check_at"] = 0
     validation: Annotated[tuple[Validation, ...], "validation"] = ()

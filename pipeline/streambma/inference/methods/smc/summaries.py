@@ -36,12 +36,12 @@ class ParticleSummary:
     def fixed(self) -> Floats:
         """The intercept and the basis's slopes. Curves average zero over the rows, so the intercept has their level."""
         fixed: Floats = self.coefficients[:, : len(self.design.prior.precision)].copy()
-        for index, curve in enumerate(self.design.frame.curves):
+        for index, curve in enumerate(self.design.placement.curves):
             fixed[:, 0] += self._curve_coefficients(index) @ curve.totals[1:] / curve.totals[0]
         return fixed
 
     def curve(self, index: int, x: Floats) -> Floats:
-        curve = self.design.frame.curves[index]
+        curve = self.design.placement.curves[index]
         centred = np.column_stack([x, spline_basis(curve.knots, x)]) - curve.totals[1:] / curve.totals[0]
         return np.asarray(self._curve_coefficients(index) @ centred.T)
 
@@ -79,14 +79,14 @@ class ParticleSummary:
                 draws[(names[term] if term >= 0 else "log") + (f"[{', '.join(cell)}]" if cell else "")] = self.fixed[
                     :, place
                 ]
-        for index, (smooth, curve) in enumerate(zip(self._model.smooths, self.design.frame.curves, strict=True)):
+        for index, (smooth, curve) in enumerate(zip(self._model.smooths, self.design.placement.curves, strict=True)):
             points = np.quantile(curve.knots, [0.25, 0.5, 0.75] if curve.placed else [])
             labels = [f"{names[smooth.term]} at {point:.6g}" for point in points]
             draws |= dict(zip(labels, self.curve(index, points).T, strict=True))
         return draws | self.named_components()
 
     def smooths(self, level: float) -> Iterator[Smooth]:
-        for index, (smooth, curve) in enumerate(zip(self._model.smooths, self.design.frame.curves, strict=True)):
+        for index, (smooth, curve) in enumerate(zip(self._model.smooths, self.design.placement.curves, strict=True)):
             grid = np.unique(np.linspace(curve.extremes[0], curve.extremes[-1], _GRID_POINTS))
             mean, _, lower, upper = self._figures(self.curve(index, grid), level).T.tolist()
             yield Smooth(
@@ -116,7 +116,7 @@ class ParticleSummary:
         return np.column_stack([slope, self.coefficients[:, self.design.prior.components[index].coefficients]])
 
     def _uncentring(self, index: int) -> Floats:
-        centres = self.design.frame.centres[index]
+        centres = self.design.placement.centres[index]
         matrix = np.eye(len(centres))
         matrix[0] -= centres
         return matrix
