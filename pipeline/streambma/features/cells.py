@@ -1,34 +1,30 @@
-"""Read raw cells, whatever their source, as numbers or as labels."""
+"""Read columns of raw cells, whatever their source, as numbers or as labels. `values` says what each cell means."""
 
-import re
-import unicodedata
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
-from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streambma.arrays import Floats, Ints
-from streambma.features.dates import read_moment
+from streambma.arrays import Flags, Floats, Ints
+from streambma.features.dates import read_days
+from streambma.features.levels import level_of
+from streambma.features.values import BOOLEANS, NUMBER, TRUTH, loosely, plain
+from streambma.features.values import is_missing as is_missing
+from streambma.features.values import show as show
+from streambma.features.values import to_label as to_label
+from streambma.features.values import to_number as to_number
 
 # A plain list holds values of any types, as decoded messages have them.
 Cells: TypeAlias = "pa.Array | list[Any]"
 Columns: TypeAlias = Mapping[str, Cells]
 
-# "none" is not among these: it is a common level.
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
-TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 _FLOAT = pa.float64()
 _PLAIN = (_FLOAT, pa.int64())
-_NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,15 @@ class Labels:
 
     codes: Ints
     names: list[str]
+
+    def numbers(self, convert: Callable[[str], float]) -> Floats:
+        """Each row's label as a number, and NaN where it has none."""
+        return np.array([*map(convert, self.names), np.nan], dtype=np.float64)[self.codes]
+
+    def renamed(self, rename: Callable[[str], str | None]) -> "Labels":
+        """Labels that get one name become one, and those that get None become absent."""
+        new = _encoded(list(map(rename, self.names)))
+        return Labels(np.append(new.codes, -1)[self.codes], new.names)
 
 
 class Bulk(Mapping[str, Cells]):
@@ -83,22 +88,45 @@ def _as_rows(batch: pa.RecordBatch) -> Floats | None:
     return rows if rows.flags.carray else rows.copy()
 
 
-def is_missing(value: object) -> bool:
-    if isinstance(value, str):
-        return value.strip().lower() in _MISSING
-    return value is None or (isinstance(value, float) and value != value)
-
-
 def cell(cells: Cells, row: int) -> object:
-    return cells[row] if isinstance(cells, list) else cells[row].as_py()
+    return cells[row] if isinstance(cells, list) else to_values(cells[row : row + 1])[0]
 
 
-def show(value: object) -> str:
-    """A value as a message quotes it: short, and with control characters escaped."""
-    if isinstance(value, list | dict | bytes):
-        return f"a value of type {type(value).__name__}"
-    text = repr(value[:100] if isinstance(value, str) else value)
-    return text if len(text) <= 60 else text[:57] + "..."
+def to_values(cells: Cells) -> list[Any]:
+    """The cells as `plain` values."""
+    if isinstance(cells, list):
+        return list(map(plain, cells))
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    kind = cells.type
+    if getattr(kind, "unit", None) == "ns":
+        # Python's own types stop at microseconds.
+        coarser = pa.duration("us") if pa.types.is_duration(kind) else pa.time64("us")
+        cells = cells.cast(pa.timestamp("us", kind.tz) if pa.types.is_timestamp(kind) else coarser, safe=False)
+    elif getattr(kind, "extension_name", None) == "pandas.interval":
+        ends = "(["[kind.closed in ("left", "both")], ")]"[kind.closed in ("right", "both")]
+        return [part and f"{ends[0]}{part['left']}, {part['right']}{ends[1]}" for part in cells.storage.to_pylist()]
+    values: list[Any] = _widened(cells).to_pylist()
+    return values if is_text(kind) or pa.types.is_primitive(kind) else list(map(plain, values))
+
+
+def absent(cells: Cells) -> Flags:
+    """Which cells are missing."""
+    if isinstance(cells, list) or not (is_text(cells.type) or is_numeric(cells.type)):
+        return np.array(list(map(is_missing, to_values(cells))), dtype=np.bool_)
+    return np.isnan(_floats(cells)) if is_numeric(cells.type) else to_labels(cells).numbers(is_missing) != 0
+
+
+def without(cells: Cells, codes: Sequence[float | str]) -> Cells:
+    """With the cells that hold one of these codes made missing. Text matches in any letter case."""
+    coded = np.isin(to_numbers(_widened(cells)), list(map(to_number, codes)))
+    if words := {loosely(level_of(code)) for code in codes if isinstance(code, str) and np.isnan(to_number(code))}:
+        coded |= to_labels(cells).numbers(lambda label: loosely(level_of(label)) in words) == 1
+    if not coded.any():
+        return cells
+    if isinstance(cells, list) or not (is_numeric(cells.type) or cells.type == pa.string()):
+        return [None if gap else value for gap, value in zip(coded.tolist(), to_values(cells), strict=True)]
+    return cells.take(pa.array(np.arange(len(cells)), mask=coded))
 
 
 def to_numbers(cells: Cells) -> Floats:
@@ -114,9 +142,18 @@ def to_numbers(cells: Cells) -> Floats:
         cells = cells.dictionary_decode()
     if is_text(cells.type):
         return _text_to_numbers(cells)
-    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+    if is_numeric(cells.type) or pa.types.is_boolean(cells.type):
         return _floats(cells)
-    return to_numbers(cells.to_pylist())
+    return to_numbers(to_values(cells))
+
+
+def to_operands(cells: Cells) -> Floats:
+    """As numbers to compute with: true and false are 1 and 0 even as text, and a 32-bit 0.1 equals 0.1."""
+    numbers = to_numbers(_widened(cells))
+    if not np.isnan(numbers).any() or (not isinstance(cells, list) and is_numeric(cells.type)):
+        return numbers
+    spelled = to_labels(cells).numbers(lambda label: BOOLEANS.get(level_of(label), np.nan))
+    return np.where(np.isnan(numbers), spelled, numbers)
 
 
 def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
@@ -129,45 +166,21 @@ def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats
     return numbers
 
 
-def to_number(value: object) -> float:
-    if isinstance(value, str):
-        text = value.strip().translate(_PLAIN_DIGITS)
-        return float(text) if re.fullmatch(_NUMBER, text) else np.nan
-    if isinstance(value, int | float | Decimal | np.number | np.bool_):
-        try:
-            return float(value)
-        except OverflowError:
-            return np.inf
-    return np.nan
-
-
 def to_outcomes(columns: Columns, name: str, count: int) -> Floats:
     """As numbers in a new array, with yes and true as 1, and no and false as 0."""
     numbers: Floats = to_number_rows(columns, [name], count)[0]
     if not np.isnan(numbers).any():
         return numbers
-    spelled = _by_label(columns[name], lambda label: TRUTH.get(loosely(label), np.nan))
+    spelled = to_labels(columns[name]).numbers(lambda label: TRUTH.get(loosely(label), np.nan))
     return np.where(np.isnan(numbers), spelled, numbers)
 
 
-def to_days(cells: Cells) -> Floats:
-    """Dates, or text that spells them, as days since 1970; a time without a zone is taken as UTC."""
-    return _by_label(cells, _days)
-
-
-def _days(text: str) -> float:
-    if (moment := read_moment(text)) is None:
-        return np.nan
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86400
-
-
-def _by_label(cells: Cells, convert: Callable[[str], float]) -> Floats:
-    labels = to_labels(cells)
-    return np.array([*map(convert, labels.names), np.nan])[labels.codes]
+def to_days(cells: Cells, date_format: str | None = None) -> Floats:
+    """Dates as days since 1970, and durations as days; or text that spells either."""
+    return to_labels(cells).numbers(lambda label: read_days(label, date_format))
 
 
 def to_labels(cells: Cells) -> Labels:
-    """Labels are trimmed text. The number 1.0 is "1", and a boolean is "true" or "false"."""
     if not isinstance(cells, list):
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
@@ -175,25 +188,28 @@ def to_labels(cells: Cells) -> Labels:
             encoded = cells.dictionary_encode()
             distinct = to_labels(encoded.dictionary.to_pylist())
             return Labels(np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names)
-        cells = cells.to_pylist()
+        cells = to_values(cells)
+    return _encoded(list(map(to_label, cells)))
+
+
+def _encoded(labels: list[str | None]) -> Labels:
     index: dict[str, int] = {}
-    codes = [-1 if (label := to_label(value)) is None else index.setdefault(label, len(index)) for value in cells]
+    codes = [-1 if label is None else index.setdefault(label, len(index)) for label in labels]
     return Labels(np.array(codes, dtype=np.int64), list(index))
 
 
-def to_label(value: object) -> str | None:
-    if isinstance(value, str):
-        # An accent may be stored with its letter or after it; both are the same label.
-        return unicodedata.normalize("NFC", value.strip())
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    if isinstance(value, float):
-        return repr(float(value)).removesuffix(".0") if np.isfinite(value) else None
-    return str(value) if isinstance(value, int | Decimal | date | np.integer) else None
+def is_numeric(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
 
 
 def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def _widened(cells: Cells) -> Any:
+    """32-bit floats as the 64-bit ones that are spelled alike."""
+    narrow = not isinstance(cells, list) and cells.type == pa.float32()
+    return pc.cast(pc.cast(cells, pa.string()), _FLOAT) if narrow else cells
 
 
 def _floats(cells: pa.Array) -> Floats:
@@ -202,10 +218,10 @@ def _floats(cells: pa.Array) -> Floats:
     if cells.null_count or not len(cells):
         return np.asarray(cells.cast(_FLOAT, safe=False).to_numpy(zero_copy_only=False))
     # Several times quicker than to_numpy, which also imports pandas.
-    plain = np.frombuffer(
+    stored = np.frombuffer(
         cells.buffers()[1], np.float64 if cells.type == _FLOAT else np.int64, len(cells), 8 * cells.offset
     )
-    return plain.astype(np.float64, copy=False)
+    return stored.astype(np.float64, copy=False)
 
 
 def _text_to_numbers(cells: pa.Array) -> Floats:
@@ -213,26 +229,9 @@ def _text_to_numbers(cells: pa.Array) -> Floats:
         return _floats(cells)
     except pa.ArrowInvalid:
         cells = pc.utf8_trim_whitespace(cells.cast(pa.large_string()))
-    plain = pc.match_substring_regex(cells, f"^{_NUMBER}$").fill_null(False)
+    spelled = pc.match_substring_regex(cells, f"^{NUMBER}$").fill_null(False)
     numbers = np.full(len(cells), np.nan)
-    mask = plain.to_numpy(zero_copy_only=False)
-    numbers[mask] = _floats(cells.filter(plain))
-    numbers[~mask] = _by_label(cells.filter(pc.invert(plain)), to_number)
+    mask = spelled.to_numpy(zero_copy_only=False)
+    numbers[mask] = _floats(cells.filter(spelled))
+    numbers[~mask] = to_labels(cells.filter(pc.invert(spelled))).numbers(to_number)
     return numbers
-
-
-def truth(label: str) -> float | None:
-    """1 for any spelling of yes, and 0 for any of no."""
-    return {"1": 1.0, "0": 0.0}.get(label, TRUTH.get(loosely(label)))
-
-
-def folding(levels: Sequence[str]) -> Callable[[str], str]:
-    """What makes two spellings one level of a closed factor. If its levels are a yes and a no, any such will do."""
-    if len(levels) == 2 and set(map(truth, levels)) == {0, 1}:
-        return lambda label: str(truth(label))
-    return loosely
-
-
-def loosely(text: str) -> str:
-    """The text without what people vary in typing it: letter case, character forms, spaces and full stops."""
-    return re.sub(r"[\s_]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())

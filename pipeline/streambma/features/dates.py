@@ -1,13 +1,15 @@
-"""Dates as people write them. Only a spelling that has one meaning is read."""
+"""Dates and durations as people write them. A spelling that has two meanings needs a date format."""
 
+import math
 import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 
 # Not `calendar`'s names, which follow the locale.
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3])}
 _MONTHS["sept"] = 9
+MONTHS = _MONTH_NAMES.title().split()
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
 _DAY, _NAME, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?", r"(?P<year>\d{4})"
 _TIME = (
@@ -24,17 +26,45 @@ _SPELLINGS = [
         r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?" + _YEAR,
     )
 ]
+_PARTS = {"d": _DAY, "m": r"(?P<month>\d\d?|[a-z]{3,9})", "y": r"(?P<year>\d{4}|\d\d)"}
+_ORDERS = {
+    order: re.compile(_WEEKDAY + "(?:[-/., ]{1,2}|(?<=[a-z])|(?=[a-z]))".join(map(_PARTS.__getitem__, order)) + _TIME)
+    for order in ("dmy", "mdy", "ymd")
+}
+# As POSIX has it, a year of two digits is from 1969 to 2068.
+_FIRST_SHORT_YEAR = 1969
+_AMOUNT = r"\d+(?:\.\d+)?"
+_CLOCK = rf"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>{_AMOUNT})"
+_DURATIONS = [
+    re.compile(spelling, re.ASCII)
+    for spelling in (
+        rf"(?P<minus>)(?P<days>-?{_AMOUNT}) days?(?:,? \+?{_CLOCK})?",
+        rf"(?P<minus>-?)(?P<days>){_CLOCK}",
+        rf"(?P<minus>-?)P(?:(?P<days>-?{_AMOUNT})D)?"
+        rf"(?:T(?:(?P<hours>{_AMOUNT})H)?(?:(?P<minutes>{_AMOUNT})M)?(?:(?P<seconds>{_AMOUNT})S)?)?",
+    )
+]
+_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST = 80
 
 
-def read_moment(text: str) -> datetime | None:
-    """None for 01/02/2024, and so for 13/02/2024 too: reading only some of a column's dates would bias it."""
+def read_moment(text: str, date_format: str | None = None) -> datetime | None:
+    """Untold, None for 01/02/2024, and so for 13/02/2024 too: reading only some of a column's dates would bias it."""
+    if len(text) > _LONGEST:
+        return None
+    if date_format and (moment := _as_told(text, date_format)):
+        return moment
     with suppress(ValueError):
         return datetime.fromisoformat(text)
-    text = " ".join(text.lower().split()) if len(text) <= _LONGEST else ""
+    text = " ".join(text.lower().split())
     found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
-    if not found:
-        return None
+    # Dots put the day first only by custom, which a format overrules.
+    overruled = found and date_format and found.re is _SPELLINGS[-1] and re.search("^mdy|%m.%d", date_format)
+    return _moment(found) if found and not overruled else None
+
+
+def _moment(found: re.Match[str]) -> datetime | None:
     hour = int(found["hour"] or 0)
     if found["half"]:
         if not 1 <= hour <= 12:
@@ -42,7 +72,44 @@ def read_moment(text: str) -> datetime | None:
         hour = hour % 12 + 12 * (found["half"] == "pm")
     month = int(found["month"]) if found["month"].isdigit() else _MONTHS.get(found["month"], 0)
     zone = found["zone"] if found["zone"] and found["zone"][0] in "+-" else ""
+    year = int(found["year"])
+    if len(found["year"]) == 2:
+        year = _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
     with suppress(ValueError):
-        day = f"{found['year']}-{month:02}-{int(found['day']):02}"
+        day = f"{year:04}-{month:02}-{int(found['day']):02}"
         return datetime.fromisoformat(f"{day}T{hour:02}:{found['rest'] or '00'}{zone}")
     return None
+
+
+def check_date_format(given: str) -> str:
+    """Raises ValueError unless it is an order, or a pattern that gives back the year of a date written with it."""
+    sample = datetime(2003, 11, 25, tzinfo=UTC)
+    with suppress(ValueError, re.error):
+        if given in _ORDERS or datetime.strptime(sample.strftime(given), given).year == sample.year:
+            return given
+    raise ValueError(f"{given!r} is no date format; give dmy, mdy or ymd, or a pattern such as %d-%b-%y")
+
+
+def _as_told(text: str, date_format: str) -> datetime | None:
+    if date_format not in _ORDERS:
+        with suppress(ValueError):
+            return datetime.strptime(text, date_format)
+        return None
+    found = _ORDERS[date_format].fullmatch(" ".join(text.lower().split()))
+    return _moment(found) if found else None
+
+
+def read_duration(text: str) -> float | None:
+    """In days: as Python, pandas, R and ISO 8601 write a length of time."""
+    for spelling in _DURATIONS if len(text) <= _LONGEST else ():
+        if (found := spelling.fullmatch(text)) and any(found[unit] for unit in _SECONDS):
+            seconds = sum(float(found[unit] or 0) * size for unit, size in _SECONDS.items())
+            return (-seconds if found["minus"] else seconds) / _SECONDS["days"]
+    return None
+
+
+def read_days(text: str, date_format: str | None = None) -> float:
+    """A date as days since 1970, in UTC unless it has a zone, or a duration as days. NaN for anything else."""
+    if moment := read_moment(text, date_format):
+        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / _SECONDS["days"]
+    return math.nan if (days := read_duration(text)) is None else days

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from streambma.errors import InputError
+from streambma.features.constants import bind_constants
 from streambma.features.expansion import bar_of, expand
 from streambma.features.syntax import DOT, Call, Name, Node, column_names, parse, render, walk
 from streambma.features.terms import KINDS, SmoothTerm, Term
@@ -42,14 +43,17 @@ def has_dot(source: str) -> bool:
     return DOT in walk(parse(source))
 
 
-def parse_formula(source: str, columns: Sequence[str] | None = None) -> Formula:
-    """`columns` are the data's, from which `.` takes those that are no response, offset, smooth or group."""
-    return _parse_formula(source, None if columns is None else tuple(columns))
+def parse_formula(source: str, columns: Sequence[str] | None = None, *, dot: bool = True) -> Formula:
+    """`columns` are the data's, from which `.` takes those that are no response, offset, smooth or group.
+
+    Without `dot` it takes none, and they only tell a column such as pi from the constant.
+    """
+    return _parse_formula(source, None if columns is None else tuple(columns), dot)
 
 
 @lru_cache(maxsize=32)
-def _parse_formula(source: str, columns: tuple[str, ...] | None) -> Formula:
-    tree = parse(source)
+def _parse_formula(source: str, columns: tuple[str, ...] | None, fill: bool) -> Formula:
+    tree = bind_constants(parse(source), columns)
     if not (isinstance(tree, Call) and tree.function == "~" and len(tree.arguments) == 2):
         raise InputError(f"the formula needs a response, one ~ and the terms, as in 'y ~ a + b'; got {source!r}")
     response, right = tree.arguments
@@ -57,7 +61,7 @@ def _parse_formula(source: str, columns: tuple[str, ...] | None) -> Formula:
         raise InputError(f"the formula's response, {render(response)}, must name a column")
     groups = [bar.arguments[1] for node in _summands(right) if (bar := bar_of(node))]
     taken = column_names([response, *groups, *filter(_is_offset, walk(right)), *filter(SmoothTerm.claims, walk(right))])
-    dot = None if columns is None else [Name(column) for column in columns if column not in taken]
+    dot = None if columns is None else [Name(column) for column in columns if fill and column not in taken]
     appearance = [part for node in walk(right) for part in (dot or [] if node == DOT else [node])]
     rank = {node: index for index, node in enumerate(dict.fromkeys(appearance))}
     terms: list[Term] = []

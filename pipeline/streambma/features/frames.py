@@ -1,7 +1,7 @@
 """Columns from pandas, Polars and Arrow data, and from plain dicts and lists, importing neither library."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pyarrow as pa
 from streambma.arrays import Floats
 from streambma.errors import InputError
 from streambma.features import cells
+from streambma.features.categories import ordered_by_user, schema_categories
+from streambma.features.levels import levels_of
 
 
 class _PandasColumns(cells.Bulk):
@@ -33,6 +35,8 @@ class FrameReader:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
             data = {name: [row.get(name) for row in data] for name in {key: 0 for row in data for key in row}}
+        if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+            data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pa.RecordBatchReader):
             data = data.read_all()
         if isinstance(data, Mapping):
@@ -44,7 +48,7 @@ class FrameReader:
         else:
             raise InputError(
                 f"cannot read a {type(data).__name__}; pass a pandas or Polars DataFrame, an Arrow table, "
-                "a dict of columns or a list of dicts"
+                "a structured array, a dict of columns or a list of dicts"
             )
         self._data, self._keys, self.names = data, keys, list(map(str, keys))
         self._places = {name: place for place, name in enumerate(self.names)}
@@ -59,12 +63,24 @@ class FrameReader:
             raise InputError("the columns differ in length")
         return columns
 
-    def categories(self, name: str, column: cells.Cells) -> list[str] | None:
-        """The levels of a categorical column, in their order if that is the user's choice."""
-        if isinstance(column, list) or not pa.types.is_dictionary(column.type):
-            return None
-        ordered = column.type.ordered or hasattr(self._data[self._keys[self._places[name]]], "iloc")
-        return cells.to_labels(column.dictionary).names if ordered else []
+    def categories(self, name: str) -> tuple[str, ...] | None:
+        """The levels of a categorical column: in their order if that is the user's choice, and else none."""
+        data, place = self._data, self._places[name]
+        if isinstance(data, pa.Table | pa.RecordBatch):
+            if name not in self._typed:
+                return None
+            return ordered_by_user(self._cells(name)) if self._typed[name] is None else self._typed[name]
+        column = data[self._keys[place]]
+        if (categories := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
+            # Polars gives an unordered column an object that only looks like a list.
+            return levels_of(categories) if hasattr(categories, "dtype") and hasattr(categories, "shape") else ()
+        if isinstance(column, pa.Array | pa.ChunkedArray) and pa.types.is_dictionary(column.type):
+            return ordered_by_user(self._cells(name)) if column.type.ordered else ()
+        return () if str(getattr(column, "dtype", "")).startswith("Categorical") else None
+
+    @cached_property
+    def _typed(self) -> dict[str, tuple[str, ...] | None]:
+        return schema_categories(self._data.schema)
 
     def _in_bulk(self, names: Mapping[str, str]) -> cells.Bulk | None:
         data, places = self._data, dict(zip(names, map(self._places.__getitem__, names.values()), strict=True))
@@ -90,7 +106,11 @@ class FrameReader:
             column = column.to_arrow()
         if not isinstance(column, pa.Array | pa.ChunkedArray):
             try:
-                column = pa.array(column, from_pandas=True)
-            except (pa.ArrowException, OverflowError, TypeError):
+                converted = pa.array(column, from_pandas=True)
+            except (pa.ArrowException, OverflowError, TypeError, ValueError):
                 return list(column)
+            # Arrow stores pandas' bins and periods as the numbers behind them.
+            if isinstance(getattr(converted.type, "value_type", converted.type), pa.BaseExtensionType):
+                return list(column)
+            column = converted
         return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column

@@ -9,16 +9,16 @@ A family's own parameters come first, as columns of zeros. So they are stored, w
 
 import math
 from functools import cached_property
-from itertools import product
+from itertools import dropwhile, product
 from typing import NamedTuple
 
 import numpy as np
 
-from streambma.arrays import Floats, Ints
-from streambma.features.cells import to_number
+from streambma.arrays import Flags, Floats, Ints
 from streambma.features.coding import Coding, Factor, Levels
+from streambma.features.levels import sort_levels
 from streambma.features.rows import Rows
-from streambma.features.syntax import render
+from streambma.features.syntax import Node, render
 
 # The term of a family's own parameter.
 NO_TERM = -1
@@ -31,17 +31,13 @@ class Column(NamedTuple):
     cell: tuple[str, ...]
 
 
-def sort_levels(levels: list[str]) -> list[str]:
-    """Numerically if all are numbers, and else alphabetically, as R orders a factor."""
-    if any(np.isnan(to_number(level)) for level in levels):
-        return sorted(levels, key=lambda level: (level.casefold(), level))
-    return sorted(levels, key=lambda level: (to_number(level), level))
-
-
 class DesignLayout:
-    """`columns` are all those stored. `candidates` index those with a coefficient, in display order."""
+    """`columns` are all those stored. `candidates` index those with a coefficient, in display order.
 
-    def __init__(self, coding: Coding, levels: Levels) -> None:
+    `unused` are each factor's levels that no row has. None of them can be a baseline.
+    """
+
+    def __init__(self, coding: Coding, levels: Levels, unused: Levels = ()) -> None:
         self._coding = coding
         self.levels = levels
         terms, seen = coding.formula.terms, dict(zip(coding.factors, levels, strict=True))
@@ -54,8 +50,11 @@ class DesignLayout:
         ]
         self._position = {column: position for position, column in enumerate(self.columns)}
         self.term_names = [term.text() for term in terms]
-        factors = coding.factors.items()
-        ordered = {part: _display_order(factor, seen[part]) for part, factor in factors if not factor.grouping}
+        factors = zip(coding.factors.items(), unused or [()] * len(levels), strict=True)
+        self.ordered: dict[Node, list[str]] = {
+            part: _display_order(factor, seen[part], empty) for (part, factor), empty in factors if not factor.grouping
+        }
+        ordered = self.ordered
         candidates += [Column(at, cell) for at, term in enumerate(terms) for cell in term.coded(ordered, terms[:at])]
         self.fixed_terms = [index for index, term in enumerate(terms) if not term.penalised]
         self.candidates = self.positions(candidates)
@@ -63,6 +62,52 @@ class DesignLayout:
 
     def positions(self, columns: list[Column]) -> Ints:
         return np.array([self._position[column] for column in columns], dtype=np.int64)
+
+    def unused(self, empty: Flags) -> Levels:
+        """Each factor's levels whose stored columns are all `empty`; none, if that is so of them all."""
+        used: dict[Node, set[str]] = {part: set() for part in self._coding.factors}
+        for position, cells in self._cells:
+            for part, level in () if empty[position] else cells:
+                used[part].add(level)
+        pairs = zip(used.values(), self.levels, strict=True)
+        return tuple(tuple(level for level in names if seen and level not in seen) for seen, names in pairs)
+
+    @cached_property
+    def _cells(self) -> list[tuple[int, list[tuple[Node, str]]]]:
+        """The stored columns that belong to levels, each with its factors and those levels."""
+        terms, factors = self._coding.formula.terms, self._coding.factors
+        return [
+            (position, list(zip([part for part in terms[term].variables if part in factors], cell, strict=True)))
+            for position, (term, cell) in enumerate(self.columns)
+            if cell and term != NO_TERM and not terms[term].penalised
+        ]
+
+    @cached_property
+    def baselines(self) -> dict[str, str]:
+        """For each factor whose first level has no coefficient in some term, that level."""
+        terms = self._coding.formula.terms
+        return {
+            render(part): self.ordered[part][0]
+            for at, term in enumerate(terms)
+            for part in term.variables
+            if self.ordered.get(part) and not term.lacks_margin(part, terms[:at])
+        }
+
+    @cached_property
+    def numeric_slopes(self) -> tuple[list[str], Ints]:
+        """The names of the coefficients that multiply a number, and for each the stored column that holds it.
+
+        That of `x:g[b]` is the column of `x`, and it is left out if there is none.
+        """
+        terms, factors = self._coding.formula.terms, self._coding.factors
+        numbers = {at: frozenset(terms[at].variables).difference(factors) for at in self.fixed_terms}
+        holder = {numbers[term]: at for at, (term, cell) in enumerate(self.columns) if not cell and term in numbers}
+        found = {
+            self.name(column): holder[numbers[term]]
+            for column, term in zip(self.candidates.tolist(), self.term_of.tolist(), strict=True)
+            if numbers.get(term) in holder
+        }
+        return list(found), np.array(list(found.values()), dtype=np.int64)
 
     def name(self, position: int) -> str:
         """A coefficient's name, such as `age:sex[m]`."""
@@ -123,5 +168,9 @@ class DesignLayout:
         ]
 
 
-def _display_order(factor: Factor, seen: tuple[str, ...]) -> list[str]:
-    return [*factor.declared, *sort_levels(list(seen[len(factor.declared) :]))]
+def _display_order(factor: Factor, seen: tuple[str, ...], unused: tuple[str, ...]) -> list[str]:
+    """As in R, an unused level is dropped. One that a closed list has after the baseline stays, to show as constant."""
+    order = [*factor.declared, *sort_levels(seen[len(factor.declared) :])]
+    if factor.open or factor.read:
+        return [level for level in order if level not in unused]
+    return list(dropwhile(unused.__contains__, order))

@@ -4,8 +4,9 @@ Formulas come from config and state files, so they are never handed to `eval`, a
 formula libraries would.
 """
 
+import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -24,7 +25,10 @@ class Constant:
 
 @dataclass(frozen=True)
 class Call:
-    """A function or an operator. Brackets are the function "(", as in R, and a named argument is such as "k="."""
+    """A function or an operator. Brackets are the function "(", as in R, and a named argument is such as "k=".
+
+    A list is the function "[", and a named constant, such as pi, a call with no arguments.
+    """
 
     function: str
     arguments: tuple["Node", ...]
@@ -34,15 +38,20 @@ Node = Name | Constant | Call
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
-    rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`
-    |(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|\|\||[<>=!]=|[-+*/^:~|&!<>(),]))""",
+    rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)(?:L\b)?|(?P<name>(?:\w+::)?{_NAME})|`(?P<quoted>[^`]+)`
+    |(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|\|\||&&|//|%(?:in|/)?%|[<>=!]=|[-+*/^:~|&!<>(),%\[\]]))""",
     re.VERBOSE,
 )
 _KEYWORD = re.compile(rf"\s*({_NAME})\s*=(?!=)")
-_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-_BINDING = {"~": 1, "|": 2, "||": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 8, "^": 10}
-_BINDING |= dict.fromkeys(_COMPARISONS, 5)
-_PREFIX_BINDING = {"!": 4, "-": 9, "+": 9}
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_BINDING = {"~": 1, "|": 2, "||": 2, "&": 3, "&&": 3, "+": 6, "-": 6, ":": 9, "^": 11}
+_BINDING |= dict.fromkeys(COMPARISONS, 5) | dict.fromkeys(("*", "/", "%", "//"), 7)
+_BINDING |= dict.fromkeys(("%%", "%/%", "%in%"), 8)
+_PREFIX_BINDING = {"!": 4, "-": 10, "+": 10}
+# Names that stand for a number unless a column has them; `constants` tells which.
+CONSTANTS = {"pi": math.pi, "Inf": math.inf, "NA": math.nan, "True": 1.0, "False": 0.0}
+CONSTANTS |= {"np.pi": math.pi, "math.pi": math.pi, "np.e": math.e, "np.inf": math.inf, "np.nan": math.nan}
+INITIALS = {"T": 1.0, "F": 0.0}
 _MAX_NESTING = 40
 DOT = Call(".", ())
 
@@ -55,7 +64,7 @@ def parse(source: str) -> Node:
 def render(node: Node, *, quote: bool = False) -> str:
     """The node as text. With `quote`, awkward names get backticks, so that the text parses again."""
     if isinstance(node, Name):
-        plain = not quote or (re.fullmatch(_NAME, node.text) and node.text not in (".", "TRUE", "FALSE"))
+        plain = not quote or (re.fullmatch(_NAME, node.text) and node.text not in (".", "TRUE", "FALSE", *CONSTANTS))
         return node.text if plain else f"`{node.text}`"
     if isinstance(node, Constant):
         if isinstance(node.value, float):
@@ -64,11 +73,25 @@ def render(node: Node, *, quote: bool = False) -> str:
     parts = [render(argument, quote=quote) for argument in node.arguments]
     if node.function == "(":
         return f"({parts[0]})"
+    if node.function == "[":
+        return f"[{', '.join(parts)}]"
     if node.function in _BINDING and len(parts) > 1:
         return (node.function if node.function in ("^", ":") else f" {node.function} ").join(parts)
     if node.function in _PREFIX_BINDING or node.function.endswith("="):
         return node.function + parts[0]
-    return "." if node == DOT else f"{node.function}({', '.join(parts)})"
+    return f"{node.function}({', '.join(parts)})" if parts else node.function
+
+
+def written(column: str) -> str:
+    """A column's name as a formula must have it."""
+    return render(Name(column), quote=True)
+
+
+def rewritten(node: Node, change: Callable[[Node], Node]) -> Node:
+    """The tree with `change` applied to each node, from the leaves up."""
+    if isinstance(node, Call):
+        node = Call(node.function, tuple(rewritten(argument, change) for argument in node.arguments))
+    return change(node)
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -103,9 +126,9 @@ class _Parser:
         token = _TOKEN.match(self._source, self._position)
         return token["symbol"] and token["symbol"].replace("**", "^") if token else None
 
-    def _advance(self) -> re.Match[str]:
+    def _advance(self, depth: int) -> re.Match[str]:
         token = _TOKEN.match(self._source, self._position)
-        if token is None or token["symbol"] not in (None, "(", *_PREFIX_BINDING):
+        if token is None or token["symbol"] not in (None, "(", *_PREFIX_BINDING, *("[~" if depth else "")):
             raise self._error("expected a column name, a number or a bracket")
         self._position = token.end()
         return token
@@ -138,7 +161,7 @@ class _Parser:
         return Call(f"{keyword[1]}=", (self._expression(0, depth),))
 
     def _operand(self, depth: int) -> Node:
-        token = self._advance()
+        token = self._advance(depth)
         if token["number"]:
             return Constant(float(token["number"]))
         if token["text"]:
@@ -147,13 +170,22 @@ class _Parser:
             return Name(token["quoted"])
         if token["symbol"] in _PREFIX_BINDING:
             return Call(token["symbol"], (self._expression(_PREFIX_BINDING[token["symbol"]], depth + 1),))
+        if token["symbol"] == "~":
+            # patsy's negation, which binds as tightly as a sign.
+            return Call("(", (Call("!", (self._expression(_PREFIX_BINDING["-"], depth + 1),)),))
         if token["symbol"] or self._accept("("):
-            arguments = [self._expression(0, depth + 1)]
-            while token["name"] and self._accept(","):
-                arguments.append(self._argument(depth + 1))
-            if not self._accept(")"):
-                raise self._error("expected )")
-            return Call(token["name"] or "(", tuple(arguments))
+            return self._call(token["name"] or token["symbol"], depth + 1)
         if token["name"] in ("TRUE", "FALSE"):
             return Constant(float(token["name"] == "TRUE"))
-        return DOT if token["name"] == "." else Name(token["name"])
+        return Call(token["name"], ()) if token["name"] in (".", *CONSTANTS, *INITIALS) else Name(token["name"])
+
+    def _call(self, function: str, depth: int) -> Node:
+        arguments = [self._expression(0, depth) if function == "(" else self._argument(depth)]
+        while function != "(" and self._accept(","):
+            arguments.append(self._argument(depth))
+        if not self._accept(end := "]" if function == "[" else ")"):
+            raise self._error(f"expected {end}")
+        match function, arguments:
+            case "Q", [Constant(str(column))] if column and "`" not in column:
+                return Name(column)
+        return Call(function, tuple(arguments))

@@ -56,6 +56,10 @@ class Term(ABC):
     def coded(self, levels: Mapping[Node, Sequence[str]], earlier: Sequence["Term"]) -> list[Cell]:
         """The cells that get a slope, given each factor's levels with its baseline first, and the terms before."""
 
+    def lacks_margin(self, variable: Node, earlier: Sequence["Term"]) -> bool:
+        """Whether that variable, were it a factor, would get a slope here for its baseline too."""
+        return False
+
     def width(self, sizes: Mapping[Node, int]) -> int:
         """What it counts toward the limit on columns, given each factor's number of levels."""
         return math.prod(sizes.get(variable, 1) for variable in self.variables)

@@ -22,10 +22,10 @@ class ProductTerm(Term):
 
     def coded(self, levels: Mapping[Node, Sequence[str]], earlier: Sequence[Term]) -> list[Cell]:
         """As in R, the first factor varies fastest."""
-        kept = [levels[part][self._has_margin(part, earlier) :] for part in self.variables if part in levels]
+        kept = [levels[part][not self.lacks_margin(part, earlier) :] for part in self.variables if part in levels]
         return [cell[::-1] for cell in product(*kept[::-1])]
 
-    def _has_margin(self, factor: Node, earlier: Sequence[Term]) -> bool:
+    def lacks_margin(self, variable: Node, earlier: Sequence[Term]) -> bool:
         """R's rule: a factor gives up its baseline when an earlier term covers the rest of its term."""
-        rest = set(self.variables) - {factor}
-        return not rest or any(rest <= set(term.variables) for term in earlier)
+        rest = set(self.variables) - {variable}
+        return bool(rest) and not any(rest <= set(term.variables) for term in earlier)

@@ -7,7 +7,7 @@ from operator import or_
 
 from streambma.errors import InputError
 from streambma.features.expansion import Products, bar_of, expand
-from streambma.features.syntax import Call, Constant, Name, Node, render, walk
+from streambma.features.syntax import Call, Constant, Name, Node, render, walk, written
 from streambma.features.terms.base import Cell, Product, Term
 from streambma.features.terms.smooth import SmoothTerm
 
@@ -84,7 +84,7 @@ class RandomTerm(Term):
         for column in (factors[slope] for slope in self.slopes if slope in factors):
             raise InputError(
                 f"a random slope must be a number, and {column} in {self.text()} is a factor; "
-                f'write I({column} == "level"), or group by it too, as in (1 | g/{column})'
+                f'write I({written(column)} == "level"), or group by it too, as in (1 | g/{written(column)})'
             )
         alike = [term for term in terms if isinstance(term, RandomTerm) and set(term.grouping) == set(self.grouping)]
         if any(set(term.effects) & set(self.effects) for term in alike if term != self):

@@ -1,0 +1,97 @@
+"""Read the response, in each of R's forms, with its weights."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats
+from streambma.families.base import COUNTS, LARGEST_COUNT, Support
+from streambma.features import cells
+from streambma.features.coding import Coding
+from streambma.features.faults import Fault
+from streambma.features.levels import level_of
+from streambma.features.reader import ColumnReader
+from streambma.features.syntax import Name, Node, column_names, render
+from streambma.features.variables import read_factor, read_number
+
+_PROPORTION = Support("from 0 to 1", lambda y: (y >= 0) & (y <= 1))
+# A value known only to lie beyond a limit, such as <5.
+_CENSORED = re.compile(r"[<>≤≥]=? ?-?[0-9.]+|[0-9.]+\+")
+
+
+class Response(NamedTuple):
+    """As `Rows` has them. A response that cannot be used is NaN."""
+
+    values: Floats
+    cases: Floats
+    trials: Floats
+
+
+def read_response(reader: ColumnReader, coding: Coding) -> Response:
+    cases, trials, node = np.ones(reader.count), np.ones(reader.count), coding.response
+    if coding.counts:
+        successes, failures = (_supported(reader, coding, part, COUNTS) for part in coding.counts)
+        trials = successes + failures
+        reader.refuse(trials == 0, render(node), "out_of_range", lambda _: "the row has no trials")
+        values = successes / np.where(trials > 0, trials, np.nan)
+    elif coding.outcomes:
+        codes = read_factor(reader, node, coding.outcomes, stranger="response").codes
+        values = np.where(codes < 0, np.nan, codes)
+    else:
+        values = _supported(reader, coding, node, _PROPORTION if coding.takes_proportions else coding.family.support)
+    if weights := coding.weights:
+        given = read_number(reader, coding, weights)
+        faulty = (given <= 0) | (given > LARGEST_COUNT)
+        name = weights.text
+        reader.refuse(
+            faulty, name, "out_of_range", lambda row: f"the weight {name} must be positive, not {given[row]:g}"
+        )
+        cases = np.where(faulty, np.nan, given)
+        if coding.takes_proportions:
+            grouped = coding.proportions | ((values > 0) & (values < 1))
+            cases, trials = np.where(grouped, 1.0, cases), np.where(grouped, cases, 1.0)
+    return Response(values, cases, trials)
+
+
+def note_outcomes(reader: ColumnReader, coding: Coding, response: Response, faults: dict[int, str]) -> None:
+    """Tell each fault its row's response, so that the rejected rows can be compared with the others."""
+    values, weights = response.values.tolist(), (response.cases * response.trials).tolist()
+    columns = column_names([coding.response])
+    for row, fault in faults.items():
+        if not isinstance(fault, Fault):
+            continue
+        if not np.isnan(weights[row]):
+            fault.outcome, fault.weight = values[row], weights[row]
+        for column in (cause.column for cause in fault.causes if cause.kind == "response"):
+            label = cells.to_label(cells.cell(reader.columns[column if column in columns else columns[0]], row))
+            fault.example = label and level_of(label)[:60]
+
+
+def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Support) -> Floats:
+    if not isinstance(node, Name):
+        values = read_number(reader, coding, node, undefined="response")
+        if support is COUNTS:
+            # A count worked out from a proportion or a rate is whole only up to rounding.
+            values = np.where(np.abs(values - np.rint(values)) < 1e-7, np.rint(values), values)
+    elif coding.family.binary and not coding.counts:
+        values = cells.to_outcomes(reader.columns, node.text, reader.count)
+        reader.refuse_cells(np.isnan(values), node.text, "response", "0 or 1 (for other outcomes, declare its levels)")
+        reader.require(np.isnan(values), [node.text])
+    else:
+        values = cells.to_number_rows(reader.columns, [node.text], reader.count)[0]
+        if np.isnan(values).any():
+            reader.refuse_cells(_censored(reader, node.text), node.text, "response", "a number")
+        values = reader.checked(node.text, values)
+        reader.require(np.isnan(values), [node.text])
+    if (sound := support.holds(values)).all():
+        return values
+    name = render(node)
+    reader.refuse(
+        ~sound & ~np.isnan(values), name, "response", lambda row: f"{name} must be {support.text}, not {values[row]:g}"
+    )
+    return np.where(sound, values, np.nan)
+
+
+def _censored(reader: ColumnReader, column: str) -> Flags:
+    return np.asarray(reader.spelled(column).numbers(lambda label: bool(_CENSORED.fullmatch(label))) == 1)
