@@ -81,7 +81,7 @@ class NormalInverseGamma:
 
     def __radd__(self, other: int) -> Self:
         """For `sum`, which starts from 0."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        return self if isinstance(other, int | np.integer) and other == 0 else NotImplemented
 
     def __sub__(self, other: "NormalInverseGamma") -> Self:
         if not isinstance(other, NormalInverseGamma):

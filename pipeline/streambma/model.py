@@ -1,17 +1,22 @@
 """The Python API."""
 
 import os
+import threading
 import warnings
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self, get_args
+from collections.abc import Callable, Iterable
+from copy import copy
+from functools import wraps
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar, get_args
 
 from streambma.algebra import NormalInverseGamma
 from streambma.arrays import Floats
 from streambma.engine import resolve, views
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
+from streambma.engine.survey import Survey
 from streambma.errors import InputError, RejectedRowsWarning
-from streambma.features.detect import Profile, match_columns
+from streambma.features.detect import match_columns
 from streambma.features.frames import FrameReader
 from streambma.inference.fit import Choice
 from streambma.posterior import Posterior
@@ -21,12 +26,27 @@ if TYPE_CHECKING:
 
     from streambma.report.plots import Subject
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_Model = TypeVar("_Model", bound="OnlineBMA")
+
+
+def _locked(
+    method: Callable[Concatenate[_Model, _Arguments], _Result],
+) -> Callable[Concatenate[_Model, _Arguments], _Result]:
+    @wraps(method)
+    def alone(model: _Model, /, *arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        with model._lock:
+            return method(model, *arguments, **options)
+
+    return alone
+
 
 class OnlineBMA:
     """Bayesian model averaging over the terms of an R-style formula, one batch of rows at a time.
 
     `settings` are the keys of a config's [model] table. The first frame fixes what `.` stands for,
-    and which undeclared columns are factors.
+    and which undeclared columns are factors. A model can be pickled, and threads may share one.
 
     >>> model = OnlineBMA("y ~ x").update({"x": [1, 2, 3, 4, 5], "y": [2.1, 3.9, 6.2, 7.8, 10.1]})
     >>> model.posterior().median_model
@@ -36,30 +56,36 @@ class OnlineBMA:
     def __init__(self, formula: str, family: str = "gaussian", **settings: Any) -> None:
         self._spec = ModelSpec.checked({"formula": formula, "family": family, **settings})
         self._session: Session | None = None
+        self._lock = threading.RLock()
         self.rejections: dict[int, str] = {}
         """The position and reason of each row that the last `update` could not use."""
+
+    @_locked
+    def __getstate__(self) -> dict[str, Any]:
+        """By way of the state format, so that a later release can read the pickle."""
+        state = {name: value for name, value in vars(self).items() if name != "_lock"}
+        return state | {"_spec": self._spec.model_dump(), "_session": self._session and self._session.dump()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock(), _spec=ModelSpec.checked(state["_spec"]))
+        self._session = state["_session"] and Session.restore(state["_session"], "the pickled model")
 
     def update(self, frame: Any, *, batch_size: int | None = None) -> Self:
         """Learn from a frame: as one window, or cut into windows of `batch_size` rows as the worker does.
 
         A row that cannot be used is counted, listed in `rejections` and announced by a warning.
         """
-        if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
+        if batch_size is not None and not (isinstance(batch_size, Integral) and batch_size >= 1):
             raise InputError(f"batch_size must be a whole number of at least 1; got {batch_size!r}")
         data = FrameReader(frame)
-        self.rejections = {}
-        if not data.rows:
-            return self
-        session = self._session or Session(self._complete(data))
-        columns = data.columns(match_columns(session.engine.coding.columns, data.names, "the frame"))
-        self.rejections = session.feed(columns, batch_size)
-        self._session = session
-        if self.rejections:
-            row, reason = next(iter(self.rejections.items()))
-            share = f"{len(self.rejections):,} of {data.rows:,} rows were not used"
+        rejections = self._learn(data, batch_size and int(batch_size))
+        if rejections:
+            row, reason = next(iter(rejections.items()))
+            share = f"{len(rejections):,} of {data.rows:,} rows were not used"
             warnings.warn(f"{share}; the first is row {row}: {reason}", RejectedRowsWarning, stacklevel=2)
         return self
 
+    @_locked
     def posterior(self) -> Posterior:
         """The posterior given every row so far."""
         return Posterior(**vars(self._started().posterior()))
@@ -82,24 +108,31 @@ class OnlineBMA:
 
     def merge(self, other: "OnlineBMA") -> Self:
         """Add to this model the rows that `other` has learned from. `other` is left as it was."""
-        if other._session is not None:
-            session = self._session or Session(resolve.inherit(self._spec, other._session.engine.spec))
-            session.merge(other._session)
-            self._session = session
+        # One lock at a time, so that two threads that merge in opposite directions cannot wait for each other.
+        with other._lock:
+            theirs = other._session and other._session.settled()
+        if theirs:
+            with self._lock:
+                session = copy(self._session) or Session(resolve.inherit(self._spec, theirs.engine.spec))
+                session.merge(theirs)
+                self._session = session
         return self
 
+    @_locked
     def plot(self, kind: str = "coefficients", *, history: Iterable[Posterior] = ()) -> "Figure":
         """One of coefficients, inclusion, models, densities, smooths, validation, or history of earlier posteriors."""
         from streambma.report.plots import plot
 
         return plot(self._subject(history), kind)
 
+    @_locked
     def report(self, path: str | os.PathLike[str], *, history: Iterable[Posterior] = ()) -> None:
         """Write the HTML file that `streambma report` writes. Earlier posteriors add the plots over time."""
         from streambma.report.document import write_report
 
         write_report(path, self._subject(history))
 
+    @_locked
     def with_settings(self, **settings: Any) -> Self:
         """A new model with this one's rows under other settings, such as another prior. This one is left as it was."""
         session = views.under_settings(self._started(), settings, "the model")
@@ -107,14 +140,17 @@ class OnlineBMA:
         model._session = session
         return model
 
+    @_locked
     def summary(self) -> NormalInverseGamma:
         """The rows so far as a distribution that adds and subtracts: the flat prior's posterior. Needs method nig."""
         return views.summary(self._started().analysis())
 
+    @_locked
     def draws(self) -> dict[str, Floats]:
         """Posterior draws by name, each of shape (chain, draw), as ArviZ's `from_dict` takes them."""
         return views.draws(self._started().analysis())
 
+    @_locked
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state file that `load` and `streambma fit --resume` read."""
         self._started().save(path)
@@ -126,6 +162,7 @@ class OnlineBMA:
         model._session = session
         return model
 
+    @_locked
     def _predict(self, frame: Any, model: Choice, level: float | None) -> dict[str, Floats]:
         if model not in get_args(Choice):
             raise InputError(f"model must be one of {', '.join(get_args(Choice))}; got {model!r}")
@@ -148,22 +185,21 @@ class OnlineBMA:
             raise InputError("the model has seen no rows; call update first")
         return self._session
 
-    def _complete(self, data: FrameReader) -> ModelSpec:
-        spec = resolve.expand_dot(self._spec, data.names, "the frame")
-        names = match_columns(resolve.undecided_columns(spec), data.names, "the frame")
-        profiles, levels, factors = {}, dict(spec.levels), list(spec.open_factors)
-        response = resolve.response_column(spec)
-        for column, cells in data.columns(names).items():
-            categories = data.categories(names[column], cells)
-            is_response = column == response
-            if categories is None or (is_response and len(categories) != 2):
-                profiles[column] = Profile.of(cells)
-                if profiles[column].empty:
-                    raise InputError(
-                        f"{column} has no values in the first frame, so its type is unknown; "
-                        "start with a larger frame, or declare its levels if it is a factor"
-                    )
-            else:
-                levels[column] = tuple(categories)
-                factors += [] if is_response else [column]
-        return resolve.declare(spec.changed(levels=levels, open_factors=factors), profiles)
+    @_locked
+    def _learn(self, data: FrameReader, batch_size: int | None) -> dict[int, str]:
+        self.rejections = {}
+        if not data.rows:
+            return {}
+        # A copy, so that an error leaves the model as it was.
+        session = copy(self._session) or self._first_session(data)
+        names = match_columns(session.engine.coding.columns, data.names, "the frame")
+        faults = session.feed(data.columns(names), batch_size, categories=lambda name: data.categories(names[name]))
+        if any(cause.kind == "response" for fault in faults.values() for cause in getattr(fault, "causes", ())):
+            session.require_every_response()
+        self._session, self.rejections = session, {row: str(reason) for row, reason in faults.items()}
+        return self.rejections
+
+    def _first_session(self, data: FrameReader) -> Session:
+        survey = Survey(self._spec, data.names, "the frame", data.categories)
+        survey.add(data.columns(match_columns(survey.columns, data.names, "the frame")))
+        return Session(spec := survey.spec(), hints=survey.hints(spec))

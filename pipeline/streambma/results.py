@@ -85,9 +85,16 @@ class Validation:
 
 @dataclass(frozen=True, kw_only=True)
 class Caveat:
-    kind: str
-    terms: list[str]
-    message: str
+    kind: Annotated[str, "kind"]
+    terms: Annotated[list[str], "terms"]
+    message: Annotated[str, "message"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RejectionCount:
+    column: str
+    cause: str
+    rows: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +143,12 @@ class Update:
     caveats: list[Caveat] = field(default_factory=list)
     positions: list[Position] = field(default_factory=list)
     parameters: list[Parameter] = field(default_factory=list)
+    rejections: list[RejectionCount] = field(default_factory=list)
+    scored_rows: int = 0
+    running_scores: dict[str, float] = field(default_factory=dict)
+    running_scored_rows: int = 0
+    baselines: dict[str, str] = field(default_factory=dict)
+    steps: dict[str, float] = field(default_factory=dict)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:

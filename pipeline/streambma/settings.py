@@ -1,5 +1,7 @@
 """The base of every group of settings, and its error messages."""
 
+import json
+import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, Self, get_args
@@ -17,7 +19,7 @@ class Settings(BaseModel):
     def checked(cls, values: Mapping[str, Any], place: str = "") -> Self:
         """Validate, or raise an InputError that names the first key at fault."""
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(_built_in(values))
         except ValidationError as error:
             # A misspelt key also shows as a missing one; the spelling is the cause.
             fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
@@ -25,6 +27,33 @@ class Settings(BaseModel):
 
     def changed(self, **values: Any) -> Self:
         return self.checked(self.model_dump() | values)
+
+
+class FileSpec(Settings):
+    """The config's [files] table: how `send` reads a file, where its flags do not say."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    file_format: str | None = None
+
+
+def assignment(table: str, column: str, values: Iterable[float | str]) -> str:
+    """A setting as TOML, which both a config's [model] table and --set take."""
+    key = column if re.fullmatch(r"[A-Za-z0-9_-]+", column) else json.dumps(column, ensure_ascii=False)
+    listed = (json.dumps(item, ensure_ascii=False) if isinstance(item, str) else f"{item:.15g}" for item in values)
+    return f"{table}.{key} = [{', '.join(listed)}]"
+
+
+def _built_in(value: Any) -> Any:
+    """With the scalars, arrays and series of NumPy, pandas and Polars as Python's own."""
+    if isinstance(value, dict):
+        return {key: _built_in(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(_built_in, value))
+    convert = None if hasattr(value, "columns") else getattr(value, "tolist", None) or getattr(value, "to_list", None)
+    return convert() if convert else value
 
 
 def one_of(names: Iterable[str]) -> GetPydanticSchema:

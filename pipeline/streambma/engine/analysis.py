@@ -7,6 +7,7 @@ import numpy as np
 
 from streambma.arrays import Floats
 from streambma.engine.core import Engine, Estimate, Summary
+from streambma.engine.scores import PlugIn, Scores, scorable
 from streambma.errors import InputError
 from streambma.families.base import Family
 from streambma.features.cells import Columns
@@ -25,7 +26,7 @@ class Analysis:
     def __init__(self, engine: Engine, summary: Summary) -> None:
         self.engine = engine
         self.summary = summary
-        self.layout = engine.layout(summary.levels)
+        self.layout = engine.fitted_layout(summary.levels, summary.moments)
         self.context = engine.context(summary)
 
     @property
@@ -61,18 +62,16 @@ class Analysis:
             self.engine.method.movement(self.summary.method, self.context, before, after) / self.context.size
         )
 
-    def score(self, rows: Rows) -> dict[str, float]:
+    def score(self, rows: Rows) -> Scores:
         """How well this posterior predicts rows that it has not seen. One with a new level is left out."""
-        if not self.summary.count:
-            return {}
-        rows = rows.recoded(self.summary.levels)
-        if rows.codes.min(initial=0) < 0:
-            rows = rows[np.flatnonzero((rows.codes >= 0).all(axis=1))]
-        if not len(rows):
-            return {}
-        window = self.engine.window(rows, rows.levels)
-        mixture = self.fit.predictor(window, "average", _SCORING, spread=False)
-        return self.family.scores(mixture, window.response, window.weight / window.weight.sum())
+        if not self.summary.count or not (window := scorable(self.engine, rows, self.summary.levels)):
+            return Scores()
+        return Scores.of(self.family, self.fit.predictor(window, "average", _SCORING, spread=False), window)
+
+    def plug_in(self) -> PlugIn:
+        no_rows = self.engine.window(Rows.empty(self.engine.coding, self.summary.levels), self.summary.levels)
+        mixture = self.fit.predictor(no_rows, "average", _SCORING, spread=False)
+        return PlugIn(self.estimate, float(mixture.weight @ mixture.dispersion))
 
     def predict(
         self, columns: Columns, choice: Choice, level: float | None

@@ -5,8 +5,11 @@ from dataclasses import replace
 
 from streambma.engine.analysis import Analysis
 from streambma.families import FAMILIES, family_class
-from streambma.features.cells import loosely
+from streambma.features.layout import Column
+from streambma.features.levels import likeness
+from streambma.features.syntax import render
 from streambma.results import Caveat, Coefficient
+from streambma.settings import assignment
 
 # Below this many rows, or events, a coefficient, BIC and normal intervals are rough.
 _FEW_PER_COEFFICIENT = 3
@@ -50,9 +53,11 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
     for status, meaning in _STATUS_MEANINGS.items():
         named = [coefficient for coefficient in marked if coefficient.status == status]
         if named and not (thin and status == "separated"):
-            listed = ", ".join(coefficient.name for coefficient in named[:10]) + (", ..." * (len(named) > 10))
             terms = list(dict.fromkeys(coefficient.term for coefficient in named))
-            yield Caveat(kind=status, terms=terms, message=f"{meaning}: {listed}.")
+            baselines = dict(_pure_baselines(analysis, terms)) if status == "separated" else {}
+            names = [coefficient.name for coefficient in named if coefficient.term not in baselines]
+            listed = [f"{meaning}: {', '.join(names[:10])}{', ...' * (len(names) > 10)}."] * bool(names)
+            yield Caveat(kind=status, terms=terms, message=" ".join([*baselines.values(), *listed]))
     rate, slopes = summary.moments.mean[-1], int(basis.widths.sum())
     binary = analysis.engine.coding.family.binary
     informative = round(analysis.context.size * (min(rate, 1 - rate) if binary else 1))
@@ -62,15 +67,48 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
     elif informative < _FEW_PER_COEFFICIENT * slopes:
         what = "rows of the rarer outcome" if binary else "rows"
         message = f"Only {informative} {what} for {slopes} slopes: take the figures as rough."
+        if (weights := analysis.engine.spec.weights) and summary.outcomes.weight < summary.count:
+            message += (
+                f" The weights in {weights} make {summary.count:,} rows count as {summary.outcomes.weight:.3g}, since "
+                "a weight is a number of cases; if they are relative, scale them to average 1."
+            )
         yield Caveat(kind="few_rows", terms=[], message=message)
     for factor, levels in zip(analysis.engine.coding.factors.values(), summary.levels, strict=True):
-        folded = [loosely(level) for level in levels]
-        if twins := [level for level in levels if folded.count(loosely(level)) > 1]:
+        folded = [likeness(level) for level in levels]
+        if twins := [level for level in levels if folded.count(likeness(level)) > 1]:
             message = (
                 f"Levels of {factor.column} differ only in case or spacing, and count as distinct: "
                 f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."
             )
             yield Caveat(kind="similar_levels", terms=[factor.column], message=message)
+
+
+def _pure_baselines(analysis: Analysis, terms: list[str]) -> Iterator[tuple[str, str]]:
+    """Each of these terms whose baseline has one outcome only, and a message that blames it and not the others."""
+    layout, moments, coding = analysis.layout, analysis.summary.moments, analysis.engine.coding
+    for variable, order in layout.ordered.items():
+        if (term := render(variable)) not in terms:
+            continue
+        columns = layout.positions([Column(layout.term_names.index(term), (level,)) for level in order])
+        share, rate = moments.mean[columns], moments.mean[-1]
+        events = moments.scatter[columns, -1] / moments.weight + share * rate
+        pure = (events <= 1e-12 * rate) | ((share - events <= 1e-12 * rate) & coding.family.binary)
+        if pure[0]:
+            size = round(share[0] * moments.weight)
+            also = [
+                f"{term}[{level}]"
+                for level, flag, rows in zip(order[1:], pure[1:], share[1:], strict=True)
+                if flag and rows
+            ]
+            message = (
+                f"The baseline {term}[{order[0]}] has one outcome only in its {size:,} row{'s' * (size != 1)}, "
+                "so only a prior keeps the estimates against it finite."
+            ) + f" So have {', '.join(also[:10])}." * bool(also)
+            if not pure.all() and not (factor := coding.factors[variable]).read:
+                best = order[int((share * ~pure).argmax())]
+                listed = assignment("levels", factor.column, dict.fromkeys([best, *order]))
+                message += f" Choose another, as with {listed}." if len(order) <= 10 else f" List {best} first."
+            yield term, message
 
 
 def _of_summary(analysis: Analysis) -> Iterator[Caveat]:

@@ -1,8 +1,8 @@
 """The step itself: validate rows, cut them into windows, and add each window to the summary."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
 from itertools import pairwise, zip_longest
 from operator import add
@@ -16,11 +16,14 @@ from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.coding import Levels
+from streambma.features.faults import Tally, Total
 from streambma.features.layout import DesignLayout
 from streambma.features.rows import Rows, read_rows
 from streambma.inference.method import Context
 from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
+
+_NO_FAULTS = Tally()
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Summary:
 
     Under `rolling_windows`, `history` has each window's moments, newest first. Adding them up anew
     at each step, instead of subtracting the oldest, lets no rounding error build up.
+
+    `tally` has the rejected rows' causes, and `outcomes` the used rows' responses. Neither forgets.
     """
 
     count: Annotated[int, "count"]
@@ -38,19 +43,31 @@ class Summary:
     moments: Annotated[Moments, "moments"]
     method: Annotated[Any, "method"]
     history: Annotated[tuple[Moments, ...], "history"] = ()
+    tally: Annotated[Tally, "tally"] = field(default_factory=Tally)
+    outcomes: Annotated[Total, "outcomes"] = field(default_factory=Total)
 
-    def closed(self, rejected: int) -> "Summary":
-        """With one more window counted, and this many rejected rows in all."""
-        return Summary(self.count, rejected, self.windows + 1, self.levels, self.moments, self.method, self.history)
+    def closed(self, rejected: int, tally: Tally) -> "Summary":
+        """With one more window counted, this many rejected rows in all, and the causes of the new ones."""
+        learned = self.levels, self.moments, self.method, self.history
+        return Summary(self.count, rejected, self.windows + 1, *learned, self.tally + tally, self.outcomes)
 
 
 @dataclass(frozen=True)
 class Stream:
-    """The closed windows' summary, and the open one's rows. `rejected` counts up to the last row read."""
+    """The closed windows' summary, and the open one's rows. `rejected` counts up to the last row read.
+
+    `tally` covers the rows rejected since the last window closed.
+    """
 
     closed: Annotated[Summary, "closed"]
     open: Annotated[Rows, "open"]
     rejected: Annotated[int, "rejected"]
+    tally: Annotated[Tally, "tally"] = field(default_factory=Tally)
+
+    def rejecting(self, faults: Collection[str]) -> "Stream":
+        return (
+            replace(self, rejected=self.rejected + len(faults), tally=self.tally.counting(faults)) if faults else self
+        )
 
     @property
     def pending(self) -> bool:
@@ -80,6 +97,7 @@ class Engine:
         self.entry = spec.entry
         self.method = self.entry.build(spec)
         self.layout = lru_cache(maxsize=16)(partial(DesignLayout, self.coding))
+        self._laid_out = lru_cache(maxsize=16)(self._without_unused)
         self._relay = relay
         self.guide: Estimate | None = None
         self._last_context: Context | None = None
@@ -119,15 +137,20 @@ class Engine:
         if rejections:
             source_row = np.delete(source_row, list(rejections))
         rows, summary, end = stream.open.followed_by(fresh), stream.closed, 0
+        tally, faults, counted = stream.tally, list(rejections.values()), 0
         # The first window is longer if its size was lowered while it was open.
         first = max(window_rows or len(rows), len(stream.open) + 1)
         for start, end in pairwise([0, *range(first, len(rows) + 1, window_rows or first)]):
             taken = end - len(stream.open)
             last_row = int(source_row[taken - 1])
             closing = rows[start:end]
-            summary = self.add(summary, closing).closed(stream.rejected + last_row + 1 - taken)
+            passed = last_row + 1 - taken
+            summary = self.add(summary, closing).closed(
+                stream.rejected + passed, tally.counting(faults[counted:passed])
+            )
+            tally, counted = _NO_FAULTS, passed
             on_close(summary, closing.recoded(summary.levels), last_row)
-        return Stream(summary, rows[end:], stream.rejected + len(rejections)), rejections
+        return Stream(summary, rows[end:], stream.rejected + len(faults), tally.counting(faults[counted:])), rejections
 
     def add(self, summary: Summary, rows: Rows) -> Summary:
         """Learn from rows as one window. They may come from a stream with other levels. `windows` is left alone."""
@@ -143,12 +166,14 @@ class Engine:
         past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
         moments, history = reduce(add, past, new), (new, *past) if span else ()
         method = self.method.update(summary.method, window, self._context(summary.levels, moments, count))
-        return Summary(count, summary.rejected, summary.windows, summary.levels, moments, method, history)
+        outcomes = summary.outcomes + Total(new.weight, float(window.weight @ window.response))
+        learned = summary.levels, moments, method, history
+        return Summary(count, summary.rejected, summary.windows, *learned, summary.tally, outcomes)
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""
         summary = self.add(stream.closed, stream.open) if len(stream.open) else stream.closed
-        return replace(summary, rejected=stream.rejected)
+        return replace(summary, rejected=stream.rejected, tally=summary.tally + stream.tally)
 
     def merge(self, summaries: Sequence[Summary]) -> Summary:
         """The summary of all their rows, under the union of their levels. Rolling windows line up by age."""
@@ -157,6 +182,8 @@ class Engine:
             parts[0],
             count=sum(part.count for part in parts),
             rejected=sum(part.rejected for part in parts),
+            tally=reduce(add, [part.tally for part in parts]),
+            outcomes=reduce(add, [part.outcomes for part in parts]),
             windows=sum(part.windows for part in parts),
             moments=reduce(add, [part.moments for part in parts]),
             history=tuple(reduce(add, filter(None, age)) for age in zip_longest(*(part.history for part in parts))),
@@ -176,7 +203,7 @@ class Engine:
     def adopt(self, stream: Stream) -> Stream:
         """Bring a stored stream under the levels that are declared now."""
         closed = self.widen(stream.closed)
-        return Stream(closed, stream.open.recoded(self._union([stream.open.levels])), stream.rejected)
+        return replace(stream, closed=closed, open=stream.open.recoded(self._union([stream.open.levels])))
 
     def widen(self, summary: Summary, *more: Levels, anew: bool = False) -> Summary:
         """The same summary with the declared levels, then its own unless `anew`, then any `more`."""
@@ -194,12 +221,22 @@ class Engine:
             method=self.method.widen(summary.method, positions, width),
         )
 
+    def fitted_layout(self, levels: Levels, moments: Moments) -> DesignLayout:
+        """The layout in which no level without rows is a baseline."""
+        if not levels or (filled := (moments.mean != 0) | (moments.scatter.diagonal() != 0))[:-1].all():
+            return self.layout(levels)
+        return self._laid_out(levels, filled.tobytes())
+
+    def _without_unused(self, levels: Levels, filled: bytes) -> DesignLayout:
+        unused = self.layout(levels).unused(~np.frombuffer(filled, np.bool_))
+        return self.layout(levels, unused) if any(unused) else self.layout(levels)
+
     def context(self, summary: Summary) -> Context:
         return self._context(summary.levels, summary.moments, summary.count)
 
     def _context(self, levels: Levels, moments: Moments, count: int) -> Context:
         """The last one is remembered, since an update and the posterior after it need the same basis."""
-        layout, last = self.layout(levels), self._last_context
+        layout, last = self.fitted_layout(levels, moments), self._last_context
         if last and last.moments is moments and last.cells is layout.columns and last.count == count:
             return last
         guide = None

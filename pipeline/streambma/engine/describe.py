@@ -11,10 +11,13 @@ import numpy as np
 from streambma.arrays import Floats
 from streambma.engine.analysis import Analysis
 from streambma.engine.caveats import caveats
+from streambma.engine.rejections import rejection_caveats
+from streambma.engine.scores import Scores
 from streambma.inference.fit import Details, RankedModel
-from streambma.results import Coefficient, Model, Parameter, TermEvidence, Update
+from streambma.results import Caveat, Coefficient, Model, Parameter, RejectionCount, TermEvidence, Update
 
 _TOP_MODELS = 10
+_ROUND, _BETWEEN = np.array([1.0, 2.0, 5.0, 10.0]), np.sqrt([2.0, 10.0, 50.0])
 # How near to 0 or 1 a probability can be resolved, with every model scored and with only some.
 _ENUMERATED, _SAMPLED = 1e-6, 1e-3
 # Kass and Raftery (1995), by the Bayes factor or its inverse.
@@ -26,7 +29,9 @@ _STRENGTHS = (
 )
 
 
-def describe(analysis: Analysis, stability: float | None, scores: dict[str, float]) -> Update:
+def describe(
+    analysis: Analysis, stability: float | None, scores: Scores, running: Scores, hints: Sequence[Caveat] = ()
+) -> Update:
     engine, summary = analysis.engine, analysis.summary
     spec, outcomes = engine.spec, engine.coding.outcomes
     record = partial(
@@ -43,9 +48,13 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         prior="flat" if engine.entry.additive and spec.prior == "bic" else spec.prior,
         model_prior=spec.model_prior,
         credible_level=spec.credible_level,
+        rejections=[
+            RejectionCount(column=cause.column, cause=cause.kind, rows=rows) for cause, rows in summary.tally.ranked()
+        ],
     )
+    leading = [*rejection_caveats(engine.coding, summary), *hints]
     if not summary.count:
-        return record(diagnostics={"approximation_error": 0.0})
+        return record(caveats=leading, diagnostics={"approximation_error": 0.0})
     fit, details = analysis.fit, analysis.fit.details
     names = list(map(analysis.layout.term_names.__getitem__, fit.basis.terms.tolist()))
     pips = fit.inclusion_probability()
@@ -62,12 +71,27 @@ def describe(analysis: Analysis, stability: float | None, scores: dict[str, floa
         group_effects=list(details.group_effects),
         validation=list(details.validation),
         stability=stability,
-        scores=scores,
+        scores=dict(scores.means),
+        scored_rows=scores.rows,
+        running_scores=dict(running.means),
+        running_scored_rows=running.rows,
+        baselines=dict(analysis.layout.baselines),
+        steps=_steps(analysis),
         diagnostics={name: float(value) for name, value in details.diagnostics.items()}
         | {"approximation_error": float(details.approximation.error)},
-        caveats=caveats(analysis, coefficients),
+        caveats=leading + caveats(analysis, coefficients),
         parameters=_parameters(engine.coding.family.parameters, figures[:, 1 : fit.basis.leading]),
     )
+
+
+def _steps(analysis: Analysis) -> dict[str, float]:
+    """For each slope of a number, the round change in that number which is nearest to its standard deviation."""
+    moments, (names, columns) = analysis.summary.moments, analysis.layout.numeric_slopes
+    sd = np.where(moments.varies & ~moments.indicators, moments.units / 2, 1.0)[columns]
+    # Near 1 the unit itself is step enough.
+    sd[(sd > 0.5) & (sd < 2)] = 1.0
+    power = 10.0 ** np.floor(np.log10(sd))
+    return dict(zip(names, (_ROUND[_BETWEEN.searchsorted(sd / power)] * power).tolist(), strict=True))
 
 
 def _models(names: list[str], top: list[RankedModel]) -> list[Model]:

@@ -10,6 +10,7 @@ from streambma.engine.core import Engine, Estimate
 from streambma.engine.windows import Closed, Feed, WindowSpec, cut, event_times
 from streambma.features import cells
 from streambma.features.coding import MAX_LABEL_LENGTH
+from streambma.features.faults import Cause, Fault
 from streambma.features.rows import read_rows
 
 # The one feed of a pipeline without keys. With keys, it counts the rejected rows that belong to none.
@@ -31,14 +32,14 @@ def route(
     `stamps` are the times of the rows' messages, which only event-time windows need. `guides` are each key's
     estimate from an earlier pass over these rows, if there was one.
     """
-    times, faults = (None, {}) if stamps is None else event_times(spec, columns, stamps)
+    times, faults = (None, {}) if stamps is None else event_times(spec, columns, stamps, engine.spec.date_format)
     faults |= unusable
     feeds = dict(feeds)
     if spec.group_by is None:
         feed, engine = feeds.get(NO_KEY) or Feed(engine.start()), engine.guided(guides.get(NO_KEY))
         feeds[NO_KEY], faults = cut(engine, spec, feed, columns, times, faults, lambda closed: on_close(NO_KEY, closed))
         return feeds, faults
-    keyless = len(columns[spec.group_by])
+    keyless = np.ones(len(columns[spec.group_by]), dtype=np.bool_)
     for key, rows in _groups(engine, spec, spec.group_by, feeds, columns, faults).items():
 
         def close(closed: Closed, key: str = key, rows: Ints = rows) -> None:
@@ -48,10 +49,10 @@ def route(
         own = engine.guided(guides.get(key))
         feeds[key], rejections = cut(own, spec, feed, _take(columns, rows), own_times, _among(faults, rows), close)
         faults |= {int(rows[row]): reason for row, reason in rejections.items()}
-        keyless -= len(rows)
-    if keyless:
+        keyless[rows] = False
+    if keyless.any():
         stream = feeds[NO_KEY].stream if NO_KEY in feeds else engine.start()
-        feeds[NO_KEY] = Feed(replace(stream, rejected=stream.rejected + keyless))
+        feeds[NO_KEY] = Feed(stream.rejecting([faults[row] for row in np.flatnonzero(keyless).tolist()]))
     return feeds, dict(sorted(faults.items()))
 
 
@@ -69,14 +70,18 @@ def _groups(
     codes, starts = np.unique(labels.codes[order], return_index=True)
     groups, new = {}, []
 
-    def refuse(rows: Ints, reason: str) -> None:
+    def refuse(rows: Ints, kind: str, reason: str) -> None:
         for row in rows.tolist():
-            faults.setdefault(row, reason)
+            faults.setdefault(row, Fault(reason, Cause(name, kind)))
 
     for code, rows in zip(codes.tolist(), np.split(order, starts)[1:], strict=True):
         key = labels.names[code] if code >= 0 else NO_KEY
         if key == NO_KEY or len(key) > MAX_LABEL_LENGTH:
-            refuse(rows, f"the key {name} is missing, or is not a label of at most {MAX_LABEL_LENGTH} characters")
+            refuse(
+                rows,
+                "missing" if key == NO_KEY else "invalid",
+                f"the key {name} is missing, or is not a label of at most {MAX_LABEL_LENGTH} characters",
+            )
         elif key in feeds:
             groups[key] = rows
         else:
@@ -93,7 +98,11 @@ def _groups(
         if rank < room:
             groups[key] = rows
         else:
-            refuse(rows, f"{name} is {cells.show(key)}, one key more than window.max_keys ({spec.max_keys}) allows")
+            refuse(
+                rows,
+                "too_many_levels",
+                f"{name} is {cells.show(key)}, one key more than window.max_keys ({spec.max_keys}) allows",
+            )
     return groups
 
 

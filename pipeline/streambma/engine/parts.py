@@ -98,6 +98,7 @@ class Combiner:
         return replace(
             total,
             rejected=total.rejected + sum(part.latest.rejected for part in parts),
+            tally=sum((part.latest.tally for part in parts), total.tally),
             windows=total.windows + sum(part.latest.windows for part in parts),
         )
 

@@ -2,15 +2,17 @@
 
 import os
 import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Estimate, Stream, Summary
 from streambma.engine.describe import describe
+from streambma.engine.rejections import picked_by_response
 from streambma.engine.resolve import add_second_outcome
+from streambma.engine.scores import PlugIn, Scores
 from streambma.engine.sites import mergeable
 from streambma.engine.spec import ModelSpec
 from streambma.engine.state import format as state_format
@@ -18,7 +20,12 @@ from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.detect import Profile
 from streambma.features.rows import Rows
-from streambma.results import Update
+from streambma.results import Caveat, Update
+
+# While it is cheap, each window is scored by the posterior just before it, as a worker scores it.
+_EXACT_WINDOWS, _FEW_TERMS, _ALWAYS_EXACT_WINDOWS = 64, 12, 4
+# Settings that leave earlier predictions as they were.
+_SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format"}
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,33 @@ class LastWindow:
 
     earlier: Annotated[Estimate | None, "earlier"] = None
     scores: Annotated[dict[str, float], "scores"] = field(default_factory=dict)
+    rows: Annotated[int, "rows"] = 0
 
-    @classmethod
-    def of(cls, before: Analysis, rows: Rows) -> "LastWindow":
-        return cls(before.estimate, before.score(rows)) if before.summary.count else cls()
+
+@dataclass(frozen=True)
+class Running:
+    """The scores of all windows so far.
+
+    A posterior for each window would make reading a long file many times slower. So later windows are predicted by
+    `plug_in`, which is renewed whenever the rows have doubled.
+    """
+
+    scores: Annotated[Scores, "scores"] = field(default_factory=Scores)
+    plug_in: Annotated[PlugIn | None, "plug_in"] = None
+
+    def after(self, before: Analysis, rows: Rows, exact: Scores | None = None) -> "Running":
+        """With one more window. `exact` are its scores under `before`, if they are known already."""
+        engine, summary, plug_in = before.engine, before.summary, self.plug_in
+        if not summary.count or engine.guide:
+            return self
+        windows = _EXACT_WINDOWS if len(engine.coding.formula.terms) <= _FEW_TERMS else _ALWAYS_EXACT_WINDOWS
+        # A model that forgets is meant to follow a change, which old coefficients would not.
+        forgets = engine.spec.forgetting < 1 or engine.spec.rolling_windows
+        if summary.windows <= windows or engine.entry.additive or forgets:
+            return Running(self.scores + (exact or before.score(rows)))
+        if not plug_in or summary.count >= 2 * plug_in.estimate.count:
+            plug_in = before.plug_in()
+        return Running(self.scores + plug_in.score(engine, rows), plug_in)
 
 
 @dataclass(frozen=True)
@@ -38,14 +68,24 @@ class StateFile:
     spec: Annotated[ModelSpec, "spec"]
     stream: Annotated[Stream, "stream"]
     last: Annotated[LastWindow, "last"] = field(default_factory=LastWindow)
+    running: Annotated[Running, "running"] = field(default_factory=Running)
+    hints: Annotated[tuple[Caveat, ...], "hints"] = ()
     stored_as = "StateFile"
 
 
 class Session:
-    """Works out no posterior until one is asked for, yet gives the worker's figures, stability included."""
+    """Works out few posteriors until one is asked for, yet gives the worker's figures, stability included."""
 
-    def __init__(self, spec: ModelSpec, stream: Stream | None = None, guide: Estimate | None = None) -> None:
-        self.engine = Engine(spec).guided(guide)
+    def __init__(
+        self,
+        spec: ModelSpec,
+        stream: Stream | None = None,
+        guide: Estimate | None = None,
+        hints: tuple[Caveat, ...] = (),
+    ) -> None:
+        self.engine, self.hints = Engine(spec).guided(guide), hints
+        # It lacks the last closed window until that has been scored.
+        self._running = Running()
         self._restart(stream or self.engine.start())
 
     def _restart(self, stream: Stream) -> None:
@@ -56,24 +96,38 @@ class Session:
         self._provisional: Analysis | None = None
 
     def feed(
-        self, columns: Columns, window_rows: int | None, unusable: Mapping[int, str] | None = None
+        self,
+        columns: Columns,
+        window_rows: int | None,
+        unusable: Mapping[int, str] | None = None,
+        categories: Callable[[str], tuple[str, ...] | None] = lambda _: None,
     ) -> dict[int, str]:
-        """Add rows, and return the reason for each one rejected."""
+        """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels."""
         if (response := self.engine.coding.outcomes) and len(response.declared) == 1:
-            self.reconfigure(add_second_outcome(self.engine.spec, Profile.of(columns[response.column])))
-        closed, last = self._closed, self._last
+            profile = Profile(thorough=True, categories=categories(response.column))
+            profile.add(self.engine.coding.known_values(columns)[response.column])
+            self.reconfigure(add_second_outcome(self.engine.spec, profile))
+        closed, last, running = self._closed, self._last, self._running
 
         def on_close(summary: Summary, rows: Rows, _: int) -> None:
-            nonlocal closed, last
+            nonlocal closed, last, running
+            running = running.after(*last) if isinstance(last, tuple) else running
             closed, last = Analysis(self.engine, summary), (closed, rows)
 
         self.stream, rejections = self.engine.step(self.stream, columns, window_rows, unusable, on_close)
-        self._closed, self._last, self._provisional = closed, last, None
+        self._closed, self._last, self._running, self._provisional = closed, last, running, None
         return rejections
 
-    def count_unreadable(self, count: int) -> None:
+    def count_unreadable(self, reasons: list[str]) -> None:
         """Count as rejected some records that never became rows."""
-        self.stream, self._provisional = replace(self.stream, rejected=self.stream.rejected + count), None
+        self.stream, self._provisional = self.stream.rejecting(reasons), None
+
+    def require_every_response(self) -> None:
+        """Raise InputError if rows were rejected for their response's value, since a fit to the rest misleads."""
+        stream = self.stream
+        used, tally = stream.closed.count + len(stream.open), stream.closed.tally + stream.tally
+        if problem := picked_by_response(self.engine.coding, used, stream.rejected, tally):
+            raise InputError(problem.removesuffix("."))
 
     def analysis(self) -> Analysis:
         if not self.stream.pending:
@@ -83,14 +137,28 @@ class Session:
         return self._provisional
 
     def posterior(self) -> Update:
-        analysis, last = self.analysis(), self._latest_window()
-        return describe(analysis, analysis.stability(last.earlier) if last.earlier else None, dict(last.scores))
+        analysis, (last, running) = self.analysis(), self._latest_window()
+        stability = analysis.stability(last.earlier) if last.earlier else None
+        return describe(analysis, stability, Scores(last.rows, last.scores), running.scores, self.hints)
+
+    def settled(self) -> "Session":
+        """A session of its own with the open window closed, and nothing of the last window."""
+        other = Session(self.engine.spec, self.engine.continuing(self.analysis().summary), hints=self.hints)
+        other._running = self._latest_window()[1]
+        return other
+
+    def scored_as(self, first: "Session") -> "Session":
+        """After rows were read again: the running scores are those of the first reading, which had not seen them."""
+        self._last_closed()
+        first._last_closed()
+        self._running = first._running
+        return self
 
     def guided(self, guide: Estimate, keep_rows: int) -> "Session":
         """A session that goes on from here, and summarises all but so many rows at `guide`."""
-        other = Session(self.engine.spec.changed(keep_rows=keep_rows), self.stream, guide)
+        other = Session(self.engine.spec.changed(keep_rows=keep_rows), self.stream, guide, self.hints)
         other._restart(other.engine.compacted(self.stream))
-        other._last = self._last
+        other._last, other._running = self._last, self._running
         return other
 
     def reconfigure(self, spec: ModelSpec, place: str = "the state") -> None:
@@ -98,16 +166,29 @@ class Session:
         if conflict := spec.conflict(self.engine.spec):
             raise InputError(f"{place} cannot be used with these settings: {conflict}")
         if spec != self.engine.spec:
+            if spec.model_dump(exclude=_SAME_PREDICTIONS) == self.engine.spec.model_dump(exclude=_SAME_PREDICTIONS):
+                self._last_closed()
+            else:
+                self._running = Running()
             self.engine = Engine(spec).guided(self.engine.guide)
             self._restart(self.engine.adopt(self.stream))
 
-    def _latest_window(self) -> LastWindow:
-        return LastWindow.of(self._closed, self.stream.open) if len(self.stream.open) else self._last_closed()
+    def _latest_window(self) -> tuple[LastWindow, Running]:
+        if not len(self.stream.open):
+            return self._last_closed(), self._running
+        self._last_closed()
+        return self._scored(self._closed, self.stream.open)
 
     def _last_closed(self) -> LastWindow:
         if isinstance(self._last, tuple):
-            self._last = LastWindow.of(*self._last)
+            self._last, self._running = self._scored(*self._last)
         return self._last
+
+    def _scored(self, before: Analysis, rows: Rows) -> tuple[LastWindow, Running]:
+        if not before.summary.count:
+            return LastWindow(), self._running
+        scores = before.score(rows)
+        return LastWindow(before.estimate, scores.means, scores.rows), self._running.after(before, rows, scores)
 
     def merge(self, other: "Session") -> None:
         theirs = mergeable(self.engine, self.stream.open.levels, other.engine, other.engine.provisional(other.stream))
@@ -115,15 +196,25 @@ class Session:
         if len(other.engine.spec.outcomes) > len(spec.outcomes) and (response := other.engine.coding.outcomes):
             self.reconfigure(spec.changed(levels=spec.levels | {response.column: response.declared}))
         summaries = [self.engine.provisional(self.stream), theirs]
-        self._restart(self.engine.continuing(self.engine.merge(summaries)))
+        merged, scores = (
+            self.engine.merge(summaries),
+            self._latest_window()[1].scores + other._latest_window()[1].scores,
+        )
+        self._restart(self.engine.continuing(merged))
+        self._running = Running(scores)
+        self.hints = tuple({(hint.kind, *hint.terms): hint for hint in (*other.hints, *self.hints)}.values())
+
+    def dump(self, *, close: bool = False) -> bytes:
+        """The stored form. With `close`, the open window's rows are summarised, and so not written."""
+        if close:
+            stream, (last, running) = self.engine.continuing(self.analysis().summary), self._latest_window()
+        else:
+            stream, last, running = self.stream, self._last_closed(), self._running
+        return state_format.dump(StateFile(self.engine.spec, stream, last, running, self.hints))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Replace the file in one step, so that a failed save leaves the old one whole."""
-        if len(self.stream.open) and not self.engine.method.keeps_rows:
-            stream, last = self.engine.continuing(self.analysis().summary), self._latest_window()
-        else:
-            stream, last = self.stream, self._last_closed()
-        data = state_format.dump(StateFile(self.engine.spec, stream, last))
+        data = self.dump(close=bool(len(self.stream.open)) and not self.engine.method.keeps_rows)
         target = Path(path)
         try:
             with tempfile.TemporaryDirectory(dir=target.parent, prefix=".streambma-") as folder:
@@ -139,9 +230,13 @@ class Session:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Session":
         try:
-            stored = state_format.load(Path(path).read_bytes(), StateFile, str(path))
+            return cls.restore(Path(path).read_bytes(), str(path))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
-        session = cls(stored.spec, stored.stream)
-        session._last = stored.last
+
+    @classmethod
+    def restore(cls, data: bytes, place: str) -> "Session":
+        stored = state_format.load(data, StateFile, place)
+        session = cls(stored.spec, stored.stream, hints=stored.hints)
+        session._last, session._running = stored.last, stored.running
         return session

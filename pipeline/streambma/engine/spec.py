@@ -8,6 +8,7 @@ from streambma.engine.methods.entry import MethodEntry
 from streambma.engine.methods.registry import METHODS, able, choose, is_additive
 from streambma.engine.methods.settings import CommonSettings
 from streambma.features.formula import has_dot
+from streambma.features.levels import levels_of
 from streambma.settings import one_of
 
 DEFAULT_WINDOW_ROWS = 500
@@ -35,6 +36,8 @@ class ModelSpec(_EveryMethodsSettings):
             raise ValueError(f"method {method} {problem}")
         if self.prior not in entry.priors:
             raise ValueError(f"method {method} takes prior {', '.join(entry.priors)}; not {self.prior!r}")
+        if self.proportions and not (family.binary and self.weights):
+            raise ValueError("proportions needs family binomial, and weights that name the column of trials")
         if self.quasi and not family.fixed_variance:
             raise ValueError("quasi is for counts: family poisson, or binomial with cbind(successes, failures)")
         if (self.forgetting < 1 or self.rolling_windows) and not entry.forgets:
@@ -76,6 +79,7 @@ class ModelSpec(_EveryMethodsSettings):
             "link": self.distribution.link,
             "method": self.chosen_method,
             "weights column": self.weights,
+            "missing_codes": {name: sorted(levels_of(codes)) for name, codes in coding.missing_codes.items() if codes},
             "rolling_windows": self.rolling_windows,
             "list of factors": [factor.column for factor in coding.factors.values()],
             "baseline outcome": self.outcomes[0] if self.outcomes else None,

@@ -33,7 +33,8 @@ def summary(analysis: Analysis) -> NormalInverseGamma:
     method = analysis.engine.spec.chosen_method
     if not analysis.engine.entry.exact:
         raise InputError(f"only method nig keeps a normal-inverse-gamma summary; this model uses {method}")
-    layout = analysis.layout
+    # With every declared level, so that sites agree on the columns.
+    layout = analysis.engine.layout(analysis.summary.levels)
     moments = analysis.summary.moments.select(np.append(layout.candidates, len(layout.columns)))
     return summary_of(moments, [layout.name(column) for column in layout.candidates.tolist()])
 

@@ -11,6 +11,7 @@ from streambma.arrays import Floats, Ints
 from streambma.engine.core import Engine, Stream, Summary
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.features import cells
+from streambma.features.faults import Cause, Fault, Tally
 from streambma.features.rows import Rows, read_rows
 from streambma.settings import Settings
 
@@ -73,23 +74,27 @@ class Closed:
     start: int | None = None
 
 
-def event_times(spec: WindowSpec, columns: cells.Columns, stamps: Floats) -> tuple[Floats, dict[int, str]]:
+def event_times(
+    spec: WindowSpec, columns: cells.Columns, stamps: Floats, date_format: str | None
+) -> tuple[Floats, dict[int, str]]:
     """Each row's time in milliseconds, and why some have none. `stamps` are the times of their messages.
 
     A time far past its message's is refused: one wrong clock would otherwise make all later rows late.
     """
     name = spec.time_column
     if name is None:
-        return stamps, dict.fromkeys(np.flatnonzero(stamps < 0).tolist(), "the message has no timestamp")
+        return stamps, dict.fromkeys(
+            np.flatnonzero(stamps < 0).tolist(), Fault("the message has no timestamp", Cause("", "unreadable"))
+        )
     numbers = cells.to_numbers(columns[name])
     with np.errstate(over="ignore"):
         times = numbers * (_MILLISECONDS[spec.time_unit] if spec.time_unit else np.nan)
         if np.isnan(numbers).any():
-            times = np.where(np.isnan(numbers), cells.to_days(columns[name]) * 86_400_000, times)
+            times = np.where(np.isnan(numbers), cells.to_days(columns[name], date_format) * 86_400_000, times)
         # Rounding first undoes the float error that could put a time just before its window's start.
         times = np.floor(np.round(times, 2))
     limit = np.where(stamps < 0, -_YEAR_1 * 4.0, stamps + 1000 * spec.allowed_ahead)
-    faults = {}
+    faults: dict[int, str] = {}
     for row in np.flatnonzero(~((times >= _YEAR_1) & (times <= limit))).tolist():
         value = cells.cell(columns[name], row)
         if cells.is_missing(value):
@@ -100,6 +105,7 @@ def event_times(spec: WindowSpec, columns: cells.Columns, stamps: Floats) -> tup
             faults[row] = f"{name} is {cells.show(value)}, not a time such as 2024-01-31T12:00:00Z"
         else:
             faults[row] = f"{name} is a number; set window.time_unit to s, ms or us"
+        faults[row] = Fault(faults[row], Cause(name, "missing" if cells.is_missing(value) else "invalid"))
     return times, faults
 
 
@@ -122,7 +128,7 @@ def cut(
     stream = feed.stream
     fresh, rejections = read_rows(engine.coding, columns, stream.open.levels, unusable)
     if not len(fresh):
-        return replace(feed, stream=replace(stream, rejected=stream.rejected + len(rejections))), rejections
+        return replace(feed, stream=stream.rejecting(rejections.values())), rejections
     source = np.delete(np.arange(len(times)), list(rejections))
     moments = times[source].astype(np.int64)
     newest = np.maximum.accumulate(moments if feed.newest is None else np.maximum(moments, feed.newest))
@@ -132,7 +138,9 @@ def cut(
     kept = np.flatnonzero(~is_late) if spec.late_rows == "reject" else np.arange(len(fresh))
     for index in np.setdiff1d(np.arange(len(fresh)), kept).tolist():
         behind = (newest[index] - moments[index]) / 1000
-        rejections[int(source[index])] = f"late: {behind:g} seconds behind the newest row, and its window has closed"
+        fault = Fault(f"late: {behind:g} seconds behind the newest row, and its window has closed", Cause("", "late"))
+        fault.outcome, fault.weight = float(fresh.response[index]), float(fresh.cases[index] * fresh.trials[index])
+        rejections[int(source[index])] = fault
     rejections = dict(sorted(rejections.items()))
     rejected_rows, late = np.array(list(rejections), dtype=np.int64), feed.late + np.cumsum(is_late)
 
@@ -140,12 +148,19 @@ def cut(
     slots = np.concatenate([feed.slots, np.maximum(moments // spec.width, frontier)[kept]])
     read_at = np.concatenate([np.zeros(len(feed.slots), dtype=np.int64), kept])
     summary, still_open = stream.closed, np.ones(len(rows), dtype=np.bool_)
+    tally, faults, counted = stream.tally, list(rejections.values()), 0
     for index, slot, members in _closings(slots, read_at, frontier, spec.rows):
         last_row = int(source[index])
-        summary = engine.add(summary, rows[members]).closed(stream.rejected + int(rejected_rows.searchsorted(last_row)))
+        passed = int(rejected_rows.searchsorted(last_row))
+        summary = engine.add(summary, rows[members]).closed(
+            stream.rejected + passed, tally.counting(faults[counted:passed])
+        )
+        tally, counted = Tally(), passed
         still_open[members] = False
         on_close(Closed(summary, rows[members].recoded(summary.levels), last_row, int(late[index]), slot * spec.width))
-    stream = Stream(summary, rows[np.flatnonzero(still_open)], stream.rejected + len(rejections))
+    stream = Stream(
+        summary, rows[np.flatnonzero(still_open)], stream.rejected + len(faults), tally.counting(faults[counted:])
+    )
     return Feed(stream, slots[still_open], int(newest[-1]), int(late[-1])), rejections
 
 

@@ -16,7 +16,9 @@ class _Kind(NamedTuple):
     noisy: bool = False
 
 
+_OF_THE_FEED = "response_rejected"
 _KINDS = {
+    _OF_THE_FEED: _Kind("critical", "Few responses are now ones that the model cannot take", noisy=True),
     "separated": _Kind("warning", "Outcomes are no longer predicted perfectly"),
     "overdispersed": _Kind("warning", "The response is no longer overdispersed", noisy=True),
     "approximate": _Kind("warning", "The summary is accurate again", noisy=True),
@@ -35,6 +37,15 @@ class ActiveCaveat:
     kind: Annotated[str, "kind"]
     term: Annotated[str, "term"]
     absent_windows: Annotated[int, "absent_windows"] = 0
+
+
+def watch_feed(raised: tuple[ActiveCaveat, ...], posterior: Update) -> tuple[tuple[ActiveCaveat, ...], list[Alert]]:
+    """For a provisional update: rows that are rejected close no window, so their alert cannot wait for one."""
+    found = [caveat for caveat in posterior.caveats if caveat.kind == _OF_THE_FEED]
+    if not found or any(entry.kind == _OF_THE_FEED for entry in raised):
+        return raised, []
+    alert = Alert.of(posterior.n, _OF_THE_FEED, _KINDS[_OF_THE_FEED].severity, [], found[0].message, rows=posterior.n)
+    return (*raised, ActiveCaveat(_OF_THE_FEED, "")), [alert]
 
 
 def watch_caveats(

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
-from streambma.engine.alerts.caveats import ActiveCaveat, watch_caveats
+from streambma.engine.alerts.caveats import ActiveCaveat, watch_caveats, watch_feed
 from streambma.engine.alerts.drift import DriftWatch, watch_drift
 from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Estimate
 from streambma.engine.describe import describe
 from streambma.engine.parts import Arrival
+from streambma.engine.scores import Scores
 from streambma.results import Alert, Update
 
 _MOSTLY = 0.5
@@ -41,6 +42,7 @@ class Monitor:
     caveats: Annotated[tuple[ActiveCaveat, ...], "caveats"] = ()
     rejects: Annotated[RejectWatch, "rejects"] = field(default_factory=RejectWatch)
     quiet: Annotated[bool, "quiet"] = False
+    scores: Annotated[Scores, "scores"] = field(default_factory=Scores)
 
 
 def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Update, list[Alert]]:
@@ -48,14 +50,19 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
     analysis, provisional = arrival.after, arrival.provisional
     earlier = [estimate for estimate in monitor.recent if estimate.count < analysis.summary.count]
     stability = analysis.stability(earlier[-1]) if earlier else None
-    posterior = replace(describe(analysis, stability, arrival.before.score(arrival.rows)), provisional=provisional)
+    scores = arrival.before.score(arrival.rows)
+    running = monitor.scores + scores
+    posterior = replace(describe(analysis, stability, scores, running), provisional=provisional)
     monitor, resuming = resumed(monitor, posterior.n)
     monitor, rejecting = watch_rejects(monitor, posterior.n, posterior.rejected, spec, provisional=provisional)
     if provisional or not posterior.n:
-        return monitor, posterior, resuming + rejecting
+        caveats, warning = watch_feed(monitor.caveats, posterior)
+        return replace(monitor, caveats=caveats), posterior, resuming + rejecting + warning
     drift, drifting = watch_drift(monitor.drift, analysis, arrival.rows, spec)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
-    monitor = replace(monitor, recent=(*monitor.recent[-1:], analysis.estimate), drift=drift, caveats=caveats)
+    monitor = replace(
+        monitor, recent=(*monitor.recent[-1:], analysis.estimate), drift=drift, caveats=caveats, scores=running
+    )
     monitor, membership = _check_membership(monitor, posterior, spec)
     monitor, flips = _check_signs(monitor, posterior, spec)
     alerts = resuming + rejecting + drifting + membership + flips + warning
@@ -68,7 +75,8 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
 
 def revise(monitor: Monitor, analysis: Analysis, last: Update, spec: AlertSpec) -> tuple[Monitor, Update, list[Alert]]:
     """Correct the `last` update, given a more accurate analysis of the same rows."""
-    posterior = replace(describe(analysis, last.stability, last.scores), provisional=last.provisional)
+    scores = Scores(last.scored_rows, last.scores), Scores(last.running_scored_rows, last.running_scores)
+    posterior = replace(describe(analysis, last.stability, *scores), provisional=last.provisional)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec.changed(clear_windows=1))
     monitor, membership = _check_membership(
         replace(monitor, recent=(analysis.estimate,), caveats=caveats), posterior, spec

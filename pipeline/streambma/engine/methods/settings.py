@@ -3,12 +3,13 @@
 from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from streambma.families import FAMILIES, family_class
 from streambma.families.base import Family
 from streambma.features.cells import to_label
 from streambma.features.coding import Coding
+from streambma.features.dates import check_date_format
 from streambma.features.formula import parse_formula
 from streambma.features.frames import FrameReader
 from streambma.settings import Settings, one_of
@@ -63,6 +64,7 @@ class CommonSettings(SelectionSettings):
     prior_sd: Positive = 2.5
     quasi: bool = False
     weights: str | None = None
+    proportions: bool = False
     keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     rolling_windows: Annotated[int, Field(ge=1)] | None = None
@@ -70,6 +72,8 @@ class CommonSettings(SelectionSettings):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     open_factors: tuple[str, ...] = ()
+    missing_codes: dict[str, tuple[int | float | str, ...]] = Field(default_factory=dict)
+    date_format: Annotated[str, AfterValidator(check_date_format)] | None = None
 
     @field_validator("levels", mode="before")
     @classmethod
@@ -90,7 +94,9 @@ class CommonSettings(SelectionSettings):
         return kind(self.link or next(iter(kind.links)))
 
     def coding(self) -> Coding:
-        return _coding(self.formula, self.distribution, tuple(self.levels.items()), self.open_factors, self.weights)
+        levels, codes = tuple(self.levels.items()), tuple(self.missing_codes.items())
+        reading = self.weights, self.proportions, codes, self.date_format
+        return _coding(self.formula, self.distribution, levels, self.open_factors, *reading)
 
 
 @lru_cache(maxsize=8)
@@ -100,5 +106,9 @@ def _coding(
     levels: tuple[tuple[str, tuple[str, ...]], ...],
     open_factors: tuple[str, ...],
     weights: str | None,
+    proportions: bool,
+    codes: tuple[tuple[str, tuple[float | str, ...]], ...],
+    date_format: str | None,
 ) -> Coding:
-    return Coding(parse_formula(formula), family, dict(levels), open_factors, weights)
+    given = parse_formula(formula), family, dict(levels), open_factors, weights
+    return Coding(*given, proportions=proportions, missing_codes=dict(codes), date_format=date_format)

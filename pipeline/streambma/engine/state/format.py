@@ -25,7 +25,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.engine.spec import ModelSpec
-from streambma.engine.state.migrations import MIGRATIONS
+from streambma.engine.state.migrations import MIGRATIONS, formula_1
 from streambma.errors import InputError
 
 VERSION = 2
@@ -98,9 +98,10 @@ def stored_fields(kind: type) -> dict[str, tuple[str, Any]]:
 
 
 @lru_cache(maxsize=8)
-def _read_spec(text: str) -> ModelSpec:
+def _read_spec(text: str, version: int) -> ModelSpec:
     """Cached, since every summary that a worker hands on carries the same settings."""
-    return ModelSpec.checked(json.loads(text))
+    settings = json.loads(text)
+    return ModelSpec.checked(settings | {"formula": formula_1(settings["formula"])} if version == 1 else settings)
 
 
 class _Decoder:
@@ -114,7 +115,7 @@ class _Decoder:
         if kind is Any:
             return self.decode(tree, self._state_type)
         if kind is ModelSpec:
-            entry = (spec := _read_spec(json.dumps(tree))).entry
+            entry = (spec := _read_spec(json.dumps(tree), self._version)).entry
             self._state_type = entry.state_type
             self._migrations = {**self._migrations, **entry.migrations.get(self._version, {})}
             return spec

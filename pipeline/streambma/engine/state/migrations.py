@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 
 from streambma.arrays import Floats, Ints
+from streambma.features.coding import two_level_variables
+from streambma.features.comparisons import is_chain
+from streambma.features.formula import parse_formula
+from streambma.features.syntax import CONSTANTS, Call, Name, Node, parse, render, rewritten
 from streambma.inference.drift import Segment
 from streambma.inference.evidence.base import INFORMATION
 from streambma.inference.glm.folded import DISPLACEMENT, LIKELIHOOD, SENSITIVITY, Folded, Totals
@@ -24,6 +28,25 @@ from streambma.numerics.quadratic import Quadratic
 Decode = Callable[[Any, Any], Any]
 # By format version, the types that it stored differently from today's.
 Migrations = Mapping[int, Mapping[type, Callable[[Any, Decode], Any]]]
+
+
+def formula_1(source: str) -> str:
+    """Names such as pi were columns, `a < b < c` went from left to right, and a comparison was always one column."""
+
+    def explicit(node: Node) -> Node:
+        if isinstance(node, Call) and not node.arguments and node.function in CONSTANTS:
+            return Name(node.function)
+        if not (isinstance(node, Call) and is_chain(node)):
+            return node
+        left, *rest = node.arguments
+        for right in rest:
+            left = Call(node.function, (Call("(", (left,)) if isinstance(left, Call) else left, right))
+        return left
+
+    tree = rewritten(parse(source), explicit)
+    logical = two_level_variables(parse_formula(render(tree, quote=True)))
+    tree = rewritten(tree, lambda node: Call("as.numeric", (node,)) if node in logical else node)
+    return source if tree == parse(source) else render(tree, quote=True)
 
 
 def adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:

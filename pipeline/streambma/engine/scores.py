@@ -1,0 +1,67 @@
+"""How well windows were predicted before they were used: one window, and all so far."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from streambma.engine.core import Engine, Estimate
+from streambma.families.base import Family
+from streambma.features.coding import Levels
+from streambma.features.rows import Rows
+from streambma.inference.window import Window
+from streambma.numerics.quantiles import Mixture
+
+# This score is the root of a mean, so its squares are what add up.
+_ROOT = "rmse"
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Means over `rows` rows. `weights` are those behind each mean: a window with one outcome only has no AUC."""
+
+    rows: Annotated[int, "rows"] = 0
+    means: Annotated[dict[str, float], "means"] = field(default_factory=dict)
+    weights: Annotated[dict[str, float], "weights"] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, family: Family, mixture: Mixture, window: Window) -> "Scores":
+        weight = float(window.weight.sum())
+        means = family.scores(mixture, window.response, window.weight / weight)
+        return cls(len(window), means, dict.fromkeys(means, weight))
+
+    def __add__(self, other: "Scores") -> "Scores":
+        means, weights = other.means | self.means, other.weights | self.weights
+        for name in self.means.keys() & other.means.keys():
+            weights[name] += other.weights[name]
+            ours, theirs, share = self.means[name], other.means[name], other.weights[name] / weights[name]
+            if name == _ROOT:
+                means[name] = math.sqrt(ours**2 + share * (theirs**2 - ours**2))
+            else:
+                means[name] = ours + share * (theirs - ours)
+        return Scores(self.rows + other.rows, means, weights)
+
+
+@dataclass(frozen=True)
+class PlugIn:
+    """A posterior's mean coefficients and dispersion, which predict a window at almost no cost."""
+
+    estimate: Annotated[Estimate, "estimate"]
+    dispersion: Annotated[float, "dispersion"]
+
+    def score(self, engine: Engine, rows: Rows) -> Scores:
+        coefficients = self.estimate.coefficients
+        if not (window := scorable(engine, rows, self.estimate.levels)):
+            return Scores()
+        mixture = Mixture(np.ones(1), window.predictor(coefficients)[None], np.array([self.dispersion]))
+        family = engine.coding.family
+        return Scores.of(family.at(coefficients) if family.parameters else family, mixture, window)
+
+
+def scorable(engine: Engine, rows: Rows, levels: Levels) -> Window | None:
+    """The rows that have no level beyond these, if there are any."""
+    rows = rows.recoded(levels)
+    if rows.codes.size and rows.codes.min() < 0:
+        rows = rows[np.flatnonzero((rows.codes >= 0).all(axis=1))]
+    return engine.window(rows, levels) if len(rows) else None
