@@ -1,4 +1,5 @@
 import csv
+import gzip
 import io
 
 import pytest
@@ -132,8 +133,6 @@ def test_chunks_restart(write):
     ("content", "message"),
     [
         ("y,x, y\n1,2,3\n", "line 1: columns 1 and 3 are both named 'y'"),
-        ("y,,g\n1,2,a\n", "line 1: column 2 has no name"),
-        ("y,,g\na,b,c\nd,e,f\n", "line 1: column 2 has no name"),
         ("y,x\n1,2,3\n4,5,6\n", "line 1: the header has 2 names but the rows have 3 cells"),
         ("1,2.5,a\n2,4,b\n", "line 1: the table starts with values"),
         ('y,"x\n1,2\n', "line 1: a quote is opened"),
@@ -142,6 +141,31 @@ def test_chunks_restart(write):
 )
 def test_unusable_headers(refusal, content, message):
     assert message in refusal(content)
+
+
+def test_an_unnamed_column_is_left_out_with_a_note(read, write):
+    path = write("y,,g\n1,2,a\n3,,b\n5,,c\n")
+    assert read(path).columns == {"y": ["1", "3", "5"], "g": ["a", "b", "c"]}
+    assert "column 2 has no name" in open_source(path).header.notes[0]
+
+
+def test_only_a_column_that_is_read_must_be_unambiguous(read, refusal, write):
+    path = write("Enquête\ny,x,prénom,town,n,n\n1,2,Zoé,Orléans,0,0\n3,4,Léa,Lyon,0,0\n".encode("cp1252"))
+    assert read(path, ["y", "x"]).columns == {"y": ["1", "3"], "x": ["2", "4"]}
+    assert "line 3: byte 0xE9" in refusal(path, ["town"])
+    assert "both named 'n'" in refusal(path, ["n"])
+    (chunk,) = (source := open_source(path, needed=["y"])).chunks()
+    assert (list(chunk.columns), chunk.columns["town"], len(source.header.notes)) == (
+        ["y", "x", "town"],
+        [None, "Lyon"],
+        3,
+    )
+
+
+def test_a_long_line_is_refused_without_reading_on(refusal, monkeypatch):
+    monkeypatch.setattr(text, "MAX_LINE_BYTES", 1 << 20)
+    # The archive's damaged end is never reached.
+    assert "line 2: the line is longer" in refusal(gzip.compress(b"y,x\n" + b"1" * (4 << 20))[:-8])
 
 
 def test_delimiter_flag(read, refusal):

@@ -34,6 +34,15 @@ def test_broken_lines_are_reported(read):
     }
 
 
-@pytest.mark.parametrize("content", ['[{"y": 1}]', '[\n{"y": 1},\n{"y": 2}\n]', '{\n  "y": 1\n}'])
-def test_a_json_document_is_refused(refusal, content):
-    assert "line 1: not a JSON object; write one JSON object a line" in refusal(content)
+def test_an_indented_object_is_refused(refusal):
+    assert "line 1: not a JSON object; write one JSON object a line" in refusal('{\n  "y": 1\n}')
+
+
+@pytest.mark.parametrize("block_bytes", [1, 7, 1000])
+def test_an_array_of_objects(read, refusal, monkeypatch, block_bytes):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    table = read(' [\n {"y": 1,\n "g": "é],"}, 512, {"y": 1, "y": 2},{"y": 30}\n]\n')
+    assert (table.columns, table.places) == ({"y": [1, 30], "g": ["é],", None]}, [1, 4])
+    assert list(table.unreadable) == [2, 3]
+    assert "record 2: not valid JSON, or cut short" in refusal('[{"y": 1}, {"y": 2}')
+    assert "more follows" in refusal('[{"y": 1}]\n[{"y": 2}]')

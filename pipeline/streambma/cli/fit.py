@@ -9,8 +9,10 @@ from typer import Argument, Option
 
 from streambma.cli import options
 from streambma.cli.finish import Draws, check_targets, finish
-from streambma.cli.output import Skipped, announce_pass, progress, say
+from streambma.cli.output import Skipped, announce_pass, progress, say, say_notes
 from streambma.errors import InputError
+
+_LISTED_CAUSES = 20
 
 
 def fit(
@@ -37,12 +39,14 @@ def fit(
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
     from streambma.engine.core import Estimate
     from streambma.engine.passes import pass_limit, refine, rereading
+    from streambma.engine.rejections import causes_text
     from streambma.engine.session import Session
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
     from streambma.engine.views import under_settings
@@ -58,10 +62,12 @@ def fit(
         raise InputError(f"--save would overwrite {save}; name another file")
     reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format)
     sources = [open_source(file, reading) for file in files]
+    say_notes(note for source in sources for note in source.header.notes)
     if resume:
         session = under_settings(Session.load(resume), settings, str(resume))
     else:
-        session = Session(complete_spec(ModelSpec.checked(settings), sources)[0])
+        spec, survey = complete_spec(ModelSpec.checked(settings), sources)
+        session = Session(spec, hints=survey.hints(spec))
 
     window_rows, limit = batch_size or DEFAULT_WINDOW_ROWS, pass_limit(session.engine, passes)
     spec, processes = session.engine.spec, process_count(session.engine, files, jobs)
@@ -78,8 +84,12 @@ def fit(
 
     skipped = Skipped()
     first = read(copy(session), skipped.add)
-    skipped.summarise("rejected")
-    if not (counted := first.analysis().summary).count:
+    counted = first.analysis().summary
+    # A resumed state's tally also counts earlier files' rows.
+    skipped.summarise("rejected", "" if session.stream.rejected else causes_text(counted.tally, _LISTED_CAUSES))
+    first.require_every_response()
+    if not counted.count:
+        say_notes(hint.message for hint in session.hints)
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
 
     def read_again(guides: Mapping[str, Estimate], number: int, error: float) -> Session | None:
@@ -91,4 +101,6 @@ def fit(
         return None
 
     last = refine(first, lambda done: {"": done.analysis()}, read_again, limit)
-    finish(first if last is first else last.guided(last.analysis().estimate, spec.keep_rows), save, draws, as_json)
+    if last is not first:
+        last = last.guided(last.analysis().estimate, spec.keep_rows).scored_as(first)
+    finish(last, save, draws, as_json)

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from streambma.cli import options
-from streambma.cli.output import progress, say
+from streambma.cli.output import progress, say, say_notes
 from streambma.errors import InputError
 
 
@@ -30,41 +30,42 @@ def init(
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
 ) -> None:
     """Print a config inferred from a sample file."""
     import tomli_w
 
+    from streambma.engine.rejections import causes_text, picked_by_response
+    from streambma.engine.resolve import list_levels
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
-    from streambma.features.cells import loosely
-    from streambma.features.layout import sort_levels
     from streambma.files import ReadOptions, open_source
-    from streambma.files.learn import complete_spec
+    from streambma.files.learn import complete_spec, rehearse
     from streambma.kafka.config import Config
 
     settings = options.model_settings(assignments, locals())
     if "formula" not in settings:
         raise InputError("init needs --formula, such as --formula 'y ~ .'")
-    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format)
+    source = open_source(file, reading)
+    say_notes(source.header.notes)
     with progress(source.label) as advance:
-        spec, profiles = complete_spec(ModelSpec.checked(settings), [source], whole=True, on_progress=advance)
+        spec, survey = complete_spec(ModelSpec.checked(settings), [source], whole=True, on_progress=advance)
     if len(spec.outcomes) == 1:
         raise InputError(
             f"{source.label} shows one outcome only, {spec.outcomes[0]!r}; name both, the baseline first, "
             "with --set 'levels.COLUMN=[...]'"
         )
-    seen = {column: sort_levels(list(profiles[column].labels)) for column in spec.open_factors if column in profiles}
-    for column, labels in seen.items():
-        folded = [loosely(label) for label in labels]
-        if twins := [label for label in labels if folded.count(loosely(label)) > 1]:
-            say(
-                f"warning: levels of {column} differ only in case or spacing: {', '.join(twins[:10])}. "
-                "To join them, list one spelling of each, and take the column out of open_factors."
-            )
-    model = {"formula": spec.formula, "family": spec.family} | spec.changed(levels=spec.levels | seen).model_dump(
-        exclude_defaults=True
-    )
+    spec, joined = list_levels(spec, survey.profiles)
+    spec = spec.changed(missing_codes=spec.coding().missing_codes)
+    used, rejected, tally, hints = rehearse(spec, survey, source)
+    say_notes([*joined, *(hint.message for hint in hints)])
+    if problem := picked_by_response(spec.coding(), used, rejected, tally):
+        raise InputError(problem.removesuffix("."))
+    if rejected:
+        say(f"warning: {rejected:,} of {used + rejected:,} rows would be rejected: {causes_text(tally, 20)}")
+    model = {"formula": spec.formula, "family": spec.family} | spec.model_dump(exclude_defaults=True)
     name = name or re.sub(r"[^A-Za-z0-9_-]+", "-", Path(file).name.split(".")[0]).strip("-")[:80] or "feed"
     kafka = {
         "brokers": brokers,
@@ -73,6 +74,8 @@ def init(
         "output_format": message_format,
     }
     config = {"name": name, "kafka": kafka, "model": model, "window": {"rows": batch_size or DEFAULT_WINDOW_ROWS}}
+    if given := {key: value for key, value in vars(reading).items() if value is not None}:
+        config["files"] = given
     Config.checked(config)
     notes = {
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",

@@ -9,10 +9,10 @@ from typer import Argument, Option
 from streambma.families import FAMILIES
 
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOML config.")]
-DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet, xlsx or Avro; - is standard input.")]
+DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON, Parquet, xlsx or Avro; - is standard input.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
-_MODEL_FLAGS = ("formula", "family", "link", "method", "prior", "model_prior", "keep_rows", "seed")
+_MODEL_FLAGS = ("formula", "family", "link", "method", "prior", "model_prior", "keep_rows", "seed", "date_format")
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
 Family = Annotated[str | None, Option(help=f"One of {', '.join(FAMILIES)}; the first by default.")]
 Link = Annotated[str | None, Option(help="For binomial: logit (default), probit or cloglog.")]
@@ -38,6 +38,7 @@ Set = Annotated[
 Encoding = Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")]
 Delimiter = Annotated[str | None, Option(help="The character between a CSV's cells.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark: '.' or ','.")]
+DateFormat = Annotated[str | None, Option(help="How dates are written: dmy, mdy, ymd, or a pattern such as %d-%b-%y.")]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
 FileFormat = Annotated[str | None, Option(help="The file's format, where it cannot be detected.")]
 

@@ -4,7 +4,7 @@ import re
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from streambma.errors import BrokerError, InputError
@@ -17,6 +17,11 @@ _QUOTED_VALUE = re.compile(r"(?<= is ).*?, (?=not )")
 
 def say(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"note: {note}")
 
 
 def announce_pass(number: int, error: float) -> None:
@@ -70,7 +75,8 @@ class Skipped:
         cause = _QUOTED_VALUE.sub("", reason, count=1)
         self._causes[cause if cause in self._causes or len(self._causes) < _LISTED_ROWS else "other causes"] += 1
 
-    def summarise(self, outcome: str) -> None:
+    def summarise(self, outcome: str, causes: str = "") -> None:
+        """`causes` stands in for the count of each row's first cause."""
         if self.count > _LISTED_ROWS:
-            causes = "; ".join(f"{reason} ({count:,})" for reason, count in self._causes.most_common())
+            causes = causes or "; ".join(f"{reason} ({count:,})" for reason, count in self._causes.most_common())
             say(f"warning: {self.count:,} rows were {outcome}: {causes}")

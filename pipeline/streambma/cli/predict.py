@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from streambma.cli import options
-from streambma.cli.output import Skipped, progress
+from streambma.cli.output import Skipped, progress, say_notes
 from streambma.errors import InputError
 
 
@@ -23,6 +23,7 @@ def predict(
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
 ) -> None:
@@ -36,9 +37,13 @@ def predict(
     from streambma.files.learn import read_columns
     from streambma.report.export import write_csv
 
-    analysis, kept = Session.load(state).analysis(), list(dict.fromkeys(keep or []))
+    session = Session.load(state)
+    if date_format:
+        session.reconfigure(session.engine.spec.changed(date_format=date_format))
+    analysis, kept = session.analysis(), list(dict.fromkeys(keep or []))
     spec = analysis.engine.spec if level is None else analysis.engine.spec.changed(credible_level=level)
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
+    say_notes(source.header.notes)
     header = ["row", *kept, *PREDICTED, "reason"]
     if len(set(header)) < len(header):
         raise InputError(f"--keep cannot copy a column named {', '.join(name for name in header if name not in kept)}")

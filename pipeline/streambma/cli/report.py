@@ -52,6 +52,8 @@ def report(
                         f"{state} is not this pipeline's model: its {name} is {update[name]}, not {theirs}"
                     )
             update |= {"pipeline": track.latest["pipeline"], "key": key}
+            if not update["running_scored_rows"]:
+                update |= {name: track.latest[name] for name in ("running_scores", "running_scored_rows")}
         earlier = [point for point in track.points if point.rows < update["n"]]
         subject = Subject(update, session.analysis(), [*earlier, Point.of(update)])
     write_report(output, subject, history.alerts(key) if config else None)

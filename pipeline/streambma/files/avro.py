@@ -9,6 +9,7 @@ import fastavro
 import numpy as np
 
 from streambma.errors import InputError
+from streambma.features.levels import levels_of
 from streambma.files.columns import CHUNK_CELLS, index_names, one_line, select, to_column
 from streambma.files.source import Chunk
 from streambma.files.stream import ByteSource
@@ -25,7 +26,19 @@ class AvroSource:
         if not isinstance(schema, dict) or schema["type"] != "record":
             raise InputError(f"{self.label}: the Avro schema is not a record; write one record for each row")
         stored = [field["name"] for field in schema["fields"]]
-        self._stored = {name: stored[i] for name, i in index_names(enumerate(stored), self.label).items()}
+        self.header = index_names(enumerate(stored), self.label)
+        self._stored = {name: stored[i] for name, i in self.header.positions.items()}
+        enums: dict[str, tuple[str, ...]] = {}
+        for name, field in zip(stored, schema["fields"], strict=True):
+            kinds = [
+                kind
+                for kind in (field["type"] if isinstance(field["type"], list) else [field["type"]])
+                if kind != "null"
+            ]
+            if len(kinds) == 1 and isinstance(kinds[0], dict) and kinds[0]["type"] == "enum":
+                self.header.categories[name] = enums[kinds[0]["name"]] = levels_of(kinds[0]["symbols"])
+            elif len(kinds) == 1 and str(kinds[0]) in enums:
+                self.header.categories[name] = enums[kinds[0]]
         self.names = tuple(self._stored)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:

@@ -1,10 +1,12 @@
 """Column names and column values, treated alike in every format."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from streambma.errors import InputError
+from streambma.features.values import plain
 
 # Formats that are decoded into Python objects make chunks of about this many cells.
 CHUNK_CELLS = 250_000
@@ -15,19 +17,28 @@ def clean_name(name: str) -> str:
     return " ".join(part.strip() for part in name.strip("\ufeff\u200b\0").strip().splitlines())
 
 
-def index_names(names: Iterable[tuple[int, str]], where: str) -> dict[str, int]:
-    """Map each cleaned name to its position, refusing empty and repeated ones."""
-    positions: dict[str, int] = {}
+@dataclass
+class Header:
+    """What a file says of its columns. `refusals` say why a column cannot be read, should it be asked for."""
+
+    positions: dict[str, int] = field(default_factory=dict)
+    refusals: dict[str, str] = field(default_factory=dict)
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def index_names(names: Iterable[tuple[int, str]], where: str) -> Header:
+    """Find each cleaned name's position. A column with no name is left out."""
+    header = Header()
     for position, raw in names:
-        name = clean_name(raw)
-        if not name:
-            raise InputError(f"{where}: column {position + 1} has no name; name it or remove it")
-        if name in positions:
-            raise InputError(
-                f"{where}: columns {positions[name] + 1} and {position + 1} are both named {name!r}; rename one of them"
-            )
-        positions[name] = position
-    return positions
+        if not (name := clean_name(raw)):
+            header.notes.append(f"{where}: column {position + 1} has no name, and is left out; name it to use it")
+        elif (first := header.positions.setdefault(name, position)) != position:
+            problem = f"{where}: columns {first + 1} and {position + 1} are both named {name!r}; rename one of them"
+            header.refusals.setdefault(name, problem)
+    if not header.positions:
+        raise InputError(f"{where}: no column has a name; add a header")
+    return header
 
 
 def select(wanted: Sequence[str] | None, names: Sequence[str], label: str) -> list[str]:
@@ -45,6 +56,8 @@ def to_column(values: list[object]) -> pa.Array | list[object]:
     """An Arrow array if the values share a plain type, else the list itself."""
     # Arrow's own inference is too willing: it turns True into 1.0 among floats.
     kinds = set(map(type, values)) - {type(None)}
+    if bytes in kinds:
+        return list(map(plain, values))
     if (len(kinds) > 1 and kinds != {int, float}) or kinds & {dict, list}:
         return values
     try:

@@ -1,13 +1,15 @@
 """01/02/2024 has two meanings, but a whole column of such dates seldom has."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streambma.features.cells import Cells, is_text, to_labels
+from streambma.features.cells import Cells, is_text, to_labels, to_values
+from streambma.features.dates import read_moment
+from streambma.features.values import loosely
 from streambma.files.source import Chunk, Source
 
 _DATE = re.compile(r"\s*([0-9]{1,2})[-/]([0-9]{1,2})[-/]([12][0-9]{3})((?:[ ,T].*)?)")
@@ -17,11 +19,13 @@ _SAMPLE_CELLS = 50
 class DatedSource:
     """Rewrites a column's dates year first, if the file shows whether it puts the day or the month first.
 
-    Otherwise they are left as they are, and a formula that needs them as dates refuses them.
+    Otherwise they are left as they are, and a formula that needs them as dates refuses them. The columns in
+    `dates` are rewritten by `date_format`, for a reader that will not be told it.
     """
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, dates: Collection[str] = (), date_format: str | None = None) -> None:
+        self._source, self.header, self._date_format = source, source.header, date_format
+        self._told = set(map(loosely, dates)) if date_format else set()
         self.label, self.unit, self.names = source.label, source.unit, source.names
         self._day_first: dict[str, bool | None] = {}
 
@@ -30,6 +34,15 @@ class DatedSource:
             yield replace(chunk, columns={name: self._read(name, cells) for name, cells in chunk.columns.items()})
 
     def _read(self, name: str, cells: Cells) -> Cells:
+        cells = self._ordered(name, cells)
+        if not self._told or loosely(name) not in self._told:
+            return cells
+        labels = to_labels(cells)
+        moments = [*(read_moment(label, self._date_format) for label in labels.names), None]
+        pairs = zip(map(moments.__getitem__, labels.codes.tolist()), to_values(cells), strict=True)
+        return [moment.isoformat() if moment else value for moment, value in pairs]
+
+    def _ordered(self, name: str, cells: Cells) -> Cells:
         if not isinstance(cells, list) and not is_text(cells.type):
             return cells
         if name not in self._day_first and _shows_dates(cells):

@@ -30,7 +30,11 @@ class DelimitedSource:
         self._encoding = encoding
         self._decimal = check_mark(options.decimal, self.label)
         self._delimiter, self._layout = find_dialect(stream, encoding, options.delimiter)
-        self.names = tuple(self._layout.positions)
+        if self._delimiter >= "@":
+            # In some encodings such a byte may be half of a character.
+            stream.lenient = False
+        self.header = self._layout.header
+        self.names = tuple(self.header.positions)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)
@@ -69,7 +73,7 @@ class DelimitedSource:
         records = [record for record in split.records if record[0] > layout.header_place]
         rows, misfits = layout.sort_rows(records, last=block.last)
         unreadable = sorted(entry for entry in split.unreadable + misfits if entry[0] > layout.header_place)
-        positions = {name: layout.positions[name] for name in names}
+        positions = {name: layout.header.positions[name] for name in names}
         columns = {name: pa.array([row[i] for _, row in rows], pa.string()) for name, i in positions.items()}
         places = np.array([place for place, _ in rows], np.int64)
         return Chunk(columns, places, unreadable, block.progress), split.rest.encode()
@@ -86,7 +90,7 @@ class DelimitedSource:
             first_line += len(above)
         if not data or self._misleads_arrow(data, block.last):
             return None
-        positions = [self._layout.positions[name] for name in names]
+        positions = [self._layout.header.positions[name] for name in names]
         wanted = [str(i) for i in [*positions, *self._layout.spacers]] or ["0"]
         try:
             table = csv.read_csv(

@@ -2,13 +2,16 @@
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import PurePath
 
 from streambma.errors import InputError
 from streambma.files.avro import AvroSource
+from streambma.files.checked import CheckedSource
 from streambma.files.dates import DatedSource
 from streambma.files.delimited import DelimitedSource
+from streambma.files.jsonarray import START, JsonArraySource
 from streambma.files.jsonl import JsonLinesSource
 from streambma.files.parquet import ParquetSource
 from streambma.files.source import ReadOptions, Source
@@ -33,13 +36,23 @@ _JSON_START = re.compile(r'\s*(```\w*\s*)?(\[\s*)?\{\s*["}]')
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
-def open_source(path: str | os.PathLike[str], options: ReadOptions = ReadOptions()) -> Source:  # noqa: B008
-    """Open a table for reading in chunks. The path "-" is standard input."""
-    return DatedSource(_open(path, options))
+def open_source(
+    path: str | os.PathLike[str],
+    options: ReadOptions = ReadOptions(),  # noqa: B008
+    *,
+    needed: Collection[str] | None = None,
+    dates: Collection[str] = (),
+    date_format: str | None = None,
+) -> Source:
+    """Open a table for reading in chunks. The path "-" is standard input.
 
-
-def _open(path: str | os.PathLike[str], options: ReadOptions) -> Source:
+    The keywords are for passing every column on: see `CheckedSource` and `DatedSource`.
+    """
     stream = ByteSource(path)
+    return DatedSource(CheckedSource(_open(stream, options), stream, needed), dates, date_format)
+
+
+def _open(stream: ByteSource, options: ReadOptions) -> Source:
     head = stream.head()
     if not head:
         raise InputError(f"{stream.label}: it is empty; check the export or command that wrote it")
@@ -56,9 +69,10 @@ def _open(path: str | os.PathLike[str], options: ReadOptions) -> Source:
         return XlsxSource(stream, options)
 
     encoding = choose_encoding(head, options.encoding, stream.label)
-    kind = kind or _by_text(head.decode(encoding, "replace").lstrip("\ufeff"), options, stream.label)
+    text = head.decode(encoding, "replace").lstrip("\ufeff")
+    kind = kind or _by_text(text, options, stream.label)
     if kind == "jsonl":
-        return JsonLinesSource(stream, encoding)
+        return (JsonArraySource if START.match(text) else JsonLinesSource)(stream, encoding)
     if kind == "tsv" and options.delimiter is None:
         options = replace(options, delimiter="\t")
     return DelimitedSource(stream, encoding, options)

@@ -9,15 +9,15 @@ import numpy as np
 import orjson
 
 from streambma.errors import InputError
-from streambma.files.columns import clean_name, select, to_column
+from streambma.files.columns import Header, clean_name, select, to_column
 from streambma.files.source import Chunk
 from streambma.files.stream import ByteSource
 from streambma.files.text import TextBlock, read_blocks
 
 Record = dict[str, object]
 
-_DOCUMENT = re.compile(rb"\s*(\[|\{ *\n)")
-_ONE_A_LINE = "write one JSON object a line (jq -c '.[]' does that to an array, and jq -c . to objects)"
+_DOCUMENT = re.compile(rb"\s*\{ *\n")
+_ONE_A_LINE = "write one JSON object a line (as jq -c . does), or one array of objects"
 
 
 class JsonLinesSource:
@@ -33,13 +33,14 @@ class JsonLinesSource:
             records, _, unreadable = _parse_block(block)
             for record in records:
                 keys.update(record)
-            # The last element of an array would pass for a line, and leave all the others unreadable.
+            # A part of an indented object could pass for a line, and leave all the others unreadable.
             is_document = block.first_line == 1 and _DOCUMENT.match(block.data)
             if unreadable and (is_document or not keys):
                 raise InputError(f"{self.label}, line {unreadable[0][0]}: not a JSON object; {_ONE_A_LINE}")
         self._needs_cleaning = any(key != clean_name(key) for key in keys)
         # As in CSV, the key "" holds row names.
         self.names = tuple(dict.fromkeys(name for name in map(clean_name, keys) if name))
+        self.header = Header({name: place for place, name in enumerate(self.names)})
         if not self.names:
             raise InputError(f"{self.label}: no line has a key; {_ONE_A_LINE}")
 
@@ -59,7 +60,7 @@ def _parse_block(block: TextBlock, *, clean: bool = False) -> tuple[list[Record]
             continue
         try:
             record = _parse_line(line)
-            records.append(_unique([(clean_name(k), v) for k, v in record.items()]) if clean else record)
+            records.append(unique_keys([(clean_name(k), v) for k, v in record.items()]) if clean else record)
             places.append(place)
         except json.JSONDecodeError as error:
             unreadable.append((place, f"not valid JSON at character {error.colno}; repair or remove the line"))
@@ -78,13 +79,13 @@ def _parse_line(line: bytes) -> Record:
     # orjson refuses the NaN that Python writes and keeps the last of two equal keys without a word,
     # so a line that may have either goes to the slower parser.
     if not isinstance(value, dict) or line.count(b'":') != len(value):
-        value = json.loads(line.decode(), object_pairs_hook=_unique)
+        value = json.loads(line.decode(), object_pairs_hook=unique_keys)
     if not isinstance(value, dict):
         raise ValueError("not a JSON object; write one object a line")
     return value
 
 
-def _unique(pairs: list[tuple[str, object]]) -> Record:
+def unique_keys(pairs: list[tuple[str, object]]) -> Record:
     record = dict(pairs)
     if len(record) < len(pairs):
         key, _ = Counter(key for key, _ in pairs).most_common(1)[0]

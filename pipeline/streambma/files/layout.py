@@ -8,7 +8,7 @@ from statistics import median_high
 from typing import TypeVar
 
 from streambma.errors import InputError
-from streambma.files.columns import index_names
+from streambma.files.columns import Header, index_names
 
 Cell = TypeVar("Cell")
 Sample = Sequence[tuple[int, Sequence[str]]]
@@ -27,7 +27,7 @@ class TableLayout:
     header_place: int
     units_place: int
     """The place of a row of units under the header, or 0."""
-    positions: dict[str, int]
+    header: Header
     width: int
     """The cells in a usual row, with row names and trailing delimiters."""
     spacers: tuple[int, ...]
@@ -35,6 +35,8 @@ class TableLayout:
     last_is_filled: bool
     """If so, an empty cell past the last column is a trailing delimiter and not a sign of shifted cells."""
     total_is_a_value: bool
+    end: int
+    """How many cells reach to the last column, named or not."""
 
     def sort_rows(
         self, records: Sequence[tuple[int, list[Cell]]], *, last: bool
@@ -42,14 +44,13 @@ class TableLayout:
         """The records that fit the header, and the reasons why others do not. Blank rows are in neither."""
         records = [record for record in records if not _is_blank(record[1])]
         footer = {place for place, _ in records[-FOOTER_ROWS:]} if last else set()
-        end = max(self.positions.values()) + 1
         rows, unreadable = [], []
         for place, cells in records:
             if place == self.units_place:
                 unreadable.append((place, "this is a row of units, not a record; remove it"))
             elif place in footer and not self.total_is_a_value and _is_total(cells):
                 unreadable.append((place, "this is a totals row, not a record; remove it"))
-            elif len(cells) != self.width and not self._differs_by_padding(cells, end):
+            elif len(cells) != self.width and not self._differs_by_padding(cells, self.end):
                 found = f"{len(cells)} cell{'' if len(cells) == 1 else 's'}"
                 fix = "add the missing ones" if len(cells) < self.width else "remove or quote the extra ones"
                 unreadable.append((place, f"the row has {found} where {self.width} are expected; {fix}"))
@@ -65,8 +66,13 @@ class TableLayout:
         return bool(_text(cells[end - 1])) and (self.last_is_filled or len(cells) < self.width)
 
 
-def find_layout(sample: Sample, label: str, unit: str, *, quoted_row_names: bool = False) -> TableLayout:
-    """Find the header among a file's first rows, and see which columns hold the table."""
+def find_layout(
+    sample: Sample, label: str, unit: str, *, quoted_row_names: bool = False, may_shift: bool = True
+) -> TableLayout:
+    """Find the header among a file's first rows, and see which columns hold the table.
+
+    If cells `may_shift`, as a stray delimiter makes them, a rare value past the last column spoils its row.
+    """
     sample = [record for record in sample if not _is_blank(record[1])]
     if not sample:
         raise InputError(f"{label}: there is no header and no data; check the export that wrote the file")
@@ -95,14 +101,16 @@ def find_layout(sample: Sample, label: str, unit: str, *, quoted_row_names: bool
             width, usual, used = len(header), [], set()
     header += [""] * (width - len(header))
     # An unnamed first column holds R's row names or a pandas index.
-    positions = index_names(((i, name) for i, name in enumerate(header) if name or (i and i in used)), where)
-    end = max(positions.values())
+    end = max([*used, _extent(header) - 1]) if may_shift else width - 1
+    filled = {i for i in range(1, end + 1) if any(cells[i].strip() for cells in usual)}
+    columns = index_names(((i, name) for i, name in enumerate(header) if name or i in filled), where)
     return TableLayout(
         header_place=place,
         units_place=sample[index + 1][0] if _starts_with_units(body, width) else 0,
-        positions=positions,
+        header=columns,
         width=width,
-        spacers=tuple(i for i in range(1, width) if not header[i]),
+        spacers=tuple(i for i in range(end + 1, width)),
+        end=end + 1,
         last_is_filled=all(cells[end].strip() for cells in usual),
         total_is_a_value=sum(map(_is_total, body)) > 1 and any(map(_is_total, body[:-FOOTER_ROWS])),
     )

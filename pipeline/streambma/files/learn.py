@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from streambma.engine import resolve
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
-from streambma.errors import InputError
+from streambma.engine.survey import Survey
 from streambma.features.cells import Columns
-from streambma.features.detect import Profile, match_columns
+from streambma.features.detect import match_columns
+from streambma.features.faults import Tally
+from streambma.features.rows import read_rows
 from streambma.files.source import Chunk, Source
+from streambma.results import Caveat
 
 
 def read_columns(source: Source, wanted: Sequence[str]) -> Iterator[tuple[Columns, Chunk]]:
@@ -24,24 +26,33 @@ def complete_spec(
     *,
     whole: bool = False,
     on_progress: Callable[[float | None], None] = lambda _: None,
-) -> tuple[ModelSpec, dict[str, Profile]]:
+) -> tuple[ModelSpec, Survey]:
     """Read just enough to tell what each undeclared column holds or, if `whole`, to see every level."""
-    spec = resolve.expand_dot(spec, sources[0].names, sources[0].label)
+    survey = Survey(spec, sources[0].names, sources[0].label, sources[0].header.categories.get)
     for source in sources:
-        match_columns(spec.coding().columns, source.names, source.label)
-    profiles = {column: Profile() for column in resolve.undecided_columns(spec)}
-    response = profiles.get(resolve.response_column(spec) or "", Profile())
-    for columns, chunk in (part for source in sources if profiles for part in read_columns(source, list(profiles))):
-        for column, profile in profiles.items():
-            profile.add(columns[column])
+        match_columns(survey.columns, source.names, source.label)
+    for columns, chunk in (part for source in sources for part in read_columns(source, survey.columns)):
+        if len(chunk.places):
+            survey.add(columns)
         on_progress(chunk.progress)
-        one_outcome = response.is_text and len(resolve.outcomes_seen(response)) < 2
-        if not (whole or one_outcome or any(profile.empty for profile in profiles.values())):
+        if not whole and len(chunk.places) and survey.enough:
             break
-    for column, profile in profiles.items():
-        if profile.empty:
-            raise InputError(f"{sources[0].label} has no values in column {column!r}")
-    return resolve.declare(spec, profiles), profiles
+    return survey.spec(), survey
+
+
+def rehearse(spec: ModelSpec, survey: Survey, source: Source) -> tuple[int, int, Tally, list[Caveat]]:
+    """Read a file as a worker would, and fit nothing: the rows used and rejected, the causes, and any hints."""
+    coding, used, rejected, tally, hints = spec.coding(), 0, 0, Tally(), dict[tuple[str, ...], Caveat]()
+    levels = coding.declared_levels
+    for columns, chunk in read_columns(source, coding.columns):
+        faults = [reason for _, reason in chunk.unreadable]
+        if len(chunk.places):
+            rows, reasons = read_rows(coding, columns, levels)
+            used, levels, faults = used + len(rows), rows.levels, [*faults, *reasons.values()]
+            for hint in survey.hints(spec, columns):
+                hints.setdefault((hint.kind, *hint.terms), hint)
+        rejected, tally = rejected + len(faults), tally.counting(faults)
+    return used, rejected, tally, list(hints.values())
 
 
 def feed(
@@ -53,8 +64,10 @@ def feed(
 ) -> None:
     """Add a file's rows. `on_rejected` gets the place and reason of each that cannot be used."""
     for columns, chunk in read_columns(source, session.engine.coding.columns):
-        session.count_unreadable(len(chunk.unreadable))
-        rejections = session.feed(columns, window_rows) if len(chunk.places) else {}
+        session.count_unreadable([reason for _, reason in chunk.unreadable])
+        rejections = (
+            session.feed(columns, window_rows, categories=source.header.categories.get) if len(chunk.places) else {}
+        )
         rejected = [(int(chunk.places[row]), reason) for row, reason in rejections.items()]
         for place, reason in sorted(rejected + chunk.unreadable):
             on_rejected(f"{source.label}, {source.unit} {place}", reason)

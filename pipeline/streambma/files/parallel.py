@@ -105,8 +105,7 @@ def _summarise(
     with state.with_suffix(".rejected").open("w", encoding="ascii") as lines:
         source = open_source(file, options)
         feed(session, source, window_rows, lambda *fault: print(json.dumps(fault), file=lines), lambda _: None)
-    # With no last window, saving works out no posterior.
-    Session(session.engine.spec, session.engine.continuing(session.analysis().summary)).save(state)
+    session.settled().save(state)
 
 
 @contextmanager

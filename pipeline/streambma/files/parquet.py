@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streambma.errors import InputError
+from streambma.features.categories import ordered_by_user, schema_categories
 from streambma.files.columns import index_names, one_line, select
 from streambma.files.source import Chunk
 from streambma.files.stream import ByteSource
@@ -24,9 +26,16 @@ class ParquetSource:
         self.label = stream.label
         self._stream = stream
         with self._open() as file:
-            stored = file.schema_arrow.names
-        kept = ((i, name) for i, name in enumerate(stored) if not _PANDAS_INDEX.fullmatch(name))
-        self._stored = {name: stored[i] for name, i in index_names(kept, self.label).items()}
+            stored, typed = file.schema_arrow.names, schema_categories(file.schema_arrow)
+            kept = ((i, name) for i, name in enumerate(stored) if not _PANDAS_INDEX.fullmatch(name))
+            self.header = index_names(kept, self.label)
+            self._stored = {name: stored[i] for name, i in self.header.positions.items()}
+            for name, key in self._stored.items():
+                if key in typed and name not in self.header.refusals:
+                    levels = typed[key]
+                    for batch in islice(file.iter_batches(1024, columns=[key]), levels is None):
+                        levels = ordered_by_user(batch.column(0))
+                    self.header.categories[name] = levels or ()
         self.names = tuple(self._stored)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:

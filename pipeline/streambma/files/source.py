@@ -1,12 +1,15 @@
 """What the reader of every file format offers."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+
+from streambma.files.columns import Header
+from streambma.settings import FileSpec
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,10 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     file_format: str | None = None
+
+    def over(self, settings: FileSpec) -> "ReadOptions":
+        """With a config's [files] table wherever these say nothing."""
+        return replace(self, **{name: value for name, value in settings if getattr(self, name) is None})
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class Source(Protocol):
     label: str
     unit: str
     names: tuple[str, ...]
+    header: Header
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         """Read the named columns, or all, from the start of the file."""

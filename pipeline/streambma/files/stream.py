@@ -20,6 +20,8 @@ class ByteSource:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         given = os.fspath(path)
         self.label = "standard input" if given == "-" else given
+        # Whether a byte that is not UTF-8 is marked instead of refused, and whether any has been.
+        self.lenient, self.marked = True, False
         with self._explained():
             if given == "-":
                 self.path = self._spool(sys.stdin.buffer)

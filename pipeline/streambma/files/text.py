@@ -1,6 +1,7 @@
 """Text in any encoding and with any line ends, as blocks of whole UTF-8 lines."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from itertools import chain, pairwise
 from typing import NamedTuple
@@ -21,6 +22,18 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+# A byte that is not UTF-8 is kept as a private-use character, until it is known whether its column is read.
+_FIRST_MARK = 0x10FF00
+MARK = re.compile("[\U0010ff80-\U0010ffff]")
+_MARKING = "streambma.mark"
+
+
+def _mark(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return chr(_FIRST_MARK + error.object[error.start]), error.start + 1
+
+
+codecs.register_error(_MARKING, _mark)
 
 
 class TextBlock(NamedTuple):
@@ -57,44 +70,53 @@ def choose_encoding(head: bytes, given: str | None, label: str) -> str:
     return "utf-16-le" if given else "utf-8"
 
 
-def read_blocks(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[TextBlock]:
-    decoder = codecs.getincrementaldecoder(encoding)()
-    line, rest = 1, b""
+def read_pieces(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[tuple[bytes, float, bool]]:
+    """Valid UTF-8, cut anywhere between characters; the share of the file read; and whether this is its end."""
+    decoder = codecs.getincrementaldecoder(encoding)(_MARKING if encoding == "utf-8" and stream.lenient else "strict")
     for (piece, progress), (following, _) in pairwise(chain(stream.pieces(size or BLOCK_BYTES), [(b"", 1)])):
-        last = not following
         if not (encoding == "utf-8" and piece.isascii() and not decoder.getstate()[0]):
-            try:
-                # Files that were joined have a byte-order mark at each seam.
-                piece = decoder.decode(piece, last).replace("\ufeff", "").encode()
-            except UnicodeDecodeError as error:
-                raise _undecodable(error, encoding, stream.label, line, rest) from error
-        data = rest + piece
-        # A final carriage return may be the first half of a line end.
-        held = b"\r" if data.endswith(b"\r") and not last else b""
-        data = _unify_line_ends(data.removesuffix(held))
-        if last and not data.endswith(b"\n"):
-            data += b"\n"
-        end = data.rfind(b"\n") + 1
-        data, rest = data[:end], data[end:] + held
-        if data:
-            yield TextBlock(data, line, progress, last)
-            line += count_lines(data)
-        if len(rest) > MAX_LINE_BYTES:
-            raise InputError(
-                f"{stream.label}, line {line}: the line is longer than {MAX_LINE_BYTES >> 20} MB; "
-                "write one record a line"
-            )
+            # Files that were joined have a byte-order mark at each seam.
+            piece = decoder.decode(piece, not following).replace("\ufeff", "").encode()
+            stream.marked |= b"\xf4" in piece
+        yield piece, progress, not following
+
+
+def read_blocks(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[TextBlock]:
+    line, rest = 1, bytearray()
+    try:
+        for piece, progress, last in read_pieces(stream, encoding, size):
+            if last or b"\n" in piece or b"\r" in piece or rest.endswith(b"\r"):
+                data = bytes(rest) + piece
+                # A final carriage return may be the first half of a line end.
+                held = b"\r" if data.endswith(b"\r") and not last else b""
+                data = _unify_line_ends(data.removesuffix(held))
+                if last and not data.endswith(b"\n"):
+                    data += b"\n"
+                end = data.rfind(b"\n") + 1
+                data, rest = data[:end], bytearray(data[end:] + held)
+                if data:
+                    yield TextBlock(data, line, progress, last)
+                    line += count_lines(data)
+            else:
+                rest += piece
+            if len(rest) > MAX_LINE_BYTES:
+                raise InputError(
+                    f"{stream.label}, line {line}: the line is longer than {MAX_LINE_BYTES >> 20} MB; "
+                    "write one record a line"
+                )
+    except UnicodeDecodeError as error:
+        before = bytes(rest) + error.object[: error.start].decode(encoding, "replace").encode()
+        place = f"{stream.label}, line {line + count_lines(_unify_line_ends(before))}"
+        raise undecodable(place, error.object[error.start], encoding) from error
 
 
 def _unify_line_ends(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
-def _undecodable(error: UnicodeDecodeError, encoding: str, label: str, line: int, rest: bytes) -> InputError:
-    before = rest + error.object[: error.start].decode(encoding, "replace").encode()
-    line += count_lines(_unify_line_ends(before))
+def undecodable(place: str, byte: int, encoding: str = "utf-8") -> InputError:
     return InputError(
-        f"{label}, line {line}: byte 0x{error.object[error.start]:02X} is not valid {encoding.upper()}; "
+        f"{place}: byte 0x{byte:02X} is not valid {encoding.upper()}; "
         "save the file as UTF-8, or name its encoding with --encoding "
         "(such as cp1252 for Western European Windows, cp1251, gbk, cp932 or cp949)"
     )

@@ -30,8 +30,9 @@ class XlsxSource:
         with self._open() as workbook:
             self._sheet = self._only_table(workbook) if sheet is None else self._named(workbook, sheet)
             sample = self._sample(workbook[self._sheet])
-        self._layout = find_layout(sample, self.label, self.unit)
-        self.names = tuple(self._layout.positions)
+        self._layout = find_layout(sample, self.label, self.unit, may_shift=False)
+        self.header = self._layout.header
+        self.names = tuple(self.header.positions)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)
@@ -42,12 +43,14 @@ class XlsxSource:
 
     def _read(self, names: Sequence[str], size: int | None = None) -> Iterator[Chunk]:
         layout = self._layout
-        positions = {name: layout.positions[name] for name in names}
+        positions = {name: layout.header.positions[name] for name in names}
         with self._open() as workbook:
             sheet = workbook[self._sheet]
             batches = self._batches(sheet, size or max(SAMPLE_ROWS, CHUNK_CELLS // layout.width))
             for batch, following in pairwise(chain(batches, [[]])):
-                records = [(n, _padded(cells, layout.width)) for n, cells in batch if n > layout.header_place]
+                records = [
+                    (n, _padded(cells, layout.width)[: layout.width]) for n, cells in batch if n > layout.header_place
+                ]
                 rows, unreadable = layout.sort_rows(records, last=not following)
                 columns = {name: to_column([row[i] for _, row in rows]) for name, i in positions.items()}
                 places = np.array([place for place, _ in rows], np.int64)
