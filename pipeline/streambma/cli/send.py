@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from streambma.cli import options
-from streambma.cli.output import Skipped, progress, say
+from streambma.cli.output import Skipped, progress, say, say_notes
 from streambma.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def send(
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
 ) -> None:
@@ -41,12 +42,16 @@ def send(
     from streambma.kafka.sender import Sender
 
     settings = load_config(config)
-    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format).over(settings.files)
+    model = settings.model.changed(date_format=date_format)
+    dates = [*(use.column for use in model.coding().uses if use.kind == "date"), settings.window.time_column or ""]
+    source = open_source(file, reading, needed=settings.columns, dates=dates, date_format=model.date_format)
     # The whole file is checked first: sending one again after a failure halfway would count rows twice.
     skipped = Skipped()
     if topic and topic not in settings.kafka.topics:
         raise InputError(f"{topic} is not among the config's kafka.topics")
     total = sum(rows for _, rows in _messages(settings, source, skipped.add, topic, rate))
+    say_notes(source.header.notes)
     skipped.summarise("unreadable")
     if skipped.count and not skip_unreadable:
         raise InputError(

@@ -144,6 +144,7 @@ class Family(ABC):
     def scores(self, mixture: Mixture, response: Floats, weight: Floats) -> dict[str, float]:
         """How well rows were predicted. Their weights add up to 1."""
         means = self.mean(mixture.location)
-        density = special.logsumexp(self.log_density(response, means, mixture), axis=0, b=mixture.weight[:, None])
+        each = self.log_density(response, means, mixture)
+        density = each[0] if len(each) == 1 else special.logsumexp(each, axis=0, b=mixture.weight[:, None])
         error = np.clip(mixture.weight @ means - response, -1e100, 1e100)
         return {"log_score": float(weight @ np.maximum(density, _LOG_FLOOR)), "rmse": math.sqrt(weight @ error**2)}

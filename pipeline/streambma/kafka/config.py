@@ -13,7 +13,7 @@ from streambma.engine.spec import ModelSpec
 from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError
 from streambma.kafka.codecs import CODECS
-from streambma.settings import Settings, one_of
+from streambma.settings import FileSpec, Settings, one_of
 
 OUTPUTS = ("posteriors", "alerts", "rejected")
 
@@ -101,6 +101,7 @@ class Config(Settings):
     model: ModelSpec
     window: WindowSpec = WindowSpec()
     alerts: AlertSpec = AlertSpec()
+    files: FileSpec = FileSpec()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -110,6 +111,8 @@ class Config(Settings):
         own = {self.summaries_topic, *map(self.output_topic, OUTPUTS)}
         if clash := [topic for topic in self.kafka.topics if topic in own or topic.endswith(".changelog")]:
             raise ValueError(f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic")
+        for column in self.model.missing_codes.keys() - self.model.coding().columns:
+            raise ValueError(f"missing_codes names {column!r}, which the formula does not use; check its spelling")
         if self.window.group_by in self.model.coding().columns:
             raise ValueError(
                 f"{self.window.group_by} is the key, so it is constant in each model; take it out of the formula"

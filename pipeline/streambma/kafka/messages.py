@@ -16,7 +16,7 @@ from streambma.errors import InputError
 from streambma.results import Alert, Update, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
-_APPENDED = ("parameters",)
+_APPENDED = ("parameters", "rejections", "scored_rows", "running_scores", "running_scored_rows", "baselines", "steps")
 # The first bytes of Avro's two framings. A schema id of 4 bytes follows, or a fingerprint of 8.
 CONFLUENT, SINGLE_OBJECT = b"\x00", b"\xc3\x01"
 
@@ -82,7 +82,7 @@ def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
                     name: base64.b64decode(record[name]) for name in ("key", "value") if record[name] is not None
                 }
         else:
-            # Each of those is a collection, which a zero byte ends.
+            # Each of those is a collection, which a zero byte ends, or a count, which it makes 0.
             found: Any = fastavro.schemaless_reader(io.BytesIO(data + bytes(len(record))), whole, None)
             record = found
         fastavro.validate(record, whole)

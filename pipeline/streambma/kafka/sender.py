@@ -22,7 +22,7 @@ def observations(config: Config, columns: cells.Columns) -> Iterator[dict[str, A
     numeric -= {factor.column for factor in config.model.coding().factors.values()}
     values = {}
     for name, column in columns.items():
-        values[name] = column if isinstance(column, list) else column.to_pylist()
+        values[name] = cells.to_values(column)
         if name in numeric:
             values[name] = [
                 number if math.isfinite(number) else None if cells.is_missing(value) else str(value)

@@ -69,7 +69,7 @@ class WindowStage(_Stage):
         stream = self.engine.start()
         if (initial := self._initial) and self._takes_initial(topic, partition):
             # One owner starts from the closed windows itself, so a relay takes the open one alone.
-            relayed = Stream(stream.closed, initial.open, initial.rejected - initial.closed.rejected)
+            relayed = Stream(stream.closed, initial.open, initial.rejected - initial.closed.rejected, initial.tally)
             stream = initial if self.engine.entry.partitioned else relayed
         return WindowState({NO_KEY: Feed(stream)})
 
