@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import threading
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,6 +20,8 @@ from streambma.report.plots import Panel, Subject
 from streambma.report.tables import Record
 
 _PICTURED = ("history", "smooths", "models", "densities", "validation")
+# Matplotlib's settings belong to the whole process.
+_DRAWING = threading.Lock()
 
 
 class Picture(NamedTuple):
@@ -48,7 +51,7 @@ def write_report(path: str | os.PathLike[str], subject: Subject, alerts: list[Re
         has_alerts=alerts is not None,
         has_state=subject.analysis is not None,
         sampled=subject.analysis is not None and subject.analysis.fit.details.coefficient_draws is not None,
-        spiked=tables.selects(update) and update["prior"] != "ssvs",
+        spiked=tables.spiked(update),
         pictures={kind: [_picture(panel) for panel in plots.KINDS[kind][0](subject)] for kind in _PICTURED},
         csv=_address("text/csv", coefficients_csv(update)),
     )
@@ -61,7 +64,11 @@ def write_report(path: str | os.PathLike[str], subject: Subject, alerts: list[Re
 def _picture(panel: Panel) -> Picture:
     drawing = io.BytesIO()
     # Text is left to the browser, whose fonts cover more scripts. The salt makes the file repeatable.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "streambma"}), warnings.catch_warnings():
+    with (
+        _DRAWING,
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "streambma"}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         plots.figure([panel]).savefig(drawing, format="svg", metadata={"Date": None})
     return Picture(panel.title, _address("image/svg+xml", drawing.getvalue()))

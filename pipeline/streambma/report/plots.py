@@ -160,7 +160,7 @@ def _model_cells(subject: Subject) -> tuple[list[str], Floats, Ints]:
 
 def posterior_densities(subject: Subject) -> list[Panel]:
     found = list(densities(subject.analysis)) if subject.analysis else []
-    kept = sorted(sorted(range(len(found)), key=lambda at: round(found[at].spike, 2))[:_MOST_PANELS])
+    kept = sorted(range(len(found)), key=lambda at: round(found[at].spike, 2))[:_MOST_PANELS]
     return [Panel(found[at].name, partial(_density, found[at])) for at in kept if len(found[at].grid)]
 
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from streambma.families import FAMILIES, family_class
+from streambma.features.faults import cause_text
 
 Record = Mapping[str, Any]
 
 SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE"}
+_OF_LOSS = ("response_rejected", "rejected_rows")
 _FIGURES = ("mean", "sd", "lower", "upper")
 
 
@@ -87,6 +89,46 @@ def selects(update: Record) -> bool:
     return bool(update["search"] != "none" and update["models"])
 
 
+def spiked(update: Record) -> bool:
+    """Whether a term that is left out has a coefficient of exactly 0."""
+    return selects(update) and update["prior"] != "ssvs"
+
+
+def notes(update: Record, *, of_loss: bool) -> list[str]:
+    """The caveats about rejected rows, which come before any figure; or the others."""
+    return [caveat["message"] for caveat in update["caveats"] if (caveat["kind"] in _OF_LOSS) == of_loss]
+
+
+def rejections(update: Record) -> Table:
+    read = update["n"] + update["rejected"]
+    rows = [
+        Row(
+            [cause_text(row["column"], row["cause"]), f"{row['rows']:,}", f"{row['rows'] / read:.1%}"],
+            share=row["rows"] / read,
+        )
+        for row in update["rejections"]
+    ]
+    return Table("Rejected rows, by every cause", ["cause of rejection", "rows", "of all"], rows)
+
+
+def shown_scores(update: Record) -> tuple[str, Mapping[str, float]]:
+    """What the scores rest on, and the scores: of all windows, unless an earlier release made the update."""
+    if rows := update["running_scored_rows"]:
+        return f"{rows:,} row{'s' * (rows != 1)}, each predicted before it was used", update["running_scores"]
+    return "the last window, predicted before it was used", update["scores"]
+
+
+def scores_text(update: Record) -> str:
+    basis, scores = shown_scores(update)
+    listed = ", ".join(f"{SCORES.get(name, name)} {value:.3g}" for name, value in scores.items())
+    return listed and f"Scores on {basis}: {listed}"
+
+
+def baselines_text(update: Record) -> str:
+    listed = ", ".join(f"{factor}[{level}]" for factor, level in update["baselines"].items())
+    return listed and f"Baselines: {listed}"
+
+
 def coefficients(update: Record) -> Table:
     name = ratio_name(update)
     rows = []
@@ -129,6 +171,7 @@ def details(update: Record) -> list[Table]:
     compared = ("online_mean", "online_sd", "batch_mean", "batch_sd")
     last_check = max((row["n"] for row in update["validation"]), default=0)
     found = [
+        rejections(update),
         Table("Parameters", ["parameter", *bounds], [_row(row["name"], row, _FIGURES) for row in update["parameters"]]),
         Table(
             "Variance components",

@@ -33,6 +33,7 @@ def posterior_text(update: Record) -> str:
 def posterior_report(update: Record) -> RenderableType:
     late = f", {update['late']:,} late" if update["late"] else ""
     lines: list[RenderableType] = [
+        *(_text(f"Warning: {message}", "bold red") for message in tables.notes(update, of_loss=True)),
         _text(_key(update) + tables.heading(update), "bold"),
         _text(f"{update['n']:,} rows used, {update['rejected']:,} rejected{late}; {tables.provenance(update)}"),
     ]
@@ -47,14 +48,13 @@ def posterior_report(update: Record) -> RenderableType:
         if table.rows:
             lines += ["", _table(table, limit)]
     lines.append("")
+    lines += map(_text, filter(None, [tables.baselines_text(update)]))
     if tables.selects(update):
         lines.append(_text(f"Median probability model: {tables.model_name(update['median_model'])}"))
     if update["stability"] is not None:
         lines.append(_text(f"Stability: the last window moved the predictions by {update['stability']:.2g}"))
-    if update["scores"]:
-        scores = (f"{tables.SCORES.get(name, name)} {value:.3g}" for name, value in update["scores"].items())
-        lines.append(_text(f"The last window, predicted before it was used: {', '.join(scores)}"))
-    return Group(*lines, *(_text(f"Note: {caveat['message']}", "yellow") for caveat in update["caveats"]))
+    lines += map(_text, filter(None, [tables.scores_text(update)]))
+    return Group(*lines, *(_text(f"Note: {message}", "yellow") for message in tables.notes(update, of_loss=False)))
 
 
 def posterior_line(update: Record) -> Text:

@@ -79,7 +79,10 @@ function showPiece(name, html) {
   shownPieces.set(name, html);
   const scrolling = () => [...byId(name).querySelectorAll(".scroll")];
   const offsets = scrolling().map((box) => box.scrollTop);
+  const folds = () => [...byId(name).querySelectorAll("details")];
+  const opened = folds().map((fold) => fold.open);
   byId(name).innerHTML = html;
+  folds().forEach((fold, index) => (fold.open = opened[index] ?? false));
   scrolling().forEach((box, index) => (box.scrollTop = offsets[index] ?? 0));
 }
 
