@@ -62,6 +62,7 @@ def test_proportions_with_weights(quasi):
     [
         ("p ~ x", "binomial", "weights = "),
         ("n ~ x", "binomial", r"I\(n == 3\)"),
+        ("debt ~ x", "gaussian", "plain number"),
         ("p ~ x", "poisson", "offset"),
         ("s ~ x", "gamma", r"missing_codes.s = \[0\]"),
         ("log(s) ~ x", "gaussian", r"log1p\(s\)"),
@@ -69,7 +70,7 @@ def test_proportions_with_weights(quasi):
 )
 def test_rows_picked_by_their_response_stop_the_fit(formula, family, advice):
     with pytest.raises(InputError, match=advice):
-        (model := OnlineBMA(formula, family)).update(GROUPED)
+        (model := OnlineBMA(formula, family)).update(GROUPED | {"debt": [1, 2, 3, "(4)", 5, "<6", 7, 8]})
     with pytest.raises(InputError, match="no rows"):
         model.posterior()
 
@@ -102,7 +103,7 @@ def test_every_cause_is_counted_and_the_loss_leads():
 
 
 def test_a_stand_in_is_pointed_out_with_the_setting_that_removes_it():
-    frame = pd.DataFrame({"my age": np.where(FRAME.index % 50, 40 + 10 * FRAME["x0"].round(1), 999), "y": FRAME["y"]})
+    frame = pd.DataFrame({"my age": np.where(FRAME.index % 50, 55 + 10 * FRAME["x0"].round(1), 999), "y": FRAME["y"]})
     setting = message(fit("y ~ .", frame), "likely_missing_code").rpartition("set ")[2].rstrip(".")
     posterior, known = fit("y ~ .", frame, **tomllib.loads(setting)), frame[frame["my age"] < 999]
     assert posterior.coefficients[1].mean == pytest.approx(np.polyfit(known["my age"], known["y"], 1)[0])

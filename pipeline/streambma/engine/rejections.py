@@ -100,7 +100,7 @@ def _response_advice(coding: Coding, tally: Tally) -> str:
         event = quoted(Constant(values[-1] if values else 1.0))
         fix = f"Name the event, as in I({name} == {event}) ~ ..., or list its two levels."
     elif len(numbers) < len(values):
-        fix = "Put a number in place of each limit."
+        fix = "Write each as a plain number, such as -1234.5."
     elif coding.family.support is COUNTS:
         fix = 'For a rate, model the count and add offset(log(exposure)); for an amount, set family = "gaussian".'
     elif isinstance(coding.response, Name):

@@ -29,7 +29,8 @@ def level_of(label: str) -> str:
         return repr(float(label)) if Decimal(repr(float(label))) == exact else label
     if found := _TIMESTAMP.fullmatch(label):
         return found[1] if found[2] == "00:00:00" else f"{found[1]} {found[2]}"
-    return label
+    # pandas writes a bin's bounds as floats whenever its column has a gap.
+    return re.sub(r"\.0+(?=\s*[,)\]])", "", label) if _BIN.fullmatch(label) else label
 
 
 def levels_of(values: Iterable[object]) -> tuple[str, ...]:

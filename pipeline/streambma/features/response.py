@@ -16,8 +16,8 @@ from streambma.features.syntax import Name, Node, column_names, render
 from streambma.features.variables import read_factor, read_number
 
 _PROPORTION = Support("from 0 to 1", lambda y: (y >= 0) & (y <= 1))
-# A value known only to lie beyond a limit, such as <5.
-_CENSORED = re.compile(r"[<>≤≥]=? ?-?[0-9.]+|[0-9.]+\+")
+# Spellings that only some values get: those beyond a limit, as <5, negative ones, as (5) and 5-, and large ones.
+_BY_VALUE = re.compile(r"[<>≤≥]=? ?-?[0-9.]+|[0-9.]+[-+]|\([0-9.,]+\)|-?[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?")
 
 
 class Response(NamedTuple):
@@ -81,7 +81,7 @@ def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Suppor
     else:
         values = cells.to_number_rows(reader.columns, [node.text], reader.count)[0]
         if np.isnan(values).any():
-            reader.refuse_cells(_censored(reader, node.text), node.text, "response", "a number")
+            reader.refuse_cells(_spelled_by_value(reader, node.text), node.text, "response", "a number")
         values = reader.checked(node.text, values)
         reader.require(np.isnan(values), [node.text])
     if (sound := support.holds(values)).all():
@@ -93,5 +93,5 @@ def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Suppor
     return np.where(sound, values, np.nan)
 
 
-def _censored(reader: ColumnReader, column: str) -> Flags:
-    return np.asarray(reader.spelled(column).numbers(lambda label: bool(_CENSORED.fullmatch(label))) == 1)
+def _spelled_by_value(reader: ColumnReader, column: str) -> Flags:
+    return np.asarray(reader.spelled(column).numbers(lambda label: bool(_BY_VALUE.fullmatch(label))) == 1)
