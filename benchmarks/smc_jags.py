@@ -63,7 +63,7 @@ def main():
         began = time.process_time()
         model.update({"x": x[start:n], "y": y[start:n]}, batch_size=500)
         ours, seconds, start = model.predict_intervals({"x": grid}), time.process_time() - began, n
-        knots = fitted_state(model).frame.curves[0].knots
+        knots = fitted_state(model).placement.curves[0].knots
         values, place, trials = np.unique(x[:n], return_inverse=True, return_counts=True)
         design, at = (np.column_stack([np.ones(len(v)), v, osullivan(knots, v)]) for v in (values, grid))
         draws = expit(jags(design, np.bincount(place, y[:n]), trials) @ at.T)

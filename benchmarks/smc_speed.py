@@ -78,7 +78,7 @@ def gaussian_case(seed):
     frame = pd.DataFrame({"x": x, "y": y})
     model = OnlineBMA("y ~ s(x)", sd_scale=1.0, validation_rows=10**6, seed=seed).update(frame[:warm])
     state = fitted_state(model)
-    design = np.c_[np.ones(len(x)), x, spline_basis(state.frame.curves[0].knots, x)]
+    design = np.c_[np.ones(len(x)), x, spline_basis(state.placement.curves[0].knots, x)]
     grids = np.linspace(-3, 2, 60), np.log(0.1) + np.linspace(-0.2, 0.2, 50)
     exact = mixed_quadrature(design[:, :2], design[:, 2:], y, SCALES, grids)[:, 1:]
     beta, variances = state.particles.coefficients, np.exp(2 * state.particles.variances)

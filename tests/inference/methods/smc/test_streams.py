@@ -128,7 +128,7 @@ def test_a_smooth_whose_variable_is_constant_at_first_gets_its_knots_later():
     assert kinds(late) == ["no_knots"]
     ours = fitted_state(late.update(frame[200:]))
     whole = fitted_state(OnlineBMA("y ~ s(x, k=6)", **QUICK).update(frame))
-    assert_allclose(ours.frame.curves[0].totals, whole.frame.curves[0].totals, atol=1e-9)
+    assert_allclose(ours.placement.curves[0].totals, whole.placement.curves[0].totals, atol=1e-9)
     assert_allclose(ours.folded.moments.mean, whole.folded.moments.mean, atol=1e-9)
     assert_allclose(ours.folded.moments.scatter, whole.folded.moments.scatter, atol=1e-9)
     assert kinds(late) == []
