@@ -148,6 +148,15 @@ def test_running_scores_cover_every_window(size, tolerance):
     assert resumed.update(FRAME[995:1501], batch_size=size).posterior() == posterior
 
 
+def test_in_a_long_stream_some_windows_stand_for_the_others():
+    """The noise's sd is 1 in the first half and 3 in the second, which is mostly not scored."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 200_000))
+    model = OnlineBMA("y ~ x").update({"x": x, "y": x + noise * np.repeat([1, 3], 100_000)}, batch_size=500)
+    # Twelve windows of 500 put the standard error at about 0.8%.
+    assert model.posterior().running_scores["rmse"] == pytest.approx(5**0.5, rel=0.03)
+    assert model.posterior().running_scored_rows == 500 * (199 + 12)
+
+
 def test_effects_lead_with_what_matters_and_show_a_doubtful_one_as_if_included():
     frame = FRAME.assign(x0=FRAME["x0"] * 20, noise=np.sin(np.arange(2000)))
     leading, (doubtful,) = effects(fit("y ~ noise + x0", frame, prior="bic").to_dict())

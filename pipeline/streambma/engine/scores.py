@@ -31,6 +31,10 @@ class Scores:
         means = family.scores(mixture, window.response, window.weight / weight)
         return cls(len(window), means, dict.fromkeys(means, weight))
 
+    def scaled(self, factor: int) -> "Scores":
+        """Standing for so many times its weight."""
+        return Scores(self.rows, self.means, {name: factor * weight for name, weight in self.weights.items()})
+
     def __add__(self, other: "Scores") -> "Scores":
         means, weights = other.means | self.means, other.weights | self.weights
         for name in self.means.keys() & other.means.keys():

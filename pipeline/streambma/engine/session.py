@@ -24,6 +24,9 @@ from streambma.results import Caveat, Update
 
 # While it is cheap, each window is scored by the posterior just before it, as a worker scores it.
 _EXACT_WINDOWS, _FEW_TERMS, _ALWAYS_EXACT_WINDOWS = 64, 12, 4
+# Beyond so many rows one window in so many is scored, and stands for the others.
+_ALL_ROWS, _STRIDE = 100_000, 16
+_RENEWAL = 4
 # Settings that leave earlier predictions as they were.
 _SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format"}
 
@@ -42,7 +45,7 @@ class Running:
     """The scores of all windows so far.
 
     A posterior for each window would make reading a long file many times slower. So later windows are predicted by
-    `plug_in`, which is renewed whenever the rows have doubled.
+    `plug_in`, which is renewed whenever the rows have grown fourfold.
     """
 
     scores: Annotated[Scores, "scores"] = field(default_factory=Scores)
@@ -58,9 +61,12 @@ class Running:
         forgets = engine.spec.forgetting < 1 or engine.spec.rolling_windows
         if summary.windows <= windows or engine.entry.additive or forgets:
             return Running(self.scores + (exact or before.score(rows)))
-        if not plug_in or summary.count >= 2 * plug_in.estimate.count:
+        stride = 1 if summary.count < _ALL_ROWS else _STRIDE
+        if summary.windows % stride:
+            return self
+        if not plug_in or summary.count >= _RENEWAL * plug_in.estimate.count:
             plug_in = before.plug_in()
-        return Running(self.scores + plug_in.score(engine, rows), plug_in)
+        return Running(self.scores + plug_in.score(engine, rows).scaled(stride), plug_in)
 
 
 @dataclass(frozen=True)

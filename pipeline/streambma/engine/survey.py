@@ -1,6 +1,7 @@
 """Look at a model's first data, from a frame or from files, and settle what its settings leave open."""
 
 from collections.abc import Callable, Sequence
+from math import isnan
 
 from streambma.engine import resolve
 from streambma.engine.hints import hints
@@ -27,7 +28,8 @@ class Survey:
         self.columns = coding.columns
         own = match_columns(self.columns, names, place)
         # A rare word among numbers decides whether these can hold a label.
-        self._compared = {use.column for use in coding.uses if use.listed and use.column not in spec.levels}
+        worded = {use.column for use in coding.uses if any(map(isnan, map(cells.to_number, use.listed)))}
+        self._compared = worded - spec.levels.keys()
         wanted = [*resolve.undecided_columns(self._spec), *(use.column for use in coding.uses)]
         thorough = {*self._compared, resolve.labelled_response(self._spec)}
         self.profiles = {name: Profile(name in thorough, categories(own[name])) for name in dict.fromkeys(wanted)}

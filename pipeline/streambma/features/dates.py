@@ -34,7 +34,7 @@ _ORDERS = {
 # As POSIX has it, a year of two digits is from 1969 to 2068.
 _FIRST_SHORT_YEAR = 1969
 _AMOUNT = r"\d+(?:\.\d+)?"
-_CLOCK = rf"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>{_AMOUNT})"
+_CLOCK = r"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)"
 _DURATIONS = [
     re.compile(spelling, re.ASCII)
     for spelling in (

@@ -63,7 +63,8 @@ class Profile:
     @property
     def stray_duration(self) -> str | None:
         """An example, if the column's type is a duration, or its labels mostly are."""
-        alike = [label for label in self.labels if read_duration(label) is not None]
+        # A bare 08:00:00 may be a time of day, which makes a factor.
+        alike = [label for label in self.labels if "d" in label.lower() and read_duration(label) is not None]
         return alike[0] if alike and self.durations else self._example(alike)
 
     @property
