@@ -132,10 +132,10 @@ class OnlineBMA:
 
         write_report(path, self._subject(history))
 
-    @_locked
     def with_settings(self, **settings: Any) -> Self:
         """A new model with this one's rows under other settings, such as another prior. This one is left as it was."""
-        session = views.under_settings(self._started(), settings, "the model")
+        with self._lock:
+            session = views.under_settings(self._started(), settings, "the model")
         model = type(self)(**session.engine.spec.model_dump())
         model._session = session
         return model
