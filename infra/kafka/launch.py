@@ -1,4 +1,4 @@
-"""Run one Apache Kafka node on 127.0.0.1, without Docker. Needs Java 17+, Maven and a POSIX system."""
+"""Run one Apache Kafka node, or three, on 127.0.0.1, without Docker. Needs Java 17+, Maven and a POSIX system."""
 
 import argparse
 import atexit
@@ -16,7 +16,8 @@ import tempfile
 import time
 import uuid
 from collections.abc import Mapping
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
@@ -43,8 +44,13 @@ SINGLE_NODE = {
     # Look for logs to compact often enough that a test sees it happen.
     "log.cleaner.backoff.ms": "500",
 }
+# A user's topic still gets one replica unless it asks for more, as on a stock cluster.
+THREE_NODES = {
+    "offsets.topic.replication.factor": "3",
+    "transaction.state.log.replication.factor": "3",
+    "transaction.state.log.min.isr": "2",
+}
 JVM_OPTIONS = (
-    "-Xmx512m",
     "-XX:+UseSerialGC",
     # The optimising compiler takes a quarter of a short-lived broker's CPU time.
     "-XX:TieredStopAtLevel=1",
@@ -121,6 +127,10 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
+def _new_cluster_id() -> str:
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+
+
 def _require_free(port: int) -> None:
     try:
         socket.create_server((HOST, port)).close()
@@ -155,6 +165,10 @@ class LocalKafka:
     the same topics back at the same address.
     """
 
+    heap = "512m"
+    # A group id to run under, by which a firewall can tell the node's packets.
+    group: int | None = None
+
     def __init__(
         self,
         port: int | None = None,
@@ -163,6 +177,7 @@ class LocalKafka:
     ) -> None:
         self.port = port or free_port()
         self.properties = dict(properties or {})
+        self.cluster_id = _new_cluster_id()
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         if data is None:
             self._scratch = tempfile.TemporaryDirectory(prefix="local-kafka-")
@@ -195,7 +210,7 @@ class LocalKafka:
             raise LaunchError(f"cannot run Kafka: {problem}")
         self.kill()  # A broker that crashed has left its guard behind.
         _require_free(self.port)
-        java = ["java", *JVM_OPTIONS, "-cp", self.classpath]
+        java = ["java", f"-Xmx{self.heap}", *JVM_OPTIONS, "-cp", self.classpath]
         config = self._write_config()
         self._format_storage(java, config)
         try:
@@ -267,8 +282,7 @@ class LocalKafka:
     def _format_storage(self, java: list[str], config: Path) -> None:
         if (self.data / "topics" / "meta.properties").exists():
             return
-        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        tool = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", f"--config={config}"]
+        tool = ["kafka.tools.StorageTool", "format", f"--cluster-id={self.cluster_id}", f"--config={config}"]
         _run([*java, *tool], "Kafka could not prepare its data folder", cwd=self.data)
 
     def _spawn(self, command: list[str]) -> None:
@@ -282,6 +296,7 @@ class LocalKafka:
                 stdout=log,
                 stderr=log,
                 process_group=self._guard.pid,
+                group=self.group,
             )
         atexit.register(self.stop)
 
@@ -298,10 +313,69 @@ class LocalKafka:
         return LaunchError(f"Kafka {what}: {_cause(self.log.read_text(errors='replace'))}".rstrip(": "))
 
 
+class LocalCluster:
+    """Three nodes, each a broker and a controller, of which any one may be taken out.
+
+    The brokers listen on `port` and the next two, and the controllers on the three after those; by default all
+    on free ports. `data` and `properties` are as for one node.
+    """
+
+    def __init__(
+        self, port: int | None = None, data: Path | None = None, properties: Mapping[str, str | int] | None = None
+    ) -> None:
+        ports = dict.fromkeys(range(port, port + 6) if port else ())
+        while len(ports) < 6:
+            ports[free_port()] = None
+        brokers, self.controller_ports = list(ports)[:3], list(ports)[3:]
+        voters = ",".join(f"{number}@{HOST}:{own}" for number, own in enumerate(self.controller_ports, 1))
+        self.nodes: list[LocalKafka] = []
+        for number, (broker, controller) in enumerate(zip(brokers, self.controller_ports, strict=True), 1):
+            own = {
+                "node.id": str(number),
+                "listeners": f"PLAINTEXT://{HOST}:{broker},CONTROLLER://{HOST}:{controller}",
+                "controller.quorum.voters": voters,
+            }
+            node = LocalKafka(broker, data and data / f"node-{number}", {**THREE_NODES, **own, **(properties or {})})
+            node.heap, node.cluster_id = "300m", (self.nodes or [node])[0].cluster_id
+            self.nodes.append(node)
+
+    @property
+    def address(self) -> str:
+        """The bootstrap addresses, with commas between."""
+        return ",".join(node.address for node in self.nodes)
+
+    def wait(self) -> None:
+        """Block while any node runs, and raise once none does."""
+        while any(node.pid for node in self.nodes):
+            time.sleep(0.5)
+        self.nodes[0].wait()
+
+    def __enter__(self) -> Self:
+        if problem := missing_tools():
+            raise LaunchError(f"cannot run Kafka: {problem}")
+        resolve_classpath()
+        with ExitStack() as stack:
+            stack.callback(self.__exit__)
+            for port in (*(node.port for node in self.nodes), *self.controller_ports):
+                _require_free(port)
+            # None answers before a majority is up.
+            with ThreadPoolExecutor(len(self.nodes)) as pool:
+                list(pool.map(LocalKafka.start, self.nodes))
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # A clean stop hands the partitions to another node, so the last would wait in vain.
+        for node in self.nodes:
+            node.kill()
+            node.__exit__()
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=9092, help="default: %(default)s; 0 picks a free port")
     parser.add_argument("--data", type=Path, metavar="DIR", help="keep topics here; default: discard them")
+    parser.add_argument("--nodes", type=int, choices=(1, 3), default=1, help="three take six ports from --port on")
     options = parser.parse_args()
 
     def interrupt(*_: object) -> None:
@@ -313,9 +387,12 @@ def main() -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, interrupt)
     try:
-        with suppress(KeyboardInterrupt), LocalKafka(options.port, options.data) as kafka:
+        kafka = (LocalKafka if options.nodes == 1 else LocalCluster)(options.port, options.data)
+        with suppress(KeyboardInterrupt), kafka:
             print(kafka.address, flush=True)
-            print(f"Kafka is ready; Ctrl-C stops it. Warnings go to {kafka.log}", file=sys.stderr)
+            print("Kafka is ready; Ctrl-C stops it.", file=sys.stderr)
+            for node in kafka.nodes if isinstance(kafka, LocalCluster) else [kafka]:
+                print(f"{node.address} is process {node.pid}, and its warnings go to {node.log}", file=sys.stderr)
             kafka.wait()
     except LaunchError as error:
         print(f"error: {error}", file=sys.stderr)

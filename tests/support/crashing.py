@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from streambma.cli.run import run
 from streambma.kafka import agent
+from streambma.kafka.clients import Publisher
 
 STEPS = (
     "crash before the outputs are confirmed",
@@ -21,7 +22,7 @@ STEPS = (
 def run_worker(config, order):
     """`order` holds a step, and a part of the changelog's name. The first worker to reach that takes it."""
     os.dup2(os.open(config.with_suffix(".log"), os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)
-    write, checkpoint = agent.write_changelog, agent.Agent._checkpoint
+    write, checkpoint = Publisher.store, agent.Agent._checkpoint
 
     def reach(step, changelog):
         with suppress(FileNotFoundError):
@@ -35,7 +36,7 @@ def run_worker(config, order):
             reach(0, next(iter(self.tables.values())).name)
         await checkpoint(self, lane)
 
-    async def write_or_crash(table, partition, records, timeout):
+    def write_or_crash(self, changelog, partition, records):
         items = list(records.items())
         if not items:
             return
@@ -45,8 +46,8 @@ def run_worker(config, order):
         )
         for step, batch in ((before, items[: len(items) // 2]), (among, items[len(items) // 2 :]), (after, [])):
             if step:
-                reach(step, table.name)
-            await write(table, partition, dict(batch), timeout)
+                reach(step, changelog)
+            write(self, changelog, partition, dict(batch))
 
-    agent.write_changelog, agent.Agent._checkpoint = write_or_crash, checkpoint_or_crash
+    Publisher.store, agent.Agent._checkpoint = write_or_crash, checkpoint_or_crash
     run(config)

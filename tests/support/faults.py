@@ -11,12 +11,12 @@ import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack, closing
 
-from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from streambma.engine.core import Engine
 from streambma.engine.session import Session
 from streambma.kafka import messages
+from streambma.kafka.clients import Publisher
 from streambma.kafka.scan import Scanner
 from support.broker import LocalKafka
 from support.crashing import STEPS, run_worker
@@ -46,19 +46,20 @@ _PROCESSES.set_forkserver_preload(["streambma.cli.run", "streambma.kafka.worker"
 class Rig(Pipeline):
     """A pipeline with a supervisor, and a feed that remembers what it sent."""
 
-    def __init__(self, address, folder, method, partitions):
+    def __init__(self, address, folder, method, partitions, workers=WORKERS):
         super().__init__(address, folder)
         self.label = f"{method} on {partitions} partition(s)"
         kafka = JSON | {"partitions": partitions, "session_timeout": SESSION_SECONDS, "checkpoint_interval": 0.5}
         self.configure(MODELS[method], kafka, window={"rows": WINDOW_ROWS})
         # The readers, unlike the workers, must sit out any restart of the broker.
-        self.config = self.config.changed(kafka=self.config.kafka.changed(broker_timeout=300))
+        prompt = {"socket.timeout.ms": 3000, "socket.connection.setup.timeout.ms": 3000}
+        self.config = self.config.changed(kafka=self.config.kafka.changed(broker_timeout=300, client=prompt))
         self.order = self.path.with_suffix(".crash")
         self.sent = [[] for _ in range(partitions)]
         self.exits, self.counted = Counter(), 0
-        self.processes = [self.spawn() for _ in range(WORKERS)]
-        self._rows = simulate(MODELS[method]["family"], 200_000, seed=partitions).itertuples(index=False)
-        self._producer = Producer({"bootstrap.servers": address, "enable.idempotence": True, "log_level": 0})
+        self.processes = [self.spawn() for _ in range(workers)]
+        self._rows = simulate(MODELS[method]["family"], 400_000, seed=partitions).itertuples(index=False)
+        self._publisher = Publisher(self.config.kafka)
 
     def spawn(self):
         process = _PROCESSES.Process(target=run_worker, args=(self.path, self.order), daemon=True)
@@ -78,7 +79,7 @@ class Rig(Pipeline):
             partition = draw.randrange(len(self.sent))
             row = None if draw.random() < 0.02 else next(self._rows)._asdict()
             self.sent[partition].append(row)
-            self._producer.produce(self.topic, json.dumps(row), partition=partition)
+            self._publisher.publish(self.topic, json.dumps(row).encode(), partition=partition)
 
     @property
     def total(self):
@@ -115,7 +116,7 @@ class Rig(Pipeline):
         assert sorted((each["partition"], each["offset"]) for each in unique["rejected"].values()) == bad
         closed = [update for update in unique["posteriors"].values() if not update["provisional"]]
         assert [update["windows"] for update in closed] == list(range(1, final["windows"] + 1))
-        if Engine(self.config.model).method.partitioned or len(self.sent) == 1:
+        if Engine(self.config.model).entry.partitioned or len(self.sent) == 1:
             assert_same_posterior(final, self._undisturbed())
         else:
             assert_same_posterior(
@@ -157,23 +158,23 @@ def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
     with ExitStack() as stack:
         kafka = stack.enter_context(LocalKafka(properties=_BROKER))
         rigs = [stack.enter_context(closing(Rig(kafka.address, folder, *case))) for case in cases]
-        _compact_eagerly(kafka.address, rigs)
-        _wait(rigs, lambda rig: "reading" in rig.path.with_suffix(".log").read_text())
+        compact_eagerly(kafka.address, rigs)
+        wait_for(rigs, lambda rig: "reading" in rig.path.with_suffix(".log").read_text())
         stop, draw = threading.Event(), random.Random(seed)
-        feeder = threading.Thread(target=_feed, args=(rigs, stop, random.Random(seed)), daemon=True)
+        feeder = threading.Thread(target=feed_forever, args=(rigs, stop, random.Random(seed)), daemon=True)
         feeder.start()
         stack.callback(stop.set)
-        _catch_up(rigs)
+        catch_up(rigs)
         for number, fault in enumerate(faults, 1):
             started = time.monotonic()
             _inject(fault, kafka, rigs, draw)
             # Some faults strike while the workers are still recovering from the last.
             if draw.random() < 0.5:
-                _catch_up(rigs)
+                catch_up(rigs)
             say(f"{number:3} {fault}: {time.monotonic() - started:.1f} s")
         stop.set()
         feeder.join()
-        _wait(rigs, lambda rig: rig.reached(rig.total))
+        wait_for(rigs, lambda rig: rig.reached(rig.total))
         for rig in rigs:
             final = rig.reached(rig.total)
             for process in rig.processes:
@@ -192,8 +193,8 @@ def _inject(fault, kafka, rigs, draw):
         _signal(victims.values(), signal.SIGSTOP)
         until = time.monotonic() + SESSION_SECONDS + 1
         # It sleeps until the others have gone on without it.
-        _wait(rigs, lambda _: time.monotonic() > until)
-        _catch_up(rigs)
+        wait_for(rigs, lambda _: time.monotonic() > until)
+        catch_up(rigs)
         _signal(victims.values(), signal.SIGCONT)
     elif fault == "join":
         for rig in rigs:
@@ -216,7 +217,7 @@ def _inject(fault, kafka, rigs, draw):
             draft = rig.order.with_suffix(".draft")
             draft.write_text(json.dumps([fault, draw.choice([".posterior.", ".windows."])]))
             draft.rename(rig.order)
-        _wait(rigs, lambda rig: not rig.order.exists())
+        wait_for(rigs, lambda rig: not rig.order.exists())
 
 
 def _signal(processes, number):
@@ -225,14 +226,14 @@ def _signal(processes, number):
             os.kill(process.pid, number)
 
 
-def _feed(rigs, stop, draw):
+def feed_forever(rigs, stop, draw):
     while not stop.wait(0.5):
         for rig in rigs:
             if rig.total < rig.counted + ROWS_AHEAD:
                 rig.feed(ROWS_A_SECOND // 2, draw)
 
 
-def _catch_up(rigs):
+def catch_up(rigs):
     """Wait until every partition has been counted past where it ends now."""
     ends = {rig: [len(rows) for rows in rig.sent] for rig in rigs}
 
@@ -241,10 +242,10 @@ def _catch_up(rigs):
         places = {place["partition"]: place["offset"] for update in updates[-1:] for place in update["positions"]}
         return all(places.get(partition, -1) >= end for partition, end in enumerate(ends[rig]))
 
-    _wait(rigs, passed)
+    wait_for(rigs, passed)
 
 
-def _wait(rigs, condition, timeout=240):
+def wait_for(rigs, condition, timeout=240):
     deadline, waiting = time.monotonic() + timeout, rigs
     while waiting := [rig for rig in waiting if not (rig.path.with_suffix(".log").exists() and condition(rig))]:
         if time.monotonic() > deadline:
@@ -255,7 +256,7 @@ def _wait(rigs, condition, timeout=240):
         time.sleep(0.1)
 
 
-def _compact_eagerly(address, rigs):
+def compact_eagerly(address, rigs):
     entries = [
         ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
         for name, value in {"segment.ms": "15000", "min.cleanable.dirty.ratio": "0.01"}.items()

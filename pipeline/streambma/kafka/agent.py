@@ -21,14 +21,17 @@ from streambma.kafka import checkpoints, metrics
 from streambma.kafka.clients import Publisher
 from streambma.kafka.compatibility import Setup
 from streambma.kafka.config import Config
-from streambma.kafka.internals import App, Cursor, Fetch, write_changelog
+from streambma.kafka.internals.app import App, Cursor
+from streambma.kafka.internals.fetches import Fetch
 from streambma.kafka.outputs import Outputs, Record
 from streambma.kafka.state import PosteriorState, WindowState, dump_section, load_sections
 
 log = logging.getLogger(__name__)
 
-# An agent that has had no fetch for this many seconds checks that none was dropped on its way.
+# A partition that has not moved for this many seconds is checked: a fetch may have been dropped on its way.
 _MISSED_FETCH_AFTER = 2.0
+# A leader answers a fetch several times a second, even when it has no record.
+_UNHEARD_AFTER = 5.0
 
 # Runs a function with its arguments off the event loop.
 Compute = Callable[..., Awaitable[Any]]
@@ -55,6 +58,10 @@ class PartitionsAdded(Exception):
     """Faust fixes its tables' partitions at the start, so the worker must start again."""
 
 
+class Mismatch(BrokerError):
+    """The state and the log disagree. A frozen worker or a deposed leader is out of date, and makes it seem so."""
+
+
 @dataclass
 class OwnedPartition(Generic[State]):
     """Times are monotonic."""
@@ -65,12 +72,14 @@ class OwnedPartition(Generic[State]):
     saved_at: float = field(default_factory=time.monotonic)
     active_at: float = field(default_factory=time.monotonic)
     paused_at: float = field(default_factory=time.monotonic)
+    checked_at: float = field(default_factory=time.monotonic)
     paused: bool = False
     unsaved_since: float | None = None
     end: int = 0
 
     def move_to(self, position: int) -> None:
-        self.cursor.position, self.unsaved_since = position, self.unsaved_since or time.monotonic()
+        self.checked_at = time.monotonic()
+        self.cursor.position, self.unsaved_since = position, self.unsaved_since or self.checked_at
 
 
 class Agent(Generic[State]):
@@ -81,9 +90,10 @@ class Agent(Generic[State]):
         stage: Stage[State],
         sources: Mapping[str, int],
         publisher: Publisher,
+        changelogs: Publisher,
         compute: Compute,
     ) -> None:
-        """`sources` are the topics to read, with their numbers of partitions."""
+        """`sources` are the topics to read, with their numbers of partitions. `publisher` is the stage's."""
         self.tables = {topic: app.byte_table(config.changelog_topic(topic), count) for topic, count in sources.items()}
         self.owned: dict[TP, OwnedPartition[State]] = {}
         self.progress_at = time.monotonic()
@@ -91,13 +101,14 @@ class Agent(Generic[State]):
         self._config = config
         self._stage: Stage[State] = stage
         self._publisher = publisher
+        self._changelogs = changelogs
         self._compute = compute
         self._lock = asyncio.Lock()
 
     async def take_over(self) -> None:
         """Load each assigned partition's state, once the tables have been recovered."""
         async with self._lock:
-            assignment = self._app.fetcher.assignment()
+            assignment = self._app.fetcher.assignment() if self._app.recovered else set()
             for place in sorted(assignment):
                 if place.topic not in self.tables or place in self.owned:
                     continue
@@ -146,19 +157,22 @@ class Agent(Generic[State]):
                     await self._compute(stage.pause, partition.state, *place, partition.cursor.position)
                     partition.paused, partition.paused_at = idle, now
                 await self._checkpoint_if_due(partition)
-                if time.monotonic() - self.progress_at > _MISSED_FETCH_AFTER:
-                    found = await self._app.fetcher.fetch_position(place)
-                    if found and found[0] > partition.cursor.position:
+                if time.monotonic() - partition.checked_at > _MISSED_FETCH_AFTER:
+                    partition.checked_at = time.monotonic()
+                    found = await self._app.fetcher.fetch_state(place)
+                    # A fetch that a deposed leader found out of range starts again from the log's first offset.
+                    if found and found.position != partition.cursor.position:
                         await self._fetch_again(place, partition)
 
     async def behind(self) -> bool:
-        """Note where each partition ends, and tell whether one has records that this agent is free to read."""
-        owned = dict(self.owned)
-        for place, partition in owned.items():
-            if found := await self._app.fetcher.fetch_position(place):
-                partition.end = found[1]
-        held = self._app.fetcher.held
-        return any(partition.end > partition.cursor.position for place, partition in owned.items() if place not in held)
+        """Note where each partition ends, and tell whether one may have records that this agent is free to read."""
+        behind = False
+        for place, partition in list(self.owned.items()):
+            if found := await self._app.fetcher.fetch_state(place):
+                partition.end = found.end
+            unheard = not found or found.age > _UNHEARD_AFTER
+            behind |= place not in self._app.fetcher.held and (unheard or partition.end > partition.cursor.position)
+        return behind
 
     def status(self) -> Iterator[metrics.PartitionStatus]:
         for place, partition in list(self.owned.items()):
@@ -171,21 +185,26 @@ class Agent(Generic[State]):
         table, stage = self.tables[place.topic], self._stage
         where = f"the state in {table.name}, partition {place.partition},"
         records = dict(table.data.items())
-        if stored := checkpoints.load(records, place.partition, where):
+        try:
+            stored = checkpoints.load(records, place.partition, where)
+        except BrokerError as error:
+            raise Mismatch(str(error)) from error
+        if stored:
             state = stage.restore(load_sections(stage.setup, stored[1], where))
             cursor = Cursor(await self._retained(place, stored[0]), stored[0])
-        elif await self._app.fetcher.group_offset(place):
-            raise BrokerError(
-                f"{where} is missing, though the group {self._config.name} has read {place.topic} before; "
-                "give the config a new name to start afresh"
-            )
         else:
             state, cursor = stage.start(*place), Cursor((await self._app.fetcher.log_bounds(place))[0], -1)
+            trimmed = cursor.position and place.topic == self._config.summaries_topic
+            if trimmed or await self._app.fetcher.group_offset(place):
+                raise Mismatch(
+                    f"{where} is missing, though the group {self._config.name} has read {place.topic} before; "
+                    "give the config a new name to start afresh"
+                )
             if cursor.position:
                 log.warning("%s, partition %d: records before offset %d are gone", *place, cursor.position)
         fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
         log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
-        write = partial(write_changelog, table, place.partition, timeout=2 * self._config.kafka.broker_timeout)
+        write = partial(asyncio.to_thread, self._changelogs.store, table.name, place.partition)
         writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, stage.setup))
         return OwnedPartition(state, cursor, writer)
 
@@ -202,9 +221,9 @@ class Agent(Generic[State]):
         facts = "{}, partition {}, ".format(*place) + f"holds offsets {first} to {end}, but the state needs {position}"
         afresh = "give the config a new name to start afresh from what is left"
         if position < first and place.topic == self._config.summaries_topic:
-            raise BrokerError(f"{facts}: another worker has moved on, so restart this one; if that fails too, {afresh}")
+            raise Mismatch(f"{facts}: summaries were deleted before they were stored; {afresh}")
         if position > end:
-            raise BrokerError(f"{facts}: records were lost, or the topic was made anew; {afresh}")
+            raise Mismatch(f"{facts}: records were lost, or the topic was made anew; {afresh}")
         await self._compute(self._stage.outputs.rows_lost, *place, position, first)
         await asyncio.to_thread(self._publisher.flush)
         facts += ": records were deleted before they were read"

@@ -1,39 +1,141 @@
-"""confluent-kafka clients for a pipeline's broker, with every delivery checked."""
+"""confluent-kafka clients for a pipeline's cluster, with every delivery checked.
+
+They all wait by one rule. A request is repeated through a failover, for up to `stall_timeout`, as long as any
+broker answers; after `broker_timeout` with no answer at all, it fails.
+"""
 
 import logging
+import time
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
-from streambma.errors import BrokerError
+from streambma.errors import BrokerError, InputError
 from streambma.kafka.config import KafkaSpec
 from streambma.kafka.security import librdkafka_settings
 
-# Seconds to wait for an answer.
-REQUEST_TIMEOUT = 10.0
+Result = TypeVar("Result")
+
+_PROBE_SECONDS = 2.0
+_RETRY_SECONDS = 0.1
+# What a client sees while a leader, a coordinator or the controller moves.
+_TRANSIENT = {
+    KafkaError._ALL_BROKERS_DOWN,
+    KafkaError._DESTROY_BROKER,
+    KafkaError._RESOLVE,
+    KafkaError._TIMED_OUT,
+    KafkaError._TIMED_OUT_QUEUE,
+    KafkaError._TRANSPORT,
+    KafkaError._WAIT_COORD,
+    KafkaError.BROKER_NOT_AVAILABLE,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.FENCED_LEADER_EPOCH,
+    KafkaError.KAFKA_STORAGE_ERROR,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.NETWORK_EXCEPTION,
+    KafkaError.NOT_CONTROLLER,
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.REPLICA_NOT_AVAILABLE,
+    KafkaError.REQUEST_TIMED_OUT,
+    KafkaError.UNKNOWN_LEADER_EPOCH,
+}
 
 # librdkafka logs each failed connection attempt; callers report the outcome once instead.
 _client_log = logging.getLogger("streambma.librdkafka")
 _client_log.setLevel(logging.CRITICAL + 1)
 
 
-def client_settings(spec: KafkaSpec) -> dict[str, Any]:
-    basics = {"bootstrap.servers": spec.brokers, "client.id": "streambma", "logger": _client_log}
-    # The default of 10 seconds between attempts would take half of kafka.broker_timeout.
-    return basics | {"reconnect.backoff.max.ms": 1000} | librdkafka_settings(spec)
+def connect(kind: Callable[[dict[str, Any]], Result], spec: KafkaSpec, settings: Mapping[str, Any]) -> Result:
+    """A producer, consumer or admin client."""
+    wait = round(1000 * spec.request_timeout)
+    basics = {
+        "bootstrap.servers": spec.brokers,
+        "client.id": "streambma",
+        "logger": _client_log,
+        # Log lines wait in a queue until the client is polled, which not all are.
+        "log_level": 0,
+        # The default of 10 seconds between attempts would take half of kafka.broker_timeout.
+        "reconnect.backoff.max.ms": 1000,
+        # A frozen broker keeps its connections open. By default it is given a minute, and its successor five.
+        "socket.timeout.ms": wait,
+        "socket.connection.setup.timeout.ms": wait,
+        "topic.metadata.refresh.interval.ms": 3000,
+        "metadata.max.age.ms": 900_000,
+    }
+    try:
+        return kind(basics | dict(settings) | spec.client | librdkafka_settings(spec))
+    except KafkaException as error:
+        raise InputError(
+            f"the Kafka client refuses its settings ({error.args[0].str()}); check kafka.client"
+        ) from error
 
 
-def unreachable(spec: KafkaSpec, error: KafkaException) -> BrokerError:
-    return BrokerError(
-        f"no answer from Kafka at {spec.brokers} ({error.args[0].str()}); check kafka.brokers and security_protocol"
+def is_transient(error: KafkaError) -> bool:
+    return error.retriable() or error.code() in _TRANSIENT
+
+
+def require_answer(spec: KafkaSpec, client: Any, topic: str | None, check: Callable[[], None] = lambda: None) -> Any:
+    """The metadata of one topic or all, from any broker. `check` may raise the cause of a failed attempt."""
+    waited = 0.0
+    while waited < spec.broker_timeout:
+        started = time.monotonic()
+        timeout = min(max(waited, _PROBE_SECONDS), spec.request_timeout, spec.broker_timeout - waited + _RETRY_SECONDS)
+        with suppress(KafkaException):
+            return client.list_topics(topic, timeout=timeout)
+        check()
+        time.sleep(_RETRY_SECONDS)
+        # Time that this process spent frozen is not blamed on Kafka.
+        waited += min(time.monotonic() - started, timeout + _RETRY_SECONDS)
+    raise BrokerError(
+        f"no answer from Kafka at {spec.brokers} for {spec.broker_timeout:g} seconds; "
+        "check that it is running, and kafka.brokers and security_protocol"
     )
 
 
-def silent(spec: KafkaSpec) -> BrokerError:
-    return BrokerError(
-        f"no answer from Kafka at {spec.brokers} for {spec.broker_timeout:g} seconds; check that it is running"
-    )
+class Wait:
+    """One wait for a topic's leader, or for whoever else must serve a request about it."""
+
+    def __init__(self, spec: KafkaSpec, client: Any, topic: str) -> None:
+        self._spec, self._client, self._topic = spec, client, topic
+        self._started = time.monotonic()
+
+    def go_on(self, cause: str = "it has no leader that answers") -> None:
+        """Raises once it is time to give up. The answer also tells the client of any new leader."""
+        require_answer(self._spec, self._client, self._topic)
+        if time.monotonic() - self._started > self._spec.stall_timeout:
+            raise BrokerError(f"Kafka has not served {self._topic} for {self._spec.stall_timeout:g} seconds: {cause}")
+        time.sleep(_RETRY_SECONDS)
+
+
+class Refused(BrokerError):
+    """Kafka's answer is an error that no retry mends."""
+
+    def __init__(self, topic: str, error: KafkaError) -> None:
+        super().__init__(f"Kafka refused a request about {topic}: {error.str()}")
+        self.code, self.reason = error.code(), error.str()
+
+
+def ask(spec: KafkaSpec, client: Any, topic: str, request: Callable[[float], Result]) -> Result:
+    """`request` takes the seconds that it may wait."""
+    wait = Wait(spec, client, topic)
+    while True:
+        try:
+            return request(spec.request_timeout)
+        except KafkaException as failure:
+            if not is_transient(error := failure.args[0]):
+                raise Refused(topic, error) from failure
+            wait.go_on(error.str())
+
+
+def watermarks(spec: KafkaSpec, consumer: Consumer, topic: str, partition: int) -> tuple[int, int]:
+    """The first offset that the broker still has, and the end of the committed records."""
+    place = TopicPartition(topic, partition)
+    return ask(spec, consumer, topic, lambda timeout: consumer.get_watermark_offsets(place, timeout))
 
 
 class Outlet(Protocol):
@@ -46,51 +148,62 @@ class Publisher:
     def __init__(self, spec: KafkaSpec) -> None:
         self._spec = spec
         self._failure: str | None = None
-        self._producer = Producer(
-            client_settings(spec)
-            | {
+        self._topic: str | None = None
+        self._patience = max(spec.stall_timeout, 2 * spec.broker_timeout)
+        self._producer = connect(
+            Producer,
+            spec,
+            {
                 "enable.idempotence": True,
                 # Fail at a lost message, instead of storing later ones after the gap.
                 "enable.gapless.guarantee": True,
-                "compression.type": "lz4",
-                "delivery.timeout.ms": int(spec.broker_timeout * 1000),
+                "compression.type": spec.compression,
+                "delivery.timeout.ms": min(int(self._patience * 1000), 2**31 - 1),
                 # The broker applies its own limit after compression.
                 "message.max.bytes": 16 << 20,
                 "batch.size": 900_000,
                 "delivery.report.only.error": True,
                 "queue.buffering.max.kbytes": 65536,
                 "on_delivery": self._on_delivery,
-            }
+            },
         )
 
     def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
-        while True:
-            try:
-                self._producer.produce(topic, value, key, partition)
-            except BufferError:
-                # A fatal error also reaches the delivery reports, which name the topic.
-                with suppress(KafkaException):
-                    self._producer.poll(0.05)
-                self._check()
-            except KafkaException as error:
-                self.flush()
-                raise BrokerError(f"cannot publish to {topic}: {error.args[0].str()}") from error
-            else:
-                return
+        self._topic = topic
+        try:
+            self._producer.produce(topic, value, key, partition)
+        except BufferError:
+            self._drain(len(self._producer) // 2)
+            self.publish(topic, value, key=key, partition=partition)
+        except KafkaException as error:
+            self.flush()
+            raise BrokerError(f"cannot publish to {topic}: {error.args[0].str()}") from error
+
+    def store(self, topic: str, partition: int, records: Mapping[str, bytes | None]) -> None:
+        """Write to a changelog, None as a tombstone, and return once the broker has them all."""
+        for key, value in records.items():
+            self.publish(topic, value, key=key.encode(), partition=partition)
+        self.flush()
 
     def flush(self) -> None:
+        self._drain(0)
+
+    def _drain(self, left: int) -> None:
+        """Wait until no more than `left` messages are on their way."""
+        probed_at = time.monotonic()
         try:
-            if self._producer.flush(self._spec.broker_timeout + REQUEST_TIMEOUT / 2):
-                raise silent(self._spec)
+            while self._producer.flush(0.05 if left else _PROBE_SECONDS) > left and not self._failure:
+                if time.monotonic() - probed_at >= _PROBE_SECONDS:
+                    require_answer(self._spec, self._producer, self._topic)
+                    probed_at = time.monotonic()
         except KafkaException as error:
+            # A fatal error also reaches the delivery reports, which name the topic.
             raise BrokerError(self._failure or f"cannot publish: {error.args[0].str()}") from error
-        self._check()
+        if self._failure:
+            raise BrokerError(self._failure)
 
     def _on_delivery(self, error: KafkaError | None, message: Message) -> None:
         if error and not self._failure:
-            cause = silent(self._spec) if error.code() == KafkaError._MSG_TIMED_OUT else error.str()
+            late = f"it had no leader with enough replicas in sync for {self._patience:g} seconds"
+            cause = late if error.code() == KafkaError._MSG_TIMED_OUT else error.str()
             self._failure = f"cannot publish to {message.topic()}: {cause}"
-
-    def _check(self) -> None:
-        if self._failure:
-            raise BrokerError(self._failure)

@@ -6,12 +6,13 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.spec import ModelSpec
 from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError
+from streambma.kafka.client_table import ClientValue, checked_client_table
 from streambma.kafka.codecs import CODECS
 from streambma.settings import Settings, one_of
 
@@ -32,6 +33,8 @@ class KafkaSpec(Settings):
     brokers: str = "127.0.0.1:9092"
     topics: Annotated[tuple[TopicName, ...], Field(min_length=1)]
     partitions: Annotated[int, Field(ge=1)] = 1
+    replicas: Annotated[int, Field(ge=1, le=32767)] | None = None
+    compression: Literal["lz4", "zstd", "snappy", "gzip", "none"] = "lz4"
     format: Annotated[str, one_of(CODECS)] = "avro"
     framing: Framing | None = None
     schema_file: Path | None = None
@@ -40,7 +43,10 @@ class KafkaSpec(Settings):
     output_format: Literal["avro", "json"] = "avro"
     output_framing: Framing = "plain"
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
+    oauth_token_url: str | None = None
+    oauth_scope: str | None = None
+    oauth_extensions: dict[str, str] = Field(default_factory=dict)
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
@@ -49,6 +55,7 @@ class KafkaSpec(Settings):
     session_timeout: Annotated[float, Field(ge=1, le=300)] = 10.0
     checkpoint_interval: Annotated[float, Field(ge=0)] = 1.0
     stall_timeout: Annotated[float, Field(gt=0)] = 300.0
+    client: Annotated[dict[str, ClientValue], BeforeValidator(checked_client_table)] = Field(default_factory=dict)
 
     @field_validator("brokers", mode="before")
     @classmethod
@@ -58,14 +65,15 @@ class KafkaSpec(Settings):
             raise ValueError(f"write host:port, with commas between several; got {brokers!r}")
         return ",".join(addresses)
 
-    @field_validator("schema_registry")
+    @field_validator("schema_registry", "oauth_token_url")
     @classmethod
-    def _url(cls, url: str | None) -> str | None:
+    def _url(cls, url: str | None, info: ValidationInfo) -> str | None:
         # The message does not quote the value, which may hold a password.
         if url is not None and not re.fullmatch(r"https?://[^\s@?#,]+", url):
+            prefix = "STREAMBMA_REGISTRY" if info.field_name == "schema_registry" else "STREAMBMA_KAFKA"
             raise ValueError(
-                "write one http:// or https:// address, and give any credentials in "
-                "STREAMBMA_REGISTRY_USERNAME and STREAMBMA_REGISTRY_PASSWORD"
+                f"write one http:// or https:// address, and give any credentials in {prefix}_USERNAME "
+                f"and {prefix}_PASSWORD"
             )
         return url
 
@@ -83,15 +91,29 @@ class KafkaSpec(Settings):
             raise ValueError("the confluent framing needs schema_registry")
         if self.security_protocol.startswith("SASL") != bool(self.sasl_mechanism):
             raise ValueError("sasl_mechanism and a security_protocol of SASL_SSL or SASL_PLAINTEXT go together")
+        if (self.sasl_mechanism == "OAUTHBEARER") != bool(self.oauth_token_url):
+            raise ValueError('sasl_mechanism = "OAUTHBEARER" and oauth_token_url go together')
+        if (self.oauth_scope or self.oauth_extensions) and not self.oauth_token_url:
+            raise ValueError('oauth_scope and oauth_extensions need sasl_mechanism = "OAUTHBEARER"')
+        if not all(
+            re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", "=".join(pair)) for pair in self.oauth_extensions.items()
+        ):
+            raise ValueError("oauth_extensions takes names of letters, other than auth, and values of ASCII text")
         if bool(self.cert_file) != bool(self.key_file):
             raise ValueError("cert_file and key_file go together")
-        if (self.ca_file or self.cert_file) and not (self.tls or (self.schema_registry or "").startswith("https")):
+        https = any((url or "").startswith("https") for url in (self.schema_registry, self.oauth_token_url))
+        if (self.ca_file or self.cert_file) and not (self.tls or https):
             raise ValueError("ca_file and cert_file need a security_protocol of SSL or SASL_SSL")
         return self
 
     @property
     def tls(self) -> bool:
         return self.security_protocol.endswith("SSL")
+
+    @property
+    def request_timeout(self) -> float:
+        """Seconds to wait for one broker, so that others can still be asked within `broker_timeout`."""
+        return min(0.3 * self.broker_timeout, 30.0)
 
 
 class Config(Settings):
@@ -138,7 +160,8 @@ class Config(Settings):
         return f"{self.name}.{table}.changelog"
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: Path, brokers: str | None = None) -> Config:
+    """`brokers` takes the place of the file's."""
     try:
         raw = path.read_bytes()
         encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
@@ -160,4 +183,6 @@ def load_config(path: Path) -> Config:
         other_schema_files=[path.parent / file for file in config.kafka.other_schema_files],
         **{name: path.parent / file for name, file in config.kafka if isinstance(file, Path)},
     )
+    if brokers is not None:
+        kafka = KafkaSpec.checked(kafka.model_dump() | {"brokers": brokers}, "--brokers or STREAMBMA_BROKERS")
     return config.changed(kafka=kafka, initial_state=config.initial_state and path.parent / config.initial_state)

@@ -5,15 +5,13 @@ from contextlib import contextmanager
 
 from confluent_kafka import Producer
 
-from streambma.kafka.clients import REQUEST_TIMEOUT
-
 
 @contextmanager
 def embedded_broker() -> Iterator[str]:
     """Serve the Kafka protocol on 127.0.0.1, and yield the address."""
     host = Producer({"test.mock.num.brokers": 1, "log_level": 0})
     try:
-        (broker,) = host.list_topics(timeout=REQUEST_TIMEOUT).brokers.values()
+        (broker,) = host.list_topics(timeout=10).brokers.values()
         yield f"{broker.host}:{broker.port}"
     finally:
         host.close()

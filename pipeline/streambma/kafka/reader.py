@@ -4,11 +4,11 @@ import time
 from collections.abc import Iterator
 from typing import Any, Self
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from streambma.errors import BrokerError
 from streambma.kafka import messages
-from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, silent, unreachable
+from streambma.kafka.clients import connect, require_answer, watermarks
 from streambma.kafka.config import Config
 
 _REMEMBERED_IDS = 100_000
@@ -28,14 +28,15 @@ class OutputReader:
             "group.id": f"{config.name}.reader",
             "enable.auto.commit": False,
             "auto.offset.reset": "earliest",
+            "enable.partition.eof": True,
         }
-        self._consumer = Consumer(client_settings(config.kafka) | settings | {"fetch.wait.max.ms": 100})
+        self._consumer = connect(Consumer, config.kafka, settings | {"fetch.wait.max.ms": 100})
         try:
             # The pipeline writes to partition 0 alone, which keeps its messages in order.
-            low, self._end = self._consumer.get_watermark_offsets(TopicPartition(self._topic, 0), REQUEST_TIMEOUT)
-        except KafkaException as error:
+            low, self._end = watermarks(config.kafka, self._consumer, self._topic, 0)
+        except BrokerError:
             self._consumer.close()
-            raise unreachable(config.kafka, error) from error
+            raise
         self._position = low if from_start else self._end
         self._consumer.assign([TopicPartition(self._topic, 0, self._position)])
 
@@ -54,7 +55,10 @@ class OutputReader:
         """The records that have arrived, waiting at most `timeout` for the first."""
         while (message := self._consumer.poll(timeout)) is not None:
             if (error := message.error()) is not None:
-                if error.fatal() or error.code() in (
+                if error.code() == KafkaError._PARTITION_EOF:
+                    # Compaction may have removed the last offsets.
+                    self._position = max(self._position, message.offset() or 0)
+                elif error.fatal() or error.code() in (
                     KafkaError.UNKNOWN_TOPIC_OR_PART,
                     KafkaError.TOPIC_AUTHORIZATION_FAILED,
                 ):
@@ -69,17 +73,6 @@ class OutputReader:
                     del self._seen[next(iter(self._seen))]
                 yield record
         if time.monotonic() - self._heard_at > _PROBE_AFTER:
-            self._require_answer()
-
-    def _require_answer(self) -> None:
-        """A quiet topic and a stopped broker look the same to a consumer."""
-        deadline = time.monotonic() + self._kafka.broker_timeout
-        while (left := deadline - time.monotonic()) > 0:
-            try:
-                self._consumer.get_watermark_offsets(TopicPartition(self._topic, 0), max(left, 0.1))
-            except KafkaException:
-                time.sleep(0.2)
-            else:
-                self._heard_at = time.monotonic()
-                return
-        raise silent(self._kafka)
+            # A quiet topic and a stopped broker look the same to a consumer.
+            require_answer(self._kafka, self._consumer, self._topic)
+            self._heard_at = time.monotonic()

@@ -223,12 +223,6 @@ class _Run:
         return [update.to_dict() for _, update in sorted(stage.latest.items())]
 
     def _store(self, place: Place, position: int, sections: Mapping[str, object]) -> None:
-        async def write(records: Mapping[str, bytes | None]) -> None:
-            for key, value in records.items():
-                self._publisher.publish(
-                    self._config.changelog_topic(place[0]), value, key=key.encode(), partition=place[1]
-                )
-            self._publisher.flush()
-
+        write = partial(asyncio.to_thread, self._publisher.store, self._config.changelog_topic(place[0]), place[1])
         writer = Writer({}, place[1], write, partial(dump_section, self.windows.setup))
         asyncio.run(writer.save(position, sections, confirmed=False))

@@ -1,13 +1,12 @@
 """Read ranges of partitions without joining a group, so that no running pipeline notices."""
 
-import time
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from streambma.errors import BrokerError
-from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, silent, unreachable
+from streambma.kafka.clients import Wait, ask, connect, is_transient, watermarks
 from streambma.kafka.config import Config
 
 _BLOCK_RECORDS, _BLOCK_BYTES = 10_000, 8 << 20
@@ -29,9 +28,10 @@ class Scanner:
 
     def __init__(self, config: Config) -> None:
         self._kafka = config.kafka
-        self._consumer = Consumer(
-            client_settings(config.kafka)
-            | {
+        self._consumer = connect(
+            Consumer,
+            config.kafka,
+            {
                 "group.id": f"{config.name}.reader",
                 "enable.auto.commit": False,
                 "enable.partition.eof": True,
@@ -40,7 +40,7 @@ class Scanner:
                 "fetch.wait.max.ms": 10,
                 "fetch.queue.backoff.ms": 10,
                 "queued.max.messages.kbytes": _BLOCK_BYTES >> 10,
-            }
+            },
         )
         self._next: tuple[str, int, int] | None = None
 
@@ -52,18 +52,12 @@ class Scanner:
 
     def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset that the broker still has, and the end of the committed records."""
-        try:
-            return self._consumer.get_watermark_offsets(TopicPartition(topic, partition), REQUEST_TIMEOUT)
-        except KafkaException as error:
-            raise unreachable(self._kafka, error) from error
+        return watermarks(self._kafka, self._consumer, topic, partition)
 
     def offset_at(self, topic: str, partition: int, milliseconds: int) -> int | None:
         """The first record stamped at or after this time, if there is one."""
-        try:
-            place = TopicPartition(topic, partition, max(milliseconds, 0))
-            (found,) = self._consumer.offsets_for_times([place], REQUEST_TIMEOUT)
-        except KafkaException as error:
-            raise unreachable(self._kafka, error) from error
+        place = TopicPartition(topic, partition, max(milliseconds, 0))
+        (found,) = ask(self._kafka, self._consumer, topic, lambda wait: self._consumer.offsets_for_times([place], wait))
         if found.error:
             raise BrokerError(f"cannot search {topic}, partition {partition}, by time: {found.error}")
         return found.offset if found.offset >= 0 else None
@@ -81,11 +75,10 @@ class Scanner:
             self._consumer.assign([TopicPartition(topic, partition, start)])
         self._next = None
         block: list[Stored] = []
-        size, heard_at = 0, time.monotonic()
+        size, wait = 0, Wait(self._kafka, self._consumer, topic)
         while len(block) < _BLOCK_RECORDS and size < _BLOCK_BYTES:
-            if (message := self._consumer.poll(0.5)) is None:
-                if time.monotonic() - heard_at > self._kafka.broker_timeout:
-                    raise silent(self._kafka)
+            if (message := self._consumer.poll(2)) is None:
+                wait.go_on()
                 continue
             if (error := message.error()) is not None:
                 if error.code() == KafkaError._PARTITION_EOF:
@@ -93,10 +86,10 @@ class Scanner:
                         return block, True
                 elif error.code() == KafkaError._AUTO_OFFSET_RESET:
                     raise Deleted(f"{topic}, partition {partition}: records were deleted before they were read")
-                elif not error.retriable() and error.code() != KafkaError._TRANSPORT:
+                elif not is_transient(error):
                     raise BrokerError(f"cannot read {topic}, partition {partition}: {error.str()}")
                 continue
-            offset, value, heard_at = message.offset() or 0, message.value(), time.monotonic()
+            offset, value = message.offset() or 0, message.value()
             if end is not None and offset >= end:
                 return block, True
             block.append(Stored(offset, message.timestamp()[1], message.key(), value))

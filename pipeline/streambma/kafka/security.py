@@ -2,13 +2,18 @@
 
 import os
 import ssl
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streambma.errors import InputError
 from streambma.kafka.config import KafkaSpec
 
+if TYPE_CHECKING:
+    from streambma.kafka.oauth import TokenSource
+
 USERNAME, PASSWORD = "STREAMBMA_KAFKA_USERNAME", "STREAMBMA_KAFKA_PASSWORD"
 _KEY_PASSWORD = "STREAMBMA_KAFKA_KEY_PASSWORD"
+
+_token_sources: dict[str, "TokenSource"] = {}
 
 
 def login() -> tuple[str, str]:
@@ -43,9 +48,25 @@ def tls_files(spec: KafkaSpec) -> dict[str, str]:
     return {name: str(value) for name, value in settings.items() if value}
 
 
+def token_source(spec: KafkaSpec) -> "TokenSource":
+    """One for all the clients of a process, so that they share a token. Raises if it can get none."""
+    # Its HTTP stack takes half a second to import.
+    from streambma.kafka.oauth import TokenSource
+
+    key = repr((spec.oauth_token_url, spec.oauth_scope, spec.oauth_extensions, spec.ca_file, login()))
+    if key not in _token_sources:
+        tls = tls_context(spec)
+        # A private authority for the brokers does not mean that the identity provider has left the public ones.
+        tls.load_default_certs()
+        _token_sources[key] = TokenSource(spec, *login(), tls)
+    return _token_sources[key]
+
+
 def librdkafka_settings(spec: KafkaSpec) -> dict[str, Any]:
     settings = {"security.protocol": spec.security_protocol} | (tls_files(spec) if spec.tls else {})
-    if spec.sasl_mechanism:
+    if spec.oauth_token_url:
+        settings |= {"sasl.mechanism": "OAUTHBEARER", "oauth_cb": token_source(spec).for_librdkafka}
+    elif spec.sasl_mechanism:
         username, password = login()
         settings |= {"sasl.mechanism": spec.sasl_mechanism, "sasl.username": username, "sasl.password": password}
     return settings

@@ -1,27 +1,38 @@
-"""Create, inspect and trim a pipeline's topics."""
+"""Set up, inspect and trim a pipeline's topics."""
 
 import logging
 import time
-from collections.abc import Mapping
-from concurrent.futures import Future
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
-from confluent_kafka.cimpl import NewPartitions, NewTopic
 
 from streambma.errors import BrokerError
-from streambma.kafka.clients import REQUEST_TIMEOUT, client_settings, unreachable
+from streambma.kafka.clients import Refused, Result, ask, connect, is_transient, require_answer, watermarks
 from streambma.kafka.config import OUTPUTS, Config
+from streambma.kafka.creation import IN_SYNC, REPLICAS, Creator
+from streambma.kafka.group import Group
 from streambma.kafka.security import PASSWORD, USERNAME
 
 log = logging.getLogger(__name__)
 
-# Recovery reads the whole of a changelog, and the segment being written is never compacted.
-_CHANGELOG = {"cleanup.policy": "compact", "segment.bytes": str(32 << 20), "min.cleanable.dirty.ratio": "0.2"}
-# Summaries must never expire unread; the posterior agent deletes those that it has stored.
-_SUMMARIES = {"cleanup.policy": "delete", "retention.ms": "-1", "segment.bytes": str(32 << 20)}
+# Recovery reads the whole of a changelog, and the segment being written is never compacted or trimmed.
+# This is the smallest that Confluent Cloud takes.
+_SEGMENT = {"segment.bytes": str(50 << 20)}
+_COMPACTED = {"cleanup.policy": "compact"}
+_CHANGELOG = _SEGMENT | {"min.cleanable.dirty.ratio": "0.2"}
+# Summaries should never expire unread; the posterior agent deletes those that it has stored.
+_SUMMARIES = _SEGMENT | {"retention.ms": "-1"}
+
+
+class Replication(NamedTuple):
+    """The least over a topic's partitions, and those of them that have no leader."""
+
+    replicas: int
+    in_sync: int
+    leaderless: list[int]
 
 
 def _note_refusal(refusals: dict[int, str], error: KafkaError) -> None:
@@ -33,12 +44,22 @@ class Topics:
         self._config = config
         self._refusals: dict[int, str] = {}
         # The callback must not refer to this object: a cycle would leave the client to the garbage collector.
-        settings: dict[str, Any] = {
-            "allow.auto.create.topics": False,
-            "error_cb": partial(_note_refusal, self._refusals),
-        }
-        self._admin = AdminClient(client_settings(config.kafka) | settings)
+        settings = {"allow.auto.create.topics": False, "error_cb": partial(_note_refusal, self._refusals)}
+        self._admin = connect(AdminClient, config.kafka, settings)
+        self._creator = Creator(config.kafka, self._admin)
         self._embedded = str(self._metadata().cluster_id).startswith("mockCluster")
+
+    @property
+    def own(self) -> list[str]:
+        """The topics that the pipeline writes to."""
+        config = self._config
+        changelogs = map(config.changelog_topic, (*config.kafka.topics, config.summaries_topic))
+        return [config.summaries_topic, *changelogs, *map(config.output_topic, OUTPUTS)]
+
+    def require_answer(self) -> None:
+        """Returns once any broker answers."""
+        self._admin.poll(0)
+        require_answer(self._config.kafka, self._admin, self._config.summaries_topic)
 
     def partition_counts(self) -> dict[str, int]:
         return {name: len(topic.partitions) for name, topic in self._metadata().topics.items() if not topic.error}
@@ -46,20 +67,25 @@ class Topics:
     def ensure_inputs(self) -> dict[str, int]:
         """Create the input topics that are missing, and return each one's number of partitions."""
         kafka = self._config.kafka
-        return {topic: self._ensure(topic, kafka.partitions, {}) for topic in kafka.topics}
+        return {topic: self._ensure(topic, kafka.partitions, {}, {}) for topic in kafka.topics}
 
     def ensure_all(self) -> dict[str, int]:
         """Create all that a worker needs. Returns the partition counts of the topics that its agents read."""
-        config = self._config
-        sources = self.ensure_inputs() | {config.summaries_topic: self._ensure(config.summaries_topic, 1, _SUMMARIES)}
+        config, sources = self._config, self.ensure_inputs()
+        sources[config.summaries_topic] = self._ensure(
+            config.summaries_topic, 1, {"cleanup.policy": "delete"}, _SUMMARIES
+        )
         for output in OUTPUTS:
-            self._ensure(config.output_topic(output), 1, {})
+            self._ensure(config.output_topic(output), 1, {}, {})
         for source, partitions in sources.items():
             changelog = config.changelog_topic(source)
-            found = self._ensure(changelog, partitions, _CHANGELOG)
-            self._require_compacted(changelog)
+            found = self._ensure(changelog, partitions, _COMPACTED, _CHANGELOG)
+            if (policy := self._setting(changelog, "cleanup.policy")) not in (None, "compact"):
+                raise BrokerError(
+                    f"{changelog} has cleanup.policy {policy}, which would delete the state; set it to compact"
+                )
             if found < partitions:
-                self._await(self._admin.create_partitions([NewPartitions(changelog, partitions)]), changelog)
+                self._creator.extend(changelog, partitions)
                 self._wait_for(changelog, partitions)
             elif found > partitions:
                 raise BrokerError(
@@ -68,6 +94,30 @@ class Topics:
                 )
         return sources
 
+    def replication(self) -> dict[str, Replication]:
+        return {
+            name: Replication(
+                min(len(partition.replicas) for partition in topic.partitions.values()),
+                min(len(partition.isrs) for partition in topic.partitions.values()),
+                sorted(number for number, partition in topic.partitions.items() if partition.leader < 0),
+            )
+            for name, topic in self._metadata().topics.items()
+            if topic.partitions
+        }
+
+    def replica_warnings(self) -> list[str]:
+        """Where the loss of one broker could take the pipeline's state or outputs with it."""
+        wanted = self._config.kafka.replicas or min(REPLICAS, len(self._metadata().brokers))
+        found, warnings = self.replication(), []
+        for topic in filter(found.__contains__, self.own):
+            if (replicas := found[topic].replicas) < wanted:
+                warnings.append(f"{topic} has {replicas} of {wanted} replicas; add more with kafka-reassign-partitions")
+            elif wanted >= REPLICAS and self._setting(topic, "min.insync.replicas") == "1":
+                warnings.append(
+                    f"{topic} confirms a write that one replica has; set its min.insync.replicas to {IN_SYNC}"
+                )
+        return warnings
+
     def grown(self, counts: Mapping[str, int]) -> str | None:
         """A topic that has more partitions than these, if any has."""
         for topic, count in counts.items():
@@ -75,95 +125,90 @@ class Topics:
                 return topic
         return None
 
-    def summaries_waiting(self) -> int:
-        """How many records of the summaries topic the posterior agent has yet to store."""
-        place = TopicPartition(self._config.summaries_topic, 0)
-        try:
-            (stored,) = self._observer.committed([place], REQUEST_TIMEOUT)
-            first, end = self._observer.get_watermark_offsets(place, REQUEST_TIMEOUT)
-        except KafkaException as error:
-            raise unreachable(self._config.kafka, error) from error
-        return end - max(first, stored.offset)
+    def group(self) -> Group | None:
+        """None on the embedded broker, which describes none."""
+        if self._embedded:
+            return None
+        name, describe = self._config.name, self._admin.describe_consumer_groups
+        return Group.of(self._ask(name, lambda timeout: describe([name], request_timeout=timeout)[name].result()))
+
+    def unstored(self, topic: str, partition: int) -> range:
+        """The offsets of a partition that no checkpoint covers yet, as far as the group has been told."""
+        kafka, place = self._config.kafka, TopicPartition(topic, partition)
+        (stored,) = ask(kafka, self._observer, topic, lambda timeout: self._observer.committed([place], timeout))
+        first, end = watermarks(kafka, self._observer, topic, partition)
+        return range(max(first, stored.offset), end)
 
     @cached_property
     def _observer(self) -> Consumer:
         """Reads the group's offsets without joining it."""
-        return Consumer(
-            client_settings(self._config.kafka) | {"group.id": self._config.name, "enable.auto.commit": False}
-        )
+        return connect(Consumer, self._config.kafka, {"group.id": self._config.name, "enable.auto.commit": False})
 
     def trim_summaries(self, offset: int) -> None:
         """Delete the summaries before `offset`. A failure costs disk space only."""
         if self._embedded:
             return
-        place = TopicPartition(self._config.summaries_topic, 0, offset)
+        place, timeout = TopicPartition(self._config.summaries_topic, 0, offset), self._config.kafka.request_timeout
         try:
-            for future in self._admin.delete_records([place], request_timeout=REQUEST_TIMEOUT).values():
+            for future in self._admin.delete_records([place], request_timeout=timeout).values():
                 future.result()
-        except KafkaException as error:
+        except KafkaException as failure:
             # The client's own codes are negative: a broker that is away, which the worker reports itself.
-            if error.args[0].code() > 0:
-                log.warning("cannot trim %s, so it will grow: %s", place.topic, error.args[0].str())
+            if (error := failure.args[0]).code() > 0 and not is_transient(error):
+                log.warning("cannot trim %s, so it will grow: %s", place.topic, error.str())
+
+    def _ask(self, topic: str, request: Callable[[float], Result]) -> Result:
+        return ask(self._config.kafka, self._admin, topic, request)
 
     def _metadata(self, topic: str | None = None) -> Any:
-        """A refused login or certificate shows only as a timeout here, and as its cause in the callback."""
-        kafka = self._config.kafka
         self._admin.poll(0)
         self._refusals.clear()
-        for timeout in (REQUEST_TIMEOUT / 5, REQUEST_TIMEOUT):
-            try:
-                return self._admin.list_topics(topic, timeout=timeout)
-            except KafkaException as error:
-                failure = error
-            self._admin.poll(0)
-            if cause := self._refusals.get(KafkaError._AUTHENTICATION):
-                raise BrokerError(
-                    f"Kafka refused the login ({cause}); check {USERNAME}, {PASSWORD} and kafka.sasl_mechanism"
-                )
-            if cause := self._refusals.get(KafkaError._SSL):
-                raise BrokerError(f"TLS with Kafka failed ({cause}); check kafka.ca_file and kafka.security_protocol")
-        raise unreachable(kafka, failure) from failure
+        return require_answer(self._config.kafka, self._admin, topic, self._raise_refusal)
 
-    def _require_compacted(self, changelog: str) -> None:
-        """A topic made by hand, or by the broker, would let the state expire."""
+    def _raise_refusal(self) -> None:
+        """A refused login or certificate shows only as a timeout in a request, and as its cause in the callback."""
+        self._admin.poll(0)
+        if cause := self._refusals.get(KafkaError._AUTHENTICATION):
+            oauth = self._config.kafka.oauth_token_url
+            check = "kafka.oauth_scope and oauth_extensions" if oauth else f"{USERNAME}, {PASSWORD}"
+            raise BrokerError(f"Kafka refused the login ({cause}); check {check} and kafka.sasl_mechanism")
+        if cause := self._refusals.get(KafkaError._SSL):
+            raise BrokerError(f"TLS with Kafka failed ({cause}); check kafka.ca_file and kafka.security_protocol")
+
+    def _setting(self, topic: str, name: str) -> str | None:
+        """None, with a warning, if Kafka will not tell."""
         if self._embedded:
-            return
-        try:
-            resource = ConfigResource(ConfigResource.Type.TOPIC, changelog)
-            settings = self._admin.describe_configs([resource], request_timeout=REQUEST_TIMEOUT)[resource].result()
-        except KafkaException as error:
-            log.warning("cannot check that %s is compacted: %s", changelog, error.args[0].str())
-            return
-        if (policy := settings["cleanup.policy"].value) != "compact":
-            raise BrokerError(
-                f"{changelog} has cleanup.policy {policy}, which would delete the state; set it to compact"
-            )
+            return None
+        resource, describe = ConfigResource(ConfigResource.Type.TOPIC, topic), self._admin.describe_configs
 
-    def _ensure(self, topic: str, partitions: int, settings: dict[str, str]) -> int:
+        def request(timeout: float) -> Any:
+            return describe([resource], request_timeout=timeout)[resource].result()
+
+        deadline = time.monotonic() + self._config.kafka.request_timeout
+        while True:
+            try:
+                entry = self._ask(topic, request).get(name)
+            except Refused as refusal:
+                # Each broker hears of a new topic in its own time.
+                if refusal.code == KafkaError.UNKNOWN_TOPIC_OR_PART and time.monotonic() < deadline:
+                    time.sleep(0.05)
+                    continue
+                log.warning("cannot check the %s of %s: %s", name, topic, refusal.reason)
+                return None
+            return str(entry.value) if entry else None
+
+    def _ensure(self, topic: str, partitions: int, needed: Mapping[str, str], optional: Mapping[str, str]) -> int:
         if found := self.partition_counts().get(topic):
             return found
         if self._embedded:
             # The embedded broker has no admin API: a topic appears when a producer asks about it.
-            Producer(client_settings(self._config.kafka)).list_topics(topic, timeout=REQUEST_TIMEOUT)
+            require_answer(self._config.kafka, connect(Producer, self._config.kafka, {}), topic)
         else:
-            self._await(
-                self._admin.create_topics(
-                    [NewTopic(topic, partitions, config=settings)], request_timeout=2 * REQUEST_TIMEOUT
-                ),
-                topic,
-            )
+            self._creator.create(topic, partitions, needed, optional)
         return self._wait_for(topic, 1)
 
-    def _await(self, futures: Mapping[str, Future[None]], topic: str) -> None:
-        try:
-            futures[topic].result()
-        except KafkaException as error:
-            # Another worker got there first.
-            if error.args[0].code() not in (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS):
-                raise BrokerError(f"cannot create {topic}: {error.args[0].str()}") from error
-
     def _wait_for(self, topic: str, partitions: int) -> int:
-        deadline = time.monotonic() + REQUEST_TIMEOUT
+        deadline = time.monotonic() + self._config.kafka.broker_timeout
         while (found := self.partition_counts().get(topic, 0)) < partitions:
             if time.monotonic() > deadline:
                 raise BrokerError(f"{topic} was created, but the broker does not list it")

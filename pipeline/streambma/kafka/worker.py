@@ -1,4 +1,4 @@
-"""A worker: the Faust app with its two agents, and the supervision that keeps it honest."""
+"""A worker: the Faust app with its two agents, from start to stop."""
 
 import asyncio
 import gc
@@ -6,7 +6,6 @@ import logging
 import signal
 import sys
 import tempfile
-import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -15,18 +14,20 @@ from itertools import count
 from typing import Any
 
 from aiokafka.errors import KafkaError
-from faust.auth import SASLCredentials
+from faust.auth import OAuthCredentials, SASLCredentials
 from faust.types import TP
 
-from streambma.errors import BrokerError, InputError
+from streambma.errors import BrokerError
 from streambma.kafka import metrics, security
-from streambma.kafka.agent import Agent, PartitionsAdded
-from streambma.kafka.clients import Publisher, silent
+from streambma.kafka.agent import Agent, Mismatch, PartitionsAdded
+from streambma.kafka.client_table import fetch_settings
+from streambma.kafka.clients import Publisher
 from streambma.kafka.codecs import codec_class
 from streambma.kafka.config import Config
-from streambma.kafka.internals import App
+from streambma.kafka.internals.app import App
 from streambma.kafka.stages import PosteriorStage, WindowStage
 from streambma.kafka.topics import Topics
+from streambma.kafka.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ _STOP_SECONDS = 10.0
 _LEAVE_SECONDS = 3.0
 # Window agents wait while this many summaries are unread, which bounds the disk that a backfill takes.
 _MAX_BACKLOG = 1000
+# A state that does not match its log is read again this many times before that is believed.
+_RELOADS = 2
 
 
 def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
@@ -48,12 +51,14 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
     stages = WindowStage(config, publisher), PosteriorStage(config, publisher)
     topics = Topics(config)
     sources = topics.ensure_all()
+    for warning in topics.replica_warnings():
+        log.warning("%s", warning)
     _tune_interpreter()
 
     async def run(folder: str) -> None:
         worker = _Worker(config, topics, sources, publisher, stages, folder)
         if http:
-            metrics.serve(*http, {"/health": worker.healthy, "/ready": worker.ready}, worker.status)
+            metrics.serve(*http, {"/health": worker.watchdog.healthy, "/ready": worker.ready}, worker.status)
         await worker.run()
 
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder:
@@ -77,14 +82,21 @@ def _tune_interpreter() -> None:
 
 def _build_app(config: Config, folder: str) -> App:
     kafka = config.kafka
-    tls, credentials = security.tls_context(kafka) if kafka.tls else None, None
-    if kafka.sasl_mechanism:
+    tls = security.tls_context(kafka) if kafka.tls else None
+    credentials: OAuthCredentials | SASLCredentials | None = None
+    if kafka.oauth_token_url:
+        credentials = OAuthCredentials(oauth_cb=security.token_source(kafka), ssl_context=tls)
+    elif kafka.sasl_mechanism:
         username, password = security.login()
         credentials = SASLCredentials(
             username=username, password=password, ssl_context=tls, mechanism=kafka.sasl_mechanism
         )
     return App(
         config.name,
+        float(kafka.client.get("socket.timeout.ms", 1000 * kafka.request_timeout)) / 1000,
+        fetch_settings(kafka.client),
+        broker_client_id=str(kafka.client.get("client.id", "streambma")),
+        consumer_connections_max_idle_ms=int(kafka.client.get("connections.max.idle.ms") or 540_000),
         broker=[f"kafka://{address}" for address in kafka.brokers.split(",")],
         broker_credentials=credentials,
         ssl_context=tls,
@@ -107,8 +119,6 @@ def _build_app(config: Config, folder: str) -> App:
         # A leader whose request for the topics failed assigns nothing, and assigns anew only once it has seen them.
         # aiokafka does not repeat such a request: it waits for this refresh, by default five minutes.
         consumer_metadata_max_age_ms=2000,
-        # Not lz4, which aiokafka runs at its slowest level, on the event loop.
-        producer_compression_type="snappy",
     )
 
 
@@ -127,28 +137,27 @@ class _Worker:
         self._topics = topics
         self._summaries = TP(config.summaries_topic, 0)
         self._ended: asyncio.Future[None] = loop.create_future()
-        self._ready = False
-        self._watched_at = time.monotonic()
-        self._unanswered = 0.0
+        self._reloads, self._reloading = 0, False
+        # Each of the jobs below may hold a thread while it waits for a broker.
+        loop.set_default_executor(ThreadPoolExecutor(8, "request"))
         self._app = app = _build_app(config, folder)
         # One thread for both agents: the event loop stays free, and they do not fight over the GIL.
         compute = partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute"))
         self._inputs = inputs = {topic: sources[topic] for topic in config.kafka.topics}
         summaries = {config.summaries_topic: sources[config.summaries_topic]}
-        self._window = Agent(app, config, stages[0], inputs, publisher, compute)
-        self._posterior = Agent(app, config, stages[1], summaries, publisher, compute)
+        # Apart from the outputs, so that a checkpoint does not wait for what the other agent keeps publishing.
+        changelogs = Publisher(config.kafka)
+        self._window = Agent(app, config, stages[0], inputs, publisher, changelogs, compute)
+        self._posterior = Agent(app, config, stages[1], summaries, publisher, changelogs, compute)
         self._agents: dict[str, Agent[Any]] = {"window": self._window, "posterior": self._posterior}
+        self.watchdog = Watchdog(config, app, topics, sources, list(self._agents.values()))
         for name, agent in self._agents.items():
             app.agent(app.fetches(*agent.tables), name=name)(self._consumer_for(agent))
         app.on_partitions_revoked.connect(self._on_revoked)
         app.on_rebalance_complete.connect(self._on_recovered)
 
-    def healthy(self) -> bool:
-        """Whether the watchdog itself still runs."""
-        return time.monotonic() - self._watched_at < self._config.kafka.stall_timeout
-
     def ready(self) -> bool:
-        return self._ready and not self._ended.done() and self._unanswered < _PROBE_SECONDS * 5
+        return self.watchdog.loaded and self.watchdog.answered and not self._ended.done()
 
     def status(self) -> list[metrics.PartitionStatus]:
         return [own for agent in self._agents.values() for own in agent.status()]
@@ -158,8 +167,7 @@ class _Worker:
             asyncio.get_running_loop().add_signal_handler(signal_number, self._end)
         jobs: list[Callable[[], Awaitable[object]]] = [
             self._app.start,
-            self._watch,
-            self._watch_broker,
+            *self.watchdog.jobs,
             self._regulate,
             *(partial(self._tick, agent) for agent in self._agents.values()),
         ]
@@ -186,10 +194,22 @@ class _Worker:
         """Faust would log an agent's exception and go on without the rows. Here it ends the worker."""
         try:
             await job()
+        except Mismatch as error:
+            await self._guarded(partial(self._reload, error))
         except KafkaError as error:
             self._end(BrokerError(f"a request to Kafka at {self._config.kafka.brokers} failed: {error}"))
         except Exception as error:
             self._end(error)
+
+    async def _reload(self, cause: Mismatch) -> None:
+        """Join the group again and read the state afresh, as a restart would."""
+        if self._reloading:
+            return
+        if self._reloads >= _RELOADS:
+            raise BrokerError(str(cause)) from cause
+        log.info("the state does not match its log, and may be out of date; loading it again")
+        self._reloads, self._reloading, self.watchdog.loaded = self._reloads + 1, True, False
+        await self._app.fetcher.rejoin()
 
     def _consumer_for(self, agent: Agent[Any]) -> Any:
         async def consume(stream: Any) -> None:
@@ -200,23 +220,27 @@ class _Worker:
         return consume
 
     async def _hand_over(self) -> None:
-        self._ready = False
+        self.watchdog.loaded = False
         for agent in self._agents.values():
             await agent.hand_over()
 
     async def _on_revoked(self, *_: object, **__: object) -> None:
         if not self._ended.done():
             await self._guarded(self._hand_over)
+        if self._reloading:
+            self._reloading = False
+            self._app.forget_tables()
 
     async def _on_recovered(self, *_: object, **__: object) -> None:
-        if self._app.recovered and not self._ended.done():
-            for agent in self._agents.values():
+        for agent in self._agents.values():
+            if not self._ended.done():
                 await self._guarded(agent.take_over)
-            self._ready = True
+        if self._app.recovered and not self._reloading:
+            self._reloads, self.watchdog.loaded = 0, True
 
     async def _tick(self, agent: Agent[Any]) -> None:
         while not self._ended.done():
-            await agent.tick()
+            await self._guarded(agent.tick)
             await asyncio.sleep(_TICK_SECONDS)
 
     async def _regulate(self) -> None:
@@ -225,43 +249,14 @@ class _Worker:
         for probe in count(1):
             await asyncio.sleep(_PROBE_SECONDS)
             try:
-                backlog = await asyncio.to_thread(self._topics.summaries_waiting)
+                backlog = len(await asyncio.to_thread(self._topics.unstored, *self._summaries))
                 if probe % 5 == 0 and (topic := await asyncio.to_thread(self._topics.grown, self._inputs)):
                     raise PartitionsAdded(topic)
             except BrokerError:
                 continue
-            self._unanswered = 0.0
             self._app.fetcher.held = set(self._window.owned) if backlog > _MAX_BACKLOG else set()
             # Not up to `durable`: a frozen worker that has woken may be ahead of the partition's real owner.
             own = self._posterior.owned.get(self._summaries)
             if own and (committed := own.cursor.committed or 0) > trimmed:
                 trimmed = committed
                 await asyncio.to_thread(self._topics.trim_summaries, trimmed)
-
-    async def _watch_broker(self) -> None:
-        """Counts its own sleeps and not the clock, so that time spent frozen is not blamed on Kafka."""
-        while self._unanswered <= self._config.kafka.broker_timeout:
-            await asyncio.sleep(_PROBE_SECONDS)
-            self._unanswered += _PROBE_SECONDS
-        raise silent(self._config.kafka)
-
-    async def _watch(self) -> None:
-        """End a worker that is alive but getting nowhere, so that its supervisor can start a new one."""
-        marks: object = None
-        moved_at = time.monotonic()
-        while True:
-            await asyncio.sleep(0.5)
-            self._watched_at = time.monotonic()
-            if failure := self._app.failure:
-                raise (
-                    failure
-                    if isinstance(failure, BrokerError | InputError)
-                    else BrokerError(f"Faust stopped: {failure!r}")
-                )
-            latest = (self._app.recovery_progress, self._window.progress_at, self._posterior.progress_at)
-            idle = self._ready and not any([await agent.behind() for agent in self._agents.values()])
-            if idle or latest != marks:
-                marks, moved_at = latest, time.monotonic()
-            elif time.monotonic() - moved_at > self._config.kafka.stall_timeout:
-                what = "read its waiting records" if self._ready else "joined its group and loaded its state"
-                raise BrokerError(f"the worker has not {what} in {self._config.kafka.stall_timeout:g} seconds")

@@ -1,4 +1,4 @@
-"""Every override of Faust's and aiokafka's private parts. Both are pinned to exact versions for its sake.
+"""Faust, made to count rows exactly.
 
 Faust's defaults cannot count rows exactly: it reads aborted transactions, may drop fetched events
 in a rebalance, and commits offsets whether or not the state was stored. Here an agent gets whole
@@ -7,33 +7,35 @@ fetches with their bounds, so it can tell a gap; and its table, not the group, s
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterator, Mapping
+import time
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, cast
 
-import aiokafka.consumer.fetcher
 import faust
 from aiokafka.errors import IllegalStateError, KafkaError
 from aiokafka.structs import TopicPartition
+from faust.app.base import BootStrategy
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 from faust.types.tuples import ConsumerMessage
+from mode.utils.futures import maybe_async
 
-from streambma.errors import BrokerError
+from streambma.kafka.internals.client import install, retried
+from streambma.kafka.internals.fetches import Fetch
 
 log = logging.getLogger("streambma.kafka")
 
 _FETCH_WAIT_MS = 100
 
 
-class Fetch(NamedTuple):
-    """All the records in offsets [start, end). Transactions and compaction may leave few, or none."""
+class FetchState(NamedTuple):
+    """The next offset to be fetched, the last known end of the committed records, and that news' age in seconds."""
 
-    topic: str
-    partition: int
-    start: int
+    position: int
     end: int
-    records: list[Any]
+    age: float
 
 
 @dataclass
@@ -48,29 +50,23 @@ class Cursor:
     committed: int | None = None
 
 
-class _WholeFetch(aiokafka.consumer.fetcher.FetchResult):  # type: ignore[misc]
-    def getall(self, max_records: int | None = None) -> list[Any]:
-        place = self._topic_partition
-        if place.topic.endswith(".changelog"):
-            return list(super().getall(max_records))
-        if not self.has_more() or not self.check_assignment(place):
-            return []
-        start = self._assignment.state_value(place).position
-        # A batch's own records have all that a stage reads; wrapping each would cost more than decoding it.
-        self._partition_records._consumer_record = lambda _, record: record
-        records = list(self._partition_records._records_iterator)
-        self._update_position()
-        self._partition_records: Any = None
-        return [Fetch(place.topic, place.partition, start, self._assignment.state_value(place).position, records)]
-
-
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"
         # One request is in flight to a broker at a time, so a long wait on an idle topic delays the rest.
         consumer._fetch_max_wait_ms = _FETCH_WAIT_MS
+        for name, value in cast("App", self.app).fetch_settings.items():
+            setattr(consumer, f"_{name}", value)
         return consumer
+
+    async def call_thread(self, fun: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Mode runs two calls at a time and cancels none, so two that wait for a lost broker would hold up all."""
+
+        async def call() -> Any:
+            return await maybe_async(fun(*args, **kwargs))
+
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(call(), self.thread_loop))
 
     def on_crash(self, msg: str, *fmt: Any, **kwargs: Any) -> None:
         """Mode would print a traceback, as when a stop cancels a failing fetch. The worker reports real causes."""
@@ -109,26 +105,45 @@ class Consumer(driver.Consumer):
         except IllegalStateError:
             log.debug("%s was revoked before the seek", place)
 
-    async def fetch_position(self, place: TP) -> tuple[int, int] | None:
-        """The next offset to be fetched, and the last known end of the committed records."""
-
-        async def look() -> tuple[int, int] | None:
+    async def fetch_state(self, place: TP) -> FetchState | None:
+        def look() -> FetchState | None:
             subscription = self._client()._subscription.subscription
             state = subscription and subscription.assignment and subscription.assignment.state_value(place)
-            return (state.position, state.lso or 0) if state and state.has_valid_position else None
+            if not state or not state.has_valid_position:
+                return None
+            return FetchState(state.position, state.lso or 0, time.time() - (state.timestamp or 0) / 1000)
 
-        found: tuple[int, int] | None = await self._thread.call_thread(look)
+        found: FetchState | None = await self._thread.call_thread(look)
         return found
 
     async def log_bounds(self, place: TP) -> tuple[int, int]:
         """The first offset that the broker still has, and the end of the committed records."""
-        partition, client = TopicPartition(*place), self._client()
-        first = await self._thread.call_thread(client.beginning_offsets, [partition])
-        end = await self._thread.call_thread(client.end_offsets, [partition])
-        return first[partition], end[partition]
+        return (await self.earliest_offsets(place))[place], (await self.highwaters(place))[place]
+
+    async def earliest_offsets(self, *partitions: TP) -> Mapping[TP, int]:
+        return await retried(partial(super().earliest_offsets, *partitions))
+
+    async def highwaters(self, *partitions: TP) -> Mapping[TP, int]:
+        return await retried(partial(super().highwaters, *partitions))
 
     async def group_offset(self, place: TP) -> int:
-        return int(await self._thread.call_thread(self._client().committed, TopicPartition(*place)) or 0)
+        ask = partial(self._thread.call_thread, self._client().committed, TopicPartition(*place))
+        return int(await retried(ask) or 0)
+
+    async def rejoin(self) -> None:
+        """Have the group assign its partitions anew, in the light of fresh metadata."""
+        await self._thread.call_thread(self._client()._client.force_metadata_update)
+        await self._thread.call_thread(self._client()._coordinator.request_rejoin)
+
+    @property
+    def failure(self) -> BaseException | None:
+        """What has stopped the client's work in the background, which Faust would not notice."""
+        client = self._thread._consumer
+        if client is None or client._coordinator is None or client._closed:
+            return None
+        tasks = client._coordinator._coordination_task, client._fetcher._fetch_task
+        failures = (task.exception() for task in tasks if task.done() and not task.cancelled())
+        return client._coordinator.refusal or next(filter(None, failures), None)
 
     def _client(self) -> Any:
         return self._thread._ensure_consumer()
@@ -191,10 +206,29 @@ class _FetchSchema(faust.Schema):  # type: ignore[type-arg]
         return message.value
 
 
+class _WithoutProducer(BootStrategy):
+    """Checkpoints go through the pipeline's own publisher. Faust's may reorder them in a failover."""
+
+    enable_kafka_producer = False
+
+
 class App(faust.App):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        aiokafka.consumer.fetcher.FetchResult = _WholeFetch
-        super().__init__(*args, **kwargs)
+    BootStrategy = _WithoutProducer
+
+    def __init__(self, name: str, request_timeout: float, fetch_settings: Mapping[str, Any], **settings: Any) -> None:
+        """`fetch_settings` are arguments of aiokafka's consumer that Faust has no setting for."""
+        install(request_timeout)
+        self.fetch_settings = fetch_settings
+        self._assigned = False
+        super().__init__(name, **settings)
+
+    def on_rebalance_start(self) -> None:
+        self._assigned = False
+        super().on_rebalance_start()
+
+    async def _on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
+        await super()._on_partitions_assigned(assigned, generation_id)
+        self._assigned = True
 
     @property
     def fetcher(self) -> Consumer:
@@ -205,7 +239,16 @@ class App(faust.App):
     def recovered(self) -> bool:
         """Whether the tables have been read for the assignment in force, and not for an earlier one."""
         recovery = cast(Any, self.tables).recovery
-        return bool(recovery._generation_id == self.consumer_generation_id)
+        current = self._assigned and recovery._generation_id == self.consumer_generation_id
+        return bool(current and not recovery.signal_recovery_start.is_set())
+
+    def forget_tables(self) -> None:
+        """Between assignments: the next recovery reads each changelog from its start."""
+        offsets = cast(Any, self.tables).recovery.active_offsets
+        for place in offsets:
+            offsets[place] = None
+        for table in self.tables.values():
+            cast(Any, table).data.clear()
 
     @property
     def recovery_progress(self) -> int:
@@ -214,7 +257,7 @@ class App(faust.App):
 
     @property
     def failure(self) -> BaseException | None:
-        return self._crash_reason
+        return self._crash_reason or self.fetcher.failure
 
     def fetches(self, *topics: str) -> Any:
         """A channel whose events are `Fetch` values."""
@@ -231,12 +274,3 @@ class App(faust.App):
 
     def _new_transport(self) -> Any:
         return _Transport(self.conf.broker_consumer, self, loop=self.loop)
-
-
-async def write_changelog(table: Any, partition: int, records: Mapping[str, bytes | None], timeout: float) -> None:
-    """Faust only logs a failed changelog write; this waits for each, and raises."""
-    sends = [table.send_changelog(partition, key, value) for key, value in records.items()]
-    try:
-        await asyncio.wait_for(asyncio.gather(*sends), timeout)
-    except (KafkaError, TimeoutError) as error:
-        raise BrokerError(f"cannot write a checkpoint to {table.name}: {error!r}") from error
