@@ -75,9 +75,13 @@ class Cluster(launch.LocalCluster):
     def leader(self, topic):
         return self.nodes[self.partitions(self.nodes[0])[topic][0].leader - 1]
 
-    def whole(self, asking):
+    def whole(self):
+        """Whether every replica is in sync."""
         with suppress(KafkaException):
-            return all(len(each.isrs) == 3 for partitions in self.partitions(asking).values() for each in partitions)
+            topics = (partitions for node in self.nodes for partitions in self.partitions(node).values())
+            if all(len(each.isrs) == 3 for partitions in topics for each in partitions):
+                return True
+        time.sleep(0.2)
         return False
 
     @contextmanager
@@ -110,10 +114,13 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
 
     If those are negative it lasts just so long, and may end in mid-failover. Otherwise `steady` must count new
     rows on every partition while the node is out. `worker_kills` go with each fault. Raises AssertionError.
+    SIGUSR1 ends the faults early, and goes on to the checks.
     """
     from support.faults import Rig, catch_up, compact_eagerly, feed_forever, wait_for
 
     draw, stalls, kills = random.Random(seed), defaultdict(list), 0
+    enough = threading.Event()
+    signal.signal(signal.SIGUSR1, lambda *_: enough.set())
     with ExitStack() as stack:
         cluster = stack.enter_context(Cluster(folder, properties))
         steady, killed = rigs = [
@@ -128,7 +135,7 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
         catch_up(rigs)
 
         def wait_until(condition):
-            wait_for(rigs, lambda _: condition())
+            wait_for(rigs, lambda rig: rig is killed or condition())
 
         def kill_a_worker():
             nonlocal kills
@@ -151,7 +158,7 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
                     catch_up([steady])
                     stalls[fault].append(time.monotonic() - started)
                 wait_until(lambda: time.monotonic() > started + abs(seconds))
-            wait_until(lambda: all(cluster.whole(asking) for asking in cluster.nodes))
+            wait_until(cluster.whole)
 
         for number, (fault, topic, seconds) in enumerate(faults, 1):
             started = time.monotonic()
@@ -164,9 +171,11 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
             catch_up(rigs if number % 2 == 0 else [steady])
             for _ in range(worker_kills - 1):
                 kill_a_worker()
-            assert not steady.exits, steady.path.with_suffix(".log").read_text()[-3000:]
+            assert not steady.exits, (steady.exits, steady.path.with_suffix(".log").read_text()[-3000:])
             rows = f"{steady.counted:,} and {killed.counted:,} rows"
             print(f"{number:3} {fault} ({topic}, {seconds:g}): {time.monotonic() - started:.1f} s, {rows}", flush=True)
+            if enough.is_set():
+                break
         stop.set()
         feeder.join()
         wait_for(rigs, lambda rig: rig.reached(rig.total))
@@ -178,7 +187,7 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
             final = rig.reached(rig.total)
             repeats = rig.check(final)
             print(
-                f"{rig.label}, {len(faults)} broker faults and {extra} worker kills: exits {dict(rig.exits)};", end=" "
+                f"{rig.label}, {number} broker faults and {extra} worker kills: exits {dict(rig.exits)};", end=" "
             )
             print(f"{final['n']:,} rows used, {final['rejected']:,} rejected, {repeats} repeated outputs", flush=True)
         assert killed.exits.keys() <= {-signal.SIGKILL}, killed.path.with_suffix(".log").read_text()[-3000:]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from streambma.cli import options
+from streambma.cli import options, pipelines
 from streambma.cli.output import say
 
 
@@ -15,14 +15,14 @@ def dashboard(
     config: options.ConfigFile,
     host: Annotated[str, Option(help="The address to listen on. The page has no login.")] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8050,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Serve a live, read-only page of a pipeline's results, until Ctrl-C."""
     from streambma.dashboard.board import Board
     from streambma.dashboard.feed import missing_topic, published
     from streambma.dashboard.server import serve
-    from streambma.kafka.config import load_config
 
-    settings = load_config(config)
+    settings = pipelines.load(config, brokers)
     board = Board(settings.name)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), serve(board, host, port) as address:

@@ -42,15 +42,15 @@ def demo(
     with ExitStack() as stack:
         address = stack.enter_context(embedded_broker())
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streambma-")), "crashes.toml")
-        path.write_text((_DATA / "crashes.toml").read_text().replace("127.0.0.1:9092", address))
-        config = load_config(path)
+        path.write_bytes((_DATA / "crashes.toml").read_bytes())
+        config = load_config(path, address)
         board = Board(config.name)
         page = stack.enter_context(serve(board, "127.0.0.1", port))
         Topics(config).ensure_all()
         say("Which factors predict death in a car crash? US NHTSA records, 1997-2002, compiled by M. Meyer.")
         say(f"Starting a worker on an embedded broker at {address}. A first run compiles its kernels.")
         say(f"The dashboard is at {page}" + ("" if stay else " while the demo runs; --stay keeps it up."))
-        with _worker(path) as worker:
+        with _worker(path, address) as worker:
             _stream(config, worker, board)
         if stay:
             with suppress(KeyboardInterrupt):
@@ -60,10 +60,11 @@ def demo(
 
 
 @contextmanager
-def _worker(config: Path) -> Iterator["subprocess.Popen[bytes]"]:
+def _worker(config: Path, brokers: str) -> Iterator["subprocess.Popen[bytes]"]:
     log = config.with_suffix(".log")
     with log.open("wb") as errors:
-        worker = subprocess.Popen([sys.executable, "-m", "streambma", "run", str(config)], stderr=errors)
+        command = [sys.executable, "-m", "streambma", "run", str(config), "--brokers", brokers]
+        worker = subprocess.Popen(command, stderr=errors)
     try:
         yield worker
     except BrokerError:

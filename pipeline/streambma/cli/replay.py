@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from streambma.cli import logs, options
+from streambma.cli import logs, options, pipelines
 from streambma.cli.output import announce_pass, progress, say
 from streambma.errors import InputError
 
@@ -19,14 +19,14 @@ def replay(
     end: Annotated[str | None, Option("--to", help="The first record left out; today's end by default.")] = None,
     passes: options.Passes = "auto",
     as_json: options.Json = False,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Rebuild the model from a range of the input, under a new name, and print the posterior."""
     from streambma.kafka import replay as replaying
-    from streambma.kafka.config import load_config
     from streambma.kafka.messages import to_json
     from streambma.report import terminal
 
-    settings = load_config(config)
+    settings = pipelines.load(config, brokers)
     if name == settings.name:
         raise InputError(f"--as needs a name other than the config's own, {name}")
     logs.set_up(name)

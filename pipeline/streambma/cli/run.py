@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from streambma.cli import logs, options
+from streambma.cli import logs, options, pipelines
 from streambma.cli.output import report
 from streambma.errors import BrokerError, InputError
 
@@ -22,6 +22,7 @@ def run(
     http_host: Annotated[str, Option(help="The address that those routes listen on.")] = "127.0.0.1",
     log_format: Annotated[Literal["text", "json"], Option(help="The form of the log's lines.")] = "text",
     verbose: Annotated[bool, Option("--verbose", help="Show Faust's and Kafka's own logs too.")] = False,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Run a worker until SIGTERM or Ctrl-C. Start more to scale out."""
     import signal
@@ -30,10 +31,9 @@ def run(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))
 
-    from streambma.kafka.config import load_config
     from streambma.kafka.worker import run_worker
 
-    settings = load_config(config)
+    settings = pipelines.load(config, brokers)
     logs.set_up(settings.name, as_json=log_format == "json", verbose=verbose)
     code = 0
     try:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from streambma.cli import options
+from streambma.cli import options, pipelines
 from streambma.cli.output import Skipped, progress, say
 from streambma.errors import InputError
 
@@ -34,13 +34,13 @@ def send(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Publish a file's rows as observations."""
     from streambma.files import ReadOptions, open_source
-    from streambma.kafka.config import load_config
     from streambma.kafka.sender import Sender
 
-    settings = load_config(config)
+    settings = pipelines.load(config, brokers)
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
     # The whole file is checked first: sending one again after a failure halfway would count rows twice.
     skipped = Skipped()

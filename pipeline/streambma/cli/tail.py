@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from streambma.cli import options
+from streambma.cli import options, pipelines
 from streambma.cli.output import say
 from streambma.errors import InputError
 
@@ -16,18 +16,21 @@ def tail(
     topic: Annotated[Literal["posteriors", "alerts", "rejected"], Option(help="The output to show.")] = "posteriors",
     as_json: options.Json = False,
     new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
+    latest: Annotated[bool, Option("--latest", help="Print only each key's last update, and end.")] = False,
     follow: Annotated[bool, Option(help="Wait for more, until Ctrl-C.")] = True,
-    name: Annotated[str | None, Option(help="A replay's name, in place of the config's.")] = None,
+    name: pipelines.Name = None,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Print a pipeline's posterior updates, alerts or rejected messages."""
-    from streambma.kafka.config import load_config
+    from streambma.kafka.latest import latest_updates
     from streambma.kafka.messages import to_json
     from streambma.kafka.reader import OutputReader
     from streambma.kafka.topics import Topics
     from streambma.report import terminal
 
-    settings = load_config(config)
-    settings = settings.changed(name=name or settings.name)
+    if latest and (new or topic != "posteriors"):
+        raise InputError("--latest shows the updates that are there, so it goes with neither --new nor another --topic")
+    settings, follow = pipelines.load(config, brokers, name), follow and not latest
     topics, name = Topics(settings), settings.output_topic(topic)
     line = {
         "posteriors": terminal.posterior_line,
@@ -42,14 +45,22 @@ def tail(
             say(f"waiting for a worker to create {name}")
             while name not in topics.partition_counts():
                 time.sleep(0.5)
-        with OutputReader(settings, topic, from_start=not new) as reader:
-            while follow or not reader.caught_up:
-                for record in reader.poll():
-                    if topic == "posteriors":
-                        last[record["key"] or ""] = record
-                    if as_json:
-                        print(to_json(record), flush=True)
-                    else:
-                        console.print(line(record), soft_wrap=True)
-    for _, update in [] if as_json else sorted(last.items()):
-        console.print("", terminal.posterior_report(update))
+        if latest:
+            last = {key: published.update for key, published in latest_updates(settings, say).items()}
+        else:
+            with OutputReader(settings, topic, from_start=not new) as reader:
+                while follow or not reader.caught_up:
+                    for record in reader.poll():
+                        if topic == "posteriors":
+                            last[record["key"] or ""] = record
+                        if as_json:
+                            print(to_json(record), flush=True)
+                        else:
+                            console.print(line(record), soft_wrap=True)
+    if latest and not last:
+        say(f"{name} holds no update yet")
+    for _, update in sorted(last.items()):
+        if not as_json:
+            console.print("", terminal.posterior_report(update))
+        elif latest:
+            print(to_json(update))

@@ -1,6 +1,6 @@
 """Read a pipeline's updates and alerts together."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 
@@ -20,10 +20,12 @@ def missing_topic(config: Config) -> str | None:
     return next((topic for topic in map(config.output_topic, _OUTPUTS) if topic not in existing), None)
 
 
-def published(config: Config, warn: Callable[[str], None], *, follow: bool) -> Iterator[tuple[str, Record]]:
+def published(
+    config: Config, warn: Callable[[str], None], *, follow: bool, outputs: Sequence[str] = _OUTPUTS
+) -> Iterator[tuple[str, Record]]:
     """Each record from the start of the topics, with its output's name. A foreign message is skipped."""
     with ExitStack() as stack:
-        readers = {output: stack.enter_context(OutputReader(config, output)) for output in _OUTPUTS}
+        readers = {output: stack.enter_context(OutputReader(config, output)) for output in outputs}
         while follow or not all(reader.caught_up for reader in readers.values()):
             for output, reader in readers.items():
                 try:

@@ -19,11 +19,12 @@ from faust.types import TP
 from streambma.errors import BrokerError
 from streambma.kafka import checkpoints, metrics
 from streambma.kafka.clients import Publisher
+from streambma.kafka.codecs.base import Record
 from streambma.kafka.compatibility import Setup
 from streambma.kafka.config import Config
 from streambma.kafka.internals.app import App, Cursor
 from streambma.kafka.internals.fetches import Fetch
-from streambma.kafka.outputs import Outputs, Record
+from streambma.kafka.outputs import Outputs
 from streambma.kafka.state import PosteriorState, WindowState, dump_section, load_sections
 
 log = logging.getLogger(__name__)
@@ -204,7 +205,7 @@ class Agent(Generic[State]):
                 log.warning("%s, partition %d: records before offset %d are gone", *place, cursor.position)
         fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
         log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
-        write = partial(asyncio.to_thread, self._changelogs.store, table.name, place.partition)
+        write = checkpoints.publishing(self._changelogs, table.name, place.partition)
         writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, stage.setup))
         return OwnedPartition(state, cursor, writer)
 

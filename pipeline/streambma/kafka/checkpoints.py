@@ -11,6 +11,7 @@ reuses only its own chunks. A frozen worker that wakes up can therefore add stal
 cannot overwrite or delete any that a later owner relies on.
 """
 
+import asyncio
 import hashlib
 import json
 import uuid
@@ -19,6 +20,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 
 from streambma.errors import BrokerError, InputError
+from streambma.kafka.clients import Publisher
 
 VERSION = 1
 # Under a broker's default limit of 1 MB, with room for the record's key and framing.
@@ -31,6 +33,10 @@ _SECTIONS_A_PAGE = 64
 Write = Callable[[Mapping[str, bytes | None]], Awaitable[None]]
 # A section's stored form, from its name and value.
 Dump = Callable[[str, object], Sequence[bytes]]
+
+
+def publishing(publisher: Publisher, changelog: str, partition: int) -> Write:
+    return lambda records: asyncio.to_thread(publisher.store, changelog, partition, records)
 
 
 def load(table: Mapping[str, bytes], partition: int, place: str) -> tuple[int, dict[str, bytes]] | None:

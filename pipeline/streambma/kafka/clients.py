@@ -157,6 +157,8 @@ class Publisher:
                 "enable.idempotence": True,
                 # Fail at a lost message, instead of storing later ones after the gap.
                 "enable.gapless.guarantee": True,
+                # When a leader fails, there is then another broker at hand to ask for its successor.
+                "enable.sparse.connections": False,
                 "compression.type": spec.compression,
                 "delivery.timeout.ms": min(int(self._patience * 1000), 2**31 - 1),
                 # The broker applies its own limit after compression.

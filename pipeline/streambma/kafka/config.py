@@ -1,6 +1,7 @@
 """The pipeline's config file."""
 
 import codecs
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -13,10 +14,11 @@ from streambma.engine.spec import ModelSpec
 from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError
 from streambma.kafka.client_table import ClientValue, checked_client_table
-from streambma.kafka.codecs import CODECS
+from streambma.kafka.codecs import CODECS, ENVELOPES, codec_class
 from streambma.settings import Settings, one_of
 
 OUTPUTS = ("posteriors", "alerts", "rejected")
+_BROKERS = "STREAMBMA_BROKERS"
 
 
 def _topic_name(name: str) -> str:
@@ -36,9 +38,11 @@ class KafkaSpec(Settings):
     replicas: Annotated[int, Field(ge=1, le=32767)] | None = None
     compression: Literal["lz4", "zstd", "snappy", "gzip", "none"] = "lz4"
     format: Annotated[str, one_of(CODECS)] = "avro"
+    envelope: Annotated[str, one_of(ENVELOPES)] | None = None
     framing: Framing | None = None
     schema_file: Path | None = None
     other_schema_files: tuple[Path, ...] = ()
+    message_type: str | None = None
     schema_registry: str | None = None
     output_format: Literal["avro", "json"] = "avro"
     output_framing: Framing = "plain"
@@ -81,14 +85,11 @@ class KafkaSpec(Settings):
     def _consistent(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
             raise ValueError("a topic is listed twice")
-        if (self.schema_file or self.framing) and self.format != "avro":
-            raise ValueError('schema_file and framing need format = "avro"')
         if self.output_framing != "plain" and self.output_format != "avro":
             raise ValueError('output_framing needs output_format = "avro"')
-        if self.other_schema_files and self.framing != "single-object":
-            raise ValueError('other_schema_files needs framing = "single-object"')
         if "confluent" in (self.framing, self.output_framing) and not self.schema_registry:
             raise ValueError("the confluent framing needs schema_registry")
+        codec_class(self).check(self)
         if self.security_protocol.startswith("SASL") != bool(self.sasl_mechanism):
             raise ValueError("sasl_mechanism and a security_protocol of SASL_SSL or SASL_PLAINTEXT go together")
         if (self.sasl_mechanism == "OAUTHBEARER") != bool(self.oauth_token_url):
@@ -146,6 +147,20 @@ class Config(Settings):
         extra = filter(None, (self.window.group_by, self.window.time_column))
         return tuple(dict.fromkeys([*self.model.coding().columns, *extra]))
 
+    @property
+    def numeric_columns(self) -> set[str]:
+        """Those that the model reads as numbers, and in no other way."""
+        coding = self.model.coding()
+        numeric = {name for name, as_text in coding.inputs if not as_text}
+        text = {name for name, as_text in coding.inputs if as_text}
+        return numeric - text - {factor.column for factor in coding.factors.values()}
+
+    @property
+    def label_columns(self) -> dict[str, tuple[str, ...]]:
+        """The others, but for the time, each with its declared levels."""
+        labels = set(self.columns) - self.numeric_columns - {self.window.time_column}
+        return {name: tuple(self.model.levels.get(name, ())) for name in labels}
+
     def output_topic(self, output: str) -> str:
         return f"{self.name}.{output}"
 
@@ -161,7 +176,7 @@ class Config(Settings):
 
 
 def load_config(path: Path, brokers: str | None = None) -> Config:
-    """`brokers` takes the place of the file's."""
+    """`brokers`, or else STREAMBMA_BROKERS, takes the place of the file's."""
     try:
         raw = path.read_bytes()
         encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
@@ -183,6 +198,7 @@ def load_config(path: Path, brokers: str | None = None) -> Config:
         other_schema_files=[path.parent / file for file in config.kafka.other_schema_files],
         **{name: path.parent / file for name, file in config.kafka if isinstance(file, Path)},
     )
-    if brokers is not None:
-        kafka = KafkaSpec.checked(kafka.model_dump() | {"brokers": brokers}, "--brokers or STREAMBMA_BROKERS")
+    place, addresses = (_BROKERS, os.environ.get(_BROKERS) or None) if brokers is None else ("--brokers", brokers)
+    if addresses is not None:
+        kafka = KafkaSpec.checked(kafka.model_dump() | {"brokers": addresses}, place)
     return config.changed(kafka=kafka, initial_state=config.initial_state and path.parent / config.initial_state)

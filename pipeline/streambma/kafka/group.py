@@ -1,8 +1,22 @@
-"""A pipeline's consumer group, as its coordinator describes it."""
+"""A pipeline's consumer group, as its coordinator describes it.
 
+This asks through aiokafka. librdkafka's admin requests about groups can crash the process when the coordinator moves.
+"""
+
+import asyncio
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
+
+from aiokafka.client import AIOKafkaClient, CoordinationType
+from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
+from aiokafka.errors import GroupAuthorizationFailedError, GroupIdNotFound, KafkaError, NoError, for_code
+from aiokafka.protocol.admin import DescribeGroupsRequest
+
+from streambma.errors import BrokerError
+from streambma.kafka.config import KafkaSpec
+from streambma.kafka.security import aiokafka_settings
 
 
 @dataclass(frozen=True)
@@ -14,24 +28,14 @@ class Member:
 
 @dataclass(frozen=True)
 class Group:
+    """`state` is Kafka's word, such as Stable, PreparingRebalance or Empty."""
+
     state: str
     members: tuple[Member, ...]
 
-    @classmethod
-    def of(cls, description: Any) -> Self:
-        members = (
-            Member(
-                member.member_id,
-                member.host.lstrip("/"),
-                frozenset((place.topic, place.partition) for place in member.assignment.topic_partitions),
-            )
-            for member in description.members
-        )
-        return cls(description.state.name.lower(), tuple(sorted(members, key=lambda member: member.id)))
-
     @property
     def stable(self) -> bool:
-        return self.state == "stable"
+        return self.state == "Stable"
 
     def holder(self, topic: str, partition: int) -> Member | None:
         return next((member for member in self.members if (topic, partition) in member.partitions), None)
@@ -40,3 +44,39 @@ class Group:
         """The partitions of these topics that no member has been given."""
         held = frozenset[tuple[str, int]]().union(*(member.partitions for member in self.members))
         return [(topic, at) for topic, count in counts.items() for at in range(count) if (topic, at) not in held]
+
+
+async def describe(client: Any, name: str) -> Group:
+    """`client` is an AIOKafkaClient. Raises its errors."""
+    coordinator = await client.coordinator_lookup(CoordinationType.GROUP, name)
+    ((code, _, state, _, _, members, *_),) = (await client.send(coordinator, DescribeGroupsRequest([name]))).groups
+    if (error := for_code(code)) not in (NoError, GroupIdNotFound):
+        raise error(name)
+    found = (Member(own, host.lstrip("/"), _partitions(assignment)) for own, _, host, _, assignment in members)
+    return Group(state, tuple(sorted(found, key=lambda member: member.id)))
+
+
+async def look_at(spec: KafkaSpec, name: str) -> Group:
+    """With a client of its own, for a process that is no member."""
+    client = AIOKafkaClient(
+        bootstrap_servers=spec.brokers, request_timeout_ms=1000 * spec.request_timeout, **aiokafka_settings(spec)
+    )
+    deadline = time.monotonic() + spec.broker_timeout
+    try:
+        while True:
+            try:
+                await client.bootstrap()
+                return await describe(client, name)
+            except GroupAuthorizationFailedError:
+                raise BrokerError(f"Kafka denies access to the group {name}; grant Describe on it") from None
+            except KafkaError as error:
+                if time.monotonic() > deadline:
+                    raise BrokerError(f"the coordinator of the group {name} does not answer ({error})") from error
+                await asyncio.sleep(0.25)
+    finally:
+        await client.close()
+
+
+def _partitions(assignment: bytes) -> frozenset[tuple[str, int]]:
+    """There is no assignment during a rebalance."""
+    return frozenset(map(tuple, ConsumerProtocolMemberAssignment.decode(assignment).partitions() if assignment else ()))

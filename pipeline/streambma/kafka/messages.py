@@ -4,7 +4,8 @@ import base64
 import hashlib
 import io
 import json
-from copy import copy
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,9 +17,9 @@ from streambma.errors import InputError
 from streambma.results import Alert, Update, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
-_APPENDED = ("parameters",)
-# The first bytes of Avro's two framings. A schema id of 4 bytes follows, or a fingerprint of 8.
-CONFLUENT, SINGLE_OBJECT = b"\x00", b"\xc3\x01"
+# The first bytes of Avro's two framings, and the sizes of the heads that they begin.
+SINGLE_OBJECT, SINGLE_OBJECT_BYTES = b"\xc3\x01", 10
+_HEADS = {b"\x00": 5, SINGLE_OBJECT: SINGLE_OBJECT_BYTES}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +58,7 @@ def to_json(record: dict[str, Any]) -> str:
     return json.dumps(record, allow_nan=False, default=lambda raw: base64.b64encode(raw).decode())
 
 
-def to_avro(record: dict[str, Any], record_schema: Any) -> bytes:
+def to_avro(record: Any, record_schema: Any) -> bytes:
     buffer = io.BytesIO()
     fastavro.schemaless_writer(buffer, record_schema, record)
     return buffer.getvalue()
@@ -69,23 +70,42 @@ def encode(output: str, message: Update | Alert | Rejection, output_format: str)
 
 
 def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
-    """Read any format and framing: plain Avro starts with its small version number, unlike the others."""
-    data = data[5:] if data.startswith(CONFLUENT) else data[10:] if data.startswith(SINGLE_OBJECT) else data
+    """Read a message of any release, format and framing, with the fields of this release.
+
+    Releases only append fields, with defaults, to the outermost record. So whatever schema a head names, the
+    message is today's fields cut short or with more after them, and neither a registry nor old schemas are needed.
+    """
     whole = schema(SCHEMA_OF_OUTPUT[output])
-    # An earlier release's message lacks the fields that have since been appended.
-    record = {field["name"]: copy(field["default"]) for field in whole["fields"] if field["name"] in _APPENDED}
+    # Plain Avro starts with its small version number, unlike the others.
+    body = data[next((size for first, size in _HEADS.items() if data.startswith(first)), 0) :]
     try:
-        if data.startswith(b"{"):
-            record |= json.loads(data)
-            if output == "rejected":
-                record |= {
-                    name: base64.b64decode(record[name]) for name in ("key", "value") if record[name] is not None
-                }
-        else:
-            # Each of those is a collection, which a zero byte ends.
-            found: Any = fastavro.schemaless_reader(io.BytesIO(data + bytes(len(record))), whole, None)
-            record = found
+        record = _from_json(body, whole) if body.startswith(b"{") else _from_avro(body, whole)
+        for field in whole["fields"]:
+            if field["name"] not in record:
+                record[field["name"]] = deepcopy(field["default"])
         fastavro.validate(record, whole)
     except Exception as error:  # fastavro raises many types on foreign bytes
         raise InputError(f"{place} is not a streambma {SCHEMA_OF_OUTPUT[output]} message") from error
     return record
+
+
+def _from_json(body: bytes, whole: Any) -> dict[str, Any]:
+    record: dict[str, Any] = json.loads(body)
+    for field in whole["fields"]:
+        if field["type"] in ("bytes", ["null", "bytes"]) and record.get(field["name"]) is not None:
+            record[field["name"]] = base64.b64decode(record[field["name"]])
+    return record
+
+
+def _from_avro(body: bytes, whole: Any) -> dict[str, Any]:
+    fields = whole["fields"]
+    for count in range(len(fields), 0, -1):
+        buffer = io.BytesIO(body)
+        with suppress(EOFError, IndexError):
+            record: Any = fastavro.schemaless_reader(buffer, whole | {"fields": fields[:count]}, None)
+            # An earlier release's message ends with a field. One that ends within a field was cut short.
+            if count == len(fields) or buffer.tell() == len(body):
+                return dict(record)
+        if "default" not in fields[count - 1]:
+            break
+    raise EOFError

@@ -27,6 +27,7 @@ class TokenSource(AbstractTokenProvider):  # type: ignore[misc]
         self._spec, self._client_id = spec, client_id
         self._client = OAuth2Client(client_id, secret, scope=spec.oauth_scope, verify=tls, timeout=spec.request_timeout)
         self._lock = threading.Lock()
+        self._token, self._expires_at, self._renew_at = "", 0.0, 0.0
         self._fetch()
 
     def for_librdkafka(self, _config: str | None) -> tuple[str, float, str, dict[str, str]]:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Protocol
 
 import orjson
 
@@ -10,7 +9,7 @@ from streambma.features import cells
 from streambma.kafka import messages
 from streambma.kafka.clients import Outlet
 from streambma.kafka.codecs.avro import header
-from streambma.kafka.codecs.base import Block
+from streambma.kafka.codecs.base import Block, Record
 from streambma.kafka.config import Config
 from streambma.kafka.messages import Rejection
 from streambma.results import Alert, Update
@@ -18,17 +17,6 @@ from streambma.results import Alert, Update
 # A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
 _REPORTED_VALUE_BYTES = 700_000
 _REPORTED_KEY_BYTES = 10_000
-
-
-class Record(Protocol):
-    @property
-    def offset(self) -> int: ...
-    @property
-    def timestamp(self) -> int | None: ...
-    @property
-    def key(self) -> bytes | None: ...
-    @property
-    def value(self) -> bytes | None: ...
 
 
 class Outputs:

@@ -12,7 +12,7 @@ from streambma.kafka.clients import connect, require_answer, watermarks
 from streambma.kafka.config import Config
 
 _REMEMBERED_IDS = 100_000
-_PROBE_AFTER = 3.0
+_PROBE_AFTER = 5.0
 
 
 class OutputReader:
@@ -24,19 +24,14 @@ class OutputReader:
         self._output = output
         self._topic = config.output_topic(output)
         self._seen: dict[str, None] = {}
-        settings = {
+        self._settings = {
             "group.id": f"{config.name}.reader",
             "enable.auto.commit": False,
             "auto.offset.reset": "earliest",
             "enable.partition.eof": True,
+            "fetch.wait.max.ms": 100,
         }
-        self._consumer = connect(Consumer, config.kafka, settings | {"fetch.wait.max.ms": 100})
-        try:
-            # The pipeline writes to partition 0 alone, which keeps its messages in order.
-            low, self._end = watermarks(config.kafka, self._consumer, self._topic, 0)
-        except BrokerError:
-            self._consumer.close()
-            raise
+        self._consumer, low, self._end = self._connect()
         self._position = low if from_start else self._end
         self._consumer.assign([TopicPartition(self._topic, 0, self._position)])
 
@@ -73,6 +68,24 @@ class OutputReader:
                     del self._seen[next(iter(self._seen))]
                 yield record
         if time.monotonic() - self._heard_at > _PROBE_AFTER:
-            # A quiet topic and a stopped broker look the same to a consumer.
-            require_answer(self._kafka, self._consumer, self._topic)
-            self._heard_at = time.monotonic()
+            self._look_again()
+
+    def _connect(self) -> tuple[Consumer, int, int]:
+        """A new consumer, and the topic's bounds as it sees them."""
+        consumer = connect(Consumer, self._kafka, self._settings)
+        try:
+            # The pipeline writes to partition 0 alone, which keeps its messages in order.
+            return consumer, *watermarks(self._kafka, consumer, self._topic, 0)
+        except BrokerError:
+            consumer.close()
+            raise
+
+    def _look_again(self) -> None:
+        """To one consumer a quiet topic, a stopped cluster and a leader that has been replaced all look the same."""
+        require_answer(self._kafka, self._consumer, self._topic)
+        other, _, end = self._connect()
+        if end > self._position:
+            self._consumer, other = other, self._consumer
+            self._consumer.assign([TopicPartition(self._topic, 0, self._position)])
+        other.close()
+        self._heard_at = time.monotonic()

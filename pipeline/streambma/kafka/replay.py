@@ -24,7 +24,7 @@ from streambma.engine.parts import Part, Parts
 from streambma.engine.passes import pass_limit, refine, rereading
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.errors import InputError
-from streambma.kafka.checkpoints import Writer
+from streambma.kafka.checkpoints import Writer, publishing
 from streambma.kafka.clients import Publisher
 from streambma.kafka.codecs import codec_class
 from streambma.kafka.config import OUTPUTS, Config
@@ -86,7 +86,7 @@ def _read(
 ) -> dict[Place, WindowState]:
     config, states = stage.config, {place: stage.start(*place) for place in ranges}
     reached, total = {place: span.start for place, span in ranges.items()}, sum(map(len, ranges.values()))
-    size = max(min(config.window.rows, DEFAULT_WINDOW_ROWS) // codec_class(config.kafka.format).message_rows, 1)
+    size = max(min(config.window.rows, DEFAULT_WINDOW_ROWS) // codec_class(config.kafka).message_rows, 1)
     # The partitions take turns by their records' timestamps, so that alerts tell the story in order.
     turns = [_blocks(place, scanner.read(*place, span.start, span.stop), size) for place, span in ranges.items()]
     done = 0
@@ -223,6 +223,6 @@ class _Run:
         return [update.to_dict() for _, update in sorted(stage.latest.items())]
 
     def _store(self, place: Place, position: int, sections: Mapping[str, object]) -> None:
-        write = partial(asyncio.to_thread, self._publisher.store, self._config.changelog_topic(place[0]), place[1])
+        write = publishing(self._publisher, self._config.changelog_topic(place[0]), place[1])
         writer = Writer({}, place[1], write, partial(dump_section, self.windows.setup))
         asyncio.run(writer.save(position, sections, confirmed=False))

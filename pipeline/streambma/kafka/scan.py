@@ -1,7 +1,7 @@
 """Read ranges of partitions without joining a group, so that no running pipeline notices."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
@@ -17,6 +17,7 @@ class Stored(NamedTuple):
     timestamp: int | None
     key: bytes | None
     value: bytes | None
+    headers: Any = ()
 
 
 class Deleted(BrokerError):
@@ -92,7 +93,7 @@ class Scanner:
             offset, value = message.offset() or 0, message.value()
             if end is not None and offset >= end:
                 return block, True
-            block.append(Stored(offset, message.timestamp()[1], message.key(), value))
+            block.append(Stored(offset, message.timestamp()[1], message.key(), value, message.headers() or ()))
             size += len(value or b"")
             if offset + 1 == end:
                 return block, True

@@ -63,10 +63,27 @@ def token_source(spec: KafkaSpec) -> "TokenSource":
 
 
 def librdkafka_settings(spec: KafkaSpec) -> dict[str, Any]:
-    settings = {"security.protocol": spec.security_protocol} | (tls_files(spec) if spec.tls else {})
+    settings: dict[str, Any] = {"security.protocol": spec.security_protocol} | (tls_files(spec) if spec.tls else {})
     if spec.oauth_token_url:
         settings |= {"sasl.mechanism": "OAUTHBEARER", "oauth_cb": token_source(spec).for_librdkafka}
     elif spec.sasl_mechanism:
         username, password = login()
         settings |= {"sasl.mechanism": spec.sasl_mechanism, "sasl.username": username, "sasl.password": password}
+    return settings
+
+
+def aiokafka_settings(spec: KafkaSpec) -> dict[str, Any]:
+    settings: dict[str, Any] = {
+        "security_protocol": spec.security_protocol,
+        "ssl_context": tls_context(spec) if spec.tls else None,
+    }
+    if spec.oauth_token_url:
+        settings |= {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": token_source(spec)}
+    elif spec.sasl_mechanism:
+        username, password = login()
+        settings |= {
+            "sasl_mechanism": spec.sasl_mechanism,
+            "sasl_plain_username": username,
+            "sasl_plain_password": password,
+        }
     return settings

@@ -17,9 +17,7 @@ def observations(config: Config, columns: cells.Columns) -> Iterator[dict[str, A
 
     Every other cell goes as it is, for the worker to judge: a bad row belongs on the rejected topic.
     """
-    uses = config.model.coding().inputs
-    numeric = {name for name, as_text in uses if not as_text} - {name for name, as_text in uses if as_text}
-    numeric -= {factor.column for factor in config.model.coding().factors.values()}
+    numeric = config.numeric_columns
     values = {}
     for name, column in columns.items():
         values[name] = column if isinstance(column, list) else column.to_pylist()

@@ -24,11 +24,11 @@ from streambma.engine.windows import Closed, Feed
 from streambma.kafka import messages, metrics
 from streambma.kafka.clients import Outlet
 from streambma.kafka.codecs import codec_for
-from streambma.kafka.codecs.base import Block
+from streambma.kafka.codecs.base import Block, Record
 from streambma.kafka.compatibility import Setup, initial_stream
 from streambma.kafka.config import Config
 from streambma.kafka.handoff import QUIET_KEY, Handoff, quiet_marker, split_key
-from streambma.kafka.outputs import Outputs, Record
+from streambma.kafka.outputs import Outputs
 from streambma.kafka.state import KeyedModel, Overall, PosteriorState, WindowState
 from streambma.results import Alert, Position, Update
 
@@ -61,7 +61,7 @@ class WindowStage(_Stage):
         self.idle_after = config.window.idle_seconds
         # A trickle that closes no window must not look like a feed gone quiet.
         self.pause_every = config.alerts.quiet_seconds / 2 or math.inf
-        self._codec = codec_for(config.kafka)
+        self._codecs = {topic: codec_for(config.kafka, topic, config.label_columns) for topic in config.kafka.topics}
         self._names = config.columns
         self._shown: dict[tuple[str, int, str], tuple[int, ...]] = {}
 
@@ -79,8 +79,8 @@ class WindowStage(_Stage):
         return WindowState({key: replace(feed, stream=self.engine.adopt(feed.stream)) for key, feed in feeds.items()})
 
     def advance(self, state: WindowState, topic: str, partition: int, records: Sequence[Record]) -> WindowState:
-        feeds = state.feeds
-        for block in self._codec.decode([record.value for record in records], self._names):
+        feeds, codec = state.feeds, self._codecs[topic]
+        for block in codec.decode(codec.messages(records), self._names):
             feeds = self._take(feeds, topic, partition, records, block)
         # Rejected rows close no window, yet a flood of them must be seen.
         flood = min(self.config.window.rows, DEFAULT_WINDOW_ROWS)

@@ -2,18 +2,17 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 
 from streambma.errors import BrokerError
-from streambma.kafka.clients import Refused, Result, ask, connect, is_transient, require_answer, watermarks
+from streambma.kafka.clients import Refused, ask, connect, is_transient, require_answer
 from streambma.kafka.config import OUTPUTS, Config
 from streambma.kafka.creation import IN_SYNC, REPLICAS, Creator
-from streambma.kafka.group import Group
 from streambma.kafka.security import PASSWORD, USERNAME
 
 log = logging.getLogger(__name__)
@@ -125,25 +124,6 @@ class Topics:
                 return topic
         return None
 
-    def group(self) -> Group | None:
-        """None on the embedded broker, which describes none."""
-        if self._embedded:
-            return None
-        name, describe = self._config.name, self._admin.describe_consumer_groups
-        return Group.of(self._ask(name, lambda timeout: describe([name], request_timeout=timeout)[name].result()))
-
-    def unstored(self, topic: str, partition: int) -> range:
-        """The offsets of a partition that no checkpoint covers yet, as far as the group has been told."""
-        kafka, place = self._config.kafka, TopicPartition(topic, partition)
-        (stored,) = ask(kafka, self._observer, topic, lambda timeout: self._observer.committed([place], timeout))
-        first, end = watermarks(kafka, self._observer, topic, partition)
-        return range(max(first, stored.offset), end)
-
-    @cached_property
-    def _observer(self) -> Consumer:
-        """Reads the group's offsets without joining it."""
-        return connect(Consumer, self._config.kafka, {"group.id": self._config.name, "enable.auto.commit": False})
-
     def trim_summaries(self, offset: int) -> None:
         """Delete the summaries before `offset`. A failure costs disk space only."""
         if self._embedded:
@@ -154,11 +134,10 @@ class Topics:
                 future.result()
         except KafkaException as failure:
             # The client's own codes are negative: a broker that is away, which the worker reports itself.
-            if (error := failure.args[0]).code() > 0 and not is_transient(error):
+            error = failure.args[0]
+            deposed = error.code() == KafkaError.OFFSET_OUT_OF_RANGE
+            if error.code() > 0 and not deposed and not is_transient(error):
                 log.warning("cannot trim %s, so it will grow: %s", place.topic, error.str())
-
-    def _ask(self, topic: str, request: Callable[[float], Result]) -> Result:
-        return ask(self._config.kafka, self._admin, topic, request)
 
     def _metadata(self, topic: str | None = None) -> Any:
         self._admin.poll(0)
@@ -187,7 +166,7 @@ class Topics:
         deadline = time.monotonic() + self._config.kafka.request_timeout
         while True:
             try:
-                entry = self._ask(topic, request).get(name)
+                entry = ask(self._config.kafka, self._admin, topic, request).get(name)
             except Refused as refusal:
                 # Each broker hears of a new topic in its own time.
                 if refusal.code == KafkaError.UNKNOWN_TOPIC_OR_PART and time.monotonic() < deadline:

@@ -74,12 +74,12 @@ class Watchdog:
         looks = 0
         while True:
             await asyncio.sleep(_GROUP_SECONDS)
-            unheld = None
-            with suppress(BrokerError):
-                group = await asyncio.to_thread(self._topics.group)
-                unheld = group.unheld(self._sources) if group and group.stable and self.loaded else None
-            if unheld is None:
+            group = None
+            with suppress(errors.KafkaError):
+                group = await self._app.fetcher.group() if self.loaded else None
+            if not (group and group.stable):
                 continue
+            unheld = group.unheld(self._sources)
             looks = looks + 1 if unheld else 0
             if looks and looks % _GROUP_LOOKS == 0:
                 fact = "no worker holds {}, partition {}".format(*unheld[0])

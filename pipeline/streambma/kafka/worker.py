@@ -14,7 +14,6 @@ from itertools import count
 from typing import Any
 
 from aiokafka.errors import KafkaError
-from faust.auth import OAuthCredentials, SASLCredentials
 from faust.types import TP
 
 from streambma.errors import BrokerError
@@ -82,24 +81,13 @@ def _tune_interpreter() -> None:
 
 def _build_app(config: Config, folder: str) -> App:
     kafka = config.kafka
-    tls = security.tls_context(kafka) if kafka.tls else None
-    credentials: OAuthCredentials | SASLCredentials | None = None
-    if kafka.oauth_token_url:
-        credentials = OAuthCredentials(oauth_cb=security.token_source(kafka), ssl_context=tls)
-    elif kafka.sasl_mechanism:
-        username, password = security.login()
-        credentials = SASLCredentials(
-            username=username, password=password, ssl_context=tls, mechanism=kafka.sasl_mechanism
-        )
     return App(
         config.name,
         float(kafka.client.get("socket.timeout.ms", 1000 * kafka.request_timeout)) / 1000,
-        fetch_settings(kafka.client),
+        fetch_settings(kafka.client) | security.aiokafka_settings(kafka),
         broker_client_id=str(kafka.client.get("client.id", "streambma")),
         consumer_connections_max_idle_ms=int(kafka.client.get("connections.max.idle.ms") or 540_000),
         broker=[f"kafka://{address}" for address in kafka.brokers.split(",")],
-        broker_credentials=credentials,
-        ssl_context=tls,
         store="memory://",
         datadir=folder,
         web_enabled=False,
@@ -109,7 +97,7 @@ def _build_app(config: Config, folder: str) -> App:
         stream_wait_empty=False,
         stream_buffer_maxsize=4,
         # A fetch should hold a good part of a window, or of its summary.
-        consumer_max_fetch_size=codec_class(kafka.format).fetch_bytes,
+        consumer_max_fetch_size=codec_class(kafka).fetch_bytes,
         stream_recovery_delay=0.0,
         consumer_auto_offset_reset="earliest",
         broker_session_timeout=kafka.session_timeout,
@@ -248,15 +236,21 @@ class _Worker:
         trimmed = 0
         for probe in count(1):
             await asyncio.sleep(_PROBE_SECONDS)
-            try:
-                backlog = len(await asyncio.to_thread(self._topics.unstored, *self._summaries))
-                if probe % 5 == 0 and (topic := await asyncio.to_thread(self._topics.grown, self._inputs)):
-                    raise PartitionsAdded(topic)
-            except BrokerError:
-                continue
-            self._app.fetcher.held = set(self._window.owned) if backlog > _MAX_BACKLOG else set()
+            if self.watchdog.loaded:
+                # Given up soon: during a join the coordinator answers nothing else.
+                with suppress(TimeoutError):
+                    backlog = await asyncio.wait_for(self._backlog(), self._config.kafka.request_timeout / 2)
+                    self._app.fetcher.held = set(self._window.owned) if backlog > _MAX_BACKLOG else set()
+            if probe % 5 == 0 and (topic := await asyncio.to_thread(self._topics.grown, self._inputs)):
+                raise PartitionsAdded(topic)
             # Not up to `durable`: a frozen worker that has woken may be ahead of the partition's real owner.
             own = self._posterior.owned.get(self._summaries)
             if own and (committed := own.cursor.committed or 0) > trimmed:
                 trimmed = committed
                 await asyncio.to_thread(self._topics.trim_summaries, trimmed)
+
+    async def _backlog(self) -> int:
+        """How many records of the summaries topic the posterior agent has yet to store."""
+        stored = await self._app.fetcher.group_offset(self._summaries)
+        first, end = await self._app.fetcher.log_bounds(self._summaries)
+        return end - max(first, stored)

@@ -1,5 +1,6 @@
 """The formats of input messages, one module each."""
 
+from collections.abc import Collection, Mapping
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -12,14 +13,33 @@ CODECS = {
     "avro": "avro:AvroCodec",
     "json": "json:JsonCodec",
     "arrow": "arrow:ArrowCodec",
+    "protobuf": "protobuf:ProtobufCodec",
+}
+# By `kafka.envelope` and format, in place of the format's own.
+ENVELOPES = {
+    "connect": {"json": "connect:ConnectCodec"},
+}
+# For a format whose own codec knows no registry, in its place once the config names one.
+_WITH_REGISTRY = {
+    "json": "json_schema:JsonSchemaCodec",
 }
 
 
-def codec_class(name: str) -> type["Codec"]:
-    kind: type[Codec] = resolve_name(f"{__name__}.{CODECS[name]}")
+def codec_class(spec: "KafkaSpec") -> type["Codec"]:
+    """Raises ValueError if no codec reads the config's envelope in its format."""
+    name = CODECS[spec.format]
+    if spec.envelope:
+        if spec.format not in (formats := ENVELOPES[spec.envelope]):
+            raise ValueError(f'envelope = "{spec.envelope}" needs format = "{next(iter(formats))}"')
+        name = formats[spec.format]
+    elif spec.schema_registry and spec.framing != "plain":
+        name = _WITH_REGISTRY.get(spec.format, name)
+    kind: type[Codec] = resolve_name(f"{__name__}.{name}")
     return kind
 
 
-def codec_for(spec: "KafkaSpec", topic: str | None = None) -> "Codec":
-    """`topic` is where encoded rows will go."""
-    return codec_class(spec.format)(spec, topic or spec.topics[0])
+def codec_for(
+    spec: "KafkaSpec", topic: str | None = None, labels: Mapping[str, Collection[str]] | None = None
+) -> "Codec":
+    """`labels` are the columns that are read as labels, each with its declared levels."""
+    return codec_class(spec)(spec, topic or spec.topics[0], labels or {})

@@ -1,92 +1,96 @@
 """Avro observations in their three framings. The config names the framing; a message never chooses it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import fastavro
 
 from streambma.arrays import Flags
 from streambma.errors import InputError
 from streambma.features import cells
+from streambma.kafka.codecs import confluent
 from streambma.kafka.codecs.avro_columns import FetchColumns, Reading, Uncovered
+from streambma.kafka.codecs.avro_fields import Projection, writers_path
 from streambma.kafka.codecs.avro_schema import AvroSchema
-from streambma.kafka.codecs.base import RecordCodec, scalar
+from streambma.kafka.codecs.base import Record, RecordCodec, read_schema_file
+from streambma.kafka.codecs.confluent import BY_GUID, BY_ID, CACHED_SCHEMAS, HEAD_BYTES
+from streambma.kafka.codecs.values import readings, scalar
 from streambma.kafka.config import Framing, KafkaSpec
-from streambma.kafka.messages import CONFLUENT, SINGLE_OBJECT, schema_text, to_avro
-
-if TYPE_CHECKING:
-    from streambma.kafka.codecs.schema_registry import Registry
+from streambma.kafka.messages import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, schema_text, to_avro
 
 # schemas/observation.avsc, which names its columns in each message.
 _OBSERVATION = "streambma.Observation"
-_CACHED_SCHEMAS = 1000
 
 
 def header(spec: KafkaSpec, framing: Framing, topic: str, text: str) -> bytes:
     """What goes before each message of this schema. The confluent framing registers it."""
     if framing == "confluent":
-        return CONFLUENT + _registry(spec).register(topic, text).to_bytes(4)
+        return confluent.registry(spec).register(topic, "AVRO", text)
     return SINGLE_OBJECT + AvroSchema([text]).fingerprint if framing == "single-object" else b""
 
 
 class AvroCodec(RecordCodec):
-    def __init__(self, spec: KafkaSpec, topic: str) -> None:
-        super().__init__(spec, topic)
+    framings = ("plain", "confluent", "single-object")
+    settings = ("schema_file", "other_schema_files")
+
+    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+        super().__init__(spec, topic, labels)
         self._framing: Framing = spec.framing or ("confluent" if spec.schema_registry else "plain")
         self._schema = _from_file(spec.schema_file) if spec.schema_file else AvroSchema([schema_text("observation")])
         self._own_header = SINGLE_OBJECT + self._schema.fingerprint
-        self._by_header: dict[bytes, AvroSchema] = {}
-        self._unknown: dict[bytes, str] = {}
-        if self._framing == "single-object":
-            schemas = [*map(_from_file, spec.other_schema_files), self._schema]
-            self._by_header = {SINGLE_OBJECT + schema.fingerprint: schema for schema in schemas}
-        self._header_bytes = {"plain": 0, "confluent": 5, "single-object": 10}[self._framing]
+        schemas = [*map(_from_file, spec.other_schema_files), self._schema]
+        self._by_fingerprint = {SINGLE_OBJECT + schema.fingerprint: schema for schema in schemas}
+        self._registered = confluent.Schemas(
+            spec, topic, "AVRO", lambda sources: AvroSchema([source.text for source in sources])
+        )
+        self._reading = lru_cache(CACHED_SCHEMAS)(self._make_reading)
+        self._projection = lru_cache(CACHED_SCHEMAS)(self._make_projection)
+
+    @classmethod
+    def check(cls, spec: KafkaSpec) -> None:
+        super().check(spec)
+        if spec.other_schema_files and spec.framing != "single-object":
+            raise ValueError('other_schema_files needs framing = "single-object"')
+
+    def messages(self, records: Sequence[Record]) -> Sequence[bytes | None]:
+        return confluent.with_heads(records) if self._framing == "confluent" else super().messages(records)
 
     def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> tuple[cells.Columns, Flags] | None:
-        # An id that the registry lacked for the last fetch may have been registered since.
-        self._unknown.clear()
-        size, readings = self._header_bytes, {}
-        for head in {message[:size] for message in messages} if size else {b""}:
+        self._registered.begin_fetch()
+        found = {}
+        for head in self._heads(messages):
             with suppress(ValueError):
-                schema = (self._by_header.get(head) or self._find(head)) if size else self._schema
-                if reading := _reading(schema, tuple(names)):
-                    readings[head] = reading
-        if not readings:
+                if reading := self._reading(self._writer(head)[1], tuple(names)):
+                    found[head] = reading
+        if not found:
             return None
-        fetch = FetchColumns(messages, names, list(readings.values()))
+        fetch = FetchColumns(messages, names, list(found.values()))
         allowed = fetch.ends > fetch.starts
-        if not size:
+        if self._framing == "plain":
             # Whatever `_refuse_framed` may refuse is left to it.
             allowed &= ~fetch.starting_with(self._own_header)
             if self._spec.framing is None:
-                allowed &= ~fetch.starting_with(CONFLUENT * 2) | fetch.starting_with(CONFLUENT * 5)
-        for head, reading in readings.items():
-            fetch.read(reading, allowed & fetch.starting_with(head), size)
+                allowed &= ~fetch.starting_with(BY_ID * 2) | fetch.starting_with(BY_ID * 5)
+        for head, reading in found.items():
+            fetch.read(reading, allowed & fetch.starting_with(head), len(head))
         return fetch.columns(), fetch.done
 
-    def decode_record(self, message: bytes) -> Mapping[str, Any]:
-        if start := self._header_bytes:
-            schema = self._by_header.get(message[:start]) or self._find(message[:start])
-        else:
-            schema = self._schema
-            if message[0] in (0x00, 0xC3):
-                self._refuse_framed(message)
-        if schema.name != _OBSERVATION:
-            return schema.read(message, start)
-        if message[start : start + 1] != b"\x02":
+    def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:
+        start, schema = self._writer(message)
+        if not start and message[0] in (0x00, 0xC3):
+            self._refuse_framed(message)
+        if schema.name == _OBSERVATION and message[start : start + 1] != b"\x02":
             raise ValueError(f"not a version 1 {_OBSERVATION}; check kafka.format, kafka.framing and kafka.schema_file")
-        record = schema.read(message, start)
-        return values if isinstance(values := record.get("values"), dict) else record
+        return self._projection(schema, tuple(names)).read(message, start)
 
     def encode_record(self, row: dict[str, Any]) -> bytes:
         if self._schema.name == _OBSERVATION:
             record = {"version": 1, "values": {name: scalar(value) for name, value in row.items()}}
         else:
-            record = self._record(row, "", self._schema.parsed)
+            record = self._record(row, "", self._schema.records[0])
         try:
             return self._header + to_avro(record, self._schema.parsed)
         except (TypeError, OverflowError) as error:
@@ -96,39 +100,60 @@ class AvroCodec(RecordCodec):
     def _header(self) -> bytes:
         return header(self._spec, self._framing, self._topic, self._schema.text)
 
-    @cached_property
-    def _registry(self) -> "Registry":
-        return _registry(self._spec)
+    def _heads(self, messages: Sequence[bytes]) -> set[bytes]:
+        if self._framing == "plain":
+            return {b""}
+        size = HEAD_BYTES[BY_ID] if self._framing == "confluent" else SINGLE_OBJECT_BYTES
+        heads = {message[:size] for message in messages}
+        if self._framing == "confluent" and any(head.startswith(BY_GUID) for head in heads):
+            heads |= {message[: HEAD_BYTES[BY_GUID]] for message in messages if message.startswith(BY_GUID)}
+        return heads
+
+    def _writer(self, message: bytes) -> tuple[int, AvroSchema]:
+        """The size of the message's head, and the schema that it was written with."""
+        if self._framing == "plain":
+            return 0, self._schema
+        if self._framing == "confluent":
+            head = confluent.head_of(message)
+            return len(head), self._registered.find(head)
+        head = message[:SINGLE_OBJECT_BYTES]
+        if head in self._by_fingerprint:
+            return len(head), self._by_fingerprint[head]
+        if len(head) < SINGLE_OBJECT_BYTES or not head.startswith(SINGLE_OBJECT):
+            raise ValueError("the message lacks the single-object framing's header; check kafka.framing")
+        raise ValueError(f"no schema has the fingerprint {head[2:].hex()}; add it to kafka.other_schema_files")
+
+    def _paths(self, schema: AvroSchema, names: Sequence[str]) -> tuple[dict[str, str], set[str]]:
+        """Where each column is in a message of this schema, and which of those places hold labels."""
+        paths = {name: writers_path(name, self._schema, schema) for name in names}
+        return paths, {path for name, path in paths.items() if name in self._labels}
+
+    def _make_reading(self, schema: AvroSchema, names: tuple[str, ...]) -> Reading | None:
+        """None if the compiled code does not cover the schema."""
+        as_map = schema.name == _OBSERVATION
+        paths, labels = self._paths(schema, names)
+        if as_map and schema.fingerprint != AvroSchema([schema_text("observation")]).fingerprint:
+            return None
+        try:
+            return Reading(schema, list(paths.values()), labels, as_map=as_map)
+        except Uncovered:
+            return None
+
+    def _make_projection(self, schema: AvroSchema, names: tuple[str, ...]) -> Projection:
+        if schema.name == _OBSERVATION:
+            return Projection(schema, {name: f"values.{name}" for name in names}, ())
+        return Projection(schema, *self._paths(schema, names))
 
     def _refuse_framed(self, message: bytes) -> None:
         """A framed message might also read as a plain one, with the wrong values."""
         if message.startswith(self._own_header):
             raise ValueError('the message is in single-object encoding; set kafka.framing = "single-object"')
-        if self._spec.framing is None and message.startswith(CONFLUENT * 2) and any(message[2:5]):
+        if self._spec.framing is None and message.startswith(BY_ID * 2) and any(message[2:5]):
             try:
-                self._schema.read(message, 5)
+                self._projection(self._schema, ()).read(message, HEAD_BYTES[BY_ID])
             except ValueError:
                 return
             raise ValueError('the message reads as Confluent-framed; set kafka.schema_registry, or framing = "plain"')
-
-    def _find(self, head: bytes) -> AvroSchema:
-        marker = CONFLUENT if self._framing == "confluent" else SINGLE_OBJECT
-        if len(head) < self._header_bytes or not head.startswith(marker):
-            raise ValueError(f"the message lacks the {self._framing} framing's header; check kafka.framing")
-        if marker == SINGLE_OBJECT:
-            raise ValueError(f"no schema has the fingerprint {head[2:].hex()}; add it to kafka.other_schema_files")
-        if head not in self._unknown:
-            schema_id = int.from_bytes(head[1:])
-            texts = self._registry.texts(schema_id) if schema_id < 2**31 else None
-            try:
-                if texts is None:
-                    raise ValueError("not an Avro schema in the registry")
-                if len(self._by_header) >= _CACHED_SCHEMAS:
-                    self._by_header.clear()
-                return self._by_header.setdefault(head, AvroSchema(texts))
-            except ValueError as error:
-                self._unknown[head] = f"the message's schema id {schema_id} is {error}"
-        raise ValueError(self._unknown[head])
 
     def _record(self, row: dict[str, Any], prefix: str, kind: Any) -> dict[str, Any]:
         """A column named a.b fills the field b of the record in the field a."""
@@ -138,8 +163,7 @@ class AvroCodec(RecordCodec):
             if name in row:
                 record[field["name"]] = self._as_type(name, row[name], branches)
                 continue
-            for branch in branches if isinstance(branches, list) else [branches]:
-                inner = self._schema.named.get(branch, {}) if isinstance(branch, str) else branch
+            for inner in self._schema.branches(branches):
                 if "fields" in inner and any(column.startswith(f"{name}.") for column in row):
                     record[field["name"]] = self._record(row, f"{name}.", inner)
                     break
@@ -147,47 +171,19 @@ class AvroCodec(RecordCodec):
 
     def _as_type(self, name: str, value: object, kind: Any) -> object:
         """The value, or its reading as a number, label or time, whichever the field's type takes."""
-        number = cells.to_number(value)
-        readings = [value, cells.to_label(value)]
-        if number == number:
-            whole = [int(number)] if number.is_integer() else []
-            readings[1:1] = [*whole, number, *([bool(number)] if number in (0, 1) else [])]
-        elif isinstance(value, str):
-            with suppress(ValueError):
-                moment = datetime.fromisoformat(value)
-                readings.append(moment.replace(tzinfo=moment.tzinfo or UTC))
         # A field's type may name others, which only a whole schema can carry.
-        holder = self._schema.parsed | {"fields": [{"name": "value", "type": kind}]}
-        for reading in [None, value] if cells.is_missing(value) else [each for each in readings if each is not None]:
+        holder: dict[str, Any] = {"type": "record", "name": "Holder", "fields": [{"name": "value", "type": kind}]}
+        holder |= {"__fastavro_parsed": True, "__named_schemas": self._schema.named}
+        for reading in readings(value):
             with suppress(ValueError):
                 if fastavro.validate({"value": reading}, holder, raise_errors=False):
                     return reading
         raise ValueError(f"{name} is {cells.show(value)}, which its Avro type cannot hold")
 
 
-@lru_cache(_CACHED_SCHEMAS)
-def _reading(schema: AvroSchema, names: tuple[str, ...]) -> Reading | None:
-    """None if the compiled code does not cover the schema."""
-    as_map = schema.name == _OBSERVATION
-    if as_map and schema.fingerprint != AvroSchema([schema_text("observation")]).fingerprint:
-        return None
-    try:
-        return Reading(schema, names, as_map=as_map)
-    except Uncovered:
-        return None
-
-
-def _registry(spec: KafkaSpec) -> "Registry":
-    # Its HTTP stack takes half a second to import.
-    from streambma.kafka.codecs.schema_registry import Registry
-
-    return Registry(spec)
-
-
 def _from_file(path: Path) -> AvroSchema:
+    content = read_schema_file(path)
     try:
-        return AvroSchema([path.read_bytes().decode("utf-8-sig")])
-    except OSError as error:
-        raise InputError(f"cannot read the schema file {path}: {error.strerror}") from error
+        return AvroSchema([content.decode("utf-8-sig")])
     except ValueError as error:
         raise InputError(f"{path}: {error}") from error

@@ -1,6 +1,6 @@
 """Decode a whole fetch of Avro messages into Arrow columns, where the schema has only scalars and records."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,11 @@ class Uncovered(Exception):
 class Reading:
     """How to read the wanted columns from messages of one schema. `text` holds its names or symbols."""
 
-    def __init__(self, schema: AvroSchema, names: Sequence[str], *, as_map: bool) -> None:
+    def __init__(self, schema: AvroSchema, names: Sequence[str], labels: Collection[str], *, as_map: bool) -> None:
         self.plan: kernels.Plan | None = None
         words = list(names)
         if not as_map:
-            self.plan, words = _plan(schema, names)
+            self.plan, words = _plan(schema, names, labels)
         encoded = [word.encode() for word in words]
         self.text = b"".join(encoded)
         self.bounds = np.cumsum([0, *map(len, encoded)])
@@ -100,20 +100,22 @@ def _typed(data: Bytes, kind: int, absent: Flags, number: Floats, start: Ints) -
     return pa.Array.from_buffers(pa.large_string(), len(absent), [pa.py_buffer(part) for part in parts])
 
 
-def _plan(schema: AvroSchema, names: Sequence[str]) -> tuple[kernels.Plan, list[str]]:
+def _plan(schema: AvroSchema, names: Sequence[str], labels: Collection[str]) -> tuple[kernels.Plan, list[str]]:
     columns: list[int] = []
     unions, first = [], [0]
     branches: list[tuple[int, int, int]] = []
     symbols: list[str] = []
-    for path, declared in _fields(schema, schema.parsed, ""):
+    if isinstance(schema.parsed, list):
+        raise Uncovered
+    for path, declared in _fields(schema, schema.records[0], ""):
         if len(columns) >= _MAX_FIELDS or (path in names and names.index(path) in columns):
             raise Uncovered
         columns.append(names.index(path) if path in names else -1)
         unions.append(isinstance(declared, list))
-        for branch in declared if isinstance(declared, list) else [declared]:
-            kind = _resolved(schema, branch)
-            # fastavro turns a logical type into a date or a decimal; an unwanted one is only stepped over.
-            plain = "logicalType" not in kind and kind["type"] not in ("bytes", "fixed")
+        for kind in schema.branches(declared):
+            # A logical type, or a float that names a level, has to be converted; an unwanted one is only stepped over.
+            converted = ("bytes", "fixed", "float") if path in labels else ("bytes", "fixed")
+            plain = "logicalType" not in kind and kind["type"] not in converted
             if kind["type"] not in _KINDS or (path in names and not plain):
                 raise Uncovered
             listed = kind["symbols"] if kind["type"] == "enum" else []
@@ -133,15 +135,8 @@ def _fields(schema: AvroSchema, record: dict[str, Any], prefix: str) -> Iterator
     if prefix.count(".") > 8 or not record["fields"]:
         raise Uncovered
     for field in record["fields"]:
-        inner = {} if isinstance(field["type"], list) else _resolved(schema, field["type"])
+        inner = {} if isinstance(field["type"], list) else schema.branches(field["type"])[0]
         if inner.get("type") == "record":
             yield from _fields(schema, inner, f"{prefix}{field['name']}.")
         else:
             yield prefix + field["name"], field["type"]
-
-
-def _resolved(schema: AvroSchema, kind: Any) -> dict[str, Any]:
-    found = schema.named.get(kind, {"type": kind}) if isinstance(kind, str) else kind
-    if not isinstance(found, dict) or not isinstance(found["type"], str):
-        raise Uncovered
-    return found

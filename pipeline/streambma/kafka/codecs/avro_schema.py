@@ -1,12 +1,12 @@
-"""Read Avro messages of one schema, at a cost that the message's size bounds.
+"""An Avro schema as a registry accepts it, and the bounds on what a message of it may cost.
 
 Under most schemas every value takes at least a byte, and nesting is fixed, so fastavro is safe as
-it is. Under the others a few bytes can ask for 2^62 nulls, for recursion that overflows the C
-stack, or for a decimal that takes minutes to convert. Those messages are measured first.
+it is. Under the others a few bytes can ask for 2^62 nulls, or for recursion that overflows the C
+stack. Those messages are measured first.
 """
 
-import io
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,21 +15,31 @@ from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 MAX_DEPTH = 64
 MAX_VALUES = 100_000
-_MAX_DECIMAL_BYTES = 64
 _FIXED_SIZES = {"null": 0, "boolean": 1, "float": 4, "double": 8}
+_DEFINITIONS = ("record", "error", "enum", "fixed", "array", "map")
+
+
+class OverLimit(ValueError):
+    pass
 
 
 class AvroSchema:
+    """A record, or a union that has some. `records` are those."""
+
     def __init__(self, texts: Sequence[str]) -> None:
         """`texts` are the schemas that this one refers to, then itself. Raises ValueError."""
         self.text = texts[-1]
         self.named: dict[str, Any] = {}
         try:
             for text in texts:
-                self.parsed: Any = fastavro.parse_schema(json.loads(text), self.named)
-            if self.parsed["type"] != "record":
-                raise TypeError(f"its type is {self.parsed['type']}")
-            self.name: str = self.parsed["name"]
+                # Only a reader's schema has any use for defaults, and registries do not check them.
+                self.parsed: Any = fastavro.parse_schema(
+                    _tidied(json.loads(text)), self.named, _ignore_default_error=True
+                )
+            self.records = [kind for kind in self.branches(self.parsed) if kind["type"] in ("record", "error")]
+            if not self.records:
+                raise TypeError(f"its type is {' or '.join(kind['type'] for kind in self.branches(self.parsed))}")
+            self.name = " or ".join(record["name"] for record in self.records)
             self._needs_measuring = self._least_bytes(self.parsed, {}) is None
         except Exception as error:  # fastavro raises many types on a bad schema
             raise ValueError(f"not the Avro schema of a record: {error!s:.200}") from error
@@ -38,21 +48,19 @@ class AvroSchema:
     def fingerprint(self) -> bytes:
         return bytes.fromhex(fingerprint(to_parsing_canonical_form(self.parsed), "CRC-64-AVRO"))
 
-    def read(self, message: bytes, start: int = 0) -> dict[str, Any]:
-        """The record that fills the message from `start`. Raises ValueError."""
-        buffer = io.BytesIO(message)
-        buffer.seek(start)
-        try:
-            if self._needs_measuring:
-                _Measure(self.named, message, start).skip(self.parsed, 0)
-            record: Any = fastavro.schemaless_reader(buffer, self.parsed, None)
-        except _OverLimit:
-            raise
-        except Exception as error:  # fastavro raises many types on foreign bytes
-            raise ValueError(f"not an Avro {self.name} record: cut short, or of another schema") from error
-        if buffer.tell() < len(message):
-            raise ValueError(f"not an Avro {self.name} record: bytes are left over after it")
-        return record  # type: ignore[no-any-return]
+    def branches(self, kind: Any) -> list[dict[str, Any]]:
+        """The definition of each branch of a union, or of the one type."""
+        kinds = kind if isinstance(kind, list) else [kind]
+        return [self.named.get(each, {"type": each}) if isinstance(each, str) else each for each in kinds]
+
+    def fields(self, kind: Any) -> list[dict[str, Any]]:
+        """Those of every record that a value of this type can be."""
+        return [field for branch in self.branches(kind) for field in branch.get("fields", ())]
+
+    def measure(self, message: bytes, start: int) -> None:
+        """Raises OverLimit at a message that would cost too much to read, and may raise anything at a damaged one."""
+        if self._needs_measuring:
+            _Measure(self.named, message, start).skip(self.parsed, 0)
 
     def _least_bytes(self, kind: Any, records: dict[str, int | None]) -> int | None:
         """0 if a value can take no bytes, 1 if it cannot, and None if its cost is unbounded."""
@@ -74,13 +82,37 @@ class AvroSchema:
                 return None if self._least_bytes(kind["values"], records) is None else 1
             case "fixed":
                 return min(int(kind["size"]), 1)
-            case "bytes" if kind.get("logicalType") == "decimal":
-                return None
         return self._least_bytes(kind["type"], records)
 
 
-class _OverLimit(ValueError):
-    pass
+def _tidied(kind: Any) -> Any:
+    """Without what the specification says to ignore and fastavro refuses, and with each type in its plain form."""
+    if isinstance(kind, list):
+        return list(map(_tidied, kind))
+    if not isinstance(kind, dict):
+        return kind
+    name = kind["type"]
+    if name not in (*_DEFINITIONS, *_FIXED_SIZES, "int", "long", "bytes", "string"):
+        return _tidied(name)
+    tidy = kind | {
+        part: _tidied(kind[part]) for part in ("items", "values") if name in ("array", "map") and part in kind
+    }
+    if name in ("record", "error"):
+        tidy["fields"] = [field | {"type": _tidied(field["type"])} for field in kind["fields"]]
+    if name == "enum":
+        tidy.pop("default", None)
+    if not isinstance(logical := kind.get("logicalType"), str) or (logical == "decimal" and not _is_decimal(kind)):
+        tidy.pop("logicalType", None)
+    return tidy
+
+
+def _is_decimal(kind: dict[str, Any]) -> bool:
+    precision, scale = kind.get("precision"), kind.get("scale", 0)
+    if type(precision) is not int or type(scale) is not int or not 0 <= scale <= precision or not precision:
+        return False
+    if kind["type"] == "fixed":
+        return precision <= math.log10(2) * (8 * int(kind["size"]) - 1)
+    return bool(kind["type"] == "bytes")
 
 
 class _Measure:
@@ -92,7 +124,7 @@ class _Measure:
 
     def skip(self, kind: Any, depth: int) -> None:
         if depth > MAX_DEPTH:
-            raise _OverLimit(f"the message is nested more than {MAX_DEPTH} deep")
+            raise OverLimit(f"the message is nested more than {MAX_DEPTH} deep")
         self._count(1)
         if isinstance(kind, list):
             kind = kind[self._size()]
@@ -106,8 +138,6 @@ class _Measure:
             self._skip_blocks(kind, depth + 1)
         elif name in ("bytes", "string"):
             size = self._size()
-            if size > _MAX_DECIMAL_BYTES and kind.get("logicalType") == "decimal":
-                raise _OverLimit(f"the message has a decimal of more than {_MAX_DECIMAL_BYTES} bytes")
             self._at += size
         elif name in ("int", "long", "enum"):
             self._long()
@@ -130,7 +160,7 @@ class _Measure:
     def _count(self, values: int) -> None:
         self._values += values
         if self._values > MAX_VALUES:
-            raise _OverLimit(f"the message holds more than {MAX_VALUES:,} values")
+            raise OverLimit(f"the message holds more than {MAX_VALUES:,} values")
 
     def _size(self) -> int:
         if (size := self._long()) < 0:

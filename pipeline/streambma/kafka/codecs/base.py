@@ -1,18 +1,35 @@
 """What every codec offers: a fetch's messages to columns for the worker, and rows to messages for `send`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from streambma.arrays import Flags
+from streambma.errors import InputError
 from streambma.features import cells
+from streambma.kafka.codecs.values import as_labels
 from streambma.kafka.config import KafkaSpec
 
 MAX_MESSAGE_BYTES = 8 << 20
+# The keys of [kafka] that only some codecs take.
+_OWN_SETTINGS = ("framing", "schema_file", "other_schema_files", "message_type")
+
+
+class Record(Protocol):
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int | None: ...
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> Sequence[tuple[str, bytes | None]]: ...
 
 
 @dataclass(frozen=True)
@@ -30,12 +47,30 @@ class Block:
 
 
 class Codec(ABC):
+    """For the messages of one topic."""
+
     # The most rows that `send` puts in a message, and the bytes that a worker fetches from a partition at once.
     message_rows: ClassVar[int] = 1
     fetch_bytes: ClassVar[int] = 2 << 20
+    framings: ClassVar[tuple[str, ...]] = ("plain",)
+    settings: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, spec: KafkaSpec, topic: str) -> None:
-        self._spec, self._topic = spec, topic
+    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+        self._spec, self._topic, self._labels = spec, topic, labels
+
+    @classmethod
+    def check(cls, spec: KafkaSpec) -> None:
+        """Raises ValueError at a setting that this codec would not follow. Opens no file."""
+        for name in _OWN_SETTINGS:
+            value = getattr(spec, name)
+            if value and not (value in cls.framings if name == "framing" else name in cls.settings):
+                setting = f'framing = "{value}"' if name == "framing" else name
+                other = f'envelope = "{spec.envelope}"' if spec.envelope else f'format = "{spec.format}"'
+                raise ValueError(f"{setting} does not go with {other}")
+
+    def messages(self, records: Sequence[Record]) -> Sequence[bytes | None]:
+        """What `decode` needs of each record."""
+        return [record.value for record in records]
 
     @abstractmethod
     def decode(self, messages: Sequence[bytes | None], names: Sequence[str]) -> Iterator[Block]:
@@ -49,9 +84,12 @@ class Codec(ABC):
 class RecordCodec(Codec):
     """One row a message."""
 
+    # Whether a message of no bytes is a row.
+    may_be_empty: ClassVar[bool] = False
+
     @abstractmethod
-    def decode_record(self, message: bytes) -> Mapping[str, Any]:
-        """Raises ValueError with a reason that a user can read."""
+    def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:
+        """The named fields, at least; no other may cost the row. Raises ValueError with a reason for a user."""
 
     @abstractmethod
     def encode_record(self, row: dict[str, Any]) -> bytes: ...
@@ -64,13 +102,17 @@ class RecordCodec(Codec):
         return None
 
     def decode(self, messages: Sequence[bytes | None], names: Sequence[str]) -> Iterator[Block]:
+        names = tuple(names)
         sound = [message if message and len(message) <= MAX_MESSAGE_BYTES else b"" for message in messages]
         columns, done = self.decode_many(sound, names) or (None, np.zeros(len(messages), dtype=np.bool_))
         rows: dict[int, Mapping[str, Any]] = {}
         faults = {}
         for index in np.flatnonzero(~done).tolist():
             try:
-                rows[index] = self.decode_record(sound[index] or sized(messages[index]))
+                rows[index] = self.decode_record(sound[index] or sized(messages[index], self.may_be_empty), names)
+            except InputError:
+                # The config is at fault, and not the message.
+                raise
             except ValueError as error:
                 faults[index] = str(error)
         if columns is None:
@@ -81,34 +123,36 @@ class RecordCodec(Codec):
             for name, column in columns.items():
                 for index, value in zip(rows, _cells(rows.values(), name), strict=True):
                     column[index] = value
-        yield Block(columns, faults)
-
-
-def scalar(value: object) -> object:
-    """The value as one that JSON and schemas/observation.avsc can hold."""
-    if value is None or isinstance(value, str | bool | float) or (isinstance(value, int) and abs(value) < 2**63):
-        return value
-    return value.isoformat() if isinstance(value, date) else str(value)
+        labels = {name: as_labels(columns[name], self._labels[name]) for name in names if name in self._labels}
+        yield Block({**columns, **labels}, faults)
 
 
 def _cells(rows: Iterable[Mapping[str, Any]], name: str) -> list[Any]:
-    return [_nested(row, name) for row in rows] if "." in name else [row.get(name) for row in rows]
+    return [look_up(row, name)[1] for row in rows] if "." in name else [row.get(name) for row in rows]
 
 
-def sized(message: bytes | None) -> bytes:
-    if not message:
+def sized(message: bytes | None, may_be_empty: bool = False) -> bytes:
+    if message is None or not (message or may_be_empty):
         raise ValueError("the message has no value" if message is None else "the message is empty")
     if len(message) > MAX_MESSAGE_BYTES:
         raise ValueError(f"the message is larger than {MAX_MESSAGE_BYTES >> 20} MiB")
     return message
 
 
-def _nested(row: Mapping[str, Any], name: str) -> Any:
-    """The field a.b, or else the field b inside a."""
+def look_up(row: Mapping[str, Any], name: str) -> tuple[tuple[str, ...], Any]:
+    """The field a.b, or else the field b inside a: the keys that lead to it, and its value."""
     if name in row:
-        return row[name]
+        return (name,), row[name]
     dot = -1
     while (dot := name.find(".", dot + 1)) >= 0:
         if isinstance(inner := row.get(name[:dot]), dict):
-            return _nested(inner, name[dot + 1 :])
-    return None
+            keys, value = look_up(inner, name[dot + 1 :])
+            return (name[:dot], *keys), value
+    return (), None
+
+
+def read_schema_file(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the schema file {path}: {error.strerror}") from error

@@ -22,6 +22,7 @@ from faust.types import TP
 from faust.types.tuples import ConsumerMessage
 from mode.utils.futures import maybe_async
 
+from streambma.kafka.group import Group, describe
 from streambma.kafka.internals.client import install, retried
 from streambma.kafka.internals.fetches import Fetch
 
@@ -56,8 +57,8 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
         consumer._isolation_level = "read_committed"
         # One request is in flight to a broker at a time, so a long wait on an idle topic delays the rest.
         consumer._fetch_max_wait_ms = _FETCH_WAIT_MS
-        for name, value in cast("App", self.app).fetch_settings.items():
-            setattr(consumer, f"_{name}", value)
+        for name, value in cast("App", self.app).client_settings.items():
+            setattr(consumer if hasattr(consumer, f"_{name}") else consumer._client, f"_{name}", value)
         return consumer
 
     async def call_thread(self, fun: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -106,7 +107,7 @@ class Consumer(driver.Consumer):
             log.debug("%s was revoked before the seek", place)
 
     async def fetch_state(self, place: TP) -> FetchState | None:
-        def look() -> FetchState | None:
+        async def look() -> FetchState | None:
             subscription = self._client()._subscription.subscription
             state = subscription and subscription.assignment and subscription.assignment.state_value(place)
             if not state or not state.has_valid_position:
@@ -134,6 +135,10 @@ class Consumer(driver.Consumer):
         """Have the group assign its partitions anew, in the light of fresh metadata."""
         await self._thread.call_thread(self._client()._client.force_metadata_update)
         await self._thread.call_thread(self._client()._coordinator.request_rejoin)
+
+    async def group(self) -> Group:
+        found: Group = await self._thread.call_thread(describe, self._client()._client, self.app.conf.id)
+        return found
 
     @property
     def failure(self) -> BaseException | None:
@@ -215,10 +220,10 @@ class _WithoutProducer(BootStrategy):
 class App(faust.App):
     BootStrategy = _WithoutProducer
 
-    def __init__(self, name: str, request_timeout: float, fetch_settings: Mapping[str, Any], **settings: Any) -> None:
-        """`fetch_settings` are arguments of aiokafka's consumer that Faust has no setting for."""
+    def __init__(self, name: str, request_timeout: float, client_settings: Mapping[str, Any], **settings: Any) -> None:
+        """`client_settings` are arguments of aiokafka's consumer. Faust has a setting for only some."""
         install(request_timeout)
-        self.fetch_settings = fetch_settings
+        self.client_settings = client_settings
         self._assigned = False
         super().__init__(name, **settings)
 
