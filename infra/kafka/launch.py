@@ -168,6 +168,8 @@ class LocalKafka:
     heap = "512m"
     # A group id to run under, by which a firewall can tell the node's packets.
     group: int | None = None
+    # A folder of classes for the broker, such as a policy.
+    plugins: Path | None = None
 
     def __init__(
         self,
@@ -210,7 +212,8 @@ class LocalKafka:
             raise LaunchError(f"cannot run Kafka: {problem}")
         self.kill()  # A broker that crashed has left its guard behind.
         _require_free(self.port)
-        java = ["java", f"-Xmx{self.heap}", *JVM_OPTIONS, "-cp", self.classpath]
+        classpath = os.pathsep.join(map(str, filter(None, (self.classpath, self.plugins))))
+        java = ["java", f"-Xmx{self.heap}", *JVM_OPTIONS, "-cp", classpath]
         config = self._write_config()
         self._format_storage(java, config)
         try:

@@ -1,9 +1,10 @@
-"""A group whose leader assigned the partitions without knowing the topics."""
+"""Groups that leave a worker alive and idle."""
 
 import sys
 
 import pytest
 
+from support.commands import refusal
 from support.oracle import simulate
 from support.pipeline import JSON, SMALL
 
@@ -36,3 +37,32 @@ def test_a_group_that_was_assigned_nothing_is_assigned_again(pipeline):
     worker = pipeline.start_worker(command=[sys.executable, "-c", UNINFORMED_LEADER])
     assert pipeline.wait_for_rows(200)["n"] == 200
     assert "assigning 0 topics" in worker.log.read_text()
+
+
+# Nothing in the metadata changes afterwards, so aiokafka has no reason to assign again.
+FORGETFUL_LEADER = """
+import runpy
+from faust.assignor.cluster_assignment import ClusterAssignment
+
+topics = ClusterAssignment.topics
+
+def without_the_input(self):
+    ClusterAssignment.topics = topics
+    return {topic for topic in topics(self) if "observations" not in topic}
+
+ClusterAssignment.topics = without_the_input
+runpy.run_module("streambma", run_name="__main__")
+"""
+
+
+def test_the_watchdog_notices_a_partition_that_no_worker_holds(pipeline):
+    pipeline.configure(SMALL, JSON)
+    pipeline.produce(simulate("binomial", 200).to_dict("records"))
+    worker = pipeline.start_worker(command=[sys.executable, "-c", FORGETFUL_LEADER])
+    assert pipeline.wait_for_rows(200)["n"] == 200
+    assert f"no worker holds {pipeline.topic}, partition 0" in worker.log.read_text()
+
+
+def test_a_session_timeout_that_the_broker_refuses_is_named(pipeline):
+    pipeline.configure(SMALL, {"session_timeout": 3})
+    assert "refuses kafka.session_timeout = 3" in refusal("run", pipeline.path)

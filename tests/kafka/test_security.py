@@ -1,19 +1,34 @@
-"""TLS and SASL on a broker of this module's own, which the last test stops."""
+"""TLS, SASL, ACLs and a service's policy, on a broker of this module's own, which the last tests stop."""
 
+import json
+import os
 import re
 import shutil
+import socket
 from contextlib import closing
 
 import pytest
+from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka.admin import (
+    AclBinding,
+    AclOperation,
+    AclPermissionType,
+    AdminClient,
+    ConfigResource,
+    NewPartitions,
+    ResourcePatternType,
+    ResourceType,
+)
 
 from streambma import InputError
 from streambma.errors import BrokerError
 from streambma.kafka.sender import Sender
-from support.broker import require_launcher, unavailable
+from streambma.kafka.topics import Topics
+from support.broker import ROOT, require_launcher, unavailable
 from support.commands import refusal, streambma
 from support.oracle import simulate
 from support.pipeline import JSON, SMALL, Pipeline
-from support.secure import LOGIN, PASSWORD, certificate, secure_broker
+from support.secure import LOGIN, PASSWORD, certificate, secure_broker, token_service
 
 pytestmark = pytest.mark.kafka
 
@@ -61,6 +76,103 @@ def test_a_wrong_password_or_certificate_gives_one_clear_error(secured, pipeline
     monkeypatch.delenv("STREAMBMA_KAFKA_PASSWORD")
     with pytest.raises(InputError, match="needs STREAMBMA_KAFKA_PASSWORD"):
         pipeline.configure(SMALL, sasl)
+
+
+def test_oauthbearer_outlives_its_tokens_and_logs_none(secured, pipeline):
+    rows = simulate("binomial", 200).to_dict("records")
+    with token_service(life=6) as service:
+        pipeline.configure(SMALL, JSON | secured[1] | service.settings | {"oauth_extensions": {"cluster": "lkc-1"}})
+        worker = pipeline.start_worker("--verbose")
+        pipeline.produce(rows[:100])
+        pipeline.wait_for_rows(100)
+        # The test's process and the worker each renew at half of a token's life or later.
+        issued = len(service.tokens)
+        pipeline.wait_until(lambda: len(service.tokens) >= issued + 6)
+        pipeline.produce(rows[100:])
+        assert pipeline.wait_for_rows(200)["n"] == 200
+    assert worker.poll() is None
+    assert not any(secret in worker.log.read_text() for secret in (PASSWORD, *service.tokens))
+
+
+def test_a_wrong_client_secret_or_scope_gives_one_clear_error(secured, pipeline, monkeypatch):
+    with token_service() as service:
+        with pytest.raises(BrokerError, match=r"refused the login.*oauth_scope"):
+            pipeline.configure(SMALL, secured[1] | service.settings | {"oauth_scope": "other"})
+        monkeypatch.setenv("STREAMBMA_KAFKA_PASSWORD", "mistyped")
+        with pytest.raises(BrokerError, match=r"^(?!.*mistyped).*gives no token \(invalid_client\)"):
+            pipeline.configure(SMALL, secured[1] | service.settings)
+    with pytest.raises(BrokerError, match="cannot get a token"):
+        pipeline.configure(SMALL, secured[1] | service.settings | {"oauth_token_url": "http://127.0.0.1:1/token"})
+
+
+def manuals_acls(names):
+    """The bindings that docs/security.md lists, each for a user named after its command."""
+    rows = re.findall(
+        r"^\| (`.*`) \| (topic|group) \| `(.*)` \| (.*) \|$", (ROOT / "docs/security.md").read_text(), re.M
+    )
+    for commands, kind, pattern, operations in rows:
+        name = re.sub(r"<(\w+)>", lambda found: names[found[1]], pattern)
+        match = ResourcePatternType.PREFIXED if name.endswith("*") else ResourcePatternType.LITERAL
+        for command in re.findall(r"\w+", commands):
+            for operation in operations.split(", "):
+                allowed = AclOperation[re.sub(r"\B([A-Z])", r"_\1", operation).upper()], AclPermissionType.ALLOW
+                yield AclBinding(ResourceType[kind.upper()], name.rstrip("*"), match, f"User:{command}", "*", *allowed)
+
+
+def test_the_manuals_acls_are_enough_for_each_command(secured, pipeline, tmp_path):
+    def by(user):
+        return {"env": os.environ | {"STREAMBMA_KAFKA_USERNAME": user}}
+
+    admin, name = AdminClient({"bootstrap.servers": pipeline.address}), pipeline.name
+    pipeline.topic, again = f"input-{name}", f"again-{name}"
+    for made in admin.create_acls(list(manuals_acls({"name": name, "input": pipeline.topic, "new": again}))).values():
+        made.result()
+    simulate("binomial", 600).to_csv(tmp_path / "rows.csv", index=False)
+    with token_service() as service:
+        pipeline.write_config(SMALL, secured[1] | service.settings)
+        assert "uthoriz" in refusal("run", pipeline.path, code=1, **by("stranger"))
+        worker = pipeline.start_worker(**by("run"))
+        pipeline.wait_until(lambda: "reading" in worker.log.read_text())
+        admin.create_partitions([NewPartitions(pipeline.topic, 2)])[pipeline.topic].result()
+        pipeline.wait_until(lambda: "partition 1" in worker.log.read_text())
+        streambma("send", pipeline.path, tmp_path / "rows.csv", **by("send"))
+        pipeline.wait_for_rows(600)
+        with closing(Consumer({"bootstrap.servers": pipeline.address, "group.id": "test"})) as consumer:
+            pipeline.wait_until(lambda: consumer.get_watermark_offsets(TopicPartition(f"{name}.summaries", 0))[0])
+        status = streambma("status", pipeline.path, "--json", **by("status"))
+        assert (json.loads(status.stdout)["last_update"]["n"], status.stderr) == (600, "")
+        assert "n=600" in streambma("tail", pipeline.path, "--no-follow", **by("tail")).stdout
+        assert "600 rows" in streambma("export", pipeline.path, "-o", tmp_path / "state", **by("export")).stderr
+        assert "600 rows used" in streambma("replay", pipeline.path, "--as", again, **by("replay")).stdout
+    assert [line for line in worker.log.read_text().splitlines() if " INFO " not in line] == []
+
+
+def test_a_setting_that_the_service_refuses_is_left_out_with_a_warning(pipeline, caplog):
+    pipeline.name = f"managed-{pipeline.name}"
+    pipeline.configure(SMALL)
+    changelog = ConfigResource("topic", f"{pipeline.name}.posterior.changelog")
+    admin = AdminClient({"bootstrap.servers": pipeline.address})
+    settings = admin.describe_configs([changelog])[changelog].result()
+    names = "cleanup.policy", "segment.bytes", "min.cleanable.dirty.ratio"
+    assert [settings[name].value for name in names] == ["compact", "52428800", "0.5"]
+    assert f"{changelog.name} was created without min.cleanable.dirty.ratio" in caplog.text
+    # This refusal names no setting.
+    assert f"{pipeline.name}.summaries was created without retention.ms, segment.bytes" in caplog.text
+    with pytest.raises(BrokerError, match=r"cannot create .*check kafka\.replicas"):
+        Topics(pipeline.config.changed(name="three", kafka=pipeline.config.kafka.changed(replicas=3))).ensure_all()
+
+
+def test_a_worker_that_starts_before_its_broker_waits_for_it(secured, pipeline):
+    pipeline.configure(SMALL, JSON | {"broker_timeout": 300})
+    pipeline.produce(simulate("binomial", 100).to_dict("records"))
+    secured[0].kill()
+    worker = pipeline.start_worker()
+    # The first connection shows that the worker is up, and has found no broker.
+    with socket.create_server(("127.0.0.1", secured[0].port)) as stand_in:
+        stand_in.settimeout(120)
+        stand_in.accept()[0].close()
+    secured[0].start()
+    assert (pipeline.wait_for_rows(100)["n"], worker.poll()) == (100, None)
 
 
 def test_a_stopped_broker_gives_one_clear_error(secured, pipeline):

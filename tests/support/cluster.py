@@ -186,9 +186,7 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
         for rig, extra in ((steady, 0), (killed, kills)):
             final = rig.reached(rig.total)
             repeats = rig.check(final)
-            print(
-                f"{rig.label}, {number} broker faults and {extra} worker kills: exits {dict(rig.exits)};", end=" "
-            )
+            print(f"{rig.label}, {number} broker faults and {extra} worker kills: exits {dict(rig.exits)};", end=" ")
             print(f"{final['n']:,} rows used, {final['rejected']:,} rejected, {repeats} repeated outputs", flush=True)
         assert killed.exits.keys() <= {-signal.SIGKILL}, killed.path.with_suffix(".log").read_text()[-3000:]
         for fault, times in stalls.items():

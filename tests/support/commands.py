@@ -17,9 +17,9 @@ def fit_json(*arguments, **options):
     return json.loads(streambma("fit", *arguments, "--json", **options).stdout)
 
 
-def refusal(*arguments, code=2):
+def refusal(*arguments, code=2, **options):
     """The one error line of a command that must fail."""
-    result = streambma(*arguments, code=code)
+    result = streambma(*arguments, code=code, **options)
     assert result.stdout == ""
     assert "Traceback" not in result.stderr
     (line,) = [line for line in result.stderr.splitlines() if line.startswith("error: ")]

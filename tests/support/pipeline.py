@@ -41,12 +41,15 @@ class Pipeline:
         self._stack = ExitStack()
 
     def configure(self, model, kafka=None, **tables):
+        self.write_config(model, kafka, **tables)
+        Topics(self.config).ensure_all()
+
+    def write_config(self, model, kafka=None, **tables):
         defaults = {"brokers": self.address, "topics": [self.topic], "session_timeout": 6}
         window = {"idle_seconds": 0.5} | tables.pop("window", {})
         settings = {"name": self.name, "kafka": defaults | (kafka or {}), "model": model, "window": window}
         self.path.write_text(tomli_w.dumps(settings | tables))
         self.config = load_config(self.path)
-        Topics(self.config).ensure_all()
 
     def start_worker(self, *flags, command=COMMAND, **options):
         log = self.path.with_name(f"{self.name}-{len(self.workers)}.log")

@@ -1,72 +1,29 @@
 """Input framings, nested fields, Arrow, and the limits on each."""
 
 import base64
-import io
 import json
 import random
 from datetime import UTC, datetime
+from decimal import Decimal
 
-import fastavro
 import polars as pl
 import pyarrow as pa
 import pytest
 
 from streambma import OnlineBMA
 from streambma.errors import BrokerError
-from streambma.kafka.codecs import arrow, codec_for
-from streambma.kafka.codecs.avro_schema import AvroSchema
-from streambma.kafka.config import KafkaSpec
+from streambma.features.cells import to_label
+from streambma.kafka.codecs import arrow
 from support.oracle import simulate
 from support.pipeline import SMALL, assert_same_posterior
-from support.registry import mock_registry
 from support.stages import Stages
-
-
-def record(name, **fields):
-    return {"type": "record", "name": name, "fields": [{"name": key, "type": kind} for key, kind in fields.items()]}
-
-
-def plain(schema, value):
-    buffer = io.BytesIO()
-    fastavro.schemaless_writer(buffer, schema, value)
-    return buffer.getvalue()
-
+from support.wire import codec, decode_columns, framed, plain, record
 
 CAR = record("Car", year="int")
 FIRST = record("Crash", age="double", car=CAR)
 SECOND = record("Crash", note="string", car=["null", CAR], age="int")
 ROW = {"age": 31, "car": {"year": 1999}, "note": "new"}
 NAMES = ["age", "car.year"]
-
-
-@pytest.fixture
-def registry():
-    with mock_registry() as server:
-        yield server
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(schema):
-        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.avsc"
-        path.write_text(json.dumps(schema))
-        return path
-
-    return save
-
-
-def codec(**settings):
-    return codec_for(KafkaSpec(topics=["t"], **settings))
-
-
-def decode_columns(reader, messages, names):
-    (block,) = reader.decode(messages, names)
-    columns, faults = block.columns, block.faults
-    return {name: each if isinstance(each, list) else each.to_pylist() for name, each in columns.items()}, faults
-
-
-def framed(schema_id, body):
-    return b"\0" + schema_id.to_bytes(4) + body
 
 
 def test_registry_framing_follows_added_reordered_and_referenced_fields(registry):
@@ -81,7 +38,8 @@ def test_registry_framing_follows_added_reordered_and_referenced_fields(registry
     assert (columns["age"][:2], columns["car.year"][:2]) == ([31, 31], [1999, 1999])
     assert len(faults) == 150
     assert "schema id 4" in faults[3]
-    assert registry.lookups == 5
+    # Three schemas, and two unknown ids with and without the subject: once a fetch, not once a message.
+    assert registry.lookups == 7
     registry.schemas.append(registry.schemas[1])
     assert decode_columns(reader, [messages[3]], ["age"]) == ({"age": [31]}, {})
 
@@ -133,7 +91,7 @@ def test_a_flat_name_with_a_dot_comes_before_a_nested_one():
 
 def test_send_fills_a_timestamp_field_from_text(saved):
     own = codec(schema_file=saved(record("Event", at={"type": "long", "logicalType": "timestamp-millis"})))
-    assert own.decode_record(own.encode_record({"at": "2024-01-31T12:00:00"})) == {
+    assert own.decode_record(own.encode_record({"at": "2024-01-31T12:00:00"}), ["at"]) == {
         "at": datetime(2024, 1, 31, 12, tzinfo=UTC)
     }
 
@@ -186,7 +144,7 @@ DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2
         ({"type": "array", "items": record("Empty")}, [{}], plain("long", 60_000) * 50 + b"\0", "100,000 values"),
         (["null", "Top"], {"field": {"field": None}}, b"\2" * 500_000 + b"\0", "nested more than 64"),
         ({"type": "map", "values": "Top"}, {"k": {"field": {}}}, b"\2\0" * 200_000, "nested more than 64"),
-        (DECIMAL, b"\1", plain("bytes", b"\x7f" * 900_000), "decimal of more than 64"),
+        (DECIMAL, b"\1", plain("bytes", b"\x7f" * 900_000), "decimal of 1 to 64 bytes"),
         ({"type": "array", "items": "long"}, [1], HUGE + b"\0" * 99, "cut short"),
         ({"type": "map", "values": "null"}, {"k": None}, HUGE + b"\0" * 99, "cut short"),
         ("string", "text", HUGE + b"x", "cut short"),
@@ -194,12 +152,12 @@ DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2
     ],
     ids=range(9),
 )
-def test_hostile_avro_is_refused_under_a_users_schema(kind, good, hostile, reason):
-    declared = record("Top", field=kind)
-    schema, message = AvroSchema([json.dumps(declared)]), plain(declared, {"field": good})
-    assert schema.read(message) == fastavro.schemaless_reader(io.BytesIO(message), declared)
-    with pytest.raises(ValueError, match=reason):
-        schema.read(hostile)
+def test_hostile_avro_is_refused_under_a_users_schema(saved, kind, good, hostile, reason):
+    declared = record("Outer", x="int", top=record("Top", field=kind))
+    messages = [plain(declared, {"x": 7, "top": {"field": good}}), b"\x0e" + hostile]
+    columns, faults = decode_columns(codec(schema_file=saved(declared)), messages, ["x", "top.field"])
+    assert (columns["x"], list(faults)) == ([7, None], [1])
+    assert reason in faults[1]
 
 
 def ipc(table, new=pa.ipc.new_stream, **options):
@@ -234,9 +192,18 @@ def test_arrow_messages_of_every_common_form_count_as_their_rows():
 
 def test_arrow_structs_and_times():
     moment = pa.array([1_500_000_001], pa.timestamp("ns", "UTC"))
-    columns = arrow.read_message(ipc(pa.table({"car": [{"year": 1999}], "at": moment})), ["car.year", "at", "absent"])
+    columns = arrow.read_message(
+        ipc(pa.table({"car": [{"year": 1999}], "at": moment})), ["car.year", "at", "absent"], {}
+    )
     assert (columns["car.year"].to_pylist(), columns["absent"].to_pylist()) == ([1999], [None])
     assert columns["at"] == [datetime(1970, 1, 1, 0, 0, 1, 500_000, tzinfo=UTC)]
+
+
+def test_arrow_decimals_and_single_floats_name_the_levels_that_were_meant():
+    columns = {"dose": pa.array([0.1], pa.float32()), "code": pa.array([Decimal("1.00")])}
+    for name, level in (("dose", "0.1"), ("code", "1")):
+        reader = codec({name: ()}, format="arrow")
+        assert to_label(decode_columns(reader, [ipc(pa.table(columns))], [name])[0][name][0]) == level
 
 
 @pytest.mark.parametrize("new", [pa.ipc.new_stream, pa.ipc.new_file])
@@ -250,7 +217,7 @@ def test_small_arrow_messages_that_would_swell_are_refused(new):
         message = ipc(pa.table({"x": column}), new, **options)
         assert len(message) < 200_000
         with pytest.raises(ValueError, match="holds more than"):
-            arrow.read_message(message, ["x"])
+            arrow.read_message(message, ["x"], {})
 
 
 def test_damaged_arrow_messages_never_stop_the_stage():
