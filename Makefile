@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+NODES ?= 1
 BIN := $(VENV)/bin
 
 .PHONY: bench demo quick test lint kafka install
@@ -29,7 +30,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/growth.py
 
 kafka:
-	$(PYTHON) infra/kafka/launch.py
+	$(PYTHON) infra/kafka/launch.py --nodes $(NODES)
 
 install: $(VENV)/.runtime
 

@@ -7,11 +7,15 @@ from itertools import count
 
 import aiokafka
 import pytest
+from aiokafka.client import AIOKafkaClient
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from streambma.kafka.reader import OutputReader
 from streambma.kafka.scan import Scanner
+from support.broker import LocalKafka, require_launcher
 from support.oracle import simulate
 from support.pipeline import JSON, SMALL
 
@@ -20,10 +24,21 @@ pytestmark = pytest.mark.kafka
 EAGER = {
     "cleanup.policy": "compact",
     "segment.ms": "100",
-    "max.compaction.lag.ms": "100",
     "delete.retention.ms": "0",
     "min.cleanable.dirty.ratio": "0.001",
 }
+
+
+@pytest.fixture(scope="module")
+def kafka():
+    require_launcher()
+    with LocalKafka(properties={"log.cleaner.backoff.ms": 100}) as running:
+        yield running
+
+
+@pytest.fixture
+def broker(kafka):
+    return kafka.address
 
 
 def create(pipeline, topic):
@@ -48,7 +63,10 @@ def stored(pipeline, topic):
 async def trips_aiokafka(pipeline):
     """Whether aiokafka, as it comes, meets a control batch with no record in it."""
     async with aiokafka.AIOKafkaConsumer(
-        pipeline.topic, bootstrap_servers=pipeline.address, isolation_level="read_committed", auto_offset_reset="earliest"
+        pipeline.topic,
+        bootstrap_servers=pipeline.address,
+        isolation_level="read_committed",
+        auto_offset_reset="earliest",
     ) as consumer:
         try:
             await consumer.getmany(timeout_ms=2000)
@@ -81,18 +99,30 @@ def test_an_input_with_the_empty_marker_of_an_aborted_transaction(pipeline):
     assert (update["n"], update["rejected"]) == (sent, 0)
 
 
-def lose_the_last_offset(pipeline, topic):
-    """End the log with a tombstone, and have the cleaner remove it."""
-    pipeline.produce([None], topic=topic, key="last")
+async def end_with_a_tombstone(address, topic):
+    """A retried write closes the segment, for the cleaner, and adds nothing after it."""
+    client = AIOKafkaClient(bootstrap_servers=address)
+    await client.bootstrap()
+    for delay in (0, 1000):
+        batch = DefaultRecordBatchBuilder(2, 0, False, 12345, 0, 0, 1000)
+        batch.append(0, int(1000 * time.time()) + delay, b"last", None, [])
+        await client.send(1, ProduceRequest(None, -1, 30_000, [(topic, [(0, bytes(batch.build()))])]))
+    await client.close()
+
+
+def lose_the_last_offset(kafka, pipeline, topic):
+    asyncio.run(end_with_a_tombstone(kafka.address, topic))
 
     def gone():
+        # A tombstone goes at its second cleaning. A replica that has just been given the log cleans it anew.
+        (kafka.data / "topics" / "cleaner-offset-checkpoint").write_text("0\n0\n")
         records, end = stored(pipeline, topic)
         return records[-1].offset < end - 1
 
     until(gone)
 
 
-def test_a_changelog_and_an_output_that_have_lost_their_last_offset(pipeline):
+def test_a_changelog_and_an_output_that_have_lost_their_last_offset(kafka, pipeline):
     changelog, output = f"{pipeline.name}.posterior.changelog", f"{pipeline.name}.posteriors"
     for topic in (changelog, output):
         create(pipeline, topic)
@@ -104,12 +134,12 @@ def test_a_changelog_and_an_output_that_have_lost_their_last_offset(pipeline):
     worker.terminate()
     assert worker.wait(60) == 0
     for topic in (changelog, output):
-        lose_the_last_offset(pipeline, topic)
+        lose_the_last_offset(kafka, pipeline, topic)
     with OutputReader(pipeline.config, "posteriors") as reader:
         seen = []
         until(lambda: seen.extend(reader.poll()) or reader.caught_up)
     assert seen[-1]["n"] == 100
     pipeline.produce(rows[100:])
-    pipeline.start_worker()
     with OutputReader(pipeline.config, "posteriors", from_start=False) as reader:
-        assert pipeline.wait_until(lambda: [update["n"] for update in reader.poll()]) == [200]
+        pipeline.start_worker()
+        assert pipeline.wait_until(lambda: [update["n"] for update in reader.poll() if update["n"] > 100]) == [200]

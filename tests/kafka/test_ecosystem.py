@@ -1,5 +1,6 @@
 """Other people's producers and consumers, hostile input, and what an operator sees."""
 
+import asyncio
 import json
 import re
 import shutil
@@ -8,6 +9,9 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
+from aiokafka.client import AIOKafkaClient
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.structs import TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -16,6 +20,7 @@ from streambma.errors import BrokerError
 from streambma.kafka import messages
 from streambma.kafka.codecs import codec_for
 from streambma.kafka.codecs.avro import header
+from streambma.kafka.group import look_at
 from streambma.kafka.scan import Scanner
 from support.broker import ROOT, launch, require_launcher, unavailable
 from support.malformed import malformed
@@ -151,3 +156,26 @@ def test_a_changelog_that_would_expire_is_refused(pipeline):
     admin.create_topics([NewTopic(name, 1)])[name].result()
     with pytest.raises(BrokerError, match="set it to compact"):
         pipeline.configure(SMALL)
+
+
+def test_compression_and_client_settings_reach_the_wire(pipeline):
+    client = {"client": {"id": "site-7"}, "linger": {"ms": 20}, "fetch.max.bytes": 2 << 20}
+    pipeline.configure(SMALL, JSON | {"compression": "gzip", "client": client})
+    pipeline.produce(simulate("binomial", 100).to_dict("records"))
+    pipeline.start_worker()
+    pipeline.wait_for_rows(100)
+    (member,) = asyncio.run(look_at(pipeline.config.kafka, pipeline.name)).members
+    assert member.id.startswith("site-7-")
+
+    async def first_batch(topic):
+        client = AIOKafkaClient(bootstrap_servers=pipeline.address)
+        await client.bootstrap()
+        await client.add_topic(topic)
+        leader = client.cluster.leader_for_partition(TopicPartition(topic, 0))
+        answer = await client.send(leader, FetchRequest(0, 1, 1 << 20, 0, [(topic, [(0, 0, 1 << 20)])]))
+        await client.close()
+        return answer.topics[0][1][0][-1]
+
+    for topic in (f"{pipeline.name}.posteriors", pipeline.config.changelog_topic(pipeline.topic)):
+        # A batch's attributes end at its byte 22, with the codec in the last three bits: 1 is gzip.
+        assert pipeline.wait_until(lambda topic=topic: asyncio.run(first_batch(topic)))[22] & 7 == 1

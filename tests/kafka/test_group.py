@@ -63,6 +63,35 @@ def test_the_watchdog_notices_a_partition_that_no_worker_holds(pipeline):
     assert f"no worker holds {pipeline.topic}, partition 0" in worker.log.read_text()
 
 
+# As when recovery has read from a deposed leader. The first argument is how many times that happens.
+OUT_OF_DATE = """
+import runpy, sys
+from streambma.kafka import checkpoints
+
+load, times = checkpoints.load, [None] * int(sys.argv.pop(1))
+checkpoints.load = lambda *arguments: times.pop() if times else load(*arguments)
+runpy.run_module("streambma", run_name="__main__")
+"""
+
+
+def test_a_state_that_seems_missing_is_read_again_before_that_is_believed(pipeline):
+    rows = simulate("binomial", 200).to_dict("records")
+    pipeline.configure(SMALL, JSON)
+    pipeline.produce(rows[:100])
+    worker = pipeline.start_worker()
+    pipeline.wait_for_rows(100)
+    worker.terminate()
+    assert worker.wait(60) == 0
+    worker = pipeline.start_worker(command=[sys.executable, "-c", OUT_OF_DATE, "99"])
+    assert worker.wait(120) == 1
+    assert "is missing, though the group" in worker.log.read_text()
+    pipeline.delete_records(100)
+    pipeline.produce(rows[100:])
+    worker = pipeline.start_worker(command=[sys.executable, "-c", OUT_OF_DATE, "1"])
+    assert pipeline.wait_for_rows(200)["n"] == 200
+    assert "loading it again" in worker.log.read_text()
+
+
 def test_a_session_timeout_that_the_broker_refuses_is_named(pipeline):
     pipeline.configure(SMALL, {"session_timeout": 3})
     assert "refuses kafka.session_timeout = 3" in refusal("run", pipeline.path)

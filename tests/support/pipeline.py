@@ -1,6 +1,7 @@
 """A pipeline under test on a real broker: its config, worker processes and outputs."""
 
 import json
+import os
 import subprocess
 import time
 import uuid
@@ -16,6 +17,9 @@ from streambma.kafka.config import load_config
 from streambma.kafka.reader import OutputReader
 from streambma.kafka.topics import Topics
 from support.commands import COMMAND
+
+# It would send every test to a cluster that is not the tests' own.
+os.environ.pop("STREAMBMA_BROKERS", None)
 
 JSON = {"format": "json", "output_format": "json"}
 SMALL = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "open_factors": ["g"]}

@@ -21,6 +21,7 @@ from streambma.cli import (
     report,
     run,
     send,
+    status,
     tail,
 )
 from streambma.errors import BrokerError, InputError
@@ -38,6 +39,7 @@ for command in (
     run.run,
     send.send,
     tail.tail,
+    status.status,
     dashboard.dashboard,
     replay.replay,
     export.export,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from streambma.cli import pipelines
 from streambma.cli.output import say
 from streambma.errors import InputError
 
@@ -20,6 +21,7 @@ def report(
         Option("--config", metavar="CONFIG", help="Read this pipeline's updates and alerts, with or without a state."),
     ] = None,
     key: Annotated[str | None, Option(help="With --config, the key to report on.")] = None,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Write the results as one self-contained HTML file."""
     if state is None and config is None:
@@ -39,7 +41,7 @@ def report(
     from streambma.report.plots import Subject
 
     session = Session.load(state) if state else None
-    history = _read(config, key) if config else History()
+    history = _read(config, brokers, key) if config else History()
     track = history.track(key)
     if session is None:
         subject = Subject(track.latest or {"n": 0}, None, track.points)
@@ -58,12 +60,11 @@ def report(
     say(f"wrote {output}")
 
 
-def _read(config: Path, key: str | None) -> "History":
+def _read(config: Path, brokers: str | None, key: str | None) -> "History":
     from streambma.dashboard.feed import missing_topic, published
-    from streambma.kafka.config import load_config
     from streambma.report.history import History
 
-    settings, history = load_config(config), History()
+    settings, history = pipelines.load(config, brokers), History()
     if missing := missing_topic(settings):
         raise InputError(f"{missing} does not exist; `streambma run` creates it")
     for output, record in published(settings, say, follow=False):

@@ -90,6 +90,9 @@ def _messages(
             message = codec.encode(rows)
             if len(message) > _MAX_MESSAGE_BYTES:
                 raise ValueError("the row is larger than a Kafka message may be")
+        except InputError:
+            # The config is at fault, and not the row.
+            raise
         except ValueError as error:
             if half := len(rows) // 2:
                 yield from encode(rows[:half], places[:half])

@@ -78,9 +78,20 @@ def varint(value):
 
 def test_each_kind_of_field(kafka, crash):
     message = crash(
-        y=1.5, age=0, belt="WORN", dose=0.1, car={"year": 1999}, at=AT, speed={"value": 0},
-        gauges={"oil.level": 2}, codes=[1], mile=2**63, extra={"road": {"wet": True}}, dead=True,
-        wait={"seconds": 90, "nanos": 5 * 10**8}, earlier={"car": {"plate": "é"}},
+        y=1.5,
+        age=0,
+        belt="WORN",
+        dose=0.1,
+        car={"year": 1999},
+        at=AT,
+        speed={"value": 0},
+        gauges={"oil.level": 2},
+        codes=[1],
+        mile=2**63,
+        extra={"road": {"wet": True}},
+        dead=True,
+        wait={"seconds": 90, "nanos": 5 * 10**8},
+        earlier={"car": {"plate": "é"}},
     )
     expected = {"y": 1.5, "age": 0, "belt": "WORN", "dose": 0.1, "car.year": 1999, "at": AT, "speed": 0, "dead": True}
     expected |= {"gauges.oil.level": 2, "gauges.fuel": None, "codes": [], "mile": 2**63, "town": None, "wait": 90.5}

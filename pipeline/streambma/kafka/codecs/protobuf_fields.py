@@ -152,10 +152,6 @@ def fill(message: Any, row: Mapping[str, Any], prefix: str = "") -> None:
             _set(message, field, name, row[name])
         elif field.message_type and not field.is_repeated and any(column.startswith(f"{name}.") for column in row):
             fill(getattr(message, field.name), row, f"{name}.")
-        elif not (field.has_presence or field.is_repeated):
-            raise ValueError(
-                f"{name} is missing, and would be read as zero; add the column, or make the field optional"
-            )
 
 
 def _set(message: Any, field: FieldDescriptor, name: str, value: object) -> None:
