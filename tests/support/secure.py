@@ -70,7 +70,8 @@ def secure_broker(folder):
     kafka = LocalKafka(next(iter(ports)), folder, properties)
     policy = Path(__file__).with_name("ManagedPolicy.java")
     compiler = ["java", "-m", "jdk.compiler/com.sun.tools.javac.Main", "-proc:none"]
-    subprocess.run([*compiler, "-cp", kafka.classpath, "-d", folder, policy], check=True)
+    (clients,) = Path(kafka.classpath).parent.glob("kafka-clients-*")
+    subprocess.run([*compiler, "-cp", clients, "-d", folder, policy], check=True)
     kafka.plugins = folder
     with kafka:
         admin = AdminClient({"bootstrap.servers": plain})
