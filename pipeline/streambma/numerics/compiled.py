@@ -46,7 +46,6 @@ def vectorised_inline(function: Kernel) -> Kernel:
     return _compile(function, forceinline=True, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
-@cache
 def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
     """A function with an `address`, by which a cached kernel can call code that it was not compiled with."""
     made = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy", "fastmath": {"contract"}})
@@ -66,7 +65,8 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
 
 def _stamp(kernel: Any, function: Callable[..., Any]) -> None:
     """Numba dates a cached kernel by its own file alone, though it holds the kernels and constants of others."""
-    kernel._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
+    if not numba.config.DISABLE_JIT:
+        kernel._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
 
 
 @cache
