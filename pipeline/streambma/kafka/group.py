@@ -14,7 +14,7 @@ from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
 from aiokafka.errors import GroupAuthorizationFailedError, GroupIdNotFound, KafkaError, NoError, for_code
 from aiokafka.protocol.admin import DescribeGroupsRequest
 
-from streambma.errors import BrokerError
+from streambma.errors import BrokerError, InputError
 from streambma.kafka.config import KafkaSpec
 from streambma.kafka.security import aiokafka_settings
 
@@ -49,9 +49,11 @@ class Group:
 async def describe(client: Any, name: str) -> Group:
     """`client` is an AIOKafkaClient. Raises its errors."""
     coordinator = await client.coordinator_lookup(CoordinationType.GROUP, name)
-    ((code, _, state, _, _, members, *_),) = (await client.send(coordinator, DescribeGroupsRequest([name]))).groups
+    ((code, _, state, kind, _, members, *_),) = (await client.send(coordinator, DescribeGroupsRequest([name]))).groups
     if (error := for_code(code)) not in (NoError, GroupIdNotFound):
         raise error(name)
+    if members and kind != "consumer":
+        raise InputError(f"another application uses the group {name}; give the config a new name")
     found = (Member(own, host.lstrip("/"), _partitions(assignment)) for own, _, host, _, assignment in members)
     return Group(state, tuple(sorted(found, key=lambda member: member.id)))
 

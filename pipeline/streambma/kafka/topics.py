@@ -120,7 +120,9 @@ class Topics:
     def grown(self, counts: Mapping[str, int]) -> str | None:
         """A topic that has more partitions than these, if any has."""
         for topic, count in counts.items():
-            if (found := self._metadata(topic).topics.get(topic)) and len(found.partitions) > count:
+            # Not `_metadata`: a broker that dies during a login looks like one that refused it.
+            found = require_answer(self._config.kafka, self._admin, topic).topics.get(topic)
+            if found and len(found.partitions) > count:
                 return topic
         return None
 
@@ -139,10 +141,10 @@ class Topics:
             if error.code() > 0 and not deposed and not is_transient(error):
                 log.warning("cannot trim %s, so it will grow: %s", place.topic, error.str())
 
-    def _metadata(self, topic: str | None = None) -> Any:
+    def _metadata(self) -> Any:
         self._admin.poll(0)
         self._refusals.clear()
-        return require_answer(self._config.kafka, self._admin, topic, self._raise_refusal)
+        return require_answer(self._config.kafka, self._admin, None, self._raise_refusal)
 
     def _raise_refusal(self) -> None:
         """A refused login or certificate shows only as a timeout in a request, and as its cause in the callback."""
