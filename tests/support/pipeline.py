@@ -1,6 +1,7 @@
 """A pipeline under test on a real broker: its config, worker processes and outputs."""
 
 import json
+import os
 import subprocess
 import time
 import uuid
@@ -16,6 +17,9 @@ from streambma.kafka.config import load_config
 from streambma.kafka.reader import OutputReader
 from streambma.kafka.topics import Topics
 from support.commands import COMMAND
+
+# It would send every test to a cluster that is not the tests' own.
+os.environ.pop("STREAMBMA_BROKERS", None)
 
 JSON = {"format": "json", "output_format": "json"}
 SMALL = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "open_factors": ["g"]}
@@ -41,12 +45,15 @@ class Pipeline:
         self._stack = ExitStack()
 
     def configure(self, model, kafka=None, **tables):
+        self.write_config(model, kafka, **tables)
+        Topics(self.config).ensure_all()
+
+    def write_config(self, model, kafka=None, **tables):
         defaults = {"brokers": self.address, "topics": [self.topic], "session_timeout": 6}
         window = {"idle_seconds": 0.5} | tables.pop("window", {})
         settings = {"name": self.name, "kafka": defaults | (kafka or {}), "model": model, "window": window}
         self.path.write_text(tomli_w.dumps(settings | tables))
         self.config = load_config(self.path)
-        Topics(self.config).ensure_all()
 
     def start_worker(self, *flags, command=COMMAND, **options):
         log = self.path.with_name(f"{self.name}-{len(self.workers)}.log")

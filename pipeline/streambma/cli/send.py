@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from streambma.cli import options
+from streambma.cli import options, pipelines
 from streambma.cli.output import Skipped, progress, say, say_notes
 from streambma.errors import InputError
 
@@ -35,13 +35,13 @@ def send(
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    brokers: pipelines.Brokers = None,
 ) -> None:
     """Publish a file's rows as observations."""
     from streambma.files import ReadOptions, open_source
-    from streambma.kafka.config import load_config
     from streambma.kafka.sender import Sender
 
-    settings = load_config(config)
+    settings = pipelines.load(config, brokers)
     reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format).over(settings.files)
     model = settings.model.changed(date_format=date_format)
     dates = [*(use.column for use in model.coding().uses if use.kind == "date"), settings.window.time_column or ""]
@@ -95,6 +95,9 @@ def _messages(
             message = codec.encode(rows)
             if len(message) > _MAX_MESSAGE_BYTES:
                 raise ValueError("the row is larger than a Kafka message may be")
+        except InputError:
+            # The config is at fault, and not the row.
+            raise
         except ValueError as error:
             if half := len(rows) // 2:
                 yield from encode(rows[:half], places[:half])
