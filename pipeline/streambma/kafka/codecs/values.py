@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streambma.features import cells
+from streambma.features.values import truth
 
 MAX_DECIMAL_BYTES = 64
 MAX_DECIMAL_SCALE = 1000
@@ -92,6 +93,6 @@ def readings(value: object) -> list[Any]:
             found.append(moment.replace(tzinfo=moment.tzinfo or UTC))
     if label is not None:
         found.append(label)
-        if (truth := cells.truth(label)) is not None:
-            found.append(bool(truth))
+        if (meaning := truth(label)) is not None:
+            found.append(bool(meaning))
     return found
