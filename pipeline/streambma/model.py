@@ -6,8 +6,10 @@ import warnings
 from collections.abc import Callable, Iterable
 from copy import copy
 from functools import wraps
-from numbers import Integral
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar, get_args
+
+import numpy as np
 
 from streambma.algebra import NormalInverseGamma
 from streambma.arrays import Floats
@@ -90,21 +92,29 @@ class OnlineBMA:
         """The posterior given every row so far."""
         return Posterior(**vars(self._started().posterior()))
 
-    def predict(self, frame: Any, *, model: Choice = "average") -> Floats:
+    def predict(self, frame: Any, *, model: Choice = "average", time: float | None = None) -> Floats:
         """Each row's mean response: a value, a probability or an expected count.
+
+        An ordinal or multinomial model gives a column of probabilities for each of the posterior's `outcomes`, and a
+        survival model the probability of surviving to `time`.
 
         `model` is "average" over all models, the "median" probability model, or the "best" one.
         """
-        return self._predict(frame, model, None)["mean"]
+        columns = list(self._predict(frame, model, None, time).values())
+        if not self._started().engine.coding.family.categorical:
+            return columns[0]
+        return np.column_stack(columns[: len(self._started().analysis().layout.own_labels)])
 
     def predict_intervals(
-        self, frame: Any, *, model: Choice = "average", level: float | None = None
+        self, frame: Any, *, model: Choice = "average", level: float | None = None, time: float | None = None
     ) -> dict[str, Floats]:
-        """Columns: `mean`, its credible `lower` and `upper`, and a new response's `predictive_lower` and `_upper`."""
+        """Columns: `mean`, its credible `lower` and `upper`, and a new response's `predictive_lower` and `_upper`.
+
+        An outcome a has `probability[a]`, `lower[a]` and `upper[a]`; a time has `survival`, `lower` and `upper`.
+        """
         spec = self._started().engine.spec
-        return self._predict(
-            frame, model, (spec if level is None else spec.changed(credible_level=level)).credible_level
-        )
+        level = (spec if level is None else spec.changed(credible_level=level)).credible_level
+        return self._predict(frame, model, level, time)
 
     def merge(self, other: "OnlineBMA") -> Self:
         """Add to this model the rows that `other` has learned from. `other` is left as it was."""
@@ -163,13 +173,15 @@ class OnlineBMA:
         return model
 
     @_locked
-    def _predict(self, frame: Any, model: Choice, level: float | None) -> dict[str, Floats]:
+    def _predict(self, frame: Any, model: Choice, level: float | None, time: float | None) -> dict[str, Floats]:
+        if time is not None and not isinstance(time, Real):
+            raise InputError(f"time must be one number; got {time!r:.60}")
         if model not in get_args(Choice):
             raise InputError(f"model must be one of {', '.join(get_args(Choice))}; got {model!r}")
         session, data = self._started(), FrameReader(frame)
         wanted = session.engine.coding.formula.predictor_columns or data.names[:1]
         columns = data.columns(match_columns(wanted, data.names, "the frame"))
-        figures, faults = session.analysis().predict(columns, model, level)
+        figures, faults = session.analysis().predict(columns, model, level, time and float(time))
         for row, reason in faults.items():
             raise InputError(f"cannot predict row {row} (counting from 0): {reason}")
         return figures

@@ -1,6 +1,8 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Annotated, Any
 
 
@@ -50,6 +52,14 @@ class Smooth:
     mean: list[float]
     lower: list[float]
     upper: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurveShape:
+    term: str
+    no_effect: float
+    line: float
+    curve: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,12 +159,14 @@ class Update:
     running_scored_rows: int = 0
     baselines: dict[str, str] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
+    outcomes: list[str] = field(default_factory=list)
+    curves: list[CurveShape] = field(default_factory=list)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
         """Each term's posterior probability of being in the model."""
         terms: dict[str, float] = {}
-        for coefficient in self.coefficients[1:]:
+        for coefficient in self.coefficients[intercepts(self.coefficients) :]:
             terms[coefficient.term] = max(coefficient.pip, terms.get(coefficient.term, 0.0))
         return terms
 
@@ -181,6 +193,12 @@ class Alert:
     def of(cls, n: int, kind: str, severity: str, terms: list[str], message: str, /, **evidence: float) -> "Alert":
         figures = {name: float(value) for name, value in evidence.items()}
         return cls(n=n, kind=kind, severity=severity, terms=terms, message=message, evidence=figures)
+
+
+def intercepts(coefficients: Sequence[Coefficient] | Sequence[Mapping[str, Any]]) -> int:
+    """How many of an update's coefficients are intercepts. They come first; a multinomial model has one an outcome."""
+    names = (row.name if isinstance(row, Coefficient) else row["name"] for row in coefficients)
+    return max(sum(1 for _ in takewhile(lambda name: name.startswith("Intercept ("), names)), 1)
 
 
 def record_of(message: Any) -> dict[str, Any]:

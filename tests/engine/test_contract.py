@@ -5,11 +5,13 @@ import json
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.duration.survfunc import SurvfuncRight
 
 from streambma import InputError, OnlineBMA
 from streambma.engine.methods.registry import METHODS
-from support.oracle import figures, simulate
+from support.oracle import distribution, figures, response_of, simulate
 
+SURVIVAL = {"family": "survival", "cut_points": [0.3, 0.5, 0.7, 0.9, 1.2]}
 # Each case's settings, and how far its figures may move when the same rows come in other windows.
 # Online 1's model weights follow each window's noise, by design, so only its strong effects are held steady.
 CASES = {
@@ -22,6 +24,11 @@ CASES = {
     "offline": ({"family": "binomial", "link": "probit", "method": "offline"}, 1e-4),
     "adaptive-gamma": ({"family": "gamma", "method": "adaptive", "keep_rows": 600, "prior": "normal"}, 0.05),
     "adaptive-negative-binomial": ({"family": "negative-binomial", "method": "adaptive", "keep_rows": 600}, 0.05),
+    "adaptive-ordinal": ({"family": "ordinal", "method": "adaptive", "keep_rows": 600}, 0.05),
+    "adaptive-multinomial": ({"family": "multinomial", "method": "adaptive", "keep_rows": 600}, 0.05),
+    "adaptive-survival": (SURVIVAL | {"method": "adaptive", "keep_rows": 600}, 0.05),
+    "offline-ordinal": ({"family": "ordinal", "link": "probit", "method": "offline", "prior": "g"}, 1e-4),
+    "adaptive-hyper-g": ({"family": "poisson", "method": "adaptive", "keep_rows": 600, "prior": "hyper-g"}, 0.05),
     "online2-negative-binomial": ({"family": "negative-binomial", "method": "online2"}, 0.1),
     "changing-negative-binomial": ({"family": "negative-binomial", "method": "changing"}, 0.05),
     "changing": ({"family": "binomial", "method": "changing"}, 0.05),
@@ -38,10 +45,16 @@ class Case:
         self.settings, self.tolerance = settings, tolerance
         # Rounding sends a particle sampler down another path, so it agrees with itself to Monte Carlo error only.
         self.rounding = tolerance if settings["method"] == "smc" else 1e-6
-        self.frame = simulate(settings["family"], 1500)
+        self.frame, self.family = simulate(settings["family"], 1500), distribution(settings["family"])
+        self.when = {"time": 1} if self.family.timed else {}
+        # How many coefficients a column has.
+        self.outcomes = 2 if self.family.slopes_by_outcome else 1
 
     def fit(self, frame=None, batch_size=200, formula=FORMULA):
-        return OnlineBMA(formula, **self.settings).update(self.frame if frame is None else frame, batch_size=batch_size)
+        return self.model(formula).update(self.frame if frame is None else frame, batch_size=batch_size)
+
+    def model(self, formula=FORMULA, **more):
+        return OnlineBMA(formula.replace("y", response_of(self.settings["family"]), 1), **self.settings, **more)
 
     def assert_near_the_plain_fit(self, model):
         assert model.posterior().n == len(self.frame)
@@ -68,7 +81,7 @@ def test_every_registered_method_has_a_case():
 
 
 def test_the_same_input_gives_the_same_answer_however_it_is_delivered(case):
-    pieces = OnlineBMA(FORMULA, **case.settings)
+    pieces = case.model()
     for start in range(0, 1500, 137):
         pieces.update(case.frame[start : start + 137], batch_size=200).posterior()
     assert pieces.posterior() == case.fit().posterior()
@@ -97,13 +110,13 @@ def test_column_order(case):
 
 def test_shifted_and_rescaled_inputs(case):
     raw = case.frame.assign(x0=case.frame["x0"] * 1e-6, x2=case.frame["x2"] + 1997, x3=case.frame["x3"] * 1e5 + 1.7e9)
-    scaled = figures(case.fit(raw).posterior())[1:, :3]
-    scaled[:4, 1:] *= np.array([[1e-6], [1], [1], [1e5]])
-    assert_allclose(scaled, figures(case.fit().posterior())[1:, :3], atol=case.rounding)
+    scaled = figures(case.fit(raw).posterior())[case.outcomes :, :3]
+    scaled[: 4 * case.outcomes, 1:] *= np.repeat([[1e-6], [1], [1], [1e5]], case.outcomes, axis=0)
+    assert_allclose(scaled, figures(case.fit().posterior())[case.outcomes :, :3], atol=case.rounding)
 
 
 def test_one_row_windows(case):
-    model = OnlineBMA(FORMULA, **case.settings)
+    model = case.model()
     for row in range(25):
         assert_sound(model.update(case.frame[row : row + 1]).posterior())
     case.assert_near_the_plain_fit(model.update(case.frame[25:], batch_size=200))
@@ -123,7 +136,7 @@ def test_a_late_level_that_becomes_the_baseline(case):
 def test_constant_and_aliased_columns_are_named_and_change_nothing(case):
     frame = case.frame.assign(year=1997.1, twin=2 * case.frame["x0"] - case.frame["x1"])
     posterior = case.fit(frame, formula=FORMULA + " + year + twin").posterior()
-    assert [(row.name, row.status, row.pip) for row in posterior.coefficients[-2:]] == [
+    assert [(row.term, row.status, row.pip) for row in posterior.coefficients[-2 * case.outcomes :: case.outcomes]] == [
         ("year", "constant", 0),
         ("twin", "aliased", 0),
     ]
@@ -131,7 +144,7 @@ def test_constant_and_aliased_columns_are_named_and_change_nothing(case):
         ("constant", ["year"]),
         ("aliased", ["twin"]),
     ]
-    assert_allclose(figures(posterior)[:-2], figures(case.fit().posterior()), atol=case.rounding)
+    assert_allclose(figures(posterior)[: -2 * case.outcomes], figures(case.fit().posterior()), atol=case.rounding)
 
 
 def test_a_response_with_one_value(case):
@@ -143,7 +156,14 @@ def test_a_response_with_one_value(case):
 
 def test_intercept_alone(case):
     model = case.fit(formula="y ~ 1")
-    assert model.predict(case.frame[:1])[0] == pytest.approx(case.frame["y"].mean(), rel=0.01)
+    expected = case.frame["y"].mean()
+    if case.family.categorical:
+        expected = np.bincount(case.frame["y"]) / len(case.frame)
+    elif case.family.timed:
+        expected = SurvfuncRight(case.frame["time"], case.frame["y"])
+        expected = expected.surv_prob[expected.surv_times.searchsorted(1.2) - 1]
+    when = {"time": 1.2} if case.when else {}
+    assert model.predict(case.frame[:1], **when)[0] == pytest.approx(expected, rel=0.01, abs=0.005 * len(when))
 
 
 def test_merging_sites_that_saw_different_levels(case):
@@ -160,17 +180,18 @@ def test_merging_sites_that_saw_different_levels(case):
 def test_predictions_have_ordered_intervals_and_windows_have_scores(case):
     model = case.fit()
     for choice in ("average", "median", "best"):
-        columns = model.predict_intervals(case.frame[:30], model=choice)
-        assert_allclose(columns["mean"], model.predict(case.frame[:30], model=choice))
-        assert np.all((columns["lower"] < columns["mean"]) & (columns["mean"] < columns["upper"]))
-        assert np.all(columns["predictive_lower"] <= columns["predictive_upper"])
+        columns = list(model.predict_intervals(case.frame[:30], model=choice, **case.when).values())
+        mean, lower, upper, *predictive = np.reshape(columns, (3, -1, 30)) if case.family.joint else columns
+        assert_allclose(mean.T.squeeze(), model.predict(case.frame[:30], model=choice, **case.when))
+        assert np.all((lower < mean) & (mean < upper))
+        assert case.family.joint or np.all(predictive[0] <= predictive[1])
     assert np.isfinite(model.posterior().scores["log_score"])
 
 
 def test_a_weight_counts_as_repeats_of_its_row(case):
     frame = case.frame[:400].assign(w=np.resize([1, 3, 2], 400))
-    weighted = OnlineBMA(FORMULA, weights="w", **case.settings).update(frame).posterior()
-    repeated = OnlineBMA(FORMULA, **case.settings).update(frame.loc[frame.index.repeat(frame["w"])]).posterior()
+    weighted = case.model(weights="w").update(frame).posterior()
+    repeated = case.model().update(frame.loc[frame.index.repeat(frame["w"])]).posterior()
     assert (weighted.n, weighted.effective_n) == (400, repeated.n)
     assert_allclose(figures(weighted)[:, :3], figures(repeated)[:, :3], atol=case.tolerance or 1e-6)
 

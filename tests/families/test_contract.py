@@ -10,16 +10,34 @@ from scipy import special
 from streambma.families import FAMILIES, family_class
 from streambma.families.base import COUNTS
 from streambma.families.binomial import Binomial
+from streambma.families.joint import Joint
 from streambma.families.poisson import Poisson
 from streambma.numerics.quantiles import Mixture
 
 PREDICTOR = np.array([-3, -0.4, 0.1, 1.5])
 
 
-@pytest.fixture(params=[(name, link) for name in FAMILIES for link in family_class(name).links], ids="-".join)
+LINKS = [(name, link) for name in FAMILIES for link in family_class(name).links]
+
+
+@pytest.fixture(params=[pair for pair in LINKS if not issubclass(family_class(pair[0]), Joint)], ids="-".join)
 def family(request):
     kind = family_class(request.param[0])
     return kind(request.param[1], (0.4,) * len(kind.parameters))
+
+
+@pytest.fixture(params=[pair for pair in LINKS if issubclass(family_class(pair[0]), Joint)], ids="-".join)
+def joint(request):
+    """A family with four own columns, in use in another order; each row's predictors; and its observations."""
+    family, order = family_class(request.param[0])(request.param[1]), [2, 0, 3, 1]
+    fitted, own = family.arranged(order, 4)
+    own[list(fitted)] = [0.00002, 1.3, 2.0][: len(fitted)]
+    family, predictor = replace(family, own=tuple(own)), np.repeat([-31, -3, -0.4, 0.1, 1.5, 12], 4)
+    predictors, columns = np.array(np.broadcast_arrays(predictor, *own)), np.tile(np.eye(4), (6, 1))
+    predictors[1] += family.slopes_by_outcome * predictor
+    if family.timed:
+        columns = np.tile(np.tri(4), (6, 1)) / 10
+    return family, predictors, family.observed(np.resize([1.0, 0, 1], 24), columns)
 
 
 def certain(predictor):
@@ -84,6 +102,30 @@ def test_no_curvature_within_reach_exceeds_the_largest(family):
     # The complementary log-log is not symmetric, so its bound is rough.
     rough = 0.12 if family.link == "cloglog" else 1e-4
     assert_allclose(family.largest_curvature(PREDICTOR, 1.0, response), np.max(bends, axis=0), rtol=rough)
+
+
+def test_joint_derivatives_agree_with_differences(joint):
+    family, predictors, observed = joint
+    _, score, curvature = family.expansion(predictors, observed)
+    slopes = family.fitted_slopes(predictors, observed)
+    for place, step in enumerate(2.0**-26 * np.eye(5)[:, :, None]):
+        below, above = (family.expansion(predictors + side * step, observed) for side in (-1, 1))
+        assert_allclose((above[0] - below[0]) * 2**25, score[place], rtol=1e-4, atol=1e-3)
+        assert_allclose((below[1] - above[1]) * 2**25, curvature[place], rtol=1e-4, atol=5e-3)
+        below, above = (family.fitted(predictors + side * step, observed) for side in (-1, 1))
+        assert_allclose((above - below) * 2**25, slopes[:, place], atol=1e-6)
+
+
+def test_the_joint_kernel_is_the_log_of_the_fitted_probability(joint):
+    family, predictors, observed = joint
+    value, chances, rows = family.expansion(predictors, observed)[0], family.fitted(predictors, observed), np.arange(24)
+    if family.timed:
+        event = observed[:, 0].astype(int)
+        hazard = np.where(event > 0, np.exp(predictors[0] + predictors[event, rows]), 1)
+        assert_allclose(np.exp(value), chances[0] * hazard, rtol=1e-9)
+    else:
+        assert_allclose(np.exp(value), chances[rows % 4, rows], atol=1e-12)
+        assert_allclose(chances.sum(axis=0), 1)
 
 
 def test_the_vectorised_exp_and_log_keep_their_digits():

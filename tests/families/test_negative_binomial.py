@@ -10,7 +10,7 @@ from scipy import special, stats
 from streambma import InputError, OnlineBMA
 from streambma.families.negative_binomial import NegativeBinomial
 from support.data import dataset, reference
-from support.oracle import THETA, draw_response, figures, simulate
+from support.oracle import THETA, draw_response, figures, kinds, simulate
 from support.stages import Stages
 
 FAMILY, FORMULA = "negative-binomial", "y ~ x0 + x1 + x2 + x3"
@@ -26,10 +26,6 @@ def assert_near(posterior, estimate, se, theta, sds=0.1, share=0.02):
     assert np.max(np.abs(figures(posterior)[:, 1] - estimate) / se) < sds
     assert_allclose(figures(posterior)[:, 2], se, rtol=0.05)
     assert posterior.parameters[0].mean == pytest.approx(theta, rel=share)
-
-
-def kinds(posterior):
-    return [caveat.kind for caveat in posterior.caveats]
 
 
 @pytest.mark.parametrize("order", ["file", "predictor"])

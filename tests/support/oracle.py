@@ -12,6 +12,8 @@ from streambma import OnlineBMA
 from streambma.families import family_class
 
 THETA = 1.5
+# Of an ordinal response; and how many times the predictor each multinomial outcome has.
+THRESHOLDS, MULTIPLES = (-1.0, 0.3, 1.5), (0.0, 1.0, -0.7)
 
 
 def glm_family(name):
@@ -31,7 +33,16 @@ def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12), level_b=0.3):
     design = random.normal(size=(rows, len(slopes))) + 0.5 * random.normal(size=(rows, 1))
     group = random.choice(["a", "b", "c"], rows)
     predictor = 0.2 + design @ slopes + level_b * (group == "b")
-    return pd.DataFrame(design).add_prefix("x").assign(g=group, y=draw_response(family, predictor, random))
+    frame = pd.DataFrame(design).add_prefix("x").assign(g=group)
+    if family == "survival":
+        # The hazard is 2t exp(predictor).
+        time, end = np.sqrt(random.exponential(np.exp(-predictor))), random.uniform(0, 2.5, rows)
+        return frame.assign(time=np.minimum(time, end), y=1 * (time < end))
+    return frame.assign(y=draw_response(family, predictor, random))
+
+
+def response_of(family):
+    return "Surv(time, y)" if family == "survival" else "y"
 
 
 def draw_response(family, predictor, random):
@@ -41,6 +52,10 @@ def draw_response(family, predictor, random):
         "gamma": lambda: random.gamma(2, np.exp(predictor) / 2),
         "poisson": lambda: random.poisson(np.exp(predictor)),
         "negative-binomial": lambda: random.negative_binomial(THETA, THETA / (THETA + np.exp(predictor))),
+        "ordinal": lambda: np.digitize(predictor + random.logistic(size=len(predictor)), THRESHOLDS),
+        "multinomial": lambda: (np.outer(predictor, MULTIPLES) + random.gumbel(size=(len(predictor), 3))).argmax(
+            axis=1
+        ),
     }
     return draw[family]()
 
@@ -89,3 +104,7 @@ def coverage(family, replicates, draw_slopes, level_b):
 def distribution(family):
     """The product's own, under its default link."""
     return family_class(family)(next(iter(family_class(family).links)))
+
+
+def kinds(posterior):
+    return [caveat.kind for caveat in posterior.caveats]

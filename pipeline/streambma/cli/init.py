@@ -40,6 +40,7 @@ def init(
     from streambma.engine.rejections import causes_text, picked_by_response
     from streambma.engine.resolve import list_levels
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
+    from streambma.features.syntax import column_names
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, rehearse
     from streambma.kafka.config import Config
@@ -60,6 +61,13 @@ def init(
     spec, joined = list_levels(spec, survey.profiles)
     spec = spec.changed(missing_codes=spec.coding().missing_codes)
     used, rejected, tally, hints = rehearse(spec, survey, source)
+    gaps = sorted(tally.counts.get("missing", {}).keys() & column_names(spec.coding().formula.variables))
+    if gaps and "missing" not in settings and spec.entry.fills:
+        spec = spec.changed(missing="indicator")
+        used, rejected, tally, hints = rehearse(spec, survey, source)
+        joined.append(
+            f'{", ".join(gaps[:10])}{", ..." * (len(gaps) > 10)}: rows have gaps, and missing = "indicator" keeps them.'
+        )
     say_notes([*joined, *(hint.message for hint in hints)])
     if problem := picked_by_response(spec.coding(), used, rejected, tally):
         raise InputError(problem.removesuffix("."))
@@ -79,6 +87,8 @@ def init(
     Config.checked(config)
     notes = {
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",
+        "missing = ": "# A gap gets a level, or a term, of its own. The manual says when that is biased.",
+        "cut_points = ": "# The baseline hazard may change at these times.",
         "[model.levels]": "# The first level is the baseline.",
     }
     text = tomli_w.dumps(config)

@@ -17,6 +17,7 @@ from streambma.cli import (
     merge,
     output,
     predict,
+    rank,
     replay,
     report,
     run,
@@ -47,6 +48,7 @@ for command in (
     analyse.analyse,
     merge.merge,
     predict.predict,
+    rank.rank,
     report.report,
 ):
     app.command()(command)

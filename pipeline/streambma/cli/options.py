@@ -15,12 +15,14 @@ Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 _MODEL_FLAGS = ("formula", "family", "link", "method", "prior", "model_prior", "keep_rows", "seed", "date_format")
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
 Family = Annotated[str | None, Option(help=f"One of {', '.join(FAMILIES)}; the first by default.")]
-Link = Annotated[str | None, Option(help="For binomial: logit (default), probit or cloglog.")]
+Link = Annotated[
+    str | None, Option(help="For binomial and ordinal: logit (default) or probit; for binomial also cloglog.")
+]
 Method = Annotated[
     str | None, Option(help="auto (default), adaptive, nig, online1, online2, changing, offline or smc.")
 ]
 Prior = Annotated[
-    str | None, Option(help="bic (default), flat, normal; if Gaussian also g, hyper-g, conjugate, ridge, lasso, ssvs.")
+    str | None, Option(help="bic (default), flat, normal, g, hyper-g; if Gaussian also conjugate, ridge, lasso, ssvs.")
 ]
 ModelPrior = Annotated[str | None, Option(help="uniform (default) or beta-binomial.")]
 KeepRows = Annotated[int | None, Option(help="The most rows that adaptive holds (default 10000); 0 holds none.")]

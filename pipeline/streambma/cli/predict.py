@@ -18,6 +18,7 @@ def predict(
         Literal["average", "median", "best"], Option(help="All models, the median probability model, or the best.")
     ] = "average",
     level: Annotated[float | None, Option(help="The intervals' probability; the state's by default.")] = None,
+    time: Annotated[float | None, Option(help="For family survival: the time to survive to.")] = None,
     keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Copy this column too, such as an id.")] = None,
     as_json: options.Json = False,
     encoding: options.Encoding = None,
@@ -27,10 +28,9 @@ def predict(
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
 ) -> None:
-    """Print each row's predicted mean with credible and predictive intervals, as CSV."""
+    """Print each row's predicted mean or probabilities, with intervals, as CSV."""
     import json
 
-    from streambma.engine.analysis import PREDICTED
     from streambma.engine.session import Session
     from streambma.features.cells import cell, to_label
     from streambma.files import ReadOptions, open_source
@@ -44,16 +44,16 @@ def predict(
     spec = analysis.engine.spec if level is None else analysis.engine.spec.changed(credible_level=level)
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
     say_notes(source.header.notes)
-    header = ["row", *kept, *PREDICTED, "reason"]
+    header = ["row", *kept, *analysis.predicted, "reason"]
     if len(set(header)) < len(header):
         raise InputError(f"--keep cannot copy a column named {', '.join(name for name in header if name not in kept)}")
     wanted = [*analysis.engine.coding.formula.predictor_columns, *kept] or source.names[:1]
     skipped, done = Skipped(), 0
     with progress(source.label) as advance:
         for columns, chunk in read_columns(source, wanted):
-            figures, faults = analysis.predict(columns, model, spec.credible_level)
+            figures, faults = analysis.predict(columns, model, spec.credible_level, time)
             predicted = zip(*(column.tolist() for column in figures.values()), strict=True)
-            nothing = [None] * len(PREDICTED)
+            nothing = [None] * len(analysis.predicted)
             # A row that cannot be predicted keeps its place, so that the output lines up with the input.
             lines: list[list[Any]] = [[place, *[None] * len(kept), *nothing, why] for place, why in chunk.unreadable]
             for row, place in enumerate(chunk.places.tolist()):

@@ -1,9 +1,11 @@
 """What a reader should know before trusting the figures, and which setting would help."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
 from streambma.engine.analysis import Analysis
+from streambma.engine.misfits import of_model
 from streambma.families import FAMILIES, family_class
 from streambma.features.layout import Column
 from streambma.features.levels import likeness
@@ -25,7 +27,7 @@ _STATUS_MEANINGS = {
 
 
 def caveats(analysis: Analysis, coefficients: list[Coefficient]) -> list[Caveat]:
-    found = [*_of_data(analysis, coefficients), *analysis.fit.details.caveats, *_of_summary(analysis)]
+    found = [*_of_data(analysis, coefficients), *of_model(analysis), *_of_fit(analysis), *_of_summary(analysis)]
     remedies = _remedies(analysis) if found else {}
     return [replace(each, message=f"{each.message} {remedies.get(each.kind, '')}".strip()) for each in found]
 
@@ -50,22 +52,37 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
     summary, basis = analysis.summary, analysis.fit.basis
     thin = not analysis.context.response_varies or basis.underdetermined
     marked = [coefficient for coefficient in coefficients if coefficient.status != "estimated"]
+    if analysis.engine.coding.family.slopes_by_outcome and not analysis.context.response_varies:
+        # One outcome has no slopes, whatever the columns hold.
+        marked = []
     for status, meaning in _STATUS_MEANINGS.items():
         named = [coefficient for coefficient in marked if coefficient.status == status]
         if named and not (thin and status == "separated"):
             terms = list(dict.fromkeys(coefficient.term for coefficient in named))
-            baselines = dict(_pure_baselines(analysis, terms)) if status == "separated" else {}
+            baselines = (
+                dict(_pure_baselines(analysis, terms))
+                if status == "separated" and not analysis.engine.coding.family.categorical
+                else {}
+            )
             names = [coefficient.name for coefficient in named if coefficient.term not in baselines]
             listed = [f"{meaning}: {', '.join(names[:10])}{', ...' * (len(names) > 10)}."] * bool(names)
             yield Caveat(kind=status, terms=terms, message=" ".join([*baselines.values(), *listed]))
     rate, slopes = summary.moments.mean[-1], int(basis.widths.sum())
-    binary = analysis.engine.coding.family.binary
-    informative = round(analysis.context.size * (min(rate, 1 - rate) if binary else 1))
+    family = analysis.engine.coding.family
+    if family.categorical:
+        rate = summary.moments.mean[analysis.layout.in_use].max()
+    share = min(rate, 1 - rate) if family.binary else 1 - rate if family.categorical else rate if family.timed else 1
+    informative = round(analysis.context.size * share)
     if not analysis.context.response_varies:
-        message = "The response has had one value only, so the figures say nothing about the terms yet."
+        seen = "No event has come" if family.timed else "The response has had one value only"
+        message = f"{seen}, so the figures say nothing about the terms yet."
         yield Caveat(kind="constant_response", terms=[], message=message)
     elif informative < _FEW_PER_COEFFICIENT * slopes:
-        what = "rows of the rarer outcome" if binary else "rows"
+        what = (
+            "events"
+            if family.timed
+            else "rows" + " of the rarer outcome" * family.binary + " of the rarer outcomes" * family.categorical
+        )
         message = f"Only {informative} {what} for {slopes} slopes: take the figures as rough."
         if (weights := analysis.engine.spec.weights) and summary.outcomes.weight < summary.count:
             message += (
@@ -74,13 +91,27 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
             )
         yield Caveat(kind="few_rows", terms=[], message=message)
     for factor, levels in zip(analysis.engine.coding.factors.values(), summary.levels, strict=True):
-        folded = [likeness(level) for level in levels]
-        if twins := [level for level in levels if folded.count(likeness(level)) > 1]:
+        folded = Counter(map(likeness, levels))
+        if twins := [level for level in levels if folded[likeness(level)] > 1]:
             message = (
                 f"Levels of {factor.column} differ only in case or spacing, and count as distinct: "
                 f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."
             )
             yield Caveat(kind="similar_levels", terms=[factor.column], message=message)
+
+
+def _of_fit(analysis: Analysis) -> Iterator[Caveat]:
+    """Events of 0 or 1 over a time at risk have a large Pearson's χ² under any model, so it shows no overdispersion."""
+    as_survival = analysis.summary.moments.indicators[-1] and bool(analysis.engine.coding.formula.offsets)
+    for caveat in analysis.fit.details.caveats:
+        if caveat.kind == "overdispersed" and as_survival and not analysis.engine.coding.family.binary:
+            message = (
+                "Events of 0 or 1 with an offset are times to an event, and this model takes their hazard as constant. "
+                'To let it change, set family = "survival" and write Surv(time, event) ~ ...'
+            )
+            yield Caveat(kind="constant_hazard", terms=[], message=message)
+        else:
+            yield caveat
 
 
 def _pure_baselines(analysis: Analysis, terms: list[str]) -> Iterator[tuple[str, str]]:

@@ -12,6 +12,8 @@ import numpy as np
 
 from streambma.arrays import Floats
 from streambma.engine import design
+from streambma.engine.knots import require_placed
+from streambma.engine.methods.selection import overlapping_terms
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.features.cells import Columns
@@ -24,6 +26,8 @@ from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 
 _NO_FAULTS = Tally()
+# An outcome has been forgotten once its rows weigh less than both this share of all, and this many rows.
+_FORGOTTEN_SHARE, _FORGOTTEN_ROWS = 1e-6, 0.01
 
 
 @dataclass(frozen=True)
@@ -93,14 +97,16 @@ class Engine:
     def __init__(self, spec: ModelSpec, *, relay: bool = False) -> None:
         self.spec = spec
         self.coding = spec.coding()
-        self.formula_text = str(self.coding.formula)
+        require_placed(spec)
+        self.formula_text = str(self.coding.written)
         self.entry = spec.entry
         self.method = self.entry.build(spec)
         self.layout = lru_cache(maxsize=16)(partial(DesignLayout, self.coding))
         self._laid_out = lru_cache(maxsize=16)(self._without_unused)
+        self._overlapping = overlapping_terms(spec)
         self._relay = relay
         self.guide: Estimate | None = None
-        self._last_context: Context | None = None
+        self._last_context: tuple[Moments, Context] | None = None
 
     def guided(self, guide: Estimate | None) -> "Engine":
         """An engine for reading rows again, which summarises them at the estimate that they gave before."""
@@ -158,15 +164,19 @@ class Engine:
             tuple(names[code] for code in np.flatnonzero(np.bincount(codes)))
             for names, codes in zip(rows.levels, rows.codes.T, strict=True)
         )
-        summary, count = self.widen(summary, present), summary.count + len(rows)
+        # A guide's coefficients make sense only with all its outcomes.
+        ahead = [self.guide.levels] if self.guide and self.coding.family.categorical else []
+        summary, count = self.widen(summary, present, *ahead), summary.count + len(rows)
         if self._relay:
             return replace(summary, count=count)
         window = self.window(rows, summary.levels)
+        if self.coding.clustered and not self.coding.cluster:
+            window.design[:, -1] = np.random.default_rng((self.spec.seed, summary.count, 1)).random(len(rows))
         new, decay, span = design.moments(self.coding, window), self.spec.forgetting, self.spec.rolling_windows
         past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
         moments, history = reduce(add, past, new), (new, *past) if span else ()
-        method = self.method.update(summary.method, window, self._context(summary.levels, moments, count))
         outcomes = summary.outcomes + Total(new.weight, float(window.weight @ window.response))
+        method = self.method.update(summary.method, window, self._context(summary.levels, moments, count, outcomes))
         learned = summary.levels, moments, method, history
         return Summary(count, summary.rejected, summary.windows, *learned, summary.tally, outcomes)
 
@@ -221,31 +231,44 @@ class Engine:
             method=self.method.widen(summary.method, positions, width),
         )
 
-    def fitted_layout(self, levels: Levels, moments: Moments) -> DesignLayout:
+    def fitted_layout(self, summary: Summary) -> DesignLayout:
         """The layout in which no level without rows is a baseline."""
-        if not levels or (filled := (moments.mean != 0) | (moments.scatter.diagonal() != 0))[:-1].all():
+        return self._fitted_layout(summary.levels, summary.moments, self._scale(summary.count, summary.outcomes))
+
+    def _fitted_layout(self, levels: Levels, moments: Moments, scale: float) -> DesignLayout:
+        if not levels:
             return self.layout(levels)
-        return self._laid_out(levels, filled.tobytes())
+        share, least = moments.mean[:-1], self.layout(levels).least_rows
+        rows = share * (moments.weight * scale)
+        filled = ((share != 0) | (moments.scatter.diagonal()[:-1] != 0)) & ((least == 0) | (rows >= least - 1e-6))
+        if self.coding.family.categorical:
+            filled[: len(levels[-1])] = ((share > _FORGOTTEN_SHARE) | (rows > _FORGOTTEN_ROWS))[: len(levels[-1])]
+        return self.layout(levels) if filled.all() else self._laid_out(levels, filled.tobytes())
+
+    def _scale(self, count: int, outcomes: Total) -> float:
+        """Sampling weights are made to average 1, so that their scale changes nothing."""
+        return count / outcomes.weight if self.spec.sampling_weights and outcomes.weight else 1.0
 
     def _without_unused(self, levels: Levels, filled: bytes) -> DesignLayout:
         unused = self.layout(levels).unused(~np.frombuffer(filled, np.bool_))
         return self.layout(levels, unused) if any(unused) else self.layout(levels)
 
     def context(self, summary: Summary) -> Context:
-        return self._context(summary.levels, summary.moments, summary.count)
+        return self._context(summary.levels, summary.moments, summary.count, summary.outcomes)
 
-    def _context(self, levels: Levels, moments: Moments, count: int) -> Context:
+    def _context(self, levels: Levels, moments: Moments, count: int, outcomes: Total) -> Context:
         """The last one is remembered, since an update and the posterior after it need the same basis."""
-        layout, last = self.fitted_layout(levels, moments), self._last_context
-        if last and last.moments is moments and last.cells is layout.columns and last.count == count:
-            return last
+        scale, last = self._scale(count, outcomes), self._last_context
+        layout = self._fitted_layout(levels, moments, scale)
+        if last and last[0] is moments and last[1].cells is layout.cells and last[1].count == count:
+            return last[1]
         guide = None
         if self.guide:
             known = dict(zip(self.layout(self.guide.levels).columns, self.guide.coefficients[1:], strict=True))
             guide = np.array([self.guide.coefficients[0], *(known.get(column, 0.0) for column in layout.columns)])
-        last = design.context(layout, moments, count, self.spec.seed, guide)
-        self._last_context = last
-        return last
+        context = design.context(layout, moments.scaled(scale), count, self.spec.seed, guide, scale, self._overlapping)
+        self._last_context = moments, context
+        return context
 
     def window(self, rows: Rows, levels: Levels) -> Window:
         return design.window(self.layout(levels), rows)

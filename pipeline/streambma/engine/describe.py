@@ -11,10 +11,11 @@ import numpy as np
 from streambma.arrays import Floats
 from streambma.engine.analysis import Analysis
 from streambma.engine.caveats import caveats
+from streambma.engine.curves import curves
 from streambma.engine.rejections import rejection_caveats
 from streambma.engine.scores import Scores
 from streambma.inference.fit import Details, RankedModel
-from streambma.results import Caveat, Coefficient, Model, Parameter, RejectionCount, TermEvidence, Update
+from streambma.results import Caveat, Coefficient, Model, RejectionCount, TermEvidence, Update
 
 _TOP_MODELS = 10
 _ROUND, _BETWEEN = np.array([1.0, 2.0, 5.0, 10.0]), np.sqrt([2.0, 10.0, 50.0])
@@ -59,14 +60,15 @@ def describe(
     names = list(map(analysis.layout.term_names.__getitem__, fit.basis.terms.tolist()))
     pips = fit.inclusion_probability()
     figures = np.array([*fit.average(), *fit.interval(spec.credible_level)])
-    coefficients = _coefficients(analysis, pips, figures)
+    coefficients, family = _coefficients(analysis, pips, figures), engine.coding.family
+    shapes, drawn = curves(analysis, pips)
     return record(
         search=details.search,
         coefficients=coefficients,
         models=_models(names, fit.top_models(_TOP_MODELS)),
         median_model=list(compress(names, (pips >= 0.5).tolist())),
         evidence=_evidence(names, pips, details),
-        smooths=list(details.smooths),
+        smooths=[*details.smooths, *drawn],
         variance_components=list(details.variance_components),
         group_effects=list(details.group_effects),
         validation=list(details.validation),
@@ -80,14 +82,16 @@ def describe(
         diagnostics={name: float(value) for name, value in details.diagnostics.items()}
         | {"approximation_error": float(details.approximation.error)},
         caveats=leading + caveats(analysis, coefficients),
-        parameters=_parameters(engine.coding.family.parameters, figures[:, 1 : fit.basis.leading]),
+        parameters=family.reported(analysis.layout.own_labels, figures[:, : fit.basis.leading]),
+        outcomes=list(analysis.layout.own_labels) if family.categorical else [],
+        curves=shapes,
     )
 
 
 def _steps(analysis: Analysis) -> dict[str, float]:
     """For each slope of a number, the round change in that number which is nearest to its standard deviation."""
-    moments, (names, columns) = analysis.summary.moments, analysis.layout.numeric_slopes
-    sd = np.where(moments.varies & ~moments.indicators, moments.units / 2, 1.0)[columns]
+    moments, (names, columns) = analysis.context.moments, analysis.layout.numeric_slopes
+    sd = np.where(moments.varies & ~analysis.summary.moments.indicators, moments.units / 2, 1.0)[columns]
     # Near 1 the unit itself is step enough.
     sd[(sd > 0.5) & (sd < 2)] = 1.0
     power = 10.0 ** np.floor(np.log10(sd))
@@ -132,17 +136,12 @@ def _coefficients(analysis: Analysis, pips: Floats, figures: Floats) -> list[Coe
     status[basis.places] = "estimated"
     for kind, columns in ("constant", basis.constant), ("aliased", basis.aliased), ("separated", fit.details.separated):
         status[columns + 1] = kind
-    rows = table.tolist()
+    rows, coding = table.tolist(), analysis.engine.coding
+    # A column that has had no gap needs no word about them.
+    implied = {term.text() for term in coding.formula.terms if term not in coding.written.terms} if coding.gappy else ()
     return [
         Coefficient(name=name, term=term, pip=pip, mean=mean, sd=sd, lower=lower, upper=upper, status=status[place])
         for name, term, place in layout.listing
+        if not (term in implied and status[place] == "constant")
         for pip, mean, sd, lower, upper in [rows[place]]
-    ]
-
-
-def _parameters(names: Sequence[str], logs: Floats) -> list[Parameter]:
-    """From the posterior of their logs. As in R, the estimate is exp of that mean, with the delta method's sd."""
-    return [
-        Parameter(name=name, mean=math.exp(mean), sd=math.exp(mean) * sd, lower=math.exp(lower), upper=math.exp(upper))
-        for name, (mean, sd, lower, upper) in zip(names, logs.T.tolist(), strict=True)
     ]

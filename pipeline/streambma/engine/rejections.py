@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from streambma.engine.core import Summary
 from streambma.families.base import COUNTS
 from streambma.features.calls import quoted
-from streambma.features.coding import Coding
+from streambma.features.coding import MAX_OUTCOMES, Coding
 from streambma.features.faults import MOST_EXAMPLES, Tally, cause_text
 from streambma.features.syntax import Constant, Name, column_names, render, written
 from streambma.features.values import to_number
@@ -67,9 +67,9 @@ def _percent(share: float) -> str:
 
 def _comparison(coding: Coding, summary: Summary) -> str:
     lost, kept, name = summary.tally.outcomes, summary.outcomes, render(coding.formula.response)
-    if not (lost.weight and kept.weight):
+    if not (lost.weight and kept.weight) or coding.family.slopes_by_outcome:
         return ""
-    if coding.family.binary:
+    if coding.family.binary or coding.family.timed:
         rates = _percent(lost.mean), _percent(kept.mean)
         return f"The event rate of {name} is {rates[0]} in the rejected rows, and {rates[1]} in those used."
     return f"The mean of {name} is {lost.mean:.4g} in the rejected rows, and {kept.mean:.4g} in those used."
@@ -83,7 +83,10 @@ def _advice(coding: Coding, tally: Tally, read: int) -> Iterator[str]:
     terms = column_names(coding.formula.variables)
     if gaps := [written(column) for column in columns.get("missing", ()) if column in terms]:
         removal = " - ".join(gaps)
-        yield f"To keep more rows, fill the gaps or leave out the columns with most (after '.', write - {removal})."
+        yield (
+            'To keep those rows, set missing = "indicator"; '
+            f"or fill the gaps, or leave out the columns with most (after '.', write - {removal})."
+        )
     yield from (advice.format(", ".join(columns[kind])) for kind, advice in _ADVICE.items() if kind in columns)
 
 
@@ -94,6 +97,12 @@ def _response_advice(coding: Coding, tally: Tally) -> str:
     numbers = [value for value in values if isinstance(value, float)]
     if coding.counts:
         fix = "Successes and failures must both be counts: write cbind(successes, trials - successes)."
+    elif coding.family.timed and column in column_names([coding.response]):
+        fix = f"Name the event, as in Surv(time, {name} == {quoted(Constant(values[-1] if values else 1.0))})."
+    elif coding.family.timed:
+        fix = "A time cannot be negative, and must end later than it starts."
+    elif coding.family.categorical:
+        fix = f"List all its levels, in their order and at most {MAX_OUTCOMES} of them."
     elif coding.family.binary and any(0 < value < 1 for value in numbers):
         fix = 'For a proportion, name the column of trials, as in weights = "n", or write cbind(successes, failures).'
     elif coding.family.binary:

@@ -3,16 +3,18 @@
 from collections.abc import Mapping, Sequence
 from math import isnan
 
+from streambma.engine.knots import with_knots_of
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.features.calls import quoted
-from streambma.features.coding import MAX_LEVELS
+from streambma.features.coding import MAX_LEVELS, MAX_OUTCOMES
 from streambma.features.detect import Profile, match_columns
 from streambma.features.expression import Use
 from streambma.features.formula import parse_formula
 from streambma.features.levels import is_boolean, likeness, sort_levels
 from streambma.features.syntax import CONSTANTS, INITIALS, Constant, Name, written
 from streambma.features.values import is_missing, show, to_number
+from streambma.settings import assignment
 
 # A spelling this rare beside the second commonest outcome is a bad cell, not a third outcome.
 _STRAY_SHARE = 0.05
@@ -26,19 +28,24 @@ def expand_dot(spec: ModelSpec, names: Sequence[str], place: str) -> ModelSpec:
     )
     own = {theirs: ours for ours, theirs in named.items()}
     match_columns([*spec.levels, *spec.open_factors], [own.get(name, name) for name in names], place)
+    apart = spec.weights, spec.sampling_weights, spec.cluster
+    match_columns(
+        list(spec.missing) if isinstance(spec.missing, dict) else [], [own.get(name, name) for name in names], place
+    )
     coded = match_columns(list(spec.missing_codes), [own.get(name, name) for name in names], place)
     return spec.changed(
         missing_codes={coded[name]: codes for name, codes in spec.missing_codes.items()},
-        formula=str(parse_formula(spec.formula, [own.get(name, name) for name in names if name != spec.weights])),
+        formula=str(parse_formula(spec.formula, [own.get(name, name) for name in names if name not in apart])),
     )
 
 
 def inherit(spec: ModelSpec, stored: ModelSpec) -> ModelSpec:
     """Take over what data settled when a stored state was begun, unless `spec` says otherwise."""
-    formula = parse_formula(spec.formula, parse_formula(stored.formula).columns)
+    formula = parse_formula(with_knots_of(spec.formula, stored.formula), parse_formula(stored.formula).columns)
     learned = [column for column in stored.open_factors if column not in spec.levels]
     return spec.changed(
         formula=str(formula),
+        cut_points=stored.cut_points if spec.cut_points is None else spec.cut_points,
         proportions=spec.proportions or stored.proportions,
         levels=stored.levels | spec.levels,
         open_factors=list(dict.fromkeys([*spec.open_factors, *learned])),
@@ -48,7 +55,8 @@ def inherit(spec: ModelSpec, stored: ModelSpec) -> ModelSpec:
 def undecided_columns(spec: ModelSpec) -> list[str]:
     """The columns that stand alone in the formula and are not declared: each may be a factor."""
     formula = parse_formula(spec.formula)
-    columns = [variable.text for variable in formula.variables if isinstance(variable, Name)]
+    alone = (variable for term in formula.terms for variable in term.variables)
+    columns = list(dict.fromkeys(variable.text for variable in alone if isinstance(variable, Name)))
     return [
         name
         for name in [*filter(None, [spec.coding().response_column]), *columns]
@@ -59,7 +67,9 @@ def undecided_columns(spec: ModelSpec) -> list[str]:
 def labelled_response(spec: ModelSpec) -> str | None:
     """The column of a response such as `factor(y)`, whose values are labels even if they are numbers."""
     coding = spec.coding()
-    return None if isinstance(coding.formula.response, Name) else coding.response_column
+    return (
+        None if isinstance(coding.formula.response, Name) and not coding.family.categorical else coding.response_column
+    )
 
 
 def outcomes_seen(profile: Profile) -> list[str]:
@@ -106,6 +116,8 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile], place: str) -> Mod
 
 def _outcomes(spec: ModelSpec, column: str, profile: Profile) -> dict[str, tuple[str, ...]]:
     binary, categories = spec.distribution.binary, profile.categories or ()
+    if spec.distribution.categorical:
+        return _categories(spec, column, profile)
     if len(categories) == 2:
         return {column: categories}
     if not (profile.is_text or labelled_response(spec) or (binary and categories)):
@@ -117,7 +129,9 @@ def _outcomes(spec: ModelSpec, column: str, profile: Profile) -> dict[str, tuple
     if example := profile.stray_number:
         raise InputError(f"the response {column} has cells such as {show(example)}; write plain numbers, as -1234.5")
     if not binary:
-        raise InputError(f"the response {column} is text; for an outcome with two levels use family binomial")
+        raise InputError(
+            f"the response {column} is text; use family binomial for two outcomes, and ordinal or multinomial for more"
+        )
     if profile.is_yes_no and not categories and not spec.outcomes:
         return {}
     outcomes = _in_order(outcomes_seen(profile), categories)
@@ -125,11 +139,24 @@ def _outcomes(spec: ModelSpec, column: str, profile: Profile) -> dict[str, tuple
         event = outcomes[-1] if isnan(to_number(outcomes[-1])) else to_number(outcomes[-1])
         raise InputError(
             f"the response {column} has more than two outcomes, {outcomes[:5]}; "
-            f"name the event, as in I({written(column)} == {quoted(Constant(event))}) ~ ..."
+            f"name the event, as in I({written(column)} == {quoted(Constant(event))}) ~ ..., "
+            "or use family ordinal or multinomial"
         )
     if len(outcomes) == 1 and profile.is_yes_no and not spec.outcomes:
         return {}
     return {column: tuple(outcomes)} if outcomes else {}
+
+
+def _categories(spec: ModelSpec, column: str, profile: Profile) -> dict[str, tuple[str, ...]]:
+    """Only an order needs declaring: numbers have their own, and unordered outcomes may come at any time."""
+    if len(profile.levels) > MAX_OUTCOMES:
+        raise InputError(f"the response {column} has more than {MAX_OUTCOMES} outcomes; group them, as cut() does")
+    if profile.categories:
+        return {column: profile.categories}
+    if spec.distribution.ordered and profile.is_text and not spec.coding().factors[spec.coding().response].declared:
+        listed = assignment("levels", column, sort_levels(list(profile.levels)))
+        raise InputError(f"the outcomes of {column} are text, with no order; list them from the lowest up in {listed}")
+    return {}
 
 
 def _in_order(outcomes: Sequence[str], categories: Sequence[str]) -> list[str]:

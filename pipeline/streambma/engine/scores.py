@@ -6,11 +6,14 @@ from typing import Annotated
 
 import numpy as np
 
+from streambma.engine import design
 from streambma.engine.core import Engine, Estimate
 from streambma.families.base import Family
+from streambma.families.kernel import FAR
 from streambma.features.coding import Levels
 from streambma.features.rows import Rows
 from streambma.inference.window import Window
+from streambma.inference.wiring import with_offset
 from streambma.numerics.quantiles import Mixture
 
 # This score is the root of a mean, so its squares are what add up.
@@ -28,7 +31,8 @@ class Scores:
     @classmethod
     def of(cls, family: Family, mixture: Mixture, window: Window) -> "Scores":
         weight = float(window.weight.sum())
-        means = family.scores(mixture, window.response, window.weight / weight)
+        observed = family.observed(window.response, window.design[:, : len(family.own)])
+        means = family.scores(mixture, observed, window.weight / weight)
         return cls(len(window), means, dict.fromkeys(means, weight))
 
     def scaled(self, factor: int) -> "Scores":
@@ -55,17 +59,20 @@ class PlugIn:
     dispersion: Annotated[float, "dispersion"]
 
     def score(self, engine: Engine, rows: Rows) -> Scores:
-        coefficients = self.estimate.coefficients
-        if not (window := scorable(engine, rows, self.estimate.levels)):
+        coefficients, wiring = self.estimate.coefficients, design.wiring(engine.layout(self.estimate.levels))
+        family = wiring.family_at(coefficients)
+        if not (window := scorable(engine, rows, self.estimate.levels, family)):
             return Scores()
-        mixture = Mixture(np.ones(1), window.predictor(coefficients)[None], np.array([self.dispersion]))
-        family = engine.coding.family
-        return Scores.of(family.at(coefficients) if family.parameters else family, mixture, window)
+        predictors = with_offset(wiring.predictors(window, coefficients), window)
+        mixture = Mixture(np.ones(1), predictors[:1], np.array([self.dispersion]), others=predictors[None, 1:])
+        return Scores.of(family, mixture, window)
 
 
-def scorable(engine: Engine, rows: Rows, levels: Levels) -> Window | None:
-    """The rows that have no level beyond these, if there are any."""
+def scorable(engine: Engine, rows: Rows, levels: Levels, family: Family) -> Window | None:
+    """The rows that have no level beyond these, and no outcome that the family has not seen, if there are any."""
     rows = rows.recoded(levels)
     if rows.codes.size and rows.codes.min() < 0:
         rows = rows[np.flatnonzero((rows.codes >= 0).all(axis=1))]
+    if -FAR in family.own:
+        rows = rows[np.flatnonzero(np.array(family.own)[rows.codes[:, -1]] != -FAR)]
     return engine.window(rows, levels) if len(rows) else None

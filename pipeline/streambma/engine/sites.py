@@ -7,7 +7,6 @@ import numpy as np
 from streambma.engine.core import Engine, Summary
 from streambma.errors import InputError
 from streambma.features.coding import Levels
-from streambma.features.layout import NO_TERM
 
 
 def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) -> Summary:
@@ -50,9 +49,8 @@ def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
 
 def _columns(engine: Engine, levels: Levels) -> list[frozenset[object]]:
     """Each stored column as its variables, a factor with its level, in no order."""
-    keys: list[frozenset[object]] = []
-    for column in engine.layout(levels).columns:
-        cell, factors = iter(column.cell), engine.coding.factors
-        term = column.cell if column.term == NO_TERM else engine.coding.formula.terms[column.term].variables
-        keys.append(frozenset((part, next(cell) if part in factors else None) for part in term))
-    return keys
+    layout = engine.layout(levels)
+    return [
+        frozenset([column.outcome, *(parts or [column.cell])])
+        for column, parts in zip(layout.columns, layout.parts, strict=True)
+    ]

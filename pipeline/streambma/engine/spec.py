@@ -7,8 +7,10 @@ from pydantic import model_validator
 from streambma.engine.methods.entry import MethodEntry
 from streambma.engine.methods.registry import METHODS, able, choose, is_additive
 from streambma.engine.methods.settings import CommonSettings
+from streambma.features.coding import Coding
 from streambma.features.formula import has_dot
 from streambma.features.levels import levels_of
+from streambma.features.syntax import render
 from streambma.settings import one_of
 
 DEFAULT_WINDOW_ROWS = 500
@@ -28,10 +30,12 @@ class ModelSpec(_EveryMethodsSettings):
         family, method, entry = self.distribution, self.chosen_method, self.entry
         if family.link not in family.links or self.link == "":
             raise ValueError(f"family {self.family} takes link {' or '.join(family.links)}, not {self.link!r}")
-        if not has_dot(self.formula):
-            self.coding()
+        coding = None if has_dot(self.formula) else self.coding()
         if is_additive(self) and not entry.additive:
             raise ValueError(f"s() and (... | group) terms need method {' or '.join(able('additive'))}, or auto")
+        for ability, what in self._demands(coding).items():
+            if not getattr(entry, ability):
+                raise ValueError(f"{what} needs method {' or '.join(able(ability))}, not {method}")
         if problem := entry.check(self):
             raise ValueError(f"method {method} {problem}")
         if self.prior not in entry.priors:
@@ -42,7 +46,27 @@ class ModelSpec(_EveryMethodsSettings):
             raise ValueError("quasi is for counts: family poisson, or binomial with cbind(successes, failures)")
         if (self.forgetting < 1 or self.rolling_windows) and not entry.forgets:
             raise ValueError(f"forgetting and rolling_windows need method {' or '.join(able('forgets'))}, not {method}")
+        if self.cut_points is not None and not (family.timed and list(self.cut_points) == sorted({*self.cut_points})):
+            raise ValueError("cut_points are for family survival, and must rise")
+        if coding and coding.formula.offsets and family.slopes_by_outcome:
+            raise ValueError(f"family {self.family} takes no offset, since it could belong to any of the outcomes")
+        if self.weights and self.sampling_weights:
+            raise ValueError("give weights or sampling_weights, not both; for trials write cbind(successes, failures)")
+        if (self.cluster or self.sampling_weights) and (self.quasi or self.prior not in ("bic", "flat")):
+            raise ValueError(
+                "cluster and sampling_weights take prior bic or flat, and allow for overdispersion without quasi"
+            )
         return self
+
+    def _demands(self, coding: Coding | None) -> dict[str, str]:
+        """The abilities that these settings ask of a method, and what asks for each."""
+        asked = {
+            "joins": self.distribution.joint and f"family {self.family}",
+            "clusters": (self.cluster and "cluster") or (self.sampling_weights and "sampling_weights"),
+            "fills": coding and coding.gappy and 'a number under missing = "indicator"',
+            "splits": coding and any(term.split for term in coding.formula.terms) and "each()",
+        }
+        return {ability: what for ability, what in asked.items() if isinstance(what, str) and what}
 
     @property
     def chosen_method(self) -> str:
@@ -74,11 +98,15 @@ class ModelSpec(_EveryMethodsSettings):
     def _identity(self) -> dict[str, object]:
         coding = self.coding()
         return {
-            "formula": str(coding.formula),
+            "formula": str(coding.written),
             "family": self.family,
             "link": self.distribution.link,
             "method": self.chosen_method,
             "weights column": self.weights,
+            "sampling_weights": self.sampling_weights,
+            "cluster": self.cluster,
+            "cut_points": self.cut_points,
+            "list of numbers with gaps": list(map(render, coding.gappy)),
             "missing_codes": {name: sorted(levels_of(codes)) for name, codes in coding.missing_codes.items() if codes},
             "rolling_windows": self.rolling_windows,
             "list of factors": [factor.column for factor in coding.factors.values()],

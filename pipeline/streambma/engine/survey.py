@@ -5,6 +5,7 @@ from math import isnan
 
 from streambma.engine import resolve
 from streambma.engine.hints import hints
+from streambma.engine.knots import Placer
 from streambma.engine.spec import ModelSpec
 from streambma.features import cells
 from streambma.features.detect import Profile, match_columns
@@ -33,6 +34,7 @@ class Survey:
         wanted = [*resolve.undecided_columns(self._spec), *(use.column for use in coding.uses)]
         thorough = {*self._compared, resolve.labelled_response(self._spec)}
         self.profiles = {name: Profile(name in thorough, categories(own[name])) for name in dict.fromkeys(wanted)}
+        self._placer = Placer(self._spec)
         self._first: cells.Columns | None = None
         self._proportions = spec.proportions
 
@@ -40,6 +42,7 @@ class Survey:
         known = self._coding.known_values(columns)
         for name, profile in self.profiles.items():
             profile.add(known[name])
+        self._placer.add(known)
         if self._first is None:
             self._first = columns
         if self._coding.takes_proportions and not self._proportions:
@@ -48,8 +51,10 @@ class Survey:
 
     @property
     def enough(self) -> bool:
-        """Whether more rows would not change what kind of column each is."""
+        """Whether more rows would not change what kind of column each is, or where knots lie."""
         spec, profiles = self._spec, self.profiles
+        if self._placer.needed:
+            return False
         response = profiles.get(self._coding.response_column or "") if not spec.outcomes[1:] else None
         if response and (response.is_text or response.thorough) and len(resolve.outcomes_seen(response)) < 2:
             return False
@@ -57,7 +62,8 @@ class Survey:
         return not unseen and all(profiles[name].words for name in self._compared)
 
     def spec(self) -> ModelSpec:
-        return resolve.declare(self._spec.changed(proportions=self._proportions), self.profiles, self._place)
+        declared = resolve.declare(self._spec.changed(proportions=self._proportions), self.profiles, self._place)
+        return self._placer.spec(declared)
 
     def hints(self, spec: ModelSpec, columns: cells.Columns | None = None) -> tuple[Caveat, ...]:
         """Under the settled `spec`: from the first rows, or from all of some later ones."""

@@ -33,9 +33,13 @@ def summary(analysis: Analysis) -> NormalInverseGamma:
     method = analysis.engine.spec.chosen_method
     if not analysis.engine.entry.exact:
         raise InputError(f"only method nig keeps a normal-inverse-gamma summary; this model uses {method}")
+    if analysis.engine.coding.clustered:
+        raise InputError(
+            "a normal-inverse-gamma summary is of independent rows; this model has cluster or sampling_weights"
+        )
     # With every declared level, so that sites agree on the columns.
     layout = analysis.engine.layout(analysis.summary.levels)
-    moments = analysis.summary.moments.select(np.append(layout.candidates, len(layout.columns)))
+    moments = analysis.context.moments.select(np.append(layout.candidates, len(layout.columns)))
     return summary_of(moments, [layout.name(column) for column in layout.candidates.tolist()])
 
 
@@ -46,13 +50,10 @@ def draws(analysis: Analysis) -> dict[str, Floats]:
     spec, fit, layout = analysis.engine.spec, analysis.fit, analysis.layout
     details = fit.details
     if isinstance(fit, Ensemble):
-        sampling: Any = spec
-        details = simulate(
-            fit, sampling.chains, sampling.draws, analysis.family.least_squares, analysis.context.random()
-        )
+        details = simulate(fit, spec.chains, spec.draws, analysis.family.least_squares, analysis.context.random())
     if details.coefficient_draws is None:
         raise InputError(f"method {spec.chosen_method} gives no draws")
-    names = ["Intercept", *(layout.name(column) for column in fit.basis.columns.tolist())]
+    names = [layout.name(place - 1) for place in fit.basis.places.tolist()]
     named = list(zip(names, np.moveaxis(details.coefficient_draws, -1, 0), strict=True))
     for name, values in details.other_draws.items():
         if name == "included":

@@ -14,6 +14,9 @@ FAMILIES = {
     "poisson": "poisson:Poisson",
     "gamma": "gamma:Gamma",
     "negative-binomial": "negative_binomial:NegativeBinomial",
+    "ordinal": "ordinal:Ordinal",
+    "multinomial": "multinomial:Multinomial",
+    "survival": "survival:Survival",
 }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -12,6 +12,7 @@ from scipy import special
 from streambma.arrays import Flags, Floats
 from streambma.families.kernel import EXPECTED, LARGEST_EXPONENT, OBSERVED, RowKernel, addressable, run_kernel
 from streambma.numerics.quantiles import Mixture
+from streambma.results import Parameter
 
 LARGEST_COUNT = 1e15
 # The log of each of a family's own parameters has a normal prior with this sd, which keeps it finite.
@@ -19,7 +20,7 @@ PARAMETER_SD = 5.0
 # In sds of the predictor: how far a quadrature reaches, and the bounds on its step.
 _REACH, _FINEST, _COARSEST = 5.6, 0.08, 0.7
 # No row's log density counts below this, so that one impossible row leaves the score finite.
-_LOG_FLOOR = -700.0
+LOG_FLOOR = -700.0
 
 
 class Support(NamedTuple):
@@ -33,7 +34,7 @@ COUNTS = Support("a count (0, 1, 2, ...)", lambda y: (y >= 0) & (y <= LARGEST_CO
 
 
 class Link(NamedTuple):
-    """`effect` names exp(slope), where that is anything. Under a `canonical` link no curvature depends on y."""
+    """`effect` names exp(slope), where that is anything. A `canonical` link's observed curvature is its information."""
 
     kernel: RowKernel
     effect: str | None
@@ -42,7 +43,11 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A distribution under one of its links. `own` has the logs of its `parameters`, once they are estimated."""
+    """A distribution under one of its links.
+
+    A row has a linear predictor, and one more for each of the family's own columns: its `parameters`, outcomes or
+    intervals of time. `own` has those further predictors' intercepts, once they are estimated.
+    """
 
     link: str
     own: tuple[float, ...] = ()
@@ -52,6 +57,16 @@ class Family(ABC):
     support: ClassVar[Support]
     # Positive, and in every model. Their logs follow the intercept, and are fitted as any coefficient is.
     parameters: ClassVar[tuple[str, ...]] = ()
+    # Of the normal prior on each of its own coefficients, if they need one to stay finite.
+    own_sd: ClassVar[float] = PARAMETER_SD
+    # How much of the intercept is added to each of them when it is reported.
+    coupling: ClassVar[float] = 0.0
+    # The response is one of several outcomes, which may be ordered, and may each have slopes of their own.
+    categorical: ClassVar[bool] = False
+    ordered: ClassVar[bool] = False
+    slopes_by_outcome: ClassVar[bool] = False
+    # The response is a time to an event, and is written with Surv().
+    timed: ClassVar[bool] = False
     # The response is the share of a row's trials that succeeded. It may be written as levels, or by cbind().
     binary: ClassVar[bool] = False
     # The log-likelihood is a sum of squares, which moments hold exactly.
@@ -71,16 +86,58 @@ class Family(ABC):
     def kernel(self) -> int:
         return int(addressable(self.links[self.link].kernel).address)
 
-    def at(self, coefficients: Floats) -> Self:
-        """With its own parameters as these coefficients have them, on any scale."""
-        return replace(self, own=tuple(coefficients[1 : 1 + len(self.parameters)].tolist()))
+    @property
+    def joint(self) -> bool:
+        """Whether what is predicted for a row depends on all its predictors, and not on the first alone."""
+        return self.categorical or self.timed
 
-    def expansion(self, predictor: Floats, response: Floats, *, expected: bool = False) -> tuple[Floats, ...]:
-        """Each row's value, D scores and D by D curvature, as `kernel` describes them. The rows are the last axis."""
-        assert len(self.own) == len(self.parameters)
-        size, wanted = 1 + len(self.own), EXPECTED if expected else OBSERVED
-        out = run_kernel(self.kernel, np.ravel(predictor), np.ravel(response), np.array(self.own), wanted)
-        return out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, len(predictor))
+    def at(self, coefficients: Floats, predictors: int | None = None) -> Self:
+        """With its own coefficients as these stored ones have them."""
+        return replace(self, own=tuple(coefficients[1 : predictors or 1 + len(self.parameters)].tolist()))
+
+    def arranged(self, order: Sequence[int], count: int) -> tuple[Sequence[int], Floats]:
+        """Of `count` own columns, those in `order` are in use. Which get a coefficient, and the others' fixed value."""
+        return order, np.zeros(count)
+
+    def own_names(self, labels: Sequence[str]) -> list[str]:
+        """What the coefficient of each own column in use is called."""
+        return [f"log({label})" for label in labels]
+
+    def reported(self, labels: Sequence[str], figures: Floats) -> list[Parameter]:
+        """From the mean, sd and bounds, a row each, of the intercept and then its own coefficients."""
+        return list(map(exponentiated, labels, figures.T[1:].tolist()))
+
+    def observed(self, response: Floats, own_columns: Floats) -> Floats:
+        """What the kernel is told of each row, which is the first axis."""
+        return response
+
+    def expansion(self, predictor: Floats, observed: Floats, *, expected: bool = False) -> tuple[Floats, ...]:
+        """Each row's value, D scores and D by D curvature, as `kernel` describes them. The rows are the last axis.
+
+        Given only the first predictor, the others are `own`.
+        """
+        every = np.array(np.broadcast_arrays(predictor, *self.own)) if predictor.ndim == 1 else predictor
+        (size, count), wanted = every.shape, EXPECTED if expected else OBSERVED
+        out = run_kernel(self.kernel, every[0].copy(), np.ravel(observed), every[1:].copy(), wanted)
+        return out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, count)
+
+    def fitted(self, predictors: Floats, observed: Floats) -> Floats:
+        """What is predicted for each row: a mean, or some probabilities. The rows are the last axis."""
+        return self.mean(predictors[:1])
+
+    def fitted_slopes(self, predictors: Floats, observed: Floats) -> Floats:
+        """Its derivatives, with a middle axis for the predictors."""
+        slopes, information = np.zeros((1, *predictors.shape)), self.derivatives(predictors, observed, expected=True)[2]
+        slopes[0, 0] = np.sqrt(np.maximum(information * self.variance(self.mean(predictors[0])), 0.0))
+        return slopes
+
+    def information(self, curvature: Floats) -> Floats:
+        """How much each row says about the slopes, from its `expansion`."""
+        return np.asarray(curvature[0, 0])
+
+    def as_now_ordered(self, predictors: Floats) -> Floats:
+        """Predictors from before some outcome had occurred, as today's kernel must be given them."""
+        return predictors
 
     def derivatives(self, predictor: Floats, response: Floats, *, expected: bool = False) -> Floats:
         """Three rows: the value, and the score and curvature in the predictor alone."""
@@ -89,7 +146,8 @@ class Family(ABC):
 
     def largest_curvature(self, predictor: Floats, reach: Floats | float, response: Floats) -> Floats:
         """The most that each row's log-likelihood bends within `reach` of its predictor."""
-        nearest = np.clip(self.most_curved_at(), predictor - reach, predictor + reach)
+        first = np.atleast_2d(predictor)[0]
+        nearest = np.clip(self.most_curved_at(), first - reach, first + reach)
         return np.asarray(self.derivatives(nearest, response, expected=self.binary)[2])
 
     def most_curved_at(self) -> float:
@@ -112,6 +170,10 @@ class Family(ABC):
         """About the intercept-only estimate, and finite even when one outcome alone has been seen."""
         return self.intercept_for(mean if self.free_dispersion else (mean * size + 0.5) / (size + 1.0), offset)
 
+    def starting_point(self, own_means: Floats, mean: float, size: float, offset: Floats) -> Floats:
+        """The same, for the intercept and its own coefficients, given the means of its own columns in use."""
+        return np.append(self.starting_intercept(mean, size, offset), 0 * own_means)
+
     def intercept_for(self, mean: float, offset: Floats) -> float:
         return math.log(mean) - (math.log(np.exp(offset).mean()) if len(offset) else 0.0)
 
@@ -126,9 +188,9 @@ class Family(ABC):
     def log_density(self, response: Floats, mean: Floats, mixture: Mixture) -> Floats:
         """Of each row under each of the mixture's components, whose means these are."""
 
-    @abstractmethod
     def predictive_bounds(self, mixture: Mixture, level: float) -> list[Floats]:
-        """The lower and upper bound on a new response in each row."""
+        """The lower and upper bound on a new response in each row, if that is a number."""
+        return []
 
     def likely_means(self, mixture: Mixture) -> tuple[Floats, Floats]:
         """Quadrature weights, and rising means. Beside the response's noise, the predictor is as good as normal."""
@@ -147,4 +209,10 @@ class Family(ABC):
         each = self.log_density(response, means, mixture)
         density = each[0] if len(each) == 1 else special.logsumexp(each, axis=0, b=mixture.weight[:, None])
         error = np.clip(mixture.weight @ means - response, -1e100, 1e100)
-        return {"log_score": float(weight @ np.maximum(density, _LOG_FLOOR)), "rmse": math.sqrt(weight @ error**2)}
+        return {"log_score": float(weight @ np.maximum(density, LOG_FLOOR)), "rmse": math.sqrt(weight @ error**2)}
+
+
+def exponentiated(name: str, figures: Sequence[float]) -> Parameter:
+    """From the posterior of its log. As in R, the estimate is exp of that mean, with the delta method's sd."""
+    mean, lower, upper = (math.exp(min(figures[at], LARGEST_EXPONENT)) for at in (0, 2, 3))
+    return Parameter(name=name, mean=mean, sd=mean * figures[1], lower=lower, upper=upper)

@@ -9,7 +9,7 @@ from streambma.arrays import Floats
 from streambma.families.base import Family, Link, Support
 from streambma.families.kernel import EXPECTED, LARGEST_EXPONENT
 from streambma.numerics.compiled import inlined
-from streambma.numerics.elementary import exp, logistic_likelihood
+from streambma.numerics.elementary import exp, log_normal_cdf, logistic_likelihood
 from streambma.numerics.quantiles import Mixture, tails
 
 _Derivatives = tuple[float, float, float]
@@ -26,7 +26,7 @@ def _logit(predictor: Floats, response: Floats, own: Floats, out: Floats, wanted
 
 def _probit(predictor: Floats, response: Floats, own: Floats, out: Floats, wanted: int) -> None:
     for row in range(len(predictor)):
-        hit, miss = _log_normal_cdf(predictor[row]), _log_normal_cdf(-predictor[row])
+        hit, miss = log_normal_cdf(predictor[row]), log_normal_cdf(-predictor[row])
         out[0, row], out[1, row], out[2, row] = _mixed(hit, (miss[0], -miss[1], miss[2]), response[row], wanted)
 
 
@@ -46,17 +46,6 @@ def _mixed(hit: _Derivatives, miss: _Derivatives, share: float, wanted: int) -> 
     """From the two outcomes' derivatives. The expected curvature, μ'²/μ(1 − μ), is minus their scores' product."""
     curvature = -hit[1] * miss[1] if wanted == EXPECTED else share * hit[2] + (1 - share) * miss[2]
     return share * hit[0] + (1 - share) * miss[0], share * hit[1] + (1 - share) * miss[1], curvature
-
-
-@inlined
-def _log_normal_cdf(z: float) -> _Derivatives:
-    """log Φ(z), its slope and its negative curvature."""
-    if z < -30.0:
-        slope = -z - 1.0 / z + 2.0 / z**3
-        return -0.5 * z * z - math.log(slope * math.sqrt(2.0 * math.pi)), slope, 1.0 - 1.0 / z**2
-    chance = 0.5 * math.erfc(-z / math.sqrt(2.0))
-    slope = math.exp(-0.5 * z * z) / (math.sqrt(2.0 * math.pi) * chance)
-    return math.log(chance), slope, slope * (slope + z)
 
 
 class Binomial(Family):

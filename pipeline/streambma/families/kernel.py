@@ -1,8 +1,8 @@
 """How compiled code calls a family's log-likelihood.
 
-A family's kernel takes some rows' linear predictors and responses, the logs of its own parameters, an array to write
-to, and what is `wanted`. The D arguments of a row's log-likelihood are its predictor, then those parameters. The
-array's rows get the value, the D scores, and the negative Hessian by rows, all at dispersion 1.
+A row's log-likelihood has D linear predictors. A family's kernel takes some rows' first predictors, what was observed
+of them (as many numbers for each, end to end), their other predictors (one to a row of the array), an array to write
+to, and what is `wanted`. That array's rows get the value, the D scores, and the negative Hessian, at dispersion 1.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from streambma.arrays import Floats
-from streambma.numerics.compiled import callback, compiled
+from streambma.numerics.compiled import callback, compiled, inlined
 
 RowKernel = Callable[[Floats, Floats, Floats, Floats, int], None]
 
@@ -24,12 +24,14 @@ RowKernel = Callable[[Floats, Floats, Floats, Floats, int], None]
 NO_CURVATURE, OBSERVED, EXPECTED, RELATIVE = cast(list[int], list(np.arange(4)))
 # exp() of this, even squared, is finite.
 LARGEST_EXPONENT = 300.0
+# Stands for an infinite intercept: minus this is that of an outcome which has not occurred.
+FAR = 1e4
 
 
 @cache
 def addressable(kernel: RowKernel) -> Any:
     """Numba caches no code that takes a function as an argument, so a kernel is passed by its address."""
-    return callback(kernel, (*[types.float64[::1]] * 3, types.float64[:, ::1], types.int64))
+    return callback(kernel, (*[types.float64[::1]] * 2, *[types.float64[:, ::1]] * 2, types.int64))
 
 
 def _call(_typing: Any, address: Any, predictor: Any, response: Any, own: Any, out: Any, wanted: Any) -> Any:
@@ -43,6 +45,14 @@ def _call(_typing: Any, address: Any, predictor: Any, response: Any, own: Any, o
 
 
 call_kernel: Callable[..., None] = intrinsic(_call)
+
+
+@inlined
+def clear(out: Floats, size: int, count: int, wanted: int) -> None:
+    """For a kernel that leaves most of its `size` scores, and of their curvatures, at 0."""
+    for line in range(1 + size + size * size * (wanted != NO_CURVATURE)):
+        for row in range(count):
+            out[line, row] = 0.0
 
 
 @compiled

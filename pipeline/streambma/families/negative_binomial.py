@@ -22,23 +22,21 @@ _SUMMED = 128
 
 def _log(predictor: Floats, response: Floats, own: Floats, out: Floats, wanted: int) -> None:
     """As in R's glm.nb, θ's own curvature is always the observed one."""
-    count, log_theta, largest = len(predictor), min(max(own[0], -100.0), 100.0), 0
-    theta = math.exp(log_theta)
+    count, softplus, chances, bends = len(predictor), out[0], out[1], out[3]
     for row in range(count):
-        largest = max(largest, int(min(response[row], _SUMMED)))
-    # For each count: G − log y!, and G's two derivatives in log θ.
-    sums = np.zeros((3, largest + 1))
-    for j in range(largest):
-        share = j / (theta + j)
-        sums[0, j + 1] = sums[0, j] + math.log((1 + j / theta) / (j + 1))
-        sums[1, j + 1], sums[2, j + 1] = sums[1, j] - share, sums[2, j] + share * theta / (theta + j)
-    softplus, chances, bends = out[0], out[1], out[3]
-    for row in range(count):
-        t = predictor[row] - log_theta
+        t = predictor[row] - min(max(own[0, row], -100.0), 100.0)
         softplus[row], chances[row], bends[row] = logistic_likelihood(exp(-abs(t)), -t, 1.0)
+    # For each count up to `summed`: G − log y!, and G's two derivatives in log θ. Rows mostly share their θ.
+    sums, summed, log_theta, theta = np.zeros((3, _SUMMED + 1)), 0, math.nan, 1.0
     for row in range(count):
         y, level, chance, known = response[row], -softplus[row], chances[row], int(min(response[row], _SUMMED))
-        value, slope, bend = sums[0, known], sums[1, known], sums[2, known]
+        if own[0, row] != log_theta:
+            log_theta, theta, summed = own[0, row], math.exp(min(max(own[0, row], -100.0), 100.0)), 0
+        for j in range(summed, known):
+            share = j / (theta + j)
+            sums[0, j + 1] = sums[0, j] + math.log((1 + j / theta) / (j + 1))
+            sums[1, j + 1], sums[2, j + 1] = sums[1, j] - share, sums[2, j] + share * theta / (theta + j)
+        value, slope, bend, summed = sums[0, known], sums[1, known], sums[2, known], max(summed, known)
         if y > _SUMMED:
             low, high = _stirling(float(_SUMMED), theta), _stirling(y, theta)
             value, slope, bend = value + high[0] - low[0], slope + high[1] - low[1], bend + high[2] - low[2]

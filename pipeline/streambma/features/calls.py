@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 from streambma.errors import InputError
 from streambma.features.functions import usual_name
-from streambma.features.syntax import Call, Constant, Name, Node, render
+from streambma.features.syntax import Call, Name, Node, render
 
 _OF_ALL_ROWS = ("mean", "median", "sd", "std", "var", "sum", "min", "max", "quantile", "rank", "cumsum")
 _BINNING = ("qcut", "ntile", "cut_number", "cut2", "findInterval", "digitize")
@@ -58,19 +58,17 @@ def unknown(call: Call, known: Iterable[str]) -> InputError:
 
 
 def _advice(call: Call) -> str | None:
-    name, (placed, named) = name_of(call), split_arguments(call)
+    name, placed = name_of(call), split_arguments(call)[0]
     given = [quoted(argument) for argument in placed] or ["x"]
     first, (column, _, method) = given[0], call.function.rpartition(".")
     if name in ("scale", "center", "standardize"):
         return f"it depends on all the rows, and numbers need no centring: write {first}"
-    if name == "poly":
-        degree = named.get("degree", placed[-1] if placed else None)
-        top = int(degree.value) if isinstance(degree, Constant) and degree.value in range(1, 10) else 2
-        base = first if placed and isinstance(placed[0], Name) else f"({first})"
-        lowest = first if placed and isinstance(placed[0], Name) else f"I{base}"
-        return f"write {' + '.join([lowest, *(f'I({base}^{power})' for power in range(2, top + 1))])}"
-    if name in ("ns", "bs", "cr", "cc", "rcs", "te", "lo", "pspline"):
-        return f"for a curve write s({first})"
+    if name in ("curve", "ns", "bs", "poly", "season"):
+        return f"{name}() makes several columns, so it must stand alone or in an interaction, not within an expression"
+    if name in ("cr", "cc", "rcs", "te", "lo", "pspline"):
+        return f"for a curve write curve({first})"
+    if name == "Surv":
+        return 'Surv() is the response of family = "survival"'
     if name in ("min", "max") and len(given) > 1:
         return f"for each row's own write p{name}({', '.join(given)})"
     if name in _OF_ALL_ROWS:

@@ -1,22 +1,28 @@
 """How a model reads its columns: which are numbers, which are factors, and with what levels."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from streambma.errors import InputError
 from streambma.families.base import Family
 from streambma.features import cells
 from streambma.features.arithmetic import Compiler
-from streambma.features.calls import bare, quoted
-from streambma.features.expression import Labelled, Texts
+from streambma.features.calls import bare, bind, name_of, quoted, split_arguments
+from streambma.features.expression import Labelled, Texts, Use
 from streambma.features.formula import Formula
+from streambma.features.gaps import gap_of, with_gap_terms
 from streambma.features.labelling import gives_labels, is_logical
 from streambma.features.levels import is_boolean
-from streambma.features.syntax import Call, Name, Node, render
+from streambma.features.syntax import Call, Name, Node, column_names, render
 
 MAX_LEVELS = 200
 MAX_COLUMNS = 2000
 MAX_LABEL_LENGTH = 200
+MAX_OUTCOMES = 30
+# Every bucket of clusters has a square of this many numbers.
+MAX_CLUSTERED_COLUMNS = 250
+# The level of a factor's gaps.
+GAP = "(missing)"
 
 # For each factor, its declared levels and then the others in the order first seen.
 Levels = tuple[tuple[str, ...], ...]
@@ -28,6 +34,7 @@ class Factor:
 
     A random term's factor lists its `grouping` columns, and has a level for each combination that occurs.
     A computed factor has an expression for its `column`, and gets its labels from `read`.
+    A row that lacks one of the `gaps` columns has the level `GAP`. Each level of a `split` factor is a term.
     """
 
     column: str
@@ -35,6 +42,8 @@ class Factor:
     open: bool
     grouping: tuple[str, ...] = ()
     read: Texts | None = field(default=None, compare=False)
+    gaps: tuple[str, ...] = ()
+    split: bool = False
 
     @classmethod
     def of(cls, variable: Node, labelled: Labelled) -> "Factor":
@@ -67,8 +76,14 @@ class Coding:
         proportions: bool = False,
         missing_codes: Mapping[str, Sequence[float | str]] | None = None,
         date_format: str | None = None,
+        gaps: Collection[str] = (),
+        cut_points: Sequence[float] = (),
+        cluster: str | None = None,
+        sampling_weights: str | None = None,
     ) -> None:
         self.formula, self.family, self.proportions, self.date_format = formula, family, proportions, date_format
+        self.written, self.cut_points, self.cluster = formula, tuple(cut_points), cluster
+        self.clustered = bool(cluster or sampling_weights)
         self.factors: dict[Node, Factor] = {}
         self.numeric: list[Node] = []
         compiler, logical = Compiler(levels, open_factors), two_level_variables(formula)
@@ -79,28 +94,36 @@ class Coding:
                 declared = tuple(levels.get(column := ":".join(grouping), ()))
                 self.factors[variable] = Factor(column, declared, not declared or column in open_factors, grouping)
             elif is_declared or gives_labels(variable) or variable in logical:
-                self.factors[variable] = Factor.of(variable, compiler.labels(variable))
+                lacking = tuple(column for column in column_names([variable]) if column in gaps)
+                split = any(term.split and variable in term.variables for term in formula.terms)
+                self.factors[variable] = replace(
+                    Factor.of(variable, compiler.labels(variable)), gaps=lacking, split=split
+                )
             else:
                 self.numeric.append(variable)
         factor_columns = {variable: factor.column for variable, factor in self.factors.items()}
         for term in formula.terms:
             term.check(factor_columns, formula.terms)
+        # The numeric variables that may have gaps, and in which columns.
+        self.gappy = {part: own for part in self.numeric if (own := [c for c in column_names([part]) if c in gaps])}
+        self.formula, flags = with_gap_terms(formula, self.gappy)
+        self.numeric = [part for part in dict.fromkeys([*self.numeric, *flags]) if part not in map(gap_of, self.gappy)]
         # What each numeric variable's column holds, and the names of those that are read as they are.
-        self.computed = [formula.variables[variable] for variable in self.numeric]
+        self.computed = [self.formula.variables[variable] for variable in self.numeric]
         self.plain_columns = [node.text for node in self.computed if isinstance(node, Name)]
         # The column whose own values are the response, if there is one; and what the response is read from.
         self.response_column, self.response, self.outcomes = self._response(compiler)
-        self.counts = self._counts()
-        self.weights = Name(weights) if weights else None
+        self.counts, self.times = self._counts(), self._times()
+        self.weights = Name(name) if (name := weights or sampling_weights) else None
         # With weights for its trials, a binomial response may be the share of them that succeeded.
         self.takes_proportions = bool(family.binary and weights and not self.counts and not self.outcomes)
-        responses = self.counts or ([] if self.outcomes else [self.response])
+        responses = self.counts or ([] if self.outcomes or family.categorical else [*self.times, self.response])
         # Every column that a row needs.
-        self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights])]))
+        self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights, sampling_weights, cluster])]))
         self.missing_codes = {name: codes for name, codes in (missing_codes or {}).items() if name in self.columns}
         computed = [*self.computed, *formula.offsets, *responses, *filter(None, [self.weights])]
         self.compiled = {node: compiler.number(node) for node in computed}
-        self.uses = tuple(dict.fromkeys(compiler.uses))
+        self.uses = tuple(dict.fromkeys([*compiler.uses, *([Use(cluster, "text")] if cluster else [])]))
         # Each column that is read, and whether as anything but a number.
         self.inputs = tuple(dict.fromkeys((use.column, use.kind != "number") for use in self.uses))
         for column in (use.column for use in self.uses if use.kind == "number"):
@@ -119,17 +142,33 @@ class Coding:
         return {name: cells.without(own, codes[name]) if name in codes else own for name, own in columns.items()}
 
     @property
+    def number_count(self) -> int:
+        """A row's numbers are its numeric variables, then any start and end of its time at risk, then its cluster."""
+        return len(self.numeric) + 2 * self.family.timed + self.clustered
+
+    @property
     def declared_levels(self) -> Levels:
         return tuple(factor.declared for factor in self.factors.values())
 
     def over_limit(self, sizes: Sequence[int]) -> str | None:
         """Why factors with these numbers of levels cannot be held, if they cannot."""
+        outcomes = sizes[-1] if self.family.categorical else 0
+        if outcomes > MAX_OUTCOMES:
+            return f"the response would have more than {MAX_OUTCOMES} outcomes; group them"
         for factor, size in zip(self.factors.values(), sizes, strict=True):
-            if size > MAX_LEVELS and not factor.grouping:
+            if size > MAX_LEVELS and not factor.grouping and not factor.split:
                 return f"{factor.column} would have more than {MAX_LEVELS} levels; group them or leave it out"
         by_variable = dict(zip(self.factors, sizes, strict=True))
-        if sum(term.width(by_variable) for term in self.formula.terms) > MAX_COLUMNS:
-            return f"the design would have more than {MAX_COLUMNS:,} columns; group levels or drop interactions"
+        # Each number with gaps doubles what an interaction stores.
+        width = sum(
+            term.width(by_variable) << len(self.gappy.keys() & term.reads()) * (len(term.variables) > 1)
+            if self.gappy
+            else term.width(by_variable)
+            for term in self.formula.terms
+        )
+        limit = MAX_CLUSTERED_COLUMNS if self.clustered else MAX_COLUMNS
+        if width * (1 + outcomes * self.family.slopes_by_outcome) > limit:
+            return f"the design would have more than {limit:,} columns; group levels or drop interactions"
         return None
 
     def _counts(self) -> tuple[Node, ...]:
@@ -141,8 +180,26 @@ class Coding:
                 return arguments
         return ()
 
+    def _times(self) -> tuple[Node, ...]:
+        return _survival(self.formula.response)[:-1] if self.family.timed else ()
+
+    def _categories(self, compiler: Compiler) -> tuple[str | None, Node, None]:
+        """The response becomes the last factor."""
+        response = self.formula.response
+        if isinstance(response, Call) and name_of(response) in ("ordered", "as.ordered"):
+            response = Call("factor", response.arguments)
+        factor = Factor.of(response, labelled := compiler.labels(response))
+        if self.family.ordered and factor.open and factor.declared:
+            raise InputError(f"a new level of {factor.column} would have no place in its order; list them all")
+        self.factors[self.formula.response] = factor
+        return labelled.column, self.formula.response, None
+
     def _response(self, compiler: Compiler) -> tuple[str | None, Node, Factor | None]:
         response = self.formula.response
+        if self.family.timed:
+            return None, _survival(response)[-1], None
+        if self.family.categorical:
+            return self._categories(compiler)
         if not gives_labels(response) and not (isinstance(response, Name) and response.text in compiler.levels):
             return response.text if isinstance(response, Name) else None, response, None
         labelled = compiler.labels(response)
@@ -154,7 +211,17 @@ class Coding:
             subject = Name(labelled.column) if labelled.column else bare(response)
             raise InputError(
                 f"a response with levels, as {render(response)} has, needs family binomial and two levels: "
-                f'the baseline, then the event; or name the event, as in I({quoted(subject)} == "{event}") ~ ...'
+                f'the baseline, then the event; or name the event, as in I({quoted(subject)} == "{event}") ~ ...; '
+                "for all its levels use family ordinal or multinomial"
             )
         read = None if labelled.column else labelled.read
         return labelled.column, response, Factor(labelled.column or render(response), labelled.order, False, read=read)
+
+
+def _survival(response: Node) -> tuple[Node, ...]:
+    """The parts of `Surv(time, event)` or `Surv(start, stop, event)`."""
+    if not isinstance(response, Call) or name_of(response) != "Surv" or len(response.arguments) < 2:
+        raise InputError("family survival needs a response such as Surv(time, event), or Surv(start, stop, event)")
+    named = split_arguments(response)[1]
+    span = ("start", "stop") if named.keys() & {"start", "stop"} else ("time", "time2")
+    return tuple(bind(response, (*span[: len(response.arguments) - 1], "event"), 3).values())

@@ -8,7 +8,7 @@ from streambma.errors import InputError
 from streambma.features.constants import bind_constants
 from streambma.features.expansion import bar_of, expand
 from streambma.features.syntax import DOT, Call, Name, Node, column_names, parse, render, walk
-from streambma.features.terms import KINDS, SmoothTerm, Term
+from streambma.features.terms import KINDS, ProductTerm, RandomTerm, Term
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,14 @@ class Formula:
     offsets: tuple[Node, ...]
 
     def __str__(self) -> str:
-        parts = [term.text(quote=True) for term in self.terms]
+        parts = list(dict.fromkeys(term.text(quote=True) for term in self.terms))
         parts += [f"offset({render(offset, quote=True)})" for offset in self.offsets]
         return f"{render(self.response, quote=True)} ~ {' + '.join(parts) or '1'}"
 
     @cached_property
     def variables(self) -> dict[Node, Node]:
         """Each one, and the expression that it is read from."""
-        return {variable: term.source(variable) for term in self.terms for variable in term.variables}
+        return {variable: term.source(variable) for term in self.terms for variable in term.reads()}
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -44,7 +44,7 @@ def has_dot(source: str) -> bool:
 
 
 def parse_formula(source: str, columns: Sequence[str] | None = None, *, dot: bool = True) -> Formula:
-    """`columns` are the data's, from which `.` takes those that are no response, offset, smooth or group.
+    """`columns` are the data's. `.` takes those that are in no response, offset, group, spline or each().
 
     Without `dot` it takes none, and they only tell a column such as pi from the constant.
     """
@@ -60,7 +60,7 @@ def _parse_formula(source: str, columns: tuple[str, ...] | None, fill: bool) -> 
     if not column_names([response]):
         raise InputError(f"the formula's response, {render(response)}, must name a column")
     groups = [bar.arguments[1] for node in _summands(right) if (bar := bar_of(node))]
-    taken = column_names([response, *groups, *filter(_is_offset, walk(right)), *filter(SmoothTerm.claims, walk(right))])
+    taken = column_names([response, *groups, *filter(_is_offset, walk(right)), *filter(_has_own_slopes, walk(right))])
     dot = None if columns is None else [Name(column) for column in columns if fill and column not in taken]
     appearance = [part for node in walk(right) for part in (dot or [] if node == DOT else [node])]
     rank = {node: index for index, node in enumerate(dict.fromkeys(appearance))}
@@ -89,6 +89,10 @@ def _summands(node: Node) -> list[Node]:
     if isinstance(node, Call) and node.function in ("+", "-"):
         return [summand for part in node.arguments for summand in _summands(part)]
     return [node]
+
+
+def _has_own_slopes(node: Node) -> bool:
+    return any(kind.claims(node) for kind in KINDS if kind not in (ProductTerm, RandomTerm))
 
 
 def _is_offset(node: Node) -> bool:

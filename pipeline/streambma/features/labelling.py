@@ -228,9 +228,14 @@ def _calendar(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
     return Labelled(lambda reader: labels(reader).renamed(lambda label: name(label, reader.date_format)))
 
 
+def _each(compiler: "Compiler", call: Call, listed: tuple[str, ...]) -> Labelled:
+    return compiler.labels(bind(call, ("x", "min_rows"))["x"], listed)
+
+
 _BUILDERS: dict[str, Callable[["Compiler", Call, tuple[str, ...]], Labelled]] = {
     "factor": _factor,
     "relevel": _relevel,
+    "each": _each,
     "cut": _cut,
     "ifelse": _ifelse,
     **dict.fromkeys([*_CASES, "substr"], _changed),

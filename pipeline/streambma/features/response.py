@@ -15,6 +15,7 @@ from streambma.features.reader import ColumnReader
 from streambma.features.syntax import Name, Node, column_names, render
 from streambma.features.variables import read_factor, read_number
 
+_TIME = Support("a time from 0 on", lambda time: time >= 0)
 _PROPORTION = Support("from 0 to 1", lambda y: (y >= 0) & (y <= 1))
 # Spellings that only some values get: those beyond a limit, as <5, negative ones, as (5) and 5-, and large ones.
 _BY_VALUE = re.compile(r"[<>≤≥]=? ?-?[0-9.]+|[0-9.]+[-+]|\([0-9.,]+\)|-?[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?")
@@ -35,6 +36,9 @@ def read_response(reader: ColumnReader, coding: Coding) -> Response:
         trials = successes + failures
         reader.refuse(trials == 0, render(node), "out_of_range", lambda _: "the row has no trials")
         values = successes / np.where(trials > 0, trials, np.nan)
+    elif coding.family.categorical:
+        # It is read with the factors.
+        values = np.zeros(reader.count)
     elif coding.outcomes:
         codes = read_factor(reader, node, coding.outcomes, stranger="response").codes
         values = np.where(codes < 0, np.nan, codes)
@@ -54,10 +58,32 @@ def read_response(reader: ColumnReader, coding: Coding) -> Response:
     return Response(values, cases, trials)
 
 
+def read_times(reader: ColumnReader, coding: Coding) -> Floats:
+    """Two rows: when each row's time at risk starts, and when it ends."""
+    *start, end = (_supported(reader, coding, node, _TIME) for node in coding.times)
+    if start:
+        first, last = map(render, coding.times)
+        reader.refuse(end <= start[0], last, "response", lambda _: f"{last} must be later than {first}")
+    return np.array([start[0] if start else np.zeros(reader.count), end])
+
+
+def outcome_values(reader: ColumnReader, coding: Coding, labels: cells.Labels) -> Floats:
+    """An ordered outcome as a number: its own or, if it is text, its place from 0. Undeclared ones must be numbers."""
+    if not coding.family.ordered:
+        return np.where(labels.codes < 0, np.nan, 0.0)
+    factor, values = coding.factors[coding.response], labels.numbers(cells.to_number)
+    if not factor.open:
+        numbered = not np.isnan(list(map(cells.to_number, factor.declared))).any()
+        return values if numbered else np.where(labels.codes < 0, np.nan, labels.codes)
+    reason = f"{factor.column} is text, so list its levels from the lowest up"
+    reader.refuse(~(np.abs(values) <= LARGEST_COUNT) & (labels.codes >= 0), factor.column, "response", lambda _: reason)
+    return np.where(np.abs(values) <= LARGEST_COUNT, values, np.nan)
+
+
 def note_outcomes(reader: ColumnReader, coding: Coding, response: Response, faults: dict[int, str]) -> None:
     """Tell each fault its row's response, so that the rejected rows can be compared with the others."""
     values, weights = response.values.tolist(), (response.cases * response.trials).tolist()
-    columns = column_names([coding.response])
+    columns = column_names([coding.response, *coding.times])
     for row, fault in faults.items():
         if not isinstance(fault, Fault):
             continue
@@ -74,7 +100,7 @@ def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Suppor
         if support is COUNTS:
             # A count worked out from a proportion or a rate is whole only up to rounding.
             values = np.where(np.abs(values - np.rint(values)) < 1e-7, np.rint(values), values)
-    elif coding.family.binary and not coding.counts:
+    elif (coding.family.binary and not coding.counts) or (coding.family.timed and node == coding.response):
         values = cells.to_outcomes(reader.columns, node.text, reader.count)
         reader.refuse_cells(np.isnan(values), node.text, "response", "0 or 1 (for other outcomes, declare its levels)")
         reader.require(np.isnan(values), [node.text])

@@ -8,11 +8,11 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.features import cells
-from streambma.features.coding import Coding, Levels
+from streambma.features.coding import GAP, Coding, Factor, Levels
 from streambma.features.reader import LARGEST_VALUE, ColumnReader
-from streambma.features.response import Response, note_outcomes, read_response
-from streambma.features.syntax import Name
-from streambma.features.variables import read_factor, read_number
+from streambma.features.response import Response, note_outcomes, outcome_values, read_response, read_times
+from streambma.features.syntax import Name, Node
+from streambma.features.variables import read_clusters, read_factor, read_number
 
 _LARGEST_OFFSET = 50.0
 _PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes")
@@ -20,7 +20,7 @@ _PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes")
 
 @dataclass(frozen=True)
 class Rows:
-    """Usable rows. `numbers` follow `Coding.numeric`; `codes` follow its factors and index `levels`."""
+    """Usable rows. `numbers` follow `Coding.number_count`, with NaN in gaps; `codes` index its factors' `levels`."""
 
     response: Annotated[Floats, "response"]
     offset: Annotated[Floats, "offset"]
@@ -34,7 +34,7 @@ class Rows:
     def empty(cls, coding: Coding, levels: Levels) -> "Rows":
         codes = np.zeros((0, len(levels)), dtype=np.int64)
         return cls(
-            np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, len(coding.numeric))), codes, levels
+            np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, coding.number_count)), codes, levels
         )
 
     def __len__(self) -> int:
@@ -77,14 +77,19 @@ def read_rows(
 
     A reason is a `Fault`, unless its record was unreadable.
     A rejected row adds no level. When `predicting`, no response is read and no level is added;
-    a random term's group that is not among the levels gets the code −1.
+    a random term's group, or a level of each(), that is not among the levels gets the code −1.
     """
     reader = ColumnReader(coding.known_values(columns), unusable, coding.date_format)
     count = reader.count
     response = (
         Response(np.zeros(count), np.ones(count), np.ones(count)) if predicting else read_response(reader, coding)
     )
-    numbers = _read_numbers(reader, coding)
+    carried = []
+    if coding.family.timed:
+        carried += list(np.zeros((2, count)) if predicting else read_times(reader, coding))
+    if coding.clustered:
+        carried.append(read_clusters(reader, coding.cluster) if coding.cluster and not predicting else np.zeros(count))
+    numbers = np.vstack([_read_numbers(reader, coding), *carried]) if carried else _read_numbers(reader, coding)
     offset = sum((read_number(reader, coding, node) for node in coding.formula.offsets), np.zeros(count))
     if coding.formula.offsets and not coding.family.least_squares:
         reader.refuse(
@@ -94,14 +99,11 @@ def read_rows(
             lambda row: f"the offset {offset[row]:g} is beyond ±{_LARGEST_OFFSET:g}; give an exposure as its log",
         )
     labelled = [
-        read_factor(
-            reader, node, replace(factor, declared=known, open=bool(factor.grouping) if predicting else factor.open)
-        )
+        _read_levels(reader, node, replace(factor, declared=known), node == coding.formula.response, predicting)
         for (node, factor), known in zip(coding.factors.items(), levels, strict=True)
     ]
-    if predicting:
-        for labels, known in zip(labelled, levels, strict=True):
-            labels.codes[labels.codes >= len(known)] = -1
+    if coding.family.categorical and not predicting:
+        response = response._replace(values=outcome_values(reader, coding, labelled[-1]))
     codes, levels = _admit_levels(reader, coding, labelled, levels)
     rows = Rows(response.values, offset, response.cases, response.trials, numbers.T, codes, levels)
     if not reader.reasons:
@@ -109,6 +111,19 @@ def read_rows(
     faults = reader.faults()
     note_outcomes(reader, coding, response, faults)
     return rows[np.flatnonzero(reader.usable)], faults
+
+
+def _read_levels(reader: ColumnReader, node: Node, factor: Factor, is_response: bool, predicting: bool) -> cells.Labels:
+    if not predicting:
+        return read_factor(reader, node, factor, "response" if is_response else "unknown_level")
+    if is_response:
+        return cells.Labels(np.full(reader.count, -1), list(factor.declared))
+    has_rest = bool(factor.grouping) or factor.split
+    labels = read_factor(
+        reader, node, replace(factor, open=has_rest, gaps=factor.gaps * (has_rest or GAP in factor.declared))
+    )
+    labels.codes[labels.codes >= len(factor.declared)] = -1
+    return labels
 
 
 def _read_numbers(reader: ColumnReader, coding: Coding) -> Floats:
@@ -120,7 +135,7 @@ def _read_numbers(reader: ColumnReader, coding: Coding) -> Floats:
         values[[isinstance(node, Name) for node in nodes]] = numbers
     if not (values.max(initial=0) <= LARGEST_VALUE and values.min(initial=0) >= -LARGEST_VALUE):
         for index in np.flatnonzero(~(np.abs(values) <= LARGEST_VALUE).all(axis=1)).tolist():
-            values[index] = read_number(reader, coding, nodes[index])
+            values[index] = read_number(reader, coding, nodes[index], gaps=coding.gappy.get(coding.numeric[index], ()))
     return values
 
 
@@ -157,7 +172,8 @@ def _admit_levels(
         patterns[pending] = pattern_of.ravel()
         for factor, own in enumerate(coding.factors.values()):
             faulty = np.isin(patterns, [pattern for pattern, (_, grown) in refused.items() if factor in grown])
-            reader.refuse(faulty, own.column, "too_many_levels", lambda row: refused[int(patterns[row])][0])
+            kind = "response" if coding.family.categorical and factor == len(levels) - 1 else "too_many_levels"
+            reader.refuse(faulty, own.column, kind, lambda row: refused[int(patterns[row])][0])
     for factor, mapping in enumerate(recode):
         codes[:, factor] = mapping[codes[:, factor]]
     return codes, tuple(map(tuple, known))

@@ -1,10 +1,13 @@
 """Read one of a formula's variables, as numbers or as a factor, and reject the rows in which it has no value."""
 
+from collections.abc import Sequence
+from hashlib import blake2b
+
 import numpy as np
 
 from streambma.arrays import Flags, Floats
 from streambma.features import cells
-from streambma.features.coding import MAX_LABEL_LENGTH, Coding, Factor
+from streambma.features.coding import GAP, MAX_LABEL_LENGTH, Coding, Factor
 from streambma.features.levels import folding, level_of
 from streambma.features.reader import LARGEST_VALUE, ColumnReader
 from streambma.features.syntax import Call, Name, Node, column_names, render, walk
@@ -12,18 +15,28 @@ from streambma.features.syntax import Call, Name, Node, column_names, render, wa
 _GAPS = (Call("NA", ()), Call("np.nan", ()))
 
 
-def read_number(reader: ColumnReader, coding: Coding, node: Node, undefined: str = "undefined") -> Floats:
-    """A new array, since the caller of `update` may go on to overwrite its own. NaN marks a rejected row."""
+def read_number(
+    reader: ColumnReader, coding: Coding, node: Node, undefined: str = "undefined", gaps: Sequence[str] = ()
+) -> Floats:
+    """A new array, since the caller of `update` may go on to overwrite its own.
+
+    NaN marks a rejected row, or one that lacks a column among `gaps`.
+    """
     if isinstance(node, Name):
         values = reader.checked(node.text, np.array(cells.to_numbers(reader.columns[node.text])))
-        reader.require(np.isnan(values), [node.text])
+        if not gaps:
+            reader.require(np.isnan(values), [node.text])
         return values
     with np.errstate(all="ignore"):
         values = np.full(reader.count, coding.compiled[node](reader), dtype=np.float64)
     if (lacking := ~(np.abs(values) <= LARGEST_VALUE)).any():
-        _reject(reader, node, lacking, undefined, "is undefined or too large")
+        _reject(reader, node, lacking & ~_excused(reader, gaps), undefined, "is undefined or too large")
         values[lacking] = np.nan
     return values
+
+
+def _excused(reader: ColumnReader, gaps: Sequence[str]) -> Flags:
+    return np.asarray(np.any([reader.absent(column) for column in gaps], axis=0))
 
 
 def _reject(reader: ColumnReader, node: Node, lacking: Flags, kind: str, reason: str) -> None:
@@ -40,6 +53,7 @@ def read_factor(reader: ColumnReader, node: Node, factor: Factor, stranger: str 
         with np.errstate(all="ignore"):
             labels = factor.read(reader)
         if (lacking := labels.codes < 0).any():
+            lacking &= ~_excused(reader, factor.gaps)
             _reject(reader, node, lacking, "response" if stranger == "response" else "undefined", "has no level")
     else:
         labels = _combinations(reader, factor.grouping) if factor.grouping[1:] else reader.spelled(factor.column)
@@ -47,7 +61,7 @@ def read_factor(reader: ColumnReader, node: Node, factor: Factor, stranger: str 
     index = {level: code for code, level in enumerate(factor.declared)}
     recode = [index.get(name, -1) for name in labels.names]
     if -1 in recode:
-        fold = folding(factor.declared, closed=not factor.open)
+        fold = folding([level for level in factor.declared if level != GAP], closed=not factor.open)
         folded = {fold(level): code for level, code in reversed(index.items())}
         for place, name in enumerate(labels.names):
             if recode[place] < 0:
@@ -55,6 +69,8 @@ def read_factor(reader: ColumnReader, node: Node, factor: Factor, stranger: str 
             if recode[place] < 0 and factor.open and (factor.grouping[1:] or _is_label(name, made)):
                 recode[place] = index.setdefault(level_of(name), len(index))
     codes = np.array([*recode, -1])[labels.codes]
+    if factor.gaps and codes.min(initial=0) < 0 and (gap := (codes < 0) & _excused(reader, factor.gaps)).any():
+        codes[gap] = index.setdefault(GAP, len(index))
     if (lacking := codes < 0).any():
         listed = ", ".join(factor.declared[:8]) + (", ..." if len(factor.declared) > 8 else "")
         wanted = f"a label of at most {MAX_LABEL_LENGTH} characters" if factor.open else f"one of its levels ({listed})"
@@ -86,3 +102,12 @@ def _combinations(reader: ColumnReader, columns: tuple[str, ...]) -> cells.Label
     codes[usable] = inverse.ravel()
     escaped = [[name.replace("\\", "\\\\").replace(":", "\\:") for name in part.names] for part in parts]
     return cells.Labels(codes, [":".join(map(list.__getitem__, escaped, row)) for row in found.tolist()])
+
+
+def read_clusters(reader: ColumnReader, column: str) -> Floats:
+    """A key from 0 to 1 for each row's cluster, which is the same in every process."""
+    labels = reader.labels(column)
+    reader.require(labels.codes < 0, [column])
+    return labels.numbers(
+        lambda label: int.from_bytes(blake2b(level_of(label).encode(errors="replace"), digest_size=6).digest()) / 2**48
+    )

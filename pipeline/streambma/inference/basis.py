@@ -3,54 +3,96 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.inference.wiring import Fill, Wiring
 from streambma.numerics.linalg import cholesky_above
 from streambma.numerics.moments import Moments
+from streambma.numerics.quadratic import Quadratic
 
 # A column is aliased when earlier columns leave less than this share of its variance unexplained.
 ALIAS_TOLERANCE = 1e-10
+
+
+class Candidates(NamedTuple):
+    """The stored `columns` that may get a coefficient, grouped by their `terms`. The family's own come first, as −1.
+
+    A term of the formula may be split into one for each of its levels; `parents` give each term's in the formula.
+    The `overlapping` columns are kept even if the others fix them, since no likely model holds them all.
+    """
+
+    columns: Ints
+    terms: Ints
+    parents: Ints
+    overlapping: Ints
 
 
 @dataclass(frozen=True)
 class Basis:
     """The estimable columns, centred and scaled. Working coefficients start with the intercept.
 
-    `columns` index the stored design. Term `terms[t]` owns `columns[starts[t]:starts[t + 1]]`. Any before the first
-    term's are the family's own parameters, whose columns are zero.
+    `columns` index the stored design. Term `terms[t]` owns `columns[starts[t]:starts[t + 1]]`, and is part of the
+    formula's term `parents[t]`. Any columns before the first term's are the family's own.
     `unit` is 1 for a 0/1 column and two standard deviations for any other, so that one working
-    coefficient means about as much as another.
+    coefficient means about as much as another. If `singular`, the model with every term cannot be fitted.
     """
 
     columns: Ints
     terms: Ints
+    parents: Ints
     starts: Ints
     constant: Ints
     aliased: Ints
     underdetermined: bool
+    singular: bool
     centre: Floats
     unit: Floats
+    wiring: Wiring
+    fill: Fill | None
 
     @classmethod
-    def of(cls, moments: Moments, rows: float, candidates: Ints, term_of: Ints) -> "Basis":
-        """Choose among `candidates`, which come grouped by term. As in R, the later of two aliases goes."""
-        own, varying = term_of < 0, moments.varies[candidates]
+    def of(cls, moments: Moments, rows: float, candidates: Candidates, wiring: Wiring, fill: Fill | None) -> "Basis":
+        """As in R, the later of two aliases goes."""
+        own, sources = candidates.terms < 0, wiring.sources[candidates.columns]
+        varying, estimable = moments.varies[sources] & ~own, moments.varies.copy()
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
-        kept, underdetermined = varying.copy(), bool(varying.sum() >= rows - 1)
-        if not underdetermined:
-            kept[varying] = _independent(moments.scatter.take(candidates[varying], 0).take(candidates[varying], 1))
-        columns, (terms, starts) = candidates[own | kept], np.unique(term_of[kept], return_index=True)
-        left_out = candidates[~varying & ~own], candidates[varying & ~kept]
-        starts = np.append(starts + own.sum(), len(columns))
-        return cls(columns, terms, starts, *left_out, underdetermined, moments.mean[columns], moments.units[columns])
+        if not (underdetermined := bool(varying.sum() >= rows - 1)):
+            distinct = dict.fromkeys(sources[varying].tolist())
+            checked = np.array([each for each in distinct if each not in candidates.overlapping], dtype=np.int64)
+            estimable[checked] = _independent(moments.scatter.take(checked, 0).take(checked, 1))
+        kept = varying & estimable[sources]
+        columns, (terms, starts) = candidates.columns[own | kept], np.unique(candidates.terms[kept], return_index=True)
+        return cls(
+            columns,
+            terms,
+            candidates.parents[terms],
+            np.append(starts + own.sum(), len(columns)),
+            candidates.columns[~varying & ~own],
+            candidates.columns[varying & ~kept],
+            underdetermined,
+            underdetermined or len(candidates.overlapping) > 0,
+            np.where(own, 0.0, moments.mean[sources])[own | kept],
+            np.where(own, 1.0, moments.units[sources])[own | kept],
+            wiring,
+            fill,
+        )
 
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
-        working = np.ones((len(self.places), len(design)))
-        np.subtract(design.T[self.columns], self.centre[:, None], out=working[1:])
+        working, slopes = np.ones((len(self.places), len(design))), slice(self.leading - 1, None)
+        values = (self.fill.design(design) if self.fill else design).T[self.wiring.sources[self.columns[slopes]]]
+        np.subtract(values, self.centre[slopes, None], out=working[self.leading :])
         return np.multiply(working, 1 / self.scale[:, None], out=working)
+
+    def predictors(self, working: Floats, design: Floats) -> Floats:
+        """Of the rows of a working design, less their offsets. Axes: any of `working` but its last, predictor, row."""
+        if self.wiring.count == 1:
+            return np.asarray(working @ design)[..., None, :]
+        apart = working[..., None, :] * (self.feeds == np.arange(self.wiring.count)[:, None])
+        return np.asarray(apart @ design + self.wiring.fixed[:, None])
 
     def normal_equations(self, moments: Moments) -> tuple[Floats, Floats]:
         """ZᵀWZ and ZᵀWy for the working design Z, where y is the last column of the moments."""
@@ -62,31 +104,57 @@ class Basis:
         return products, linear
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
-        """Spread an intercept and the basis's slopes over `width` stored columns."""
-        return widen_coefficients(coefficients, self.columns, width)
+        """Spread raw coefficients over `width` stored columns."""
+        stored = np.zeros(width + 1)
+        stored[: self.wiring.count], stored[self.places] = self.wiring.fixed, coefficients
+        stored[self.places[1 : self.leading]] -= self.wiring.family.coupling * coefficients[0]
+        if self.fill:
+            stored[self.fill.flags + 1] += self.fill.shares @ stored[1:]
+        return stored
 
     def working(self, stored: Floats) -> Floats:
         """Stored coefficients on the working scale, those of other columns left out."""
+        if self.fill:
+            stored = stored.copy()
+            stored[self.fill.flags + 1] -= self.fill.shares @ stored[1:]
         raw = stored[self.places]
         working = raw * self.scale
-        working[0] += raw[1:] @ self.centre
+        working[: self.leading] += np.bincount(self.intercepts[1:], raw[1:] * self.centre, self.leading)
         return np.asarray(working)
 
     def raw(self, working: Floats) -> Floats:
-        """Working coefficients, along the last axis, on the data's scale."""
+        """Working coefficients, along the last axis, as they are reported."""
         raw = working / self.scale
-        raw[..., 0] = working @ self.origin
+        raw[..., : self.leading] = working @ self.origins.T
         return np.asarray(raw)
+
+    def of_stored(self, quadratic: Quadratic, centre: Floats) -> Quadratic:
+        """In working coefficients: a function of stored ones, whose intercepts are the predictors at `centre`."""
+        if self.fill:
+            quadratic = quadratic.sheared(self.fill.flags + 1, np.pad(self.fill.shares, ((0, 0), (1, 0))))
+            centre = centre + centre[self.fill.flags] @ self.fill.shares
+        part = quadratic.take(self.places).shifted(centre[self.columns] - self.centre, self.intercepts)
+        return Quadratic(part.precision / np.outer(self.scale, self.scale), part.linear / self.scale, part.constant)
 
     @property
     def leading(self) -> int:
-        """How many coefficients every model holds: the intercept, and the family's own parameters."""
+        """How many coefficients every model holds: the intercept, and the family's own."""
         return 1 + int(self.starts[0])
 
     @cached_property
     def places(self) -> Ints:
         """Of the working coefficients among the stored ones."""
-        return np.concatenate([[0], self.columns + 1])
+        return np.concatenate([[self.wiring.first], self.columns + 1])
+
+    @cached_property
+    def feeds(self) -> Ints:
+        """The predictor that each working coefficient adds to."""
+        return self.wiring.feeds[self.places]
+
+    @cached_property
+    def intercepts(self) -> Ints:
+        """For each working coefficient, the one that is its predictor's intercept."""
+        return np.asarray((self.feeds == self.feeds[: self.leading, None]).argmax(axis=0))
 
     @cached_property
     def scale(self) -> Floats:
@@ -99,9 +167,16 @@ class Basis:
         return self.starts[1:] - self.starts[:-1]
 
     @cached_property
+    def origins(self) -> Floats:
+        """A working row for each leading coefficient, which gives its raw value: every raw column is zero there."""
+        origins = np.eye(self.leading, len(self.places))
+        origins[:, 1:] -= (self.intercepts[1:] == np.arange(self.leading)[:, None]) * self.centre / self.unit
+        origins[1:] += self.wiring.family.coupling * origins[0]
+        return origins
+
+    @property
     def origin(self) -> Floats:
-        """The working row at which every raw column is zero: it gives the raw intercept."""
-        return np.concatenate([[1.0], -self.centre / self.unit])
+        return np.asarray(self.origins[0])
 
     def coefficient_mask(self, models: Flags) -> Flags:
         """For each model, given as flags over terms, the working coefficients that it holds."""

@@ -20,7 +20,7 @@ from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
 from streambma.inference.window import Window
 from streambma.numerics.newton import ascend
-from streambma.numerics.quadratic import Quadratic
+from streambma.numerics.quadratic import Quadratic, gradient_of_rows
 
 # Normal priors with these sds keep the fit finite under separation, and cover a level not seen before.
 # Gaussian and gamma fits cannot separate, and their sd is in units of the noise.
@@ -37,7 +37,7 @@ _MOST_NAMED = 10
 class Segment:
     """Some rows' log-likelihood, and B as the precision of `spread`.
 
-    `least_spread` is what the family alone implies for B's first entry.
+    `least_spread` is what the family alone implies for the intercepts' part of B's trace.
     """
 
     rows: Annotated[int, "rows"]
@@ -72,54 +72,81 @@ class Move(NamedTuple):
     direction: int
 
 
+class Batch(NamedTuple):
+    """A window as the test reads it. `design` has a row for each coefficient, which adds to the predictor that it
+    `feeds`, on top of that one's `fixed` values. Rows with the same number in `clusters` depend on one another.
+    """
+
+    family: Family
+    rows: Window
+    observed: Floats
+    design: Floats
+    feeds: Ints
+    fixed: Floats
+    clusters: Ints | None
+
+    def expansion(self, point: Floats) -> tuple[Floats, ...]:
+        predictors = (point * (self.feeds == np.arange(len(self.fixed))[:, None])) @ self.design + self.fixed
+        value, score, curvature = (part * self.rows.weight for part in self.family.expansion(predictors, self.observed))
+        # A parameter that is held at its estimate takes no part.
+        tested = self.feeds.max() + 1
+        return value, score[:tested], curvature[:tested, :tested]
+
+
 def prior_precision(family: Family, unit: Floats) -> Floats:
     if family.free_dispersion:
         return np.append(0.0, (unit / _VAGUE_SD) ** 2)
     return np.append(_INTERCEPT_SD**-2, (unit / _SLOPE_SD) ** 2)
 
 
-def summarise(family: Family, window: Window, past: Segment, prior: Floats, variance: float) -> Segment:
+def summarise(batch: Batch, start: Floats, past: Segment, prior: Floats, variance: float) -> Segment:
     """The window's quadratic, taken at the mode of the past and the window together.
 
     `variance` is the response's; a Gaussian fit counts as no closer than a negligible share of it.
     """
-    design, weight = np.column_stack([np.ones(len(window)), window.design]), window.weight
+    family, design, feeds, weight = batch.family, batch.design, batch.feeds, batch.rows.weight
     known = Quadratic(_penalised(past.likelihood.precision, prior), past.likelihood.linear)
 
-    def derivatives(point: Floats) -> Floats:
-        return family.derivatives(design @ point + window.offset, window.response) * weight
-
     def value(point: Floats) -> float:
-        return float(derivatives(point)[0].sum() + known.at(point))
+        return float(batch.expansion(point)[0].sum() + known.at(point))
 
     def expand(point: Floats) -> tuple[Floats | None, tuple[Floats, ...]]:
-        _, score, curvature = derivatives(point)
-        information = (design.T * curvature) @ design
+        _, score, curvature = batch.expansion(point)
+        information = Quadratic.of_rows(design, feeds, curvature).precision
         covariance = _solve(_penalised(past.likelihood.precision + information, prior), np.eye(len(prior)))
-        gradient = score @ design + known.linear - known.precision @ point
-        noise = min(float(score @ (score / weight)) / len(score), 1.0) if family.free_dispersion else 1.0
+        gradient = gradient_of_rows(design, feeds, score) + known.linear - known.precision @ point
+        noise = min(float(score[0] @ (score[0] / weight)) / len(weight), 1.0) if family.free_dispersion else 1.0
         step = covariance @ gradient
         near = family.least_squares or gradient @ step < 0.01 * noise
         return None if near else step, (step, score, curvature, information, covariance)
 
-    starts = [np.zeros(len(prior))]
-    starts[0][0] = family.starting_intercept(weight @ window.response / weight.sum(), weight.sum(), window.offset)
     # An outlying row can make the past's mode the worse place to start.
-    starts += [_solve(known.precision, known.linear)] if past.rows else []
+    starts = [start, _solve(known.precision, known.linear)] if past.rows else [start]
     point, (step, score, curvature, information, covariance) = ascend(value, expand, max(starts, key=value))
     if family.least_squares:
-        point, score = point + step, derivatives(point + step)[1]
+        point, score = point + step, batch.expansion(point + step)[1]
     # Leave-one-out residuals: a row that pulls the fit onto itself must not look well fitted.
-    leverage = curvature * np.einsum("ij,ij->i", design @ covariance, design)
-    scores = design * (score / np.maximum(1 - leverage, 1e-3))[:, None]
+    leverage = np.zeros(len(weight))
+    for predictor, bends in enumerate(curvature):
+        own = feeds == predictor
+        leverage += np.einsum("in,in->n", covariance[:, own] @ design[own], design * bends[feeds])
+    scores = (design * score[feeds] / np.maximum(1 - leverage, 1e-3)).T
+    if batch.clusters is not None:
+        rows, scores = scores, np.zeros((batch.clusters.max() + 1, len(prior)))
+        np.add.at(scores, batch.clusters, rows)
     dispersion = _NEGLIGIBLE * variance if family.least_squares else 1e-6 if family.free_dispersion else 1.0
-    likelihood = Quadratic(information, information @ point + score @ design)
+    likelihood = Quadratic(information, information @ point + gradient_of_rows(design, feeds, score))
     spread = Quadratic(scores.T @ scores, np.zeros(len(prior)))
-    return Segment(len(window), likelihood, spread, dispersion * float(window.cases @ curvature))
+    least = np.trace(curvature) if family.slopes_by_outcome else curvature[0, 0]
+    return Segment(len(weight), likelihood, spread, dispersion * float(batch.rows.cases @ least))
 
 
-def contrast(earlier: Segment, later: Segment, prior: Floats) -> Contrast:
+def contrast(earlier: Segment, later: Segment, prior: Floats, intercepts: Ints) -> Contrast:
     """Whitens the later score, in the directions that the later rows inform."""
+
+    def size(part: Quadratic) -> float:
+        return float(part.precision[intercepts, intercepts].sum())
+
     scale = np.sqrt(np.diag(later.likelihood.precision))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(later.likelihood.precision / np.outer(scale, scale))
@@ -129,11 +156,11 @@ def contrast(earlier: Segment, later: Segment, prior: Floats) -> Contrast:
     gain = _solve(_penalised(earlier.likelihood.precision, prior), root)
     score = later.likelihood.linear @ inverse_root - earlier.likelihood.linear @ gain
     both = earlier + later
-    dispersion = max(both.spread.precision[0, 0], both.least_spread) / both.likelihood.precision[0, 0]
+    dispersion = max(size(both.spread), both.least_spread) / size(both.likelihood)
     values, vectors = np.linalg.eigh(root.T @ gain)
     whiten = vectors / np.sqrt(dispersion * (1 + np.maximum(values, 0)))
     uncertainty = gain.T @ earlier.spread.precision @ gain
-    pooled = both.spread.precision * (later.likelihood.precision[0, 0] / both.likelihood.precision[0, 0])
+    pooled = both.spread.precision * (size(later.likelihood) / size(both.likelihood))
     # One wild value long ago must not swamp the other columns in rounding error.
     held = 1 / np.maximum(np.sqrt(np.diag(pooled) / dispersion) / (_WILD * scale), 1)
     for spread in (later.spread.precision, pooled * np.outer(held, held)):
@@ -142,22 +169,21 @@ def contrast(earlier: Segment, later: Segment, prior: Floats) -> Contrast:
     return Contrast(score @ whiten, (root @ whiten).T)
 
 
-def p_value(found: Contrast, terms: Sequence[Ints]) -> float:
+def p_value(found: Contrast, terms: Sequence[Ints], intercept: Ints) -> float:
     """The least of three tests, by Bonferroni: of all coefficients, of the intercept, and of any one term."""
     if not len(found.residual):
         return 1.0
     overall = special.chdtrc(len(found.residual), found.residual @ found.residual)
-    (level,) = _tails(found, [np.zeros(1, dtype=np.int64)])
-    single = _tails(_freed(found, np.zeros(1, dtype=np.int64)), terms).min(initial=1.0) * max(len(terms), 1)
+    (level,) = _tails(found, [intercept])
+    single = _tails(_freed(found, intercept), terms).min(initial=1.0) * max(len(terms), 1)
     return float(min(3 * min(overall, level, single), 1.0))
 
 
-def moves(found: Contrast, terms: Sequence[Ints]) -> list[Move]:
+def moves(found: Contrast, terms: Sequence[Ints], intercept: Ints) -> list[Move]:
     """The terms that moved, the clearest first, each judged with the intercept and those before it free.
 
     If none did but the intercept has, the answer is term −1.
     """
-    intercept = np.zeros(1, dtype=np.int64)
     named: list[Move] = []
     rest = _freed(found, intercept)
     while len(named) < min(len(terms), _MOST_NAMED):

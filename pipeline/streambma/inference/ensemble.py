@@ -6,13 +6,16 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.families.base import Family
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Choice, Details, RankedModel
 from streambma.inference.search.find import Search
 from streambma.inference.search.space import inclusion
 from streambma.inference.window import Window
+from streambma.inference.wiring import with_offset
 from streambma.numerics.linalg import cholesky, inverse_root
 from streambma.numerics.quantiles import Mixture, mixture_interval
 
@@ -103,26 +106,56 @@ class Ensemble:
         return self.basis.stored(self._average, width)
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        design, members = self.basis.transform(rows.design), self.members
-        kept, weight = self._thinned(components) if choice == "average" else (np.zeros(1, dtype=np.int64), np.ones(1))
+        basis, members = self.basis, self.members
+        design, variance = basis.transform(rows.design), None
         if choice != "median" and not spread:
-            mode = members.mode[kept]
+            kept, weight = self._thinned(components) if choice == "average" else (np.zeros(1, np.int64), np.ones(1))
+            mode, dispersion = members.mode[kept], members.dispersion[kept]
             if choice == "average":
                 # Thinning must not move the mean.
                 mode = mode + members.probability @ members.mode - weight @ mode
             freedom = None if members.freedom is None else members.freedom[kept]
-            location = mode @ design
-            location += rows.offset
-            return Mixture(weight, location, members.dispersion[kept], None, freedom)
-        models = [self.inclusion_probability() >= 0.5] if choice == "median" else members.models[kept]
-        singles = [self._single(tuple(model.tolist())) for model in models]
-        return Mixture(
-            weight,
-            np.array([single.mode for single in singles]) @ design + rows.offset,
-            np.array([single.dispersion for single in singles]),
-            np.array([_variance_along(single.covariance, design) for single in singles]),
-            None if members.freedom is None else np.array([single.freedom for single in singles]),
+        else:
+            weight, singles, freedom = self._singles(choice, components)
+            mode, dispersion = np.array([one.mode for one in singles]), np.array([one.dispersion for one in singles])
+            first = design * (basis.feeds == 0)[:, None]
+            variance = np.array([_variance_along(one.covariance, first) for one in singles])
+        predictors = basis.predictors(mode, design)
+        others = predictors[:, 1:] if basis.wiring.family.joint else None
+        return Mixture(weight, predictors[:, 0] + rows.offset, dispersion, variance, freedom, others)
+
+    def contrasts(self, working: Floats, components: int) -> Mixture:
+        """Of these combinations of the working coefficients, a column each."""
+        weight, singles, freedom = self._singles("average", components)
+        variance = np.array([_variance_along(one.covariance, working) for one in singles])
+        return Mixture(weight, np.array([one.mode for one in singles]) @ working, 0 * weight, variance, freedom)
+
+    def probability_bounds(self, rows: Window, family: Family, choice: Choice, components: int, level: float) -> Floats:
+        """Of what a joint family fits: by side, quantity and row. Within a model its log odds are taken as normal."""
+        basis, (weight, singles, freedom) = self.basis, self._singles(choice, components)
+        design, observed, locations, variances = (
+            basis.transform(rows.design),
+            basis.wiring.observed(family, rows),
+            [],
+            [],
         )
+        for single in singles:
+            predictors = with_offset(basis.predictors(single.mode, design), rows)
+            chance = family.fitted(predictors, observed).clip(1e-100, 1 - 1e-15)
+            slopes = family.fitted_slopes(predictors, observed) / (chance * (1 - chance))[:, None]
+            locations.append(special.logit(chance).ravel())
+            variances.append(
+                np.ravel([_variance_along(single.covariance, design * own[basis.feeds]) for own in slopes])
+            )
+        bounds = mixture_interval(weight, np.array(locations), np.clip(variances, 1e-30, 1e6), freedom, level)
+        return np.asarray(special.expit(bounds).reshape(2, -1, len(rows)))
+
+    def _singles(self, choice: Choice, components: int) -> tuple[Floats, list[SingleModel], Floats | None]:
+        """The models that stand for the choice: their weights, fits and degrees of freedom."""
+        kept, weight = self._thinned(components) if choice == "average" else (np.zeros(1, dtype=np.int64), np.ones(1))
+        models = [self.inclusion_probability() >= 0.5] if choice == "median" else self.members.models[kept]
+        singles = [self._single(tuple(model.tolist())) for model in models]
+        return weight, singles, None if self.members.freedom is None else np.array([one.freedom for one in singles])
 
     @cached_property
     def _single(self) -> Callable[[tuple[bool, ...]], SingleModel]:

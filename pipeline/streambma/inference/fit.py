@@ -30,6 +30,13 @@ class Approximation(NamedTuple):
     unchecked: float = 0.0
 
 
+class Standout(NamedTuple):
+    """A stored `column` that would be selected by itself, though its term is left out. −1 stands for the baseline."""
+
+    term: int
+    column: int
+
+
 def displacement_error(moved: float, information: float) -> float:
     """A rough error in posterior sds, for rows that were folded and that no sample corrects.
 
@@ -66,6 +73,7 @@ class Details:
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     prior_inclusion: Floats | None = None
     approximation: Approximation = field(default_factory=Approximation)
+    standouts: tuple[Standout, ...] = ()
     smooths: tuple[Smooth, ...] = ()
     variance_components: tuple[VarianceComponent, ...] = ()
     group_effects: tuple[GroupEffect, ...] = ()

@@ -9,50 +9,64 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
-from streambma.inference.basis import Basis
+from streambma.inference.basis import Basis, Candidates
 from streambma.inference.fit import Fit
 from streambma.inference.window import Window
+from streambma.inference.wiring import Fill, Wiring
 from streambma.numerics.moments import Moments
 
 State = TypeVar("State")
+# With fewer, BIC would charge less for a slope than AIC does, or nothing.
+_LEAST_EVENTS = 7.0
 
 
 @dataclass(frozen=True)
 class Context:
     """The stream so far, the window being added included.
 
-    `moments` cover the stored design and then the response. The stored design has a column for
-    every level of a factor; `candidates` are those left once baselines are set aside, in the order
-    of their terms, `term_of`. `cells` gives each stored column's term and levels. A family's own parameters
-    come first in both, with the term −1.
+    `moments` cover the stored design, its gaps filled, and then the response. The stored design has a column for
+    every level of a factor; `candidates` are those left once baselines are set aside. `cells` gives each stored
+    column's term and levels; a column that is no term's has −1.
 
     When rows are read again, `guide` holds the stored coefficients that the last pass ended with.
+    The rows' weights are to be multiplied by `scale`, as they are in the moments.
     """
 
     moments: Moments
     count: int
-    candidates: Ints
-    term_of: Ints
+    candidates: Candidates
     cells: Sequence[tuple[int, tuple[str, ...]]]
+    wiring: Wiring
+    fill: Fill | None
     seed: int
     guide: Floats | None = None
+    scale: float = 1.0
 
     @property
     def size(self) -> float:
         """The effective sample size: rows by their weights, less what has been forgotten."""
         return self.moments.weight
 
+    @property
+    def observations(self) -> float:
+        """The n of BIC and of a unit-information prior. A censored time does not count (Volinsky and Raftery 2000)."""
+        if not self.wiring.family.timed:
+            return self.size
+        return max(float(self.size * self.moments.mean[-1]), _LEAST_EVENTS)
+
     @cached_property
     def basis(self) -> Basis:
-        return Basis.of(self.moments, min(self.count, self.size), self.candidates, self.term_of)
+        return Basis.of(self.moments, min(self.count, self.size), self.candidates, self.wiring, self.fill)
 
     @property
     def response_varies(self) -> bool:
-        return bool(self.moments.varies[-1])
+        if self.wiring.family.categorical:
+            return len(self.wiring.in_use) > 1
+        return bool(self.moments.mean[-1] > 0 if self.wiring.family.timed else self.moments.varies[-1])
 
     def response_scale(self, family: Family) -> float:
         """1 for a probability, and else the response's standard deviation."""
-        if family.binary or not self.response_varies:
+        if family.binary or family.joint or not self.response_varies:
             return 1.0
         return float(np.sqrt(self.moments.scatter[-1, -1] / self.size))
 

@@ -67,7 +67,3 @@ class Window:
         design = np.zeros((len(self), width), order="F")
         design[:, positions] = self.design
         return replace(self, design=design)
-
-    def predictor(self, coefficients: Floats) -> Floats:
-        """The linear predictor of each row, for an intercept followed by one slope a column."""
-        return np.asarray(coefficients[0] + self.design @ coefficients[1:] + self.offset)

@@ -52,3 +52,14 @@ def logistic_likelihood(tail: float, predictor: float, share: float) -> tuple[fl
     side = 1.0 if predictor >= 0 else 0.0
     value = (share - side) * predictor - ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
     return value, share - side + (2.0 * side - 1.0) * small, small * (1.0 - small)
+
+
+@inlined
+def log_normal_cdf(z: float) -> tuple[float, float, float]:
+    """log Φ(z), its slope and its negative curvature."""
+    if z < -30.0:
+        slope = -z - 1.0 / z + 2.0 / z**3
+        return -0.5 * z * z - math.log(slope * math.sqrt(2.0 * math.pi)), slope, 1.0 - 1.0 / z**2
+    chance = 0.5 * math.erfc(-z / math.sqrt(2.0))
+    slope = math.exp(-0.5 * z * z) / (math.sqrt(2.0 * math.pi) * chance)
+    return math.log(chance), slope, slope * (slope + z)

@@ -15,7 +15,7 @@ from streambma.numerics.products import dot
 class Fits(NamedTuple):
     """One row a model, on the working scale, with zeros for the coefficients it leaves out.
 
-    `variance[:, 0]` is that of the linear predictor at `origin`, not of the working intercept.
+    The first variances are those along the rows of `origins`, not those of the working intercepts.
     `log_det` is the log-determinant of the model's precision.
     """
 
@@ -30,7 +30,7 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True)
 class Quadratic:
-    """c + bᵀβ − βᵀAβ/2, where β starts with the intercept."""
+    """c + bᵀβ − βᵀAβ/2, where β starts with the intercept. Several may be stacked along a first axis."""
 
     precision: Annotated[Floats, "precision"]
     linear: Annotated[Floats, "linear"]
@@ -41,19 +41,26 @@ class Quadratic:
         return cls(np.zeros((size, size)), np.zeros(size))
 
     @classmethod
-    def of_rows(cls, design: Floats, curvature: Floats, at: Floats | None = None) -> "Quadratic":
+    def of_rows(cls, design: Floats, feeds: Ints, curvature: Floats, at: Floats | None = None) -> "Quadratic":
         """−Σ (u − at)ᵀC(u − at)/2 over rows, which are the last axis. The design has one row a coefficient.
 
-        A row's u is βᵀz, followed by as many of the coefficients after the intercept as C has room for.
+        A row's u are its linear predictors, and `feeds` says which of them each coefficient adds to.
         """
-        precision, direct = (design * curvature[0, 0]) @ design.T, slice(1, len(curvature))
-        precision[direct] += curvature[1:, 0] @ design.T
-        precision[:, direct] += design @ curvature[0, 1:].T
-        precision[direct, direct] += curvature[1:, 1:].sum(axis=2)
+        if len(curvature) == 1:
+            precision = (design * curvature[0, 0]) @ design.T
+        else:
+            precision, groups = (
+                np.zeros((len(design),) * 2),
+                [np.flatnonzero(feeds == d) for d in range(len(curvature))],
+            )
+            parts = [design[group] for group in groups]
+            for d, e in np.argwhere(np.tril(curvature.any(axis=2))).tolist():
+                block = (parts[d] * curvature[d, e]) @ parts[e].T
+                precision[np.ix_(groups[d], groups[e])], precision[np.ix_(groups[e], groups[d])] = block, block.T
         if at is None:
             return cls(precision, np.zeros(len(design)))
         pull = np.einsum("ijn,jn->in", curvature, at)
-        return cls(precision, gradient_of_rows(design, pull), -float(np.vdot(pull, at)) / 2)
+        return cls(precision, gradient_of_rows(design, feeds, pull), -float(np.vdot(pull, at)) / 2)
 
     @classmethod
     def around(cls, point: Floats, precision: Floats) -> "Quadratic":
@@ -77,21 +84,26 @@ class Quadratic:
 
     def take(self, places: Ints) -> "Quadratic":
         """With all other coefficients at 0."""
-        return Quadratic(self.precision.take(places, 0).take(places, 1), self.linear[places], self.constant)
+        return Quadratic(self.precision.take(places, -2).take(places, -1), self.linear[..., places], self.constant)
 
     def widen(self, places: Ints, size: int) -> "Quadratic":
         """Move the coefficients to `places` among `size`."""
-        wide = Quadratic.empty(size)
-        wide.precision[np.ix_(places, places)], wide.linear[places] = self.precision, self.linear
-        return Quadratic(wide.precision, wide.linear, self.constant)
+        stack = self.linear.shape[:-1]
+        precision, linear = np.zeros((*stack, size, size)), np.zeros((*stack, size))
+        precision[..., places[:, None], places], linear[..., places] = self.precision, self.linear
+        return Quadratic(precision, linear, self.constant)
 
-    def shifted(self, gap: Floats) -> "Quadratic":
-        """The same function after `gap` is added to the columns, which the intercept makes up for."""
-        gap = np.append(0.0, gap)
-        sides = np.array([gap, self.precision[0] + self.precision[0, 0] / 2 * gap])
-        return Quadratic(
-            self.precision + sides.T @ sides[::-1].copy(), self.linear + self.linear[0] * gap, self.constant
-        )
+    def sheared(self, places: Ints, shares: Floats) -> "Quadratic":
+        """As a function of γ, where β is γ with `shares` @ γ added at `places`."""
+        rows = self.precision[..., places, :]
+        half = shares.T @ (rows + rows[..., places] @ shares / 2)
+        linear = self.linear + self.linear[..., places] @ shares
+        return Quadratic(self.precision + half + half.mT, linear, self.constant)
+
+    def shifted(self, gap: Floats, intercepts: Ints) -> "Quadratic":
+        """The same function after `gap` is added to each column, which its coefficient's intercept makes up for."""
+        places = np.arange(intercepts.max() + 1)
+        return self.sheared(places, (intercepts == places[:, None]) * np.append(0.0, gap))
 
     def bordered(self, leading: int = 1) -> Floats:
         """[[A, b], [bᵀ, 0]] with the `leading` coefficients profiled out, and A's diagonal scaled to 1."""
@@ -103,18 +115,16 @@ class Quadratic:
         matrix[-1, -1] = 0.0
         return np.asarray(matrix / np.outer(spread, spread))
 
-    def fit(self, masks: Flags, origin: Floats) -> Fits:
-        """Maximise over each mask's coefficients. The value is the gain on the intercept alone, doubled."""
-        fits = empty_fits(len(masks), len(origin))
-        _fit(self.precision, self.linear, masks, commonest_first(masks), origin, fits)
+    def fit(self, masks: Flags, origins: Floats) -> Fits:
+        """Maximise over each mask's coefficients. The value is the gain on those that have `origins` alone, doubled."""
+        fits, origins = empty_fits(*masks.shape), np.atleast_2d(origins)
+        _fit(self.precision, self.linear, masks, commonest_first(masks), origins, fits)
         return fits
 
 
-def gradient_of_rows(design: Floats, score: Floats) -> Floats:
-    """In β, from each row's score in its u, as `Quadratic.of_rows` has it."""
-    gradient: Floats = design @ score[0]
-    gradient[1 : len(score)] += score[1:].sum(axis=1)
-    return gradient
+def gradient_of_rows(design: Floats, feeds: Ints, score: Floats) -> Floats:
+    """In β, from each row's scores in its predictors."""
+    return np.asarray(design @ score[0] if len(score) == 1 else np.vecdot(design, score[feeds]))
 
 
 def empty_fits(models: int, size: int) -> Fits:
@@ -145,7 +155,7 @@ def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: i
 
 @vectorised_inline
 def record_fit(
-    fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, inverse: Floats, known: int, origin: Floats
+    fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, inverse: Floats, known: int, origins: Floats
 ) -> None:
     """Write a model's mode, and what follows from the Cholesky factor L of its precision.
 
@@ -160,12 +170,14 @@ def record_fit(
         # A logarithm of each pivot would take longer than the rest.
         if i == size - 1 or not 1e-50 < product < 1e50:
             fits.log_det[model], product = fits.log_det[model] + 2.0 * math.log(product), 1.0
-        along[i] = origin[columns[i]]
-    fits.variance[model, 0] = solve_lower(factor, along, size)
+    for place in range(len(origins)):
+        for i in range(size):
+            along[i] = origins[place, columns[i]]
+        fits.variance[model, place] = solve_lower(factor, along, size)
 
 
 @compiled
-def _fit(precision: Floats, linear: Floats, masks: Flags, order: Ints, origin: Floats, fits: Fits) -> None:
+def _fit(precision: Floats, linear: Floats, masks: Flags, order: Ints, origins: Floats, fits: Fits) -> None:
     width, size = len(linear), 0 * len(linear)
     factor, inverse = np.empty((width, width)), np.empty((width + 1, width))
     columns, whitened, point = np.empty(width, dtype=np.int64), np.empty(width), np.empty(width)
@@ -176,6 +188,6 @@ def _fit(precision: Floats, linear: Floats, masks: Flags, order: Ints, origin: F
             solve_row(factor, whitened, i)
         for i in range(size):
             point[i] = whitened[i]
-            fits.value[model] += whitened[i] ** 2 if i else 0.0
+            fits.value[model] += whitened[i] ** 2 if i >= len(origins) else 0.0
         solve_upper(factor, point, size)
-        record_fit(fits, model, columns[:size], point, factor, inverse, shared, origin)
+        record_fit(fits, model, columns[:size], point, factor, inverse, shared, origins)

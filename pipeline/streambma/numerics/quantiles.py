@@ -23,6 +23,7 @@ class Mixture:
 
     A component is a point if `variance` is None, and else normal or, given `freedom`, Student-t.
     `dispersion` is σ² for a Gaussian response, 1/shape for gamma, and else 1 or a quasi-likelihood's factor.
+    `others` has a middle axis for a row's further predictors, if its family needs them.
     """
 
     weight: Floats
@@ -30,6 +31,7 @@ class Mixture:
     dispersion: Floats
     variance: Floats | None = None
     freedom: Floats | None = None
+    others: Floats | None = None
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         if self.variance is None:

@@ -28,7 +28,7 @@ class Density(NamedTuple):
 def densities(analysis: Analysis) -> Iterator[Density]:
     """The slopes, the intercept of a single model, then whatever else a sampler draws."""
     fit = analysis.fit
-    names = ["Intercept", *map(analysis.layout.name, fit.basis.columns.tolist())]
+    names = [analysis.layout.name(place - 1) for place in fit.basis.places.tolist()]
     draws = fit.details.coefficient_draws
     # A smooth's column is only its straight-line part.
     fixed = set(analysis.layout.fixed_terms)

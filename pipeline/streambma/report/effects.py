@@ -66,7 +66,7 @@ def ranked_terms(update: Record) -> list[str]:
 def _ranked(update: Record) -> list[list[Record]]:
     """By inclusion probability, and among the certain ones by how many sds they are from no effect."""
     terms: dict[str, list[Record]] = {}
-    for row in update["coefficients"][1:]:
+    for row in tables.slopes(update):
         terms.setdefault(row["term"], []).append(row)
 
     def weight(rows: list[Record]) -> tuple[float, float]:

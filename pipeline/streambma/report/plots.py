@@ -97,7 +97,7 @@ def inclusion(subject: Subject) -> list[Panel]:
 
 
 def coefficients(subject: Subject) -> list[Panel]:
-    slopes = [row for row in subject.update["coefficients"][1:] if tables.is_estimated(row)]
+    slopes = [row for row in tables.slopes(subject.update) if tables.is_estimated(row)]
     slopes = [slopes[at] for at in sorted(sorted(range(len(slopes)), key=lambda at: -slopes[at]["pip"])[:_MOST_ROWS])]
     name = tables.ratio_name(subject.update)
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from streambma.families import FAMILIES, family_class
 from streambma.features.faults import cause_text
+from streambma.results import intercepts
 
 Record = Mapping[str, Any]
 
-SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE"}
+SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE", "concordance": "concordance"}
 _OF_LOSS = ("response_rejected", "rejected_rows")
 _FIGURES = ("mean", "sd", "lower", "upper")
 
@@ -62,9 +63,13 @@ def is_estimated(coefficient: Record) -> bool:
     return coefficient["status"] in ("estimated", "separated")
 
 
+def slopes(update: Record) -> list[Record]:
+    return list(update["coefficients"][intercepts(update["coefficients"]) :])
+
+
 def inclusion(update: Record) -> dict[str, float]:
     terms: dict[str, float] = {}
-    for coefficient in update["coefficients"][1:]:
+    for coefficient in slopes(update):
         terms[coefficient["term"]] = max(coefficient["pip"], terms.get(coefficient["term"], 0.0))
     return terms
 
@@ -74,6 +79,8 @@ def model_name(terms: list[str]) -> str:
 
 
 def heading(update: Record) -> str:
+    if outcomes := update["outcomes"]:
+        return f"{update['formula']} (outcomes: {', '.join(outcomes)})"
     return str(update["formula"]) + (f" (event: {update['event']})" if update["event"] else "")
 
 
@@ -130,14 +137,14 @@ def baselines_text(update: Record) -> str:
 
 
 def coefficients(update: Record) -> Table:
-    name = ratio_name(update)
+    name, first = ratio_name(update), intercepts(update["coefficients"])
     rows = []
     for index, row in enumerate(update["coefficients"]):
         if not is_estimated(row):
             rows.append(Row([row["name"], row["status"]], faint=True))
             continue
         cells = [row["name"], f"{row['pip']:.3f}", *(number(row[figure]) for figure in _FIGURES)]
-        rows.append(Row(cells + [ratio_text(row["mean"])] * bool(name and index), faint=row["pip"] < 0.5))
+        rows.append(Row(cells + [ratio_text(row["mean"])] * bool(name and index >= first), faint=row["pip"] < 0.5))
     headings = ["coefficient", "P(included)", "mean", "sd", f"{level(update)} lower", "upper", *filter(None, [name])]
     return Table("Coefficients", headings, rows)
 
@@ -172,6 +179,14 @@ def details(update: Record) -> list[Table]:
     last_check = max((row["n"] for row in update["validation"]), default=0)
     found = [
         rejections(update),
+        Table(
+            "Shapes of curves",
+            ["shape of", "P(no effect)", "P(a line)", "P(a curve)"],
+            [
+                Row([row["term"], *(f"{row[shape]:.3f}" for shape in ("no_effect", "line", "curve"))])
+                for row in update["curves"]
+            ],
+        ),
         Table("Parameters", ["parameter", *bounds], [_row(row["name"], row, _FIGURES) for row in update["parameters"]]),
         Table(
             "Variance components",
@@ -212,11 +227,18 @@ def tidy(update: Record) -> Iterator[list[object]]:
     """A header, then a row for each coefficient. `level` is the bare label, for a term that is one factor."""
     name = (ratio_name(update) or "").replace(" ", "_")
     ratios = [name, f"{name}_lower", f"{name}_upper"] if name else []
+    first = intercepts(update["coefficients"])
     yield ["name", "term", "level", "status", "pip", *_FIGURES, *ratios]
     for index, row in enumerate(update["coefficients"]):
-        label = row["name"][len(row["term"]) + 1 : -1] if row["name"].startswith(row["term"] + "[") else None
+        label = (
+            row["name"][len(row["term"]) + 1 : -1]
+            if row["name"].startswith(row["term"] + "[") and row["name"][-1] == "]"
+            else None
+        )
         figures = [row[figure] if is_estimated(row) else None for figure in ("pip", *_FIGURES)]
-        scaled = [ratio(row[part]) if index and is_estimated(row) else None for part in ("mean", "lower", "upper")]
+        scaled = [
+            ratio(row[part]) if index >= first and is_estimated(row) else None for part in ("mean", "lower", "upper")
+        ]
         yield [row["name"], row["term"], label, row["status"], *figures, *scaled[: len(ratios)]]
 
 

@@ -44,9 +44,21 @@ def test_the_statistic_is_near_the_likelihood_ratio_of_separate_fits():
     response = random.binomial(1, 1 / (1 + np.exp(-design[:, 0] * np.repeat([0.5, 0.65], 20_000)))) * 1.0
     rows = Window(design, response, np.zeros(40_000), np.ones(40_000), np.ones(40_000))
     halves, prior = (slice(20_000), slice(20_000, None)), drift.prior_precision(Binomial("logit"), np.ones(3))
-    earlier = drift.summarise(Binomial("logit"), rows.take(halves[0]), drift.Segment.empty(4), prior, 1.0)
-    later = drift.summarise(Binomial("logit"), rows.take(halves[1]), earlier, prior, 1.0)
-    residual = drift.contrast(earlier, later, prior).residual
+    first, second = (
+        drift.Batch(
+            Binomial("logit"),
+            own,
+            own.response,
+            sm.add_constant(own.design).T,
+            np.zeros(4, int),
+            np.zeros((1, 1)),
+            None,
+        )
+        for own in map(rows.take, halves)
+    )
+    earlier = drift.summarise(first, np.zeros(4), drift.Segment.empty(4), prior, 1.0)
+    later = drift.summarise(second, np.zeros(4), earlier, prior, 1.0)
+    residual = drift.contrast(earlier, later, prior, np.zeros(1, int)).residual
     first, second, both = (
         sm.Logit(response[part], sm.add_constant(design[part])).fit(disp=0).llf for part in (*halves, slice(None))
     )

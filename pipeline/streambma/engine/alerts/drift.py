@@ -11,10 +11,14 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.engine.alerts.settings import AlertSpec
 from streambma.engine.analysis import Analysis
+from streambma.families.kernel import FAR
 from streambma.features.coding import Levels
+from streambma.features.layout import NO_TERM
 from streambma.features.rows import Rows
 from streambma.inference import drift
 from streambma.inference.drift import Contrast, Segment
+from streambma.inference.window import Window
+from streambma.inference.wiring import with_offset
 from streambma.results import Alert
 
 # The state grows with the square of the columns: 16 MB at this many.
@@ -23,6 +27,8 @@ MAX_COLUMNS = 500
 _LEAST_ROWS = 100
 # How many windows the estimate of `inflation` remembers.
 _INFLATION_MEMORY = 30
+# Gives a family's own coefficients a prior as weak as the intercept's.
+_OWN_UNIT = 0.25
 
 
 @dataclass(frozen=True)
@@ -68,16 +74,21 @@ def watch_drift(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSp
 
 
 def _compare(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec) -> tuple[DriftWatch, list[Alert]]:
-    prior = drift.prior_precision(analysis.family, analysis.summary.moments.units[:-1]) * rows.cases.mean()
+    wiring = analysis.context.wiring
+    units = np.where(
+        np.arange(len(wiring.sources)) < wiring.count - 1, _OWN_UNIT, analysis.context.moments.units[wiring.sources]
+    )
+    prior = drift.prior_precision(analysis.family, units) * rows.cases.mean()
+    intercepts = np.arange(1, wiring.count) if wiring.family.slopes_by_outcome else np.zeros(1, dtype=np.int64)
     reference = _extended(watch.reference, analysis, rows, prior, spec)
     watch, segments = replace(watch, reference=reference), reference.segments
     if len(segments) < 2 or segments[-1].rows < _LEAST_ROWS or not analysis.context.response_varies:
         return watch, []
     splits = [(reduce(add, segments[:at]), reduce(add, segments[at:])) for at in range(len(segments) - 1, 0, -1)]
-    plain = [drift.contrast(earlier, later, prior) for earlier, later in splits]
+    plain = [drift.contrast(earlier, later, prior, intercepts) for earlier, later in splits]
     found = [part._replace(residual=part.residual / math.sqrt(max(watch.inflation, 1))) for part in plain]
     terms = _term_columns(analysis)
-    tails = [drift.p_value(part, list(terms.values())) for part in found]
+    tails = [drift.p_value(part, list(terms.values()), intercepts) for part in found]
     best = int(np.argmin(tails))
     p_value = min(tails[best] * len(tails), 1.0)
     evidence = {"p_value": p_value, "threshold": spec.drift_p_value}
@@ -87,7 +98,9 @@ def _compare(watch: DriftWatch, analysis: Analysis, rows: Rows, spec: AlertSpec)
         watch = replace(watch, reference=None, calm_windows=0)
         if watch.moved is not None:
             return watch, []
-        alert = _drifted(analysis, found[best], terms, *splits[best], evidence)
+        alert = _drifted(
+            analysis, drift.moves(found[best], list(terms.values()), intercepts), terms, *splits[best], evidence
+        )
         return replace(watch, moved=tuple(alert.terms)), [alert]
     if watch.moved is None:
         return watch, []
@@ -105,15 +118,16 @@ def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior
     levels, size, count = analysis.summary.levels, len(prior), len(rows)
     if count > spec.drift_rows:
         rows = rows[analysis.context.random().choice(count, spec.drift_rows, replace=False)]
-    window = analysis.engine.window(rows, levels)
+    window, context = analysis.engine.window(rows, levels), analysis.context
+    if context.fill:
+        window = replace(window, design=context.fill.design(window.design))
     if reference is None:
-        reference = Reference(levels, np.median(window.design, axis=0), ())
+        reference = Reference(levels, context.wiring.centre(np.median(window.design, axis=0)), ())
     elif reference.levels != levels:
         reference = _widened(reference, analysis)
     segments = reference.segments
     new = drift.summarise(
-        analysis.family,
-        replace(window, design=window.design - reference.centre),
+        *_batch(analysis, window, reference.centre),
         reduce(add, segments, Segment.empty(size)),
         prior,
         analysis.response_scale**2,
@@ -126,11 +140,33 @@ def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior
     return replace(reference, segments=(reduce(add, segments[:older]), *segments[older:]))
 
 
+def _batch(analysis: Analysis, window: Window, centre: Floats) -> tuple[drift.Batch, Floats]:
+    """With the point at which its fit starts."""
+    context, family, wiring, basis = analysis.context, analysis.family, analysis.context.wiring, analysis.context.basis
+    design, feeds, start, weight = wiring.design(window, centre), wiring.feeds, np.zeros(len(centre) + 1), window.weight
+    tested = np.array([True, *(term != NO_TERM for term, _ in context.cells)])
+    own = np.append(0.0, family.own)
+    if family.joint:
+        null = np.zeros(len(basis.places))
+        means = context.moments.mean
+        null[: basis.leading] = family.starting_point(means[wiring.in_use], means[-1], context.size, window.offset)
+        tested[: wiring.count] = np.abs(own) != FAR
+        start = basis.stored(basis.raw(null), len(centre)) * tested
+        own *= ~tested[: wiring.count]
+    else:
+        feeds = 0 * feeds
+        start[0] = family.starting_intercept(weight @ window.response / weight.sum(), weight.sum(), window.offset)
+    design[~tested] = 0.0
+    fixed = with_offset(np.repeat(own[:, None], len(window), axis=1), window)
+    clusters = np.unique(window.design[:, -1], return_inverse=True)[1] if analysis.engine.coding.cluster else None
+    return drift.Batch(family, window, wiring.observed(family, window), design, feeds, fixed, clusters), start
+
+
 def _widened(reference: Reference, analysis: Analysis) -> Reference:
     levels, width = analysis.summary.levels, len(analysis.layout.columns)
     if not all(set(old) <= set(new) for old, new in zip(reference.levels, levels, strict=True)):
         # A level that was only declared has been withdrawn.
-        return Reference(levels, analysis.summary.moments.mean[:-1], ())
+        return Reference(levels, analysis.context.wiring.centre(analysis.context.moments.mean[:-1]), ())
     positions = analysis.layout.positions(analysis.engine.layout(reference.levels).columns)
     centre = np.zeros(width)
     centre[positions] = reference.centre
@@ -159,13 +195,13 @@ def _learn_inflation(watch: DriftWatch, found: Contrast) -> DriftWatch:
 
 def _drifted(
     analysis: Analysis,
-    found: Contrast,
+    moves: list[drift.Move],
     terms: dict[str, Ints],
     earlier: Segment,
     later: Segment,
     evidence: dict[str, float],
 ) -> Alert:
-    moves, names = drift.moves(found, list(terms.values())), [*terms, "Intercept"]
+    names = [*terms, "Intercept"]
     changes = [
         ("the overall level" if term < 0 else f"the effect of {names[term]}")
         + {1: " rose", -1: " fell", 0: " changed"}[direction]

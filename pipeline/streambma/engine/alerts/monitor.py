@@ -11,7 +11,7 @@ from streambma.engine.core import Estimate
 from streambma.engine.describe import describe
 from streambma.engine.parts import Arrival
 from streambma.engine.scores import Scores
-from streambma.results import Alert, Update
+from streambma.results import Alert, Update, intercepts
 
 _MOSTLY = 0.5
 
@@ -128,7 +128,7 @@ def watch_rejects(
 
 
 def _check_signs(monitor: Monitor, posterior: Update, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
-    slopes = posterior.coefficients[1:]
+    slopes = posterior.coefficients[intercepts(posterior.coefficients) :]
     # A new level may have become the baseline, which changes what the term's coefficients mean.
     recoded = {slope.term for slope in slopes if slope.name not in monitor.signs}
     signs, alerts = {}, {}

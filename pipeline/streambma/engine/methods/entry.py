@@ -35,3 +35,8 @@ class MethodEntry(Generic[Own]):
     additive: bool = False
     # It needs nothing but the stream's moments, which hold a least-squares likelihood exactly.
     exact: bool = False
+    # It takes the joint families; numbers with gaps; each(); and `cluster` and `sampling_weights`.
+    joins: bool = False
+    fills: bool = False
+    splits: bool = False
+    clusters: bool = False

@@ -1,7 +1,8 @@
 """The methods that average over generalised linear models."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -11,6 +12,7 @@ from streambma.engine.methods.settings import CommonSettings
 from streambma.engine.state import migrations
 from streambma.inference.evidence.base import Evidence
 from streambma.inference.evidence.bic import Bic
+from streambma.inference.evidence.g import FixedG, HyperG
 from streambma.inference.evidence.laplace import Laplace
 from streambma.inference.evidence.quasi import Quasi
 from streambma.inference.glm.likelihood import Glm
@@ -29,8 +31,23 @@ class OnlineSettings(CommonSettings):
     pool_size: Annotated[int, Field(ge=1)] = 8192
 
 
+_EVIDENCE: dict[str, Callable[[CommonSettings], Evidence]] = {
+    **dict.fromkeys(("bic", "flat"), lambda spec: Bic(spec.coding().clustered)),
+    "normal": lambda spec: Laplace(spec.prior_sd),
+    "g": lambda spec: FixedG(spec.g if isinstance(spec.g, float) else None),
+    "hyper-g": lambda spec: HyperG(spec.hyper_g),
+}
+_REFITTING: dict[str, Any] = {
+    "priors": tuple(_EVIDENCE),
+    "joins": True,
+    "fills": True,
+    "splits": True,
+    "clusters": True,
+}
+
+
 def _glm(spec: CommonSettings) -> Glm:
-    evidence: Evidence = Laplace(spec.prior_sd) if spec.prior == "normal" else Bic()
+    evidence = _EVIDENCE[spec.prior](spec)
     return Glm(spec.distribution, Quasi(evidence) if spec.quasi else evidence)
 
 
@@ -51,17 +68,20 @@ ADAPTIVE = MethodEntry(
     migrations={1: {AdaptiveState: migrations.adaptive_1}},
     forgets=True,
     rereads=True,
+    **_REFITTING,
 )
 OFFLINE = MethodEntry(
     settings=CommonSettings,
     build=lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
     state_type=OfflineState,
     partitioned=False,
+    **_REFITTING,
 )
 CHANGING = MethodEntry(
     settings=CommonSettings,
     build=lambda spec: Changing(_glm(spec), spec.keep_rows, model_prior(spec), search(spec)),
     state_type=ChangingState,
+    fills=True,
 )
 ONLINE1, ONLINE2 = (
     MethodEntry(

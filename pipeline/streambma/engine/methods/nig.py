@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from streambma.engine.methods.entry import MethodEntry
 from streambma.engine.methods.selection import model_prior, search, term_numbers
-from streambma.engine.methods.settings import CommonSettings
+from streambma.engine.methods.settings import CommonSettings, Magnitude
 from streambma.inference.methods.nig.bic import LeastSquares
+from streambma.inference.methods.nig.clustered import ClusteredNig
 from streambma.inference.methods.nig.conjugate import INTERCEPT, Conjugate, Ridge
 from streambma.inference.methods.nig.g_prior import GPrior
 from streambma.inference.methods.nig.jump import ReversibleJump
@@ -35,15 +36,11 @@ _BELONGS_TO = {
 _OF_SEARCHES = ("occam_window", "occam_strict", "stepwise", "mc3_steps")
 _OF_MODEL_PRIORS = ("model_prior", "beta_binomial", "term_priors", "max_terms", "imaginary_data")
 
-# Products of a few such values still fit in a float.
-Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
 Size = Annotated[float, Field(ge=0, le=1e30)]
 
 
 class NigSettings(CommonSettings):
-    g: Magnitude | Literal["aic", "bic"] | None = None
     sampler: Literal["auto", "reversible-jump"] = "auto"
-    hyper_g: Annotated[float, Field(gt=2, le=4)] = 3.0
     penalty: Magnitude | None = None
     slab: Magnitude = 1.0
     spike: Size | None = None
@@ -52,22 +49,14 @@ class NigSettings(CommonSettings):
     variance_prior: tuple[Size, Size] = (0.0, 0.0)
     conjugate_mean: dict[str, Annotated[float, Field(ge=-1e30, le=1e30)]] = Field(default_factory=dict)
     conjugate_precision: dict[str, Magnitude] = Field(default_factory=dict)
-    chains: Annotated[int, Field(ge=2, le=64)] = 4
-    draws: Annotated[int, Field(ge=100, le=1_000_000)] = 1000
-
-    @field_validator("g", mode="wrap")
-    @classmethod
-    def _one_message_for_g(cls, value: Any, check: Any) -> Any:
-        try:
-            return check(value)
-        except ValueError:
-            raise ValueError(f'give a positive number, "aic" or "bic"; got {value!r:.60}') from None
 
     @model_validator(mode="after")
     def _prior_is_consistent(self) -> Self:
         settings = dict(self)
         for name, reason in _misplaced(settings).items():
             raise ValueError(f"{name} {reason}")
+        if not self.distribution.least_squares and (isinstance(self.g, str) or self.sampler != "auto" or self.exempt):
+            raise ValueError('sampler, exempt, and g = "aic" or "bic" need family gaussian')
         if self.spike is not None and self.spike >= self.slab:
             raise ValueError(f"spike must be smaller than slab, which is {self.slab:g}")
         if self.prior == "ssvs" and not self.standardise and self.spike is None:
@@ -109,7 +98,9 @@ def _misplaced(settings: Mapping[str, Any]) -> dict[str, str]:
     return {name: reason for name, reason in reasons.items() if settings[name] != _DEFAULTS[name]}
 
 
-def _build(spec: NigSettings) -> Nig:
+def _build(spec: NigSettings) -> Nig | ClusteredNig:
+    if spec.coding().clustered:
+        return ClusteredNig(spec.forgetting, spec.rolling_windows, model_prior(spec), search(spec))
     exempt = frozenset(term_numbers(spec, spec.exempt, "exempt"))
     models = model_prior(spec.model_copy(update={"forced": (*spec.forced, *spec.exempt)}))
     return Nig(_PRIORS[spec.prior](spec), models, exempt)
@@ -154,4 +145,7 @@ NIG = MethodEntry(
     priors=tuple(_PRIORS),
     forgets=True,
     exact=True,
+    fills=True,
+    splits=True,
+    clusters=True,
 )

@@ -48,13 +48,13 @@ def term_numbers(spec: CommonSettings, names: Collection[str], setting: str) -> 
 
 
 def model_prior(spec: CommonSettings) -> ModelPrior:
-    terms = [set(term.variables) for term in spec.coding().formula.terms]
+    terms = spec.coding().formula.terms
     needs = tuple(
         (number, other)
         for number, term in enumerate(terms)
-        if spec.heredity and len(term) > 1
+        if (spec.heredity and len(term.variables) > 1) or term.derived()
         for other, part in enumerate(terms)
-        if part < term
+        if (spec.heredity and {*part.variables} < {*term.variables}) or term.requires(part)
     )
     forced = set(range(len(terms)) if spec.prior == "flat" else term_numbers(spec, spec.forced, "forced"))
     forced |= {parent for term, parent in needs if term in forced}
@@ -65,12 +65,23 @@ def model_prior(spec: CommonSettings) -> ModelPrior:
         table, imagined = _imagine(spec)
         log_odds = {term: log_odds.get(term, 0.0) + imagined.get(term, 0.0) for term in log_odds | imagined}
     beta_binomial = spec.beta_binomial if spec.model_prior == "beta-binomial" else None
-    return ModelPrior(beta_binomial, log_odds, spec.max_terms, frozenset(forced), needs, table)
+    split = frozenset(number for number, term in enumerate(terms) if term.split)
+    return ModelPrior(beta_binomial, log_odds, spec.max_terms, frozenset(forced), needs, table, split)
+
+
+def overlapping_terms(spec: CommonSettings) -> frozenset[int]:
+    """The split terms among whose levels a search will choose, so that none need be set aside as a baseline."""
+    split = {number for number, term in enumerate(spec.coding().formula.terms) if term.split}
+    if not split or spec.prior in ("flat", "conjugate"):
+        return frozenset()
+    return frozenset(split.difference(term_numbers(spec, spec.forced, "forced")))
 
 
 def _imagine(spec: CommonSettings) -> tuple[ModelTable | None, dict[int, float]]:
     """The posterior over models given the imaginary rows alone: whole, or each term's log odds if searched by MC3."""
-    coding = spec.model_copy(update={"weights": None}).coding()
+    coding = spec.model_copy(update=dict.fromkeys(("weights", "sampling_weights", "cluster"))).coding()
+    if any(term.split for term in coding.formula.terms):
+        raise InputError("imaginary_data cannot be used with each(), whose terms are not known in advance")
     if missing := [column for column in coding.columns if column not in spec.imaginary_data]:
         raise InputError(f"imaginary_data has no column {missing[0]!r}")
     columns = {column: list(spec.imaginary_data[column]) for column in coding.columns}
@@ -85,7 +96,7 @@ def _imagine(spec: CommonSettings) -> tuple[ModelTable | None, dict[int, float]]
         fit = LeastSquares(whole).posterior(Regression.of(context, ModelPrior()), context.random())
     else:
         fit = Offline(Glm(coding.family, Bic()), ModelPrior(), whole).posterior(OfflineState((window,)), context)
-    terms, members = fit.basis.terms, fit.members
+    terms, members = fit.basis.parents, fit.members
     if fit.details.search == "mc3":
         chances = np.clip(fit.inclusion_probability(), 0.001, 0.999)
         return None, dict(zip(terms.tolist(), np.log(chances / (1 - chances)).tolist(), strict=True))

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from streambma.families import FAMILIES, family_class
 from streambma.families.base import Family
@@ -16,6 +16,21 @@ from streambma.settings import Settings, one_of
 
 DEFAULT_KEEP_ROWS = 10_000
 Positive = Annotated[float, Field(gt=0)]
+# Products of a few such values still fit in a float.
+Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
+GapRule = Literal["reject", "indicator"]
+# The settings that say how a row is read.
+_READING: tuple[str, ...] = (
+    "formula",
+    "levels",
+    "open_factors",
+    "weights",
+    "proportions",
+    "missing_codes",
+    "date_format",
+    "missing",
+)
+_READING += ("cut_points", "cluster", "sampling_weights")
 
 
 class SelectionSettings(Settings):
@@ -62,8 +77,16 @@ class CommonSettings(SelectionSettings):
     link: str | None = None
     prior: str = "bic"
     prior_sd: Positive = 2.5
+    g: Magnitude | Literal["aic", "bic"] | None = None
+    hyper_g: Annotated[float, Field(gt=2, le=4)] = 3.0
     quasi: bool = False
     weights: str | None = None
+    sampling_weights: str | None = None
+    cluster: str | None = None
+    missing: GapRule | dict[str, GapRule] = "reject"
+    cut_points: Annotated[tuple[Magnitude, ...], Field(max_length=50)] | None = None
+    chains: Annotated[int, Field(ge=2, le=64)] = 4
+    draws: Annotated[int, Field(ge=100, le=1_000_000)] = 1000
     proportions: bool = False
     keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
@@ -88,27 +111,41 @@ class CommonSettings(SelectionSettings):
             labels[column] = names
         return labels
 
+    @field_validator("g", "missing", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, check: Any, about: ValidationInfo) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            forms = 'a positive number, "aic" or "bic"'
+            if about.field_name == "missing":
+                forms = '"reject" or "indicator", or one of them for each named column, as in { age = "indicator" }'
+            raise ValueError(f"give {forms}; got {value!r:.60}") from None
+
     @property
     def distribution(self) -> Family:
         kind = family_class(self.family)
         return kind(self.link or next(iter(kind.links)))
 
     def coding(self) -> Coding:
-        levels, codes = tuple(self.levels.items()), tuple(self.missing_codes.items())
-        reading = self.weights, self.proportions, codes, self.date_format
-        return _coding(self.formula, self.distribution, levels, self.open_factors, *reading)
+        tables = {name: tuple(value.items()) for name in _READING if isinstance(value := getattr(self, name), dict)}
+        return _coding(self.distribution, **{name: getattr(self, name) for name in _READING} | tables)
 
 
 @lru_cache(maxsize=8)
 def _coding(
-    formula: str,
-    family: Family,
-    levels: tuple[tuple[str, tuple[str, ...]], ...],
-    open_factors: tuple[str, ...],
-    weights: str | None,
-    proportions: bool,
-    codes: tuple[tuple[str, tuple[float | str, ...]], ...],
-    date_format: str | None,
+    family: Family, formula: str, levels: Any, missing_codes: Any, missing: Any, cut_points: Any, **others: Any
 ) -> Coding:
-    given = parse_formula(formula), family, dict(levels), open_factors, weights
-    return Coding(*given, proportions=proportions, missing_codes=dict(codes), date_format=date_format)
+    """Tables come as their items, which can be hashed."""
+    parsed = parse_formula(formula)
+    rules = dict.fromkeys(parsed.predictor_columns, missing) if isinstance(missing, str) else dict(missing)
+    gaps = {column for column, rule in rules.items() if rule == "indicator"}
+    return Coding(
+        parsed,
+        family,
+        dict(levels),
+        missing_codes=dict(missing_codes),
+        gaps=gaps,
+        cut_points=cut_points or (),
+        **others,
+    )

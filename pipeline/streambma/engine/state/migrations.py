@@ -52,7 +52,7 @@ def formula_1(source: str) -> str:
 def adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:
     """Each kept row stood for itself alone."""
     rows, estimate = decode(tree["kept"], Window), decode(tree["estimate"], Floats | None)
-    sample = replace(Sample.of(rows, 1), age=decode(tree["age"], Ints))
+    sample = replace(Sample.of(rows), age=decode(tree["age"], Ints))
     return AdaptiveState(sample, tuple(_folded_1(part, estimate, decode) for part in tree["folded"]), estimate)
 
 
@@ -100,7 +100,8 @@ def _folded_1(tree: Any, estimate: Floats | None, decode: Decode) -> Folded:
     if estimate is not None:
         parts[DISPLACEMENT] = Quadratic.around(np.append(estimate[0] + centre @ estimate[1:], estimate[1:]), precision)
     pearson, surprises = decode(tree["pearson"], float), decode(tree["surprises"], float)
-    return Folded(centre, parts, np.array(Totals(cases, pearson, cases, working.weight, surprises, unchecked=cases)))
+    totals = Totals(cases, pearson, cases, working.weight, surprises, unchecked=cases, unsampled=cases)
+    return replace(Folded.empty(len(centre)), centre=centre, parts=parts, sums=np.array(totals))
 
 
 # Those that are no one method's.

@@ -2,9 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
+from streambma.arrays import Floats
 from streambma.features.syntax import Node, render
 
 # One level of each factor of a product.
@@ -18,11 +19,21 @@ class Product(NamedTuple):
     label: Cell = ()
 
 
+class Derived(NamedTuple):
+    """Variables that `compute` makes of one that is read, a row each. They may be parts of a product."""
+
+    base: Node
+    variables: tuple[Node, ...]
+    compute: Callable[[Floats], Floats]
+
+
 class Term(ABC):
     """Immutable, and equal to any other that means the same."""
 
     # A penalised term's coefficients share a variance. It is never selected, and is not listed as slopes.
     penalised: ClassVar[bool] = False
+    # Each of its columns is selected on its own.
+    split: ClassVar[bool] = False
     variables: tuple[Node, ...]
 
     @staticmethod
@@ -42,11 +53,24 @@ class Term(ABC):
         return [Product(self.variables)]
 
     def source(self, variable: Node) -> Node:
-        """The expression that gives a numeric variable's values.
-
-        A row in which it is undefined is rejected, so a term that takes gaps gives one that fills them.
-        """
+        """The expression that gives a numeric variable's values."""
         return variable
+
+    def derived(self) -> list[Derived]:
+        return []
+
+    def reads(self) -> list[Node]:
+        """The variables that a row must give."""
+        bases = {variable: each.base for each in self.derived() for variable in each.variables}
+        return [bases.get(variable, variable) for product in self.products() for variable in product.variables]
+
+    def requires(self, other: "Term") -> bool:
+        """Whether a model may hold it only together with that one."""
+        return False
+
+    def least_rows(self) -> float:
+        """A level with fewer gets no slope."""
+        return 0.0
 
     def groupings(self) -> dict[Node, tuple[str, ...]]:
         """The variables that are groups, and their columns. Groups have no baseline, and may be new in a prediction."""

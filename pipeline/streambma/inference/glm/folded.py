@@ -4,16 +4,22 @@ A row may be folded with a negative weight, to take out the part of it that a we
 quadratics need not be concave. They add, scale and widen exactly.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import zip_longest
+from operator import add
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.families.base import Family
+from streambma.families.kernel import FAR
 from streambma.inference.basis import Basis
 from streambma.inference.evidence.base import Evidence
+from streambma.inference.evidence.sandwich import Buckets
 from streambma.inference.window import Window
+from streambma.inference.wiring import Wiring, with_offset
 from streambma.numerics.quadratic import Quadratic, gradient_of_rows
 
 # The log-likelihood's second-order expansion: of rows that no sample stands for, and of those less their sample.
@@ -25,7 +31,7 @@ DISPLACEMENT = "displacement"
 
 
 class Uncertainty(NamedTuple):
-    """Each row's predictor, less its offset, will turn out to be about `reach` from `centre`, on either side."""
+    """Each row's first predictor, less its offset, will turn out to be about `reach` from `centre`, on either side."""
 
     centre: Floats
     reach: Floats
@@ -36,6 +42,7 @@ class Totals(NamedTuple):
 
     `cases` and Pearson's χ² are net of negative weights, and the others leave those out. `surprises` were not the
     likelier of two outcomes. `unchecked` come from format version 1, which kept no record of their error.
+    `unsampled` are those that no sample stands for, and `outcomes` adds up how many outcomes each of those knew of.
     """
 
     cases: float = 0.0
@@ -44,67 +51,82 @@ class Totals(NamedTuple):
     curvature: float = 0.0
     surprises: float = 0.0
     unchecked: float = 0.0
+    unsampled: float = 0.0
+    outcomes: float = 0.0
 
 
 @dataclass(frozen=True)
 class Folded:
-    """Each of the `parts` takes the linear predictor at `centre`, then the stored slopes. One that is absent is 0.
+    """Each of the `parts` takes the linear predictors at `centre`, then the stored slopes. One that is absent is 0.
 
-    The centre is the rows' mean, which keeps the digits of columns such as timestamps.
+    The centre is the rows' mean, which keeps the digits of columns such as timestamps. `feeds` are as `Wiring` has
+    them, and 0 for a column that came after these rows. `buckets` split the rows' quadratic by cluster.
     """
 
     centre: Annotated[Floats, "centre"]
+    feeds: Annotated[Ints, "feeds"]
     parts: Annotated[dict[str, Quadratic], "parts"] = field(default_factory=dict)
     sums: Annotated[Floats, "totals"] = field(default_factory=lambda: np.array(Totals()))
+    buckets: Annotated[Buckets | None, "buckets"] = None
 
     @classmethod
     def empty(cls, width: int) -> "Folded":
-        return cls(np.zeros(width))
+        return cls(np.zeros(width), np.zeros(width + 1, dtype=np.int64))
 
     @classmethod
     def of(
         cls,
-        family: Family,
+        wiring: Wiring,
         evidence: Evidence,
         rows: Window,
-        fitted: Floats,
+        estimate: Floats,
         uncertainty: Uncertainty | None = None,
         *,
         corrected: bool = False,
     ) -> "Folded":
-        """Expand at `fitted`, the predictor less the offset. The rows are `corrected` if a sample stands for them.
+        """Expand at these stored coefficients. The rows are `corrected` if a sample stands for them.
 
         Given an `uncertainty`, average over its two sides instead. That removes the bias which tangents build up.
         """
-        predictor, weight, at = fitted + rows.offset, rows.weight, fitted
+        family, at, weight, feeds = (
+            wiring.family_at(estimate),
+            wiring.predictors(rows, estimate),
+            rows.weight,
+            wiring.feeds,
+        )
+        predictors, observed = with_offset(at, rows), wiring.observed(family, rows)
         if uncertainty is None:
-            value, score, curvature = (part * weight for part in family.expansion(predictor, rows.response))
+            value, score, curvature = (part * weight for part in family.expansion(predictors, observed))
         else:
-            at, reach = uncertainty
-            sides = (family.expansion(at + rows.offset + side, rows.response) for side in (-reach, reach))
+            at[0], reach = uncertainty
+            moves = np.eye(len(at), 1) * reach
+            sides = (family.expansion(with_offset(at + side, rows), observed) for side in (-moves, moves))
             value, score, curvature = ((below + above) * (weight / 2) for below, above in zip(*sides, strict=True))
             value += curvature[0, 0] * reach**2 / 2
-        mass, mean = np.maximum(curvature[0, 0], 0.0) + 1e-200 * (weight > 0), family.mean(predictor)
-        centre = mass @ rows.design / (mass.sum() or 1.0)
-        design, at = np.ones((len(centre) + 1, len(rows))), arguments(family, at)
-        np.subtract(rows.design.T, centre[:, None], out=design[1:])
-        displacement, level = Quadratic.of_rows(design, curvature, at), float(value.sum() - np.vdot(score, at))
-        tangent = Quadratic(0 * displacement.precision, gradient_of_rows(design, score), level)
-        steepness = family.derivatives(predictor, rows.response, expected=True)[2] * family.variance(mean)
-        parts = evidence.statistics(family, rows, design, predictor) | {
+        mass, mean = np.maximum(family.information(curvature), 0.0) + 1e-200 * (weight > 0), family.mean(predictors[0])
+        centre = wiring.centre(mass @ rows.design / (mass.sum() or 1.0))
+        design, slopes = wiring.design(rows, centre), family.fitted_slopes(predictors, observed)
+        displacement, level = Quadratic.of_rows(design, feeds, curvature, at), float(value.sum() - np.vdot(score, at))
+        tangent = Quadratic(0 * displacement.precision, gradient_of_rows(design, feeds, score), level)
+        parts = evidence.statistics(family, rows, design, feeds, predictors) | {
             CORRECTION if corrected else LIKELIHOOD: displacement + tangent,
-            SENSITIVITY: Quadratic.of_rows(design, (weight * steepness)[None, None]),
+            SENSITIVITY: Quadratic.of_rows(design, feeds, np.einsum("qin,qjn->ijn", slopes * weight, slopes)),
         }
-        if not corrected and family.parameters:
-            # A parameter's move changes the row's curvature as its predictor's does, and must not cancel that.
+        if not corrected and wiring.count > 1 and not family.slopes_by_outcome:
+            # An own coefficient's move changes the row's curvature as its predictor's does, and must not cancel that.
             bends = np.abs(np.einsum("iin->in", curvature))
-            bends[1:] += bends[0]
-            parts[DISPLACEMENT] = Quadratic.of_rows(design, np.eye(len(bends))[:, :, None] * bends, at)
+            bends[1:] += bends[0] * (np.abs(at[1:]) != FAR) / (wiring.count - 1)
+            parts[DISPLACEMENT] = Quadratic.of_rows(design, feeds, np.eye(len(bends))[:, :, None] * bends, at)
         elif not corrected:
             parts[DISPLACEMENT] = displacement
         dropped, pearson = np.maximum(rows.cases, 0.0), float(weight @ family.pearson(rows.response, mean))
         surprises = dropped @ (rows.response != (mean > 0.5)) if family.binary else dropped.sum()
-        return cls(centre, parts, np.array(Totals(rows.cases.sum(), pearson, dropped.sum(), mass.sum(), surprises)))
+        unsampled, outcomes = dropped.sum() * (not corrected), len(family.own) - family.own.count(-FAR)
+        totals = rows.cases.sum(), pearson, dropped.sum(), mass.sum(), surprises, 0.0, unsampled, unsampled * outcomes
+        buckets = None
+        if wiring.cluster is not None:
+            buckets = Buckets.of(rows.design[:, wiring.cluster], design, feeds, score, curvature, at)
+        return cls(centre, feeds, parts, np.array(totals), buckets)
 
     @property
     def totals(self) -> Totals:
@@ -114,35 +136,50 @@ class Folded:
         if not (self.parts and other.parts):
             return self if self.parts else other
         share = other.totals.curvature / (self.totals.curvature + other.totals.curvature or 1.0)
-        centre = self.centre + share * (other.centre - self.centre)
-        parts: dict[str, Quadratic] = {}
-        for side in (self, other):
-            for name, part in side.parts.items():
-                moved = part.shifted(side.centre - centre)
-                parts[name] = parts[name] + moved if name in parts else moved
-        return Folded(centre, parts, self.sums + other.sums)
+        centre, feeds = self.centre + share * (other.centre - self.centre), np.maximum(self.feeds, other.feeds)
+        ours, theirs = self._about(centre, feeds), other._about(centre, feeds)
+        parts = theirs.parts | {n: p + theirs.parts[n] if n in theirs.parts else p for n, p in ours.parts.items()}
+        buckets = ours.buckets and theirs.buckets and ours.buckets + theirs.buckets
+        return Folded(centre, feeds, parts, self.sums + other.sums, buckets)
+
+    def _about(self, centre: Floats, feeds: Ints) -> "Folded":
+        return self._changed(lambda part: part.shifted(self.centre - centre, feeds), centre, feeds, self.sums)
 
     def scaled(self, factor: float) -> "Folded":
-        return Folded(self.centre, {name: part.scaled(factor) for name, part in self.parts.items()}, self.sums * factor)
+        if factor == 1:
+            return self
+        return self._changed(lambda part: part.scaled(factor), self.centre, self.feeds, self.sums * factor)
 
     def widen(self, positions: Ints, width: int) -> "Folded":
-        centre, places = np.zeros(width), np.append(0, positions + 1)
-        centre[positions] = self.centre
-        return replace(self, centre=centre, parts={n: part.widen(places, width + 1) for n, part in self.parts.items()})
+        wide, places = Folded.empty(width), np.append(0, positions + 1)
+        wide.centre[positions], wide.feeds[places] = self.centre, places[self.feeds]
+        return self._changed(lambda part: part.widen(places, width + 1), wide.centre, wide.feeds, self.sums)
+
+    def _changed(self, change: Callable[[Quadratic], Quadratic], centre: Floats, feeds: Ints, sums: Floats) -> "Folded":
+        buckets = self.buckets and self.buckets.holding(change(self.buckets.quadratics))
+        return Folded(centre, feeds, {name: change(part) for name, part in self.parts.items()}, sums, buckets)
 
     def working(self, name: str, basis: Basis) -> Quadratic:
         """A part in the basis's working coefficients."""
-        if name not in self.parts:
-            return Quadratic.empty(len(basis.places))
-        part = self.parts[name].take(basis.places).shifted(self.centre[basis.columns] - basis.centre)
-        return Quadratic(part.precision / np.outer(basis.scale, basis.scale), part.linear / basis.scale, part.constant)
+        return (
+            basis.of_stored(self.parts[name], self.centre) if name in self.parts else Quadratic.empty(len(basis.places))
+        )
+
+    def working_buckets(self, basis: Basis) -> Buckets | None:
+        return self.buckets and self.buckets.holding(basis.of_stored(self.buckets.quadratics, self.centre))
 
     def squares(self, name: str, stored: Floats) -> float:
         """The sum of squares that a part stands for, at these stored coefficients."""
-        point = np.append(stored[0] + self.centre @ stored[1:], stored[1:])
+        point = np.where(np.abs(stored) == FAR, 0.0, stored)
+        point += np.bincount(self.feeds[1:], self.centre * point[1:], len(point))
         return -2 * float(self.parts[name].at(point)) if name in self.parts else 0.0
 
 
-def arguments(family: Family, predictor: Floats) -> Floats:
-    """Of each row's log-likelihood: its predictor, and the family's own parameters."""
-    return np.array(np.broadcast_arrays(predictor, *family.own))
+def aged(folded: tuple[Folded, ...], decay: float, span: int | None) -> tuple[Folded, ...]:
+    """One window later. Under a rolling `span` there is an entry for each age, newest first, and otherwise one."""
+    folded = tuple(part.scaled(decay) for part in folded)
+    return (Folded.empty(len(folded[0].centre)), *folded)[:span] if span else folded
+
+
+def joined_by_age(many: Sequence[tuple[Folded, ...]]) -> tuple[Folded, ...]:
+    return tuple(reduce(add, filter(None, parts)) for parts in zip_longest(*many))

@@ -1,12 +1,13 @@
 """A GLM's likelihood so far, from kept and folded rows, and how it turns into evidence."""
 
+import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.families.base import PARAMETER_SD, Family
+from streambma.families.base import Family
 from streambma.inference.basis import Basis
 from streambma.inference.evidence.base import INFORMATION, Evidence, Maxima
 from streambma.inference.fit import Approximation, Details, displacement_error, overdispersed
@@ -17,6 +18,7 @@ from streambma.inference.glm.objective import RIDGE, Objective
 from streambma.inference.glm.separation import pure_groups, runs_away
 from streambma.inference.method import Context
 from streambma.inference.window import Window
+from streambma.inference.wiring import with_offset
 from streambma.numerics.linalg import inverse_root
 from streambma.numerics.quadratic import Fits, Quadratic
 
@@ -29,6 +31,8 @@ _WEAK_PRIOR = 1.0
 _SUSPECT_VARIANCE = 0.05
 # With this many rows a coefficient, they do not separate by chance.
 _TELLING_ROWS = 10
+# A g-prior gets a Hessian for each of this many models. Any others borrow the first's.
+_OWN_HESSIANS = 256
 
 
 @dataclass(frozen=True)
@@ -77,20 +81,22 @@ class GlmLikelihood:
         if self.surplus is None and CORRECTION in self.folded.parts:
             # The sample has been folded too, since `keep_rows` was lowered.
             past += self.folded.working(CORRECTION, basis)
-        family, own = self.glm.family, slice(1, basis.leading)
+        family, wiring, own = self.glm.family, basis.wiring, slice(1, basis.leading)
         if self.surplus is None and family.parameters:
             # A few rows' log-likelihood need not be concave in those, and as a quadratic would rise without bound.
             past += Quadratic.around(self.start, past.upward_curvature())
         ridge, log_f = np.empty((2, self.size))
         # An amount's intercept may lie anywhere, and is never infinite.
         ridge[:], log_f[:], log_f[0] = RIDGE, _WEAK_PRIOR, _WEAK_PRIOR * (not family.free_dispersion)
-        ridge[own], log_f[own] = PARAMETER_SD**-2, 0.0
+        ridge[own], log_f[own] = max(family.own_sd**-2, RIDGE), _WEAK_PRIOR * family.slopes_by_outcome
         objective = Objective(
             kernel=family.kernel,
             canonical=family.canonical,
             leading=basis.leading,
             design=basis.transform(kept.design),
-            response=np.ascontiguousarray(kept.response),
+            feeds=basis.feeds,
+            fixed=wiring.fixed,
+            observed=np.ravel(self.observed),
             offset=np.ascontiguousarray(kept.offset),
             weight=kept.weight,
             constant=float(past.constant),
@@ -106,14 +112,25 @@ class GlmLikelihood:
 
     @cached_property
     def null(self) -> Floats:
-        point = np.zeros(self.size)
-        mean = self.context.moments.mean[-1]
-        point[0] = self.glm.family.starting_intercept(mean, self.context.size, self.kept.offset)
+        point, means, basis = np.zeros(self.size), self.context.moments.mean, self.basis
+        own = means[basis.wiring.in_use]
+        point[: basis.leading] = self.glm.family.starting_point(own, means[-1], self.context.size, self.kept.offset)
         return point
+
+    @cached_property
+    def observed(self) -> Floats:
+        wiring = self.context.wiring
+        family = wiring.family_at(self.stored(self.null)) if wiring.family.joint else wiring.family
+        return wiring.observed(family, self.kept)
+
+    def predictors(self, working: Floats) -> Floats:
+        """The kept rows', less their offsets."""
+        return self.basis.predictors(working, self.regularised.design)
 
     @property
     def start(self) -> Floats:
-        return self.null if self.guess is None else self.basis.working(self.guess)
+        usable = self.guess is not None and self.context.wiring.agrees(self.guess)
+        return self.basis.working(self.guess) if usable and self.guess is not None else self.null
 
     @cached_property
     def regularised_root(self) -> Floats:
@@ -126,7 +143,7 @@ class GlmLikelihood:
     @property
     def one_outcome(self) -> bool:
         mean = self.context.moments.mean[-1]
-        at_a_bound = mean == 0 or (mean == 1 and self.glm.family.binary)
+        at_a_bound = mean == 0 or (mean == 1 and self.glm.family.binary) or self.glm.family.categorical
         return bool(at_a_bound and not self.context.response_varies)
 
     @cached_property
@@ -134,7 +151,7 @@ class GlmLikelihood:
         if self.one_outcome or self.basis.underdetermined or self.glm.family.free_dispersion:
             slopes = np.arange(1, self.size) >= self.basis.leading
             return slopes & (self.one_outcome or self.basis.underdetermined)
-        rows, found = self.regularised, pure_groups(self.glm.family, self.context)
+        rows, found = self.regularised, pure_groups(self.context)
         # If every folded row lay on its own side of the fit, their quadratic would hide a complete separation.
         totals = self.folded.totals
         hidden = totals.dropped and not totals.surprises and len(self.kept) >= _TELLING_ROWS * self.size
@@ -183,7 +200,7 @@ class GlmLikelihood:
         single_trials = family.binary and self.context.size <= cases * (1 + 1e-9)
         if single_trials or not family.fixed_variance:
             return None
-        mean = family.mean(self._unpenalised[0] @ self.regularised.design + self.kept.offset)
+        mean = family.mean(self.predictors(self._unpenalised[0])[0] + self.kept.offset)
         pearson = self.folded.totals.pearson + float(self.kept.weight @ family.pearson(self.kept.response, mean))
         return max(pearson, 0.0) / self._residual_freedom
 
@@ -196,10 +213,26 @@ class GlmLikelihood:
 
     def evidence(self, fits: Fits, slopes: Floats) -> tuple[Floats, Floats]:
         """Each model's log marginal likelihood and dispersion."""
-        size, inflation = self.context.size, self.glm.evidence.inflation(self)
-        value, dispersion = self.glm.family.profile(fits.value, size)
-        log_det = fits.log_det - (slopes + self.basis.leading) * np.log(dispersion * inflation)
-        return self.glm.evidence.log_evidence(Maxima(value / inflation, log_det, slopes), size), dispersion * inflation
+        inflation = self.glm.evidence.inflation(self)
+        value, dispersion = self.glm.family.profile(fits.value, self.context.size)
+        dispersion = dispersion * inflation
+        log_det = fits.log_det - (slopes + self.basis.leading) * np.log(dispersion)
+        maxima = Maxima(
+            value / inflation, log_det, slopes, partial(self.curvatures, fits.mode, dispersion, _OWN_HESSIANS)
+        )
+        return self.glm.evidence.log_evidence(maxima, self.context.observations), dispersion
+
+    def curvatures(self, modes: Floats, dispersion: Floats, own: int) -> tuple[Floats, Floats]:
+        """As `Maxima` describes them. The first `own` models each get a Hessian."""
+        (wald, log_det), leading = np.empty((2, len(modes))), self.basis.leading
+        for model, mode in enumerate(modes[:own]):
+            precision, served = self.objective.expand(mode).precision, slice(model, model + 1 if model else None)
+            block, cross, slopes = precision[:leading, :leading], precision[:leading, leading:], modes[served, leading:]
+            wald[served] = np.vecdot(
+                slopes @ (precision[leading:, leading:] - cross.T @ np.linalg.solve(block, cross)), slopes
+            )
+            log_det[served] = np.linalg.slogdet(block)[1]
+        return np.maximum(wald, 0.0) / dispersion, log_det - leading * np.log(dispersion)
 
     def details(self, searched: Details, prior_inclusion: Floats | None) -> Details:
         """Add what the likelihood itself has to report."""
@@ -207,21 +240,35 @@ class GlmLikelihood:
             {**searched.diagnostics, **self.glm.family.diagnostics(self.dispersion)},
             searched.caveats,
         )
-        if (factor := self.overdispersion) is not None:
+        if not self.glm.evidence.clustered and (factor := self.overdispersion) is not None:
             diagnostics["overdispersion"] = factor
             caveats += overdispersed(factor / self.dispersion, self._residual_freedom)
         moved = self.folded.squares(DISPLACEMENT, self.stored(self.regularised_fit.mode))
         error = (
             displacement_error(moved, self.regularised_fit.curvature[0, 0] * self.dispersion) + self._regularised.error
         )
-        approximation = Approximation(error, self.folded.totals.unchecked)
+        approximation = Approximation(error + self._late_outcome_error(), self.folded.totals.unchecked)
         separated = self.basis.columns[self.separated]
-        return Details(searched.search, separated, caveats, diagnostics, prior_inclusion, approximation)
+        return Details(
+            searched.search, separated, caveats, diagnostics, prior_inclusion, approximation, searched.standouts
+        )
+
+    def _late_outcome_error(self) -> float:
+        """Rows folded before an outcome first came do not count against it, unless a sample stands for them."""
+        totals, used = self.folded.totals, self.context.wiring.in_use
+        if not self.glm.family.categorical or (unaware := totals.unsampled * len(used) - totals.outcomes) < 0.5:
+            return 0.0
+        return unaware * math.sqrt(self.context.moments.mean[used].min() / self.context.size)
 
     def movement(self, before: Floats, after: Floats) -> float:
         """Exact on the kept rows, and to first order on the folded ones."""
         total = self.folded.squares(SENSITIVITY, after - before)
         if len(self.kept):
-            old, new = (self.glm.family.mean(self.kept.predictor(side)) for side in (before, after))
-            total += float(self.kept.weight @ (new - old).clip(-1e100, 1e100) ** 2)
+            wiring, kept = self.context.wiring, self.kept
+            family = wiring.family_at(after)
+            observed = wiring.observed(family, kept)
+            old, new = (
+                family.fitted(with_offset(wiring.predictors(kept, at), kept), observed) for at in (before, after)
+            )
+            total += float(((new - old).clip(-1e100, 1e100) ** 2).sum(axis=0) @ kept.weight)
         return max(total, 0.0)

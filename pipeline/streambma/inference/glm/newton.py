@@ -40,27 +40,27 @@ class NearMode(NamedTuple):
         return min(max(len(self.mode) - leading - 2, 0) / max(chi_square, 1e-100), 1.0)
 
 
-def maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats) -> Fits:
+def maximise(objective: Objective, masks: Flags, starts: Floats, origins: Floats) -> Fits:
     """Fit each mask's coefficients, from that row of `starts`."""
     fits = empty_fits(*masks.shape)
-    _maximise(objective, masks, starts, origin, Workspace.of(objective), fits)
+    _maximise(objective, masks, starts, origins, Workspace.of(objective), fits)
     return fits
 
 
-def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origin: Floats) -> Fits:
+def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origins: Floats) -> Fits:
     """Fit each mask's coefficients with the curvature of a nearby expansion, which also gives the variances.
 
     Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
     """
     fits, work = empty_fits(*masks.shape), Workspace.of(objective)
-    _maximise_near(objective, masks, commonest_first(masks), (near.precision, near.linear), origin, work, fits)
+    _maximise_near(objective, masks, commonest_first(masks), (near.precision, near.linear), origins, work, fits)
     return fits
 
 
-def maximise_all(objective: Objective, start: Floats, origin: Floats | None = None) -> Fits:
-    """Fit the full model. Without an `origin`, the variances are all those of working coefficients."""
-    origin = np.eye(1, len(start))[0] if origin is None else origin
-    return maximise(objective, np.ones((1, len(start)), dtype=np.bool_), start[None], origin)
+def maximise_all(objective: Objective, start: Floats, origins: Floats | None = None) -> Fits:
+    """Fit the full model. Without `origins`, the variances are all those of working coefficients."""
+    origins = np.eye(1, len(start)) if origins is None else origins
+    return maximise(objective, np.ones((1, len(start)), dtype=np.bool_), start[None], origins)
 
 
 def approach(objective: Objective, start: Floats) -> NearMode:
@@ -84,7 +84,7 @@ def _stride(objective: Objective, columns: Ints, work: Workspace) -> float:
     for i in range(len(columns)):
         most = max(most, abs(work.step[i]) if objective.log_f[columns[i]] or 0 < i < objective.leading else 0.0)
     for start in range(0, len(objective.weight), BLOCK_ROWS):
-        change = work.predictor[: min(BLOCK_ROWS, len(objective.weight) - start)]
+        change = work.weighted[: min(BLOCK_ROWS, len(objective.weight) - start)]
         for row in range(len(change)):
             change[row] = 0.0
         add_combination(objective.design, columns, start, work.step, change)
@@ -176,18 +176,18 @@ def _polish(
 
 
 @vectorised
-def _maximise(objective: Objective, masks: Flags, starts: Floats, origin: Floats, work: Workspace, fits: Fits) -> None:
+def _maximise(objective: Objective, masks: Flags, starts: Floats, origins: Floats, work: Workspace, fits: Fits) -> None:
     for model in range(len(masks)):
         columns = work.columns[: list_members(masks[model], work.columns)]
         for i in range(len(columns)):
             work.point[i] = starts[model, columns[i]]
         fits.value[model] = newton(objective, columns, work.point, work, 0.0)
-        record_fit(fits, model, columns, work.point, work.factor, work.inverse, 0 * model, origin)
+        record_fit(fits, model, columns, work.point, work.factor, work.inverse, 0 * model, origins)
 
 
 @vectorised
 def _maximise_near(
-    objective: Objective, masks: Flags, order: Ints, near: _Near, origin: Floats, work: Workspace, fits: Fits
+    objective: Objective, masks: Flags, order: Ints, near: _Near, origins: Floats, work: Workspace, fits: Fits
 ) -> None:
     (precision, linear), point, factored = near, work.point, 0 * len(masks)
     for model in range(len(masks)):
@@ -200,4 +200,4 @@ def _maximise_near(
         fits.value[model], factor_kept = _polish(objective, columns, point, work, _POLISHED)
         if not factor_kept:
             shared = factored = 0
-        record_fit(fits, model, columns, point, work.factor, work.inverse, shared, origin)
+        record_fit(fits, model, columns, point, work.factor, work.inverse, shared, origins)

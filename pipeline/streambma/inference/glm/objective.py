@@ -17,43 +17,58 @@ RIDGE = 1e-9
 
 
 class Workspace(NamedTuple):
-    """Room for the fit of one model after another. A model uses the leading part of each array."""
+    """Room for the fit of one model after another. A model uses the leading part of each array.
+
+    Its coefficients are `sorted` by predictor: predictor d has those from `starts[d]` on, at `places` in the model.
+    """
 
     rows: Floats
-    predictor: Floats
-    cross: Floats
+    predictors: Floats
+    weighted: Floats
     columns: Ints
+    sorted: Ints
+    places: Ints
+    starts: Ints
+    slopes: Floats
+    sums: Floats
     point: Floats
     gradient: Floats
     step: Floats
     trial: Floats
+    products: Floats
     curvature: Floats
     factor: Floats
     inverse: Floats
 
     @classmethod
     def of(cls, objective: "Objective") -> "Workspace":
-        size, leading = len(objective.ridge), objective.leading
-        squares = np.empty((size, size)), np.zeros((size, size)), np.empty((size + 1, size))
-        cross, point, gradient, step, trial = np.empty((5, size))
+        size, count = len(objective.ridge), len(objective.fixed)
         # Rows a whole page apart would compete for one place in the cache.
-        rows = np.empty((2 + leading + leading**2, BLOCK_ROWS + 8))
-        return cls(rows[:-1], rows[-1], cross, np.arange(size), point, gradient, step, trial, *squares)
+        rows, split = np.empty((2 + 2 * count + count**2, BLOCK_ROWS + 8)), 1 + count + count**2
+        indexes = np.arange(size), np.arange(size), np.arange(size), np.arange(count + 1)
+        squares = np.empty((size, size)), np.empty((size, size)), np.zeros((size, size)), np.empty((size + 1, size))
+        slopes, sums, point, gradient, step, trial = np.empty((6, size))
+        return cls(
+            rows[:split], rows[split:-1], rows[-1], *indexes, slopes, sums, point, gradient, step, trial, *squares
+        )
 
 
 class Objective(NamedTuple):
-    """Σ w log f(y | βᵀz + offset) + c + bᵀβ − βᵀAβ/2, plus log priors that are 0 at β = 0.
+    """Σ w log f(observed | the row's predictors) + c + bᵀβ − βᵀAβ/2, plus log priors that are 0 at β = 0.
 
-    `design` has one row a coefficient. `information` is A's expected counterpart, for standard
-    errors. Each coefficient has a normal prior of precision `ridge`, and a log-F(m, m) one with m = `log_f`.
-    f is the family's `kernel`. Every model holds the `leading` coefficients: the intercept, then f's own parameters.
+    f is the family's `kernel`. `design` has one row a coefficient, which adds to the predictor that it `feeds`, on top
+    of that one's `fixed` value and the first one's offset. Every model holds the `leading` coefficients.
+    `information` is A's expected counterpart, for standard errors. Each coefficient has a normal prior of precision
+    `ridge`, and a log-F(m, m) one with m = `log_f`.
     """
 
     kernel: int
     canonical: bool
     leading: int
     design: Floats
-    response: Floats
+    feeds: Ints
+    fixed: Floats
+    observed: Floats
     offset: Floats
     weight: Floats
     constant: float
@@ -78,43 +93,67 @@ class Objective(NamedTuple):
 
 @vectorised_inline
 def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Workspace, wanted: int) -> float:
-    value, leading = 0.0, objective.leading
-    for start in range(0, len(objective.weight), BLOCK_ROWS):
+    value, size, total, starts = 0.0, len(columns), len(objective.weight), work.starts
+    _sort_by_predictor(objective, columns, point, work, wanted)
+    for start in range(0, total, BLOCK_ROWS):
         weight, offset = objective.weight[start : start + BLOCK_ROWS], objective.offset[start:]
-        count = len(weight)
-        likelihood, score = work.rows[0], work.rows[1, :count]
-        bend, predictor = work.rows[1 + leading, :count], work.predictor[:count]
-        for row in range(count):
-            predictor[row] = offset[row]
-        add_combination(objective.design, columns, start, point, predictor)
-        call_kernel(objective.kernel, predictor, objective.response[start:], point[1:leading], work.rows, wanted)
-        for row in range(count):
-            value += weight[row] * likelihood[row]
-            score[row] *= weight[row]
-            bend[row] = max(bend[row], 0.0) * weight[row]
-        add_sums(objective.design, columns, start, score, work.gradient)
+        count, observed = len(weight), objective.observed[start * (len(objective.observed) // total) :]
+        for d in range(len(objective.fixed)):
+            predictor, fixed, share = work.predictors[d, :count], objective.fixed[d], 1.0 * (d == 0)
+            for row in range(count):
+                predictor[row] = fixed + share * offset[row]
+            own = work.sorted[starts[d] : starts[d + 1]]
+            add_combination(objective.design, own, start, work.slopes[starts[d] :], predictor)
+        call_kernel(objective.kernel, work.predictors[0, :count], observed, work.predictors[1:], work.rows, wanted)
+        value += dot(work.rows[0], weight, 0 * count, count)
+        for d in range(len(objective.fixed)):
+            score = work.rows[1 + d, :count]
+            for row in range(count):
+                score[row] *= weight[row]
+            add_sums(objective.design, work.sorted[starts[d] : starts[d + 1]], start, score, work.sums[starts[d] :])
         if wanted != NO_CURVATURE:
-            add_cross_products(objective.design, columns, start, count, bend, work.curvature)
-        for own in range(1, leading):
-            work.gradient[own] += dot(work.rows[1 + own], weight, 0 * count, count)
-            if wanted != NO_CURVATURE:
-                _add_own_curvature(objective, columns, start, weight, own, work)
+            _add_curvature(objective, start, weight, work)
+    for i in range(size):
+        work.gradient[work.places[i]] += work.sums[i]
+    for d in range(len(objective.fixed) if wanted != NO_CURVATURE else 0):
+        for i in range(starts[d], starts[d + 1]):
+            # In `products` a predictor's own block starts at the left, and the earlier predictors' follow it.
+            for j in range(i + 1):
+                at = j - starts[d] if j >= starts[d] else j + starts[d + 1] - starts[d]
+                first, second = work.places[i], work.places[j]
+                work.curvature[max(first, second), min(first, second)] += work.products[i, at]
     return value
 
 
 @vectorised
-def _add_own_curvature(
-    objective: Objective, columns: Ints, start: int, weight: Floats, own: int, work: Workspace
-) -> None:
-    """Of one of the family's parameters: with every coefficient through the predictor, and with its fellows."""
-    bends, count = work.rows[1 + objective.leading * (1 + own) :], len(weight)
-    for row in range(count):
-        bends[0, row] *= weight[row]
-    for i in range(len(columns)):
-        work.cross[i] = dot(bends[i], weight, 0 * count, count) if 0 < i <= own else 0.0
-    add_sums(objective.design, columns, start, bends[0, :count], work.cross)
-    for i in range(len(columns)):
-        work.curvature[max(i, own), min(i, own)] += work.cross[i]
+def _sort_by_predictor(objective: Objective, columns: Ints, point: Floats, work: Workspace, wanted: int) -> None:
+    at = 0
+    for d in range(len(objective.fixed)):
+        for i in range(len(columns)):
+            if objective.feeds[columns[i]] == d:
+                work.sorted[at], work.places[at], work.slopes[at], work.sums[at] = columns[i], i, point[i], 0.0
+                for j in range(len(columns) if wanted != NO_CURVATURE else 0):
+                    work.products[at, j] = 0.0
+                at += 1
+        work.starts[d + 1] = at
+
+
+@vectorised
+def _add_curvature(objective: Objective, start: int, weight: Floats, work: Workspace) -> None:
+    count, predictors, starts = len(weight), len(objective.fixed), work.starts
+    for d in range(predictors):
+        own, bends = work.sorted[starts[d] : starts[d + 1]], work.rows[1 + predictors * (1 + d) :]
+        bend, least = bends[d, :count], -math.inf if d else 0.0
+        for row in range(count):
+            bend[row] = max(bend[row], least) * weight[row]
+        add_cross_products(objective.design, own, start, count, bend, work.products[starts[d] :])
+        for e in range(d):
+            other, weighted = work.sorted[starts[e] : starts[e + 1]], work.weighted[:count]
+            for i in range(len(own) if len(other) else 0):
+                values = objective.design[own[i], start:]
+                for row in range(count):
+                    weighted[row] = values[row] * bends[e, row] * weight[row]
+                add_sums(objective.design, other, start, weighted, work.products[starts[d] + i, len(own) + starts[e] :])
 
 
 @vectorised_inline
@@ -145,7 +184,8 @@ def evaluate(objective: Objective, columns: Ints, point: Floats, work: Workspace
             for j in range(i + 1):
                 curvature[i, j] = past[own, unsigned(columns[j])]
             curvature[i, i] += bend
-    value += _add_rows(objective, columns, point, work, wanted)
+    if len(objective.weight):
+        value += _add_rows(objective, columns, point, work, wanted)
     if wanted != NO_CURVATURE:
         for i in range(size):
             for j in range(i):

@@ -1,17 +1,20 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import softmax
 
 from streambma.arrays import Flags, Floats
 from streambma.inference.ensemble import Ensemble, Members, SingleModel, invert_within
-from streambma.inference.evidence.criterion import KNOWN_DISPERSION_BIC, Criterion
+from streambma.inference.evidence.base import Maxima
+from streambma.inference.evidence.criterion import Criterion
 from streambma.inference.fit import Details
 from streambma.inference.glm.likelihood import GlmLikelihood
 from streambma.inference.glm.newton import maximise, maximise_near
+from streambma.inference.glm.robust import FullFit, robust_average
+from streambma.inference.glm.shrinkage import Shrinkage
 from streambma.inference.search.find import Search, find_models, prior_inclusion, stepwise
 from streambma.inference.search.mc3 import Walker
 from streambma.inference.search.space import ModelSpace, log_priors, log_weights
@@ -43,12 +46,19 @@ class Refitter:
     space: ModelSpace
 
     def average(self, search: Search, budget: Budget) -> Ensemble:
+        if full := FullFit.of(self.likelihood):
+            ensemble = robust_average(full, self.likelihood.context, self.space, search)
+            return replace(
+                ensemble, details=self.likelihood.details(ensemble.details, ensemble.details.prior_inclusion)
+            )
         if search.stepwise or self.space.forced.all():
             model = stepwise(self._weigh, self.space, search.stepwise) if search.stepwise else self.space.forced
             members, details = self.members(model[None]), Details(search="stepwise" if search.stepwise else "none")
             prior = None
         else:
             (members, details), prior = self._explore(search, budget), prior_inclusion(self.space)
+        if shrinkage := self._shrinkage(members):
+            members = shrinkage.members(members, self.likelihood.basis)
         return Ensemble.of(self.likelihood.basis, members, self.single, self.likelihood.details(details, prior), search)
 
     def members(self, models: Flags, starts: Floats | None = None) -> Members:
@@ -56,20 +66,30 @@ class Refitter:
         basis = self.likelihood.basis
         masks = basis.coefficient_mask(models)
         if starts is None:
-            starts = self._first_expansion.fit(masks, basis.origin).mode
+            starts = self._first_expansion.fit(masks, basis.origins).mode
         return weigh_fits(
-            self.likelihood, self.space, models, maximise(self.likelihood.objective, masks, starts, basis.origin)
+            self.likelihood, self.space, models, maximise(self.likelihood.objective, masks, starts, basis.origins)
         )
 
     def single(self, model: Flags) -> SingleModel:
         one = self.members(model[None])
         precision = self.likelihood.objective.expand(one.mode[0], expected=True).precision
         covariance = invert_within(precision, self.likelihood.basis.coefficient_mask(model[None])[0])
-        return SingleModel(one.mode[0], covariance * one.dispersion[0], one.dispersion[0])
+        single = SingleModel(one.mode[0], covariance * one.dispersion[0], one.dispersion[0])
+        return shrinkage.single(single) if (shrinkage := self._shrinkage(one)) else single
+
+    def _shrinkage(self, members: Members) -> Shrinkage | None:
+        """It is slight or the data are few, so the first model's curvature serves for all."""
+        likelihood, slopes = self.likelihood, np.dot(members.models, self.likelihood.basis.widths * 1.0)
+        curvatures = partial(likelihood.curvatures, members.mode, members.dispersion, 1)
+        maxima = Maxima(members.log_evidence, 0 * slopes, slopes, curvatures)
+        if not (factor := likelihood.glm.evidence.shrinkage(maxima, likelihood.context.observations)):
+            return None
+        return Shrinkage(*factor, likelihood.objective.expand(members.mode[0]).precision[: likelihood.basis.leading])
 
     @property
     def _evidence(self) -> Criterion:
-        return Criterion(KNOWN_DISPERSION_BIC, self.likelihood.context.size)
+        return self.likelihood.glm.evidence.criterion(self.likelihood.context.observations)
 
     @cached_property
     def _first_expansion(self) -> Quadratic:
@@ -90,7 +110,7 @@ class Refitter:
         likelihood = self.likelihood
         near = Quadratic(near.precision * likelihood.dispersion, near.linear * likelihood.dispersion)
         fits = maximise_near(
-            likelihood.objective, likelihood.basis.coefficient_mask(models), near, likelihood.basis.origin
+            likelihood.objective, likelihood.basis.coefficient_mask(models), near, likelihood.basis.origins
         )
         return weigh_fits(likelihood, self.space, models, fits)
 
@@ -126,7 +146,7 @@ class Refitter:
         while True:
             quadratic = self._expand(mode)
             nearby = model ^ flips
-            rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origin)
+            rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origins)
             exact = self._refit_near(nearby, quadratic)
             weight = exact.log_evidence + log_priors(space, nearby)
             best = int(np.argmax(weight))

@@ -49,12 +49,12 @@ class Renewable:
 
     def renewed(self, likelihood: GlmLikelihood) -> "Renewable":
         """Fold the held rows at the estimate that `likelihood`, made from this state, gives."""
-        fitted, glm = likelihood.full_mode @ likelihood.objective.design, likelihood.glm
+        estimate = likelihood.stored(likelihood.full_mode)
         return Renewable(
             Window.empty(self.held.design.shape[1]),
-            self.folded + Folded.of(glm.family.at(likelihood.full_mode), glm.evidence, self.held, fitted),
+            self.folded + Folded.of(likelihood.context.wiring, likelihood.glm.evidence, self.held, estimate),
             likelihood.basis.columns[likelihood.separated],
-            likelihood.stored(likelihood.full_mode),
+            estimate,
         )
 
 

@@ -1,9 +1,10 @@
 """Find the coefficients whose maximum-likelihood estimate is infinite, as flags over the basis's columns."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from streambma.arrays import Flags, Floats
-from streambma.families.base import Family
 from streambma.inference.glm.newton import maximise_all
 from streambma.inference.glm.objective import Objective
 from streambma.inference.method import Context
@@ -19,7 +20,7 @@ def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
     """
     flat = objective._replace(log_f=np.full(len(start), _ALMOST_FLAT))
     variance = maximise_all(flat, start).variance[0, 1:]
-    huge = variance > 0.01 / _ALMOST_FLAT
+    huge = (variance > 0.01 / _ALMOST_FLAT) & (np.arange(1, len(start)) >= objective.leading)
     if not huge.any():
         return huge
     factor = flat.expand(null).precision
@@ -27,26 +28,44 @@ def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
     return np.asarray(huge & (variance > 100 * np.square(inverse_root(factor)[1:]).sum(axis=1)))
 
 
-def pure_groups(family: Family, context: Context) -> Flags:
-    """A level, or either value of a 0/1 column, with one outcome only.
+def pure_groups(context: Context) -> Flags:
+    """A level, or either value of a 0/1 column, that lacks an outcome which a finite estimate needs.
 
     The stream's moments show this exactly, even when the rows have been folded into a finite quadratic.
     """
-    moments, basis, flags = context.moments, context.basis, context.moments.indicators[:-1]
-    if not flags.any():
-        return flags[basis.columns]
-    share, rate = moments.mean[:-1], moments.mean[-1]
-    joint = moments.scatter[:-1, -1] / moments.weight + share * rate
-
-    def pure(mass: Floats, events: Floats) -> Flags:
-        slack = 1e-12 * rate
-        return np.asarray((events <= slack) | ((mass - events <= slack) & family.binary))
-
-    inside, outside = flags & pure(share, joint), flags & pure(1 - share, rate - joint)
-    baseline = np.ones(len(share), dtype=np.bool_)
-    baseline[context.candidates] = False
+    basis, wiring = context.basis, context.wiring
+    slopes = np.arange(len(basis.columns)) >= basis.leading - 1
+    found, sources = np.zeros(len(slopes), dtype=np.bool_), wiring.sources[basis.columns]
+    if not (flags := context.moments.indicators[:-1]).any():
+        return found
     term = np.array([term for term, _ in context.cells], dtype=np.int64)
-    # Every level is measured from the baseline, so a pure baseline sends them all to infinity.
-    main_effect = np.array([len(cell) == 1 for _, cell in context.cells], dtype=np.bool_)
-    whole_terms = term[inside & baseline & main_effect]
-    return np.asarray((inside | outside | np.isin(term, whole_terms))[basis.columns])
+    baseline = np.array([len(cell) == 1 for _, cell in context.cells], dtype=np.bool_) & (term >= 0)
+    baseline[wiring.sources[context.candidates.columns]] = False
+    # A term that is split into its levels has no baseline.
+    baseline &= np.isin(term, context.candidates.terms)
+    for feeds, inside, outside in lacking_outcomes(context):
+        # Every level is measured from the baseline, so a pure baseline sends them all to infinity.
+        pure = (flags & (inside | outside)) | np.isin(term, term[flags & inside & baseline])
+        found |= pure[sources] & slopes & (feeds is None or basis.feeds[1:] == feeds)
+    return found
+
+
+def lacking_outcomes(context: Context) -> Iterator[tuple[int | None, Flags, Flags]]:
+    """For each needed outcome: the predictor that needs it, or None for all; and for each 0/1 column, whether the
+    rows with a 1 lack it, and whether those with a 0 do.
+    """
+    moments, family, used = context.moments, context.wiring.family, context.wiring.in_use.tolist()
+    share = moments.mean[:-1]
+
+    def lacking(column: int, *, complement: bool) -> tuple[Flags, Flags]:
+        rate = moments.mean[column]
+        joint, slack = moments.scatter[:-1, column] / moments.weight + share * rate, 1e-12 * rate
+        rate, joint = (1 - rate, share - joint) if complement else (rate, joint)
+        return joint <= slack, rate - joint <= slack
+
+    if family.slopes_by_outcome:
+        yield from ((own + 1 if own != used[0] else None, *lacking(own, complement=False)) for own in used)
+    elif family.ordered:
+        yield from ((None, *lacking(own, complement=True)) for own in (used[0], used[-1]))
+    else:
+        yield from ((None, *lacking(-1, complement=side)) for side in (False, True)[: 1 + family.binary])

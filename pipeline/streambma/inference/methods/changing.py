@@ -85,7 +85,8 @@ class Changing:
     def posterior(self, state: ChangingState, context: Context) -> Ensemble:
         basis, likelihood = context.basis, state.full.likelihood(self.glm, context)
         space = self.model_prior.space(basis, context.size)
-        linear = _given_offset(state.linear.scaled(context.size / state.linear.weight))
+        linear = state.linear.scaled(context.size / state.linear.weight)
+        linear = _given_offset(context.fill.moments(linear) if context.fill else linear)
         total = float(linear.scatter[-1, -1]) if linear.varies[-1] else 0.0
         quadratic = Quadratic(*basis.normal_equations(linear))
         evidence = Criterion(GAUSSIAN_BIC, context.size, total)
@@ -96,7 +97,7 @@ class Changing:
 
         median = (pips >= 0.5)[None]
         mask, dispersion = basis.coefficient_mask(median), np.array([likelihood.dispersion])
-        full = maximise_all(likelihood.objective, likelihood.start, basis.origin * mask[0])
+        full = maximise_all(likelihood.objective, likelihood.start, basis.origins * mask[0])
         members = Members(
             median, np.ones(1), full.mode * mask, full.variance * mask * dispersion, dispersion, np.zeros(1)
         )

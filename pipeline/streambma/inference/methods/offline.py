@@ -51,5 +51,5 @@ class Offline:
         return self._likelihood(state, context).movement(before, after)
 
     def _likelihood(self, state: OfflineState, context: Context) -> GlmLikelihood:
-        rows = Window.join(state.chunks)
+        rows = Window.join(state.chunks).scaled(context.scale)
         return GlmLikelihood(self.glm, rows, Folded.empty(rows.design.shape[1]), context)

@@ -16,6 +16,7 @@ from streambma.inference.fit import Details
 from streambma.inference.search.enumeration import enumerate_models
 from streambma.inference.search.mc3 import Walker
 from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights
+from streambma.inference.search.standouts import standouts
 from streambma.inference.search.visits import rank
 from streambma.numerics.quadratic import Fits, Quadratic
 from streambma.results import Caveat
@@ -69,7 +70,7 @@ class SearchResult:
 
     @cached_property
     def fits(self) -> Fits:
-        return self._quadratic.fit(self._basis.coefficient_mask(self.models), self._basis.origin)
+        return self._quadratic.fit(self._basis.coefficient_mask(self.models), self._basis.origins)
 
 
 def find_models(
@@ -78,13 +79,17 @@ def find_models(
     """Occam's window is left to the caller, which may first correct the weights."""
 
     def weigh(models: Flags) -> Floats:
-        return log_weights(space, evidence, models, quadratic.fit(basis.coefficient_mask(models), basis.origin).value)
+        return log_weights(space, evidence, models, quadratic.fit(basis.coefficient_mask(models), basis.origins).value)
 
     if space.forced.all() or search.stepwise:
         one = (stepwise(weigh, space, search.stepwise) if search.stepwise else space.forced.copy())[None]
         found = one, np.ones(1), weigh(one), Details(search="stepwise" if search.stepwise else "none")
     else:
-        found = _explore(quadratic.bordered(basis.leading), space, evidence, search, random, basis.underdetermined)
+        bordered = quadratic.bordered(basis.leading)
+        models, probability, weights, details = _explore(bordered, space, evidence, search, random, basis.singular)
+        if alone := tuple(standouts(bordered, basis, evidence, models, probability)):
+            details = replace(details, standouts=alone)
+        found = models, probability, weights, details
     return SearchResult(*found, quadratic, basis)
 
 

@@ -1,5 +1,6 @@
 """Priors over models. Terms are numbered as in the formula."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -24,7 +25,8 @@ class ModelTable:
 class ModelPrior:
     """Uniform unless set otherwise. `needs` pairs an interaction with each term that it requires.
 
-    `beta_binomial` and `max_terms` count the terms that are not forced.
+    `beta_binomial` and `max_terms` count the terms that are not forced. A term that is `split` stands for one for each
+    of its levels, and by default about one of those is expected to matter.
     """
 
     beta_binomial: tuple[float, float] | None = None
@@ -33,13 +35,14 @@ class ModelPrior:
     forced: frozenset[int] = frozenset()
     needs: tuple[tuple[int, int], ...] = ()
     table: ModelTable | None = None
+    split: frozenset[int] = frozenset()
 
     def space(self, basis: Basis, size: float) -> ModelSpace:
         """The prior over the basis's terms. One that cannot be estimated is in no model, and binds none."""
         # Among more columns than rows some large model always fits perfectly, and BIC would pick it.
         limit = max(int(size - 1) // 2, 0) if basis.underdetermined else None
         starts = basis.starts - basis.starts[0]
-        return self._recent_spaces(tuple(basis.terms.tolist()), tuple(starts.tolist()), limit)
+        return self._recent_spaces(tuple(basis.parents.tolist()), tuple(starts.tolist()), limit)
 
     @cached_property
     def _recent_spaces(self) -> Callable[[tuple[int, ...], tuple[int, ...], int | None], ModelSpace]:
@@ -59,10 +62,11 @@ class ModelPrior:
             by_size[chosen > self.max_terms] = -np.inf
         needs = [(index[term], index[parent]) for term, parent in self.needs if {term, parent} <= index.keys()]
         bit = {term: 1 << place for place, term in enumerate(self.table.terms.tolist())} if self.table else {}
+        usual = {term: -math.log(terms.count(term)) for term in self.split & {*terms} if not self.beta_binomial}
         return ModelSpace(
             starts=np.array(starts, dtype=np.int64),
             log_prior_by_size=by_size,
-            term_log_odds=np.array([self.log_odds.get(term, 0.0) for term in terms], dtype=np.float64),
+            term_log_odds=np.array([self.log_odds.get(term, usual.get(term, 0.0)) for term in terms], dtype=np.float64),
             max_slopes=starts[-1] if limit is None else limit,
             forced=forced,
             needs=np.array(needs, dtype=np.int64).reshape(-1, 2),

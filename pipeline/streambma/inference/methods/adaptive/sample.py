@@ -13,11 +13,11 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
-from streambma.inference.glm.folded import arguments
+from streambma.families.kernel import FAR
 from streambma.inference.window import Window
 from streambma.numerics.balancing import calibrate, draw_balanced, inclusion_chances, whiten
 
-_PER_ROW = ("age", "weight", "variance", "tangent")
+_PER_ROW = ("age", "weight", "variance")
 # How many made-up moves of the estimate measure what balancing has gained.
 _PROBES = 8
 # The curvature that a weak prior gives each working coefficient.
@@ -28,74 +28,101 @@ _PRIOR_CURVATURE = 0.25
 class Sample:
     """A row stands for `weight` rows like it. `age` counts windows, under a rolling span, and is else 0.
 
-    Each thinning adds to a row's `variance`. `tangent` is the line that stood for its score at one of them, picked in
-    proportion to what each added, which gives an unbiased estimate of the error from all. Rows are its last axis.
+    Each thinning adds to a row's `variance`. `folded_at` has its predictors at one of them, picked in proportion to
+    what each added, which gives an unbiased estimate of the error from all. Rows are its last axis.
     """
 
     rows: Annotated[Window, "rows"]
     age: Annotated[Ints, "age"]
     weight: Annotated[Floats, "weight"]
     variance: Annotated[Floats, "variance"]
-    tangent: Annotated[Floats, "tangent"]
+    folded_at: Annotated[Floats, "folded_at"]
 
     @classmethod
-    def of(cls, rows: Window, leading: int) -> "Sample":
-        count, tangent = len(rows), np.zeros((leading, leading + 1, len(rows)))
-        return cls(rows, np.zeros(count, dtype=np.int64), np.ones(count), np.zeros(count), tangent)
+    def of(cls, rows: Window) -> "Sample":
+        count = len(rows)
+        return cls(rows, np.zeros(count, dtype=np.int64), np.ones(count), np.zeros(count), np.zeros((1, count)))
 
     @classmethod
     def join(cls, samples: Sequence["Sample"]) -> "Sample":
-        vectors = (np.concatenate([getattr(sample, name) for sample in samples], axis=-1) for name in _PER_ROW)
-        return cls(Window.join([sample.rows for sample in samples]), *vectors)
+        vectors = (np.concatenate([getattr(sample, name) for sample in samples]) for name in _PER_ROW)
+        age, weight, variance = vectors
+        count = max(len(sample.folded_at) for sample in samples)
+        folded_at = np.hstack([sample._folded_at(count) for sample in samples])
+        return cls(Window.join([sample.rows for sample in samples]), age, weight, variance, folded_at)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, rows: Ints) -> "Sample":
-        return Sample(self.rows.take(rows), *(getattr(self, name)[..., rows] for name in _PER_ROW))
+        vectors = (getattr(self, name)[..., rows] for name in (*_PER_ROW, "folded_at"))
+        return Sample(self.rows.take(rows), *vectors)
+
+    def widen(self, positions: Ints, width: int) -> "Sample":
+        places = np.append(0, positions[: len(self.folded_at) - 1] + 1)
+        folded_at = np.full((places.max() + 1, len(self)), -FAR)
+        folded_at[places] = self.folded_at
+        return replace(self, rows=self.rows.widen(positions, width), folded_at=folded_at)
+
+    def scaled(self, factor: float) -> "Sample":
+        return self if factor == 1 else replace(self, rows=self.rows.scaled(factor))
 
     @cached_property
     def weighted(self) -> Window:
         return self.rows.scaled(self.weight)
 
     def reweighted(
-        self, family: Family, design: Floats, predictor: Floats, size: int, random: np.random.Generator
+        self, family: Family, design: Floats, at: Floats, observed: Floats, size: int, random: np.random.Generator
     ) -> "Sample":
-        """The same rows, of which all but `size` have weight 0. `design` is the working one."""
-        rows, weight = self.rows, self.weight
-        _, score, bend = family.expansion(predictor, rows.response)
-        curvature = rows.weight * family.largest_curvature(predictor, 1.0, rows.response)
-        informed = whiten(design, self.weighted.weight * bend[0, 0], _PRIOR_CURVATURE)
+        """The same rows, of which all but `size` have weight 0.
+
+        `design` has the working intercept and each column of slopes once. `at` has the rows' predictors.
+        """
+        rows, weight, lead = self.rows, self.weight, int(at.std(axis=1).argmax()) if family.slopes_by_outcome else 0
+        _, score, bend = family.expansion(at, observed)
+        curvature = rows.weight * family.largest_curvature(at, 1.0, observed)
+        informed = whiten(design, self.weighted.weight * family.information(bend), _PRIOR_CURVATURE)
         plain = whiten(design, self.weighted.weight, 0.0)
         leverage = np.einsum("ij,ij->j", informed, informed)
         # The first favours rows that matter near this estimate. The second hedges against the estimate moving far.
-        needs = weight * [curvature * leverage, rows.weight * np.linalg.norm(plain, axis=0)] + 1e-300
+        wanted = [curvature * leverage, rows.weight * np.linalg.norm(plain, axis=0)]
+        if family.joint:
+            # The third keeps a rare outcome's rows.
+            own = np.square(score[1:]) * rows.weight
+            wanted.append((own / (own @ weight + 1e-100)[:, None]).sum(axis=0))
+        needs = weight * wanted + 1e-300
         chance = inclusion_chances((needs / needs.sum(axis=1, keepdims=True)).sum(axis=0), size)
-        traits = np.vstack([score[1:], design[len(score) :], predictor - rows.offset])
+        traits = np.vstack([score[1:], design[1:], at[lead] - rows.offset])
         drawn = draw_balanced(traits, chance, random) * weight / chance
         new = calibrate(weight, drawn, drawn**2 * (1 - chance), [(informed, curvature), (plain, rows.weight)])
 
-        moves = random.standard_normal((_PROBES, 2)) @ [np.ones(len(self)), _standardised(predictor)]
-        moves += _standardised(random.standard_normal((_PROBES, len(self))) @ plain.T @ plain)
-        level = score + np.einsum("ijn,jn->in", bend, arguments(family, predictor))
-        tangent = np.concatenate([level[:, None], bend], axis=1)
-        misses = np.array([self._miss(family, tangent, predictor + move.clip(-6, 6) / 3)[0] for move in moves])
+        moves = random.standard_normal((_PROBES, 2)) @ [np.ones(len(self)), _standardised(at[lead])]
+        moves = (moves + _standardised(random.standard_normal((_PROBES, len(self))) @ plain.T @ plain)).clip(-6, 6) / 3
+        later = (family.expansion(at + np.eye(len(at))[lead, :, None] * move, observed)[1][lead] for move in moves)
+        misses = rows.weight * (np.array(list(later)) - score[lead] + bend[lead, lead] * moves).clip(-1e50, 1e50)
         unbalanced = (misses**2 @ (weight**2 * (1 / chance - 1) * leverage)).sum()
         design_effect = np.square(misses @ (informed * (new - weight)).T).sum() / (unbalanced or 1.0)
         added = design_effect * weight * (1 / chance - 1)
         variance = self.variance + added
-        tangent = np.where(random.random(len(self)) * variance < added, tangent, self.tangent)
-        return replace(self, weight=new, variance=variance, tangent=tangent)
+        folded_at = np.where(random.random(len(self)) * variance < added, at, self._folded_at(len(at)))
+        return replace(self, weight=new, variance=variance, folded_at=folded_at)
 
-    def score_errors(self, family: Family, predictor: Floats) -> Floats:
-        """Each row's part in the gradient's error. Their squares add up to its variance (Horvitz and Thompson)."""
-        return np.sqrt(self.weight * self.variance) * self._miss(family, self.tangent, predictor)
+    def score_errors(self, family: Family, observed: Floats, predictors: Sequence[Floats]) -> list[Floats]:
+        """For each set of predictors, each row's part in the gradient's error: its scores, less those of its quadratic.
 
-    def _miss(self, family: Family, tangent: Floats, predictor: Floats) -> Floats:
-        """Each row's scores at `predictor`, less those of its quadratic."""
-        line = tangent[:, 0] - np.einsum("ijn,jn->in", tangent[:, 1:], arguments(family, predictor))
-        miss = family.expansion(predictor, self.rows.response)[1] - line
-        return np.asarray(self.rows.weight * miss.clip(-1e50, 1e50))
+        Their squares add up to the gradient's variance (Horvitz and Thompson).
+        """
+        then = np.where(self.variance > 0, family.as_now_ordered(self._folded_at(len(predictors[0]))), predictors[0])
+        (_, score, bend), errors = family.expansion(then, observed), []
+        for now in predictors:
+            line = score - np.einsum("ijn,jn->in", bend, np.where(np.abs(now) == FAR, 0.0, now - then))
+            miss = (family.expansion(now, observed)[1] - line).clip(-1e50, 1e50)
+            errors.append(np.sqrt(self.weight * self.variance) * self.rows.weight * miss)
+        return errors
+
+    def _folded_at(self, count: int) -> Floats:
+        """With the predictors of outcomes that have come since."""
+        return np.vstack([self.folded_at, np.full((count - len(self.folded_at), len(self)), -FAR)])
 
 
 def _standardised(values: Floats) -> Floats:

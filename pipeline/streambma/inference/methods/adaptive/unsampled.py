@@ -10,10 +10,10 @@ from streambma.inference.glm.likelihood import GlmLikelihood
 _FURTHEST_REACH = 1.0
 
 
-def worst_described(likelihood: GlmLikelihood, family: Family, fitted: Floats, count: int) -> Flags:
+def worst_described(likelihood: GlmLikelihood, family: Family, at: Floats, observed: Floats, count: int) -> Flags:
     """The rows with the largest third-order term. Among equals, the latest."""
     rows, error = likelihood.kept, _predictor_error(likelihood)
-    curvature = family.largest_curvature(fitted + rows.offset, 2 * error, rows.response)
+    curvature = family.largest_curvature(at, 2 * error, observed)
     chosen = np.zeros(len(rows), dtype=np.bool_)
     chosen[np.argsort(rows.weight * curvature * error**3, kind="stable")[len(rows) - count :]] = True
     return chosen
@@ -33,6 +33,7 @@ def later_predictors(likelihood: GlmLikelihood, fitted: Floats) -> Uncertainty:
 
 
 def _predictor_error(likelihood: GlmLikelihood) -> Floats:
-    """The standard error of each row's linear predictor, √(zᵀH⁻¹z)."""
-    whitened = likelihood.regularised_root.T @ likelihood.regularised.design
+    """The standard error of each row's first predictor, √(zᵀH⁻¹z)."""
+    first = likelihood.basis.intercepts == 0
+    whitened = likelihood.regularised_root[first].T @ likelihood.regularised.design[first]
     return np.asarray(np.sqrt(likelihood.dispersion * np.einsum("ij,ij->j", whitened, whitened)))

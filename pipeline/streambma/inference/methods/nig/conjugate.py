@@ -78,7 +78,7 @@ class Conjugate:
 
     def posterior(self, regression: Regression, random: np.random.Generator) -> Ensemble:
         basis, data = regression.basis, regression.quadratic
-        owners = [INTERCEPT, *np.repeat(basis.terms, basis.widths).tolist()]
+        owners = [INTERCEPT, *np.repeat(basis.parents, basis.widths).tolist()]
         weight = np.array([self.precision.get(owner, 0.0) for owner in owners])
         target = np.array([self.mean.get(owner, 0.0) for owner in owners])
         target[0] -= regression.level

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Annotated, Protocol
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Fit
+from streambma.inference.glm.folded import Folded
 from streambma.inference.method import Context
 from streambma.inference.methods.nig.mixing import with_mixing
 from streambma.inference.methods.nig.regression import Regression
@@ -18,7 +19,9 @@ from streambma.inference.window import Window
 
 @dataclass(frozen=True)
 class NigState:
-    """Nothing beyond the stream's own moments, which the context carries."""
+    """Nothing beyond the stream's own moments, which the context carries, unless rows come in clusters."""
+
+    folded: Annotated[tuple[Folded, ...], "folded"] = ()
 
 
 class CoefficientPrior(Protocol):
@@ -56,4 +59,12 @@ class Nig:
         return fit
 
     def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
-        return context.moments.sum_of_squares(after - before)
+        return moved_squares(context, after - before)
+
+
+def moved_squares(context: Context, change: Floats) -> float:
+    """The change is in the stored coefficients, and the moments are of the columns with their gaps filled."""
+    if fill := context.fill:
+        change = change.copy()
+        change[fill.flags + 1] -= fill.shares @ change[1:]
+    return context.moments.sum_of_squares(change)

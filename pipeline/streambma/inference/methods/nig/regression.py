@@ -50,7 +50,7 @@ class Regression:
         # The first few rows may not tell the forced terms apart, and then no model could hold them all.
         if basis.underdetermined and not full_rank(precision, basis.coefficient_mask(space.forced[None])[0]):
             space = replace(model_prior, forced=frozenset()).space(basis, context.size)
-        held = space.forced & np.isin(basis.terms, list(exempt))
+        held = space.forced & np.isin(basis.parents, list(exempt))
         return cls(basis, quadratic, total, level, context.size, space, held)
 
     @cached_property

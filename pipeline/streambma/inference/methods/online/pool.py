@@ -95,9 +95,9 @@ class Pool:
     def fits(self, likelihood: GlmLikelihood, *, first_order: bool) -> Fits:
         """Each model's maximum on `basis(likelihood)`. The likelihood must keep no rows."""
         _, active, summaries, _ = models = self._models(likelihood)
-        origin = np.concatenate([[1.0], -self.centre / self.unit])
+        origins = np.concatenate([[1.0], -self.centre / self.unit])[None]
         fits, objective = empty_fits(*self.masks.shape), self._objective(likelihood)
-        _maximise(objective, models, origin, Workspace.of(objective), fits)
+        _maximise(objective, models, origins, Workspace.of(objective), fits)
         if first_order:
             fits = fits._replace(value=fits.value + (summaries.first_order - summaries.peak))
         place = likelihood.basis.places
@@ -120,15 +120,15 @@ class Pool:
     def _objective(self, likelihood: GlmLikelihood) -> Objective:
         """On the pool's scale and over all stored columns, with room for one model's summary at a time."""
         size, priors = self.masks.shape[1], likelihood.objective
-        place = likelihood.basis.places
+        place, wiring = likelihood.basis.places, likelihood.basis.wiring
         ridge, log_f, design = np.zeros(size), np.zeros(size), np.ones((size, len(likelihood.kept)))
         ridge[place] = priors.ridge * (likelihood.basis.scale / np.concatenate([[1.0], self.unit])[place]) ** 2
         log_f[place] = priors.log_f
-        design[1:] = ((likelihood.kept.design - self.centre) / self.unit).T
+        design[wiring.count :] = ((likelihood.kept.design - self.centre) / self.unit).T[wiring.count - 1 :]
         precision = np.zeros((size, size))
         information = precision if priors.canonical else np.zeros((size, size))
         room = priors.with_quadratic(Quadratic(precision, np.zeros(size)))
-        return room._replace(design=design, information=information, ridge=ridge, log_f=log_f)
+        return room._replace(design=design, feeds=wiring.feeds, information=information, ridge=ridge, log_f=log_f)
 
     def _repacked(self, place: Ints, masks: Flags) -> dict[str, Floats]:
         """The arrays for new masks, in which the old entry i has moved to `place[i]`; new entries are 0."""
@@ -177,7 +177,7 @@ def _fit_active(objective: Objective, columns: Ints, active: Flags, mode: Floats
 
 
 @vectorised
-def _maximise(objective: Objective, models: _Models, origin: Floats, work: Workspace, fits: Fits) -> None:
+def _maximise(objective: Objective, models: _Models, origins: Floats, work: Workspace, fits: Fits) -> None:
     masks, active, summaries, room = models
     start = square = 0 * len(masks)
     for model in range(len(masks)):
@@ -185,7 +185,7 @@ def _maximise(objective: Objective, models: _Models, origin: Floats, work: Works
         _load(objective, room[:size], summaries, start, square)
         value, count = _fit_active(objective, room[:size], active, summaries.mode[start:], work)
         fits.value[model] = summaries.constant[model] + value
-        record_fit(fits, model, work.columns[:count], work.point, work.factor, work.inverse, 0 * model, origin)
+        record_fit(fits, model, work.columns[:count], work.point, work.factor, work.inverse, 0 * model, origins)
         start, square = start + size, square + size * size
 
 

@@ -33,8 +33,9 @@ class Screening:
             share = explained / scatter[-1, -1] if context.response_varies else 0.0
             strength.append(math.inf if term in forced else context.size * share - len(columns))
         best = basis.terms[np.argsort(-np.array(strength), kind="stable")[: max(self.sure, len(forced))]]
-        kept = np.isin(context.term_of, best) | (context.term_of < 0)
-        return replace(context, candidates=context.candidates[kept], term_of=context.term_of[kept])
+        columns, terms, *_ = candidates = context.candidates
+        kept = np.isin(terms, best) | (terms < 0)
+        return replace(context, candidates=candidates._replace(columns=columns[kept], terms=terms[kept]))
 
     def change(self, likelihood: GlmLikelihood, before: "Snapshot", after: "Snapshot") -> float:
         """The root mean square change, in units that do not depend on the data's scale."""

@@ -109,12 +109,14 @@ def in_parameters(point: Floats, score: Floats, curvature: Floats) -> Quadratic:
 def _evaluate(kernel: int, work: Floats, own: Floats, rows: Floats, sums: Floats) -> None:
     """Turn each particle's row of Cβ into weighted scores. Add its value and its parameters' scores to `sums`."""
     response, offset, weight, count, size = rows[0], rows[1], rows[2], rows.shape[1], sums.shape[1]
-    out = np.empty((1 + size + size * size, count))
+    out, others = np.empty((1 + size + size * size, count)), np.empty((size - 1, count))
     for particle in range(len(work)):
         predictor = work[particle]
         for row in range(count):
             predictor[row] += offset[row]
-        call_kernel(kernel, predictor, response, own[particle], out, RELATIVE)
+        for place in range(size - 1):
+            others[place].fill(own[particle, place])
+        call_kernel(kernel, predictor, response, others, out, RELATIVE)
         for row in range(count):
             predictor[row] = out[1, row] * weight[row]
         for place in range(size):

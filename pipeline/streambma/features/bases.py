@@ -1,0 +1,70 @@
+"""Functions that make several columns of one number. Each gives a row for each column."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import BSpline, CubicSpline
+
+from streambma.arrays import Floats
+
+
+def bends(values: Floats, knots: Sequence[float]) -> Floats:
+    """With a line, these span the natural cubic splines. Each is 1 at one inner knot, and 0 at the outer ones.
+
+    The middle knot's is the plainest bend, with no other inner knot. The others are 0 at all knots but their own.
+    """
+    columns = _straight_beyond(CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural"), values, knots)
+    plainest = CubicSpline([knots[0], knots[len(knots) // 2], knots[-1]], [0, 1, 0], bc_type="natural")
+    columns[len(columns) // 2] = _straight_beyond(plainest, values, knots)
+    return columns
+
+
+def natural_spline(values: Floats, knots: Sequence[float]) -> Floats:
+    """R's ns. The first and last knot are the boundary's."""
+    padded = _padded(knots, 3)
+    every = np.eye(len(padded) - 4)[:, 1:]
+    free = np.linalg.qr(BSpline(padded, every, 3)([knots[0], knots[-1]], 2).T, mode="complete")[0][:, 2:]
+    return _straight_beyond(BSpline(padded, every @ free, 3), values, knots)
+
+
+def b_spline(values: Floats, knots: Sequence[float], degree: int) -> Floats:
+    """R's bs."""
+    padded = _padded(knots, degree)
+    return np.asarray(BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(values).T)
+
+
+def polynomials(values: Floats, centres: Sequence[float], norms: Sequence[float]) -> Floats:
+    """R's poly, by the recurrence that its `coefs` describe."""
+    columns = [np.zeros(len(values)), np.ones(len(values))]
+    for degree, centre in enumerate(centres):
+        columns.append((values - centre) * columns[-1] - norms[degree + 1] / norms[degree] * columns[-2])
+    return np.asarray(np.array(columns[2:]) / np.sqrt(norms[2:])[:, None])
+
+
+def recurrence(values: Floats, degree: int) -> tuple[list[float], list[float]]:
+    """The centres and norms under which `polynomials` are orthonormal over these values."""
+    centres, norms, before, now = [], [1.0, float(len(values))], np.zeros(len(values)), np.ones(len(values))
+    for _ in range(degree):
+        centres.append(float(values @ now**2 / norms[-1]))
+        before, now = now, (values - centres[-1]) * now - norms[-1] / norms[-2] * before
+        norms.append(float(now @ now))
+    return centres, norms
+
+
+def powers(values: Floats, degree: int) -> Floats:
+    return np.asarray(values ** np.arange(1, degree + 1)[:, None])
+
+
+def harmonics(values: Floats, count: int, period: float) -> Floats:
+    """A sine and a cosine for each."""
+    angles = np.arange(1, count + 1)[:, None] * (2 * np.pi * (values % period) / period)
+    return np.stack([np.sin(angles), np.cos(angles)], axis=1).reshape(2 * count, len(values))
+
+
+def _padded(knots: Sequence[float], degree: int) -> Floats:
+    return np.pad(np.array(knots), degree, mode="edge")
+
+
+def _straight_beyond(spline: BSpline | CubicSpline, values: Floats, knots: Sequence[float]) -> Floats:
+    within = np.clip(values, knots[0], knots[-1])
+    return np.asarray(spline(within).T + spline(within, 1).T * (values - within))

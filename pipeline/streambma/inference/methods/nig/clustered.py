@@ -1,0 +1,61 @@
+"""`nig` under `cluster` or `sampling_weights`. A Gaussian row's quadratic is exact, so each is folded at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.evidence.bic import Bic
+from streambma.inference.fit import Fit
+from streambma.inference.glm.folded import Folded, aged, joined_by_age
+from streambma.inference.glm.robust import FullFit, robust_average
+from streambma.inference.method import Context
+from streambma.inference.methods.nig.bic import LeastSquares
+from streambma.inference.methods.nig.method import NigState, moved_squares
+from streambma.inference.methods.nig.regression import Regression
+from streambma.inference.search.find import Search
+from streambma.inference.search.model_prior import ModelPrior
+from streambma.inference.window import Window
+
+# Of a coefficient's information: a ridge for when the model with every term is singular.
+_RIDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class ClusteredNig:
+    decay: float
+    span: int | None
+    model_prior: ModelPrior
+    search: Search
+    keeps_rows = False
+
+    def start(self, width: int) -> NigState:
+        return NigState((Folded.empty(width),))
+
+    def widen(self, state: NigState, positions: Ints, width: int) -> NigState:
+        return NigState(tuple(part.widen(positions, width) for part in state.folded))
+
+    def update(self, state: NigState, window: Window, context: Context) -> NigState:
+        newest, *older = aged(state.folded, self.decay, self.span)
+        return NigState((newest + Folded.of(context.wiring, Bic(), window, np.zeros(len(context.cells) + 1)), *older))
+
+    def merge(self, states: Sequence[NigState], context: Context) -> NigState:
+        return NigState(joined_by_age([state.folded for state in states]))
+
+    def posterior(self, state: NigState, context: Context) -> Fit:
+        regression, basis = Regression.of(context, self.model_prior), context.basis
+        buckets = reduce(add, state.folded).scaled(context.scale).working_buckets(basis)
+        if not buckets or basis.underdetermined or not context.response_varies:
+            return LeastSquares(self.search).posterior(regression, context.random())
+        precision, linear = regression.quadratic.precision, regression.quadratic.linear
+        prior = _RIDGE * basis.singular * precision.diagonal()
+        mode = np.asarray(np.linalg.solve(precision + np.diag(prior), linear))
+        dispersion = max(regression.total - float(mode @ linear), 0.0) / max(context.size - len(mode), 1.0)
+        mode[0] += regression.level
+        return robust_average(FullFit(buckets, mode, prior, dispersion), context, regression.space, self.search)
+
+    def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
+        return moved_squares(context, after - before)

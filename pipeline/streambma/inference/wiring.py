@@ -1,0 +1,88 @@
+"""How the stored coefficients make a row's linear predictors."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.families.base import Family
+from streambma.families.kernel import FAR
+from streambma.inference.window import Window
+from streambma.numerics.moments import Moments
+
+# What cancellation leaves of a sum of squares.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Stored coefficient c adds to predictor `feeds[c]`. The first D are the predictors' intercepts, and take `fixed`
+    values unless they are fitted; any other multiplies the stored column `sources[c − 1]`.
+
+    `in_use` lists the family's own columns that have rows, in their order. `first` is the first fitted coefficient.
+    `cluster` is the stored column with each row's cluster, if there is one.
+    """
+
+    family: Family
+    feeds: Ints
+    sources: Ints
+    fixed: Floats
+    in_use: Ints
+    first: int = 0
+    cluster: int | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.fixed)
+
+    def family_at(self, stored: Floats) -> Family:
+        return self.family.at(stored, self.count) if self.count > 1 else self.family
+
+    def agrees(self, stored: Floats) -> bool:
+        """Whether these coefficients are of the same outcomes."""
+        return bool(np.array_equal(np.abs(stored[: self.count]) == FAR, np.abs(self.fixed) == FAR))
+
+    def observed(self, family: Family, rows: Window) -> Floats:
+        return family.observed(rows.response, rows.design[:, : self.count - 1])
+
+    def predictors(self, rows: Window, stored: Floats) -> Floats:
+        """A row for each, without the offset."""
+        slopes, count = np.zeros((self.count, len(self.sources))), self.count
+        slopes[self.feeds[count:], self.sources[count - 1 :]] = stored[count:]
+        return np.asarray(slopes @ rows.design.T + stored[:count, None])
+
+    def design(self, rows: Window, centre: Floats) -> Floats:
+        """What each stored coefficient multiplies, less `centre`. The observations are the last axis."""
+        design, own = np.ones((len(self.feeds), len(rows))), self.count - 1
+        values = rows.design.T[self.sources[own:]] if self.family.slopes_by_outcome else rows.design.T[own:]
+        np.subtract(values, centre[own:, None], out=design[self.count :])
+        return design
+
+    def centre(self, means: Floats) -> Floats:
+        """For each stored column's coefficient, the mean of what it multiplies; 0 for an intercept."""
+        return np.where(np.arange(len(means)) < self.count - 1, 0.0, means[self.sources])
+
+
+class Fill(NamedTuple):
+    """A number is stored as 0 in a gap, and fitted as its mean. So each column gains `shares` of the `flags`."""
+
+    flags: Ints
+    shares: Floats
+
+    def design(self, design: Floats) -> Floats:
+        return np.asarray((design.T + self.shares.T @ design.T[self.flags]).T)
+
+    def moments(self, moments: Moments) -> Moments:
+        """Any columns after the design's stay as they are."""
+        shares = np.pad(self.shares, ((0, 0), (0, len(moments.mean) - self.shares.shape[1])))
+        rows = moments.scatter[self.flags]
+        half = shares.T @ (rows + rows[:, self.flags] @ shares / 2)
+        scatter = moments.scatter + half + half.T
+        varies = scatter.diagonal() > _ROUNDING * moments.scatter.diagonal()
+        mean = moments.mean + moments.mean[self.flags] @ shares
+        return replace(moments, mean=mean, scatter=scatter * np.outer(varies, varies))
+
+
+def with_offset(predictors: Floats, rows: Window) -> Floats:
+    return np.concatenate([predictors[:1] + rows.offset, predictors[1:]])
