@@ -12,7 +12,7 @@ import pytest
 
 from streambma import OnlineBMA
 from streambma.errors import BrokerError
-from streambma.features.cells import to_label
+from streambma.features.cells import to_labels
 from streambma.kafka.codecs import arrow
 from support.oracle import simulate
 from support.pipeline import SMALL, assert_same_posterior
@@ -202,8 +202,8 @@ def test_arrow_structs_and_times():
 def test_arrow_decimals_and_single_floats_name_the_levels_that_were_meant():
     columns = {"dose": pa.array([0.1], pa.float32()), "code": pa.array([Decimal("1.00")])}
     for name, level in (("dose", "0.1"), ("code", "1")):
-        reader = codec({name: ()}, format="arrow")
-        assert to_label(decode_columns(reader, [ipc(pa.table(columns))], [name])[0][name][0]) == level
+        (block,) = codec({name: ()}, format="arrow").decode([ipc(pa.table(columns))], [name])
+        assert to_labels(block.columns[name]).names == [level]
 
 
 @pytest.mark.parametrize("new", [pa.ipc.new_stream, pa.ipc.new_file])

@@ -16,7 +16,6 @@ MAX_ROWS = 1_000_000
 MAX_FIELDS = 10_000
 MAX_UNPACKED_BYTES = 64 << 20
 _JOINED_BYTES = 4 << 20
-_SINGLE = pa.float32()
 _FILE_MAGIC = b"ARROW1\0\0"
 _DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -71,11 +70,10 @@ def read_message(message: bytes, names: Sequence[str], labels: Mapping[str, Coll
     """The named columns of an IPC stream or file, as a `Batch` unless one is a list. Raises ValueError."""
     try:
         table, places = _read_table(message), {name: place for place, name in enumerate(names)}
-        batch = _plain_batch(table, names)
-        if batch is not None and not any(batch[name].type == _SINGLE for name in names if name in labels):
+        if (batch := _plain_batch(table, names)) is not None:
             return cells.Batch(batch, places)
         columns = {name: _cells(name, _column(table, name)) for name in names}
-        columns |= {name: _as_labels(columns[name], labels[name]) for name in names if name in labels}
+        columns |= {name: as_labels(columns[name], labels[name]) for name in names if name in labels}
         if any(isinstance(column, list) for column in columns.values()):
             return columns
         return cells.Batch(pa.record_batch([columns[name] for name in names], names), places)
@@ -214,13 +212,6 @@ def _cells(name: str, column: pa.ChunkedArray) -> cells.Cells:
         chunks.append(values if indices is None else values.take(indices))
     whole = pa.concat_arrays(chunks)
     return whole if plain or cells.is_text(kind) else whole.to_pylist()
-
-
-def _as_labels(column: cells.Cells, declared: Collection[str]) -> cells.Cells:
-    if not isinstance(column, list) and column.type == _SINGLE:
-        # By way of its shortest text, so that 0.1 stays 0.1.
-        return column.cast(pa.string()).cast(pa.float64())
-    return as_labels(column, declared)
 
 
 def _text_lengths(text: pa.Array) -> Any:
