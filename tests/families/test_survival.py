@@ -42,7 +42,9 @@ def test_a_stream_matches_coxph(order, keep_rows):
 
 def test_rows_that_enter_late_match_coxph():
     formula = "Surv(age, age + (futime + 1) / 365.25, death) ~ sex + kappa + lambda + mgus"
-    posterior = OnlineBMA(formula, "survival", prior="flat").update(dataset("flchain"), batch_size=500).posterior()
+    # The hazard grows by a tenth with each year of age, which is too fast for the default's 20 intervals.
+    model = OnlineBMA(formula, "survival", prior="flat", cut_points=range(52, 101))
+    posterior = model.update(dataset("flchain")).posterior()
     assert_as_coxph(posterior, reference("analysts")["flchain_by_age"])
 
 

@@ -61,7 +61,7 @@ def test_patsys_spellings(terms):
     [
         ("I(-1 < x < 1)", "-1 < x & x < 1"),
         ("scale(x)", "x"),
-        ("poly(x, 3)", "x + I(x^2) + I(x^3)"),
+        ("rcs(x, 3)", "curve(x)"),
         ("max(x, 0)", "pmax(x, 0)"),
         ("cut(x, 3)", "cut(x, c(-Inf, 0, 10, Inf))"),
         ("ordered(g)", "factor(g)"),

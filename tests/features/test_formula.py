@@ -44,7 +44,7 @@ def test_terms_expand_as_in_r(source, terms):
         ("y ~ a^2", r"write I\(a\^2\)"),
         ("y ~ a > 2", "wrap arithmetic"),
         ("y ~ y + a", "is the response"),
-        ("y ~ poly(a, 2)", "cannot compute"),
+        ("y ~ te(a, b)", "cannot compute"),
         ("y ~ I(__import__('os'))", "not a term"),
         ("y ~ a:offset(b)", "offset"),
         ("y ~ " + "(" * 500 + "a" + ")" * 500, "nesting"),

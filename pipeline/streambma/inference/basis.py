@@ -154,7 +154,9 @@ class Basis:
     @cached_property
     def intercepts(self) -> Ints:
         """For each working coefficient, the one that is its predictor's intercept."""
-        return np.asarray((self.feeds == self.feeds[: self.leading, None]).argmax(axis=0))
+        if self.wiring.family.slopes_by_outcome:
+            return np.asarray((self.feeds == self.feeds[: self.leading, None]).argmax(axis=0))
+        return np.pad(np.arange(self.leading), (0, len(self.places) - self.leading))
 
     @cached_property
     def scale(self) -> Floats:

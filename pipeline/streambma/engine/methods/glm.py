@@ -1,6 +1,7 @@
 """The methods that average over generalised linear models."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ from pydantic import Field
 
 from streambma.engine.methods.entry import MethodEntry
 from streambma.engine.methods.selection import model_prior, search
-from streambma.engine.methods.settings import CommonSettings
+from streambma.engine.methods.settings import DEFAULT_KEEP_ROWS, CommonSettings
 from streambma.engine.state import migrations
 from streambma.inference.evidence.base import Evidence
 from streambma.inference.evidence.bic import Bic
@@ -16,6 +17,7 @@ from streambma.inference.evidence.g import FixedG, HyperG
 from streambma.inference.evidence.laplace import Laplace
 from streambma.inference.evidence.quasi import Quasi
 from streambma.inference.glm.likelihood import Glm
+from streambma.inference.glm.refit import LEADING
 from streambma.inference.methods.adaptive.method import Adaptive, AdaptiveState
 from streambma.inference.methods.changing import Changing, ChangingState
 from streambma.inference.methods.offline import Offline, OfflineState
@@ -52,7 +54,10 @@ def _glm(spec: CommonSettings) -> Glm:
 
 
 def _adaptive(spec: CommonSettings) -> Adaptive:
-    return Adaptive(_glm(spec), spec.keep_rows, spec.forgetting, spec.rolling_windows, model_prior(spec), search(spec))
+    # Whoever raises keep_rows wants the exact answer for that long.
+    budget = replace(LEADING, own_curvature_rows=spec.keep_rows) if spec.keep_rows > DEFAULT_KEEP_ROWS else LEADING
+    memory = spec.keep_rows, spec.forgetting, spec.rolling_windows
+    return Adaptive(_glm(spec), *memory, model_prior(spec), search(spec), budget)
 
 
 def _online(spec: OnlineSettings, first_order: bool) -> Online:

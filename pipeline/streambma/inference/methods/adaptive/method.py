@@ -13,7 +13,7 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.glm.folded import Folded, Uncertainty, aged, joined_by_age
 from streambma.inference.glm.likelihood import Glm, GlmLikelihood
-from streambma.inference.glm.refit import LEADING, Refitter
+from streambma.inference.glm.refit import Budget, Refitter
 from streambma.inference.method import Context
 from streambma.inference.methods.adaptive.sample import Sample
 from streambma.inference.methods.adaptive.unsampled import later_predictors, worst_described
@@ -49,6 +49,7 @@ class Adaptive:
     span: int | None
     model_prior: ModelPrior
     search: Search
+    budget: Budget
 
     @property
     def keeps_rows(self) -> bool:
@@ -77,7 +78,7 @@ class Adaptive:
 
     def posterior(self, state: AdaptiveState, context: Context) -> Ensemble:
         likelihood, space = self._likelihood(state, context), self.model_prior.space(context.basis, context.size)
-        ensemble = Refitter(likelihood, space).average(self.search, LEADING)
+        ensemble = Refitter(likelihood, space).average(self.search, self.budget)
         error = (known := ensemble.details.approximation).error
         if likelihood.surplus is not None:
             points = likelihood.regularised_fit.mode, ensemble.members.probability @ ensemble.members.mode
