@@ -3,7 +3,8 @@
 import common  # noqa: F401
 import numpy as np
 
-from support.oracle import coverage
+from streambma.families import FAMILIES
+from support.oracle import coverage, distribution, joint_coverage
 
 EFFECTS = {
     "clear": (lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]), 1.0),
@@ -12,10 +13,8 @@ EFFECTS = {
 
 if __name__ == "__main__":
     for effects, draw in EFFECTS.items():
-        for family in ("gaussian", "binomial", "poisson", "gamma"):
+        for family in FAMILIES:
+            study = joint_coverage if distribution(family).joint else coverage
             print(
-                effects,
-                family,
-                {name: round(rate, 3) for name, rate in coverage(family, 400, *draw).items()},
-                flush=True,
+                effects, family, {name: round(rate, 3) for name, rate in study(family, 400, *draw).items()}, flush=True
             )

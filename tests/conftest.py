@@ -17,6 +17,8 @@ SLOW = (
     "inference/methods/smc/test_streams",
     "inference/methods/test_any_order",
     "inference/methods/test_papers",
+    "inference/test_clusters",
+    "inference/test_prediction",
     "report/test_pages",
 )
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
 from support.data import dataset, reference
-from support.oracle import figures, kinds, simulate
+from support.oracle import as_r_lists, figures, kinds, simulate
 from support.stages import Stages
 
 FAMILIES, FORMULA = ("ordinal", "multinomial"), "y ~ x0 + x1 + x2 + g"
@@ -17,12 +17,6 @@ CASES = {
     "ordinal_probit": {"family": "ordinal", "link": "probit"},
     "multinomial": {"family": "multinomial"},
 }
-
-
-def as_r_lists(posterior):
-    """Estimates and sds. polr has thresholds in place of an intercept."""
-    rows = posterior.coefficients[1:] + posterior.parameters if posterior.parameters else posterior.coefficients
-    return np.array([(row.mean, row.sd) for row in rows]).T
 
 
 def assert_same(posterior, exact, sds):

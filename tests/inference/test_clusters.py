@@ -6,14 +6,13 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
-from support.clustered import false_share, found_and_covered, panel
+from support.clustered import SURVEY, VISITS, false_share, found_and_covered, panel
 from support.data import dataset, reference
 from support.drifting import drift_alerts
 from support.oracle import figures, kinds, response_of, simulate
 from support.stages import Stages
 
 FORMULA = "y ~ between + within + noise"
-SURVEY = "dead ~ dvcat + airbag + seatbelt + frontal + sex + ageOFocc"
 
 
 def assert_as_r(posterior, answer):
@@ -25,7 +24,7 @@ def assert_as_r(posterior, answer):
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_a_panel_of_patients_matches_vcovcl(family, order):
     frame = dataset("rwm5yr").sort_values(order, kind="stable") if order else dataset("rwm5yr")
-    model = OnlineBMA("docvis ~ age + female + outwork + hhninc + married + kids", family, prior="flat", cluster="id")
+    model = OnlineBMA(VISITS, family, prior="flat", cluster="id")
     posterior = model.update(frame, batch_size=500).posterior()
     assert_as_r(posterior, reference("analysts")["rwm5yr"][family])
     assert not kinds(posterior)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from streambma import OnlineBMA
-from support.oracle import brute_force, coverage, glm_family, simulate
+from support.oracle import brute_force, coverage, glm_family, joint_coverage, simulate
 
 TERMS = ["x0", "x1", "x2", "x3"]
 FORMULA = "y ~ " + " + ".join(TERMS)
@@ -72,6 +72,13 @@ def test_95_percent_intervals_cover_between_92_and_98_percent(family):
     assert 0.92 < rates["means"] < 0.98
     # Whole numbers cover too often with their bounds, and too seldom without.
     assert rates["responses"] > 0.92 and rates["inside"] < 0.98
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial", "survival"])
+def test_95_percent_intervals_of_the_joint_families_cover_likewise(family):
+    rates = joint_coverage(family, 100, lambda _: np.array([0.6, 0, -0.5, 0, 0.4, 0]), 1.0)
+    assert 0.92 < rates["slopes"] < 0.98
+    assert 0.92 < rates["means"] < 0.98
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

@@ -7,6 +7,8 @@ from streambma import OnlineBMA
 from support.data import dataset
 from support.oracle import draw_response
 
+SURVEY = "dead ~ dvcat + airbag + seatbelt + frontal + sex + ageOFocc"
+VISITS = "docvis ~ age + female + outwork + hhninc + married + kids"
 CRASHES = "dead ~ dvcat + seatbelt + frontal + ageOFocc"
 # The data, the formula, the column within which noise is constant, and the settings.
 NOISE_CASES = {

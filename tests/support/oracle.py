@@ -108,3 +108,36 @@ def distribution(family):
 
 def kinds(posterior):
     return [caveat.kind for caveat in posterior.caveats]
+
+
+def as_r_lists(posterior):
+    """Estimates and sds. polr and coxph have no intercept, and polr's thresholds come last."""
+    rows = posterior.coefficients[1:] + posterior.parameters if posterior.parameters else posterior.coefficients
+    return np.array([(row.mean, row.sd) for row in rows]).T
+
+
+def joint_coverage(family, replicates, draw_slopes, level_b):
+    """As `coverage`: of the non-zero slopes, and of new rows' probabilities."""
+    random, hits = np.random.default_rng(0), {"slopes": [], "means": []}
+    for seed in range(replicates):
+        slopes = draw_slopes(random)
+        frame, multiples = (
+            simulate(family, 1020, seed, slopes, level_b),
+            MULTIPLES[1:] if family == "multinomial" else [1],
+        )
+        model = OnlineBMA(f"{response_of(family)} ~ .", family, keep_rows=400).update(frame[20:], batch_size=250)
+        truths = zip(
+            model.posterior().coefficients[len(multiples) :], np.outer(slopes, multiples).ravel(), strict=False
+        )
+        hits["slopes"] += [row.lower <= slope <= row.upper for row, slope in truths if slope]
+        new = frame[:20]
+        predictor = np.array(0.2 + new.iloc[:, : len(slopes)] @ slopes + level_b * (new["g"] == "b"))
+        chances = {
+            "ordinal": np.diff(expit(np.subtract.outer(THRESHOLDS, predictor)), axis=0, prepend=0, append=1),
+            "multinomial": softmax(np.outer(MULTIPLES, predictor), axis=0),
+            "survival": np.exp(-(0.7**2) * np.exp(predictor)),
+        }[family]
+        bounds = model.predict_intervals(new, time=0.7 if family == "survival" else None)
+        _, lower, upper = np.reshape(list(bounds.values()), (3, -1, 20))
+        hits["means"] += list(((lower <= chances) & (chances <= upper)).ravel())
+    return {name: float(np.mean(flags)) for name, flags in hits.items()}

@@ -17,6 +17,8 @@ from support.drifting import (
     predictors,
     shifted,
 )
+from support.oracle import response_of, simulate
+from support.stages import Stages
 
 
 def kinds(raised):
@@ -154,3 +156,13 @@ def test_one_absurd_row_neither_breaks_nor_blinds_the_test(family):
 def test_it_can_be_turned_off():
     stream = shifted(np.random.default_rng(0), 4, 2, 5, 3)
     assert drift_alerts(stream, family="binomial", alerts=AlertSpec(drift_p_value=0)) == []
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial", "survival"])
+def test_the_joint_families_raise_an_alert_for_a_shift_and_for_nothing_else(family):
+    model = {"formula": f"{response_of(family)} ~ x0 + x1 + x2 + g", "family": family, "open_factors": ["g"]}
+    model |= {"cut_points": [0.3, 0.6, 0.9, 1.3]} if family == "survival" else {}
+    windows = [simulate(family, 500, seed, (0.6, 0.6 * (seed >= 30), -0.3)) for seed in range(33)]
+    stages = Stages(model).feed([row for window in windows for row in window.to_dict("records")])
+    raised = [(alert["n"] > 15_000, alert["terms"]) for alert in stages.outputs["alerts"] if alert["kind"] == "drift"]
+    assert raised == [(True, ["x1"])]
