@@ -74,6 +74,16 @@ def test_the_counts_tutorial(tmp_path):
     assert "holds no earlier updates" in (tmp_path / "melanoma.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize(
+    ("page", "output", "lines"),
+    [("tutorial-severity.md", "grades.csv", 26_218), ("tutorial-survival.md", "five-years.csv", 7875)],
+)
+def test_the_other_tutorials_without_kafka(tmp_path, page, output, lines):
+    reader = Reader(tmp_path)
+    reader.follow(page, lambda command: command.startswith("pip ") or reader.run(command))
+    assert len((tmp_path / output).read_text().splitlines()) == lines
+
+
 @pytest.mark.kafka
 def test_the_crash_tutorial_and_then_the_consumer(pipeline, tmp_path):
     own = {"127.0.0.1:9092": pipeline.address, "crash-feed": pipeline.name, "--port 8050": "--port 0"}
