@@ -1,8 +1,11 @@
 """A logistic feed of 20 predictors on a local Apache Kafka, as Avro rows or as Arrow batches."""
 
 import json
+import subprocess
+import sys
 import time
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -60,3 +63,9 @@ def steady_rate(seen):
     """Rows a second after the first tenth, so that start-up is not counted."""
     (first, early), (last, final) = seen[len(seen) // 10], seen[-1]
     return (final["n"] - early["n"]) / (last - first)
+
+
+def peer_rate(*arguments):
+    """Of a consumer that only decodes; speed_peers.py names the arguments."""
+    command = [sys.executable, Path(__file__).with_name("speed_peers.py"), *map(str, arguments)]
+    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)

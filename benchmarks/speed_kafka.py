@@ -1,8 +1,6 @@
 """A worker on Apache Kafka: its rate beside two bare consumers, its latency, and its start-up and recovery."""
 
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +9,7 @@ from pathlib import Path
 import common
 import numpy as np
 from confluent_kafka import Producer
-from feeds import MODEL, WINDOW, arrivals, draw, encode, pipeline, steady_rate
+from feeds import MODEL, WINDOW, arrivals, draw, encode, peer_rate, pipeline, steady_rate
 from studies import as_table
 
 from streambma import OnlineBMA
@@ -29,11 +27,6 @@ def worker_rate(place, form, topic, expected):
     return steady_rate(seen)
 
 
-def peer_rate(place, kind, topic, rows):
-    command = [sys.executable, Path(__file__).with_name("speed_peers.py"), kind, place[0], topic, place[1] / "row.avsc"]
-    return float(subprocess.run([*command, str(rows)], capture_output=True, text=True, check=True).stdout)
-
-
 def throughput(place, data, messages):
     expected, topics = OnlineBMA(**MODEL).update(as_table(*data), batch_size=WINDOW).posterior().to_dict(), {}
     for form in messages:
@@ -43,14 +36,14 @@ def throughput(place, data, messages):
     runs = [
         [
             *(worker_rate(place, form, topics[form], expected) for form in ("avro", "arrow")),
-            peer_rate(place, "faust", topics["avro"], FAUST_ROWS),
-            peer_rate(place, "confluent", topics["avro"], ROWS // 2),
+            peer_rate("faust", place[0], topics["avro"], place[1] / "row.avsc", FAUST_ROWS),
+            peer_rate("confluent", place[0], topics["avro"], place[1] / "row.avsc", ROWS // 2),
         ]
         for _ in range(REPEATS)
     ]
     avro, arrow, faust, bare = np.median(runs, axis=0)
     common.verdict("Avro rows beside Faust", f"{avro:,.0f} and {faust:,.0f} rows/s", avro / faust, 8, 20)
-    common.verdict("Avro rows beside confluent-kafka", f"{avro:,.0f} and {bare:,.0f} rows/s", avro / bare, 0.6, 1.5)
+    common.verdict("Avro rows beside confluent-kafka", f"{avro:,.0f} and {bare:,.0f} rows/s", avro / bare, 1, 2)
     common.verdict("Arrow batches beside Faust", f"{arrow:,.0f} and {faust:,.0f} rows/s", arrow / faust, 30, 100)
     return avro, topics["avro"]
 

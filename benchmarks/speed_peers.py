@@ -1,6 +1,9 @@
-"""The two consumers that a worker is measured beside. Each only decodes with fastavro, and prints its rows a second.
+"""The consumers that a worker is measured beside. Each only decodes, and prints its rows a second.
 
-Usage: speed_peers.py faust|confluent BROKERS TOPIC SCHEMA_FILE ROWS
+Usage: speed_peers.py KIND BROKERS TOPIC SCHEMA_FILE ROWS [REGISTRY]
+
+faust and confluent decode with fastavro. The kinds json, avro and protobuf are confluent-kafka loops with json.loads, or
+with its own deserializers.
 """
 
 import asyncio
@@ -14,8 +17,9 @@ from pathlib import Path
 
 import fastavro
 
-kind, brokers, topic, schema_file, rows = sys.argv[1:]
-schema, rows = fastavro.parse_schema(json.loads(Path(schema_file).read_text())), int(rows)
+kind, brokers, topic, schema_file, rows, *registry = sys.argv[1:]
+rows = int(rows)
+schema = kind in ("faust", "confluent") and fastavro.parse_schema(json.loads(Path(schema_file).read_text()))
 # The clock starts once a tenth of the rows are in, so that joining the group is not counted.
 skipped = rows // 10
 
@@ -25,6 +29,22 @@ def finish(seconds):
     os._exit(0)
 
 
+def decoder():
+    if kind in ("json", "confluent"):
+        return json.loads if kind == "json" else lambda value: fastavro.schemaless_reader(io.BytesIO(value), schema)
+    from confluent_kafka.schema_registry import SchemaRegistryClient, avro, protobuf
+    from confluent_kafka.serialization import MessageField, SerializationContext
+    from google.protobuf import descriptor_pb2, message_factory
+
+    if kind == "avro":
+        deserializer = avro.AvroDeserializer(SchemaRegistryClient({"url": registry[0]}))
+    else:
+        files = descriptor_pb2.FileDescriptorSet.FromString(Path(schema_file).read_bytes()).file
+        deserializer = protobuf.ProtobufDeserializer(message_factory.GetMessages(files)["Crash"])
+    context = SerializationContext(topic, MessageField.VALUE)
+    return lambda value: deserializer(value, context)
+
+
 def with_confluent():
     from confluent_kafka import Consumer
 
@@ -32,9 +52,10 @@ def with_confluent():
     settings = {"group.id": uuid.uuid4().hex, "auto.offset.reset": "earliest", "fetch.queue.backoff.ms": 10}
     consumer, count = Consumer({"bootstrap.servers": brokers} | settings), 0
     consumer.subscribe([topic])
+    decode = decoder()
     while count < rows:
         for message in consumer.consume(500, 1.0):
-            fastavro.schemaless_reader(io.BytesIO(message.value()), schema)
+            decode(message.value())
             count += 1
             if count == skipped:
                 started = time.perf_counter()
@@ -62,4 +83,4 @@ async def with_faust():
     await asyncio.Event().wait()
 
 
-with_confluent() if kind == "confluent" else asyncio.run(with_faust())
+asyncio.run(with_faust()) if kind == "faust" else with_confluent()

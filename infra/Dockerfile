@@ -19,5 +19,7 @@ ENV PATH=/opt/streambma/bin:$PATH \
     PYTHONUNBUFFERED=1
 USER 10001
 WORKDIR /home/streambma
+# A processor of another kind than the builder's compiles them again.
+RUN streambma compile
 ENTRYPOINT ["streambma"]
 CMD ["--help"]

@@ -48,7 +48,7 @@ def demo(
         page = stack.enter_context(serve(board, "127.0.0.1", port))
         Topics(config).ensure_all()
         say("Which factors predict death in a car crash? US NHTSA records, 1997-2002, compiled by M. Meyer.")
-        say(f"Starting a worker on an embedded broker at {address}. A first run compiles its kernels.")
+        say(f"Starting a worker on an embedded broker at {address}.")
         say(f"The dashboard is at {page}" + ("" if stay else " while the demo runs; --stay keeps it up."))
         with _worker(path, address) as worker:
             _stream(config, worker, board)

@@ -9,6 +9,7 @@ import typer
 
 from streambma.cli import (
     analyse,
+    compile,
     dashboard,
     demo,
     export,
@@ -52,6 +53,7 @@ for command in (
     report.report,
 ):
     app.command()(command)
+app.command("compile")(compile.compile_kernels)
 
 
 def main() -> None:
@@ -60,6 +62,7 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     _reuse_freed_memory()
+    output.announce_compiling()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

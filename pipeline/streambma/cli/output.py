@@ -1,5 +1,6 @@
 """Progress, warnings and errors, all on standard error."""
 
+import logging
 import re
 import sys
 import time
@@ -22,6 +23,19 @@ def say(message: str) -> None:
 def say_notes(notes: Iterable[str]) -> None:
     for note in notes:
         say(f"note: {note}")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # A worker has a log of its own.
+        if not logging.getLogger().handlers:
+            say_notes([record.getMessage()])
+
+
+def announce_compiling() -> None:
+    log = logging.getLogger("streambma.numerics.caching")
+    log.setLevel(logging.INFO)
+    log.addHandler(_Notes())
 
 
 def announce_pass(number: int, error: float) -> None:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ from streambma.features.values import to_number as to_number
 Cells: TypeAlias = "pa.Array | list[Any]"
 Columns: TypeAlias = Mapping[str, Cells]
 
+_FEW_CELLS = 20
 _FLOAT = pa.float64()
 _PLAIN = (_FLOAT, pa.int64())
 
@@ -112,6 +114,8 @@ def to_values(cells: Cells) -> list[Any]:
 
 def absent(cells: Cells) -> Flags:
     """Which cells are missing."""
+    if isinstance(cells, list) and set(map(type, cells)) <= {float, NoneType}:
+        return np.isnan(to_numbers(cells))
     if isinstance(cells, list) or not (is_text(cells.type) or is_numeric(cells.type)):
         return np.array(list(map(is_missing, to_values(cells))), dtype=np.bool_)
     return np.isnan(_floats(cells)) if is_numeric(cells.type) else to_labels(cells).numbers(is_missing) != 0
@@ -132,7 +136,7 @@ def without(cells: Cells, codes: Sequence[float | str]) -> Cells:
 def to_numbers(cells: Cells) -> Floats:
     """NaN where a cell is not a number. Words and dates are not: in a number column they are strays."""
     if isinstance(cells, list):
-        if set(map(type, cells)) <= {float, int, bool}:
+        if set(map(type, cells)) <= {float, int, bool, NoneType}:
             with suppress(OverflowError):
                 return np.array(cells, dtype=np.float64)
         return np.array([to_number(value) for value in cells], dtype=np.float64)
@@ -184,11 +188,16 @@ def to_labels(cells: Cells) -> Labels:
     if not isinstance(cells, list):
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
-        if is_text(cells.type):
+        if is_text(cells.type) or pa.types.is_integer(cells.type):
             encoded = cells.dictionary_encode()
             distinct = to_labels(encoded.dictionary.to_pylist())
             return Labels(np.append(distinct.codes, -1)[encoded.indices.fill_null(-1).to_numpy()], distinct.names)
         cells = to_values(cells)
+    # Among these types equal values have equal labels, which is not so of 1 and true.
+    if len(cells) > _FEW_CELLS and set(map(type, cells)) <= {str, int, NoneType}:
+        place = {value: at for at, value in enumerate(dict.fromkeys(cells))}
+        distinct = _encoded(list(map(to_label, place)))
+        return Labels(distinct.codes[np.fromiter(map(place.__getitem__, cells), np.int64, len(cells))], distinct.names)
     return _encoded(list(map(to_label, cells)))
 
 

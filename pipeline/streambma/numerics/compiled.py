@@ -15,9 +15,13 @@ import numba
 import numpy as np
 from numba.core.ccallback import CFunc
 
+from streambma.numerics import caching
+
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 # Makes an index that numba need not check for being negative, and that does not stop a loop from being vectorised.
 unsigned = cast(Callable[[int], int], np.uint64)
+
+caching.prepare()
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (streambma[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -44,6 +48,11 @@ def vectorised(function: Kernel) -> Kernel:
 def vectorised_inline(function: Kernel) -> Kernel:
     """`vectorised`, and compiled into its caller: passing a tuple of arrays costs as much as a short loop."""
     return _compile(function, forceinline=True, fastmath={"contract", "reassoc"}, _nrt=False)
+
+
+def written_out(function: Kernel) -> Kernel:
+    """A part of one `vectorised` caller, and never compiled by itself: numba optimises all that a kernel calls anew."""
+    return _compile(function, inline="always", _nrt=False)
 
 
 def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:

@@ -43,7 +43,8 @@ class NearMode(NamedTuple):
 def maximise(objective: Objective, masks: Flags, starts: Floats, origins: Floats) -> Fits:
     """Fit each mask's coefficients, from that row of `starts`."""
     fits = empty_fits(*masks.shape)
-    _maximise(objective, masks, starts, origins, Workspace.of(objective), fits)
+    nothing = np.zeros((0, 0)), np.zeros(0)
+    _maximise(objective, masks, np.arange(0), nothing, starts, origins, Workspace.of(objective), fits)
     return fits
 
 
@@ -53,7 +54,7 @@ def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origins: 
     Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
     """
     fits, work = empty_fits(*masks.shape), Workspace.of(objective)
-    _maximise_near(objective, masks, commonest_first(masks), (near.precision, near.linear), origins, work, fits)
+    _maximise(objective, masks, commonest_first(masks), (near.precision, near.linear), fits.mode, origins, work, fits)
     return fits
 
 
@@ -66,7 +67,7 @@ def maximise_all(objective: Objective, start: Floats, origins: Floats | None = N
 def approach(objective: Objective, start: Floats) -> NearMode:
     """Come near the full model's mode: from a good start, in one step."""
     work, point = Workspace.of(objective), start.copy()
-    newton(objective, work.columns, point, work, _NEAR_ENOUGH)
+    newton(objective, work.columns, point, work, _NEAR_ENOUGH, 0.0)
     return NearMode(point, work.curvature, work.factor)
 
 
@@ -74,7 +75,7 @@ def polish(objective: Objective, near: NearMode) -> tuple[Floats, float]:
     """The full model's mode and maximum, from an approach to those of a like objective."""
     work, point = Workspace.of(objective), near.mode.copy()
     work.factor[:] = near.factor
-    return point, _polish(objective, work.columns, point, work, _POLISHED_FULLY)[0]
+    return point, newton(objective, work.columns, point, work, 0.0, _POLISHED_FULLY)[0]
 
 
 @vectorised
@@ -112,12 +113,24 @@ def _newton_step(work: Workspace, size: int) -> float:
 
 
 @vectorised
-def newton(objective: Objective, columns: Ints, point: Floats, work: Workspace, slack: float) -> float:
+def newton(
+    objective: Objective, columns: Ints, point: Floats, work: Workspace, slack: float, tolerance: float
+) -> tuple[float, bool]:
     """Move `point` to the maximum or, given some `slack`, near it; and return the value there.
 
-    Leaves a Cholesky factor in `work`: of the expected information, or with slack of the last curvature.
+    Given a `tolerance`, it uses the Cholesky factor in `work` for as long as that serves, and tells whether it served
+    to the end. Otherwise it leaves its own there: of the expected information, or with slack of the last curvature.
     """
-    size, step, trial = len(columns), work.step, work.trial
+    size, step, trial, gain = len(columns), work.step, work.trial, math.inf
+    for _ in range(_MAX_POLISHES if tolerance else 0):
+        before, value = gain, evaluate(objective, columns, point, work, NO_CURVATURE)
+        gain = _newton_step(work, size)
+        if not gain < 0.25 * before:
+            break
+        for i in range(size):
+            point[i] += step[i]
+        if gain < tolerance:
+            return value + gain, True
     value = evaluate(objective, columns, point, work, OBSERVED)
     # A start borrowed from another model can be absurd for an outlying row, and Newton's method
     # descends an exponential one unit a step. Draw such a start in towards zero first.
@@ -154,50 +167,34 @@ def newton(objective: Objective, columns: Ints, point: Floats, work: Workspace, 
     if not (slack or objective.canonical):
         evaluate(objective, columns, point, work, EXPECTED)
         _factorise(work, size)
-    return value
+    return value, False
 
 
 @vectorised
-def _polish(
-    objective: Objective, columns: Ints, point: Floats, work: Workspace, tolerance: float
-) -> tuple[float, bool]:
-    """Like `newton`, with the factor in `work` for as long as it serves. Also tells whether it served to the end."""
-    gain = math.inf
-    for _ in range(_MAX_POLISHES):
-        before, value = gain, evaluate(objective, columns, point, work, NO_CURVATURE)
-        gain = _newton_step(work, len(columns))
-        if not gain < 0.25 * before:
-            break
-        for i in range(len(columns)):
-            point[i] += work.step[i]
-        if gain < tolerance:
-            return value + gain, True
-    return newton(objective, columns, point, work, 0.0), False
-
-
-@vectorised
-def _maximise(objective: Objective, masks: Flags, starts: Floats, origins: Floats, work: Workspace, fits: Fits) -> None:
-    for model in range(len(masks)):
-        columns = work.columns[: list_members(masks[model], work.columns)]
-        for i in range(len(columns)):
-            work.point[i] = starts[model, columns[i]]
-        fits.value[model] = newton(objective, columns, work.point, work, 0.0)
-        record_fit(fits, model, columns, work.point, work.factor, work.inverse, 0 * model, origins)
-
-
-@vectorised
-def _maximise_near(
-    objective: Objective, masks: Flags, order: Ints, near: _Near, origins: Floats, work: Workspace, fits: Fits
+def _maximise(
+    objective: Objective,
+    masks: Flags,
+    order: Ints,
+    near: _Near,
+    starts: Floats,
+    origins: Floats,
+    work: Workspace,
+    fits: Fits,
 ) -> None:
+    """From the quadratic that is `near`, factorised in this `order`; or, if those are empty, from `starts`."""
     (precision, linear), point, factored = near, work.point, 0 * len(masks)
     for model in range(len(masks)):
-        shared, factored = refactor(precision, masks[model], order, work.columns, factored, work.factor)
-        columns, size = work.columns[:factored], factored
-        for i in range(size):
-            point[i] = linear[columns[i]]
-        solve_lower(work.factor, point, size)
-        solve_upper(work.factor, point, size)
-        fits.value[model], factor_kept = _polish(objective, columns, point, work, _POLISHED)
-        if not factor_kept:
-            shared = factored = 0
+        if len(order):
+            shared, size = refactor(precision, masks[model], order, work.columns, factored, work.factor)
+            for i in range(size):
+                point[i] = linear[work.columns[i]]
+            solve_lower(work.factor, point, size)
+            solve_upper(work.factor, point, size)
+        else:
+            shared, size = 0 * model, list_members(masks[model], work.columns)
+            for i in range(size):
+                point[i] = starts[model, work.columns[i]]
+        columns = work.columns[:size]
+        fits.value[model], served = newton(objective, columns, point, work, 0.0, _POLISHED if len(order) else 0.0)
+        shared, factored = shared * served, size * served
         record_fit(fits, model, columns, point, work.factor, work.inverse, shared, origins)

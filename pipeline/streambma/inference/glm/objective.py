@@ -7,7 +7,7 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.families.kernel import EXPECTED, NO_CURVATURE, OBSERVED, call_kernel
-from streambma.numerics.compiled import unsigned, vectorised, vectorised_inline
+from streambma.numerics.compiled import unsigned, vectorised, vectorised_inline, written_out
 from streambma.numerics.elementary import logistic_likelihood
 from streambma.numerics.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums, dot
 from streambma.numerics.quadratic import Quadratic
@@ -91,7 +91,7 @@ class Objective(NamedTuple):
         return self._replace(constant=constant, precision=precision, linear=quadratic.linear, information=precision)
 
 
-@vectorised_inline
+@written_out
 def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Workspace, wanted: int) -> float:
     value, size, total, starts = 0.0, len(columns), len(objective.weight), work.starts
     _sort_by_predictor(objective, columns, point, work, wanted)

@@ -15,8 +15,7 @@ from streambma.inference.glm.likelihood import GlmLikelihood
 from streambma.inference.glm.newton import maximise, maximise_near
 from streambma.inference.glm.robust import FullFit, robust_average
 from streambma.inference.glm.shrinkage import Shrinkage
-from streambma.inference.search.find import Search, find_models, prior_inclusion, stepwise
-from streambma.inference.search.mc3 import Walker
+from streambma.inference.search.find import Search, find_models, good_model, prior_inclusion, stepwise
 from streambma.inference.search.space import ModelSpace, log_priors, log_weights
 from streambma.numerics.quadratic import Fits, Quadratic
 
@@ -140,7 +139,7 @@ class Refitter:
         It climbs by exact refits, since a quadratic undervalues a strong or separating term.
         """
         basis, space = self.likelihood.basis, self.space
-        model = Walker.of(self._first_expansion.bordered(basis.leading), space, self._evidence).climb(space.forced)
+        model = good_model(self._first_expansion.bordered(basis.leading), space, self._evidence)
         mode = self.members(model[None]).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:

@@ -25,6 +25,7 @@ from streambma.results import Caveat
 _UNMIXED = 0.2
 # A trace has a chain's model at this many evenly spaced steps.
 _TRACE_STEPS = 1000
+_FEW_TERMS = 10
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,17 @@ def find_models(
     return SearchResult(*found, quadratic, basis)
 
 
+def good_model(bordered: Floats, space: ModelSpace, evidence: Criterion) -> Flags:
+    """One that no single term improves. Among few terms it is the best, which spares compiling the climb."""
+    if (terms := len(space.forced)) > _FEW_TERMS:
+        return Walker.of(bordered, space, evidence).climb(space.forced)
+    return _models(np.array([enumerate_models(bordered, space, evidence).argmax()]), terms).ravel()
+
+
+def _models(indexes: Ints, terms: int) -> Flags:
+    return (indexes[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
+
+
 def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
     """R's `step`: take the best single change while it helps. "backward" and "both" start from all terms."""
     model = np.ones_like(space.forced)
@@ -137,8 +149,12 @@ def _explore(
     probability = softmax(weights)
     kept = np.flatnonzero(probability > search.negligible / len(probability))
     kept = kept[(-probability[kept]).argsort(kind="stable")]
-    models = (kept[:, None] >> np.arange(terms - 1, -1, -1) & 1).astype(np.bool_)
-    return models, probability[kept] / probability[kept].sum(), weights[kept], Details(search="enumeration")
+    return (
+        _models(kept, terms),
+        probability[kept] / probability[kept].sum(),
+        weights[kept],
+        Details(search="enumeration"),
+    )
 
 
 def _sample(walker: Walker, search: Search, random: Generator, singular: bool) -> tuple[Flags, Floats, Floats, Details]:

@@ -173,7 +173,7 @@ def _fit_active(objective: Objective, columns: Ints, active: Flags, mode: Floats
         if active[columns[i]]:
             work.columns[count], work.point[count] = columns[i], mode[i]
             count += 1
-    return newton(objective, work.columns[:count], work.point, work, 0.0), count
+    return newton(objective, work.columns[:count], work.point, work, 0.0, 0.0)[0], count
 
 
 @vectorised

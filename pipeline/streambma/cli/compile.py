@@ -1,0 +1,15 @@
+"""`streambma compile`."""
+
+from streambma.cli.output import progress, say
+
+
+def compile_kernels() -> None:
+    """Compile every kernel now, so that no later command waits for that. They suit this kind of processor only."""
+    from streambma.cli.rehearsals import rehearsals
+
+    jobs = rehearsals()
+    with progress("compiling") as advance:
+        for done, job in enumerate(jobs, 1):
+            job()
+            advance(done / len(jobs))
+    say("the kernels are compiled")

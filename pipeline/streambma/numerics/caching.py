@@ -1,0 +1,61 @@
+"""Where compiled kernels are kept, and a word to whoever waits for them."""
+
+import logging
+import os
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def __init__(self) -> None:
+        self._said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self._said:
+            self._said = True
+            log.info("compiling kernels for this machine, which is done once and can take half a minute")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def prepare() -> None:
+    """Numba uses no folder that it cannot write to, even if it is full, and fails if it finds no other."""
+    event.register("numba:compile", _Announcer())
+    given = numba.config.CACHE_DIR and Path(numba.config.CACHE_DIR)
+    if _writable(given or Path(__file__).with_name("__pycache__")):
+        return
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/"), ".cache"), "streambma")
+    shared = Path(tempfile.gettempdir(), f"streambma-kernels-{getattr(os, 'getuid', str)()}")
+    folder = next((own for own in (home, shared) if _writable(own, 0o700) and _private(own)), None) or Path(
+        tempfile.mkdtemp()
+    )
+    if given and given.is_dir() and not any(folder.iterdir()):
+        with suppress(OSError):
+            for file in given.rglob("*.nb[ic]"):
+                (folder / file.parent.name).mkdir(exist_ok=True)
+                shutil.copyfile(file, folder / file.parent.name / file.name)
+    # Numba reads its environment again before it compiles.
+    numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = str(folder)
+
+
+def _writable(folder: Path, mode: int = 0o777) -> bool:
+    try:
+        folder.mkdir(mode, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _private(folder: Path) -> bool:
+    """A cached kernel is code, so nobody else may have put one there."""
+    found = folder.lstat()
+    return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
