@@ -75,10 +75,11 @@ def _last_update(config: "Config") -> dict[str, Any] | None:
 def _open_alerts(config: "Config", *, stopped: bool) -> list[dict[str, Any]]:
     """The warnings that have begun and not ended, newest first within a key."""
     from streambma.dashboard.feed import published
+    from streambma.engine.alerts.standing import EVENTS
     from streambma.report.history import History
 
-    # These have no end. Lost rows are why a pipeline stands still, until it is told to go on without them.
-    events = {"sign_flipped"} if stopped else {"sign_flipped", "rows_lost"}
+    # Lost rows are why a pipeline stands still, until it is told to go on without them.
+    events = EVENTS - {"rows_lost"} if stopped else EVENTS
     history, keys = History(), dict[str | None, None]()
     for output, alert in published(config, say, follow=False, outputs=["alerts"]):
         if alert["kind"] not in events and not alert["kind"].startswith("term_"):

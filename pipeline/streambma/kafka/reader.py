@@ -42,6 +42,11 @@ class OutputReader:
         self._consumer.close()
 
     @property
+    def position(self) -> int:
+        """The offset after the last record read."""
+        return self._position
+
+    @property
     def caught_up(self) -> bool:
         """Whether all that the topic held at the start has been read."""
         return self._position >= self._end
