@@ -18,6 +18,7 @@ from streambma.cli import (
     notify,
     output,
     predict,
+    rank,
     replay,
     report,
     run,
@@ -49,6 +50,7 @@ for command in (
     analyse.analyse,
     merge.merge,
     predict.predict,
+    rank.rank,
     report.report,
 ):
     app.command()(command)

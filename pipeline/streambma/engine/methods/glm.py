@@ -1,19 +1,23 @@
 """The methods that average over generalised linear models."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from streambma.engine.methods.entry import MethodEntry
 from streambma.engine.methods.selection import model_prior, search
-from streambma.engine.methods.settings import CommonSettings
+from streambma.engine.methods.settings import DEFAULT_KEEP_ROWS, CommonSettings
 from streambma.engine.state import migrations
 from streambma.inference.evidence.base import Evidence
 from streambma.inference.evidence.bic import Bic
+from streambma.inference.evidence.g import FixedG, HyperG
 from streambma.inference.evidence.laplace import Laplace
 from streambma.inference.evidence.quasi import Quasi
 from streambma.inference.glm.likelihood import Glm
+from streambma.inference.glm.refit import LEADING
 from streambma.inference.methods.adaptive.method import Adaptive, AdaptiveState
 from streambma.inference.methods.changing import Changing, ChangingState
 from streambma.inference.methods.offline import Offline, OfflineState
@@ -29,13 +33,31 @@ class OnlineSettings(CommonSettings):
     pool_size: Annotated[int, Field(ge=1)] = 8192
 
 
+_EVIDENCE: dict[str, Callable[[CommonSettings], Evidence]] = {
+    **dict.fromkeys(("bic", "flat"), lambda spec: Bic(spec.coding().clustered)),
+    "normal": lambda spec: Laplace(spec.prior_sd),
+    "g": lambda spec: FixedG(spec.g if isinstance(spec.g, float) else None),
+    "hyper-g": lambda spec: HyperG(spec.hyper_g),
+}
+_REFITTING: dict[str, Any] = {
+    "priors": tuple(_EVIDENCE),
+    "joins": True,
+    "fills": True,
+    "splits": True,
+    "clusters": True,
+}
+
+
 def _glm(spec: CommonSettings) -> Glm:
-    evidence: Evidence = Laplace(spec.prior_sd) if spec.prior == "normal" else Bic()
+    evidence = _EVIDENCE[spec.prior](spec)
     return Glm(spec.distribution, Quasi(evidence) if spec.quasi else evidence)
 
 
 def _adaptive(spec: CommonSettings) -> Adaptive:
-    return Adaptive(_glm(spec), spec.keep_rows, spec.forgetting, spec.rolling_windows, model_prior(spec), search(spec))
+    # Whoever raises keep_rows wants the exact answer for that long.
+    budget = replace(LEADING, own_curvature_rows=spec.keep_rows) if spec.keep_rows > DEFAULT_KEEP_ROWS else LEADING
+    memory = spec.keep_rows, spec.forgetting, spec.rolling_windows
+    return Adaptive(_glm(spec), *memory, model_prior(spec), search(spec), budget)
 
 
 def _online(spec: OnlineSettings, first_order: bool) -> Online:
@@ -51,17 +73,20 @@ ADAPTIVE = MethodEntry(
     migrations={1: {AdaptiveState: migrations.adaptive_1}},
     forgets=True,
     rereads=True,
+    **_REFITTING,
 )
 OFFLINE = MethodEntry(
     settings=CommonSettings,
     build=lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
     state_type=OfflineState,
     partitioned=False,
+    **_REFITTING,
 )
 CHANGING = MethodEntry(
     settings=CommonSettings,
     build=lambda spec: Changing(_glm(spec), spec.keep_rows, model_prior(spec), search(spec)),
     state_type=ChangingState,
+    fills=True,
 )
 ONLINE1, ONLINE2 = (
     MethodEntry(
