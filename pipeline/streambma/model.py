@@ -204,7 +204,7 @@ class OnlineBMA:
             return {}
         # A copy, so that an error leaves the model as it was.
         session = copy(self._session) or self._first_session(data)
-        names = match_columns(session.engine.coding.columns, data.names, "the frame")
+        names = match_columns(session.columns, data.names, "the frame")
         faults = session.feed(data.columns(names), batch_size, categories=lambda name: data.categories(names[name]))
         if any(cause.kind == "response" for fault in faults.values() for cause in getattr(fault, "causes", ())):
             session.require_every_response()

@@ -161,6 +161,12 @@ class Update:
     steps: dict[str, float] = field(default_factory=dict)
     outcomes: list[str] = field(default_factory=list)
     curves: list[CurveShape] = field(default_factory=list)
+    repeats: int = 0
+    corrections: int = 0
+    withdrawals: int = 0
+    observed: float | None = None
+    expected: float | None = None
+    expected_upper: float | None = None
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
@@ -199,6 +205,16 @@ def intercepts(coefficients: Sequence[Coefficient] | Sequence[Mapping[str, Any]]
     """How many of an update's coefficients are intercepts. They come first; a multinomial model has one an outcome."""
     names = (row.name if isinstance(row, Coefficient) else row["name"] for row in coefficients)
     return max(sum(1 for _ in takewhile(lambda name: name.startswith("Intercept ("), names)), 1)
+
+
+def rows_read(used: int, rejected: int, repeats: int, corrections: int, withdrawals: int) -> int:
+    """Rises with every row that is read. One that is taken out lowers `used`, and so counts twice here."""
+    return used + rejected + repeats + 2 * (corrections + withdrawals)
+
+
+def progress_of(update: Mapping[str, Any]) -> int:
+    """Orders the records of one key's updates."""
+    return rows_read(*(update.get(name, 0) for name in ("n", "rejected", "repeats", "corrections", "withdrawals")))
 
 
 def record_of(message: Any) -> dict[str, Any]:

@@ -41,6 +41,11 @@ def simulate(family, rows, seed=0, slopes=(0.6, 0.0, -0.3, 0.12), level_b=0.3):
     return frame.assign(y=draw_response(family, predictor, random))
 
 
+def sloped(slope, count, seed=0, **more):
+    x, noise = np.random.default_rng(seed).normal(size=(2, count))
+    return pd.DataFrame({"x": x, "y": slope * x + noise / 2, **more}).to_dict("records")
+
+
 def response_of(family):
     return "Surv(time, y)" if family == "survival" else "y"
 

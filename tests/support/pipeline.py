@@ -25,6 +25,10 @@ JSON = {"format": "json", "output_format": "json"}
 SMALL = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "open_factors": ["g"]}
 
 
+def caveats(update):
+    return {caveat["kind"]: caveat["message"] for caveat in update["caveats"]}
+
+
 def assert_same_posterior(update, expected):
     from support.oracle import figures  # Slow to import, and every test session loads this module.
 
@@ -64,12 +68,13 @@ class Pipeline:
         return worker
 
     def produce(self, messages, partition=0, *, topic=None, settings=None, **options):
-        """Dicts go as JSON, and anything else as it is."""
+        """Dicts go as JSON, and anything else as it is. A pair is a key and a value."""
         defaults = {"bootstrap.servers": self.address, "enable.idempotence": True, "queue.buffering.max.messages": 0}
         producer = Producer(defaults | (settings or {}))
         for message in messages:
+            keyed, message = ({"key": message[0]}, message[1]) if isinstance(message, tuple) else ({}, message)
             value = json.dumps(message) if isinstance(message, dict) else message
-            producer.produce(topic or self.topic, value, partition=partition, **options)
+            producer.produce(topic or self.topic, value, partition=partition, **keyed, **options)
         assert producer.flush(60) == 0
 
     def read(self, output, timeout=0.1):

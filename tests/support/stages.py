@@ -31,9 +31,12 @@ class Stages:
             self.outputs[output].append(messages.decode(output, value, topic))
 
     def feed(self, values, partition=0, fetch=1_000_000, sent_at=SENT_AT):
-        """Dicts go as JSON, and anything else as it is."""
-        values = [json.dumps(value).encode() if isinstance(value, dict) else value for value in values]
-        records = [Stored(offset, sent_at, None, value) for offset, value in enumerate(values, self.ends[partition])]
+        """Dicts go as JSON, and anything else as it is. A pair is a key and a value."""
+        pairs = [value if isinstance(value, tuple) else (None, value) for value in values]
+        records = [
+            Stored(offset, sent_at, key, json.dumps(value).encode() if isinstance(value, dict) else value)
+            for offset, (key, value) in enumerate(pairs, self.ends[partition])
+        ]
         self.ends[partition] += len(records)
         for start in range(0, len(records), fetch):
             state = self.states.get(partition) or self.windows.start("t", partition)
@@ -45,6 +48,13 @@ class Stages:
         for partition, state in self.states.items():
             self.windows.pause(state, "t", partition, self.ends[partition])
         return self.outputs["posteriors"][-1]
+
+    def time_out(self, partition=0, windows=slice(None)):
+        """As if `close_after` had passed for these of the partition's open windows."""
+        state = self.states[partition]
+        due = self.windows.open_windows(state)[windows]
+        self.states[partition] = self.windows.close(state, "t", partition, self.ends[partition], due)
+        return self
 
     def restart(self, like=None):
         """Go on from the stored form of these states, or of another's."""
@@ -62,6 +72,11 @@ class Stages:
     @property
     def closed(self):
         return [update for update in self.outputs["posteriors"] if not update["provisional"]]
+
+    @property
+    def latest(self):
+        """Each key's last update."""
+        return {update["key"]: update for update in self.outputs["posteriors"]}
 
     @property
     def reasons(self):

@@ -30,6 +30,9 @@ def fit(
     assignments: options.Set = None,
     save: Annotated[Path | None, Option(metavar="STATE", help="Write the state here.")] = None,
     resume: Annotated[Path | None, Option(metavar="STATE", help="Go on from this state, with its settings.")] = None,
+    id_column: options.Id = None,
+    time_column: options.TimeColumn = None,
+    time_unit: options.TimeUnit = None,
     draws: Draws = None,
     jobs: Annotated[
         int | None,
@@ -66,11 +69,12 @@ def fit(
     if resume:
         session = under_settings(Session.load(resume), settings, str(resume))
     else:
-        spec, survey = complete_spec(ModelSpec.checked(settings), sources)
+        spec, survey = complete_spec(ModelSpec.checked(settings), sources, apart=[id_column, time_column])
         session = Session(spec, hints=survey.hints(spec))
+    session.track(id_column, time_column, time_unit)
 
     window_rows, limit = batch_size or DEFAULT_WINDOW_ROWS, pass_limit(session.engine, passes)
-    spec, processes = session.engine.spec, process_count(session.engine, files, jobs)
+    spec, processes = session.engine.spec, process_count(session, files, jobs)
 
     def read(learner: Session, on_rejected: Callable[[str, str], None]) -> Session:
         if processes:

@@ -11,6 +11,8 @@ from streambma.cli import options
 from streambma.cli.output import progress, say, say_notes
 from streambma.errors import InputError
 
+_CLOSE_AFTER = 300
+
 
 def init(
     file: options.DataFile,
@@ -24,6 +26,9 @@ def init(
     keep_rows: options.KeepRows = None,
     seed: options.Seed = None,
     assignments: options.Set = None,
+    id_column: options.Id = None,
+    time_column: options.TimeColumn = None,
+    time_unit: options.TimeUnit = None,
     name: Annotated[str | None, Option(help="The pipeline's name; the file's by default.")] = None,
     brokers: Annotated[str, Option(help="Kafka's address.")] = "127.0.0.1:9092",
     message_format: Annotated[str, Option("--format", help="Of input and output messages: avro or json.")] = "avro",
@@ -37,6 +42,7 @@ def init(
     """Print a config inferred from a sample file."""
     import tomli_w
 
+    from streambma.engine.records import RecordSpec
     from streambma.engine.rejections import causes_text, picked_by_response
     from streambma.engine.resolve import list_levels
     from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
@@ -52,7 +58,9 @@ def init(
     source = open_source(file, reading)
     say_notes(source.header.notes)
     with progress(source.label) as advance:
-        spec, survey = complete_spec(ModelSpec.checked(settings), [source], whole=True, on_progress=advance)
+        spec, survey = complete_spec(
+            ModelSpec.checked(settings), [source], whole=True, apart=[id_column, time_column], on_progress=advance
+        )
     if len(spec.outcomes) == 1:
         raise InputError(
             f"{source.label} shows one outcome only, {spec.outcomes[0]!r}; name both, the baseline first, "
@@ -81,7 +89,11 @@ def init(
         "format": message_format,
         "output_format": message_format,
     }
-    config = {"name": name, "kafka": kafka, "model": model, "window": {"rows": batch_size or DEFAULT_WINDOW_ROWS}}
+    timing = {key: value for key, value in {"time_column": time_column, "time_unit": time_unit}.items() if value}
+    window = {"rows": batch_size or DEFAULT_WINDOW_ROWS, "close_after": _CLOSE_AFTER} | timing
+    config = {"name": name, "kafka": kafka, "model": model, "window": window}
+    if id_column:
+        config["records"] = RecordSpec(id=id_column).model_dump()
     if given := {key: value for key, value in vars(reading).items() if value is not None}:
         config["files"] = given
     Config.checked(config)
@@ -89,10 +101,15 @@ def init(
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",
         "missing = ": "# A gap gets a level, or a term, of its own. The manual says when that is biased.",
         "cut_points = ": "# The baseline hazard may change at these times.",
+        "close_after = ": "# Seconds after which a window closes anyway, so that a slow feed gets its alerts.",
+        "remember = ": "# How many of a partition's latest records can be repeated, corrected or withdrawn.",
         "[model.levels]": "# The first level is the baseline.",
     }
     text = tomli_w.dumps(config)
     for start, note in notes.items():
         text = text.replace(f"\n{start}", f"\n{note}\n{start}", 1)
+    if not id_column and not spec.cannot_withdraw:
+        text += "\n# If the feed repeats or corrects records, name the column that identifies one:\n"
+        text += '# [records]\n# id = "case"\n'
     # TOML is UTF-8, whatever the terminal's encoding.
     sys.stdout.buffer.write(text.encode())

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -36,6 +36,12 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="""Any other [model] setting, as TOML: --set 'levels.sex=["m","f"]'."""),
 ]
+Id = Annotated[
+    str | None,
+    Option("--id", metavar="COLUMN", help="What identifies a record: a repeat counts once, and a correction replaces."),
+]
+TimeColumn = Annotated[str | None, Option(metavar="COLUMN", help="Each row's time, for half_life.")]
+TimeUnit = Annotated[Literal["s", "ms", "us"] | None, Option(help="Of that column, if it holds numbers since 1970.")]
 
 Encoding = Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")]
 Delimiter = Annotated[str | None, Option(help="The character between a CSV's cells.")]

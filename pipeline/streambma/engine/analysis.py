@@ -75,7 +75,9 @@ class Analysis:
 
     def score(self, rows: Rows) -> Scores:
         """How well this posterior predicts rows that it has not seen. One with a new level is left out."""
-        if not self.summary.count or not (window := scorable(self.engine, rows, self.summary.levels, self.family)):
+        if not self.summary.informative or not (
+            window := scorable(self.engine, rows, self.summary.levels, self.family)
+        ):
             return Scores()
         return Scores.of(self.family, self.fit.predictor(window, "average", _SCORING, spread=False), window)
 
@@ -98,7 +100,7 @@ class Analysis:
         self, columns: Columns, choice: Choice, level: float | None, time: float | None = None
     ) -> tuple[dict[str, Floats], dict[int, str]]:
         """The figures for each row that can be predicted, with bounds given a `level`; and why the others cannot."""
-        if not self.summary.count:
+        if not self.summary.informative:
             raise InputError("the model has used no rows yet, so it cannot predict")
         if self.family.timed != (time is not None) or not 0 <= (time or 0) <= LARGEST_VALUE:
             raise InputError("family survival, and no other, predicts survival to a given time, which is at least 0")

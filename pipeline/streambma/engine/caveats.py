@@ -4,8 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from streambma.engine.analysis import Analysis
 from streambma.engine.misfits import of_model
+from streambma.engine.withdrawal import drowned
 from streambma.families import FAMILIES, family_class
 from streambma.features.layout import Column
 from streambma.features.levels import likeness
@@ -143,6 +146,15 @@ def _pure_baselines(analysis: Analysis, terms: list[str]) -> Iterator[tuple[str,
 
 
 def _of_summary(analysis: Analysis) -> Iterator[Caveat]:
+    summary = analysis.summary
+    if summary.removed and (lost := np.flatnonzero(drowned(summary.moments, summary.removed))).size:
+        names = [*map(analysis.layout.name, range(len(analysis.layout.columns))), "the response"]
+        message = (
+            f"Values of {', '.join(names[column] for column in lost[:10])} that have since been corrected or withdrawn "
+            "were so extreme that rounding has spoilt the figures. Fit the final records alone, and list such values "
+            "in missing_codes."
+        )
+        yield Caveat(kind="imprecise", terms=[], message=message)
     error, unchecked = analysis.fit.details.approximation
     if error >= _NOTABLE_ERROR:
         message = (

@@ -1,17 +1,20 @@
 """The step itself: validate rows, cut them into windows, and add each window to the summary."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
 from itertools import pairwise, zip_longest
 from operator import add
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 
-from streambma.arrays import Floats
-from streambma.engine import design
+from streambma.arrays import Floats, Ints
+from streambma.engine import design, withdrawal
+from streambma.engine.ageing import Ageing
 from streambma.engine.knots import require_placed
 from streambma.engine.methods.selection import overlapping_terms
 from streambma.engine.spec import ModelSpec
@@ -20,8 +23,8 @@ from streambma.features.cells import Columns
 from streambma.features.coding import Levels
 from streambma.features.faults import Tally, Total
 from streambma.features.layout import DesignLayout
-from streambma.features.rows import Rows, read_rows
-from streambma.inference.method import Context
+from streambma.features.rows import Change, Rows, read_rows
+from streambma.inference.method import Context, Forgetful, Revisable
 from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 
@@ -38,6 +41,9 @@ class Summary:
     at each step, instead of subtracting the oldest, lets no rounding error build up.
 
     `tally` has the rejected rows' causes, and `outcomes` the used rows' responses. Neither forgets.
+
+    If rows age by time, `clock` is the time at which they have these weights. `removed` has the moments of the rows
+    that `corrections` and `withdrawals` took out, which bound the rounding error of the rest.
     """
 
     count: Annotated[int, "count"]
@@ -49,11 +55,19 @@ class Summary:
     history: Annotated[tuple[Moments, ...], "history"] = ()
     tally: Annotated[Tally, "tally"] = field(default_factory=Tally)
     outcomes: Annotated[Total, "outcomes"] = field(default_factory=Total)
+    clock: Annotated[float | None, "clock"] = None
+    corrections: Annotated[int, "corrections"] = 0
+    withdrawals: Annotated[int, "withdrawals"] = 0
+    removed: Annotated[Moments | None, "removed"] = None
+
+    @property
+    def informative(self) -> bool:
+        """Whether any row has weight. All may have been withdrawn, or have faded."""
+        return bool(self.count and self.moments.weight)
 
     def closed(self, rejected: int, tally: Tally) -> "Summary":
         """With one more window counted, this many rejected rows in all, and the causes of the new ones."""
-        learned = self.levels, self.moments, self.method, self.history
-        return Summary(self.count, rejected, self.windows + 1, *learned, self.tally + tally, self.outcomes)
+        return replace(self, rejected=rejected, windows=self.windows + 1, tally=self.tally + tally)
 
 
 @dataclass(frozen=True)
@@ -91,11 +105,13 @@ class Estimate:
 class Engine:
     """Pure operations on streams and summaries under one model's settings.
 
-    A `relay` cuts and counts windows but learns nothing from them, for when another engine will.
+    A `relay` cuts and counts windows but learns nothing from them, for when another engine will. `width` is the length
+    of event-time windows in milliseconds, if they are used.
     """
 
-    def __init__(self, spec: ModelSpec, *, relay: bool = False) -> None:
+    def __init__(self, spec: ModelSpec, *, relay: bool = False, width: int = 0) -> None:
         self.spec = spec
+        self.ageing = Ageing.of(spec, width)
         self.coding = spec.coding()
         require_placed(spec)
         self.formula_text = str(self.coding.written)
@@ -142,7 +158,23 @@ class Engine:
         source_row = np.arange(len(fresh) + len(rejections))
         if rejections:
             source_row = np.delete(source_row, list(rejections))
-        rows, summary, end = stream.open.followed_by(fresh), stream.closed, 0
+        return self.take(stream, fresh, source_row, rejections, window_rows, on_close), rejections
+
+    def take(
+        self,
+        stream: Stream,
+        fresh: Rows,
+        source_row: Ints,
+        rejections: Mapping[int, str],
+        window_rows: int | None,
+        on_close: Callable[[Summary, Rows, int], None],
+        mend: Callable[[Summary, Rows], Summary] | None = None,
+    ) -> Stream:
+        """As `step`, for rows that have been read. `source_row` has their places in the batch.
+
+        `mend` may give a better summary in place of each, and is told which rows are still to come.
+        """
+        rows, summary, end, rejected_rows = stream.open.followed_by(fresh), stream.closed, 0, list(rejections)
         tally, faults, counted = stream.tally, list(rejections.values()), 0
         # The first window is longer if its size was lowered while it was open.
         first = max(window_rows or len(rows), len(stream.open) + 1)
@@ -150,35 +182,85 @@ class Engine:
             taken = end - len(stream.open)
             last_row = int(source_row[taken - 1])
             closing = rows[start:end]
-            passed = last_row + 1 - taken
+            passed = bisect_left(rejected_rows, last_row)
             summary = self.add(summary, closing).closed(
                 stream.rejected + passed, tally.counting(faults[counted:passed])
             )
-            tally, counted = _NO_FAULTS, passed
+            summary, tally, counted = mend(summary, rows[end:]) if mend else summary, _NO_FAULTS, passed
             on_close(summary, closing.recoded(summary.levels), last_row)
-        return Stream(summary, rows[end:], stream.rejected + len(faults), tally.counting(faults[counted:])), rejections
+        return Stream(summary, rows[end:], stream.rejected + len(faults), tally.counting(faults[counted:]))
 
     def add(self, summary: Summary, rows: Rows) -> Summary:
         """Learn from rows as one window. They may come from a stream with other levels. `windows` is left alone."""
-        present = tuple(
-            tuple(names[code] for code in np.flatnonzero(np.bincount(codes)))
-            for names, codes in zip(rows.levels, rows.codes.T, strict=True)
-        )
         # A guide's coefficients make sense only with all its outcomes.
         ahead = [self.guide.levels] if self.guide and self.coding.family.categorical else []
-        summary, count = self.widen(summary, present, *ahead), summary.count + len(rows)
+        summary = self.widen(summary, rows.present, *ahead)
         if self._relay:
-            return replace(summary, count=count)
-        window = self.window(rows, summary.levels)
+            return replace(summary, count=summary.count + len(rows))
+        added = rows if rows.change is None else rows[np.flatnonzero(rows.change >= 0)]
+        summary = reduce(self._learn, self.ageing.by_step(added), summary)
+        if rows.change is None or len(added) == len(rows):
+            return summary
+        corrections, withdrawals = (int((rows.change == kind).sum()) for kind in (Change.REPLACED, Change.WITHDRAWN))
+        summary = replace(
+            summary, corrections=summary.corrections + corrections, withdrawals=summary.withdrawals + withdrawals
+        )
+        return self._unlearn(summary, rows[np.flatnonzero(rows.change < 0)])
+
+    def _learn(self, summary: Summary, rows: Rows) -> Summary:
+        window, ageing, age = self.window(rows, summary.levels), self.ageing, 0
         if self.coding.clustered and not self.coding.cluster:
             window.design[:, -1] = np.random.default_rng((self.spec.seed, summary.count, 1)).random(len(rows))
-        new, decay, span = design.moments(self.coding, window), self.spec.forgetting, self.spec.rolling_windows
-        past = [part.scaled(decay) for part in (summary.history[: span - 1] if span else [summary.moments])]
-        moments, history = reduce(add, past, new), (new, *past) if span else ()
-        outcomes = summary.outcomes + Total(new.weight, float(window.weight @ window.response))
-        method = self.method.update(summary.method, window, self._context(summary.levels, moments, count, outcomes))
-        learned = summary.levels, moments, method, history
-        return Summary(count, summary.rejected, summary.windows, *learned, summary.tally, outcomes)
+        count, outcomes = summary.count + len(rows), summary.outcomes + _outcomes(window)
+        if ageing.by_time and rows.time is not None:
+            now = max(float(rows.time.max()), -math.inf if summary.clock is None else summary.clock)
+            summary, window = self._aged_to(summary, now), window.scaled(ageing.factor(rows.time, now))
+            age = int(ageing.steps(rows.time[0], now)) if ageing.keep else 0
+        elif ageing.memory:
+            summary = self._aged(summary, ageing.decay, 1, None)
+        if ageing.keep and age >= ageing.keep:
+            return replace(summary, count=count, outcomes=outcomes)
+        new, history = design.moments(self.coding, window), list(summary.history)
+        if ageing.keep:
+            history += [Moments.empty(len(new.mean))] * (age + 1 - len(history))
+            history[age] += new
+        moments = reduce(add, history) if ageing.keep else new + summary.moments
+        context, state = self._context(summary.levels, moments, count, outcomes), summary.method
+        if age:
+            older = self.method.update(self.method.start(window.design.shape[1]), window, context)
+            state = self.method.merge([state, cast(Forgetful[Any], self.method).aged(older, 1.0, age)], context)
+        elif moments.weight:
+            state = self.method.update(state, window, context)
+        return replace(summary, count=count, moments=moments, method=state, history=tuple(history), outcomes=outcomes)
+
+    def _unlearn(self, summary: Summary, rows: Rows) -> Summary:
+        window = self.window(rows, summary.levels)
+        count, outcomes = summary.count - len(rows), summary.outcomes + _outcomes(window.scaled(-1.0))
+        if rows.time is not None and summary.clock is not None:
+            window = window.scaled(self.ageing.factor(rows.time, summary.clock))
+        gone = design.moments(self.coding, window)
+        removed = summary.removed + gone if summary.removed else gone
+        moments = withdrawal.without(summary.moments, gone, removed)
+        if count and moments.weight:
+            state = cast(Revisable[Any], self.method).without(summary.method, window, self.context(summary))
+            return replace(summary, count=count, moments=moments, method=state, outcomes=outcomes, removed=removed)
+        moments, state = Moments.empty(len(gone.mean)), self.method.start(window.design.shape[1])
+        return replace(summary, count=count, moments=moments, method=state, outcomes=outcomes, removed=None)
+
+    def _aged_to(self, summary: Summary, now: float) -> Summary:
+        if (then := summary.clock) is None or then == now:
+            return summary if then == now else replace(summary, clock=now)
+        return self._aged(summary, float(self.ageing.factor(then, now)), int(self.ageing.steps(then, now)), now)
+
+    def _aged(self, summary: Summary, factor: float, steps: int, clock: float | None) -> Summary:
+        moments, history = summary.moments.scaled(factor), summary.history
+        if keep := self.ageing.keep:
+            empty = Moments.empty(len(moments.mean))
+            history = (*[empty] * min(steps, keep), *(part.scaled(factor) for part in history))[:keep]
+            moments = reduce(add, history, empty)
+        state = cast(Forgetful[Any], self.method).aged(summary.method, factor, steps)
+        removed = summary.removed and summary.removed.scaled(factor)
+        return replace(summary, moments=moments, history=history, method=state, clock=clock, removed=removed)
 
     def provisional(self, stream: Stream) -> Summary:
         """The summary as if the open window were added now; `windows` still counts the closed ones."""
@@ -188,6 +270,9 @@ class Engine:
     def merge(self, summaries: Sequence[Summary]) -> Summary:
         """The summary of all their rows, under the union of their levels. Rolling windows line up by age."""
         parts = [self.widen(summary, *(other.levels for other in summaries), anew=True) for summary in summaries]
+        if self.ageing.by_time and (clocks := [part.clock for part in parts if part.clock is not None]):
+            parts = [self._aged_to(part, max(clocks)) for part in parts]
+        removed = [part.removed for part in parts if part.removed]
         total = replace(
             parts[0],
             count=sum(part.count for part in parts),
@@ -197,6 +282,9 @@ class Engine:
             windows=sum(part.windows for part in parts),
             moments=reduce(add, [part.moments for part in parts]),
             history=tuple(reduce(add, filter(None, age)) for age in zip_longest(*(part.history for part in parts))),
+            corrections=sum(part.corrections for part in parts),
+            withdrawals=sum(part.withdrawals for part in parts),
+            removed=reduce(add, removed) if removed else None,
         )
         states = [part.method for part in parts if part.count]
         if len(states) > 1 and not self.entry.merges:
@@ -204,7 +292,7 @@ class Engine:
                 f"models of method {self.spec.chosen_method} cannot be merged; "
                 "give all the rows to one, with update or --resume"
             )
-        return replace(total, method=self.method.merge(states, self.context(total))) if states else total
+        return replace(total, method=self.method.merge(states, self.context(total))) if total.informative else total
 
     def compacted(self, stream: Stream) -> Stream:
         """With no more rows kept than these settings allow."""
@@ -229,6 +317,7 @@ class Engine:
             moments=summary.moments.widen(*with_response),
             history=tuple(part.widen(*with_response) for part in summary.history),
             method=self.method.widen(summary.method, positions, width),
+            removed=summary.removed and summary.removed.widen(*with_response),
         )
 
     def fitted_layout(self, summary: Summary) -> DesignLayout:
@@ -276,3 +365,7 @@ class Engine:
     def _union(self, many: Sequence[Levels]) -> Levels:
         by_factor = zip(self.coding.declared_levels, *many, strict=True)
         return tuple(tuple(dict.fromkeys(sum(names, ()))) for names in by_factor)
+
+
+def _outcomes(window: Window) -> Total:
+    return Total(float(window.weight.sum()), float(window.weight @ window.response))

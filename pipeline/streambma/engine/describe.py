@@ -41,6 +41,8 @@ def describe(
         effective_n=analysis.context.size,
         rejected=summary.rejected,
         windows=summary.windows,
+        corrections=summary.corrections,
+        withdrawals=summary.withdrawals,
         formula=engine.formula_text,
         family=spec.family,
         link=engine.coding.family.link,
@@ -54,7 +56,7 @@ def describe(
         ],
     )
     leading = [*rejection_caveats(engine.coding, summary), *hints]
-    if not summary.count:
+    if not summary.informative:
         return record(caveats=leading, diagnostics={"approximation_error": 0.0})
     fit, details = analysis.fit, analysis.fit.details
     names = list(map(analysis.layout.term_names.__getitem__, fit.basis.terms.tolist()))

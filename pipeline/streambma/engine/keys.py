@@ -1,13 +1,19 @@
 """Route a batch's rows to one feed for each key."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.engine.core import Engine, Estimate
-from streambma.engine.windows import Closed, Feed, WindowSpec, cut, event_times
+from streambma.engine.intake import NO_TIME, Intake
+from streambma.engine.records import Memory, RecordSpec, id_of, reconcile
+from streambma.engine.restating import restated
+from streambma.engine.strays import Strays
+from streambma.engine.windows import Closed, Feed, WindowSpec, cut, event_times, read
 from streambma.features import cells
 from streambma.features.coding import MAX_LABEL_LENGTH
 from streambma.features.faults import Cause, Fault
@@ -17,43 +23,99 @@ from streambma.features.rows import read_rows
 NO_KEY = ""
 
 
+@dataclass(frozen=True)
+class Batch:
+    """Rows, why some cannot be used, and the times of their messages where those are needed.
+
+    `deleted` are the rows that withdraw a record, each with its id. `echoes` are some of those: see `reconcile`.
+    """
+
+    columns: cells.Columns
+    unusable: Mapping[int, str] = field(default_factory=dict)
+    stamps: Floats | None = None
+    deleted: Mapping[int, str] = field(default_factory=dict)
+    echoes: Collection[int] = ()
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Each key's feed, the records that are remembered, and the rejected rows of keys that had no feed."""
+
+    feeds: dict[str, Feed]
+    memory: Memory = field(default_factory=Memory)
+    strays: Strays = field(default_factory=Strays)
+
+
 def route(
     engine: Engine,
     spec: WindowSpec,
-    feeds: Mapping[str, Feed],
-    columns: cells.Columns,
-    stamps: Floats | None,
-    unusable: Mapping[int, str],
+    records: RecordSpec,
+    partition: Partition,
+    batch: Batch,
     on_close: Callable[[str, Closed], None],
     guides: Mapping[str, Estimate],
-) -> tuple[dict[str, Feed], dict[int, str]]:
-    """Take in a batch; returns the new feeds, and the reason for each rejected row.
+    on_full: Callable[[int], None],
+) -> tuple[Partition, dict[int, str]]:
+    """Take in a batch; returns the new state, and the reason for each rejected row.
 
-    `stamps` are the times of the rows' messages, which only event-time windows need. `guides` are each key's
-    estimate from an earlier pass over these rows, if there was one.
+    `guides` are each key's estimate from an earlier pass over these rows, if there was one. `on_full` gets the first
+    row that makes the memory forget a record.
     """
-    times, faults = (None, {}) if stamps is None else event_times(spec, columns, stamps, engine.spec.date_format)
-    faults |= unusable
-    feeds = dict(feeds)
-    if spec.group_by is None:
-        feed, engine = feeds.get(NO_KEY) or Feed(engine.start()), engine.guided(guides.get(NO_KEY))
-        feeds[NO_KEY], faults = cut(engine, spec, feed, columns, times, faults, lambda closed: on_close(NO_KEY, closed))
-        return feeds, faults
-    keyless = np.ones(len(columns[spec.group_by]), dtype=np.bool_)
-    for key, rows in _groups(engine, spec, spec.group_by, feeds, columns, faults).items():
+    columns, stamps = batch.columns, batch.stamps
+    feeds, memory, strays = dict(partition.feeds), partition.memory, partition.strays
+    everything, times, faults = np.arange(len(next(iter(columns.values())))), None, dict[int, str]()
+    if stamps is not None and (spec.seconds or engine.ageing.by_time):
+        times, faults = event_times(spec, columns, stamps, engine.spec.date_format)
+    ids = _ids(records.id, batch, faults) if records.id else []
+    faults = {**faults, **batch.unusable, **dict.fromkeys(batch.deleted, "")}
+    groups = _groups(engine, spec, spec.group_by, feeds, columns, faults) if spec.group_by else {NO_KEY: everything}
 
-        def close(closed: Closed, key: str = key, rows: Ints = rows) -> None:
-            on_close(key, replace(closed, last_row=int(rows[closed.last_row])))
+    intakes, rejected = {}, defaultdict[str, dict[int, str]](dict)
+    for key, rows in groups.items():
+        own = (_take(columns, rows), _among(faults, rows)) if spec.group_by else (columns, faults)
+        timing = None if times is None or stamps is None else (times[rows], stamps[rows])
+        feed, intake, reasons = read(engine, spec, feeds.get(key) or Feed(engine.start()), own[0], timing, own[1])
+        feeds[key] = feed if stamps is None or not len(rows) else replace(feed, sent=int(stamps[rows[-1]]))
+        intakes[key] = replace(intake, source=rows[intake.source])
+        rejected[key] = {at: why for row, why in reasons.items() if (at := int(rows[row])) not in batch.deleted}
+    if spec.group_by:
+        keyless = np.delete(everything, np.concatenate([everything[:0], *groups.values()])).tolist()
+        rejected[NO_KEY] = {row: faults[row] for row in keyless if row not in batch.deleted}
+        strays = strays.counting(columns[spec.group_by], rejected[NO_KEY], spec)
 
-        feed, own_times = feeds.get(key) or Feed(engine.start()), None if times is None else times[rows]
-        own = engine.guided(guides.get(key))
-        feeds[key], rejections = cut(own, spec, feed, _take(columns, rows), own_times, _among(faults, rows), close)
-        faults |= {int(rows[row]): reason for row, reason in rejections.items()}
-        keyless[rows] = False
-    if keyless.any():
-        stream = feeds[NO_KEY].stream if NO_KEY in feeds else engine.start()
-        feeds[NO_KEY] = Feed(stream.rejecting([faults[row] for row in np.flatnonzero(keyless).tolist()]))
-    return feeds, dict(sorted(faults.items()))
+    if records.id:
+
+        def idle(key: str) -> Intake:
+            feed = feeds[key] = feeds.get(key) or Feed(engine.start())
+            return Intake.untimed(feed.stream.open[:0], everything[:0], NO_TIME if feed.newest is None else feed.newest)
+
+        memory, intakes, unknown, full_at = reconcile(
+            memory, records, intakes, idle, ids, batch.deleted, batch.echoes, by_time=bool(spec.time_column)
+        )
+        if full_at is not None:
+            on_full(full_at)
+        rejected[NO_KEY] = dict(sorted((rejected[NO_KEY] | unknown).items()))
+    if NO_KEY not in intakes and rejected[NO_KEY]:
+        feed = feeds.get(NO_KEY) or Feed(engine.start())
+        feeds[NO_KEY] = replace(feed, stream=feed.stream.rejecting(rejected[NO_KEY].values()))
+    for key, intake in intakes.items():
+        guided = engine.guided(guides.get(key))
+        mend = partial(restated, guided, memory, key) if records.id else None
+        feeds[key], rejected[key] = cut(guided, spec, feeds[key], intake, rejected[key], partial(on_close, key), mend)
+    rejections = dict(sorted(pair for reasons in rejected.values() for pair in reasons.items()))
+    return Partition(feeds, memory, strays), rejections
+
+
+def _ids(name: str, batch: Batch, faults: dict[int, str]) -> list[str | None]:
+    """Each row's record. A row that names none gets a reason in `faults`, and so can withdraw nothing."""
+    values = cells.to_values(batch.columns[name])
+    ids = [None if row in batch.unusable else id_of(value) for row, value in enumerate(values)]
+    for row in (row for row, found in enumerate(ids) if found is None):
+        reason = f"the record's id {name} is missing, or is not a label of at most {MAX_LABEL_LENGTH} characters"
+        faults[row] = Fault(reason, Cause(name, "missing" if cells.is_missing(values[row]) else "invalid"))
+    for row, found in batch.deleted.items():
+        ids[row] = found
+    return ids
 
 
 def _groups(

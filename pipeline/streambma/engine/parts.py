@@ -28,6 +28,10 @@ class Part:
     def latest(self) -> Summary:
         return self.paused or self.closed
 
+    @property
+    def has_read(self) -> bool:
+        return bool(self.latest.count or self.latest.rejected or self.latest.corrections or self.latest.withdrawals)
+
 
 @dataclass(frozen=True)
 class Parts:
@@ -45,7 +49,7 @@ class Parts:
 
 @dataclass(frozen=True)
 class Arrival:
-    """A window's rows, and the analyses without and with them."""
+    """A window's new rows, and the analyses without and with them."""
 
     before: Analysis
     rows: Rows
@@ -72,13 +76,13 @@ class Combiner:
         owned, part = parts.owned, Part(summary)
         if provisional:
             part = Part(closed, summary, None if engine.entry.partitioned else rows)
-        elif not engine.entry.partitioned:
+        elif not engine.entry.partitioned and len(rows):
             owned = engine.add(owned or empty, rows)
         parts = Parts(parts.sources | {source: part}, owned)
-        return parts, Arrival(before, rows, self.analyse(parts), provisional)
+        return parts, Arrival(before, rows.first_reports, self.analyse(parts), provisional)
 
     def analyse(self, parts: Parts) -> Analysis:
-        ordered = [part for _, part in sorted(parts.sources.items()) if part.latest.count or part.latest.rejected]
+        ordered = [part for _, part in sorted(parts.sources.items()) if part.has_read]
         inputs = [parts.owned, *(part.latest for part in ordered)]
         for known, analysis in self._recent:
             if _same(known, inputs):

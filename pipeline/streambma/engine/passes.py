@@ -45,7 +45,7 @@ def refine(
     """
     result, before = first, float("inf")
     for number in range(2, limit + 1):
-        used = {key: analysis for key, analysis in analyses(result).items() if analysis.summary.count}
+        used = {key: analysis for key, analysis in analyses(result).items() if analysis.summary.informative}
         error = max((analysis.fit.details.approximation.error for analysis in used.values()), default=0.0)
         if error <= _NEGLIGIBLE or abs(error - before) < _NO_PROGRESS * error:
             break

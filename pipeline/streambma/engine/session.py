@@ -3,19 +3,22 @@
 import os
 import tempfile
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated
 
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Estimate, Stream, Summary
 from streambma.engine.describe import describe
+from streambma.engine.keys import NO_KEY
 from streambma.engine.rejections import picked_by_response
 from streambma.engine.resolve import add_second_outcome
+from streambma.engine.restating import restated
 from streambma.engine.scores import PlugIn, Scores
 from streambma.engine.sites import mergeable
 from streambma.engine.spec import ModelSpec
 from streambma.engine.state import format as state_format
+from streambma.engine.tracking import Tracking
 from streambma.errors import InputError
 from streambma.features.cells import Columns
 from streambma.features.detect import Profile
@@ -54,12 +57,11 @@ class Running:
     def after(self, before: Analysis, rows: Rows, exact: Scores | None = None) -> "Running":
         """With one more window. `exact` are its scores under `before`, if they are known already."""
         engine, summary, plug_in = before.engine, before.summary, self.plug_in
-        if not summary.count or engine.guide:
+        if not summary.informative or engine.guide:
             return self
         windows = _EXACT_WINDOWS if len(engine.coding.formula.terms) <= _FEW_TERMS else _ALWAYS_EXACT_WINDOWS
         # A model that forgets is meant to follow a change, which old coefficients would not.
-        forgets = engine.spec.forgetting < 1 or engine.spec.rolling_windows
-        if summary.windows <= windows or engine.entry.additive or forgets:
+        if summary.windows <= windows or engine.entry.additive or engine.spec.forgets:
             return Running(self.scores + (exact or before.score(rows)))
         stride = 1 if summary.count < _ALL_ROWS else _STRIDE
         if summary.windows % stride:
@@ -76,6 +78,7 @@ class StateFile:
     last: Annotated[LastWindow, "last"] = field(default_factory=LastWindow)
     running: Annotated[Running, "running"] = field(default_factory=Running)
     hints: Annotated[tuple[Caveat, ...], "hints"] = ()
+    tracking: Annotated[Tracking, "tracking"] = field(default_factory=Tracking)
     stored_as = "StateFile"
 
 
@@ -92,6 +95,7 @@ class Session:
         self.engine, self.hints = Engine(spec).guided(guide), hints
         # It lacks the last closed window until that has been scored.
         self._running = Running()
+        self.tracking = Tracking()
         self._restart(stream or self.engine.start())
 
     def _restart(self, stream: Stream) -> None:
@@ -101,6 +105,23 @@ class Session:
         self._closed = Analysis(self.engine, stream.closed)
         self._provisional: Analysis | None = None
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that is read from a row."""
+        return tuple(dict.fromkeys([*self.engine.coding.columns, *self.tracking.columns]))
+
+    def track(self, id_column: str | None, time_column: str | None, time_unit: str | None) -> None:
+        """Follow records by their ids, or age rows by their times. What is not given stays as it was."""
+        known, spec = self.tracking, self.engine.spec
+        if id_column and id_column != known.id and (self.stream.closed.count or len(self.stream.open)):
+            raise InputError(f"the state's rows are not remembered by {id_column}; read them all again, with that --id")
+        if (id_column or known.id) and spec.cannot_withdraw:
+            raise InputError(f"--id {spec.cannot_withdraw}")
+        if (time_column or time_unit) and not spec.half_life:
+            raise InputError("--time-column and --time-unit need --set half_life=SECONDS")
+        timing = time_column or known.time_column, time_unit or known.time_unit
+        self.tracking = Tracking(id_column or known.id, *timing, known.memory, known.repeats)
+
     def feed(
         self,
         columns: Columns,
@@ -109,6 +130,8 @@ class Session:
         categories: Callable[[str], tuple[str, ...] | None] = lambda _: None,
     ) -> dict[int, str]:
         """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels."""
+        if self.engine.spec.half_life and not self.tracking.time_column:
+            raise InputError("half_life needs each row's time: use a pipeline, or `streambma fit --time-column`")
         if (response := self.engine.coding.outcomes) and len(response.declared) == 1:
             profile = Profile(thorough=True, categories=categories(response.column))
             profile.add(self.engine.coding.known_values(columns)[response.column])
@@ -118,9 +141,13 @@ class Session:
         def on_close(summary: Summary, rows: Rows, _: int) -> None:
             nonlocal closed, last, running
             running = running.after(*last) if isinstance(last, tuple) else running
-            closed, last = Analysis(self.engine, summary), (closed, rows)
+            closed, last = Analysis(self.engine, summary), (closed, rows.first_reports)
 
-        self.stream, rejections = self.engine.step(self.stream, columns, window_rows, unusable, on_close)
+        batch = self.stream, columns, window_rows, unusable, on_close
+        if self.tracking.columns:
+            self.tracking, self.stream, rejections = self.tracking.step(self.engine, *batch)
+        else:
+            self.stream, rejections = self.engine.step(*batch)
         self._closed, self._last, self._running, self._provisional = closed, last, running, None
         return rejections
 
@@ -139,18 +166,21 @@ class Session:
         if not self.stream.pending:
             return self._closed
         if self._provisional is None:
-            self._provisional = Analysis(self.engine, self.engine.provisional(self.stream))
+            summary = restated(self.engine, self.tracking.memory, NO_KEY, self.engine.provisional(self.stream))
+            self._provisional = Analysis(self.engine, summary)
         return self._provisional
 
     def posterior(self) -> Update:
         analysis, (last, running) = self.analysis(), self._latest_window()
-        stability = analysis.stability(last.earlier) if last.earlier else None
-        return describe(analysis, stability, Scores(last.rows, last.scores), running.scores, self.hints)
+        stability = analysis.stability(last.earlier) if last.earlier and analysis.summary.informative else None
+        notes = [*self.hints, *self.tracking.caveats]
+        update = describe(analysis, stability, Scores(last.rows, last.scores), running.scores, notes)
+        return replace(update, repeats=self.tracking.repeats) if self.tracking.repeats else update
 
     def settled(self) -> "Session":
         """A session of its own with the open window closed, and nothing of the last window."""
         other = Session(self.engine.spec, self.engine.continuing(self.analysis().summary), hints=self.hints)
-        other._running = self._latest_window()[1]
+        other._running, other.tracking = self._latest_window()[1], self.tracking
         return other
 
     def scored_as(self, first: "Session") -> "Session":
@@ -164,13 +194,15 @@ class Session:
         """A session that goes on from here, and summarises all but so many rows at `guide`."""
         other = Session(self.engine.spec.changed(keep_rows=keep_rows), self.stream, guide, self.hints)
         other._restart(other.engine.compacted(self.stream))
-        other._last, other._running = self._last, self._running
+        other._last, other._running, other.tracking = self._last, self._running, self.tracking
         return other
 
     def reconfigure(self, spec: ModelSpec, place: str = "the state") -> None:
         """Go on under other settings, where the state allows it."""
         if conflict := spec.conflict(self.engine.spec):
             raise InputError(f"{place} cannot be used with these settings: {conflict}")
+        if self.tracking.id and spec.cannot_withdraw:
+            raise InputError(f"{place} follows records by id, which {spec.cannot_withdraw}")
         if spec != self.engine.spec:
             if spec.model_dump(exclude=_SAME_PREDICTIONS) == self.engine.spec.model_dump(exclude=_SAME_PREDICTIONS):
                 self._last_closed()
@@ -183,7 +215,7 @@ class Session:
         if not len(self.stream.open):
             return self._last_closed(), self._running
         self._last_closed()
-        return self._scored(self._closed, self.stream.open)
+        return self._scored(self._closed, self.stream.open.first_reports)
 
     def _last_closed(self) -> LastWindow:
         if isinstance(self._last, tuple):
@@ -191,12 +223,17 @@ class Session:
         return self._last
 
     def _scored(self, before: Analysis, rows: Rows) -> tuple[LastWindow, Running]:
-        if not before.summary.count:
+        if not before.summary.informative:
             return LastWindow(), self._running
         scores = before.score(rows)
         return LastWindow(before.estimate, scores.means, scores.rows), self._running.after(before, rows, scores)
 
     def merge(self, other: "Session") -> None:
+        if self.tracking.id or other.tracking.id:
+            raise InputError(
+                "cannot merge a model that follows records by id, since both may have counted one; "
+                "give all the files to one fit"
+            )
         theirs = mergeable(self.engine, self.stream.open.levels, other.engine, other.engine.provisional(other.stream))
         spec = self.engine.spec
         if len(other.engine.spec.outcomes) > len(spec.outcomes) and (response := other.engine.coding.outcomes):
@@ -216,7 +253,7 @@ class Session:
             stream, (last, running) = self.engine.continuing(self.analysis().summary), self._latest_window()
         else:
             stream, last, running = self.stream, self._last_closed(), self._running
-        return state_format.dump(StateFile(self.engine.spec, stream, last, running, self.hints))
+        return state_format.dump(StateFile(self.engine.spec, stream, last, running, self.hints, self.tracking))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Replace the file in one step, so that a failed save leaves the old one whole."""
@@ -244,5 +281,5 @@ class Session:
     def restore(cls, data: bytes, place: str) -> "Session":
         stored = state_format.load(data, StateFile, place)
         session = cls(stored.spec, stored.stream, hints=stored.hints)
-        session._last, session._running = stored.last, stored.running
+        session._last, session._running, session.tracking = stored.last, stored.running, stored.tracking
         return session

@@ -43,6 +43,7 @@ def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
         levels=levels,
         moments=summary.moments.select(order),
         history=tuple(part.select(order) for part in summary.history),
+        removed=summary.removed and summary.removed.select(order),
         method=engine.method.widen(summary.method, positions, len(positions)),
     )
 

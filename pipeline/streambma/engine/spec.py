@@ -14,6 +14,7 @@ from streambma.features.syntax import render
 from streambma.settings import one_of
 
 DEFAULT_WINDOW_ROWS = 500
+_ROWS_TO_WITHDRAW = 200
 
 if TYPE_CHECKING:
     _EveryMethodsSettings = CommonSettings
@@ -46,6 +47,8 @@ class ModelSpec(_EveryMethodsSettings):
             raise ValueError("quasi is for counts: family poisson, or binomial with cbind(successes, failures)")
         if (self.forgetting < 1 or self.rolling_windows) and not entry.forgets:
             raise ValueError(f"forgetting and rolling_windows need method {' or '.join(able('forgets'))}, not {method}")
+        if self.half_life and (self.forgetting < 1 or self.rolling_windows):
+            raise ValueError("half_life ages rows by itself; leave out forgetting and rolling_windows")
         if self.cut_points is not None and not (family.timed and list(self.cut_points) == sorted({*self.cut_points})):
             raise ValueError("cut_points are for family survival, and must rise")
         if coding and coding.formula.offsets and family.slopes_by_outcome:
@@ -61,12 +64,30 @@ class ModelSpec(_EveryMethodsSettings):
     def _demands(self, coding: Coding | None) -> dict[str, str]:
         """The abilities that these settings ask of a method, and what asks for each."""
         asked = {
+            "forgets": self.half_life and "half_life",
             "joins": self.distribution.joint and f"family {self.family}",
             "clusters": (self.cluster and "cluster") or (self.sampling_weights and "sampling_weights"),
             "fills": coding and coding.gappy and 'a number under missing = "indicator"',
             "splits": coding and any(term.split for term in coding.formula.terms) and "each()",
         }
         return {ability: what for ability, what in asked.items() if isinstance(what, str) and what}
+
+    @property
+    def forgets(self) -> bool:
+        return bool(self.forgetting < 1 or self.rolling_windows or self.half_life)
+
+    @property
+    def cannot_withdraw(self) -> str | None:
+        """Why a row cannot be taken out again, if it cannot, in words that follow the setting that would."""
+        if not self.entry.withdraws:
+            return f"needs method {' or '.join(able('withdraws'))}: {self.chosen_method} cannot withdraw a row"
+        if self.forgetting < 1 or self.rolling_windows:
+            return "cannot go with forgetting or rolling_windows, which keep no age for a row; use half_life"
+        if not self.entry.exact and self.keep_rows < _ROWS_TO_WITHDRAW:
+            return f"needs keep_rows of at least {_ROWS_TO_WITHDRAW}: without a sample, no row can be withdrawn safely"
+        if self.cluster or self.sampling_weights:
+            return "cannot go with cluster or sampling_weights, whose sandwich cannot withdraw a row"
+        return None
 
     @property
     def chosen_method(self) -> str:
@@ -109,6 +130,7 @@ class ModelSpec(_EveryMethodsSettings):
             "list of numbers with gaps": list(map(render, coding.gappy)),
             "missing_codes": {name: sorted(levels_of(codes)) for name, codes in coding.missing_codes.items() if codes},
             "rolling_windows": self.rolling_windows,
+            "half_life": self.half_life,
             "list of factors": [factor.column for factor in coding.factors.values()],
             "baseline outcome": self.outcomes[0] if self.outcomes else None,
         }

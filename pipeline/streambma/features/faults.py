@@ -15,6 +15,7 @@ CAUSES = {
     "too_many_levels": "beyond the limit on levels",
     "response": "not a possible response",
     "late": "late",
+    "unknown_record": "not that of a known record",
     "unreadable": "unreadable",
 }
 MOST_EXAMPLES = 6

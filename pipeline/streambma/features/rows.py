@@ -1,7 +1,8 @@
 """Validate raw columns: each row becomes numbers and level codes, or a reason why it cannot."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,12 +16,24 @@ from streambma.features.syntax import Name, Node
 from streambma.features.variables import read_clusters, read_factor, read_number
 
 _LARGEST_OFFSET = 50.0
-_PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes")
+_PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes", "time", "change")
+
+
+class Change(IntEnum):
+    """What a row does to the records. A correction is two rows: the one that is replaced, then the one replacing it."""
+
+    NEW = 0
+    REPLACING = 1
+    REPLACED = -1
+    WITHDRAWN = -2
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Usable rows. `numbers` follow `Coding.number_count`, with NaN in gaps; `codes` index its factors' `levels`."""
+    """Usable rows. `numbers` follow `Coding.number_count`, with NaN in gaps; `codes` index its factors' `levels`.
+
+    They have a `time`, in milliseconds, if they age by it, and a `change` if they are records with ids.
+    """
 
     response: Annotated[Floats, "response"]
     offset: Annotated[Floats, "offset"]
@@ -29,6 +42,8 @@ class Rows:
     numbers: Annotated[Floats, "numbers"]
     codes: Annotated[Ints, "codes"]
     levels: Annotated[Levels, "levels"]
+    time: Annotated[Floats | None, "time"] = None
+    change: Annotated[Ints | None, "change"] = None
 
     @classmethod
     def empty(cls, coding: Coding, levels: Levels) -> "Rows":
@@ -37,22 +52,39 @@ class Rows:
             np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, coding.number_count)), codes, levels
         )
 
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Under the levels that occur in any of them."""
+        levels = tuple(
+            tuple(dict.fromkeys(sum(names, ()))) for names in zip(*(part.present for part in parts), strict=True)
+        )
+        return _stacked([part.recoded(levels) for part in parts])
+
+    @property
+    def present(self) -> Levels:
+        """The levels that occur."""
+        return tuple(
+            tuple(names[code] for code in np.flatnonzero(np.bincount(codes)))
+            for names, codes in zip(self.levels, self.codes.T, strict=True)
+        )
+
+    @property
+    def first_reports(self) -> "Rows":
+        """Those that are new. Corrections may have been picked by their outcome, so they test no prediction."""
+        return self if self.change is None else replace(self[np.flatnonzero(self.change == Change.NEW)], change=None)
+
     def __len__(self) -> int:
         return len(self.response)
 
     def __getitem__(self, rows: slice | Ints) -> "Rows":
         vectors = self.response[rows], self.offset[rows], self.cases[rows], self.trials[rows]
-        return Rows(*vectors, self.numbers[rows], self.codes[rows], self.levels)
+        time = None if self.time is None else self.time[rows]
+        change = None if self.change is None else self.change[rows]
+        return Rows(*vectors, self.numbers[rows], self.codes[rows], self.levels, time, change)
 
     def followed_by(self, later: "Rows") -> "Rows":
         """`later` was read with these rows' levels, which its own extend."""
-        if not len(self):
-            return later
-        # Transposed, so that the numbers stay stored by column.
-        parts: dict[str, Any] = {
-            name: np.concatenate([getattr(self, name).T, getattr(later, name).T], axis=-1).T for name in _PER_ROW
-        }
-        return replace(later, **parts)
+        return _stacked([self, later]) if len(self) else later
 
     def recoded(self, levels: Levels) -> "Rows":
         """The same rows with codes that index `levels`, and −1 for a level that those lack."""
@@ -63,6 +95,15 @@ class Rows:
             place = {level: code for code, level in enumerate(new)}
             codes[:, factor] = np.array([*(place.get(level, -1) for level in old), -1])[codes[:, factor]]
         return replace(self, codes=codes, levels=levels)
+
+
+def _stacked(parts: Sequence[Rows]) -> Rows:
+    """Under the last one's levels. Transposed, so that the numbers stay stored by column."""
+    names = [name for name in _PER_ROW if getattr(parts[-1], name) is not None]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name).T for part in parts], axis=-1).T for name in names
+    }
+    return replace(parts[-1], **arrays)
 
 
 def read_rows(

@@ -1,6 +1,6 @@
 """Files to the engine: settle a model's open questions from them, and feed it their rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
@@ -8,6 +8,7 @@ from streambma.engine.survey import Survey
 from streambma.features.cells import Columns
 from streambma.features.detect import match_columns
 from streambma.features.faults import Tally
+from streambma.features.formula import parse_formula
 from streambma.features.rows import read_rows
 from streambma.files.source import Chunk, Source
 from streambma.results import Caveat
@@ -25,10 +26,17 @@ def complete_spec(
     sources: Sequence[Source],
     *,
     whole: bool = False,
+    apart: Collection[str | None] = (),
     on_progress: Callable[[float | None], None] = lambda _: None,
 ) -> tuple[ModelSpec, Survey]:
-    """Read just enough to tell what each undeclared column holds or, if `whole`, to see every level."""
-    survey = Survey(spec, sources[0].names, sources[0].label, sources[0].header.categories.get)
+    """Read just enough to tell what each undeclared column holds or, if `whole`, to see every level.
+
+    A formula's `.` does not stand for the columns that are `apart`.
+    """
+    others = match_columns([name for name in apart if name], sources[0].names, sources[0].label).values()
+    used = parse_formula(spec.formula, ()).columns
+    names = [name for name in sources[0].names if name not in others or name in used]
+    survey = Survey(spec, names, sources[0].label, sources[0].header.categories.get)
     for source in sources:
         match_columns(survey.columns, source.names, source.label)
     for columns, chunk in (part for source in sources for part in read_columns(source, survey.columns)):
@@ -63,7 +71,7 @@ def feed(
     on_progress: Callable[[float | None], None],
 ) -> None:
     """Add a file's rows. `on_rejected` gets the place and reason of each that cannot be used."""
-    for columns, chunk in read_columns(source, session.engine.coding.columns):
+    for columns, chunk in read_columns(source, session.columns):
         session.count_unreadable([reason for _, reason in chunk.unreadable])
         rejections = (
             session.feed(columns, window_rows, categories=source.header.categories.get) if len(chunk.places) else {}

@@ -14,7 +14,7 @@ from copy import copy
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from streambma.engine.core import Engine, Estimate
+from streambma.engine.core import Estimate
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
@@ -27,28 +27,30 @@ _WORTH_A_PROCESS = 128 << 20
 _MOST_PROCESSES = 8
 
 
-def process_count(engine: Engine, files: Sequence[str], jobs: int | None) -> int:
+def process_count(session: Session, files: Sequence[str], jobs: int | None) -> int:
     """How many processes should summarise the files one by one; 0 to read them as one stream.
 
     Unasked, the choice between the two rests on the files alone, so that every machine gives the same result.
     """
     if jobs == 1 or len(files) == 1:
         return 0
-    if obstacle := _obstacle(engine, files):
+    if obstacle := _obstacle(session, files):
         if jobs:
             raise InputError(f"--jobs cannot be used: {obstacle}; leave it out")
         return 0
     if jobs is None:
         sizes = [Path(file).stat().st_size for file in files]
-        if not engine.entry.exact or sum(sizes) - max(sizes) < _WORTH_A_PROCESS:
+        if not session.engine.entry.exact or sum(sizes) - max(sizes) < _WORTH_A_PROCESS:
             return 0
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         jobs = min(cores or 1, _MOST_PROCESSES)
     return min(jobs, len(files))
 
 
-def _obstacle(engine: Engine, files: Sequence[str]) -> str | None:
-    spec = engine.spec
+def _obstacle(session: Session, files: Sequence[str]) -> str | None:
+    engine, spec = session.engine, session.engine.spec
+    if session.tracking.columns:
+        return "with --id or --time-column, the files are read as one stream"
     if spec.forgetting < 1 or spec.rolling_windows:
         return "with forgetting or rolling_windows, the order of the rows matters"
     if not engine.entry.partitioned:

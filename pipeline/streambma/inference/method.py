@@ -96,3 +96,17 @@ class Method(Protocol[State]):
 
     def movement(self, state: State, context: Context, before: Floats, after: Floats) -> float:
         """Σ w (change in the fitted mean)² over all rows so far, between two `Fit.stored_coefficients`."""
+
+
+class Forgetful(Protocol[State]):
+    """A method whose entry says that it `forgets`."""
+
+    def aged(self, state: State, factor: float, steps: int) -> State:
+        """With every row's weight multiplied by `factor`, and, under a rolling span, its age raised by `steps`."""
+
+
+class Revisable(Protocol[State]):
+    """A method whose entry says that it `withdraws`."""
+
+    def without(self, state: State, window: Window, context: Context) -> State:
+        """Take out rows that were added, at the weights that they have now. The context still has them."""

@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 from bisect import bisect_left
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -45,6 +45,8 @@ class Stage(Protocol[State]):
     # `pause` is called after this many seconds without a record, and at least this often while they come.
     idle_after: float
     pause_every: float
+    # `close` is called for the windows that have been open for this many seconds.
+    close_after: float
 
     def start(self, topic: str, partition: int) -> State: ...
 
@@ -53,6 +55,10 @@ class Stage(Protocol[State]):
     def advance(self, state: State, topic: str, partition: int, records: Sequence[Record]) -> State: ...
 
     def pause(self, state: State, topic: str, partition: int, position: int) -> None: ...
+
+    def open_windows(self, state: State) -> Iterable[Any]: ...
+
+    def close(self, state: State, topic: str, partition: int, position: int, windows: Sequence[Any]) -> State: ...
 
 
 class PartitionsAdded(Exception):
@@ -77,6 +83,7 @@ class OwnedPartition(Generic[State]):
     paused: bool = False
     unsaved_since: float | None = None
     end: int = 0
+    opened_at: dict[Any, float] = field(default_factory=dict)
 
     def move_to(self, position: int) -> None:
         self.checked_at = time.monotonic()
@@ -149,9 +156,10 @@ class Agent(Generic[State]):
                 await self._checkpoint_if_due(partition)
 
     async def tick(self) -> None:
-        """The work that time alone brings on: provisional updates, checkpoints, and missed fetches."""
+        """What time alone brings on: windows that close, provisional updates, checkpoints, and missed fetches."""
         async with self._lock:
             for place, partition in self.owned.items():
+                await self._close_overdue(place, partition)
                 now, stage = time.monotonic(), self._stage
                 idle = now - partition.active_at >= stage.idle_after
                 if not partition.paused and (idle or now - partition.paused_at >= stage.pause_every):
@@ -181,6 +189,15 @@ class Agent(Generic[State]):
             yield metrics.PartitionStatus(
                 *place, max(partition.end - partition.cursor.position, 0), now - (partition.unsaved_since or now)
             )
+
+    async def _close_overdue(self, place: TP, partition: OwnedPartition[State]) -> None:
+        """The next owner may not cut here again. The posterior agent counts each row once however it is cut."""
+        now, stage, known = time.monotonic(), self._stage, partition.opened_at
+        partition.opened_at = {window: known.get(window, now) for window in stage.open_windows(partition.state)}
+        if due := [window for window, since in partition.opened_at.items() if now - since >= stage.close_after]:
+            partition.state = await self._compute(stage.close, partition.state, *place, partition.cursor.position, due)
+            partition.unsaved_since, self.progress_at = partition.unsaved_since or now, time.monotonic()
+            await self._checkpoint(partition)
 
     async def _load(self, place: TP) -> OwnedPartition[State]:
         table, stage = self.tables[place.topic], self._stage
@@ -240,7 +257,7 @@ class Agent(Generic[State]):
 
     async def _checkpoint(self, partition: OwnedPartition[State]) -> None:
         position = partition.cursor.position
-        if position == partition.cursor.durable:
+        if position == partition.cursor.durable and partition.unsaved_since is None:
             return
         # 1. The outputs. After a crash here, the next owner publishes them again under the same ids.
         await asyncio.to_thread(self._publisher.flush)

@@ -25,6 +25,10 @@ class Setup:
             # One owner knows a repeated window by its number, so a restart must cut the same windows.
             names += ["rows", "allowed_lateness", "allowed_ahead", "late_rows"]
         values = {f"window.{name}": getattr(config.window, name) for name in names}
+        values["records.id"] = config.records.id
+        if config.window.close_after and not engine.entry.partitioned:
+            # It then knows a repeated row by its number, from the first row on.
+            values["window.close_after"] = "set"
         if path := config.initial_state:
             try:
                 values["initial_state"] = f"SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
@@ -54,5 +58,6 @@ def initial_stream(config: Config) -> Stream | None:
         return None
     session = Session.load(config.initial_state)
     session.reconfigure(config.model, f"initial_state {config.initial_state}")
-    # Open rows from a file have no event times, so they cannot wait in a window.
-    return session.engine.continuing(session.analysis().summary) if config.window.seconds else session.stream
+    # Open rows from a file have no event times, so they cannot wait in a window; nor can changes to records.
+    settle = config.window.seconds or session.stream.open.change is not None
+    return session.engine.continuing(session.analysis().summary) if settle else session.stream

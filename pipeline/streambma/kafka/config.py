@@ -10,11 +10,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from streambma.engine.alerts.settings import AlertSpec
+from streambma.engine.records import RecordSpec
 from streambma.engine.spec import ModelSpec
 from streambma.engine.windows import WindowSpec
 from streambma.errors import InputError
 from streambma.kafka.client_table import ClientValue, checked_client_table
-from streambma.kafka.codecs import CODECS, ENVELOPES, codec_class
+from streambma.kafka.codecs import CHANGE_FEEDS, CODECS, ENVELOPES, codec_class
 from streambma.settings import FileSpec, Settings, one_of
 
 OUTPUTS = ("posteriors", "alerts", "rejected")
@@ -123,6 +124,7 @@ class Config(Settings):
     kafka: KafkaSpec
     model: ModelSpec
     window: WindowSpec = WindowSpec()
+    records: RecordSpec = RecordSpec()
     alerts: AlertSpec = AlertSpec()
     files: FileSpec = FileSpec()
 
@@ -142,12 +144,24 @@ class Config(Settings):
             )
         if self.window.group_by and self.initial_state:
             raise ValueError("initial_state holds one model, so it cannot start a pipeline with window.group_by")
+        if self.window.time_column and not (self.window.seconds or self.model.half_life):
+            raise ValueError("window.time_column needs window.seconds, the length of a window, or model.half_life")
+        if self.kafka.envelope in CHANGE_FEEDS and not self.records.id:
+            raise ValueError(f'envelope = "{self.kafka.envelope}" needs records.id, the primary key of the table')
+        if self.records.id and (obstacle := self.model.cannot_withdraw):
+            raise ValueError(f"records.id {obstacle}")
+        if self.records.id and self.initial_state:
+            raise ValueError(
+                "records.id cannot go with initial_state, whose records no partition remembers; send the history"
+            )
+        if not self.records.id and self.records != RecordSpec():
+            raise ValueError("records.remember needs records.id")
         return self
 
     @property
     def columns(self) -> tuple[str, ...]:
         """All that is read from an observation."""
-        extra = filter(None, (self.window.group_by, self.window.time_column))
+        extra = filter(None, (self.window.group_by, self.window.time_column, self.records.id))
         return tuple(dict.fromkeys([*self.model.coding().columns, *extra]))
 
     @property

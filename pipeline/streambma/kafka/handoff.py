@@ -8,20 +8,28 @@ A record with the key "quiet" says that the feed fell silent: the version, then 
 """
 
 import hashlib
+import math
 import struct
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
+import numpy as np
+
+from streambma.arrays import Ints
 from streambma.engine.core import Summary
 from streambma.engine.state import format as state_format
+from streambma.engine.strays import Strays
 from streambma.errors import InputError
 from streambma.features.rows import Rows
 from streambma.kafka.checkpoints import CHUNK_BYTES
 from streambma.kafka.compatibility import Setup
+from streambma.results import rows_read
 
 VERSION = 1
 QUIET_KEY = b"quiet"
 _HEADER = struct.Struct("<BQQ16sII")
+_MOST_CLOSINGS, _RIVALS = 32, 2
+_AS_HANDED_OFF = ("topic", "partition", "offset", "progress", "late", "repeats", "signs", "strays", "sent")
 
 
 def quiet_marker(update_id: str) -> bytes:
@@ -38,7 +46,11 @@ def split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Handoff:
-    """The summary of one key's rows in an input partition before `offset`, and the rows of its latest window."""
+    """The summary of one key's rows in an input partition before `offset`, and the rows of its latest window.
+
+    `sent` is the timestamp of the last row's message. `serials` number the rows, if one owner learns from windows
+    that a timer may close. Only the rows that belong to no key come with `strays`.
+    """
 
     setup: Annotated[Setup, "setup"]
     topic: Annotated[str, "topic"]
@@ -50,6 +62,11 @@ class Handoff:
     rows: Annotated[Rows, "rows"]
     late: Annotated[int, "late"] = 0
     start: Annotated[int | None, "start"] = None
+    repeats: Annotated[int, "repeats"] = 0
+    signs: Annotated[tuple[str, ...], "signs"] = ()
+    strays: Annotated[Strays, "strays"] = field(default_factory=Strays)
+    sent: Annotated[int | None, "sent"] = None
+    serials: Annotated[Ints | None, "serials"] = None
     stored_as = "Handoff"
 
     @property
@@ -59,7 +76,9 @@ class Handoff:
     @property
     def progress(self) -> tuple[int, ...]:
         """Rises with each handoff from a source, and is the same when a restart repeats one."""
-        return self.summary.windows, self.summary.count + self.summary.rejected
+        summary = self.summary
+        counts = summary.count, summary.rejected, self.repeats, summary.corrections, summary.withdrawals
+        return summary.windows, rows_read(*counts)
 
     def pieces(self) -> list[bytes]:
         data = state_format.dump(self)
@@ -78,12 +97,55 @@ class Unfinished:
 
 
 @dataclass(frozen=True)
+class Taken:
+    """The serial numbers of a source's rows that the one owner has learned from: all `below`, and these `others`."""
+
+    below: Annotated[int, "below"] = 0
+    others: Annotated[Ints, "others"] = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    def lacks(self, serials: Ints) -> Ints:
+        """The places of those that are not among them."""
+        return np.flatnonzero((serials >= self.below) & ~np.isin(serials, self.others))
+
+    def including(self, serials: Ints) -> "Taken":
+        others = np.union1d(self.others, serials[serials >= self.below])
+        run = int((others == self.below + np.arange(len(others))).sum())
+        return Taken(self.below + run, others[run:])
+
+
+@dataclass(frozen=True)
 class SourceProgress:
+    """A source's last handoff. `closings` are the `sent` times of some of its latest windows, oldest first, and all
+    the rows that still count came after its `horizon`."""
+
     topic: Annotated[str, "topic"]
     partition: Annotated[int, "partition"]
     offset: Annotated[int, "offset"]
     progress: Annotated[tuple[int, ...], "progress"]
     late: Annotated[int, "late"]
+    repeats: Annotated[int, "repeats"] = 0
+    signs: Annotated[tuple[str, ...], "signs"] = ()
+    strays: Annotated[Strays, "strays"] = field(default_factory=Strays)
+    sent: Annotated[int | None, "sent"] = None
+    closings: Annotated[tuple[int, ...], "closings"] = ()
+    horizon: Annotated[int | None, "horizon"] = None
+    taken: Annotated[Taken, "taken"] = field(default_factory=Taken)
+
+    def after(self, handoff: Handoff, memory: int) -> "SourceProgress":
+        """`memory` is the number of windows that count, or 0."""
+        closings, horizon, taken = self.closings, self.horizon, self.taken
+        stride = math.ceil(memory / _MOST_CLOSINGS)
+        if memory and not handoff.provisional and handoff.sent is not None and handoff.summary.windows % stride == 0:
+            count = math.ceil(memory / stride) + 1
+            closings = (*closings, handoff.sent)[-count:]
+            horizon = closings[0] if len(closings) == count else None
+        if handoff.serials is not None and not handoff.provisional:
+            taken = taken.including(handoff.serials)
+        told = {name: getattr(handoff, name) for name in _AS_HANDED_OFF}
+        return SourceProgress(**told, closings=closings, horizon=horizon, taken=taken)
+
+
+_NOTHING_YET = SourceProgress("", 0, -1, (-1, -1), 0)
 
 
 @dataclass(frozen=True)
@@ -93,22 +155,41 @@ class Inbox:
     latest: Annotated[dict[str, SourceProgress], "latest"] = field(default_factory=dict)
     unfinished: Annotated[dict[str, Unfinished], "unfinished"] = field(default_factory=dict)
 
-    def receive(self, source: str, piece: bytes, place: str) -> tuple["Inbox", Handoff | None]:
-        """Take in a piece. Returns the handoff that it completes, unless that is a repeat or out of date."""
+    def receive(
+        self, source: str, piece: bytes, place: str, *, timed: bool = False, memory: int = 0
+    ) -> tuple["Inbox", Handoff | None]:
+        """Take in a piece. Returns the handoff that it completes, unless that is a repeat or out of date.
+
+        If windows are `timed`, two owners of a partition may cut the same rows differently.
+        """
         if len(piece) < _HEADER.size or piece[0] != VERSION:
             raise InputError(f"{place} is not a summary that this release can read; run one release on all workers")
         _, windows, rows, digest, index, total = _HEADER.unpack_from(piece)
-        progress, name = (windows, rows), digest.hex()
-        if source in self.latest and progress <= self.latest[source].progress:
+        progress, name, known = (windows, rows), digest.hex(), self.latest.get(source, _NOTHING_YET)
+        if not timed and progress <= known.progress:
             return self, None
         pieces = (self.unfinished[name].pieces if name in self.unfinished else {}) | {index: piece[_HEADER.size :]}
         if len(pieces) < total:
             return replace(self, unfinished=self.unfinished | {name: Unfinished(source, progress, pieces)}), None
         handoff = state_format.load(b"".join(pieces[index] for index in range(total)), Handoff, place)
-        unfinished = {
-            name: other
-            for name, other in self.unfinished.items()
-            if other.source != source or other.progress > progress
-        }
-        reached = SourceProgress(handoff.topic, handoff.partition, handoff.offset, progress, handoff.late)
-        return Inbox(self.latest | {source: reached}, unfinished), handoff
+        # A frozen owner's handoff may have come between the pieces of its successor's.
+        rivals = [other for other, own in self.unfinished.items() if own.source == source and other != name]
+        spared = (
+            rivals[-_RIVALS:] if timed else [other for other in rivals if self.unfinished[other].progress > progress]
+        )
+        unfinished = {other: own for other, own in self.unfinished.items() if own.source != source or other in spared}
+        news = _news(handoff, known) if timed else handoff
+        return Inbox(self.latest | {source: known.after(news, memory)} if news else self.latest, unfinished), news
+
+
+def _news(handoff: Handoff, known: SourceProgress) -> Handoff | None:
+    """Whatever the cuts, a summary of more of the input is newer, and a row that was learned from is not new."""
+    (windows, rows), (known_windows, known_rows) = handoff.progress, known.progress
+    newer = handoff.offset > known.offset and handoff.progress != known.progress
+    newer |= handoff.offset == known.offset and (windows > known_windows or rows > known_rows)
+    if handoff.serials is None:
+        return handoff if newer else None
+    unseen = known.taken.lacks(handoff.serials)
+    if newer or (len(unseen) and not handoff.provisional):
+        return replace(handoff, rows=handoff.rows[unseen], serials=handoff.serials[unseen])
+    return None

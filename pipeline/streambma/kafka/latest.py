@@ -8,6 +8,7 @@ from streambma.errors import InputError
 from streambma.kafka import messages
 from streambma.kafka.config import Config
 from streambma.kafka.scan import Scanner
+from streambma.results import progress_of
 
 # The very last message will not do: after a restart it may repeat one that others have overtaken.
 _LOOK_BACK = 200
@@ -34,11 +35,7 @@ def latest_updates(config: Config, warn: Callable[[str], None], *, every_key: bo
                     warn(f"warning: {error}")
                     continue
                 key = update["key"] or NO_KEY
-                if key not in latest or _rows(update) >= _rows(latest[key].update):
+                if key not in latest or progress_of(update) >= progress_of(latest[key].update):
                     latest[key] = Published(update, record.timestamp or 0)
             end = start
     return latest
-
-
-def _rows(update: dict[str, Any]) -> int:
-    return int(update["n"] + update["rejected"])

@@ -1,5 +1,6 @@
 """A worker's Prometheus metrics, and the HTTP routes that serve them and its health."""
 
+import collections
 import logging
 import socket
 import threading
@@ -18,6 +19,7 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from streambma.engine.alerts.standing import OpenAlert
 from streambma.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -51,11 +53,28 @@ class _Partitions(Collector):
         return lag, age
 
 
+class _OpenAlerts(Collector):
+    def __init__(self, alerts: Callable[[], Iterable[OpenAlert]]) -> None:
+        self._alerts = alerts
+
+    def collect(self) -> Iterable[GaugeMetricFamily]:
+        about = "Alerts that have begun and not ended, over all keys. Only the posterior agent's worker has any."
+        gauge = GaugeMetricFamily("streambma_open_alerts", about, labels=["kind", "severity"])
+        for labels, count in collections.Counter((own.kind, own.severity) for own in self._alerts()).items():
+            gauge.add_metric(labels, count)
+        return [gauge]
+
+
 def serve(
-    host: str, port: int, checks: dict[str, Callable[[], bool]], owned: Callable[[], Iterable[PartitionStatus]]
+    host: str,
+    port: int,
+    checks: dict[str, Callable[[], bool]],
+    owned: Callable[[], Iterable[PartitionStatus]],
+    alerts: Callable[[], Iterable[OpenAlert]],
 ) -> None:
     """Serve /metrics and a route for each check, from a thread, until the process ends."""
     _REGISTRY.register(_Partitions(owned))
+    _REGISTRY.register(_OpenAlerts(alerts))
     ProcessCollector(registry=_REGISTRY)
 
     class Handler(BaseHTTPRequestHandler):

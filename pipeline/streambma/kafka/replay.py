@@ -22,6 +22,7 @@ from streambma.engine.analysis import Analysis
 from streambma.engine.core import Engine, Estimate
 from streambma.engine.parts import Part, Parts
 from streambma.engine.passes import pass_limit, refine, rereading
+from streambma.engine.restating import restated
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.errors import InputError
 from streambma.kafka.checkpoints import Writer, publishing
@@ -161,7 +162,8 @@ class _Pass:
             for (topic, partition), state in sorted(states.items()):
                 if key in state.feeds and (source := f"{topic}/{partition}") in earlier.sources:
                     stream = state.feeds[key].stream
-                    sources[source] = Part(stream.closed, engine.provisional(stream) if stream.pending else None)
+                    paused = restated(engine, state.memory, key, engine.provisional(stream)) if stream.pending else None
+                    sources[source] = Part(stream.closed, paused)
             summaries = [part.latest for part in sources.values()] or [engine.start().closed]
             parts[key], analyses[key] = Parts(sources), Analysis(engine, engine.merge(summaries))
         return _Pass(states, parts, analyses)
@@ -169,14 +171,15 @@ class _Pass:
     def compacted(self, engine: Engine) -> "_Pass":
         """With no more rows than `engine` may keep, and the others summarised at this pass's estimates."""
         engines = {
-            key: engine.guided(own.estimate if own.summary.count else None) for key, own in self.analyses.items()
+            key: engine.guided(own.estimate if own.summary.informative else None) for key, own in self.analyses.items()
         }
         states = {
-            place: WindowState(
-                {
+            place: replace(
+                state,
+                feeds={
                     key: replace(feed, stream=engines.get(key, engine).compacted(feed.stream))
                     for key, feed in state.feeds.items()
-                }
+                },
             )
             for place, state in self.states.items()
         }
@@ -214,7 +217,7 @@ class _Run:
     def finish(self, last: _Pass, ends: Mapping[Place, int], *, corrected: bool) -> list[dict[str, Any]]:
         stage = self._posteriors
         for key, analysis in last.analyses.items():
-            if corrected and analysis.summary.count:
+            if corrected and analysis.summary.informative:
                 self._combined = stage.correct(self._combined, last.parts[key], analysis, stage.latest[key])
         self._publisher.flush()
         self._store((self._config.summaries_topic, 0), 0, self._combined.sections())

@@ -1,7 +1,7 @@
 """The two agents' states, and the sections in which they are stored.
 
-A section's name is its kind, then what it belongs to: "part/<topic>/<partition>/<key>", or
-"<kind>/<key>". Its value is a `Section` in the stored form of `engine.state.format`.
+A section's name is its kind, then what it belongs to: "part/<topic>/<partition>/<key>", "page/<its first
+version's number>", or "<kind>/<key>". Its value is a `Section` in the stored form of `engine.state.format`.
 """
 
 from collections import defaultdict
@@ -10,9 +10,13 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 from streambma.engine.alerts.monitor import Monitor
+from streambma.engine.alerts.standing import OpenAlert
 from streambma.engine.core import Summary
+from streambma.engine.keys import Partition
 from streambma.engine.parts import Part, Parts
+from streambma.engine.records import Memory, Page
 from streambma.engine.state import format as state_format
+from streambma.engine.strays import Strays
 from streambma.engine.windows import Feed
 from streambma.kafka.compatibility import Setup
 from streambma.kafka.handoff import Inbox
@@ -37,21 +41,34 @@ class Section:
     owned: Annotated[Summary | None, "owned"] = None
     monitor: Annotated[Monitor | None, "monitor"] = None
     overall: Annotated[Overall | None, "overall"] = None
+    page: Annotated[Page | None, "page"] = None
+    strays: Annotated[Strays | None, "strays"] = None
+    signs: Annotated[dict[str, int] | None, "signs"] = None
     stored_as = "Section"
 
 
 @dataclass(frozen=True)
-class WindowState:
-    """One input partition's feed for each key."""
+class WindowState(Partition):
+    """One input partition. `signs` has the offset at which each of `kafka.signs` was first seen."""
 
-    feeds: dict[str, Feed]
+    signs: dict[str, int] = field(default_factory=dict)
 
     def sections(self) -> dict[str, object]:
-        return {f"feed/{key}": feed for key, feed in self.feeds.items()}
+        sections: dict[str, object] = {f"feed/{key}": feed for key, feed in self.feeds.items()}
+        sections |= {f"page/{page.start}": page for page in self.memory.pages}
+        return (
+            sections
+            | ({"strays/": self.strays} if self.strays.keys else {})
+            | ({"signs/": self.signs} if self.signs else {})
+        )
 
     @classmethod
     def of(cls, sections: Mapping[str, Any]) -> "WindowState":
-        return cls({name.removeprefix("feed/"): feed for name, feed in sections.items()})
+        feeds = {name.removeprefix("feed/"): feed for name, feed in sections.items() if name.startswith("feed/")}
+        pages = sorted(
+            (page for name, page in sections.items() if name.startswith("page/")), key=lambda page: page.start
+        )
+        return cls(feeds, Memory(tuple(pages)), sections.get("strays/") or Strays(), sections.get("signs/") or {})
 
 
 @dataclass(frozen=True)
@@ -67,6 +84,11 @@ class KeyedModel:
 class PosteriorState:
     models: dict[str, KeyedModel]
     overall: Overall = field(default_factory=Overall)
+
+    @property
+    def open_alerts(self) -> list[OpenAlert]:
+        monitors = self.overall.monitor, *(model.monitor for model in self.models.values())
+        return [own for monitor in monitors for own in monitor.standing]
 
     def sections(self) -> dict[str, object]:
         sections: dict[str, object] = {"overall/": self.overall}

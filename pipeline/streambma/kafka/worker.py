@@ -16,6 +16,7 @@ from typing import Any
 from aiokafka.errors import KafkaError
 from faust.types import TP
 
+from streambma.engine.alerts.standing import OpenAlert
 from streambma.errors import BrokerError
 from streambma.kafka import metrics, security
 from streambma.kafka.agent import Agent, Mismatch, PartitionsAdded
@@ -57,7 +58,8 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
     async def run(folder: str) -> None:
         worker = _Worker(config, topics, sources, publisher, stages, folder)
         if http:
-            metrics.serve(*http, {"/health": worker.watchdog.healthy, "/ready": worker.ready}, worker.status)
+            checks = {"/health": worker.watchdog.healthy, "/ready": worker.ready}
+            metrics.serve(*http, checks, worker.status, worker.open_alerts)
         await worker.run()
 
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder:
@@ -149,6 +151,10 @@ class _Worker:
 
     def status(self) -> list[metrics.PartitionStatus]:
         return [own for agent in self._agents.values() for own in agent.status()]
+
+    def open_alerts(self) -> list[OpenAlert]:
+        own = self._posterior.owned.get(self._summaries)
+        return own.state.open_alerts if own else []
 
     async def run(self) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):

@@ -4,8 +4,10 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from streambma.engine.alerts.standing import ended_by
 from streambma.report import tables
 from streambma.report.tables import Record
+from streambma.results import progress_of
 
 MAX_POINTS = 400
 MAX_ALERTS = 200
@@ -14,8 +16,6 @@ LINE_COLOURS = (
     *("#1f6fb5", "#d1600f", "#2a9d6f", "#c2366b", "#7b5cc4", "#b8930b"),
     *("#19a3b8", "#8a5a3c", "#e58ac0", "#5b6673", "#8fb339", "#12306b"),
 )
-# The warning that each kind of alert ends, beside those named "<kind>_cleared".
-_ENDS = {"feed_resumed": "feed_quiet", "settled": "unstable"}
 
 
 class Point(NamedTuple):
@@ -25,11 +25,15 @@ class Point(NamedTuple):
     inclusion: dict[str, float]
     stability: float | None
     log_score: float | None
+    observed: float | None
+    expected: float | None
+    expected_upper: float | None
 
     @classmethod
     def of(cls, update: Record) -> "Point":
         inclusion = {term: round(pip, 3) for term, pip in tables.inclusion(update).items() if pip > 0.002}
-        return cls(update["n"], inclusion, update["stability"], update["scores"].get("log_score"))
+        events = map(update.get, ("observed", "expected", "expected_upper"))
+        return cls(update["n"], inclusion, update["stability"], update["scores"].get("log_score"), *events)
 
 
 @dataclass
@@ -44,7 +48,7 @@ class Track:
 
     def add(self, update: Record) -> None:
         # A restart may publish a pause's update that later ones have overtaken.
-        if self.latest and _read(update) < _read(self.latest):
+        if self.latest and progress_of(update) < progress_of(self.latest):
             return
         self.latest = update
         if update["provisional"] or not update["n"]:
@@ -93,8 +97,7 @@ class History:
         for _, alert in found:
             kind, terms = alert["kind"], ended.get((alert["key"], alert["kind"]))
             marked.append({**alert, "cleared": terms is not None and terms.issuperset(alert["terms"])})
-            if kind in _ENDS or kind.endswith("_cleared"):
-                warning = _ENDS.get(kind, kind.removesuffix("_cleared"))
+            if warning := ended_by(kind):
                 ended.setdefault((alert["key"], warning), set()).update(alert["terms"])
         return marked
 
@@ -111,7 +114,3 @@ def inclusion_lines(points: list[Point], latest: Record) -> dict[str, list[float
     lines = {term: [point.inclusion.get(term, 0.0) for point in points] for term in tables.inclusion(latest)}
     leading = set(sorted(lines, key=lambda term: -2 * lines[term][-1] - max(lines[term]))[: len(LINE_COLOURS)])
     return {term: line for term, line in lines.items() if term in leading}
-
-
-def _read(update: Record) -> int:
-    return int(update["n"] + update["rejected"])

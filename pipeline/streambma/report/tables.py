@@ -12,7 +12,9 @@ from streambma.results import intercepts
 Record = Mapping[str, Any]
 
 SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE", "concordance": "concordance"}
-_OF_LOSS = ("response_rejected", "rejected_rows")
+_OF_LOSS = ("response_rejected", "rejected_rows", "partial_key")
+# Shown beside the rows used and rejected, unless they are 0.
+FEED_COUNTS = ("late", "repeats", "corrections", "withdrawals")
 _FIGURES = ("mean", "sd", "lower", "upper")
 
 

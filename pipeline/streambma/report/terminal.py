@@ -31,11 +31,11 @@ def posterior_text(update: Record) -> str:
 
 
 def posterior_report(update: Record) -> RenderableType:
-    late = f", {update['late']:,} late" if update["late"] else ""
+    others = "".join(f", {update[name]:,} {name}" for name in tables.FEED_COUNTS if update[name])
     lines: list[RenderableType] = [
         *(_text(f"Warning: {message}", "bold red") for message in tables.notes(update, of_loss=True)),
         _text(_key(update) + tables.heading(update), "bold"),
-        _text(f"{update['n']:,} rows used, {update['rejected']:,} rejected{late}; {tables.provenance(update)}"),
+        _text(f"{update['n']:,} rows used, {update['rejected']:,} rejected{others}; {tables.provenance(update)}"),
     ]
     shown = [
         (tables.coefficients(update), None),

@@ -22,6 +22,7 @@ _KINDS = {
     "separated": _Kind("warning", "Outcomes are no longer predicted perfectly"),
     "overdispersed": _Kind("warning", "The response is no longer overdispersed", noisy=True),
     "approximate": _Kind("warning", "The summary is accurate again", noisy=True),
+    "imprecise": _Kind("warning", "Withdrawn values no longer spoil the figures"),
     "not_mixed": _Kind("warning", "The sampler's chains agree again", noisy=True),
     "pool_fixed": _Kind("info", "The pool of models is no longer fixed"),
     "degenerate": _Kind("critical", "The particles have recovered", noisy=True),

@@ -5,7 +5,9 @@ from typing import Annotated
 
 from streambma.engine.alerts.caveats import ActiveCaveat, watch_caveats, watch_feed
 from streambma.engine.alerts.drift import DriftWatch, watch_drift
+from streambma.engine.alerts.excess import ExcessWatch, compare, watch_excess
 from streambma.engine.alerts.settings import AlertSpec
+from streambma.engine.alerts.standing import OpenAlert
 from streambma.engine.analysis import Analysis
 from streambma.engine.core import Estimate
 from streambma.engine.describe import describe
@@ -30,7 +32,7 @@ class RejectWatch:
 class Monitor:
     """What alerts have said so far, and the estimates at the last two closed windows.
 
-    `signs` has each coefficient's last clear sign, or 0 if it has had none.
+    `signs` has each coefficient's last clear sign, or 0 if it has had none. `standing` are the alerts that are open.
     """
 
     recent: Annotated[tuple[Estimate, ...], "recent"] = ()
@@ -43,29 +45,34 @@ class Monitor:
     rejects: Annotated[RejectWatch, "rejects"] = field(default_factory=RejectWatch)
     quiet: Annotated[bool, "quiet"] = False
     scores: Annotated[Scores, "scores"] = field(default_factory=Scores)
+    excess: Annotated[ExcessWatch, "excess"] = field(default_factory=ExcessWatch)
+    standing: Annotated[tuple[OpenAlert, ...], "standing"] = ()
 
 
 def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Update, list[Alert]]:
     """A provisional update depends on when the feed paused, so it raises alerts about the feed alone."""
     analysis, provisional = arrival.after, arrival.provisional
     earlier = [estimate for estimate in monitor.recent if estimate.count < analysis.summary.count]
-    stability = analysis.stability(earlier[-1]) if earlier else None
+    stability = analysis.stability(earlier[-1]) if earlier and analysis.summary.informative else None
     scores = arrival.before.score(arrival.rows)
     running = monitor.scores + scores
     posterior = replace(describe(analysis, stability, scores, running), provisional=provisional)
+    if events := compare(monitor.excess, arrival, spec):
+        figures = events.observed, events.model.mean, events.upper
+        posterior = replace(posterior, observed=figures[0], expected=figures[1], expected_upper=figures[2])
     monitor, resuming = resumed(monitor, posterior.n)
     monitor, rejecting = watch_rejects(monitor, posterior.n, posterior.rejected, spec, provisional=provisional)
-    if provisional or not posterior.n:
+    if provisional or not analysis.summary.informative:
         caveats, warning = watch_feed(monitor.caveats, posterior)
         return replace(monitor, caveats=caveats), posterior, resuming + rejecting + warning
     drift, drifting = watch_drift(monitor.drift, analysis, arrival.rows, spec)
+    excess, exceeding = watch_excess(monitor.excess, arrival, events, spec)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
-    monitor = replace(
-        monitor, recent=(*monitor.recent[-1:], analysis.estimate), drift=drift, caveats=caveats, scores=running
-    )
+    recent = (*monitor.recent[-1:], analysis.estimate)
+    monitor = replace(monitor, recent=recent, drift=drift, excess=excess, caveats=caveats, scores=running)
     monitor, membership = _check_membership(monitor, posterior, spec)
     monitor, flips = _check_signs(monitor, posterior, spec)
-    alerts = resuming + rejecting + drifting + membership + flips + warning
+    alerts = resuming + rejecting + exceeding + drifting + membership + flips + warning
     # Predictions do not move while one outcome alone has been seen, but nothing has settled.
     if posterior.stability is None or not analysis.context.response_varies:
         return monitor, posterior, alerts
@@ -107,7 +114,7 @@ def watch_rejects(
     """Judge the rows since the last judgement, given the totals so far."""
     watch = monitor.rejects
     bad = rejected - watch.rejected
-    read = used - watch.used + bad
+    read = max(used - watch.used, 0) + bad
     # An open window is waited for, unless so much is rejected that it may never close.
     if read < spec.reject_rows or (provisional and bad < _MOSTLY * read):
         return monitor, []

@@ -27,8 +27,10 @@ class MethodEntry(Generic[Own]):
     merges: bool = True
     # Each Kafka partition keeps a state of its own. If not, one owner gets all the windows.
     partitioned: bool = True
-    # It takes `forgetting` and `rolling_windows`.
+    # It is `Forgetful`, and so takes `forgetting`, `rolling_windows` and `half_life`.
     forgets: bool = False
+    # It is `Revisable`, and so takes records with ids.
+    withdraws: bool = False
     # It summarises rows at `Context.guide`, so that reading them again removes its error.
     rereads: bool = False
     # It fits one model, whose terms may be penalised, and selects nothing.

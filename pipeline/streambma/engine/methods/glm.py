@@ -56,8 +56,7 @@ def _glm(spec: CommonSettings) -> Glm:
 def _adaptive(spec: CommonSettings) -> Adaptive:
     # Whoever raises keep_rows wants the exact answer for that long.
     budget = replace(LEADING, own_curvature_rows=spec.keep_rows) if spec.keep_rows > DEFAULT_KEEP_ROWS else LEADING
-    memory = spec.keep_rows, spec.forgetting, spec.rolling_windows
-    return Adaptive(_glm(spec), *memory, model_prior(spec), search(spec), budget)
+    return Adaptive(_glm(spec), spec.keep_rows, spec.rolling_windows, model_prior(spec), search(spec), budget)
 
 
 def _online(spec: OnlineSettings, first_order: bool) -> Online:
@@ -72,6 +71,7 @@ ADAPTIVE = MethodEntry(
     state_type=AdaptiveState,
     migrations={1: {AdaptiveState: migrations.adaptive_1}},
     forgets=True,
+    withdraws=True,
     rereads=True,
     **_REFITTING,
 )

@@ -100,7 +100,7 @@ def _misplaced(settings: Mapping[str, Any]) -> dict[str, str]:
 
 def _build(spec: NigSettings) -> Nig | ClusteredNig:
     if spec.coding().clustered:
-        return ClusteredNig(spec.forgetting, spec.rolling_windows, model_prior(spec), search(spec))
+        return ClusteredNig(spec.rolling_windows, model_prior(spec), search(spec))
     exempt = frozenset(term_numbers(spec, spec.exempt, "exempt"))
     models = model_prior(spec.model_copy(update={"forced": (*spec.forced, *spec.exempt)}))
     return Nig(_PRIORS[spec.prior](spec), models, exempt)
@@ -144,6 +144,7 @@ NIG = MethodEntry(
     ),
     priors=tuple(_PRIORS),
     forgets=True,
+    withdraws=True,
     exact=True,
     fills=True,
     splits=True,

@@ -91,6 +91,7 @@ class CommonSettings(SelectionSettings):
     keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     rolling_windows: Annotated[int, Field(ge=1)] | None = None
+    half_life: Annotated[float, Field(ge=0.001)] | None = None
     credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)

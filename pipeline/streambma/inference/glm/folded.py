@@ -150,6 +150,12 @@ class Folded:
             return self
         return self._changed(lambda part: part.scaled(factor), self.centre, self.feeds, self.sums * factor)
 
+    def taken_out(self) -> "Folded":
+        """What to add to take these rows out again. No sample corrects that, so their displacement counts as error."""
+        parts = {CORRECTION if name == LIKELIHOOD else name: part.scaled(-1.0) for name, part in self.parts.items()}
+        totals = Totals(cases=-self.totals.cases, pearson=-self.totals.pearson)
+        return Folded(self.centre, self.feeds, parts | {DISPLACEMENT: self.parts[DISPLACEMENT]}, np.array(totals))
+
     def widen(self, positions: Ints, width: int) -> "Folded":
         wide, places = Folded.empty(width), np.append(0, positions + 1)
         wide.centre[positions], wide.feeds[places] = self.centre, places[self.feeds]
@@ -175,10 +181,10 @@ class Folded:
         return -2 * float(self.parts[name].at(point)) if name in self.parts else 0.0
 
 
-def aged(folded: tuple[Folded, ...], decay: float, span: int | None) -> tuple[Folded, ...]:
-    """One window later. Under a rolling `span` there is an entry for each age, newest first, and otherwise one."""
-    folded = tuple(part.scaled(decay) for part in folded)
-    return (Folded.empty(len(folded[0].centre)), *folded)[:span] if span else folded
+def aged(folded: tuple[Folded, ...], factor: float, steps: int, span: int | None) -> tuple[Folded, ...]:
+    """So many steps later. Under a rolling `span` there is an entry for each age, newest first, and otherwise one."""
+    folded = tuple(part.scaled(factor) for part in folded)
+    return (*[Folded.empty(len(folded[0].centre))] * min(steps, span), *folded)[:span] if span else folded
 
 
 def joined_by_age(many: Sequence[tuple[Folded, ...]]) -> tuple[Folded, ...]:

@@ -31,6 +31,8 @@ _WEAK_PRIOR = 1.0
 _SUSPECT_VARIANCE = 0.05
 # With this many rows a coefficient, they do not separate by chance.
 _TELLING_ROWS = 10
+# Rows are withdrawn at another estimate than they were folded at. This share of the curvature stays, so a mode does.
+_LEAST_LEFT = 0.25
 # A g-prior gets a Hessian for each of this many models. Any others borrow the first's.
 _OWN_HESSIANS = 256
 
@@ -79,8 +81,10 @@ class GlmLikelihood:
     def _regularised(self) -> ConcaveFit:
         basis, kept, past = self.basis, self.kept, self.folded.working(LIKELIHOOD, self.basis)
         if self.surplus is None and CORRECTION in self.folded.parts:
-            # The sample has been folded too, since `keep_rows` was lowered.
-            past += self.folded.working(CORRECTION, basis)
+            # The sample has been folded too, since `keep_rows` was lowered; or rows have been withdrawn.
+            correction = self.folded.working(CORRECTION, basis)
+            lacking = (past.scaled(1 - _LEAST_LEFT) + correction).upward_curvature()
+            past += correction + Quadratic.around(self.start, lacking)
         family, wiring, own = self.glm.family, basis.wiring, slice(1, basis.leading)
         if self.surplus is None and family.parameters:
             # A few rows' log-likelihood need not be concave in those, and as a quadratic would rise without bound.

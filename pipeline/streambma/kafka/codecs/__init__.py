@@ -18,7 +18,10 @@ CODECS = {
 # By `kafka.envelope` and format, in place of the format's own.
 ENVELOPES = {
     "connect": {"json": "connect:ConnectCodec"},
+    "debezium": {"json": "debezium:DebeziumJsonCodec", "avro": "debezium:DebeziumAvroCodec"},
 }
+# The envelopes whose messages change records. A deletion in one is followed by a tombstone.
+CHANGE_FEEDS = frozenset({"debezium"})
 # For a format whose own codec knows no registry, in its place once the config names one.
 _WITH_REGISTRY = {
     "json": "json_schema:JsonSchemaCodec",
@@ -30,7 +33,8 @@ def codec_class(spec: "KafkaSpec") -> type["Codec"]:
     name = CODECS[spec.format]
     if spec.envelope:
         if spec.format not in (formats := ENVELOPES[spec.envelope]):
-            raise ValueError(f'envelope = "{spec.envelope}" needs format = "{next(iter(formats))}"')
+            choices = " or ".join(f'"{own}"' for own in formats)
+            raise ValueError(f'envelope = "{spec.envelope}" needs format = {choices}')
         name = formats[spec.format]
     elif spec.schema_registry and spec.framing != "plain":
         name = _WITH_REGISTRY.get(spec.format, name)

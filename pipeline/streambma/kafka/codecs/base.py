@@ -34,12 +34,16 @@ class Record(Protocol):
 
 @dataclass(frozen=True)
 class Block:
-    """Rows from a fetch's messages, from `first` on: one from each, or as many as `sizes` says."""
+    """Rows from a fetch's messages, from `first` on: one from each, or as many as `sizes` says.
+
+    Those that are `deleted` withdraw their records.
+    """
 
     columns: cells.Columns
     faults: dict[int, str]
     first: int = 0
     sizes: tuple[int, ...] = ()
+    deleted: frozenset[int] = frozenset()
 
     def row_in_message(self, row: int) -> int:
         ends = np.cumsum([0, *self.sizes])

@@ -55,9 +55,11 @@ def head_of(message: bytes) -> bytes:
 class Schemas(Generic[Schema]):
     """The schemas of one topic's messages. `build` takes those that one refers to, then itself."""
 
-    def __init__(self, spec: KafkaSpec, topic: str, kind: str, build: Callable[[list[Source]], Schema]) -> None:
-        """`kind` is the registry's name for the type of schema."""
-        self._spec, self._topic, self._kind, self._build = spec, topic, kind, build
+    def __init__(
+        self, spec: KafkaSpec, topic: str, kind: str, build: Callable[[list[Source]], Schema], part: str = "value"
+    ) -> None:
+        """`kind` is the registry's name for the type of schema, and `part` that of the message which it describes."""
+        self._spec, self._subject, self._kind, self._build = spec, f"{topic}-{part}", kind, build
         self._known: dict[bytes, Schema] = {}
         self._unknown: dict[bytes, str] = {}
 
@@ -76,7 +78,7 @@ class Schemas(Generic[Schema]):
         if head not in self._unknown:
             key = int.from_bytes(head[1:]) if head.startswith(BY_ID) else UUID(bytes=head[1:])
             try:
-                schema = self._build(self.registry.sources(key, self._topic, self._kind))
+                schema = self._build(self.registry.sources(key, self._subject, self._kind))
             except InputError:
                 raise
             except ValueError as error:

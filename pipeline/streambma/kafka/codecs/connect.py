@@ -21,16 +21,7 @@ class ConnectCodec(RecordCodec):
             raise ValueError(
                 "the message has no schema and payload; under schemas.enable=false leave kafka.envelope out"
             )
-        if not isinstance(payload := envelope["payload"], dict):
-            raise ValueError("the message's payload is not an object")
-        row, members = {}, _members(envelope["schema"])
-        for name in names:
-            keys, value = look_up(payload, name)
-            schema = members(keys[0]) if keys else {}
-            for key in keys[1:]:
-                schema = _members(schema)(key)
-            row[name] = to_cell(name, value, schema.get("name"), schema.get("parameters"))
-        return row
+        return read_payload(envelope, names)
 
     def encode_record(self, row: dict[str, Any]) -> bytes:
         payload = {name: scalar(value) for name, value in row.items()}
@@ -39,6 +30,19 @@ class ConnectCodec(RecordCodec):
             for name, value in payload.items()
         ]
         return orjson.dumps({"schema": {"type": "struct", "fields": fields, "optional": False}, "payload": payload})
+
+
+def read_payload(envelope: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(payload := envelope["payload"], dict):
+        raise ValueError("the message's payload is not an object")
+    row, members = {}, _members(envelope["schema"])
+    for name in names:
+        keys, value = look_up(payload, name)
+        schema = members(keys[0]) if keys else {}
+        for key in keys[1:]:
+            schema = _members(schema)(key)
+        row[name] = to_cell(name, value, schema.get("name"), schema.get("parameters"))
+    return row
 
 
 def _members(schema: Any) -> Callable[[str], dict[str, Any]]:

@@ -45,7 +45,8 @@ def to_cell(column: str, value: Any, type_name: object, parameters: object) -> o
 
 def _decimal(holder: Any, text: Any) -> Decimal:
     try:
-        scale, unscaled = int(str(holder["scale"])), base64.b64decode(text, validate=True)
+        scale = int(str(holder["scale"]))
+        unscaled = text if isinstance(text, bytes) else base64.b64decode(text, validate=True)
     except (KeyError, TypeError, ValueError):
         raise ValueError(f"{show(text)}, not a decimal in Base64 with a scale") from None
     return to_decimal(scale, unscaled)

@@ -50,21 +50,21 @@ class Registry:
             self._client.register_schema(source.name, schema)
             return SchemaReference(source.name, source.name, self._client.lookup_schema(source.name, schema).version)
 
-    def sources(self, key: int | UUID, topic: str, kind: str) -> list[Source]:
+    def sources(self, key: int | UUID, subject: str, kind: str) -> list[Source]:
         """The schemas that this one refers to, then itself. Raises ValueError if the registry has no such schema."""
         # Unasked, the registry gives Protobuf as source text.
         form = "serialized" if kind == "PROTOBUF" else None
         with self._asking(f"look up schema {key}"):
-            schema = self._by_guid(key, form) if isinstance(key, UUID) else self._by_id(key, topic, form)
+            schema = self._by_guid(key, form) if isinstance(key, UUID) else self._by_id(key, subject, form)
             if schema is None:
                 raise _Unusable("not in the registry")
             if (found := schema.schema_type or "AVRO") != kind:
                 raise _Unusable(f"of the type {found!s:.20}, not {kind}; check kafka.format")
             return list(self._with_references(Source("", schema.schema_str), schema, form, set()))
 
-    def _by_id(self, schema_id: int, topic: str, form: str | None) -> Any:
+    def _by_id(self, schema_id: int, likely: str, form: str | None) -> Any:
         """Each context has its own ids, and the subject tells which is meant. Not all subjects are a topic's."""
-        for subject in (f"{topic}-value", None) if schema_id < 2**31 else ():
+        for subject in (likely, None) if schema_id < 2**31 else ():
             try:
                 return self._client.get_schema(schema_id, subject, form)
             except SchemaRegistryError as error:

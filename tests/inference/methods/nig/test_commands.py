@@ -57,7 +57,7 @@ def test_processes_start_only_where_they_pay_and_are_exact_or_asked_for(tmp_path
         file.truncate(70 << 20)
 
     def count(files, jobs=None, **settings):
-        return process_count(Engine(ModelSpec(formula="y ~ x", **settings)), files, jobs)
+        return process_count(Session(ModelSpec(formula="y ~ x", **settings)), files, jobs)
 
     assert count(large) >= 1
     assert count(small, 8) == count(small, 2, family="binomial") == 2

@@ -41,11 +41,10 @@ class AdaptiveState:
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Each new window multiplies earlier rows' weights by `decay`. Only the last `span` windows count."""
+    """Only rows of an age below `span` count."""
 
     glm: Glm
     keep_rows: int
-    decay: float
     span: int | None
     model_prior: ModelPrior
     search: Search
@@ -64,10 +63,21 @@ class Adaptive:
         return AdaptiveState(sample, tuple(part.widen(positions, width) for part in state.folded))
 
     def update(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
-        sample, folded = state.sample.scaled(self.decay), aged(state.folded, self.decay, self.span)
+        return self._thinned(replace(state, sample=Sample.join([state.sample, Sample.of(window)])), context)
+
+    def aged(self, state: AdaptiveState, factor: float, steps: int) -> AdaptiveState:
+        sample = state.sample.scaled(factor)
         if span := self.span:
-            sample = replace(sample, age=sample.age + 1).take(np.flatnonzero(sample.age + 1 < span))
-        return self._thinned(AdaptiveState(Sample.join([sample, Sample.of(window)]), folded, state.estimate), context)
+            sample = replace(sample, age=sample.age + steps).take(np.flatnonzero(sample.age + steps < span))
+        return AdaptiveState(sample, aged(state.folded, factor, steps, self.span), state.estimate)
+
+    def without(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
+        """A row that the sample holds for itself alone is dropped. Any other has its quadratic subtracted."""
+        places, (folded,), estimate = state.sample.places_of(window), state.folded, state.estimate
+        if len(others := np.flatnonzero((places < 0) & (window.cases > 0))):
+            estimate = self._estimate(self._likelihood(state, context))
+            folded += Folded.of(context.wiring, self.glm.evidence, window.take(others), estimate).taken_out()
+        return AdaptiveState(state.sample.take(np.setdiff1d(np.arange(len(state.sample)), places)), (folded,), estimate)
 
     def merge(self, states: Sequence[AdaptiveState], context: Context) -> AdaptiveState:
         if len(states) == 1:
@@ -97,13 +107,18 @@ class Adaptive:
             self.glm, sample.weighted, folded, context, guess=state.estimate, surplus=surplus if surplus.any() else None
         )
 
+    def _estimate(self, likelihood: GlmLikelihood) -> Floats:
+        """The stored coefficients at which rows are folded."""
+        guide = likelihood.context.guide
+        return likelihood.stored(likelihood.regularised_fit.mode) if guide is None else guide
+
     def _thinned(self, state: AdaptiveState, context: Context) -> AdaptiveState:
         """Beyond `keep_rows`, fold the weight that each row loses or gains as the sample is cut."""
         old, evidence = state.sample, self.glm.evidence
         if len(old) <= self.keep_rows:
             return state
         likelihood, size = self._likelihood(state, context), self.keep_rows // 2
-        estimate = likelihood.stored(likelihood.regularised_fit.mode) if context.guide is None else context.guide
+        estimate = self._estimate(likelihood)
         wiring, uncertainty = context.wiring, None
         family, fitted = wiring.family_at(estimate), wiring.predictors(old.rows, estimate)
         at, observed = with_offset(fitted, old.rows), wiring.observed(family, old.rows)

@@ -26,7 +26,6 @@ _RIDGE = 1e-7
 
 @dataclass(frozen=True)
 class ClusteredNig:
-    decay: float
     span: int | None
     model_prior: ModelPrior
     search: Search
@@ -39,8 +38,11 @@ class ClusteredNig:
         return NigState(tuple(part.widen(positions, width) for part in state.folded))
 
     def update(self, state: NigState, window: Window, context: Context) -> NigState:
-        newest, *older = aged(state.folded, self.decay, self.span)
+        newest, *older = state.folded
         return NigState((newest + Folded.of(context.wiring, Bic(), window, np.zeros(len(context.cells) + 1)), *older))
+
+    def aged(self, state: NigState, factor: float, steps: int) -> NigState:
+        return NigState(aged(state.folded, factor, steps, self.span))
 
     def merge(self, states: Sequence[NigState], context: Context) -> NigState:
         return NigState(joined_by_age([state.folded for state in states]))

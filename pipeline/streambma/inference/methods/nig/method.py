@@ -48,6 +48,12 @@ class Nig:
     def update(self, state: NigState, window: Window, context: Context) -> NigState:
         return state
 
+    def aged(self, state: NigState, factor: float, steps: int) -> NigState:
+        return state
+
+    def without(self, state: NigState, window: Window, context: Context) -> NigState:
+        return state
+
     def merge(self, states: Sequence[NigState], context: Context) -> NigState:
         return NigState()
 

@@ -1,0 +1,67 @@
+"""Whether a total of events is higher than was expected of it.
+
+The total is taken to be negative binomial, or binomial if it varies less than a Poisson count, with the mean and the
+variance that the model gives it. Where earlier totals varied more than that, so may this one.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from streambma.arrays import Floats
+from streambma.numerics.quantiles import count_quantile
+
+# How many totals `Spread` remembers.
+_MEMORY = 100
+# In sds. One total, such as an outbreak's first, must not move the threshold far.
+_FURTHEST = 3.0
+# Shapes beyond this are as good as Poisson.
+_POISSON = 1e-9
+
+
+class Expectation(NamedTuple):
+    mean: float
+    variance: float
+
+    def tail(self, counts: Floats) -> Floats:
+        """The probability of at least so many."""
+        counts, surplus = np.maximum(counts, 1e-300), self.variance / self.mean - 1
+        if surplus > _POISSON:
+            return np.asarray(special.betainc(counts, self.mean / surplus, surplus / (1 + surplus)))
+        if surplus < -_POISSON:
+            others = self.mean / -surplus - counts + 1
+            return np.where(others > 0, special.betainc(counts, np.maximum(others, 1e-300), -surplus), 0.0)
+        return np.asarray(special.gammainc(counts, self.mean))
+
+    def upper(self, p_value: float) -> float:
+        """The largest total that is no excess."""
+        guess = np.array([self.mean + 3 * math.sqrt(self.variance)])
+        return float(count_quantile(lambda counts: 1 - self.tail(counts + 1), 1 - p_value, guess)[0])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Running means, over `totals` totals, of z² = (observed − mean)² / variance, and of its regression on r = mean² /
+    variance. A variance may be too small by a factor, z², or by a shock that a window's rows share, (z² − 1) r / r².
+    """
+
+    totals: Annotated[int, "totals"] = 0
+    squares: Annotated[float, "squares"] = 0.0
+    shocks: Annotated[float, "shocks"] = 0.0
+    sizes: Annotated[float, "sizes"] = 0.0
+
+    def widened(self, model: Expectation, p_value: float) -> Expectation:
+        """By whichever gives more, and then as Student's t is wider than the normal, since that is an estimate."""
+        shock = self.shocks / self.sizes if self.sizes else 0.0
+        variance = max(model.variance * max(self.squares, 1.0), model.variance + shock * model.mean**2)
+        doubt = special.stdtrit(max(self.totals, 2), p_value) / special.ndtri(p_value)
+        return Expectation(model.mean, variance * float(doubt) ** 2)
+
+    def after(self, observed: float, model: Expectation, widened: Expectation) -> "Spread":
+        square = min((observed - model.mean) ** 2, _FURTHEST**2 * widened.variance) / model.variance
+        size, totals = model.mean**2 / model.variance, min(self.totals + 1, _MEMORY)
+        pairs = (self.squares, square), (self.shocks, (square - 1) * size), (self.sizes, size**2)
+        return Spread(totals, *(old + (new - old) / totals for old, new in pairs))
