@@ -1,23 +1,35 @@
 """`streambma send`."""
 
+import hashlib
 import math
+import signal
 import time
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-from typer import Option
+from typer import Exit, Option
 
 from streambma.cli import options, pipelines
 from streambma.cli.output import Skipped, progress, say, say_notes
-from streambma.errors import InputError
+from streambma.errors import BrokerError, InputError
 
 if TYPE_CHECKING:
     from streambma.files import Source
     from streambma.kafka.config import Config
+    from streambma.kafka.sender import Sender
 
 # Under a broker's default limit, with room for the record's framing.
 _MAX_MESSAGE_BYTES = 990_000
+_INTERRUPTED = 130
+_GO_ON = "Run it again with --resume to send the rest"
+
+
+class _Message(NamedTuple):
+    value: bytes
+    key: bytes | None
+    rows: list[dict[str, Any]]
 
 
 def send(
@@ -29,6 +41,7 @@ def send(
     skip_unreadable: Annotated[
         bool, Option("--skip-unreadable", help="Leave out records that cannot be sent.")
     ] = False,
+    resume: Annotated[bool, Option("--resume", help="Send only the rows that an interrupted send left.")] = False,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
@@ -39,6 +52,8 @@ def send(
 ) -> None:
     """Publish a file's rows as observations."""
     from streambma.files import ReadOptions, open_source
+    from streambma.kafka.receipts import Shipment, resumed
+    from streambma.kafka.scan import Scanner
     from streambma.kafka.sender import Sender
 
     settings = pipelines.load(config, brokers)
@@ -46,40 +61,91 @@ def send(
     model = settings.model.changed(date_format=date_format)
     dates = [*(use.column for use in model.coding().uses if use.kind == "date"), settings.window.time_column or ""]
     source = open_source(file, reading, needed=settings.columns, dates=dates, date_format=model.date_format)
-    # The whole file is checked first: sending one again after a failure halfway would count rows twice.
-    skipped = Skipped()
     if topic and topic not in settings.kafka.topics:
         raise InputError(f"{topic} is not among the config's kafka.topics")
-    total = sum(rows for _, rows in _messages(settings, source, skipped.add, topic, rate))
-    say_notes(source.header.notes)
-    skipped.summarise("unreadable")
-    if skipped.count and not skip_unreadable:
-        raise InputError(
-            f"nothing was sent: mend the {skipped.count:,} unreadable record(s), or pass --skip-unreadable"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        # The whole file is checked first, so that a fault halfway leaves no part of it on the topic.
+        skipped, digest, total, count, largest = Skipped(), hashlib.blake2b(digest_size=8), 0, 0, 0
+        for message in _messages(settings, source, skipped.add, topic, rate):
+            digest.update("".join(map(repr, message.rows)).encode())
+            total, count, largest = total + len(message.rows), count + 1, max(largest, len(message.rows))
+        say_notes(source.header.notes)
+        skipped.summarise("unreadable")
+        if skipped.count and not skip_unreadable:
+            raise InputError(
+                f"nothing was sent: mend the {skipped.count:,} unreadable record(s), or pass --skip-unreadable"
+            )
+        sender = Sender(settings, topic, partition)
+        dealing = count, largest, settings.records.id, -sender.partitions if partition is None else partition
+        shipment = Shipment(
+            digest.digest(), _digest(Path(file).name), _digest(dealing), round(1000 * time.time()), count
         )
-    sender = Sender(settings, topic, partition)
-    started, sent = time.monotonic(), 0
+        reached: dict[int, int] = {}
+        if resume:
+            with Scanner(settings) as scanner:
+                shipment, reached = resumed(scanner, sender.topic, sender.partitions, shipment)
+        sender.ship(shipment, reached)
+    except KeyboardInterrupt:
+        say(f"interrupted before any row went to {topic or settings.kafka.topics[0]}")
+        raise Exit(_INTERRUPTED) from None
     with progress(source.label) as advance:
-        for message, rows in _messages(settings, source, lambda *_: None, topic, rate):
-            if rate:
-                time.sleep(max(0.0, started + sent / rate - time.monotonic()))
-            sender.send(message)
-            sent += rows
-            if rate or rows > 1 or sent % 1000 == 0:
-                advance(sent / total)
+        messages = _messages(settings, source, lambda *_: None, topic, rate)
+        sent, earlier = _publish(sender, messages, rate, lambda done: advance(done / total))
+    before = f"; {earlier:,} were there already" * resume
+    if sent + earlier < total:
+        say(f"interrupted: sent {sent:,} of {total:,} rows to {sender.topic}{before}. {_GO_ON}")
+        raise Exit(_INTERRUPTED)
+    say(f"sent {sent:,} rows to {sender.topic}{before}")
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.blake2b(repr(value).encode(), digest_size=4).digest()
+
+
+def _publish(
+    sender: "Sender", messages: Iterator[_Message], rate: float | None, advance: Callable[[int], None]
+) -> tuple[int, int]:
+    """Until the end, or a signal. Returns the rows that the broker has confirmed, and those that it had before."""
+    stopped = False
+
+    def stop(number: int, _frame: object) -> None:
+        nonlocal stopped
+        stopped = True
+        # A second signal ends the wait for a broker that is away.
+        signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    started, sent, earlier = time.monotonic(), 0, 0
+    try:
+        for value, key, rows in messages:
+            while rate and not stopped and (early := started + sent / rate - time.monotonic()) > 0:
+                time.sleep(min(early, 0.1))
+            if stopped:
+                break
+            if sender.send(value, key):
+                sent += len(rows)
+            else:
+                earlier += len(rows)
+            if rate or len(rows) > 1 or (sent + earlier) % 1000 == 0:
+                advance(sent + earlier)
         sender.flush()
-    say(f"sent {total:,} rows to {sender.topic}")
+    except BrokerError as error:
+        raise BrokerError(f"{error}. Up to {sent:,} rows were sent. {_GO_ON}") from error
+    return sent, earlier
 
 
 def file_messages(config: "Config", source: "Source", on_unreadable: Callable[[str, str], None]) -> Iterator[bytes]:
     """The file's rows as messages, with all of its columns."""
-    return (message for message, _ in _messages(config, source, on_unreadable, None, None))
+    return (message.value for message in _messages(config, source, on_unreadable, None, None))
 
 
 def _messages(
     config: "Config", source: "Source", on_unreadable: Callable[[str, str], None], topic: str | None, rate: float | None
-) -> Iterator[tuple[bytes, int]]:
-    """Each message, and the number of rows in it."""
+) -> Iterator[_Message]:
+    """A record's id is its message's key, which keeps its versions in one partition."""
+    from streambma.engine.records import id_of
     from streambma.features.detect import match_columns
     from streambma.kafka.codecs import codec_for
     from streambma.kafka.sender import observations
@@ -88,9 +154,9 @@ def _messages(
     matches = match_columns(config.columns, source.names, source.label)
     spelling = {own: name for name, own in matches.items()}
     # A paced feed should not arrive in bursts.
-    size = min(codec.message_rows, math.ceil(rate or codec.message_rows))
+    size = 1 if (column := config.records.id) else min(codec.message_rows, math.ceil(rate or codec.message_rows))
 
-    def encode(rows: list[dict[str, Any]], places: list[int]) -> Iterator[tuple[bytes, int]]:
+    def encode(rows: list[dict[str, Any]], places: list[int]) -> Iterator[_Message]:
         try:
             message = codec.encode(rows)
             if len(message) > _MAX_MESSAGE_BYTES:
@@ -105,11 +171,12 @@ def _messages(
             else:
                 faults.append((places[0], str(error)))
         else:
-            yield message, len(rows)
+            key = id_of(rows[0][column]) if column else None
+            yield _Message(message, key.encode() if key else None, rows)
 
     for chunk in source.chunks():
         faults = list(chunk.unreadable)
-        columns = {spelling.get(own, own): column for own, column in chunk.columns.items()}
+        columns = {spelling.get(own, own): cells for own, cells in chunk.columns.items()}
         rows, places = observations(config, columns), chunk.places.tolist()
         for start in range(0, len(places), size):
             yield from encode(list(islice(rows, size)), places[start : start + size])

@@ -170,13 +170,15 @@ class Publisher:
             },
         )
 
-    def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
+    def publish(
+        self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0, headers: Any = None
+    ) -> None:
         self._topic = topic
         try:
-            self._producer.produce(topic, value, key, partition)
+            self._producer.produce(topic, value, key, partition, headers=headers)
         except BufferError:
             self._drain(len(self._producer) // 2)
-            self.publish(topic, value, key=key, partition=partition)
+            self.publish(topic, value, key=key, partition=partition, headers=headers)
         except KafkaException as error:
             self.flush()
             raise BrokerError(f"cannot publish to {topic}: {error.args[0].str()}") from error
