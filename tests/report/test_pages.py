@@ -78,6 +78,9 @@ def test_both_pages_follow_a_running_pipeline(pipeline, browser, tmp_path):
         assert chart(browser, "'inclusion'", 1) == pytest.approx(pips, abs=0.003)
         assert chart(browser, "'stability'") == [update["stability"] for update in closed]
         assert chart(browser, "'score'")[1:] == [update["scores"]["log_score"] for update in closed[1:]]
+        for dataset, field in enumerate(("observed", "expected", "expected_upper")):
+            assert chart(browser, "'events'", dataset) == [update[field] for update in closed]
+        assert "Observed against expected" in browser.text()
         loaded = browser.value("performance.getEntriesByType('resource').map(entry => entry.name)")
         assert {name[: len(address)] for name in loaded} == {address}
         check_page(browser, closed[-1])

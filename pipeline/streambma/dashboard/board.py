@@ -54,6 +54,9 @@ class Board:
             "omitted": len(tables.inclusion(update)) - len(lines) if update else 0,
             "stability": [point.stability for point in points],
             "score": [point.log_score for point in points],
+            "observed": [point.observed for point in points],
+            "expected": [point.expected for point in points],
+            "upper": [point.expected_upper for point in points],
             "smooths": update["smooths"] if update else [],
         }
 

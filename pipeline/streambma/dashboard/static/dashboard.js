@@ -2,6 +2,7 @@
 "use strict";
 
 const BLUE = "#1f6fb5";
+const [DARK, RED] = ["#39434e", "#c2366b"];
 const IDLE_SECONDS = 30;
 const byId = (id) => document.getElementById(id);
 const shownPieces = new Map();
@@ -50,6 +51,16 @@ function drawHistory({ rows, inclusion, omitted, stability, score }) {
   );
   draw(chartOn(byId("stability"), "rows used", { y: { min: 0 } }), [line("stability", rows, stability, BLUE)]);
   draw(chartOn(byId("score"), "rows used"), [line("log score", rows, score, BLUE)]);
+}
+
+function drawEvents({ rows, observed, expected, upper }) {
+  byId("events-card").hidden = observed.every((count) => count === null);
+  const colours = observed.map((count, index) => (upper[index] !== null && count > upper[index] ? RED : DARK));
+  draw(chartOn(byId("events"), "rows used", { y: { min: 0 }, legend: true }), [
+    line("observed", rows, observed, DARK, { showLine: false, pointRadius: 2.5, pointBackgroundColor: colours, pointBorderWidth: 0 }),
+    line("expected", rows, expected, BLUE),
+    line("most without an alert", rows, upper, RED, { borderDash: [5, 4], borderWidth: 1 }),
+  ]);
 }
 
 function drawSmooths(smooths) {
@@ -120,6 +131,7 @@ async function refresh() {
   showKeys(view.keys);
   for (const [name, html] of Object.entries(view.pieces)) showPiece(name, html);
   drawHistory(view);
+  drawEvents(view);
   drawSmooths(view.smooths);
   Object.assign(byId("csv"), { href: `coefficients.csv?${query()}`, hidden: !view.rows.length });
 }
