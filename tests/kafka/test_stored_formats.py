@@ -44,7 +44,7 @@ def test_state_files(path):
 @pytest.mark.parametrize("source", ["windows_changelog", "summaries"])
 def test_changelog_and_summary_records(path, source):
     sample = json.loads(path.read_text())
-    stages = Stages(sample["model"], window=sample["window"])
+    stages = Stages(sample["model"], window=sample["window"], **sample.get("tables", {}))
     stages.combined = restore(sample, stages.posteriors, "posterior_changelog")
     if source == "summaries":
         for key, value in sample["summaries"]:
@@ -60,8 +60,10 @@ def test_a_stored_pipeline_goes_on_as_one_that_never_stopped(path):
     sample = json.loads(path.read_text())
     model, family = sample["model"] | {"keep_rows": 200}, sample["model"]["family"]
     rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)])[["y", "x0", "g"]]
-    rows = rows.assign(t=range(1000), k=["north", "south"] * 500).to_dict("records")
-    stages, fresh = (Stages(model, window=sample["window"] | {"rows": sample["window"].get("rows", 50)}) for _ in "ab")
+    ids = [*range(100), *range(20), *range(120, 1000)]
+    rows = rows.assign(t=range(1000), k=["north", "south"] * 500, id=ids).to_dict("records")
+    window = sample["window"] | {"rows": sample["window"].get("rows", 50)}
+    stages, fresh = (Stages(model, window=window, **sample.get("tables", {})) for _ in "ab")
     stages.combined = restore(sample, stages.posteriors, "posterior_changelog")
     stages.states[0], stages.ends[0] = restore(sample, stages.windows, "windows_changelog"), 120
     update, expected = stages.feed(rows[120:], fetch=200).restart().pause(), fresh.feed(rows).pause()
