@@ -15,7 +15,7 @@ MANUAL = "\n".join(PAGES.values())
 
 
 def test_every_setting_is_documented():
-    tables = [Config.model_fields[name].annotation for name in ("kafka", "model", "window", "alerts")]
+    tables = [Config.model_fields[name].annotation for name in ("kafka", "model", "window", "records", "alerts")]
     page = PAGES[ROOT / "docs/configuration.md"]
     assert [key for table in tables for key in table.model_fields if not re.search(rf"`{key}\b", page)] == []
 
