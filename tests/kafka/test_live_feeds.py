@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
+from streambma.kafka.replay import replay
 from streambma.kafka.scan import Scanner
 from support.commands import COMMAND, refusal, streambma
 from support.data import ROOT
@@ -100,6 +101,9 @@ def test_nig_ends_at_the_final_records_through_a_kill(pipeline):
     model = {"formula": "y ~ x0 + x1 + g", "levels": {"g": ["a", "b", "c"]}}
     feed = revised(simulate("gaussian", 6000), remeasured)
     assert errors(through_kills(pipeline, model, feed, "plain", kills=1), model, feed.final)[0] < 1e-8
+    (again,) = replay(pipeline.config.changed(name=f"{pipeline.name}-again"), None, None, lambda _: None)
+    assert feed.counts.items() <= again.items()
+    assert errors(again, model, feed.final)[0] < 1e-8
 
 
 def test_adaptive_ends_at_the_final_records_of_debezium_events_through_a_kill(pipeline):

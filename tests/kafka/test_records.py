@@ -132,6 +132,12 @@ def test_what_each_odd_message_does():
     assert all(part in reason for part, reason in zip(words, stages.reasons.values(), strict=True))
 
 
+def test_an_id_may_be_spelled_as_a_float_but_not_rounded():
+    ids = [7, "7", " 7.0", 7.0, "007", "7.10", "7.1", "1.23457E+11", 1e16, 2.0**53, "NA"]
+    stages = Stages(LINE, **BY_ID).feed({"id": name, "x": 1, "y": 1} for name in ids)
+    assert counts(stages.pause()) == [4, 4, 3, 0, 0]
+
+
 def test_a_late_record_is_not_remembered_as_counted():
     rows = [record(1, t=100), record(2, t=5), (b"2", None), record(2, t=101)]
     update = Stages(LINE, window={"seconds": 10, "time_column": "t", "time_unit": "s"}, **BY_ID).feed(rows).pause()

@@ -50,7 +50,7 @@ def test_changelog_and_summary_records(path, source):
         for key, value in sample["summaries"]:
             stages.publish("test.summaries", base64.b64decode(value), key=base64.b64decode(key))
     else:
-        stages.states[0] = restore(sample, stages.windows, source)
+        stages.states[0], stages.ends[0] = restore(sample, stages.windows, source), 120
     assert_same(stages.pause(), sample["last_update"])
 
 

@@ -111,7 +111,7 @@ def _ids(name: str, batch: Batch, faults: dict[int, str]) -> list[str | None]:
     values = cells.to_values(batch.columns[name])
     ids = [None if row in batch.unusable else id_of(value) for row, value in enumerate(values)]
     for row in (row for row, found in enumerate(ids) if found is None):
-        reason = f"the record's id {name} is missing, or is not a label of at most {MAX_LABEL_LENGTH} characters"
+        reason = f"the id {name} is missing, a rounded number, or not a label of at most {MAX_LABEL_LENGTH} characters"
         faults[row] = Fault(reason, Cause(name, "missing" if cells.is_missing(values[row]) else "invalid"))
     for row, found in batch.deleted.items():
         ids[row] = found

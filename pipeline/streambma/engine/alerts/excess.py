@@ -96,7 +96,9 @@ def _expectation(analysis: Analysis, rows: Rows) -> tuple[float, Expectation] | 
     mixture = analysis.fit.predictor(window, "average", _COMPONENTS, spread=False)
     means, weight = family.mean(mixture.location), window.weight
     with np.errstate(over="ignore", invalid="ignore"):
-        noise = float(mixture.weight * mixture.dispersion @ family.variance(means) @ weight)
+        # A sampling weight multiplies one row's noise, where a case weight adds up that of many.
+        copies = weight * window.cases if analysis.engine.spec.sampling_weights else weight
+        noise = float(mixture.weight * mixture.dispersion @ family.variance(means) @ copies)
         # To first order the total moves with the predictor of one row: the rows' mean, by their parts in that move.
         centre = mixture.weight @ mixture.location
         pull = weight * (family.mean(centre + 5e-4) - family.mean(centre - 5e-4)) * 1e3

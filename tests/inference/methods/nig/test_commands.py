@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from streambma import InputError, OnlineBMA
 from streambma.cli.analyse import analyse
 from streambma.cli.merge import merge
-from streambma.engine.core import Engine
 from streambma.engine.session import Session
 from streambma.engine.spec import ModelSpec
 from streambma.files import ReadOptions
