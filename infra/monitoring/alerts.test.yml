@@ -51,3 +51,15 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a }
             exp_annotations: { summary: Retention deleted records before a read them. }
+
+  - name: an open alert, whichever worker has it
+    interval: 1m
+    input_series:
+      - { series: 'streambma_open_alerts{instance="a", kind="excess", severity="warning"}', values: "_ 2 stale" }
+    alert_rule_test:
+      - alertname: StreambmaAlertOpen
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { kind: excess, severity: warning }
+            exp_annotations: { summary: "The alert excess is open. `streambma status` shows it." }
+      - { alertname: StreambmaAlertOpen, eval_time: 2m, exp_alerts: [] }

@@ -17,6 +17,10 @@ groups:
         for: 2m
         annotations:
           summary: "Work on {{ $labels.topic }}, partition {{ $labels.partition }}, has not been stored."
+      - alert: StreambmaAlertOpen
+        expr: max by (kind, severity) (streambma_open_alerts) > 0
+        annotations:
+          summary: "The alert {{ $labels.kind }} is open. `streambma status` shows it."
       - alert: StreambmaRowsLost
         expr: streambma_lost_offsets_total > 0
         annotations:
