@@ -1,7 +1,9 @@
 """The Python API."""
 
+import logging
 import os
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from copy import copy
@@ -22,11 +24,15 @@ from streambma.features.detect import match_columns
 from streambma.features.frames import FrameReader
 from streambma.inference.fit import Choice
 from streambma.posterior import Posterior
+from streambma.results import GroupEffect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from streambma.report.plots import Subject
+
+log = logging.getLogger(__name__)
+_SECONDS_A_LINE = 30.0
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -42,6 +48,18 @@ def _locked(
             return method(model, *arguments, **options)
 
     return alone
+
+
+def _logged_progress(total: int) -> Callable[[int], None]:
+    logged_at = time.monotonic()
+
+    def advance(rows: int) -> None:
+        nonlocal logged_at
+        if time.monotonic() - logged_at > _SECONDS_A_LINE:
+            logged_at = time.monotonic()
+            log.info("%s of %s rows done", f"{rows:,}", f"{total:,}")
+
+    return advance
 
 
 class OnlineBMA:
@@ -161,6 +179,11 @@ class OnlineBMA:
         return views.draws(self._started().analysis())
 
     @_locked
+    def group_effects(self) -> list[GroupEffect]:
+        """Every group's effects. Of a panel's, a posterior lists only the largest."""
+        return views.group_effects(self._started().analysis())
+
+    @_locked
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state file that `load` and `streambma fit --resume` read."""
         self._started().save(path)
@@ -205,7 +228,12 @@ class OnlineBMA:
         # A copy, so that an error leaves the model as it was.
         session = copy(self._session) or self._first_session(data)
         names = match_columns(session.engine.coding.columns, data.names, "the frame")
-        faults = session.feed(data.columns(names), batch_size, categories=lambda name: data.categories(names[name]))
+        faults = session.feed(
+            data.columns(names),
+            batch_size,
+            categories=lambda name: data.categories(names[name]),
+            on_progress=_logged_progress(data.rows),
+        )
         if any(cause.kind == "response" for fault in faults.values() for cause in getattr(fault, "causes", ())):
             session.require_every_response()
         self._session, self.rejections = session, {row: str(reason) for row, reason in faults.items()}

@@ -58,7 +58,9 @@ class Analysis:
         """online-bma's equation 11: the root mean square change in the plug-in predictions of all rows."""
         before, after = earlier.coefficients, self.estimate.coefficients
         if earlier.levels != self.summary.levels or len(before) != len(after):
-            positions = self.layout.positions(self.engine.layout(earlier.levels).columns)
+            if (layout := self.engine.layout(earlier.levels)).numbered != self.layout.numbered:
+                return None
+            positions = self.layout.positions(layout.columns)
             places = np.concatenate([[0], positions + 1, np.arange(len(self.layout.columns) + 1, len(after))])
             if len(places) != len(before):
                 return None

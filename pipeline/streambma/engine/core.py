@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.engine import design
+from streambma.engine import design, groupings
 from streambma.engine.knots import require_placed
 from streambma.engine.methods.selection import overlapping_terms
 from streambma.engine.spec import ModelSpec
@@ -218,17 +218,21 @@ class Engine:
     def widen(self, summary: Summary, *more: Levels, anew: bool = False) -> Summary:
         """The same summary with the declared levels, then its own unless `anew`, then any `more`."""
         levels = self._union(more if anew else [summary.levels, *more])
-        if levels == summary.levels:
+        stored = groupings.stored_layout(layout := self.layout(summary.levels), summary.moments)
+        if levels == summary.levels and stored is layout:
             return summary
         layout = self.layout(levels)
-        positions, width = layout.positions(self.layout(summary.levels).columns), len(layout.columns)
+        method, moments, stored = groupings.regrouped(self.method, summary.method, summary.moments, stored, layout)
+        if stored.columns == layout.columns:
+            return replace(summary, levels=levels, moments=moments, method=method)
+        positions, width = layout.positions(stored.columns), len(layout.columns)
         with_response = np.append(positions, width), width + 1
         return replace(
             summary,
             levels=levels,
-            moments=summary.moments.widen(*with_response),
+            moments=moments.widen(*with_response),
             history=tuple(part.widen(*with_response) for part in summary.history),
-            method=self.method.widen(summary.method, positions, width),
+            method=self.method.widen(method, positions, width),
         )
 
     def fitted_layout(self, summary: Summary) -> DesignLayout:

@@ -48,6 +48,7 @@ def context(
         seed,
         guide,
         scale,
+        layout.groups,
     )
 
 

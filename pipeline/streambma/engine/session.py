@@ -107,18 +107,23 @@ class Session:
         window_rows: int | None,
         unusable: Mapping[int, str] | None = None,
         categories: Callable[[str], tuple[str, ...] | None] = lambda _: None,
+        on_progress: Callable[[int], None] = lambda _: None,
     ) -> dict[int, str]:
-        """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels."""
+        """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels.
+
+        As each window closes, `on_progress` is told how many of the rows have been read.
+        """
         if (response := self.engine.coding.outcomes) and len(response.declared) == 1:
             profile = Profile(thorough=True, categories=categories(response.column))
             profile.add(self.engine.coding.known_values(columns)[response.column])
             self.reconfigure(add_second_outcome(self.engine.spec, profile))
         closed, last, running = self._closed, self._last, self._running
 
-        def on_close(summary: Summary, rows: Rows, _: int) -> None:
+        def on_close(summary: Summary, rows: Rows, last_row: int) -> None:
             nonlocal closed, last, running
             running = running.after(*last) if isinstance(last, tuple) else running
             closed, last = Analysis(self.engine, summary), (closed, rows)
+            on_progress(last_row + 1)
 
         self.stream, rejections = self.engine.step(self.stream, columns, window_rows, unusable, on_close)
         self._closed, self._last, self._running, self._provisional = closed, last, running, None
@@ -243,6 +248,7 @@ class Session:
     @classmethod
     def restore(cls, data: bytes, place: str) -> "Session":
         stored = state_format.load(data, StateFile, place)
-        session = cls(stored.spec, stored.stream, hints=stored.hints)
+        session = cls(stored.spec, hints=stored.hints)
+        session._restart(session.engine.adopt(stored.stream))
         session._last, session._running = stored.last, stored.running
         return session

@@ -16,6 +16,8 @@ from streambma.engine.spec import ModelSpec
 from streambma.errors import InputError
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.methods.nig.simulate import simulate
+from streambma.inference.methods.smc.posterior import ParticleFit
+from streambma.results import GroupEffect
 
 
 def under_settings(session: Session, changes: Mapping[str, Any], place: str = "the state") -> Session:
@@ -41,6 +43,11 @@ def summary(analysis: Analysis) -> NormalInverseGamma:
     layout = analysis.engine.layout(analysis.summary.levels)
     moments = analysis.context.moments.select(np.append(layout.candidates, len(layout.columns)))
     return summary_of(moments, [layout.name(column) for column in layout.candidates.tolist()])
+
+
+def group_effects(analysis: Analysis) -> list[GroupEffect]:
+    fit = analysis.fit if analysis.summary.count else None
+    return list(fit.every_group_effect()) if isinstance(fit, ParticleFit) else []
 
 
 def draws(analysis: Analysis) -> dict[str, Floats]:

@@ -18,6 +18,9 @@ from streambma.features.syntax import Call, Name, Node, column_names, render
 MAX_LEVELS = 200
 MAX_COLUMNS = 2000
 MAX_LABEL_LENGTH = 200
+# A grouping with more groups than the first is stored as their numbers. Then the second bounds them, and the third
+# their effects times the other columns.
+MAX_DENSE_GROUPS, MAX_GROUPS, _MAX_GROUP_CELLS = 300, 1_000_000, 50_000_000
 MAX_OUTCOMES = 30
 # Every bucket of clusters has a square of this many numbers.
 MAX_CLUSTERED_COLUMNS = 250
@@ -159,17 +162,33 @@ class Coding:
             if size > MAX_LEVELS and not factor.grouping and not factor.split:
                 return f"{factor.column} would have more than {MAX_LEVELS} levels; group them or leave it out"
         by_variable = dict(zip(self.factors, sizes, strict=True))
-        # Each number with gaps doubles what an interaction stores.
-        width = sum(
-            term.width(by_variable) << len(self.gappy.keys() & term.reads()) * (len(term.variables) > 1)
-            if self.gappy
-            else term.width(by_variable)
-            for term in self.formula.terms
-        )
+        width = self._width(by_variable)
+        for grouping in self.numbered(sizes):
+            effects, width = width, self._width(by_variable | {grouping: 0})
+            if by_variable[grouping] > MAX_GROUPS or (effects - width) * width > _MAX_GROUP_CELLS:
+                return f"{self.factors[grouping].column} would have more groups than this model can hold"
         limit = MAX_CLUSTERED_COLUMNS if self.clustered else MAX_COLUMNS
         if width * (1 + outcomes * self.family.slopes_by_outcome) > limit:
             return f"the design would have more than {limit:,} columns; group levels or drop interactions"
         return None
+
+    def numbered(self, sizes: Sequence[int]) -> tuple[Node, ...]:
+        """The grouping with the most effects among those that are too large for a column a group, if there is one."""
+        by_variable = dict(zip(self.factors, sizes, strict=True))
+        if not (groupings := [variable for variable, factor in self.factors.items() if factor.grouping]):
+            return ()
+        most = 1 if self._width(by_variable) > MAX_COLUMNS else MAX_DENSE_GROUPS
+        large = [variable for variable in groupings if by_variable[variable] > most]
+        return tuple(sorted(large, key=lambda variable: self._width(by_variable | {variable: 0}))[:1])
+
+    def _width(self, sizes: Mapping[Node, int]) -> int:
+        """Each number with gaps doubles what an interaction stores."""
+        return sum(
+            term.width(sizes) << len(self.gappy.keys() & term.reads()) * (len(term.variables) > 1)
+            if self.gappy
+            else term.width(sizes)
+            for term in self.formula.terms
+        )
 
     def _counts(self) -> tuple[Node, ...]:
         """The successes and failures of `cbind(successes, failures)`."""

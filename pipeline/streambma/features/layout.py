@@ -10,6 +10,8 @@ Whatever else has a coefficient, or must travel with a row, is a column too, and
 2. the terms', and after them those that fill gaps;
 3. zeros that hold each outcome's slopes, if it has its own;
 4. the row's cluster.
+
+The exception is a panel's large grouping. Each of its terms has one column, with the number of the row's group from 1.
 """
 
 import math
@@ -59,10 +61,15 @@ class DesignLayout:
     `unused` are each factor's levels that no row has. None of them can be a baseline. `in_use` are the family's own
     columns that do have rows, in their order, and `fixed` the values of those coefficients if they are not fitted.
     A split term has a number for each level, after the formula's; `parents` gives each number's term in the formula.
+    `numbered` is that large grouping, if there is one, and `groups` are its levels.
     """
 
-    def __init__(self, coding: Coding, levels: Levels, unused: Levels = ()) -> None:
+    def __init__(
+        self, coding: Coding, levels: Levels, unused: Levels = (), numbered: tuple[Node, ...] | None = None
+    ) -> None:
         self.coding, self.levels, self._seen = coding, levels, dict(zip(coding.factors, levels, strict=True))
+        self.numbered = coding.numbered(list(map(len, levels))) if numbered is None else numbered
+        self.groups = self._seen.pop(self.numbered[0]) if self.numbered else ()
         terms, family = coding.formula.terms, coding.family
         factors = zip(coding.factors.items(), unused or [()] * len(levels), strict=True)
         self.ordered: dict[Node, list[str]] = {
@@ -146,6 +153,11 @@ class DesignLayout:
         feeds[1:][copies] = np.arange(1, len(self._outcomes) + 1).repeat(len(valued))
         sources[copies] = np.tile(valued, len(self._outcomes))
         return feeds, sources
+
+    @cached_property
+    def group_numbers(self) -> Ints:
+        """The columns that hold the number of each row's group."""
+        return np.flatnonzero([parts == ((grouping, None),) for parts in self.parts for grouping in self.numbered])
 
     def positions(self, columns: list[Column]) -> Ints:
         return np.array([self._position[column] for column in columns], dtype=np.int64)
@@ -243,7 +255,9 @@ class DesignLayout:
         numbers = self._numbers(rows.numbers[:, : len(coding.numeric)])
         for multiplied, factors in self._plan:
             values = numbers[:, multiplied[0]] if len(multiplied) == 1 else np.prod(numbers[:, multiplied], axis=1)
-            if shape := [len(self.levels[factor]) for factor in factors]:
+            if len(factors) == 1 and list(coding.factors)[factors[0]] in self.numbered:
+                design[:, start], shape = rows.codes[:, factors[0]] + 1, []
+            elif shape := [len(self.levels[factor]) for factor in factors]:
                 # A row to predict may come from a group not seen yet, and then has no indicator.
                 known = np.flatnonzero((rows.codes[:, factors] >= 0).all(axis=1))
                 cell = np.ravel_multi_index(tuple(rows.codes[known][:, factors].T), shape) if len(known) else 0

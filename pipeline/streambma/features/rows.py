@@ -60,9 +60,16 @@ class Rows:
             return self
         codes = self.codes.copy()
         for factor, (old, new) in enumerate(zip(self.levels, levels, strict=True)):
-            place = {level: code for code, level in enumerate(new)}
-            codes[:, factor] = np.array([*(place.get(level, -1) for level in old), -1])[codes[:, factor]]
+            codes[:, factor] = _recoded(codes[:, factor], old, new)
         return replace(self, codes=codes, levels=levels)
+
+
+def _recoded(codes: Ints, old: tuple[str, ...], new: tuple[str, ...]) -> Ints:
+    """A panel has far more levels than a window has rows, and within one stream they only grow at the end."""
+    if old[: len(new)] == new[: len(old)]:
+        return np.where(codes < len(new), codes, -1)
+    (present, inverse), place = np.unique(codes, return_inverse=True), dict(zip(new, range(len(new)), strict=True))
+    return np.array([place.get(old[code], -1) if code >= 0 else -1 for code in present.tolist()], np.int64)[inverse]
 
 
 def read_rows(
@@ -156,12 +163,14 @@ def _admit_levels(
     ]
     _, first, pattern_of = np.unique(codes[pending], axis=0, return_index=True, return_inverse=True)
     refused: dict[int, tuple[str, list[int]]] = {}
+    crowded = coding.over_limit([len(labels.names) for labels in labelled])
     for pattern in np.argsort(first).tolist():
         row = codes[pending[first[pattern]]]
         new = [recode[factor][code] < 0 for factor, code in enumerate(row)]
         if not any(new):
             continue
-        if problem := coding.over_limit([len(names) + added for names, added in zip(known, new, strict=True)]):
+        sizes = [len(names) + added for names, added in zip(known, new, strict=True)]
+        if crowded and (problem := coding.over_limit(sizes)):
             refused[pattern] = problem, np.flatnonzero(new).tolist()
             continue
         for factor in np.flatnonzero(new).tolist():

@@ -63,12 +63,18 @@ def feed(
     on_progress: Callable[[float | None], None],
 ) -> None:
     """Add a file's rows. `on_rejected` gets the place and reason of each that cannot be used."""
+    done = 0.0
+
+    def within_chunk(rows: int) -> None:
+        """A slow model can take minutes over one chunk."""
+        on_progress(chunk.progress and done + (chunk.progress - done) * rows / len(chunk.places))
+
     for columns, chunk in read_columns(source, session.engine.coding.columns):
         session.count_unreadable([reason for _, reason in chunk.unreadable])
-        rejections = (
-            session.feed(columns, window_rows, categories=source.header.categories.get) if len(chunk.places) else {}
-        )
+        options = None, source.header.categories.get, within_chunk
+        rejections = session.feed(columns, window_rows, *options) if len(chunk.places) else {}
         rejected = [(int(chunk.places[row]), reason) for row, reason in rejections.items()]
         for place, reason in sorted(rejected + chunk.unreadable):
             on_rejected(f"{source.label}, {source.unit} {place}", reason)
         on_progress(chunk.progress)
+        done = chunk.progress or 0.0

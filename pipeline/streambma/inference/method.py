@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from streambma.inference.wiring import Fill, Wiring
 from streambma.numerics.moments import Moments
 
 State = TypeVar("State")
+# Each stored column's term and levels.
+Cells = Sequence[tuple[int, tuple[str, ...]]]
 # With fewer, BIC would charge less for a slope than AIC does, or nothing.
 _LEAST_EVENTS = 7.0
 
@@ -30,17 +32,19 @@ class Context:
 
     When rows are read again, `guide` holds the stored coefficients that the last pass ended with.
     The rows' weights are to be multiplied by `scale`, as they are in the moments.
+    In a panel, the largest grouping's terms have one column, with no levels, for the row's number among `groups`.
     """
 
     moments: Moments
     count: int
     candidates: Candidates
-    cells: Sequence[tuple[int, tuple[str, ...]]]
+    cells: Cells
     wiring: Wiring
     fill: Fill | None
     seed: int
     guide: Floats | None = None
     scale: float = 1.0
+    groups: tuple[str, ...] = ()
 
     @property
     def size(self) -> float:
@@ -96,3 +100,18 @@ class Method(Protocol[State]):
 
     def movement(self, state: State, context: Context, before: Floats, after: Floats) -> float:
         """Σ w (change in the fitted mean)² over all rows so far, between two `Fit.stored_coefficients`."""
+
+
+class StoredColumns(NamedTuple):
+    """As in `Context`."""
+
+    cells: Cells
+    groups: tuple[str, ...]
+
+
+@runtime_checkable
+class GroupedMethod(Protocol[State]):
+    """What a method that takes random terms offers too."""
+
+    def regrouped(self, state: State, before: StoredColumns, after: StoredColumns) -> State:
+        """The same rows, once a grouping is stored as numbers and not as columns, or the reverse, or is renumbered."""

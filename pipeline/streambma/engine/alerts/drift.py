@@ -121,7 +121,7 @@ def _extended(reference: Reference | None, analysis: Analysis, rows: Rows, prior
     window, context = analysis.engine.window(rows, levels), analysis.context
     if context.fill:
         window = replace(window, design=context.fill.design(window.design))
-    if reference is None:
+    if reference is None or not _stored_alike(reference, analysis):
         reference = Reference(levels, context.wiring.centre(np.median(window.design, axis=0)), ())
     elif reference.levels != levels:
         reference = _widened(reference, analysis)
@@ -156,10 +156,20 @@ def _batch(analysis: Analysis, window: Window, centre: Floats) -> tuple[drift.Ba
     else:
         feeds = 0 * feeds
         start[0] = family.starting_intercept(weight @ window.response / weight.sum(), weight.sum(), window.offset)
+    numbers = analysis.layout.group_numbers
+    tested[numbers + 1] = False
     design[~tested] = 0.0
     fixed = with_offset(np.repeat(own[:, None], len(window), axis=1), window)
-    clusters = np.unique(window.design[:, -1], return_inverse=True)[1] if analysis.engine.coding.cluster else None
+    # A panel's groups have no columns here, so their rows depend on one another as a cluster's do.
+    shared = [-1] if analysis.engine.coding.cluster else numbers
+    clusters = np.unique(window.design[:, shared[0]], return_inverse=True)[1] if len(shared) else None
     return drift.Batch(family, window, wiring.observed(family, window), design, feeds, fixed, clusters), start
+
+
+def _stored_alike(reference: Reference, analysis: Analysis) -> bool:
+    """Not so once a grouping has outgrown a column a group, when the comparison starts anew."""
+    layout = analysis.engine.layout(reference.levels)
+    return layout.numbered == analysis.layout.numbered and len(layout.columns) == len(reference.centre)
 
 
 def _widened(reference: Reference, analysis: Analysis) -> Reference:

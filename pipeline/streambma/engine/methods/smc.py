@@ -18,7 +18,7 @@ class SmcSettings(CommonSettings):
     particles: Annotated[int, Field(ge=100, le=20_000)] = 1000
     warmup_rows: Annotated[int, Field(ge=10, le=100_000)] = 500
     validation_rows: Annotated[int, Field(ge=1)] = 100
-    row_limit: Annotated[int, Field(ge=100)] = 100_000
+    row_limit: Annotated[int, Field(ge=100)] | None = None
     sd_scale: Positive | None = None
 
 
@@ -54,6 +54,7 @@ SMC = MethodEntry(
     migrations={1: {Records: migrations.records_1}},
     remedies={
         "approximate": "Raise row_limit.",
+        "groups_unlisted": "OnlineBMA.group_effects() gives them all.",
         "outside_knots": "Start again with its range, as in s(x, from=0, to=100), or with more warmup_rows.",
         "row_limit": "To keep more, raise row_limit.",
         "validation_failed": "If it fails again, use more particles.",

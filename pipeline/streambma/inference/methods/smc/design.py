@@ -5,16 +5,17 @@ indicator into one column an effect. Each has a key, its stored position times `
 place in that expansion, by which particles and moments follow it when levels are added.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from streambma.arrays import Floats, Ints
 from streambma.families.base import PARAMETER_SD, Family
-from streambma.inference.method import Context
+from streambma.inference.method import Cells, Context
 from streambma.inference.methods.smc.covariance import Component
 from streambma.inference.methods.smc.likelihood import Observations, ParticleLikelihood
 from streambma.inference.methods.smc.prior import ParticlePrior
@@ -50,7 +51,10 @@ class RandomSpec:
 
 @dataclass(frozen=True)
 class AdditiveModel:
-    """A prior's scale that is None takes its default. `slope_sd` is in response scales."""
+    """A prior's scale that is None takes its default. `slope_sd` is in response scales.
+
+    A panel's outer model leaves out of `random` the terms that are `integrated`, and counts them.
+    """
 
     family: Family
     term_names: tuple[str, ...]
@@ -58,6 +62,7 @@ class AdditiveModel:
     random: tuple[RandomSpec, ...] = ()
     sd_scale: float | None = None
     slope_sd: float | None = None
+    integrated: int = 0
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,22 @@ class Placement:
     centres: Annotated[tuple[Floats, ...], "centres"]
 
 
+class Lines(NamedTuple):
+    """The expanded columns at `places`, as straight lines in another `column`."""
+
+    column: int
+    places: Ints
+    level: Floats
+    slope: Floats
+
+    def filled(self, moments: Moments) -> Moments:
+        mean, scatter = moments.mean.copy(), moments.scatter.copy()
+        mean[self.places] = self.level + self.slope * mean[self.column]
+        scatter[self.places] = np.outer(self.slope, scatter[self.column])
+        scatter[:, self.places] = np.outer(scatter[:, self.column], self.slope)
+        return replace(moments, mean=mean, scatter=scatter)
+
+
 def moved_keys(keys: Ints, positions: Ints) -> Ints:
     return np.asarray(positions[keys // _STRIDE] * _STRIDE + keys % _STRIDE)
 
@@ -75,10 +96,10 @@ def moved_keys(keys: Ints, positions: Ints) -> Ints:
 class ExpandedColumns:
     """Where each term lies in the stored design, and the `keys` of all expanded columns, in order."""
 
-    def __init__(self, model: AdditiveModel, context: Context) -> None:
-        self.model, self.width = model, len(context.cells)
-        term_of = np.array([term for term, _ in context.cells], dtype=np.int64)
-        self.fixed = np.flatnonzero(term_of < len(model.term_names) - len(model.random))
+    def __init__(self, model: AdditiveModel, cells: Cells) -> None:
+        self.model, self.width = model, len(cells)
+        term_of = np.array([term for term, _ in cells], dtype=np.int64)
+        self.fixed = np.flatnonzero(term_of < len(model.term_names) - len(model.random) - model.integrated)
         self.curved = [int(np.flatnonzero(term_of == smooth.term)[0]) for smooth in model.smooths]
         split = [np.split(np.flatnonzero(term_of == r.term), [len(r.effects) - r.intercept]) for r in model.random]
         self.slopes, self.groups = [slopes for slopes, _ in split], [groups for _, groups in split]
@@ -125,7 +146,7 @@ class ExpandedColumns:
     def expand(self, placement: Placement, rows: Records) -> tuple[Floats, list[sparse.csr_array]]:
         """The columns of `keys`: the fixed and spline ones, and those of each random term."""
         design = rows.design(self.width)
-        fixed = (design[:, : len(self.fixed)] if self.groups else design).toarray()
+        fixed = (design[:, : len(self.fixed)] if len(self.fixed) < self.width else design).toarray()
         splines = [
             spline_basis(c.knots, fixed[:, column]) for c, column in zip(placement.curves, self.curved, strict=True)
         ]
@@ -144,17 +165,11 @@ class ExpandedColumns:
         table = np.column_stack([dense, *(term.toarray() for term in terms), rows.response - rows.offset])
         return Moments.of(table, rows.weight)
 
-    def with_late_splines(self, before: Placement, after: Placement, moments: Moments) -> Moments:
-        """Fill in the basis columns of each smooth that has only now been given its knots."""
+    def late_splines(self, before: Placement, after: Placement) -> Iterator[Lines]:
+        """The basis columns, in the rows so far, of each smooth that has only now been given its knots."""
         for old, new, column, keys in zip(before.curves, after.curves, self.curved, self.spline_keys, strict=True):
             if new.placed and not old.placed:
-                (level, slope), places = old.as_lines(new.knots), self.places(keys)
-                mean, scatter = moments.mean.copy(), moments.scatter.copy()
-                mean[places] = level + slope * mean[column]
-                scatter[places] = np.outer(slope, scatter[column])
-                scatter[:, places] = np.outer(scatter[:, column], slope)
-                moments = replace(moments, mean=mean, scatter=scatter)
-        return moments
+                yield Lines(column, self.places(keys), *old.as_lines(new.knots))
 
 
 class Design:
@@ -176,7 +191,7 @@ class Design:
             unit=np.append(fixed.unit, np.ones(others)),
         )
         self.gaussian = self.model.family.least_squares
-        self._level = float(context.moments.mean[-1]) if self.gaussian else 0.0
+        self.level = float(context.moments.mean[-1]) if self.gaussian else 0.0
         self._scale = context.response_scale(self.model.family) if self.gaussian else 1.0
 
     @cached_property
@@ -211,11 +226,11 @@ class Design:
         ordered = [terms[index] for index in self._group_order]
         groups = sparse.hstack(ordered, format="csr") if terms else sparse.csr_array((len(rows), 0))
         dense = np.column_stack([np.ones(len(rows)), working])
-        return Observations(self.model.family, dense, groups, rows.response, rows.offset + self._level, rows.weight)
+        return Observations(self.model.family, dense, groups, rows.response, rows.offset + self.level, rows.weight)
 
     def summarised(self, moments: Moments, rows: Observations | None = None) -> ParticleLikelihood:
         """From the moments of all expanded columns and the response."""
-        gap = moments.mean[-1] - self._level + moments.remainder[-1]
+        gap = moments.mean[-1] - self.level + moments.remainder[-1]
         centred = replace(
             moments, mean=np.append(moments.mean[:-1], gap), remainder=np.append(moments.remainder[:-1], 0)
         )
@@ -224,11 +239,12 @@ class Design:
 
     def raw(self, working: Floats) -> Floats:
         """Particles' coefficients on the data's scale, which unlike the working one does not drift."""
-        raw = self.basis.raw(working)
-        raw[:, 0] += self._level
+        raw, fixed = working.copy(), slice(len(self.context.basis.places))
+        raw[:, fixed] = self.context.basis.raw(working[:, fixed])
+        raw[:, 0] += self.level
         return raw
 
     def working(self, raw: Floats) -> Floats:
         working = raw * self.basis.scale
-        working[:, 0] += raw[:, 1:] @ self.basis.centre - self._level
+        working[:, 0] += raw[:, 1:] @ self.basis.centre - self.level
         return working

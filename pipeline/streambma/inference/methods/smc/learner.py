@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
+from streambma.arrays import Floats
 from streambma.inference.methods.smc import sampler
 from streambma.inference.methods.smc.design import Design
 from streambma.inference.methods.smc.likelihood import ParticleLikelihood, in_parameters
@@ -43,7 +44,7 @@ class Learner:
         """With new particles, from the batch sampler."""
         mover = Mover(self._random)
         drawn = sampler.batch(self._design.prior, self._past(state), self._count, mover, self._random)
-        return self._moved(state, drawn, mover)
+        return self.moved(state, drawn, mover)
 
     def advance(self, state: SmcState, rows: Records, *, exactly: bool) -> SmcState:
         """Learn from rows, and then keep them `exactly` or as a quadratic."""
@@ -63,7 +64,7 @@ class Learner:
         if moved is None:
             mover.step = QUARTER_TURN
             moved = sampler.batch(design.prior, past.plus(window, 1.0), self._count, mover, self._random)
-        return self._store(self._moved(state, moved, mover), rows, exactly=exactly)
+        return self._store(self.moved(state, moved, mover), rows, exactly=exactly)
 
     def validated(self, state: SmcState) -> SmcState:
         """Compare with a batch sample. On a failure that sample takes over, which makes the warm-up longer."""
@@ -95,7 +96,7 @@ class Learner:
         unread = np.zeros(self._count)
         return sampler.Advance(Cloud(old.variances, noise, unread, unread, old.density), old.log_weight)
 
-    def _moved(self, state: SmcState, moved: sampler.Advance, mover: Mover) -> SmcState:
+    def moved(self, state: SmcState, moved: sampler.Advance, mover: Mover) -> SmcState:
         cloud, design = moved.cloud, self._design
         particles = Particles(
             keys=design.keys,
@@ -131,22 +132,29 @@ class Learner:
         return replace(state, folded=state.folded.over(columns) + new if state.folded else new)
 
     def _folded(self, state: SmcState, rows: Records) -> FoldedMoments:
-        """Working responses and weights, whose sum of squares is the rows' likelihood expanded over the posterior."""
+        """The rows' likelihood, expanded over the posterior."""
         assert state.particles
         design, probability = self._design, softmax(state.particles.log_weight)
         observations, cloud = design.observations(rows), design.working(state.particles.coefficients)
         centre = probability @ cloud
         squares = [probability @ block.times(cloud - centre) ** 2 for block in observations.blocks(len(cloud))]
         predictor, _, score, curvature = observations.averaged(centre, np.sqrt(np.concatenate(squares)).clip(max=2.0))
-        weight = np.maximum(curvature[0, 0], 1e-9 * rows.weight)
-        working, folded_at = (
-            design.columns.moments(design.placement, replace(rows, response=target, offset=0 * weight, weight=weight))
-            for target in (predictor + score[0] / weight, predictor)
-        )
-        parameters, own = in_parameters(centre, score, curvature), slice(len(score) - 1)
-        working.scatter[own, own] = parameters.precision
-        working.scatter[own, -1] = working.scatter[-1, own] = parameters.linear
-        return FoldedMoments(design.columns.keys, working, folded_at)
+        return working_rows(design, rows, centre, predictor, score, curvature)[1]
+
+
+def working_rows(
+    design: Design, rows: Records, centre: Floats, predictor: Floats, score: Floats, curvature: Floats
+) -> tuple[Records, FoldedMoments]:
+    """Working responses and weights, whose sum of squares is the rows' expansion at `centre`; and their moments."""
+    weight = np.maximum(curvature[0, 0], 1e-9 * rows.weight)
+    rows = replace(rows, response=predictor + score[0] / weight, offset=0 * weight, weight=weight)
+    working, folded_at = (
+        design.columns.moments(design.placement, each) for each in (rows, replace(rows, response=predictor))
+    )
+    parameters, own = in_parameters(centre, score, curvature), slice(len(score) - 1)
+    working.scatter[own, own] = parameters.precision
+    working.scatter[own, -1] = working.scatter[-1, own] = parameters.linear
+    return rows, FoldedMoments(design.columns.keys, working, folded_at)
 
 
 def _counted(state: SmcState, **counts: float) -> SmcState:

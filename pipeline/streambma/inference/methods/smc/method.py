@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.method import Context
+from streambma.inference.method import Context, StoredColumns
 from streambma.inference.methods.smc import movement
-from streambma.inference.methods.smc.design import AdditiveModel, Design, ExpandedColumns
+from streambma.inference.methods.smc.design import AdditiveModel, Design, ExpandedColumns, Placement
 from streambma.inference.methods.smc.learner import Learner
+from streambma.inference.methods.smc.panel import storage
+from streambma.inference.methods.smc.panel.method import Panel
 from streambma.inference.methods.smc.posterior import ParticleFit
 from streambma.inference.methods.smc.records import Records, keep
-from streambma.inference.methods.smc.state import FoldedMoments, SmcState
+from streambma.inference.methods.smc.state import SmcState
 from streambma.inference.window import Window
 
+# The rows that are kept unless a limit is set: in all, or for each of a panel's groups if that is more.
+_ROWS, _ROWS_A_GROUP = 100_000, 50
 # Kept rows times dense columns: 200 MB for each of the few copies that a move needs.
 _MOST_CELLS = 25_000_000
 # A huge window is taken in pieces of this many rows times expanded columns.
@@ -26,7 +29,7 @@ class Smc:
     particles: int
     warmup_rows: int
     validation_rows: int
-    row_limit: int
+    row_limit: int | None
     credible_level: float
     # Even a Gaussian model holds its warm-up's rows until the knots are fixed.
     keeps_rows = True
@@ -37,21 +40,27 @@ class Smc:
     def widen(self, state: SmcState, positions: Ints, width: int) -> SmcState:
         return state.widen(positions)
 
+    def regrouped(self, state: SmcState, before: StoredColumns, after: StoredColumns) -> SmcState:
+        return storage.regrouped(self.model, state, before, after)
+
     def update(self, state: SmcState, window: Window, context: Context) -> SmcState:
-        columns, rows = ExpandedColumns(self.model, context), Records.of(window)
+        columns, rows = ExpandedColumns(self.model, context.cells), Records.of(window)
         if state.placement is None and state.count + len(rows) < self.warmup_rows:
             return SmcState(state.count + len(rows), keep(state.chunks, rows, columns.width))
         if state.placement is None:
             rows = Records.join([*state.chunks, rows], columns.width)
         placement = columns.observe(state.placement or columns.placement(context), rows)
         design = Design(columns, placement, context)
+        wanted = self.row_limit or max(_ROWS, _ROWS_A_GROUP * len(context.groups))
+        limit = min(wanted, _MOST_CELLS // design.dense_width)
+        if context.groups:
+            return self._panel.update(state if state.placement else SmcState(), rows, placement, context, limit)
         learner = Learner(design, self.particles, context.random())
         if state.placement is None:
             state = replace(learner.warm_up(rows[: self.warmup_rows]), check_at=self.warmup_rows + self.validation_rows)
             rows = rows[self.warmup_rows :]
         else:
             state = self._with_knots(state, design, learner)
-        limit = min(self.row_limit, _MOST_CELLS // design.dense_width)
         while len(rows):
             room = 0 if state.folded else max(limit - state.kept, 0)
             due = max(state.check_at - state.count, 0)
@@ -65,6 +74,8 @@ class Smc:
         return states[0]
 
     def posterior(self, state: SmcState, context: Context) -> ParticleFit:
+        if context.groups:
+            return self._panel.posterior(state, self._placement(state, context), context, self.credible_level)
         design = self._design(state, context)
         learner = Learner(design, self.particles, context.random())
         if state.placement is None:
@@ -75,25 +86,28 @@ class Smc:
         return ParticleFit(design, state, self.credible_level)
 
     def movement(self, state: SmcState, context: Context, before: Floats, after: Floats) -> float:
+        if context.groups:
+            return self._panel.movement(state, self._placement(state, context), context, before, after)
         return movement.between(self._design(state, context), state, before, after)
 
+    @property
+    def _panel(self) -> Panel:
+        return Panel(self.model, self.particles)
+
     def _design(self, state: SmcState, context: Context) -> Design:
+        return Design(ExpandedColumns(self.model, context.cells), self._placement(state, context), context)
+
+    def _placement(self, state: SmcState, context: Context) -> Placement:
         """During the warm-up, the knots follow the rows so far."""
-        columns = ExpandedColumns(self.model, context)
-        placement = state.placement or columns.observe(
-            columns.placement(context), Records.join(state.chunks, columns.width)
-        )
-        return Design(columns, placement, context)
+        if state.placement:
+            return state.placement
+        columns = ExpandedColumns(self.model, context.cells)
+        return columns.observe(columns.placement(context), Records.join(state.chunks, columns.width))
 
     def _with_knots(self, state: SmcState, design: Design, learner: Learner) -> SmcState:
-        before, columns = state.placement, design.columns
-        assert before
+        assert state.placement
+        late = list(design.columns.late_splines(state.placement, design.placement))
         state = replace(state, placement=design.placement, events={})
-        if [curve.placed for curve in before.curves] == [curve.placed for curve in design.placement.curves]:
-            return state
-        if state.folded:
-            old, filled = state.folded.over(columns), partial(columns.with_late_splines, before, design.placement)
-            state = replace(
-                state, folded=FoldedMoments(old.keys, filled(old.moments), old.folded_at and filled(old.folded_at))
-            )
-        return learner.redrawn(state)
+        for lines in late:
+            state = replace(state, folded=state.folded and state.folded.over(design.columns).with_lines(lines))
+        return learner.redrawn(state) if late else state

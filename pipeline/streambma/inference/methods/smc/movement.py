@@ -19,32 +19,40 @@ def packed(summaries: ParticleSummary, width: int) -> Floats:
     for curve, part in zip(design.placement.curves, design.prior.components, strict=False):
         parts += [curve.knots, mean[part.coefficients]]
     for index in range(len(design.model.random)):
-        effects = np.tensordot(summaries.probability, summaries.effects(index), 1).ravel()
-        parts.append(np.pad(effects, (0, _room(len(effects)) - len(effects))))
+        parts.append(padded(np.tensordot(summaries.probability, summaries.effects(index), 1).ravel()))
     return np.concatenate(parts)
 
 
 def between(design: Design, state: SmcState, before: Floats, after: Floats) -> float:
     """Σ w (change in the fitted mean)². Kept rows stand for any past the row limit."""
-    columns, pair = design.columns, np.array([_unpacked(design, before), _unpacked(design, after)])
+    columns, pair = design.columns, np.array([unpacked(design, before), unpacked(design, after)])
     if not state.chunks:
         assert state.folded
         return state.folded.over(columns).moments.sum_of_squares(pair[1] - pair[0])
     rows = Records.join(state.chunks, columns.width)
-    dense, terms = columns.expand(design.placement, rows)
+    return in_rows(design, rows, pair, rows.offset[:, None])
+
+
+def in_rows(design: Design, rows: Records, pair: Floats, offsets: Floats) -> float:
+    """The same from some rows that stand for all, given two `unpacked` estimates and what else each predictor has."""
+    dense, terms = design.columns.expand(design.placement, rows)
     blocks = [dense, *terms]
     slopes = np.split(pair.T[1:], np.cumsum([block.shape[1] for block in blocks]))
-    predictor = sum(block @ own for block, own in zip(blocks, slopes, strict=False)) + pair[:, 0] + rows.offset[:, None]
+    predictor = sum(block @ own for block, own in zip(blocks, slopes, strict=False)) + pair[:, 0] + offsets
     change = np.clip(np.diff(design.model.family.mean(predictor))[:, 0], -1e100, 1e100)
     return float(np.average(change**2, weights=rows.weight) * design.context.size)
 
 
-def _room(count: int) -> int:
+def padded(effects: Floats) -> Floats:
+    return np.pad(effects, (0, room(len(effects)) - len(effects)))
+
+
+def room(count: int) -> int:
     """Estimates of different lengths are not compared, so leave room for new groups."""
     return max(256, 1 << (count - 1).bit_length())
 
 
-def _unpacked(design: Design, estimate: Floats) -> Floats:
+def unpacked(design: Design, estimate: Floats) -> Floats:
     """The intercept, and a coefficient for each expanded column as it is now."""
     columns, at = design.columns, design.columns.width + 1
     parts = [estimate[: len(columns.fixed) + 1].copy()]
@@ -62,5 +70,5 @@ def _unpacked(design: Design, estimate: Floats) -> Floats:
         effects = estimate[at : at + len(keys)].reshape(-1, len(centres)).copy()
         effects[:, 0] += effects @ centres
         parts.append(effects.ravel())
-        at += _room(len(keys))
+        at += room(len(keys))
     return np.concatenate(parts)

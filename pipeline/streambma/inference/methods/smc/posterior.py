@@ -15,7 +15,7 @@ from streambma.inference.methods.smc.summaries import ParticleSummary
 from streambma.inference.methods.smc.weights import effective_size, stratified_normal, systematic_resample
 from streambma.inference.window import Window
 from streambma.numerics.quantiles import Mixture, point_interval
-from streambma.results import Caveat
+from streambma.results import Caveat, GroupEffect
 
 _STUCK_ACCEPTANCE = 0.1
 _NOTABLE_SHARE_OUTSIDE = 0.05
@@ -75,20 +75,32 @@ class ParticleFit:
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
         """Every particle is a component. A group not seen yet has effects from that particle's covariance."""
-        design, summaries, records = self._design, self.summaries, Records.of(rows)
-        observations = design.observations(records)
-        location = observations.times(design.working(summaries.coefficients)) + observations.offset
-        unseen = np.zeros_like(location)
-        for index, (part, groups) in enumerate(zip(summaries.random_components, design.columns.groups, strict=True)):
-            new = np.flatnonzero(~rows.design[:, groups].any(axis=1))
-            values = design.columns.effect_values(design.placement, index, records.design(design.columns.width))[new]
-            unseen[:, new] += np.sum((values @ part.root(summaries.variances)) ** 2, axis=2)
+        design, summaries = self._design, self.summaries
+        location, unseen = self._predictors(Records.of(rows))
         if unseen.any() and (spread or not design.gaussian):
             if not (design.model.family.binary or spread):
                 # exp(σ²/2) has no posterior mean under a prior with such tails.
                 unseen[:] = np.quantile(unseen, 0.5, axis=0, weights=summaries.probability, method="inverted_cdf")
             location += np.sqrt(unseen) * stratified_normal(len(location), 1, design.context.random())
-        return Mixture(summaries.probability, location, design.prior.dispersion(summaries.variances))
+        return Mixture(summaries.probability, location, self._dispersion())
+
+    def every_group_effect(self) -> Iterator[GroupEffect]:
+        return self.summaries.group_effects(self._level)
+
+    def _predictors(self, rows: Records) -> tuple[Floats, Floats]:
+        """As (particle, row): the predictors, and the variance that groups not seen yet add to them."""
+        design, summaries, stored = self._design, self.summaries, rows.design(self._design.columns.width)
+        observations = design.observations(rows)
+        location = observations.times(design.working(summaries.coefficients)) + observations.offset
+        unseen = np.zeros_like(location)
+        for index, (part, groups) in enumerate(zip(summaries.random_components, design.columns.groups, strict=True)):
+            new = np.flatnonzero(stored[:, groups].sum(axis=1) == 0)
+            values = design.columns.effect_values(design.placement, index, stored)[new]
+            unseen[:, new] += np.sum((values @ part.root(summaries.variances)) ** 2, axis=2)
+        return location, unseen
+
+    def _dispersion(self) -> Floats:
+        return self._design.prior.dispersion(self.summaries.variances)
 
     def _pearson(self, particles: Ints) -> tuple[float, float] | None:
         """The mean of χ² a case over these particles, and the cases, in the latest kept rows.
@@ -101,9 +113,12 @@ class ParticleFit:
         rows = Records.join(self._state.chunks[-2:], design.columns.width)
         if family.binary and np.array_equal(rows.weight, rows.cases):
             return None
+        return float(self._mean_pearson(rows, particles) @ rows.weight / rows.cases.sum()), float(rows.cases.sum())
+
+    def _mean_pearson(self, rows: Records, particles: Ints) -> Floats:
+        design, family = self._design, self._design.model.family
         predictor = design.observations(rows).times(design.working(self.summaries.coefficients[particles]))
-        squares = family.pearson(rows.response, family.mean(predictor + rows.offset)) @ rows.weight
-        return float(squares.mean() / rows.cases.sum()), float(rows.cases.sum())
+        return np.asarray(family.pearson(rows.response, family.mean(predictor + rows.offset)).mean(axis=0))
 
     def _approximation(self) -> Approximation:
         design, folded = self._design, self._state.folded

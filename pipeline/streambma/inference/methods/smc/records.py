@@ -35,6 +35,10 @@ class Records:
         return cls._packed(sparse.csr_array(window.design), *(getattr(window, name) for name in _PER_ROW))
 
     @classmethod
+    def empty(cls) -> "Records":
+        return cls.of(Window.empty(0))
+
+    @classmethod
     def join(cls, parts: Sequence["Records"], width: int) -> "Records":
         design = sparse.vstack([part.design(width) for part in parts], format="csr")
         rest = (np.concatenate([getattr(part, name) for part in parts]) for name in _PER_ROW)
@@ -54,6 +58,22 @@ class Records:
         entries = slice(pointers[0], pointers[-1])
         rest = (getattr(self, name)[rows] for name in _PER_ROW)
         return Records(self.values[entries], self.indices[entries], pointers - pointers[0], self.columns, *rest)
+
+    def take(self, rows: Ints) -> "Records":
+        starts, sizes = self.pointers[rows], self.pointers[rows + 1] - self.pointers[rows]
+        pointers = np.append(0, np.cumsum(sizes))
+        entries = np.repeat(starts - pointers[:-1], sizes) + np.arange(pointers[-1])
+        rest = (getattr(self, name)[rows] for name in _PER_ROW)
+        return Records(self.values[entries], self.indices[entries], pointers, self.columns, *rest)
+
+    def column(self, position: int) -> Floats:
+        entries = np.flatnonzero((self.columns == position)[self.indices])
+        if len(entries) == len(self):
+            return self.values[entries]
+        return np.bincount(self.pointers.searchsorted(entries, "right") - 1, self.values[entries], len(self)) + 0.0
+
+    def with_design(self, design: sparse.csr_array) -> "Records":
+        return self._packed(design, *(getattr(self, name) for name in _PER_ROW))
 
     def design(self, width: int) -> sparse.csr_array:
         return sparse.csr_array((self.values, self.columns[self.indices], self.pointers), shape=(len(self), width))

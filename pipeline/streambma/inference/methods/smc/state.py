@@ -6,7 +6,8 @@ from typing import Annotated
 import numpy as np
 
 from streambma.arrays import Floats, Ints
-from streambma.inference.methods.smc.design import ExpandedColumns, Placement, moved_keys
+from streambma.inference.methods.smc.design import ExpandedColumns, Lines, Placement, moved_keys
+from streambma.inference.methods.smc.panel.state import PanelState
 from streambma.inference.methods.smc.records import Records
 from streambma.numerics.moments import Moments
 from streambma.results import Validation
@@ -49,6 +50,9 @@ class FoldedMoments:
             columns.keys, self.moments.widen(places, width), self.folded_at and self.folded_at.widen(places, width)
         )
 
+    def with_lines(self, lines: Lines) -> "FoldedMoments":
+        return FoldedMoments(self.keys, lines.filled(self.moments), self.folded_at and lines.filled(self.folded_at))
+
     def __add__(self, other: "FoldedMoments") -> "FoldedMoments":
         folded_at = self.folded_at + other.folded_at if self.folded_at and other.folded_at else other.folded_at
         return FoldedMoments(self.keys, self.moments + other.moments, folded_at)
@@ -60,6 +64,7 @@ class SmcState:
 
     The particles are compared with a batch sample after `check_at` rows, or never again if that is 0.
     `disagreeing` names what failed the last comparison. `events` count what the latest window took.
+    With a `panel`, the particles and folded moments are those of its outer model.
     """
 
     count: Annotated[int, "count"] = 0
@@ -71,6 +76,7 @@ class SmcState:
     validation: Annotated[tuple[Validation, ...], "validation"] = ()
     disagreeing: Annotated[tuple[str, ...], "disagreeing"] = ()
     events: Annotated[dict[str, float], "events"] = field(default_factory=dict)
+    panel: Annotated[PanelState | None, "panel"] = None
 
     @property
     def kept(self) -> int:
@@ -82,4 +88,5 @@ class SmcState:
             chunks=tuple(chunk.widen(positions) for chunk in self.chunks),
             folded=self.folded and replace(self.folded, keys=moved_keys(self.folded.keys, positions)),
             particles=self.particles and replace(self.particles, keys=moved_keys(self.particles.keys, positions)),
+            panel=self.panel and self.panel.widen(positions),
         )

@@ -57,11 +57,7 @@ class ParticleSummary:
             draws[model.term_names[smooth.term], "sd(curve)"] = part.root(self.variances)[:, 0, 0]
         for index, (term, part) in enumerate(zip(model.random, self.random_components, strict=True)):
             root = self._uncentring(index) @ part.root(self.variances)
-            sd, covariance, name = np.linalg.norm(root, axis=2), root @ root.mT, model.term_names[term.term]
-            for i, effect in enumerate(term.effects):
-                draws[name, f"sd({effect})"] = sd[:, i]
-            for (i, first), (j, second) in combinations(enumerate(term.effects), 2):
-                draws[name, f"cor({first}, {second})"] = covariance[:, i, j] / sd[:, i] / sd[:, j]
+            draws |= spreads(model.term_names[term.term], term.effects, root)
         if prior.residual:
             draws["Residual", "sd"] = np.sqrt(prior.dispersion(self.variances))
         return draws
@@ -88,25 +84,25 @@ class ParticleSummary:
     def smooths(self, level: float) -> Iterator[Smooth]:
         for index, (smooth, curve) in enumerate(zip(self._model.smooths, self.design.placement.curves, strict=True)):
             grid = np.unique(np.linspace(curve.extremes[0], curve.extremes[-1], _GRID_POINTS))
-            mean, _, lower, upper = self._figures(self.curve(index, grid), level).T.tolist()
+            mean, _, lower, upper = self.figures(self.curve(index, grid), level).T.tolist()
             yield Smooth(
                 term=self._model.term_names[smooth.term], grid=grid.tolist(), mean=mean, lower=lower, upper=upper
             )
 
     def variance_components(self, level: float) -> Iterator[VarianceComponent]:
         for (term, name), draws in self.components.items():
-            ((mean, sd, lower, upper),) = self._figures(draws[:, None], level).tolist()
+            ((mean, sd, lower, upper),) = self.figures(draws[:, None], level).tolist()
             yield VarianceComponent(term=term, name=name, mean=mean, sd=sd, lower=lower, upper=upper)
 
     def group_effects(self, level: float) -> Iterator[GroupEffect]:
         for index, (random, groups) in enumerate(zip(self._model.random, self.design.columns.groups, strict=True)):
             term = self._model.term_names[random.term]
             labels = [(self.design.context.cells[column][1][0], name) for column in groups for name in random.effects]
-            figures = self._figures(self.effects(index).reshape(len(self.probability), -1), level).tolist()
+            figures = self.figures(self.effects(index).reshape(len(self.probability), -1), level).tolist()
             for (group, name), (mean, sd, lower, upper) in zip(labels, figures, strict=True):
                 yield GroupEffect(term=term, group=group, name=name, mean=mean, sd=sd, lower=lower, upper=upper)
 
-    def _figures(self, draws: Floats, level: float) -> Floats:
+    def figures(self, draws: Floats, level: float) -> Floats:
         return np.column_stack([*self.moments(draws), *point_interval(self.probability, draws, level)])
 
     def _curve_coefficients(self, index: int) -> Floats:
@@ -120,3 +116,12 @@ class ParticleSummary:
         matrix = np.eye(len(centres))
         matrix[0] -= centres
         return matrix
+
+
+def spreads(term: str, effects: tuple[str, ...], root: Floats) -> dict[tuple[str, str], Floats]:
+    """A random term's sds and correlations, from draws of a square root of its covariance."""
+    sd, covariance = np.linalg.norm(root, axis=2), root @ root.mT
+    draws = {(term, f"sd({effect})"): sd[:, i] for i, effect in enumerate(effects)}
+    for (i, first), (j, second) in combinations(enumerate(effects), 2):
+        draws[term, f"cor({first}, {second})"] = covariance[:, i, j] / sd[:, i] / sd[:, j]
+    return draws

@@ -1,0 +1,171 @@
+"""A panel's posterior: the outer model's particles, and the integrated terms given them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from streambma.arrays import Floats, Ints
+from streambma.inference.fit import Approximation, Details, displacement_error
+from streambma.inference.methods.smc import movement
+from streambma.inference.methods.smc.panel.design import PanelDesign
+from streambma.inference.methods.smc.panel.differences import derivatives
+from streambma.inference.methods.smc.panel.effects import GroupEffects
+from streambma.inference.methods.smc.panel.learner import typical_variances
+from streambma.inference.methods.smc.panel.mode import Normal
+from streambma.inference.methods.smc.posterior import ParticleFit
+from streambma.inference.methods.smc.records import Records
+from streambma.inference.methods.smc.state import SmcState
+from streambma.inference.methods.smc.summaries import ParticleSummary, spreads
+from streambma.inference.methods.smc.weights import stratified_normal
+from streambma.results import Caveat, GroupEffect
+
+# An update lists no more of the integrated effects, so that it fits in a message.
+_LISTED_EFFECTS = 2000
+# Beyond this sd of the log of an sd, a normal distribution describes it badly.
+_ROUGH = 0.2
+# A smaller term's effects are far from normal with fewer rows a group than this, unless the response is Gaussian.
+_FEW_ROWS = 10
+_UNSETTLED_ERROR = 0.25
+
+
+class _PanelSummary(ParticleSummary):
+    """With draws of the integrated variance parameters, `scales`, beside each particle."""
+
+    def __init__(self, design: PanelDesign, state: SmcState) -> None:
+        assert state.particles and state.panel and state.panel.expansion
+        super().__init__(design.outer, state.particles)
+        self._panel, self.normal = design, Normal(design, state.panel.expansion)
+        self.working = design.outer.working(self.coefficients)
+        noise = stratified_normal(len(self.working), 1 + design.scales.dimension, design.context.random())
+        self.noise, self.scales = noise[:, 0], self.normal.variances(self.working, noise[:, 1:])
+        self.point: Floats = self.probability @ np.hstack([self.working, self.scales])
+
+    @cached_property
+    def roots(self) -> Floats:
+        """Normal in their entries and not in their logs, which lets an sd that may be zero come near it."""
+        centre = self.point[self._panel.width :]
+        root, slopes, _ = derivatives(self._panel.root, centre)
+        return np.asarray(root + np.tensordot(self.scales - centre, slopes, 1))
+
+    @cached_property
+    def components(self) -> dict[tuple[str, str], Floats]:
+        design, names, draws = self._panel, self._model.term_names, dict(super().components)
+        for term, block in zip(design.columns.terms, design.blocks, strict=True):
+            draws |= spreads(names[term.term], term.effects, (design.uncentring @ self.roots)[:, block, block])
+        draws = dict(sorted(draws.items(), key=lambda item: names.index(item[0][0])))
+        if design.scales.residual:
+            draws["Residual", "sd"] = np.sqrt(design.scales.dispersion(self.scales))
+        return draws
+
+
+class PanelFit(ParticleFit):
+    def __init__(self, design: PanelDesign, state: SmcState, level: float) -> None:
+        assert state.panel
+        super().__init__(design.outer, state, level)
+        self._panel, self._effects = design, state.panel.effects
+        self.summaries = self._summary = _PanelSummary(design, state)
+
+    @cached_property
+    def details(self) -> Details:
+        details, panel = super().details, self._state.panel
+        assert panel
+        listed = details.group_effects + tuple(self._group_effects(self._listed))
+        return replace(details, group_effects=listed, diagnostics={**details.diagnostics, "groups": panel.observed})
+
+    def every_group_effect(self) -> Iterator[GroupEffect]:
+        yield from super().every_group_effect()
+        for start in range(0, len(self._effects), _LISTED_EFFECTS):
+            yield from self._group_effects(np.arange(len(self._effects))[start : start + _LISTED_EFFECTS])
+
+    def stored_coefficients(self, width: int) -> Floats:
+        return np.append(super().stored_coefficients(width), movement.padded(self._effects.ravel()))
+
+    @cached_property
+    def _listed(self) -> Ints:
+        """The groups whose effects are furthest from zero, in units of the term's sds."""
+        distance = np.sum((self._effects / np.linalg.norm(self._summary.roots, axis=2).mean(axis=0)) ** 2, axis=1)
+        return np.sort(np.argsort(-distance, kind="stable")[: _LISTED_EFFECTS // self._panel.columns.order])
+
+    def _group_effects(self, groups: Ints) -> Iterator[GroupEffect]:
+        design, names = self._panel, self._design.model.term_names
+        draws = self._draws(groups.repeat(design.columns.order), np.tile(design.uncentring, (len(groups), 1)))
+        figures = self._summary.figures(draws, self._level).reshape(len(groups), -1, 4)
+        for term, block in zip(design.columns.terms, design.blocks, strict=True):
+            for group, own in zip(groups.tolist(), figures[:, block].tolist(), strict=True):
+                for name, (mean, sd, lower, upper) in zip(term.effects, own, strict=True):
+                    place = {"term": names[term.term], "group": design.context.groups[group], "name": name}
+                    yield GroupEffect(**place, mean=mean, sd=sd, lower=lower, upper=upper)
+
+    def _draws(self, groups: Ints, values: Floats) -> Floats:
+        """Of what their groups' effects add to some rows' predictors, as (particle, row)."""
+        summary = self._summary
+        effects = GroupEffects(self._panel, self._state, summary.point, groups, values)
+        return effects.draws(summary.working - summary.point[: self._panel.width], summary.noise)
+
+    def _predictors(self, rows: Records) -> tuple[Floats, Floats]:
+        location, unseen = super()._predictors(rows)
+        groups, values = self._panel.columns.groups(rows), self._panel.values(rows)
+        if (known := groups >= 0).any():
+            location[:, known] += self._draws(groups[known], values[known])
+        unseen[:, ~known] += np.sum((values[~known] @ self._summary.roots) ** 2, axis=2)
+        return location, unseen
+
+    def _dispersion(self) -> Floats:
+        return self._panel.scales.dispersion(self._summary.scales)
+
+    def _mean_pearson(self, rows: Records, particles: Ints) -> Floats:
+        """Over each group's posterior, with the coefficients at their mean."""
+        design, point = self._panel, self._summary.point
+        effects = GroupEffects(design, self._state, point, design.columns.groups(rows), design.values(rows))
+        predictor = design.outer.observations(rows).times(point[None, : design.width]) + rows.offset
+        means = design.family.mean(predictor.T + effects.nodes)
+        return effects.average(design.family.pearson(rows.response[:, None], means))
+
+    @cached_property
+    def _expansion_error(self) -> float:
+        assert self._state.panel
+        normal = self._summary.normal
+        return normal.error(normal.step(typical_variances(self._panel, self._state)), self._state.panel.observed)
+
+    def _approximation(self) -> Approximation:
+        design, state, folded = self._design, self._state, self._state.folded
+        if not (folded and state.panel and state.panel.sums and (folded_at := folded.over(design.columns).folded_at)):
+            return Approximation(self._expansion_error)
+        # The effects go with the point of expansion.
+        point = self._summary.normal.point[None, : self._panel.width]
+        raw, slopes = design.raw(point)[0], np.zeros(len(design.columns.keys) + 2)
+        slopes[design.basis.columns], slopes[-1] = raw[1:], -1.0
+        sums = state.panel.sums.widen(design.columns.places(folded.keys), len(design.columns.keys))
+        moved = design.summarised(folded_at).residual_squares(point)[0] + sums.added_squares(
+            raw[0], slopes, self._effects
+        )
+        information = folded.moments.weight * state.count / (state.count - state.kept)
+        return Approximation(self._expansion_error + displacement_error(float(moved), information))
+
+    def _caveats(self) -> Iterator[Caveat]:
+        yield from super()._caveats()
+        design, model = self._panel, self._design.model
+        terms = [model.term_names[term.term] for term in design.columns.terms]
+        if self._expansion_error > _UNSETTLED_ERROR:
+            message = "The search for the posterior's mode did not settle. Look for an outlier, or for a perfect fit."
+            yield Caveat(kind="degenerate", terms=terms, message=message)
+        if len(self._listed) < len(self._effects):
+            message = (
+                f"Of the {len(self._effects):,} groups of {' and '.join(terms)}, the {len(self._listed):,} with the "
+                "largest effects are listed."
+            )
+            yield Caveat(kind="groups_unlisted", terms=terms, message=message)
+        sds = self._summary.moments(self._summary.scales)[1]
+        parts = zip(terms, design.scales.components, strict=True)
+        rough = [term for term, part in parts if sds[part.first : part.first + part.order].max() > _ROUGH]
+        for term, groups in zip(model.random, self._design.columns.groups, strict=True):
+            if not self._design.gaussian and design.context.size < _FEW_ROWS * len(groups):
+                rough.append(model.term_names[term.term])
+        if rough:
+            message = (
+                f"The rows say little about the effects of {' and '.join(rough)}, so take their variance components "
+                "as rough: with this many groups, those rest on a normal approximation."
+            )
+            yield Caveat(kind="rough_variance", terms=rough, message=message)
