@@ -47,6 +47,8 @@ class PanelDesign:
         centres = tuple(placement.centres[at] for at in columns.smaller)
         self.outer: Design = _OuterDesign(columns.outer, replace(placement, centres=centres), context)
         self.family, self.width = columns.whole.model.family, 1 + len(self.outer.keys)
+        # For the particles, and for what is drawn given them. With one seed, their noise would be the same.
+        self.generators = context.random().spawn(2)
 
     @cached_property
     def scales(self) -> ParticlePrior:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
-from streambma.inference.methods.smc.panel.quadrature import normal_rule
+from streambma.inference.methods.smc.panel.quadrature import Rule
 from streambma.numerics.quadratic import Quadratic
 from streambma.numerics.stacks import factor, inverse, solve
 
@@ -90,11 +90,10 @@ def sums_by_group(group: Ints, count: int, left: Floats, right: Floats) -> Float
 class Integral:
     """Each group's posterior given the parameters: its `nodes` v, as (group, node, effect), and their `probability`."""
 
-    def __init__(self, rows: GroupedRows, at: Parameters) -> None:
+    def __init__(self, rows: GroupedRows, at: Parameters, rule: Rule) -> None:
         self._rows, self._at = rows, at
         self._base, self._loadings = rows.design @ at.coefficients + rows.offset, rows.values @ at.root
-        mode, root = self._modes()
-        points, weights = normal_rule(len(at.root), quadratic=rows.family.least_squares)
+        (mode, root), (points, weights) = self._modes(), rule
         self.nodes: Floats = mode[:, None] + points @ inverse(root)
         heights, self._score, self._curvature = self._evaluate(self.nodes)
         heights += np.log(weights) + np.sum(points**2, axis=1) / 2

@@ -5,6 +5,7 @@ touches, and by nothing else. All groups are gone through again only when the es
 which takes ever more rows.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,8 @@ from streambma.numerics.quadratic import Quadratic
 
 # An expansion serves while `Normal.error` and `Normal.curved` stay below these.
 _TOLERATED_ERROR, _TOLERATED_MOVE = 0.03, 0.15
+# Beyond this error, as after a gross outlier, the last estimate is a worse start than none.
+_WILD_ERROR = 1000.0
 _MOST_REFITS = 4
 
 
@@ -40,9 +43,9 @@ class _QuadraticLikelihood(ParticleLikelihood):
 class PanelLearner:
     """The operations on a state under one design, with one generator."""
 
-    def __init__(self, design: PanelDesign, particles: int, random: np.random.Generator) -> None:
-        self._design, self._count, self._random = design, particles, random
-        self._outer = Learner(design.outer, particles, random)
+    def __init__(self, design: PanelDesign, particles: int) -> None:
+        self._design, self._count, self._random = design, particles, design.generators[0]
+        self._outer = Learner(design.outer, particles, self._random)
 
     def advance(self, state: SmcState, rows: Records, room: int) -> SmcState:
         """Learn from rows. Unless they are Gaussian, as many are kept as there is `room` for."""
@@ -90,9 +93,11 @@ class PanelLearner:
         for attempt in range(_MOST_REFITS):
             assert state.panel
             panel, typical = state.panel, typical_variances(design, state)
-            if not serves(design, panel, typical):
-                start = self._point(state) if panel.expansion else self._start(state)
-                allowance = panel.expansion.allowance if panel.expansion else np.zeros(design.scales.dimension)
+            error, move = _distance(design, panel, typical)
+            if not (error < _TOLERATED_ERROR and move < _TOLERATED_MOVE):
+                start, allowance = self._start(state), np.zeros(design.scales.dimension)
+                if panel.expansion and error < _WILD_ERROR:
+                    start, allowance = self._point(state), panel.expansion.allowance
                 everything = PanelLikelihood(design, state, np.arange(len(design.context.groups)))
                 expansion, effects = refit(everything, start, allowance, typical)
                 events = state.events | {"refits": state.events.get("refits", 0.0) + 1}
@@ -145,12 +150,13 @@ def typical_variances(design: PanelDesign, state: SmcState) -> Floats:
     return typical
 
 
-def serves(design: PanelDesign, panel: PanelState, typical: Floats) -> bool:
+def _distance(design: PanelDesign, panel: PanelState, typical: Floats) -> tuple[float, float]:
+    """`Normal.error` and `Normal.curved` for the step to the mode."""
     if not panel.expansion:
-        return False
+        return math.inf, math.inf
     normal = Normal(design, panel.expansion)
     step = normal.step(typical)
-    return normal.error(step, panel.observed) < _TOLERATED_ERROR and normal.curved(step) < _TOLERATED_MOVE
+    return normal.error(step, panel.observed), normal.curved(step)
 
 
 def _carried(old: Expansion, design: PanelDesign) -> Expansion | None:
@@ -168,4 +174,4 @@ def _carried(old: Expansion, design: PanelDesign) -> Expansion | None:
     coefficients = np.zeros(design.width)
     coefficients[np.append(0, now + 1)] = old.coefficients[np.append(0, then + 1)]
     quadratic = Quadratic(change.T @ old.quadratic.precision @ change, old.quadratic.linear @ change)
-    return Expansion(keys, basis.centre, basis.unit, coefficients, old.variances, quadratic, old.allowance)
+    return replace(old, keys=keys, centre=basis.centre, unit=basis.unit, coefficients=coefficients, quadratic=quadratic)

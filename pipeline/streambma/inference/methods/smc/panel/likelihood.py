@@ -51,13 +51,13 @@ class PanelLikelihood:
         self._within = whole.summary + Quadratic(-products[:-1, :-1], -products[-1, :-1], products[-1, -1] / 2)
         self._folded_weight = whole.summarised
 
-    def integrals(self, point: Floats) -> Iterator[Integral]:
+    def integrals(self, point: Floats, *, checking: bool = False) -> Iterator[Integral]:
         """One for each block of the groups, in order."""
         at, order, rows = self.design.parameters(point), self.design.columns.order, self._rows
         normal_place = np.arange(len(self._normal)) // order
         sizes = 1 + np.bincount(np.append(self._place, normal_place), minlength=len(self.groups))
-        nodes = len(normal_rule(order, quadratic=self.design.outer.gaussian)[1])
-        block = np.cumsum(sizes) * (nodes * (len(point) + 8)) // _BLOCK_CELLS
+        rule = normal_rule(order, quadratic=self.design.outer.gaussian, checking=checking)
+        block = np.cumsum(sizes) * (len(rule[1]) * (len(point) + 8)) // _BLOCK_CELLS
         for first, end in pairwise([*np.unique(block, return_index=True)[1].tolist(), len(block)]):
             exact, folded = slice(*self._place.searchsorted([first, end])), slice(first * order, end * order)
             design, normal = rows.dense[exact], self._normal[folded]
@@ -73,12 +73,12 @@ class PanelLikelihood:
                 np.append(rows.offset[exact], np.zeros(len(normal))),
                 rows.weight[exact],
             )
-            yield Integral(grouped, at)
+            yield Integral(grouped, at, rule)
 
-    def expand(self, point: Floats) -> tuple[Quadratic, Floats]:
+    def expand(self, point: Floats, *, checking: bool = False) -> tuple[Quadratic, Floats]:
         """The log-likelihood as a quadratic in the distance from a point, and the groups' mean effects there."""
         total, effects = None, []
-        for integral in self.integrals(point):
+        for integral in self.integrals(point, checking=checking):
             total = integral.expansion() + total if total else integral.expansion()
             effects.append(integral.mean)
         assert total

@@ -22,11 +22,11 @@ class Panel:
         """`placement` has observed the rows."""
         design = self._design(placement, context)
         state = replace(self._with_knots(state, design), placement=placement, events={})
-        return PanelLearner(design, self.particles, context.random()).advance(state, rows, max(limit - state.kept, 0))
+        return PanelLearner(design, self.particles).advance(state, rows, max(limit - state.kept, 0))
 
     def posterior(self, state: SmcState, placement: Placement, context: Context, level: float) -> PanelFit:
         design = self._design(placement, context)
-        learner = PanelLearner(design, self.particles, context.random())
+        learner = PanelLearner(design, self.particles)
         if state.placement is None:
             held = Records.join(state.chunks, design.outer.columns.width)
             state = learner.advance(SmcState(placement=placement), held, len(held))

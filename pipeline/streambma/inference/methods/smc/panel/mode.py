@@ -114,7 +114,8 @@ def refit(likelihood: PanelLikelihood, point: Floats, allowance: Floats, typical
         else:
             share /= 4
     normal, effects = reached
-    return replace(normal.expansion, allowance=_allowance(likelihood, normal, typical)), effects
+    error = 0.0 if design.outer.gaussian else _quadrature_error(likelihood, normal, typical)
+    return replace(normal.expansion, allowance=_allowance(likelihood, normal, typical), quadrature_error=error), effects
 
 
 def _is_better(there: Quadratic, here: Quadratic) -> bool:
@@ -126,15 +127,26 @@ def _is_better(there: Quadratic, here: Quadratic) -> bool:
 
 
 def _allowance(likelihood: PanelLikelihood, normal: Normal, typical: Floats) -> Floats:
-    """The gradient of −log|A|/2 in the variance parameters, where A is the coefficients' posterior precision.
+    """The gradient of −log|A|/2 in the variance parameters, for the coefficients' precision A at their moving mode.
 
     Without it a variance would be too small by about the share that the coefficients are of the groups.
     """
-    width, point = normal.design.width, normal.point
-    whiten = inverse(factor(normal.posterior(typical).precision[None, :width, :width]))[0]
+    width, precision = normal.design.width, normal.posterior(typical).precision
+    whiten = inverse(factor(precision[None, :width, :width]))[0]
     covariance, before = whiten.T @ whiten, normal.expansion.quadratic.precision
-    changes = (likelihood.expand(point + move)[0].precision - before for move in _PROBE * np.eye(len(point))[width:])
-    return np.array([-np.vdot(covariance, change[:width, :width]) / (2 * _PROBE) for change in changes])
+    directions = np.hstack([-precision[width:, :width] @ covariance, np.eye(len(precision) - width)])
+    slopes = []
+    for direction in directions:
+        length = _PROBE / normal.curved(direction)
+        change = likelihood.expand(normal.point + length * direction)[0].precision - before
+        slopes.append(-np.vdot(covariance, change[:width, :width]) / (2 * length))
+    return np.array(slopes)
+
+
+def _quadrature_error(likelihood: PanelLikelihood, normal: Normal, typical: Floats) -> float:
+    gap = likelihood.expand(normal.point, checking=True)[0].linear - normal.expansion.quadratic.linear
+    whiten = inverse(factor(normal.posterior(typical).precision[None]))[0]
+    return float(np.max(np.abs(whiten @ gap @ whiten) / np.linalg.norm(whiten, axis=0)))
 
 
 def _solved(precision: Floats, vector: Floats) -> Floats:

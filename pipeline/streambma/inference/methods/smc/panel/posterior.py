@@ -27,7 +27,8 @@ _LISTED_EFFECTS = 2000
 _ROUGH = 0.2
 # A smaller term's effects are far from normal with fewer rows a group than this, unless the response is Gaussian.
 _FEW_ROWS = 10
-_UNSETTLED_ERROR = 0.25
+# In posterior sds.
+_NOTABLE_ERROR = 0.25
 
 
 class _PanelSummary(ParticleSummary):
@@ -38,7 +39,7 @@ class _PanelSummary(ParticleSummary):
         super().__init__(design.outer, state.particles)
         self._panel, self.normal = design, Normal(design, state.panel.expansion)
         self.working = design.outer.working(self.coefficients)
-        noise = stratified_normal(len(self.working), 1 + design.scales.dimension, design.context.random())
+        noise = stratified_normal(len(self.working), 1 + design.scales.dimension, design.generators[1])
         self.noise, self.scales = noise[:, 0], self.normal.variances(self.working, noise[:, 1:])
         self.point: Floats = self.probability @ np.hstack([self.working, self.scales])
 
@@ -131,8 +132,10 @@ class PanelFit(ParticleFit):
 
     def _approximation(self) -> Approximation:
         design, state, folded = self._design, self._state, self._state.folded
+        # A larger one has a caveat of its own, since keeping more rows would not help.
+        error = self._expansion_error if self._expansion_error < _NOTABLE_ERROR else 0.0
         if not (folded and state.panel and state.panel.sums and (folded_at := folded.over(design.columns).folded_at)):
-            return Approximation(self._expansion_error)
+            return Approximation(error)
         # The effects go with the point of expansion.
         point = self._summary.normal.point[None, : self._panel.width]
         raw, slopes = design.raw(point)[0], np.zeros(len(design.columns.keys) + 2)
@@ -142,15 +145,21 @@ class PanelFit(ParticleFit):
             raw[0], slopes, self._effects
         )
         information = folded.moments.weight * state.count / (state.count - state.kept)
-        return Approximation(self._expansion_error + displacement_error(float(moved), information))
+        return Approximation(error + displacement_error(float(moved), information))
 
     def _caveats(self) -> Iterator[Caveat]:
         yield from super()._caveats()
         design, model = self._panel, self._design.model
         terms = [model.term_names[term.term] for term in design.columns.terms]
-        if self._expansion_error > _UNSETTLED_ERROR:
+        if self._expansion_error > _NOTABLE_ERROR:
             message = "The search for the posterior's mode did not settle. Look for an outlier, or for a perfect fit."
             yield Caveat(kind="degenerate", terms=terms, message=message)
+        if (error := self._summary.normal.expansion.quadrature_error) > _NOTABLE_ERROR:
+            message = (
+                f"The groups of {' and '.join(terms)} differ so much that integrating their effects out may have left "
+                f"an error of about {error:,.2f} posterior sd."
+            )
+            yield Caveat(kind="rough_integral", terms=terms, message=message)
         if len(self._listed) < len(self._effects):
             message = (
                 f"Of the {len(self._effects):,} groups of {' and '.join(terms)}, the {len(self._listed):,} with the "

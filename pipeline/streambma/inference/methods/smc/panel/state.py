@@ -18,6 +18,7 @@ class Expansion:
     That estimate is `coefficients`, as `Particles` has them, and the `variances` of the integrated effects and of a
     Gaussian response. A distance is in those variance parameters, after working coefficients of this `centre` and
     `unit`. `allowance` is the gradient that integrating over the coefficients adds for the variances, as in REML.
+    `quadrature_error` is the most that a finer rule moved a parameter then, in posterior sds.
     """
 
     keys: Annotated[Ints, "keys"]
@@ -27,6 +28,7 @@ class Expansion:
     variances: Annotated[Floats, "variances"]
     quadratic: Annotated[Quadratic, "quadratic"]
     allowance: Annotated[Floats, "allowance"]
+    quadrature_error: Annotated[float, "quadrature_error"] = 0.0
 
 
 @dataclass(frozen=True)
