@@ -6,6 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
+from statsmodels.tools.numdiff import approx_hess3
 
 from streambma.features import coding
 
@@ -50,14 +51,4 @@ def brute_force(frame, log_density, start, order, step):
         return -special.logsumexp(heights, axis=1).sum()
 
     best = optimize.minimize(lambda at: loss(at) / len(frame), start, method="SLSQP", options={"ftol": 1e-7}).x
-    moves, middle = 0.01 * np.eye(len(best)), loss(best)
-    along = {
-        (i, j): loss(best + a + b) + loss(best - a - b) - 2 * middle
-        for i, a in enumerate(moves)
-        for j, b in enumerate(moves[: i + 1])
-    }
-    bends = [
-        [along[max(i, j), min(i, j)] - (along[i, i] + along[j, j]) / 4 for j in range(len(best))]
-        for i in range(len(best))
-    ]
-    return best, np.sqrt(np.diag(np.linalg.inv(np.array(bends) / 2e-4)))
+    return best, np.sqrt(np.diag(np.linalg.inv(approx_hess3(best, loss, 0.005))))

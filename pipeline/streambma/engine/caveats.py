@@ -91,8 +91,8 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
             )
         yield Caveat(kind="few_rows", terms=[], message=message)
     for factor, levels in zip(analysis.engine.coding.factors.values(), summary.levels, strict=True):
-        folded = Counter(map(likeness, levels))
-        if twins := [level for level in levels if folded[likeness(level)] > 1]:
+        counts = Counter(folded := list(map(likeness, levels)))
+        if twins := [level for level, like in zip(levels, folded, strict=True) if counts[like] > 1]:
             message = (
                 f"Levels of {factor.column} differ only in case or spacing, and count as distinct: "
                 f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."

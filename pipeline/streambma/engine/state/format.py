@@ -125,6 +125,9 @@ class _Decoder:
             array = np.frombuffer(self._arrays, _DTYPES[tree["dtype"]], math.prod(tree["shape"]), tree["at"])
             return array.tobytes() if kind is bytes else array.reshape(tree["shape"]).copy()
         if origin in (tuple, list):
+            # A panel has a label for each of very many groups.
+            if arguments[0] is str and isinstance(tree, list) and set(map(type, tree)) == {str}:
+                return origin(tree)
             return origin(self.decode(item, arguments[0]) for item in tree)
         if origin is dict:
             return {arguments[0](key): self.decode(item, arguments[1]) for key, item in tree.items()}

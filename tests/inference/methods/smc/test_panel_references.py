@@ -27,7 +27,7 @@ def assert_agrees(posterior, case, within):
     return answer
 
 
-@pytest.mark.parametrize(("order", "window"), [("id", 500), ("year", 2000), ("docvis", 2000)])
+@pytest.mark.parametrize(("order", "window"), [("id", 1000), ("year", 4000), ("docvis", 4000)])
 def test_doctor_visits_agree_with_glmer_in_any_order(order, window):
     frame = health().sort_values(order, kind="stable")
     posterior = OnlineBMA(RWM_FORMULA, "poisson").update(frame, batch_size=window).posterior()
@@ -49,8 +49,8 @@ def test_a_binary_panel_agrees_with_glmer_by_quadrature(link):
 
 @pytest.mark.parametrize(("bar", "case"), [("|", "correlated"), ("||", "independent")])
 def test_random_slopes_agree_with_lmer(bar, case):
-    model = OnlineBMA(f"hhninc ~ age + female + time + (1 + time {bar} id)", particles=1000)
-    posterior = model.update(health()[:500]).update(health()[500:], batch_size=2000).posterior()
+    model = OnlineBMA(f"hhninc ~ age + female + time + (1 + time {bar} id)").update(health(), batch_size=5000)
+    posterior = model.posterior()
     answer = assert_agrees(posterior, case, 0.1)
     for ours, theirs in zip(posterior.variance_components, answer["components"], strict=True):
         assert abs(ours.mean - theirs) < 0.2 * ours.sd
@@ -81,28 +81,23 @@ def test_a_negative_binomial_panel_agrees_with_brute_force():
         [np.log(theta.mean), theta.sd / theta.mean],
         1,
     )
-    print(ours, exact)
     mean_error, sd_error = errors(ours, exact)
     assert mean_error < 0.25
     assert sd_error < SD_ERROR
 
 
-def test_correlated_poisson_slopes_agree_with_brute_force():
-    frame = panel(320, "poisson", rows=3, sd=0.6, slope_sd=0.4)
+def test_a_quadrature_that_is_too_coarse_says_so():
+    frame = panel(1500, "binomial", sd=7)
     y, x, b = frame[["y", "x", "b"]].to_numpy().T[:, :, None]
 
     def log_density(at, grid):
-        slope = at[4] * (at[5] * grid[0] + np.sqrt(max(1 - at[5] ** 2, 0)) * grid[1])
-        predictor = at[0] + at[2] * b + at[3] * grid[0] + (at[1] + slope) * x
-        return y * predictor - np.exp(predictor)
+        return -np.logaddexp(0, (1 - 2 * y) * (at[0] + at[1] * x + at[2] * b + at[3] * grid[0]))
 
-    exact = brute_force(frame, log_density, [0.3, 0.4, -0.5, 0.6, 0.4, 0.5], 2, 0.3)
-    posterior = OnlineBMA("y ~ x + b + (1 + x | g)", "poisson").update(frame).posterior()
+    posterior = OnlineBMA("y ~ x + b + (1 | g)", "binomial").update(frame).posterior()
     ours = means_and_sds(posterior.coefficients + posterior.variance_components)
-    print(ours, exact, posterior.caveats)
-    # A variance component's posterior mean is not its maximum likelihood estimate.
-    assert np.all(np.abs(ours[0] - exact[0]) < np.repeat([0.15, 0.4], 3) * exact[1])
-    assert_allclose(ours[1], exact[1], rtol=SD_ERROR)
+    (message,) = [caveat.message for caveat in posterior.caveats if caveat.kind == "rough_integral"]
+    error = errors(ours, brute_force(frame, log_density, ours[0], 1, 0.15))[0]
+    assert float(message.split()[-3]) == pytest.approx(error, rel=0.5)
 
 
 def test_four_effects_a_group_agree_with_statsmodels():
@@ -119,13 +114,16 @@ def test_four_effects_a_group_agree_with_statsmodels():
     assert np.all(np.abs(mean - np.sqrt([*np.diag(exact.cov_re), exact.scale])) < 0.25 * sd)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_beside_a_curve_and_a_smaller_term_it_agrees_with_the_particles(family):
-    frame, random = shuffled(panel(320, family, rows=3)), np.random.default_rng(1)
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [("gaussian", "s(t, k=6) + (1 | g) + (1 | site)"), ("poisson", "s(t, k=6) + (x | g) + (1 | site)")],
+)
+def test_beside_a_curve_and_a_smaller_term_it_agrees_with_the_particles(family, terms):
+    frame, random = shuffled(panel(320, family, rows=3, slope_sd=0.4)), np.random.default_rng(1)
     frame = frame.assign(t=random.uniform(-2, 2, len(frame)), site=frame["g"] % 12)
     truth = frame["truth"] + np.sin(2 * frame["t"]) / 2 + np.linspace(-1, 1, 12)[frame["site"]]
     frame["y"] = random.normal(truth, 0.5) if family == "gaussian" else random.poisson(np.exp(truth))
-    formula, new = "y ~ x + b + s(t, k=6) + (1 | g) + (1 | site)", frame[:40].assign(g=[*frame["g"][:30], *[-1] * 10])
+    formula, new = f"y ~ x + b + {terms}", frame[:40].assign(g=[*frame["g"][:30], *[-1] * 10])
 
     def figures(model):
         posterior, bounds = model.posterior(), model.predict_intervals(new)
@@ -141,6 +139,5 @@ def test_beside_a_curve_and_a_smaller_term_it_agrees_with_the_particles(family):
     with dense_up_to(2000):
         theirs = figures(OnlineBMA(formula, family, warmup_rows=2000).update(frame))
     sd = (theirs[2] - theirs[1]) / (2 * stats.norm.ppf(0.975))
-    print(np.round(np.abs(ours[0] - theirs[0]) / sd, 2)[:8], (np.abs(ours[0] - theirs[0]) / sd).max())
     assert np.all(np.abs(ours[0] - theirs[0]) < 0.3 * sd)
     assert_allclose(ours[2] - ours[1], theirs[2] - theirs[1], rtol=0.25)

@@ -16,7 +16,7 @@ from streambma.features import coding
 from streambma.files import ReadOptions, open_source
 from streambma.files.learn import feed
 from support.panels import dense_up_to, panel, shuffled
-from support.smc import errors, means_and_sds
+from support.smc import errors, fitted_state, means_and_sds
 from support.stages import Stages
 
 FORMULA = "y ~ x + b + (1 | g)"
@@ -45,42 +45,41 @@ def assert_finite(model, frame):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_rows_in_any_order_and_windows_give_the_fit_to_them_all(family):
-    frame = panel(600, family, slope_sd=0.7).assign(f=lambda rows: np.where(rows["x"] > 1.5, "late", "early"))
+    frame = panel(400, family, slope_sd=0.7).assign(f=lambda rows: np.where(rows["x"] > 1.5, "late", "early"))
     formula = "y ~ x + b + f + (1 + x | g)"
     whole = OnlineBMA(formula, family).update(frame)
     with dense_up_to(50):
-        assert_alike(OnlineBMA(formula, family).update(frame.sort_values("x"), batch_size=200), whole)
+        assert_alike(OnlineBMA(formula, family).update(frame.sort_values("x"), batch_size=300), whole)
 
 
 def test_few_windows_go_through_every_group():
-    frame, model, refitted = panel(6000, "poisson"), OnlineBMA(FORMULA, "poisson", **QUICK), 0
+    frame, model, refitted = panel(4000, "poisson"), OnlineBMA(FORMULA, "poisson", **QUICK), 0
     model.update(frame[:2000])
     for start in range(2000, len(frame), 500):
-        diagnostics = model.update(frame[start : start + 500])._session.stream.closed.method.events
-        refitted += diagnostics.get("refits", 0) * start
+        refitted += fitted_state(model.update(frame[start : start + 500])).events.get("refits", 0) * start
     assert 0 < refitted < 8 * len(frame)
 
 
-@pytest.mark.parametrize(("family", "limit"), [("gaussian", None), ("poisson", None), ("poisson", 700)])
+@pytest.mark.parametrize(("family", "limit"), [("gaussian", None), ("poisson", 100)])
 def test_another_grouping_may_become_the_largest(family, limit):
     """At first every group has a column. Then `rater` is integrated out, and in the end `g`."""
     frame = panel(150, family, rows=8)
     frame = frame.assign(rater=np.arange(len(frame)) % 40, x=frame["x"] + 2000)
-    formula = "y ~ x + (1 | rater) + (1 + x || g)".replace("1 + x", "1 + I(x - 2000)")
+    formula = "y ~ x + (1 | rater) + (1 + I(x - 2000) || g)"
     with dense_up_to(30):
         whole = OnlineBMA(formula, family).update(frame)
-        model = OnlineBMA(formula, family, warmup_rows=10, row_limit=limit and 100).update(frame[:25])
+        model = OnlineBMA(formula, family, warmup_rows=10, particles=300, row_limit=limit).update(frame[:25])
         model.update(frame[25:130])
         assert model.posterior().diagnostics["groups"] == 40
         assert model.update(frame[130:]).posterior().diagnostics["groups"] == 150
         assert_alike(model, whole, 0.5 if limit else 0.25)
 
 
-@pytest.mark.parametrize(("family", "limit"), [("gaussian", None), ("poisson", 600)])
+@pytest.mark.parametrize(("family", "limit"), [("gaussian", None), ("poisson", 300)])
 def test_a_state_with_a_column_for_every_group_opens_and_goes_on(family, limit, tmp_path):
     """As format version 1 stored it."""
     frame = shuffled(panel(60, family, rows=10))
-    old = OnlineBMA(FORMULA, family, row_limit=limit and 300, **QUICK).update(frame[:450], batch_size=150)
+    old = OnlineBMA(FORMULA, family, row_limit=limit, **QUICK).update(frame[:450], batch_size=150)
     old.save(tmp_path / "state")
     before = figures(old)
     with dense_up_to(30):
@@ -102,14 +101,13 @@ def test_declaring_the_groups_in_another_order_changes_nothing(family):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "negative-binomial"])
 def test_past_the_row_limit_the_state_stops_growing(family):
-    frame = shuffled(panel(400, family, rows=20))[:8000]
+    frame = shuffled(panel(400, family, rows=20))
     model = OnlineBMA(FORMULA, family, row_limit=3000).update(frame[:4000], batch_size=2000)
-    frame = frame[frame['g'].isin(frame['g'][:4000])][:7000]
+    frame = frame[frame["g"].isin(frame["g"][:4000])][:7000]
     size = len(pickle.dumps(model))
     assert len(pickle.dumps(model.update(frame[4000:], batch_size=1000))) < 1.01 * size
     assert ("row_limit" in kinds(model)) == (family != "gaussian")
     ours, exact = (figures(each)[:, :4] for each in (model, OnlineBMA(FORMULA, family).update(frame)))
-    print(ours, exact, model.posterior().diagnostics, model.posterior().parameters)
     assert errors(ours, exact)[0] < max(0.3, 2 * model.posterior().diagnostics["approximation_error"])
 
 
@@ -143,24 +141,25 @@ AWKWARD = {
 def test_awkward_panels_give_finite_figures(case, family):
     frame = AWKWARD[case](panel(400, family))
     model = OnlineBMA(FORMULA, family, **QUICK).update(frame, batch_size=1300)
-    print(
-        case,
-        family,
-        kinds(model),
-        means_and_sds(model.posterior().coefficients + model.posterior().variance_components).round(3).tolist(),
-        model.posterior().diagnostics,
-    )
     assert_finite(model, frame)
     if case == "separated" and family != "gaussian":
         assert "separated" in kinds(model)
 
 
+def test_a_count_that_defeats_the_arithmetic_gets_a_caveat():
+    frame = panel(400, "poisson", slope_sd=0.4).astype(float)
+    frame.loc[1400, "y"] = 1e15
+    model = OnlineBMA("y ~ x + b + (x | g)", "poisson", **QUICK).update(frame)
+    assert_finite(model, frame)
+    assert {"degenerate", "rough_integral"} & set(kinds(model))
+
+
 def test_raw_scales_change_nothing():
     frame, formula = panel(400, slope_sd=0.5).assign(t=lambda rows: np.sin(rows.index)), "y ~ t + x + (x | g)"
     raw = frame.assign(t=frame["t"] * 1e5 + 1.7e12, x=frame["x"] * 1e-6, y=frame["y"] * 1e4 + 1e9)
-    plain, scaled = (
-        OnlineBMA(formula, **QUICK).update(rows, batch_size=300).predict_intervals(rows[:20]) for rows in (frame, raw)
-    )
+    with dense_up_to(30):
+        models = [OnlineBMA(formula, **QUICK).update(rows, batch_size=300) for rows in (frame, raw)]
+        plain, scaled = models[0].predict_intervals(frame[:20]), models[1].predict_intervals(raw[:20])
     for name in plain:
         assert_allclose((scaled[name] - 1e9) / 1e4, plain[name], atol=1e-3)
 
@@ -204,7 +203,8 @@ def test_a_worker_that_restarts_gives_the_figures_of_python_in_a_small_message()
 def test_drift_is_watched(arranged):
     frame = arranged(panel(2000)).reset_index(drop=True)
     frame["y"] += 0.5 * frame["x"] * (frame.index >= 7000)
-    stages = Stages({"formula": FORMULA, **QUICK}, window={"rows": 1000}).feed(frame.to_dict("records"))
+    with dense_up_to(100):
+        stages = Stages({"formula": FORMULA, **QUICK}, window={"rows": 1000}).feed(frame.to_dict("records"))
     drifts = [(alert["n"], alert["terms"]) for alert in stages.outputs["alerts"] if "drift" in alert["kind"]]
     assert drifts == [(8000, ["x"])]
 

@@ -1,5 +1,6 @@
 """Smooth and random terms, from the formula to the stored design."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -75,8 +76,10 @@ def test_an_unseen_group_is_predicted_with_its_slope_and_no_indicator():
     assert faults == {2: "g is missing"}
 
 
-def test_groups_are_limited_by_columns_alone():
-    sloped, count = coding("y ~ (x | g)"), MAX_COLUMNS // 2
-    ones = [1] * (count + 1)
-    _, faults = read_rows(sloped, {"y": ones, "x": ones, "g": list(range(count + 1))}, sloped.declared_levels)
-    assert list(faults) == [count]
+def test_only_the_groups_outside_the_largest_grouping_count_as_columns():
+    crossed, rows = coding("y ~ (x | g) + (x | h)"), np.arange(3 * MAX_COLUMNS)
+    columns = dict.fromkeys("yxg", rows.tolist()) | {"h": (rows // 5).tolist()}
+    used, faults = read_rows(crossed, columns, crossed.declared_levels)
+    assert list(faults) == rows[5 * MAX_COLUMNS // 2 :].tolist()
+    # The two slopes, a column for each of h's groups, and one for the numbers of g's.
+    assert DesignLayout(crossed, used.levels).design(used[:9]).shape == (9, 2 + MAX_COLUMNS // 2 + 1)

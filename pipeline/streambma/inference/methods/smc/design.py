@@ -239,8 +239,7 @@ class Design:
 
     def raw(self, working: Floats) -> Floats:
         """Particles' coefficients on the data's scale, which unlike the working one does not drift."""
-        raw, fixed = working.copy(), slice(len(self.context.basis.places))
-        raw[:, fixed] = self.context.basis.raw(working[:, fixed])
+        raw = self.basis.raw(working)
         raw[:, 0] += self.level
         return raw
 

@@ -107,13 +107,16 @@ class ParticleFit:
 
         Unlike χ² at an estimate, that has the cases as its degrees of freedom, however many groups there are.
         """
-        design, family = self._design, self._design.model.family
+        family = self._design.model.family
         if not family.fixed_variance:
             return None
-        rows = Records.join(self._state.chunks[-2:], design.columns.width)
+        rows = self._latest_rows()
         if family.binary and np.array_equal(rows.weight, rows.cases):
             return None
         return float(self._mean_pearson(rows, particles) @ rows.weight / rows.cases.sum()), float(rows.cases.sum())
+
+    def _latest_rows(self) -> Records:
+        return Records.join(self._state.chunks[-2:], self._design.columns.width)
 
     def _mean_pearson(self, rows: Records, particles: Ints) -> Floats:
         design, family = self._design, self._design.model.family

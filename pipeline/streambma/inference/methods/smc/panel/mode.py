@@ -21,6 +21,8 @@ _CONVERGED, _LEAST_MOVE = 0.01, 0.03
 _LONGEST_MOVE, _PROBE = 1.0, 0.01
 # Keeps a variance parameter's sd finite where nothing else does.
 _LEAST_PRECISION = 0.01
+# Keeps a variance itself finite and positive where the search for the mode has failed.
+_FURTHEST_DRAW = 20.0
 
 
 class Normal:
@@ -82,9 +84,8 @@ class Normal:
     def variances(self, coefficients: Floats, noise: Floats) -> Floats:
         """Draws of the variance parameters, given rows of working coefficients and of standard normal noise."""
         (whiten, cross, gradient), width = self._whitened, self.design.width
-        return np.asarray(
-            self.point[width:] + (gradient - (coefficients - self.point[:width]) @ cross.T + noise) @ whiten
-        )
+        moves = (gradient - (coefficients - self.point[:width]) @ cross.T + noise) @ whiten
+        return np.asarray(self.point[width:] + moves.clip(-_FURTHEST_DRAW, _FURTHEST_DRAW))
 
 
 def refit(likelihood: PanelLikelihood, point: Floats, allowance: Floats, typical: Floats) -> tuple[Expansion, Floats]:
@@ -144,9 +145,12 @@ def _allowance(likelihood: PanelLikelihood, normal: Normal, typical: Floats) -> 
 
 
 def _quadrature_error(likelihood: PanelLikelihood, normal: Normal, typical: Floats) -> float:
-    gap = likelihood.expand(normal.point, checking=True)[0].linear - normal.expansion.quadratic.linear
-    whiten = inverse(factor(normal.posterior(typical).precision[None]))[0]
-    return float(np.max(np.abs(whiten @ gap @ whiten) / np.linalg.norm(whiten, axis=0)))
+    """The most that a finer rule changes a parameter's mode or its sd, in the smaller of the two sds."""
+    finer = replace(normal.expansion, quadratic=likelihood.expand(normal.point, checking=True)[0])
+    both = normal, Normal(normal.design, finer)
+    roots = inverse(factor(np.array([each.posterior(typical).precision for each in both])))
+    sds, modes = np.linalg.norm(roots, axis=1), [each.step(typical) for each in both]
+    return float(np.max(np.ptp([modes, sds], axis=1) / sds.min(axis=0)))
 
 
 def _solved(precision: Floats, vector: Floats) -> Floats:

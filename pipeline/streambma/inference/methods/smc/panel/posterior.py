@@ -27,6 +27,7 @@ _LISTED_EFFECTS = 2000
 _ROUGH = 0.2
 # A smaller term's effects are far from normal with fewer rows a group than this, unless the response is Gaussian.
 _FEW_ROWS = 10
+_PEARSON_ROWS = 8000
 # In posterior sds.
 _NOTABLE_ERROR = 0.25
 
@@ -116,6 +117,9 @@ class PanelFit(ParticleFit):
     def _dispersion(self) -> Floats:
         return self._panel.scales.dispersion(self._summary.scales)
 
+    def _latest_rows(self) -> Records:
+        return super()._latest_rows()[-_PEARSON_ROWS:]
+
     def _mean_pearson(self, rows: Records, particles: Ints) -> Floats:
         """Over each group's posterior, with the coefficients at their mean."""
         design, point = self._panel, self._summary.point
@@ -134,18 +138,20 @@ class PanelFit(ParticleFit):
         design, state, folded = self._design, self._state, self._state.folded
         # A larger one has a caveat of its own, since keeping more rows would not help.
         error = self._expansion_error if self._expansion_error < _NOTABLE_ERROR else 0.0
-        if not (folded and state.panel and state.panel.sums and (folded_at := folded.over(design.columns).folded_at)):
+        if design.gaussian or not (folded and state.panel and state.panel.sums):
             return Approximation(error)
+        folded_at, folded_rows = folded.over(design.columns).folded_at, state.count - state.kept
+        # Format version 1 kept no record of where rows were folded.
+        if (unchecked := 1 - (folded_at.weight if folded_at else 0.0) / folded.moments.weight) > 1e-9 or not folded_at:
+            return Approximation(error, unchecked * folded_rows)
         # The effects go with the point of expansion.
         point = self._summary.normal.point[None, : self._panel.width]
         raw, slopes = design.raw(point)[0], np.zeros(len(design.columns.keys) + 2)
         slopes[design.basis.columns], slopes[-1] = raw[1:], -1.0
         sums = state.panel.sums.widen(design.columns.places(folded.keys), len(design.columns.keys))
-        moved = design.summarised(folded_at).residual_squares(point)[0] + sums.added_squares(
-            raw[0], slopes, self._effects
-        )
-        information = folded.moments.weight * state.count / (state.count - state.kept)
-        return Approximation(error + displacement_error(float(moved), information))
+        moved = float(design.summarised(folded_at).residual_squares(point)[0])
+        moved += sums.added_squares(raw[0], slopes, self._effects)
+        return Approximation(error + displacement_error(moved, folded.moments.weight * state.count / folded_rows))
 
     def _caveats(self) -> Iterator[Caveat]:
         yield from super()._caveats()
@@ -156,7 +162,7 @@ class PanelFit(ParticleFit):
             yield Caveat(kind="degenerate", terms=terms, message=message)
         if (error := self._summary.normal.expansion.quadrature_error) > _NOTABLE_ERROR:
             message = (
-                f"The groups of {' and '.join(terms)} differ so much that integrating their effects out may have left "
+                f"Some groups of {' and '.join(terms)} are so extreme that integrating their effects out may have left "
                 f"an error of about {error:,.2f} posterior sd."
             )
             yield Caveat(kind="rough_integral", terms=terms, message=message)
