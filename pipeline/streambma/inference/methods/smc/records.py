@@ -70,7 +70,9 @@ class Records:
         entries = np.flatnonzero((self.columns == position)[self.indices])
         if len(entries) == len(self):
             return self.values[entries]
-        return np.bincount(self.pointers.searchsorted(entries, "right") - 1, self.values[entries], len(self)) + 0.0
+        column = np.zeros(len(self))
+        column[self.pointers.searchsorted(entries, "right") - 1] = self.values[entries]
+        return column
 
     def with_design(self, design: sparse.csr_array) -> "Records":
         return self._packed(design, *(getattr(self, name) for name in _PER_ROW))

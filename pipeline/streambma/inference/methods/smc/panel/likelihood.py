@@ -97,8 +97,8 @@ class PanelLikelihood:
 
     def _within_groups(self, point: Floats) -> Quadratic:
         within, coefficients = self._within, point[: self.design.width]
-        here = Quadratic(within.precision, within.linear - within.precision @ coefficients, within.at(coefficients))
-        here = here.widen(np.arange(len(coefficients)), len(point))
+        gradient, value = within.linear - within.precision @ coefficients, float(within.at(coefficients))
+        here = Quadratic(within.precision, gradient, value).widen(np.arange(len(coefficients)), len(point))
         if not self.design.outer.gaussian:
             return here
         # With s = log σ, the log-likelihood is that times exp(−2s), less s for each row.

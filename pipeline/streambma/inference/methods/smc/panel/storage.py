@@ -18,7 +18,7 @@ from streambma.inference.methods.smc.state import FoldedMoments, SmcState
 def regrouped(model: AdditiveModel, state: SmcState, before: StoredColumns, after: StoredColumns) -> SmcState:
     """Every row and sum is carried over exactly. The fit is dropped, to be made anew."""
     bare = SmcState(state.count, state.chunks, state.folded, state.placement)
-    sums = state.panel and state.panel.sums
+    sums = state.panel.sums if state.panel else None
     if before.groups and after.groups:
         return _renumbered(PanelColumns(model, before.cells), bare, sums, before, after)
     if before.groups:
@@ -63,7 +63,7 @@ class _Conversion:
         dense, panel, matrix, sums, folded = self._dense, self._panel, self._shared, None, state.folded
         for at, column in zip(panel.integrated, panel.numbers, strict=True):
             matrix = matrix + _matrix(
-                1.0 + np.arange(self._count), dense.groups[at], [column] * self._count, matrix.shape
+                np.arange(1, self._count + 1, dtype=np.float64), dense.groups[at], [column] * self._count, matrix.shape
             )
         if folded:
             whole, others = folded.over(dense), dense.places(self._outer_keys)
