@@ -128,8 +128,12 @@ class Session:
         window_rows: int | None,
         unusable: Mapping[int, str] | None = None,
         categories: Callable[[str], tuple[str, ...] | None] = lambda _: None,
+        on_progress: Callable[[int], None] = lambda _: None,
     ) -> dict[int, str]:
-        """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels."""
+        """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels.
+
+        As each window closes, `on_progress` is told how many of the rows have been read.
+        """
         if self.engine.spec.half_life and not self.tracking.time_column:
             raise InputError("half_life needs each row's time: use a pipeline, or `streambma fit --time-column`")
         if (response := self.engine.coding.outcomes) and len(response.declared) == 1:
@@ -138,10 +142,11 @@ class Session:
             self.reconfigure(add_second_outcome(self.engine.spec, profile))
         closed, last, running = self._closed, self._last, self._running
 
-        def on_close(summary: Summary, rows: Rows, _: int) -> None:
+        def on_close(summary: Summary, rows: Rows, last_row: int) -> None:
             nonlocal closed, last, running
             running = running.after(*last) if isinstance(last, tuple) else running
             closed, last = Analysis(self.engine, summary), (closed, rows.first_reports)
+            on_progress(last_row + 1)
 
         batch = self.stream, columns, window_rows, unusable, on_close
         if self.tracking.columns:
@@ -280,6 +285,7 @@ class Session:
     @classmethod
     def restore(cls, data: bytes, place: str) -> "Session":
         stored = state_format.load(data, StateFile, place)
-        session = cls(stored.spec, stored.stream, hints=stored.hints)
+        session = cls(stored.spec, hints=stored.hints)
+        session._restart(session.engine.adopt(stored.stream))
         session._last, session._running, session.tracking = stored.last, stored.running, stored.tracking
         return session
