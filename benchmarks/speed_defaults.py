@@ -91,7 +91,8 @@ def with_keys(address, folder):
         running.start_worker()
         plain = steady_rate(list(arrivals(running, ROWS)))
     for workers in (1, 2):
-        with pipeline(address, folder, {"format": "json"}, filled.topic, group_by="site", max_keys=KEYS) as running:
+        kafka = {"format": "json", "summary_partitions": workers}
+        with pipeline(address, folder, kafka, filled.topic, group_by="site") as running:
             started, counts, times = [running.start_worker() for _ in range(workers)], {}, []
             for at, update in arrivals(running, ROWS):
                 counts[update["key"]] = update["n"]

@@ -2,7 +2,7 @@
 
 Usage: speed_peers.py KIND BROKERS TOPIC SCHEMA_FILE ROWS [REGISTRY]
 
-faust and confluent decode with fastavro. The kinds json, avro and protobuf are confluent-kafka loops with json.loads, or
+faust and confluent decode with fastavro. json, avro and protobuf are confluent-kafka loops with json.loads, or
 with its own deserializers.
 """
 

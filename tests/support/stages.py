@@ -18,13 +18,17 @@ class Stages:
         self.config = Config.checked(settings | tables)
         self.windows, self.posteriors = WindowStage(self.config, self), PosteriorStage(self.config, self)
         self.states, self.combined = {}, self.posteriors.start()
+        self.others = defaultdict(self.posteriors.start)
         self.ends = defaultdict(int)
         self.summaries = []
         self.outputs = defaultdict(list)
 
     def publish(self, topic, value, *, key=None, partition=0):
         output = topic.removeprefix("test.")
-        if output == "summaries":
+        if output == "summaries" and partition:
+            records = [Stored(0, None, key, value)]
+            self.others[partition] = self.posteriors.advance(self.others[partition], topic, partition, records)
+        elif output == "summaries":
             self.summaries.append(Stored(0, None, key, value))
             self.combined = self.posteriors.advance(self.combined, topic, 0, [self.summaries[-1]])
         else:
@@ -66,6 +70,7 @@ class Stages:
             return stage.restore(load_sections(stage.setup, stored, "the state"))
 
         self.states = {partition: reload(self.windows, state) for partition, state in source.states.items()}
+        self.others |= {partition: reload(self.posteriors, state) for partition, state in source.others.items()}
         self.combined, self.ends = reload(self.posteriors, source.combined), source.ends.copy()
         return self
 

@@ -12,12 +12,12 @@ from streambma.engine.core import Engine, Estimate
 from streambma.engine.intake import NO_TIME, Intake
 from streambma.engine.records import Memory, RecordSpec, id_of, reconcile
 from streambma.engine.restating import restated
+from streambma.engine.splitting import SplitReader
 from streambma.engine.strays import Strays
-from streambma.engine.windows import Closed, Feed, WindowSpec, cut, event_times, read
+from streambma.engine.windows import Closed, Feed, WindowSpec, arrive, cut, event_times
 from streambma.features import cells
 from streambma.features.coding import MAX_LABEL_LENGTH
 from streambma.features.faults import Cause, Fault
-from streambma.features.rows import read_rows
 
 # The one feed of a pipeline without keys. With keys, it counts the rejected rows that belong to none.
 NO_KEY = ""
@@ -68,16 +68,18 @@ def route(
         times, faults = event_times(spec, columns, stamps, engine.spec.date_format)
     ids = _ids(records.id, batch, faults) if records.id else []
     faults = {**faults, **batch.unusable, **dict.fromkeys(batch.deleted, "")}
-    groups = _groups(engine, spec, spec.group_by, feeds, columns, faults) if spec.group_by else {NO_KEY: everything}
+    reader, groups = SplitReader(engine.coding, columns, faults), {NO_KEY: everything}
+    if spec.group_by:
+        groups = _groups(engine, spec, spec.group_by, feeds, columns[spec.group_by], reader, faults)
 
     intakes, rejected = {}, defaultdict[str, dict[int, str]](dict)
-    for key, rows in groups.items():
-        own = (_take(columns, rows), _among(faults, rows)) if spec.group_by else (columns, faults)
-        timing = None if times is None or stamps is None else (times[rows], stamps[rows])
-        feed, intake, reasons = read(engine, spec, feeds.get(key) or Feed(engine.start()), own[0], timing, own[1])
-        feeds[key] = feed if stamps is None or not len(rows) else replace(feed, sent=int(stamps[rows[-1]]))
-        intakes[key] = replace(intake, source=rows[intake.source])
-        rejected[key] = {at: why for row, why in reasons.items() if (at := int(rows[row])) not in batch.deleted}
+    timing = None if times is None or stamps is None else (times, stamps)
+    for key, places in groups.items():
+        feed = feeds.get(key) or Feed(engine.start())
+        rows, source, reasons = reader.read(places, feed.stream.open.levels)
+        feed, intakes[key] = arrive(engine, spec, feed, rows, source, timing)
+        feeds[key] = feed if stamps is None or not len(places) else replace(feed, sent=int(stamps[places[-1]]))
+        rejected[key] = {place: reason for place, reason in reasons.items() if place not in batch.deleted}
     if spec.group_by:
         keyless = np.delete(everything, np.concatenate([everything[:0], *groups.values()])).tolist()
         rejected[NO_KEY] = {row: faults[row] for row in keyless if row not in batch.deleted}
@@ -123,11 +125,12 @@ def _groups(
     spec: WindowSpec,
     name: str,
     feeds: Mapping[str, Feed],
-    columns: cells.Columns,
+    column: cells.Cells,
+    reader: SplitReader,
     faults: dict[int, str],
 ) -> dict[str, Ints]:
     """Each key's rows; all others get a reason in `faults`. A key begins at its first usable row."""
-    labels = cells.to_labels(columns[name])
+    labels = cells.to_labels(column)
     order = np.argsort(labels.codes, kind="stable")
     codes, starts = np.unique(labels.codes[order], return_index=True)
     groups, new = {}, []
@@ -151,11 +154,10 @@ def _groups(
     room = spec.max_keys - len(feeds.keys() - {NO_KEY})
     candidates = []
     for key, rows in new:
-        _, reasons = read_rows(engine.coding, _take(columns, rows), engine.coding.declared_levels, _among(faults, rows))
-        first = next((row for row in range(len(rows)) if row not in reasons), len(rows))
-        faults |= {int(rows[row]): reason for row, reason in reasons.items()}
-        if first < len(rows):
-            candidates.append((key, rows[first:]))
+        _, usable, reasons = reader.read(rows, engine.coding.declared_levels)
+        faults |= reasons
+        if len(usable):
+            candidates.append((key, rows[rows >= usable[0]]))
     for rank, (key, rows) in enumerate(sorted(candidates, key=lambda candidate: candidate[1][0])):
         if rank < room:
             groups[key] = rows
@@ -166,15 +168,3 @@ def _groups(
                 f"{name} is {cells.show(key)}, one key more than window.max_keys ({spec.max_keys}) allows",
             )
     return groups
-
-
-def _take(columns: cells.Columns, rows: Ints) -> cells.Columns:
-    places = rows.tolist()
-    return {
-        name: [column[row] for row in places] if isinstance(column, list) else column.take(rows)
-        for name, column in columns.items()
-    }
-
-
-def _among(faults: Mapping[int, str], rows: Ints) -> dict[int, str]:
-    return {index: faults[row] for index, row in enumerate(rows.tolist()) if row in faults} if faults else {}

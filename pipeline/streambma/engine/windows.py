@@ -1,6 +1,6 @@
 """Cut one stream into windows, by row count or by event time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -14,7 +14,7 @@ from streambma.engine.intake import NO_TIME, Ahead, Intake
 from streambma.engine.spec import DEFAULT_WINDOW_ROWS
 from streambma.features import cells
 from streambma.features.faults import Cause, Fault, Tally
-from streambma.features.rows import Change, Rows, read_rows
+from streambma.features.rows import Change, Rows
 from streambma.settings import Settings
 
 # An open window's rows are held in the state, so even an event-time window must have a largest size.
@@ -38,7 +38,7 @@ class WindowSpec(Settings):
     allowed_ahead: Annotated[float, Field(ge=0, le=_CENTURIES)] = 86_400.0
     late_rows: Literal["reject", "include"] = "reject"
     group_by: str | None = None
-    max_keys: Annotated[int, Field(ge=1, le=10_000)] = 100
+    max_keys: Annotated[int, Field(ge=1, le=100_000)] = 5000
 
     @model_validator(mode="before")
     @classmethod
@@ -145,21 +145,14 @@ def event_times(
     return times, faults
 
 
-def read(
-    engine: Engine,
-    spec: WindowSpec,
-    feed: Feed,
-    columns: cells.Columns,
-    timing: tuple[Floats, Floats] | None,
-    unusable: Mapping[int, str],
-) -> tuple[Feed, Intake, dict[int, str]]:
-    """Validate rows, and move the feed's time on. `timing` has their times, and those of their messages."""
-    rows, rejections = read_rows(engine.coding, columns, feed.stream.open.levels, unusable)
-    source = np.delete(np.arange(len(rows) + len(rejections)), list(rejections))
+def arrive(
+    engine: Engine, spec: WindowSpec, feed: Feed, rows: Rows, source: Ints, timing: tuple[Floats, Floats] | None
+) -> tuple[Feed, Intake]:
+    """Move the feed's time on. `source` has the rows' places in a batch, and `timing` its rows' and messages' times."""
     before = NO_TIME if feed.newest is None else feed.newest
     intake = Intake.untimed(rows, source, before)
     if timing is None or not len(rows):
-        return feed, intake, rejections
+        return feed, intake
     times, stamps = timing[0][source], timing[1][source]
     if engine.ageing.by_time:
         # Nothing is newer than its message, whatever its date: such a row would age all the others.
@@ -171,7 +164,7 @@ def read(
         late = intake.dated // spec.width < _frontier(spec, newest)
         intake = replace(intake, newest=newest, refused=late & (spec.late_rows == "reject"))
         feed = replace(feed, ahead=ahead, newest=None if newest[-1] == NO_TIME else int(newest[-1]))
-    return feed, intake, rejections
+    return feed, intake
 
 
 def cut(

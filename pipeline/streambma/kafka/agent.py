@@ -196,6 +196,8 @@ class Agent(Generic[State]):
         partition.opened_at = {window: known.get(window, now) for window in stage.open_windows(partition.state)}
         if due := [window for window, since in partition.opened_at.items() if now - since >= stage.close_after]:
             partition.state = await self._compute(stage.close, partition.state, *place, partition.cursor.position, due)
+            for window in due:
+                del partition.opened_at[window]
             partition.unsaved_since, self.progress_at = partition.unsaved_since or now, time.monotonic()
             await self._checkpoint(partition)
 

@@ -26,6 +26,8 @@ class Setup:
             names += ["rows", "allowed_lateness", "allowed_ahead", "late_rows"]
         values = {f"window.{name}": getattr(config.window, name) for name in names}
         values["records.id"] = config.records.id
+        if config.kafka.summary_partitions > 1:
+            values["kafka.summary_partitions"] = config.kafka.summary_partitions
         if config.window.close_after and not engine.entry.partitioned:
             # It then knows a repeated row by its number, from the first row on.
             values["window.close_after"] = "set"

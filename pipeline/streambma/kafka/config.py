@@ -36,6 +36,7 @@ class KafkaSpec(Settings):
     brokers: str = "127.0.0.1:9092"
     topics: Annotated[tuple[TopicName, ...], Field(min_length=1)]
     partitions: Annotated[int, Field(ge=1)] = 1
+    summary_partitions: Annotated[int, Field(ge=1, le=1000)] = 1
     replicas: Annotated[int, Field(ge=1, le=32767)] | None = None
     compression: Literal["lz4", "zstd", "snappy", "gzip", "none"] = "lz4"
     format: Annotated[str, one_of(CODECS)] = "avro"
@@ -59,6 +60,7 @@ class KafkaSpec(Settings):
     broker_timeout: Annotated[float, Field(ge=5, le=3600)] = 20.0
     session_timeout: Annotated[float, Field(ge=1, le=300)] = 10.0
     checkpoint_interval: Annotated[float, Field(ge=0)] = 1.0
+    update_interval: Annotated[float, Field(ge=0)] = 0.0
     stall_timeout: Annotated[float, Field(gt=0)] = 300.0
     client: Annotated[dict[str, ClientValue], BeforeValidator(checked_client_table)] = Field(default_factory=dict)
 
@@ -144,6 +146,8 @@ class Config(Settings):
             )
         if self.window.group_by and self.initial_state:
             raise ValueError("initial_state holds one model, so it cannot start a pipeline with window.group_by")
+        if self.kafka.summary_partitions > 1 and not self.window.group_by:
+            raise ValueError("kafka.summary_partitions spreads keys over workers, so it needs window.group_by")
         if self.window.time_column and not (self.window.seconds or self.model.half_life):
             raise ValueError("window.time_column needs window.seconds, the length of a window, or model.half_life")
         if self.kafka.envelope in CHANGE_FEEDS and not self.records.id:

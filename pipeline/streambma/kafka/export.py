@@ -7,6 +7,7 @@ from streambma.features.cells import to_label
 from streambma.kafka import checkpoints
 from streambma.kafka.clients import Publisher
 from streambma.kafka.config import Config
+from streambma.kafka.handoff import owner_of
 from streambma.kafka.scan import Deleted, Scanner
 from streambma.kafka.stages import PosteriorStage
 from streambma.kafka.state import PosteriorState, load_sections
@@ -23,9 +24,11 @@ def live_session(config: Config, key: str | None) -> Session:
     if config.changelog_topic(config.summaries_topic) not in Topics(config).partition_counts():
         raise InputError(f"no pipeline named {config.name} has run on {config.kafka.brokers}")
     stage = PosteriorStage(config, Publisher(config.kafka))
+    name, partitions = to_label(key) or NO_KEY, config.kafka.summary_partitions
     with Scanner(config) as scanner:
-        models = _latest(scanner, stage).models
-    name = to_label(key) or NO_KEY
+        models = _latest(scanner, stage, own := owner_of(name, partitions)).models
+        for other in set(range(partitions)) - {own} if name not in models or not name else ():
+            models = _latest(scanner, stage, other).models | models
     keys = sorted(models.keys() - {NO_KEY})
     if config.window.group_by and keys and name not in keys:
         listed = ", ".join(keys[:_LISTED_KEYS]) + (", ..." if len(keys) > _LISTED_KEYS else "")
@@ -47,16 +50,16 @@ def read_table(scanner: Scanner, changelog: str, partition: int) -> dict[str, by
     return table
 
 
-def _latest(scanner: Scanner, stage: PosteriorStage) -> PosteriorState:
+def _latest(scanner: Scanner, stage: PosteriorStage, partition: int) -> PosteriorState:
     summaries = stage.config.summaries_topic
     changelog = stage.config.changelog_topic(summaries)
     place = f"the state in {changelog}"
     for _ in range(_ATTEMPTS):
         position, state = 0, stage.start()
-        if stored := checkpoints.load(read_table(scanner, changelog, 0), 0, place):
+        if stored := checkpoints.load(read_table(scanner, changelog, partition), partition, place):
             position, state = stored[0], stage.restore(load_sections(stage.setup, stored[1], place))
         try:
-            for record in scanner.read(summaries, 0, position, scanner.bounds(summaries, 0)[1]):
+            for record in scanner.read(summaries, partition, position, scanner.bounds(summaries, partition)[1]):
                 state, _ = stage.absorb(state, record)
         except Deleted:
             # A worker has stored a later checkpoint meanwhile, and trimmed what that covers.

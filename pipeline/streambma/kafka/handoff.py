@@ -4,12 +4,14 @@ A piece's key is "<topic>/<partition>/<model's key>". Its value is this header, 
 
     format version (1 byte), windows closed (8), rows read (8), digest (16), index (4), pieces (4)
 
-A record with the key "quiet" says that the feed fell silent: the version, then the last update's id.
+A record with the key "quiet" says that the feed fell silent: the version, then the last update's id. One with
+the key "share" holds a `Share` in the stored form. Both go to the first partition, whose owner watches the whole feed.
 """
 
 import hashlib
 import math
 import struct
+import zlib
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
@@ -26,7 +28,7 @@ from streambma.kafka.compatibility import Setup
 from streambma.results import rows_read
 
 VERSION = 1
-QUIET_KEY = b"quiet"
+QUIET_KEY, SHARE_KEY = b"quiet", b"share"
 _HEADER = struct.Struct("<BQQ16sII")
 _MOST_CLOSINGS, _RIVALS = 32, 2
 _AS_HANDED_OFF = ("topic", "partition", "offset", "progress", "late", "repeats", "signs", "strays", "sent")
@@ -34,6 +36,11 @@ _AS_HANDED_OFF = ("topic", "partition", "offset", "progress", "late", "repeats",
 
 def quiet_marker(update_id: str) -> bytes:
     return bytes([VERSION]) + update_id.encode()
+
+
+def owner_of(key: str, partitions: int) -> int:
+    """The partition of the summaries topic that has this key's summaries: the first, for rows with no key."""
+    return zlib.crc32(key.encode()) % partitions
 
 
 def split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
@@ -45,11 +52,25 @@ def split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
+class Share:
+    """The rows of the keys that another partition of the summaries topic has, after so many `updates` of theirs."""
+
+    partition: Annotated[int, "partition"]
+    updates: Annotated[int, "updates"]
+    used: Annotated[int, "used"]
+    rejected: Annotated[int, "rejected"]
+    provisional: Annotated[bool, "provisional"]
+    update_id: Annotated[str, "update_id"]
+    stored_as = "Share"
+
+
+@dataclass(frozen=True)
 class Handoff:
     """The summary of one key's rows in an input partition before `offset`, and the rows of its latest window.
 
     `sent` is the timestamp of the last row's message. `serials` number the rows, if one owner learns from windows
-    that a timer may close. Only the rows that belong to no key come with `strays`.
+    that a timer may close. Only the rows that belong to no key come with `strays`. A `brief` one has a summary that
+    only counts, and leaves its reader to add the rows to the last one.
     """
 
     setup: Annotated[Setup, "setup"]
@@ -67,6 +88,7 @@ class Handoff:
     strays: Annotated[Strays, "strays"] = field(default_factory=Strays)
     sent: Annotated[int | None, "sent"] = None
     serials: Annotated[Ints | None, "serials"] = None
+    brief: Annotated[bool, "brief"] = False
     stored_as = "Handoff"
 
     @property

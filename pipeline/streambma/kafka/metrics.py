@@ -58,7 +58,7 @@ class _OpenAlerts(Collector):
         self._alerts = alerts
 
     def collect(self) -> Iterable[GaugeMetricFamily]:
-        about = "Alerts that have begun and not ended, over all keys. Only the posterior agent's worker has any."
+        about = "Alerts that have begun and not ended, over the keys that this worker owns."
         gauge = GaugeMetricFamily("streambma_open_alerts", about, labels=["kind", "severity"])
         for labels, count in collections.Counter((own.kind, own.severity) for own in self._alerts()).items():
             gauge.add_metric(labels, count)

@@ -1,10 +1,14 @@
 """Publish to a pipeline's output topics, with ids that a repeat shares."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Annotated
 
 import orjson
 
+from streambma.engine.alerts.monitor import Monitor
+from streambma.engine.alerts.standing import follow
 from streambma.features import cells
 from streambma.kafka import messages
 from streambma.kafka.clients import Outlet
@@ -19,6 +23,12 @@ _REPORTED_VALUE_BYTES = 700_000
 _REPORTED_KEY_BYTES = 10_000
 
 
+@dataclass(frozen=True)
+class Encoded:
+    id: Annotated[str, "id"]
+    value: Annotated[bytes, "value"]
+
+
 class Outputs:
     def __init__(self, config: Config, outlet: Outlet) -> None:
         self._config = config
@@ -26,13 +36,27 @@ class Outputs:
         self._header = cache(self._make_header)
 
     def publish(self, output: str, message: Update | Alert | Rejection) -> None:
-        value = self._header(output) + messages.encode(output, message, self._config.kafka.output_format)
-        self._outlet.publish(self._config.output_topic(output), value, key=message.id.encode())
+        self.send(output, self.encoded(output, message))
+
+    def encoded(self, output: str, message: Update | Alert | Rejection) -> Encoded:
+        body = messages.encode(output, message, self._config.kafka.output_format)
+        return Encoded(message.id, self._header(output) + body)
+
+    def send(self, output: str, message: Encoded) -> None:
+        self._outlet.publish(self._config.output_topic(output), message.value, key=message.id.encode())
 
     def alert(self, alert: Alert, update_id: str, key: str | None = None) -> None:
         name = self._config.name
         alert_id = messages.message_id(name, update_id, key, alert.kind, alert.terms)
         self.publish("alerts", replace(alert, id=alert_id, pipeline=name, key=key, update_id=update_id))
+
+    def announce(self, monitor: Monitor, alerts: Sequence[Alert], update_id: str, key: str | None = None) -> Monitor:
+        """Publish alerts, and keep track of those that are open."""
+        standing = monitor.standing
+        for alert in alerts:
+            self.alert(alert, update_id, key)
+            standing, _ = follow(standing, alert.kind, alert.severity, alert.terms)
+        return replace(monitor, standing=standing) if alerts else monitor
 
     def rows_lost(self, topic: str, partition: int, start: int, end: int) -> None:
         name = self._config.name

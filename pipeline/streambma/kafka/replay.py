@@ -29,6 +29,7 @@ from streambma.kafka.checkpoints import Writer, publishing
 from streambma.kafka.clients import Publisher
 from streambma.kafka.codecs import codec_class
 from streambma.kafka.config import OUTPUTS, Config
+from streambma.kafka.handoff import owner_of
 from streambma.kafka.scan import Deleted, Scanner, Stored
 from streambma.kafka.stages import PosteriorStage, WindowStage
 from streambma.kafka.state import WindowState, dump_section
@@ -199,28 +200,32 @@ class _Run:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._publisher = Publisher(config.kafka)
-        self.windows, self._posteriors = WindowStage(config, self), PosteriorStage(config, self)
-        self._combined = self._posteriors.start()
+        self.windows = WindowStage(config, self)
+        self._posteriors = PosteriorStage(config.changed(kafka=config.kafka.changed(update_interval=0)), self)
+        self._combined = [self._posteriors.start() for _ in range(config.kafka.summary_partitions)]
 
     def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
         if topic == self._config.summaries_topic:
-            self._combined = self._posteriors.advance(self._combined, topic, 0, [Stored(0, None, key, value)])
+            records = [Stored(0, None, key, value)]
+            self._combined[partition] = self._posteriors.advance(self._combined[partition], topic, partition, records)
         else:
             self._publisher.publish(topic, value, key=key, partition=partition)
 
     def first_pass(self, states: dict[Place, WindowState], ends: Mapping[Place, int]) -> _Pass:
         for place, state in states.items():
             self.windows.pause(state, *place, ends[place])
-        parts = {key: model.parts for key, model in self._combined.models.items()}
+        parts = {key: model.parts for state in self._combined for key, model in state.models.items()}
         return _Pass(states, parts, {key: self._posteriors.combiner(key).analyse(own) for key, own in parts.items()})
 
     def finish(self, last: _Pass, ends: Mapping[Place, int], *, corrected: bool) -> list[dict[str, Any]]:
         stage = self._posteriors
         for key, analysis in last.analyses.items():
             if corrected and analysis.summary.informative:
-                self._combined = stage.correct(self._combined, last.parts[key], analysis, stage.latest[key])
+                at = owner_of(key, len(self._combined))
+                self._combined[at] = stage.correct(self._combined[at], last.parts[key], analysis, stage.latest[key])
         self._publisher.flush()
-        self._store((self._config.summaries_topic, 0), 0, self._combined.sections())
+        for partition, combined in enumerate(self._combined):
+            self._store((self._config.summaries_topic, partition), 0, combined.sections())
         for place, state in last.states.items():
             self._store(place, ends[place], state.sections())
         return [update.to_dict() for _, update in sorted(stage.latest.items())]

@@ -19,15 +19,21 @@ from streambma.engine.state import format as state_format
 from streambma.engine.strays import Strays
 from streambma.engine.windows import Feed
 from streambma.kafka.compatibility import Setup
-from streambma.kafka.handoff import Inbox
+from streambma.kafka.handoff import Inbox, Share
+from streambma.kafka.outputs import Encoded
 
 
 @dataclass(frozen=True)
 class Overall:
-    """What alerts have said of the whole feed, whatever its keys, and the last update's id."""
+    """What alerts have said of the whole feed, whatever its keys, and the last update's id.
+
+    `updates` counts those of this partition's own keys. The first partition has the others' `shares`.
+    """
 
     monitor: Annotated[Monitor, "monitor"] = field(default_factory=Monitor)
     update_id: Annotated[str, "update_id"] = ""
+    updates: Annotated[int, "updates"] = 0
+    shares: Annotated[dict[int, Share], "shares"] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Section:
     page: Annotated[Page | None, "page"] = None
     strays: Annotated[Strays | None, "strays"] = None
     signs: Annotated[dict[str, int] | None, "signs"] = None
+    held: Annotated[Encoded | None, "held"] = None
     stored_as = "Section"
 
 
@@ -82,8 +89,11 @@ class KeyedModel:
 
 @dataclass(frozen=True)
 class PosteriorState:
+    """One partition of the summaries topic. `held` are the updates that wait for `kafka.update_interval`."""
+
     models: dict[str, KeyedModel]
     overall: Overall = field(default_factory=Overall)
+    held: dict[str, Encoded] = field(default_factory=dict)
 
     @property
     def open_alerts(self) -> list[OpenAlert]:
@@ -92,6 +102,7 @@ class PosteriorState:
 
     def sections(self) -> dict[str, object]:
         sections: dict[str, object] = {"overall/": self.overall}
+        sections |= {f"held/{key}": update for key, update in self.held.items()}
         for key, model in self.models.items():
             sections |= {f"inbox/{key}": model.inbox, f"monitor/{key}": model.monitor}
             sections |= {f"part/{source}/{key}": part for source, part in model.parts.sources.items()}
@@ -113,7 +124,8 @@ class PosteriorState:
             )
             for key in keys
         }
-        return cls(models, sections["overall/"])
+        held = {name.removeprefix("held/"): update for name, update in sections.items() if name.startswith("held/")}
+        return cls(models, sections["overall/"], held)
 
 
 def dump_section(setup: Setup, name: str, value: Any) -> list[bytes]:

@@ -71,9 +71,13 @@ class Topics:
     def ensure_all(self) -> dict[str, int]:
         """Create all that a worker needs. Returns the partition counts of the topics that its agents read."""
         config, sources = self._config, self.ensure_inputs()
-        sources[config.summaries_topic] = self._ensure(
-            config.summaries_topic, 1, {"cleanup.policy": "delete"}, _SUMMARIES
-        )
+        summaries, owners = config.summaries_topic, config.kafka.summary_partitions
+        sources[summaries] = self._ensure(summaries, owners, {"cleanup.policy": "delete"}, _SUMMARIES)
+        if sources[summaries] < owners:
+            raise BrokerError(
+                f"{summaries} has {sources[summaries]} of the {owners} partitions of kafka.summary_partitions, and a "
+                "key cannot change its owner; restore that setting, or build a new pipeline with `streambma replay`"
+            )
         for output in OUTPUTS:
             self._ensure(config.output_topic(output), 1, {}, {})
         for source, partitions in sources.items():
@@ -126,11 +130,12 @@ class Topics:
                 return topic
         return None
 
-    def trim_summaries(self, offset: int) -> None:
+    def trim_summaries(self, partition: int, offset: int) -> None:
         """Delete the summaries before `offset`. A failure costs disk space only."""
         if self._embedded:
             return
-        place, timeout = TopicPartition(self._config.summaries_topic, 0, offset), self._config.kafka.request_timeout
+        place = TopicPartition(self._config.summaries_topic, partition, offset)
+        timeout = self._config.kafka.request_timeout
         try:
             for future in self._admin.delete_records([place], request_timeout=timeout).values():
                 future.result()

@@ -125,7 +125,7 @@ class _Worker:
         loop = asyncio.get_running_loop()
         self._config = config
         self._topics = topics
-        self._summaries = TP(config.summaries_topic, 0)
+        self._summaries = [TP(config.summaries_topic, at) for at in range(config.kafka.summary_partitions)]
         self._ended: asyncio.Future[None] = loop.create_future()
         self._reloads, self._reloading = 0, False
         # Each of the jobs below may hold a thread while it waits for a broker.
@@ -153,8 +153,7 @@ class _Worker:
         return [own for agent in self._agents.values() for own in agent.status()]
 
     def open_alerts(self) -> list[OpenAlert]:
-        own = self._posterior.owned.get(self._summaries)
-        return own.state.open_alerts if own else []
+        return [alert for own in list(self._posterior.owned.values()) for alert in own.state.open_alerts]
 
     async def run(self) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):
@@ -239,7 +238,7 @@ class _Worker:
 
     async def _regulate(self) -> None:
         """Trim the summaries that are stored, hold the inputs while too many wait, and look for new partitions."""
-        trimmed = 0
+        trimmed: dict[TP, int] = {}
         for probe in count(1):
             await asyncio.sleep(_PROBE_SECONDS)
             if self.watchdog.loaded:
@@ -250,13 +249,16 @@ class _Worker:
             if probe % 5 == 0 and (topic := await asyncio.to_thread(self._topics.grown, self._inputs)):
                 raise PartitionsAdded(topic)
             # Not up to `durable`: a frozen worker that has woken may be ahead of the partition's real owner.
-            own = self._posterior.owned.get(self._summaries)
-            if own and (committed := own.cursor.committed or 0) > trimmed:
-                trimmed = committed
-                await asyncio.to_thread(self._topics.trim_summaries, trimmed)
+            for place, own in list(self._posterior.owned.items()):
+                if (committed := own.cursor.committed or 0) > trimmed.get(place, 0):
+                    trimmed[place] = committed
+                    await asyncio.to_thread(self._topics.trim_summaries, place.partition, committed)
 
     async def _backlog(self) -> int:
-        """How many records of the summaries topic the posterior agent has yet to store."""
-        stored = await self._app.fetcher.group_offset(self._summaries)
-        first, end = await self._app.fetcher.log_bounds(self._summaries)
-        return end - max(first, stored)
+        """The most records that a partition of the summaries topic has, and the posterior agent has yet to store."""
+        backlog = 0
+        for place in self._summaries:
+            stored = await self._app.fetcher.group_offset(place)
+            first, end = await self._app.fetcher.log_bounds(place)
+            backlog = max(backlog, end - max(first, stored))
+        return backlog

@@ -13,6 +13,7 @@ from streambma.engine.scores import scorable
 from streambma.families.base import COUNTS
 from streambma.features.rows import Rows
 from streambma.inference.excess import Expectation, Spread
+from streambma.numerics.quantiles import Mixture
 from streambma.results import Alert
 
 _COMPONENTS = 16
@@ -103,12 +104,18 @@ def _expectation(analysis: Analysis, rows: Rows) -> tuple[float, Expectation] | 
         centre = mixture.weight @ mixture.location
         pull = weight * (family.mean(centre + 5e-4) - family.mean(centre - 5e-4)) * 1e3
         typical = replace(window.take(slice(1)), design=(pull / (pull.sum() or 1.0) @ window.design)[None])
-        spread = analysis.fit.predictor(typical, "average", _COMPONENTS, spread=True)
-        within = 0.0 if spread.variance is None else spread.variance[:, 0]
-        doubt = spread.weight @ (within + (spread.location[:, 0] - spread.weight @ spread.location[:, 0]) ** 2)
+        doubt = _variance(best := analysis.fit.predictor(typical, "best", _COMPONENTS, spread=True))
+        if best.variance is not None:
+            # That was one model's, which serves for all. Their means differ too.
+            doubt += _variance(analysis.fit.predictor(typical, "average", _COMPONENTS, spread=False))
         mean, variance = float(mixture.weight @ means @ weight), noise + float(doubt * pull.sum() ** 2)
     sound = 1e-50 < mean < 1e50 and 1e-50 < variance < 1e100
     return (float(weight @ window.response), Expectation(mean, variance)) if sound else None
+
+
+def _variance(one_row: Mixture) -> float:
+    location, within = one_row.location[:, 0], 0.0 if one_row.variance is None else one_row.variance[:, 0]
+    return float(one_row.weight @ (within + (location - one_row.weight @ location) ** 2))
 
 
 def _least_rows(analysis: Analysis) -> int:

@@ -7,8 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from streambma.engine.alerts.monitor import Monitor, observe, resumed, revise, watch_rejects, went_quiet
-from streambma.engine.alerts.standing import follow
+from streambma.engine.alerts.monitor import observe, revise
 from streambma.engine.analysis import Analysis
 from streambma.engine.keys import NO_KEY
 from streambma.engine.parts import Arrival, Combiner, Part, Parts
@@ -17,9 +16,11 @@ from streambma.kafka import messages, metrics, signs
 from streambma.kafka.clients import Outlet
 from streambma.kafka.codecs.base import Record
 from streambma.kafka.config import Config
-from streambma.kafka.handoff import QUIET_KEY, Handoff, SourceProgress, quiet_marker, split_key
+from streambma.kafka.handoff import QUIET_KEY, SHARE_KEY, Handoff, SourceProgress, split_key
 from streambma.kafka.stages.base import BaseStage
-from streambma.kafka.state import KeyedModel, Overall, PosteriorState
+from streambma.kafka.stages.courier import whole_summary
+from streambma.kafka.stages.overall import FeedWatch
+from streambma.kafka.state import KeyedModel, PosteriorState
 from streambma.results import Alert, Position, Update
 
 # A combiner holds a few merged summaries, so only the busiest keys keep one.
@@ -32,11 +33,14 @@ _OF_THE_WINDOW = ("observed", "expected", "expected_upper")
 class PosteriorStage(BaseStage):
     """Summaries to posterior updates and alerts."""
 
-    pause_every = close_after = math.inf
+    pause_every = math.inf
 
     def __init__(self, config: Config, outlet: Outlet) -> None:
         super().__init__(config, outlet)
         self.idle_after = config.alerts.quiet_seconds or math.inf
+        self.close_after = config.kafka.update_interval
+        owned = self._initial.closed if self._initial and not self.engine.entry.partitioned else None
+        self._feed = FeedWatch(config, self.outputs, outlet, (owned.count, owned.rejected) if owned else (0, 0))
         self.combiner = lru_cache(_COMBINERS)(lambda _key: Combiner(self.engine))
         # Each key's last update from this process.
         self.latest: dict[str, Update] = {}
@@ -52,35 +56,41 @@ class PosteriorStage(BaseStage):
         return PosteriorState.of(sections)
 
     def advance(self, state: PosteriorState, topic: str, partition: int, records: Sequence[Record]) -> PosteriorState:
+        latest = None
         for record in records:
             started = time.perf_counter()
             before, (state, news) = state, self.absorb(state, record)
             if news:
-                state = self._update(state, *news)
+                # Every partition hears of the rows that have no key, and the first publishes their count.
+                if news[0].key or not partition:
+                    state, latest = self._update(state, partition, *news), news[0]
                 if news[0].strays.keys:
                     state = self._tell_losses(state, before, news[0])
                 metrics.WINDOW_SECONDS.labels("posterior").observe(time.perf_counter() - started)
-            elif record.key == QUIET_KEY and record.value == quiet_marker(state.overall.update_id):
-                monitor = self._announce(*self._gone_quiet(state), state.overall.update_id)
-                state = replace(state, overall=replace(state.overall, monitor=monitor))
+            elif record.key in (QUIET_KEY, SHARE_KEY):
+                state = self._feed.read(state, record)
+        if partition and latest:
+            self._feed.report(state, partition, provisional=latest.provisional)
         return state
 
     def pause(self, state: PosteriorState, topic: str, partition: int, position: int) -> None:
-        """Silence goes through the summaries topic, so that every owner sees it at the same place."""
-        if self._gone_quiet(state)[1]:
-            self._outlet.publish(topic, quiet_marker(state.overall.update_id), key=QUIET_KEY)
+        if not partition:
+            self._feed.silence(state)
 
-    def open_windows(self, state: PosteriorState) -> tuple[()]:
-        return ()
+    def open_windows(self, state: PosteriorState) -> list[str]:
+        """The keys whose update waits."""
+        return list(state.held)
 
     def close(
-        self, state: PosteriorState, topic: str, partition: int, position: int, windows: Sequence[Any]
+        self, state: PosteriorState, topic: str, partition: int, position: int, windows: Sequence[str]
     ) -> PosteriorState:
-        return state
+        for key in windows:
+            self.outputs.send("posteriors", state.held[key])
+        return _without_held(state, windows)
 
     def absorb(self, state: PosteriorState, record: Record) -> tuple[PosteriorState, tuple[Handoff, Arrival] | None]:
         """Take in a record without publishing. Also returns the window that it completes, if that is new."""
-        if record.key == QUIET_KEY:
+        if record.key in (QUIET_KEY, SHARE_KEY):
             return state, None
         place = f"{self.config.summaries_topic}, offset {record.offset},"
         source, key = split_key(record.key, place)
@@ -90,8 +100,11 @@ class PosteriorStage(BaseStage):
         parts = model.parts
         if handoff:
             self.setup.require(handoff.setup, place)
+            last = parts.sources[source].closed if source in parts.sources else self.engine.start().closed
+            if not (summary := whole_summary(self.engine, handoff, last)):
+                return state, None
             parts, arrival = self.combiner(key).receive(
-                parts, source, handoff.summary, handoff.rows, provisional=handoff.provisional
+                parts, source, summary, handoff.rows, provisional=handoff.provisional
             )
             news = handoff, arrival
         return replace(state, models=state.models | {key: replace(model, inbox=inbox, parts=parts)}), news
@@ -106,20 +119,13 @@ class PosteriorStage(BaseStage):
         update = self._with_signs(
             state, key, replace(posterior, id=messages.message_id(last.id, "corrected"), **placing)
         )
-        self.outputs.publish("posteriors", update)
-        self.latest[key] = update
-        return self._announce_own(state, key, alerts, update.id)
+        return self._announce(self._release(state, key, update), key, alerts, update.id)
 
-    def _update(self, state: PosteriorState, handoff: Handoff, arrival: Arrival) -> PosteriorState:
-        config, key = self.config, handoff.key
+    def _update(self, state: PosteriorState, partition: int, handoff: Handoff, arrival: Arrival) -> PosteriorState:
+        key = handoff.key
         state, update, alerts = self._publish(state, key, arrival, handoff.start)
-        used, rejected = self._totals(state)
-        overall, general = resumed(state.overall.monitor, used)
-        if config.window.group_by:
-            overall, flood = watch_rejects(overall, used, rejected, config.alerts, provisional=handoff.provisional)
-            general = [*general, *flood]
-        state = replace(state, overall=Overall(self._announce(overall, general, update.id), update.id))
-        return self._announce_own(state, key, alerts if key or not config.window.group_by else [], update.id)
+        state = self._feed.updated(state, partition, update.id, provisional=handoff.provisional)
+        return self._announce(state, key, alerts if key or not self.config.window.group_by else [], update.id)
 
     def _publish(
         self, state: PosteriorState, key: str, arrival: Arrival, start: int | None
@@ -142,9 +148,16 @@ class PosteriorStage(BaseStage):
             window_end=None if start is None else start + config.window.width,
             positions=[Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in reached],
         )
-        self.outputs.publish("posteriors", update)
-        self.latest[key] = update
-        return replace(state, models=state.models | {key: replace(model, monitor=monitor)}), update, alerts
+        state = replace(state, models=state.models | {key: replace(model, monitor=monitor)})
+        return self._release(state, key, update), update, alerts
+
+    def _release(self, state: PosteriorState, key: str, update: Update) -> PosteriorState:
+        """An update that has to wait does so in the state, where a restart finds it."""
+        self.latest[key], encoded = update, self.outputs.encoded("posteriors", update)
+        if self.close_after:
+            return replace(state, held=state.held | {key: encoded})
+        self.outputs.send("posteriors", encoded)
+        return _without_held(state, [key])
 
     def _with_signs(self, state: PosteriorState, key: str, update: Update) -> Update:
         model, strays = state.models[key], self._stray_sources(state, key)
@@ -168,32 +181,16 @@ class PosteriorStage(BaseStage):
                 analysis = self.combiner(key).analyse(state.models[key].parts)
                 arrival = Arrival(analysis, self.engine.start().open, analysis, provisional=True)
                 state, update, alerts = self._publish(state, key, arrival, None)
-                state = self._announce_own(state, key, alerts, update.id)
+                state = self._announce(state, key, alerts, update.id)
         return state
 
-    def _announce(self, monitor: Monitor, alerts: Sequence[Alert], update_id: str, key: str = NO_KEY) -> Monitor:
-        """Publish alerts, and keep track of those that are open."""
-        standing = monitor.standing
-        for alert in alerts:
-            self.outputs.alert(alert, update_id, key or None)
-            standing, _ = follow(standing, alert.kind, alert.severity, alert.terms)
-        return replace(monitor, standing=standing) if alerts else monitor
+    def _announce(self, state: PosteriorState, key: str, alerts: Sequence[Alert], update_id: str) -> PosteriorState:
+        if not alerts:
+            return state
+        monitor = self.outputs.announce(state.models[key].monitor, alerts, update_id, key or None)
+        return replace(state, models=state.models | {key: replace(state.models[key], monitor=monitor)})
 
-    def _announce_own(self, state: PosteriorState, key: str, alerts: Sequence[Alert], update_id: str) -> PosteriorState:
-        monitor = self._announce(state.models[key].monitor, alerts, update_id, key)
-        return (
-            replace(state, models=state.models | {key: replace(state.models[key], monitor=monitor)})
-            if alerts
-            else state
-        )
 
-    def _gone_quiet(self, state: PosteriorState) -> tuple[Monitor, list[Alert]]:
-        spec = self.config.alerts
-        return went_quiet(state.overall.monitor, self._totals(state)[0], spec.quiet_seconds, spec)
-
-    def _totals(self, state: PosteriorState) -> tuple[int, int]:
-        """The rows used and rejected, over all keys."""
-        totals = [model.parts.totals for model in state.models.values()]
-        if self._initial and not self.engine.entry.partitioned:
-            totals.append((self._initial.closed.count, self._initial.closed.rejected))
-        return sum(used for used, _ in totals), sum(rejected for _, rejected in totals)
+def _without_held(state: PosteriorState, keys: Sequence[str]) -> PosteriorState:
+    gone = set(keys)
+    return replace(state, held={key: update for key, update in state.held.items() if key not in gone})

@@ -23,6 +23,7 @@ from streambma.kafka.codecs.base import Block, Record
 from streambma.kafka.config import Config
 from streambma.kafka.handoff import Handoff
 from streambma.kafka.stages.base import BaseStage
+from streambma.kafka.stages.courier import Courier
 from streambma.kafka.state import WindowState
 
 
@@ -42,6 +43,7 @@ class WindowStage(BaseStage):
         self.pause_every = config.alerts.quiet_seconds / 2 or math.inf
         timed = bool(config.window.seconds or self.engine.ageing.by_time or self.engine.ageing.memory)
         self._readers = {topic: BatchReader(config, topic, stamped=timed) for topic in config.kafka.topics}
+        self._courier = Courier(config, self.engine, outlet)
         self._shown: dict[tuple[str, int, str], tuple[int, ...]] = {}
 
     def start(self, topic: str = "", partition: int = 0) -> WindowState:
@@ -75,6 +77,7 @@ class WindowStage(BaseStage):
                 metrics.LATE.inc(feed.late - (before.late if before else 0))
                 if (feed.stream.rejected - counted) // flood > max(known - counted, 0) // flood:
                     self._show(state, (topic, partition, records[-1].offset + 1), key)
+        self._courier.flush()
         return state
 
     def pause(self, state: WindowState, topic: str, partition: int, position: int) -> None:
@@ -98,6 +101,7 @@ class WindowStage(BaseStage):
         for key in dict(windows):
             if state.feeds[key].stream.pending:
                 self._show(state, place, key)
+        self._courier.flush()
         return state
 
     def _takes_initial(self, topic: str, partition: int) -> bool:
@@ -163,5 +167,4 @@ class WindowStage(BaseStage):
             sent=sent,
             serials=serials,
         )
-        for piece in handoff.pieces():
-            self._outlet.publish(self.config.summaries_topic, piece, key=handoff.record_key)
+        self._courier.send(handoff)
