@@ -15,6 +15,7 @@ from support.oracle import figures, simulate
 from support.pipeline import SMALL, caveats
 from support.revising import FORMS, dealt, errors, remeasured, revised, revised_crashes, wire
 from support.stages import Stages
+from support.wire import codec
 
 LINEAR = {"formula": "y ~ x0 + x1 + g", "levels": {"g": ["a", "b", "c"]}}
 LINE = {"formula": "y ~ x"}
@@ -130,6 +131,14 @@ def test_what_each_odd_message_does():
         "id is missing",
     ]
     assert all(part in reason for part, reason in zip(words, stages.reasons.values(), strict=True))
+
+
+@pytest.mark.parametrize("kind", ["avro", "arrow"])
+def test_other_formats_carry_records_too(kind):
+    encode = codec(format=kind).encode
+    messages = [(key, encode([row])) for key, row in [*map(record, range(9)), record(1), record(2, 9)]]
+    update = Stages(LINE, {"format": kind}, **BY_ID).feed([*messages[:5], (b"3", None), *messages[5:]]).pause()
+    assert counts(update) == [8, 0, 1, 1, 1]
 
 
 def test_an_id_may_be_spelled_as_a_float_but_not_rounded():

@@ -85,6 +85,13 @@ def test_after_a_long_silence_only_the_new_rows_count(model):
     assert np.all(np.abs(ours - theirs)[:, 1] <= 0.25 * theirs[:, 2])
 
 
+def test_spans_that_were_stored_without_times_age_from_then_on():
+    window = CLOCK | {"seconds": 10}
+    stored = Stages(LINE, window=window).feed(sloped(1, 25, t=range(25)))
+    stages = Stages(LINE | {"forgetting": 0.5}, window=window).restart(stored).feed(sloped(1, 1, t=30))
+    assert stages.pause()["effective_n"] == pytest.approx(20 / 4 + 5 / 2 + 1)
+
+
 def test_half_life_is_refused_where_it_cannot_work():
     with pytest.raises(InputError, match="half_life needs method adaptive or nig"):
         Stages(SMALL | {"method": "offline", "half_life": 5})

@@ -255,9 +255,9 @@ def adopted(engine: Engine, spec: WindowSpec, feed: Feed) -> Feed:
     stream = engine.adopt(feed.stream)
     if not engine.ageing.by_time:
         stream = replace(stream, open=replace(stream.open, time=None))
-    elif engine.ageing.width and feed.newest is not None:
-        last = float((_frontier(spec, np.array(feed.newest)) - 1) * spec.width)
-        if stream.closed.clock is None and stream.closed.count:
+    elif engine.ageing.width:
+        if stream.closed.clock is None and stream.closed.count and feed.newest is not None:
+            last = float((_frontier(spec, np.array(feed.newest)) - 1) * spec.width)
             stream = replace(stream, closed=replace(stream.closed, clock=last))
         if stream.open.time is None:
             stream = replace(stream, open=replace(stream.open, time=1.0 * feed.slots * spec.width))
