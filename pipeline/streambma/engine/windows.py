@@ -140,7 +140,7 @@ def event_times(
         elif spec.time_unit or np.isnan(numbers[row]):
             faults[row] = f"{name} is {cells.show(value)}, not a time such as 2024-01-31T12:00:00Z"
         else:
-            faults[row] = f"{name} is a number; set window.time_unit to s, ms or us"
+            faults[row] = f"{name} is a number; set window.time_unit, or fit's --time-unit, to s, ms or us"
         faults[row] = Fault(faults[row], Cause(name, "missing" if cells.is_missing(value) else "invalid"))
     return times, faults
 
