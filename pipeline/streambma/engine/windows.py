@@ -140,7 +140,7 @@ def event_times(
         elif spec.time_unit or np.isnan(numbers[row]):
             faults[row] = f"{name} is {cells.show(value)}, not a time such as 2024-01-31T12:00:00Z"
         else:
-            faults[row] = f"{name} is a number; set window.time_unit to s, ms or us"
+            faults[row] = f"{name} is a number; set window.time_unit, or fit's --time-unit, to s, ms or us"
         faults[row] = Fault(faults[row], Cause(name, "missing" if cells.is_missing(value) else "invalid"))
     return times, faults
 
@@ -248,9 +248,9 @@ def adopted(engine: Engine, spec: WindowSpec, feed: Feed) -> Feed:
     stream = engine.adopt(feed.stream)
     if not engine.ageing.by_time:
         stream = replace(stream, open=replace(stream.open, time=None))
-    elif engine.ageing.width and feed.newest is not None:
-        last = float((_frontier(spec, np.array(feed.newest)) - 1) * spec.width)
-        if stream.closed.clock is None and stream.closed.count:
+    elif engine.ageing.width:
+        if stream.closed.clock is None and stream.closed.count and feed.newest is not None:
+            last = float((_frontier(spec, np.array(feed.newest)) - 1) * spec.width)
             stream = replace(stream, closed=replace(stream.closed, clock=last))
         if stream.open.time is None:
             stream = replace(stream, open=replace(stream.open, time=1.0 * feed.slots * spec.width))
