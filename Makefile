@@ -24,6 +24,8 @@ lint: $(VENV)/.dev
 # Needs Java, Maven and R's BMS (Debian: r-cran-bms).
 bench: $(VENV)/.dev
 	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	$(BIN)/python benchmarks/speed_defaults.py
+	$(BIN)/python benchmarks/speed_models.py
 	$(BIN)/python benchmarks/speed_methods.py
 	$(BIN)/python benchmarks/speed_files.py
 	$(BIN)/python benchmarks/speed_kafka.py

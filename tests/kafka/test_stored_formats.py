@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
 from streambma.engine.state import format as state_format
-from streambma.kafka import checkpoints
+from streambma.kafka import checkpoints, messages
 from streambma.kafka.state import load_sections
 from support.data import ROOT
 from support.oracle import figures, simulate
@@ -71,6 +71,22 @@ def test_a_stored_pipeline_goes_on_as_one_that_never_stopped(path):
     (pip, mean, sd, *_), (their_pip, their_mean, *_) = figures(update).T, figures(expected).T
     assert_allclose(pip, their_pip, atol=0.1)
     assert np.all(np.abs(mean - their_mean) <= 0.5 * sd + 1e-9)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tests/fixtures").glob("v*/owners/sample.json")))
+def test_waiting_updates_shares_and_brief_handoffs(path):
+    sample = json.loads(path.read_text())
+    stages = Stages(**sample["settings"])
+    stages.combined = restore(sample, stages.posteriors, "posterior_changelog")
+
+    def waiting():
+        return messages.decode("posteriors", stages.combined.held["d"].value, "the state")
+
+    assert (waiting()["n"], stages.combined.overall.shares[1].used) == (100, 100)
+    for key, value in sample["summaries"]:
+        stages.publish("test.summaries", base64.b64decode(value), key=base64.b64decode(key))
+    assert (stages.combined.overall.updates, stages.combined.overall.shares[1].used) == (16, 160)
+    assert_same(waiting(), sample["last_update"])
 
 
 @pytest.mark.parametrize(("name", "unchecked"), [("logit-whole", True), ("poisson-online2", True), ("offline", False)])
