@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
 from streambma.inference.evidence.criterion import KNOWN_DISPERSION_BIC, Criterion
 from streambma.inference.fit import Details
 from streambma.inference.search.enumeration import enumerate_models
+from streambma.inference.search.marginals import closed_form
 from streambma.inference.search.mc3 import Walker
 from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights
 from streambma.inference.search.standouts import standouts
 from streambma.inference.search.visits import rank
+from streambma.numerics.balancing import inclusion_chances
 from streambma.numerics.quadratic import Fits, Quadratic
 from streambma.results import Caveat
 
@@ -26,6 +28,8 @@ _UNMIXED = 0.2
 # A trace has a chain's model at this many evenly spaced steps.
 _TRACE_STEPS = 1000
 _FEW_TERMS = 10
+# Every model that is found gets a row of coefficients. Beyond this many in all, the lightest models are sampled.
+_MOST_COEFFICIENTS, _ALWAYS_KEPT = 4_000_000, 256
 
 
 @dataclass(frozen=True)
@@ -122,16 +126,9 @@ def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str
 
 def prior_inclusion(space: ModelSpace) -> Floats:
     """Each term's prior probability of being in the model."""
-    terms, sizes = len(space.forced), space.log_prior_by_size
-    if not len(space.needs) and len(space.table) == 1 and space.max_slopes >= space.starts[-1]:
-        if (sizes == sizes[0]).all():
-            return np.where(space.forced, 1.0, expit(space.term_log_odds))
-        if not space.term_log_odds.any():
-            free = terms - int(space.forced.sum())
-            count = np.arange(free + 1)
-            ways = np.append(0.0, np.cumsum(np.log((free - count[:-1]) / count[1:])))
-            return np.where(space.forced, 1.0, softmax(ways + sizes[terms - free :]) @ count / max(free, 1))
-    # No closed form: search the space with no data.
+    if (known := closed_form(space)) is not None:
+        return known
+    # Otherwise search the space with no data.
     nothing = np.diag(np.append(np.ones(space.starts[-1]), 0.0))
     evidence = Criterion(KNOWN_DISPERSION_BIC, 1.0)
     models, probability, _, _ = _explore(nothing, space, evidence, Search(), np.random.default_rng(0), False)
@@ -157,6 +154,14 @@ def _explore(
     )
 
 
+def representatives(probability: Floats, count: int) -> tuple[Ints, Floats]:
+    """The places of so many models, and the probability that each stands for. They come most probable first."""
+    chance = np.append(np.ones(_ALWAYS_KEPT), inclusion_chances(probability[_ALWAYS_KEPT:], count - _ALWAYS_KEPT))
+    kept = np.flatnonzero(np.diff(np.floor(np.append(0.0, chance.cumsum()) + 0.5)))
+    share = probability[kept] / chance[kept]
+    return kept, share / share.sum()
+
+
 def _sample(walker: Walker, search: Search, random: Generator, singular: bool) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
     space, terms, full = walker.space, len(walker.order), np.ones_like(walker.space.forced)
@@ -167,6 +172,10 @@ def _sample(walker: Walker, search: Search, random: Generator, singular: bool) -
         chains.append(walker.walk(random.random((steps + steps // 10, 2)), steps // 10))
     visited, stay, weights, _ = map(np.concatenate, zip(*chains, strict=True))
     rows, probability = rank(visited, stay / 2, weights)
+    # Occam's window needs each model's own probability.
+    if not search.occam and len(rows) > (room := _MOST_COEFFICIENTS // int(space.starts[-1])):
+        kept, probability = representatives(probability, room)
+        rows = rows[kept]
 
     def unpacked(packed: Ints) -> Flags:
         return np.unpackbits(packed.view(np.uint8), axis=-1, count=terms, bitorder="little").view(np.bool_)
