@@ -20,6 +20,7 @@ SLOW = (
     "inference/methods/test_papers",
     "inference/test_clusters",
     "inference/test_prediction",
+    "kafka/test_records",
     "report/test_pages",
 )
 
