@@ -47,7 +47,9 @@ def test_an_idle_partition_fades_or_is_said_to_be_stale(pipeline, ageing):
 def test_small_keys_get_their_alerts_and_own_up_to_lost_rows(pipeline):
     random = np.random.default_rng(0)
     frame = pd.DataFrame(sloped(1, 20_000, k=random.integers(150, size=20_000).astype(str)))
-    pipeline.configure(LINE, JSON | {"partitions": 4}, window={"group_by": "k", "close_after": 1, "idle_seconds": 2})
+    pipeline.configure(
+        LINE, JSON | {"partitions": 4}, window={"group_by": "k", "max_keys": 100, "close_after": 1, "idle_seconds": 2}
+    )
     for partition in range(4):
         pipeline.produce(frame[partition::4].to_dict("records"), partition)
     pipeline.start_worker()
