@@ -59,7 +59,7 @@ def test_a_stored_pipeline_goes_on_as_one_that_never_stopped(path):
     """With room for a sample from here on, where the rows that the samples keep are too few for one."""
     sample = json.loads(path.read_text())
     model, family = sample["model"] | {"keep_rows": 200}, sample["model"]["family"]
-    rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)])[["y", "x0", "g"]]
+    rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)]).filter(["y", "x0", "g", "time"])
     ids = [*range(100), *range(20), *range(120, 1000)]
     rows = rows.assign(t=range(1000), k=["north", "south"] * 500, id=ids).to_dict("records")
     window = sample["window"] | {"rows": sample["window"].get("rows", 50)}

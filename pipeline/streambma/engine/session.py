@@ -27,8 +27,8 @@ from streambma.results import Caveat, Update
 
 # While it is cheap, each window is scored by the posterior just before it, as a worker scores it.
 _EXACT_WINDOWS, _FEW_TERMS, _ALWAYS_EXACT_WINDOWS = 64, 12, 4
-# Beyond so many rows one window in so many is scored, and stands for the others.
-_ALL_ROWS, _STRIDE = 100_000, 16
+# Beyond so many rows or windows, one window in so many is scored, and stands for the others.
+_ALL_ROWS, _ALL_WINDOWS, _STRIDE = 100_000, 2000, 16
 _RENEWAL = 4
 # Settings that leave earlier predictions as they were.
 _SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format"}
@@ -60,12 +60,14 @@ class Running:
         if not summary.informative or engine.guide:
             return self
         windows = _EXACT_WINDOWS if len(engine.coding.formula.terms) <= _FEW_TERMS else _ALWAYS_EXACT_WINDOWS
-        # A model that forgets is meant to follow a change, which old coefficients would not.
-        if summary.windows <= windows or engine.entry.additive or engine.spec.forgets:
+        stride = 1 if summary.count < _ALL_ROWS and summary.windows < _ALL_WINDOWS else _STRIDE
+        if summary.windows <= windows or engine.entry.additive:
             return Running(self.scores + (exact or before.score(rows)))
-        stride = 1 if summary.count < _ALL_ROWS else _STRIDE
         if summary.windows % stride:
             return self
+        # A model that forgets is meant to follow a change, which old coefficients would not.
+        if engine.spec.forgets:
+            return Running(self.scores + (exact or before.score(rows)).scaled(stride))
         if not plug_in or summary.count >= _RENEWAL * plug_in.estimate.count:
             plug_in = before.plug_in()
         return Running(self.scores + plug_in.score(engine, rows).scaled(stride), plug_in)
