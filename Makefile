@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.runtime
 	@$(BIN)/streambma demo
 
+# Three processes for two cores, since the tests on Kafka spend much of their time waiting.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not alone"
+	$(BIN)/pytest -n 3 --dist loadfile -m "not alone"
 	$(BIN)/pytest -m alone
 
 quick: lint
