@@ -6,7 +6,6 @@ Arguments: any of json, avro, protobuf and keys; all by default.
 import json
 import sys
 import tempfile
-import time
 from contextlib import closing, contextmanager
 from itertools import cycle, islice
 from pathlib import Path
@@ -26,6 +25,8 @@ from support.registry import mock_registry
 from support.wire import compile_proto, record
 
 ROWS, KEYS, REPEATS = 400_000, 5000, 3
+# With so many idle_seconds the end of the topic is no pause, as in a feed that keeps flowing.
+FLOWING = 3600
 MODEL = {"formula": CRASH_FORMULA, "family": "binomial", "levels": CRASH_LEVELS}
 CRASHES = dataset("nassCDS").dropna(subset="yearVeh")
 RECORDS = CRASHES.astype(object).where(CRASHES.notna(), None).to_dict("records")
@@ -82,28 +83,34 @@ def usage(worker):
     return sum(map(int, ticks)) / 100, int(peak) / 1000
 
 
+def keyed_run(address, folder, topic, sizes, workers, idle_seconds):
+    """From the first update: the seconds until the last window closes and, if the feed may count as paused, until
+    every key's open window is counted too. Then each worker's usage."""
+    kafka, paused = {"format": "json", "summary_partitions": workers}, idle_seconds < FLOWING
+    expected = {f"s{key}": size if paused else size // 500 * 500 for key, size in enumerate(sizes.tolist())}
+    expected = {key: size for key, size in expected.items() if size}
+    with pipeline(address, folder, kafka, topic, group_by="site", idle_seconds=idle_seconds) as running:
+        started, counts, times = [running.start_worker() for _ in range(workers)], {}, []
+        for at, update in arrivals(running, ROWS):
+            counts[update["key"]] = update["n"]
+            times += [at] * (not update["provisional"])
+            if counts == expected:
+                return times[-1] - times[0], at - times[0], list(map(usage, started))
+    raise AssertionError("a key has more rows than were sent")
+
+
 def with_keys(address, folder):
-    """Timed from the first update until the last window has closed, and until every key's open window is counted."""
     keys = np.random.default_rng(0).choice(KEYS, ROWS, p=(share := 1 / np.arange(1, KEYS + 1)) / share.sum())
     with pipeline(address, folder, {"format": "json"}) as filled:
         filled.produce(row | {"site": f"s{key}"} for row, key in zip(cycle(RECORDS), keys.tolist(), strict=False))
     with pipeline(address, folder, {"format": "json"}, filled.topic) as running:
         running.start_worker()
         plain = steady_rate(list(arrivals(running, ROWS)))
-    for workers in (1, 2):
-        kafka = {"format": "json", "summary_partitions": workers}
-        with pipeline(address, folder, kafka, filled.topic, group_by="site") as running:
-            started, counts, times = [running.start_worker() for _ in range(workers)], {}, []
-            for at, update in arrivals(running, ROWS):
-                counts[update["key"]] = update["n"]
-                times += [at] * (not update["provisional"])
-                if update["provisional"] and sum(counts.values()) == ROWS:
-                    break
-            seconds, used = time.perf_counter() - times[0], list(map(usage, started))
-        assert counts == {f"s{key}": count for key, count in enumerate(np.bincount(keys).tolist()) if count}
-        rate = ROWS / (times[-1] - times[0])
-        detail = f"{rate:,.0f} and {plain:,.0f} rows/s; {seconds:.0f} s to every key's update; CPU s and MB {used}"
-        common.verdict(f"{len(counts):,} keys, {workers} worker(s)", detail, rate / plain, 0.5, 0.8)
+    for workers, idle_seconds in (1, FLOWING), (1, 2), (2, 2):
+        closed, counted, used = keyed_run(address, folder, filled.topic, np.bincount(keys), workers, idle_seconds)
+        work = f"{KEYS:,} keys, {workers} worker(s), idle_seconds = {idle_seconds}"
+        detail = f"{ROWS / closed:,.0f} and {plain:,.0f} rows/s; {counted:.0f} s in all; CPU s and MB {used}"
+        common.verdict(work, detail, ROWS / closed / plain, 0.5, 0.8)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pytest
 from streambma import InputError, OnlineBMA
 from streambma.errors import BrokerError
 from streambma.kafka.export import live_session
-from streambma.kafka.handoff import owner_of
+from streambma.kafka.handoff import Inbox, owner_of
 from streambma.kafka.replay import replay
 from support.oracle import simulate
 from support.pipeline import JSON, assert_same_posterior
@@ -71,6 +71,22 @@ def test_brief_handoffs_give_the_updates_of_whole_ones(model):
     whole, brief = (Stages(model, window={"rows": 20}).feed(rows, fetch=fetch) for fetch in (20, 200))
     assert brief.outputs == whole.outputs
     assert sum(len(own.value) for own in brief.summaries) < 0.5 * sum(len(own.value) for own in whole.summaries)
+
+
+def test_the_owner_does_not_thin_again_what_a_window_agent_has_thinned():
+    stages = Stages(SAMPLED, window={"rows": 20}).feed(simulate("binomial", 1000).to_dict("records"), fetch=1000)
+    handoffs = [Inbox().receive("source", own.value, "a summary")[1] for own in stages.summaries]
+    # The kept rows pass 400, are cut to 200, and pass 400 again 220 rows later. The fetch's last goes whole too.
+    assert [own.summary.count for own in handoffs if own.summary.count > 160 and not own.brief] == [420, 640, 860, 1000]
+
+
+def test_a_partition_with_rows_waiting_has_not_paused(pipeline):
+    """A posterior for each of these windows takes the thread far longer than `idle_seconds`."""
+    pipeline.configure(LINEAR, JSON, window={"rows": 7, "idle_seconds": 0.05})
+    pipeline.produce(row | {"unused": "x" * 3000} for row in keyed(3000))
+    pipeline.start_worker()
+    pipeline.wait_for_rows(3000)
+    assert [update["n"] for update in pipeline.read("posteriors") if update["provisional"]] == [3000]
 
 
 def test_a_brief_handoff_after_other_cuts_is_not_added_to_them():

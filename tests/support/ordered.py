@@ -69,7 +69,7 @@ def _stops():
     frame = data[["lat", "long"]].assign(
         month=time.dt.month,
         hour=time.dt.hour,
-        weekend=time.dt.weekday > 4,
+        weekend=time.dt.day_of_week > 4,
         traffic=data["problem"] == "traffic",
         male=data["gender"] == "Male",
         **{race.replace(" ", ""): data["race"] == race for race in ("Black", "Latino", "Native American", "Unknown")},

@@ -123,6 +123,7 @@ class Engine:
         self._relay = relay
         self.guide: Estimate | None = None
         self._last_context: tuple[Moments, Context] | None = None
+        self._last_window: tuple[Rows, Levels, Window] | None = None
 
     def guided(self, guide: Estimate | None) -> "Engine":
         """An engine for reading rows again, which summarises them at the estimate that they gave before."""
@@ -210,6 +211,7 @@ class Engine:
     def _learn(self, summary: Summary, rows: Rows) -> Summary:
         window, ageing, age = self.window(rows, summary.levels), self.ageing, 0
         if self.coding.clustered and not self.coding.cluster:
+            window = replace(window, design=window.design.copy("F"))
             window.design[:, -1] = np.random.default_rng((self.spec.seed, summary.count, 1)).random(len(rows))
         count, outcomes = summary.count + len(rows), summary.outcomes + _outcomes(window)
         if ageing.by_time and rows.time is not None:
@@ -364,7 +366,11 @@ class Engine:
         return context
 
     def window(self, rows: Rows, levels: Levels) -> Window:
-        return design.window(self.layout(levels), rows)
+        """The last one is remembered, since the same rows are learned from, scored, and tested for alerts."""
+        last = self._last_window
+        if not (last and last[0] is rows and last[1] == levels):
+            last = self._last_window = rows, levels, design.window(self.layout(levels), rows)
+        return last[2]
 
     def _union(self, many: Sequence[Levels]) -> Levels:
         by_factor = zip(self.coding.declared_levels, *many, strict=True)

@@ -83,8 +83,10 @@ class Basis:
     def transform(self, design: Floats) -> Floats:
         """The working design, one row a coefficient and one column an observation."""
         working, slopes = np.ones((len(self.places), len(design))), slice(self.leading - 1, None)
-        values = (self.fill.design(design) if self.fill else design).T[self.wiring.sources[self.columns[slopes]]]
-        np.subtract(values, self.centre[slopes, None], out=working[self.leading :])
+        stored = (self.fill.design(design) if self.fill else design).T
+        # In any other mode NumPy would fill a copy first.
+        stored.take(self.wiring.sources[self.columns[slopes]], axis=0, out=working[self.leading :], mode="clip")
+        working[self.leading :] -= self.centre[slopes, None]
         return np.multiply(working, 1 / self.scale[:, None], out=working)
 
     def predictors(self, working: Floats, design: Floats) -> Floats:

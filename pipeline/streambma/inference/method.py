@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -114,6 +114,14 @@ class Revisable(Protocol[State]):
 
     def without(self, state: State, window: Window, context: Context) -> State:
         """Take out rows that were added, at the weights that they have now. The context still has them."""
+
+
+@runtime_checkable
+class Thinning(Protocol):
+    """A method whose updates are cheap, but for those at which it cuts its kept rows down."""
+
+    def has_just_thinned(self, state: Any) -> bool:
+        """A hint on the last update's cost, on which no result depends."""
 
 
 class StoredColumns(NamedTuple):

@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 _MISSED_FETCH_AFTER = 2.0
 # A leader answers a fetch several times a second, even when it has no record.
 _UNHEARD_AFTER = 5.0
+# A partition that lags works this many times as long as its checkpoint takes, but saves within so many seconds.
+_WORK_A_CHECKPOINT, _LONGEST_DELAY = 20, 60.0
 
 # Runs a function with its arguments off the event loop.
 Compute = Callable[..., Awaitable[Any]]
@@ -84,6 +86,10 @@ class OwnedPartition(Generic[State]):
     unsaved_since: float | None = None
     end: int = 0
     opened_at: dict[Any, float] = field(default_factory=dict)
+
+    @property
+    def lagging(self) -> bool:
+        return self.end > self.cursor.position
 
     def move_to(self, position: int) -> None:
         self.checked_at = time.monotonic()
@@ -162,6 +168,10 @@ class Agent(Generic[State]):
                 await self._close_overdue(place, partition)
                 now, stage = time.monotonic(), self._stage
                 idle = now - partition.active_at >= stage.idle_after
+                # Records may be waiting while the other agent has the thread, or while the inputs are held.
+                if idle and not partition.paused and (found := await self._app.fetcher.fetch_state(place)):
+                    partition.end = found.end
+                    idle = not partition.lagging
                 if not partition.paused and (idle or now - partition.paused_at >= stage.pause_every):
                     await self._compute(stage.pause, partition.state, *place, partition.cursor.position)
                     partition.paused, partition.paused_at = idle, now
@@ -180,7 +190,7 @@ class Agent(Generic[State]):
             if found := await self._app.fetcher.fetch_state(place):
                 partition.end = found.end
             unheard = not found or found.age > _UNHEARD_AFTER
-            behind |= place not in self._app.fetcher.held and (unheard or partition.end > partition.cursor.position)
+            behind |= place not in self._app.fetcher.held and (unheard or partition.lagging)
         return behind
 
     def status(self) -> Iterator[metrics.PartitionStatus]:
@@ -254,7 +264,10 @@ class Agent(Generic[State]):
         return first
 
     async def _checkpoint_if_due(self, partition: OwnedPartition[State]) -> None:
-        if time.monotonic() - partition.saved_at >= self._config.kafka.checkpoint_interval:
+        interval = self._config.kafka.checkpoint_interval
+        if interval and partition.lagging:
+            interval = max(interval, min(_WORK_A_CHECKPOINT * partition.writer.cost, _LONGEST_DELAY))
+        if time.monotonic() - partition.saved_at >= interval:
             await self._checkpoint(partition)
 
     async def _checkpoint(self, partition: OwnedPartition[State]) -> None:

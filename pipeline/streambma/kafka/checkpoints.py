@@ -14,6 +14,7 @@ cannot overwrite or delete any that a later owner relies on.
 import asyncio
 import hashlib
 import json
+import time
 import uuid
 import zlib
 from collections import defaultdict
@@ -72,6 +73,8 @@ class Writer:
         self._inherited = {key for key, value in table.items() if key.startswith(f"{partition}/") and value}
         self._stored: set[str] = set()
         self._sections: dict[str, tuple[object, list[str]]] = {}
+        # The CPU seconds that the last checkpoint took to serialise.
+        self.cost = 0.0
 
     async def save(self, position: int, sections: Mapping[str, object], *, confirmed: bool) -> None:
         """Sections are immutable: one that is the same object as last time is not even serialised.
@@ -79,7 +82,7 @@ class Writer:
         Other writers' records are deleted only once the group has `confirmed` this owner. Until
         then it may be a frozen worker, and they its successor's.
         """
-        chunks: dict[str, bytes] = {}
+        chunks, started = dict[str, bytes](), time.thread_time()
 
         def add(chunk: bytes) -> str:
             digest = hashlib.sha256(chunk).hexdigest()[:32]
@@ -95,7 +98,7 @@ class Writer:
             )
             index[zlib.crc32(name.encode()) % page_count][name] = saved[name][1]
         pages = [add(json.dumps(page).encode()) for page in index.values()]
-        manifest = f"{self._prefix}manifest/{position}"
+        manifest, self.cost = f"{self._prefix}manifest/{position}", time.thread_time() - started
         # 1. The chunks. Until a manifest lists them, they are never read.
         await self._write({key: chunk for key, chunk in chunks.items() if key not in self._stored})
         # 2. The manifest. Its arrival is the commit.

@@ -6,7 +6,7 @@ version's number>", or "<kind>/<key>". Its value is a `Section` in the stored fo
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 from streambma.engine.alerts.monitor import Monitor
@@ -94,6 +94,14 @@ class PosteriorState:
     models: dict[str, KeyedModel]
     overall: Overall = field(default_factory=Overall)
     held: dict[str, Encoded] = field(default_factory=dict)
+    # The rows that all the models have used, and rejected.
+    totals: tuple[int, int] = (0, 0)
+
+    def holding(self, key: str, model: KeyedModel) -> "PosteriorState":
+        (used, rejected), new = self.totals, model.parts.totals
+        old = self.models[key].parts.totals if key in self.models else (0, 0)
+        totals = used + new[0] - old[0], rejected + new[1] - old[1]
+        return replace(self, models=self.models | {key: model}, totals=totals)
 
     @property
     def open_alerts(self) -> list[OpenAlert]:
@@ -125,7 +133,8 @@ class PosteriorState:
             for key in keys
         }
         held = {name.removeprefix("held/"): update for name, update in sections.items() if name.startswith("held/")}
-        return cls(models, sections["overall/"], held)
+        used, rejected = (sum(model.parts.totals[side] for model in models.values()) for side in (0, 1))
+        return cls(models, sections["overall/"], held, (used, rejected))
 
 
 def dump_section(setup: Setup, name: str, value: Any) -> list[bytes]:

@@ -31,15 +31,16 @@ def inclusion_chances(need: Floats, size: int) -> Floats:
     return np.asarray(np.clip(factors[np.argmax(factors * ranked[::-1][:size] <= 1)] * need, 1e-12, 1.0))
 
 
-def draw_balanced(design: Floats, chance: Floats, random: np.random.Generator) -> Flags:
+def draw_balanced(traits: Sequence[Floats], chance: Floats, random: np.random.Generator) -> Flags:
     """Systematic sampling along a k-d tree, so that neighbours stand in for one another.
 
-    The last column counts a little more than the others, and so is split first.
+    The last trait counts a little more than the others, and so is split first.
     """
-    spread = design.std(axis=1)
+    spread, points = np.array([trait.std() for trait in traits]), np.stack(traits, axis=1)
     scale = 1 / np.where(spread > 1e-9, spread, np.inf)
     scale[-1] *= 1.1
-    order, drawn = tree_order(np.ascontiguousarray(design.T * scale)), np.empty(len(chance), dtype=np.bool_)
+    points *= scale
+    order, drawn = tree_order(np.ascontiguousarray(points)), np.empty(len(chance), dtype=np.bool_)
     drawn[order] = np.diff(np.floor(np.append(0.0, chance[order].cumsum()) + random.random())) > 0
     return drawn
 

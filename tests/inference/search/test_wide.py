@@ -3,10 +3,13 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import softmax
+from scipy.optimize import linprog
+from scipy.special import expit, softmax
 
+from streambma import OnlineBMA
 from streambma.inference.search.find import representatives
 from streambma.inference.search.marginals import closed_form
 from streambma.inference.search.space import ModelSpace
@@ -34,3 +37,28 @@ def test_a_sample_of_the_lightest_models_keeps_the_inclusion_probabilities():
     assert_allclose(share[:256], probability[:256])
     # Four standard errors of a share of 4,000.
     assert_allclose(share @ models[kept], probability @ models, atol=0.032)
+
+
+@pytest.mark.parametrize("rows", [700, 1000, 1300])
+def test_a_wide_model_is_separated_just_when_a_linear_program_says_so(rows):
+    random = np.random.default_rng(rows)
+    design = random.normal(size=(rows, 420))
+    outcome = random.binomial(1, expit(design[:, :3].sum(axis=1)))
+    sided = np.column_stack([np.ones(rows), design]) * (2 * outcome - 1)[:, None]
+    separable = linprog(np.zeros(421), -sided, -np.ones(rows), bounds=(None, None), method="highs-ipm").success
+    model = OnlineBMA("y ~ .", "binomial", mc3_steps=2000)
+    posterior = model.update(pd.DataFrame(design).add_prefix("x").assign(y=outcome), batch_size=rows).posterior()
+    assert ("separated" in [caveat.kind for caveat in posterior.caveats]) == separable
+
+
+def test_a_walk_that_is_cut_short_agrees_with_the_exact_answer():
+    """With orthogonal columns, each term's inclusion under BIC follows from its own sum of squares."""
+    random, rows, terms = np.random.default_rng(0), 4000, 900
+    design = np.linalg.qr(np.column_stack([np.ones(rows), random.normal(size=(rows, terms))]))[0][:, 1:]
+    response = design[:, :100].sum(axis=1) * 4 + random.normal(size=rows)
+    frame = pd.DataFrame(design).add_prefix("x").assign(y=response)
+    found = list(OnlineBMA("y ~ .").update(frame, batch_size=rows).posterior().inclusion_probabilities.values())
+    squares, exact = (response @ design) ** 2, np.zeros(terms)
+    for _ in range(20):
+        exact = expit((rows * squares / (rows * response.var() - exact @ squares) - np.log(rows)) / 2)
+    assert np.abs(found - exact).mean() < 0.02

@@ -15,7 +15,7 @@ from streambma.inference.glm.concave import ConcaveFit, fit_concave
 from streambma.inference.glm.folded import CORRECTION, DISPLACEMENT, LIKELIHOOD, SENSITIVITY, Folded
 from streambma.inference.glm.newton import NearMode, approach, polish
 from streambma.inference.glm.objective import RIDGE, Objective
-from streambma.inference.glm.separation import pure_groups, runs_away
+from streambma.inference.glm.separation import pure_groups, runs_away, separates_wholly
 from streambma.inference.method import Context
 from streambma.inference.window import Window
 from streambma.inference.wiring import with_offset
@@ -31,6 +31,7 @@ _WEAK_PRIOR = 1.0
 _SUSPECT_VARIANCE = 0.05
 # With this many rows a coefficient, they do not separate by chance.
 _TELLING_ROWS = 10
+_WIDE = 400
 # Rows are withdrawn at another estimate than they were folded at. This share of the curvature stays, so a mode does.
 _LEAST_LEFT = 0.25
 # A g-prior gets a Hessian for each of this many models. Any others borrow the first's.
@@ -162,6 +163,9 @@ class GlmLikelihood:
         if hidden:
             rows = rows.with_quadratic(Quadratic.empty(self.size))
         if len(self.kept) and (hidden or self._suspect()):
+            wide = self.size > _WIDE and self.glm.family.binary and not self.folded.parts
+            if wide and separates_wholly(rows, self.regularised_fit.mode):
+                return np.ones_like(found)
             found = found | runs_away(rows, self.regularised_fit.mode, self.null)
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 

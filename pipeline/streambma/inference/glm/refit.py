@@ -1,6 +1,6 @@
 """Average over GLMs: search on a quadratic expansion, then refit the models that carry the mass."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -37,12 +37,15 @@ EVERY = Budget(0.0, 1 << 20, np.inf)
 
 # In log weight, below the best model.
 _OUT_OF_THE_RUNNING = 12.0
+# A term whose loss costs this much on the quadratic is out of the running on an exact refit too.
+_HOPELESS = 10 * _OUT_OF_THE_RUNNING
 
 
 @dataclass(frozen=True)
 class Refitter:
     likelihood: GlmLikelihood
     space: ModelSpace
+    _refitted: dict[bytes, Members] = field(default_factory=dict, init=False)
 
     def average(self, search: Search, budget: Budget) -> Ensemble:
         if full := FullFit.of(self.likelihood):
@@ -71,11 +74,17 @@ class Refitter:
         )
 
     def single(self, model: Flags) -> SingleModel:
-        one = self.members(model[None])
+        one = self._one(model)
         precision = self.likelihood.objective.expand(one.mode[0], expected=True).precision
         covariance = invert_within(precision, self.likelihood.basis.coefficient_mask(model[None])[0])
         single = SingleModel(one.mode[0], covariance * one.dispersion[0], one.dispersion[0])
         return shrinkage.single(single) if (shrinkage := self._shrinkage(one)) else single
+
+    def _one(self, model: Flags) -> Members:
+        """The search mostly starts at the best model, which predictions need again."""
+        if (key := model.tobytes()) not in self._refitted:
+            self._refitted[key] = self.members(model[None])
+        return self._refitted[key]
 
     def _shrinkage(self, members: Members) -> Shrinkage | None:
         """It is slight or the data are few, so the first model's curvature serves for all."""
@@ -140,19 +149,20 @@ class Refitter:
         """
         basis, space = self.likelihood.basis, self.space
         model = good_model(self._first_expansion.bordered(basis.leading), space, self._evidence)
-        mode = self.members(model[None]).mode[0]
+        mode = self._one(model).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:
             quadratic = self._expand(mode)
             nearby = model ^ flips
             rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origins)
-            exact = self._refit_near(nearby, quadratic)
-            weight = exact.log_evidence + log_priors(space, nearby)
-            best = int(np.argmax(weight))
-            if weight[best] <= weight[0] + 0.01:
+            guess = log_weights(space, self._evidence, nearby, rough.value)
+            hopeful = np.append(True, ~model | (guess[1:] > guess[0] - _HOPELESS))
+            exact, weight = self._refit_near(nearby[hopeful], quadratic), np.full(len(nearby), -np.inf)
+            weight[hopeful] = exact.log_evidence + log_priors(space, exact.models)
+            best = int(np.argmax(weight[hopeful]))
+            if weight.max() <= weight[0] + 0.01:
                 break
-            model, mode = nearby[best], exact.mode[best]
-        guess = log_weights(space, self._evidence, nearby, rough.value)
+            model, mode = exact.models[best], exact.mode[best]
         # Where both put a neighbour out of the running, the size of the error says nothing about the models
         # that do matter, such as those with a correlated term in place of the one dropped.
         missed = np.maximum(weight[1:] - weight[0], -_OUT_OF_THE_RUNNING)

@@ -5,12 +5,32 @@ from collections.abc import Iterator
 import numpy as np
 
 from streambma.arrays import Flags, Floats
+from streambma.families.kernel import NO_CURVATURE, OBSERVED
 from streambma.inference.glm.newton import maximise_all
-from streambma.inference.glm.objective import Objective
+from streambma.inference.glm.objective import Objective, Workspace, evaluate
 from streambma.inference.method import Context
 from streambma.numerics.linalg import cholesky, inverse_root
+from streambma.numerics.newton import ascend
 
-_ALMOST_FLAT = 1e-6
+_ALMOST_FLAT, _LEAST_GAIN = 1e-6, 1e-2
+
+
+def separates_wholly(objective: Objective, start: Floats) -> bool:
+    """Whether Newton's method, with no prior, comes to put every binary outcome on its own side.
+
+    In a wide model that proves in a few steps what `runs_away` would take a hundred to find.
+    """
+    flat, side = objective._replace(log_f=np.zeros(len(start))), 2 * objective.observed - 1
+    work = Workspace.of(flat)
+
+    def expand(point: Floats) -> tuple[Floats | None, bool]:
+        if np.all(np.sign(point @ flat.design) == side):
+            return None, True
+        evaluate(flat, work.columns, point, work, OBSERVED)
+        step = np.asarray(np.linalg.solve(work.curvature, work.gradient), np.float64)
+        return step if step @ work.gradient > _LEAST_GAIN else None, False
+
+    return ascend(lambda point: evaluate(flat, work.columns, point, work, NO_CURVATURE), expand, start)[1]
 
 
 def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:

@@ -28,13 +28,15 @@ _UNMIXED = 0.2
 # A trace has a chain's model at this many evenly spaced steps.
 _TRACE_STEPS = 1000
 _FEW_TERMS = 10
+# Beyond a narrow tableau, a walk of the default length is cut short where it would rewrite more entries than this.
+_MOST_WORK, _TRIAL_STEPS, _NARROW = 2e9, 2000, 400
 # Every model that is found gets a row of coefficients. Beyond this many in all, the lightest models are sampled.
 _MOST_COEFFICIENTS, _ALWAYS_KEPT = 4_000_000, 256
 
 
 @dataclass(frozen=True)
 class Search:
-    """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for 1,000 steps a term.
+    """Enumerate up to `enumerate_up_to` terms. Beyond that run MC3, by default for up to 1,000 steps a term.
 
     `stepwise` picks one model instead. `occam` keeps the models within those odds of the best and,
     if `strict`, only those that beat all their submodels. The lightest models are left out, up to
@@ -162,11 +164,22 @@ def representatives(probability: Floats, count: int) -> tuple[Ints, Floats]:
     return kept, share / share.sum()
 
 
+def _default_steps(walker: Walker, random: Generator) -> int:
+    """Each accepted move rewrites a row of the tableau for each term in the model, so a trial run prices a step."""
+    steps, columns = 1000 * max(len(walker.order), 20), len(walker.tableau.original)
+    if columns <= _NARROW:
+        return steps
+    walker.climb(walker.space.forced)
+    trial = walker.walk(random.random((2 * _TRIAL_STEPS, 2)), _TRIAL_STEPS)
+    work = len(trial.stay) / _TRIAL_STEPS * (1 + trial.inclusion @ np.diff(walker.space.starts)) * columns
+    return min(steps, max(int(_MOST_WORK / work), 10 * _TRIAL_STEPS))
+
+
 def _sample(walker: Walker, search: Search, random: Generator, singular: bool) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
     space, terms, full = walker.space, len(walker.order), np.ones_like(walker.space.forced)
     starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
-    steps, chains = (search.steps or 1000 * max(terms, 20)) // 2, []
+    steps, chains = (search.steps or _default_steps(walker, random)) // 2, []
     for start in starts:
         walker.climb(start)
         chains.append(walker.walk(random.random((steps + steps // 10, 2)), steps // 10))

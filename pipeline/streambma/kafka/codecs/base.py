@@ -1,8 +1,9 @@
 """What every codec offers: a fetch's messages to columns for the worker, and rows to messages for `send`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
@@ -109,30 +110,31 @@ class RecordCodec(Codec):
         names = tuple(names)
         sound = [message if message and len(message) <= MAX_MESSAGE_BYTES else b"" for message in messages]
         columns, done = self.decode_many(sound, names) or (None, np.zeros(len(messages), dtype=np.bool_))
-        rows: dict[int, Mapping[str, Any]] = {}
-        faults = {}
+        rows: dict[int, Sequence[Any]] = {}
+        faults, nested = {}, any("." in name for name in names)
         for index in np.flatnonzero(~done).tolist():
             try:
-                rows[index] = self.decode_record(sound[index] or sized(messages[index], self.may_be_empty), names)
+                row = self.decode_record(sound[index] or sized(messages[index], self.may_be_empty), names)
+                # Taken out at once, while the row is in the processor's cache.
+                rows[index] = [look_up(row, name)[1] for name in names] if nested else tuple(map(row.get, names))
             except InputError:
                 # The config is at fault, and not the message.
                 raise
             except ValueError as error:
                 faults[index] = str(error)
         if columns is None:
-            every = [rows.get(index, {}) for index in range(len(messages))] if faults else rows.values()
-            columns = {name: _cells(every, name) for name in names}
+            every = (
+                [rows.get(index) or [None] * len(names) for index in range(len(messages))] if faults else rows.values()
+            )
+            in_order = list(chain.from_iterable(every))
+            columns = {name: in_order[place :: len(names)] for place, name in enumerate(names)}
         elif rows:
             columns = {name: own if isinstance(own, list) else own.to_pylist() for name, own in columns.items()}
-            for name, column in columns.items():
-                for index, value in zip(rows, _cells(rows.values(), name), strict=True):
-                    column[index] = value
+            for index, values in rows.items():
+                for name, value in zip(names, values, strict=True):
+                    columns[name][index] = value
         labels = {name: as_labels(columns[name], self._labels[name]) for name in names if name in self._labels}
         yield Block({**columns, **labels}, faults)
-
-
-def _cells(rows: Iterable[Mapping[str, Any]], name: str) -> list[Any]:
-    return [look_up(row, name)[1] for row in rows] if "." in name else [row.get(name) for row in rows]
 
 
 def sized(message: bytes | None, may_be_empty: bool = False) -> bytes:

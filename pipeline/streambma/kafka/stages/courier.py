@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from streambma.engine.core import Engine, Summary
+from streambma.inference.method import Thinning
 from streambma.kafka.clients import Outlet
 from streambma.kafka.config import Config
 from streambma.kafka.handoff import Handoff, owner_of
@@ -20,14 +21,14 @@ class Courier:
     def __init__(self, config: Config, engine: Engine, outlet: Outlet) -> None:
         self._config, self._engine, self._outlet = config, engine, outlet
         self._abridges = engine.entry.partitioned and engine.method.keeps_rows and not config.records.id
+        self._thinning = engine.method if isinstance(engine.method, Thinning) else None
         self._waiting: dict[str, Handoff] = {}
 
     def send(self, handoff: Handoff) -> None:
         """`flush` must follow, before another partition's turn."""
         if earlier := self._waiting.pop(handoff.key, None):
             self._publish(earlier if handoff.provisional else self._brief(earlier))
-        kept = min(handoff.summary.count, self._config.model.keep_rows)
-        if self._abridges and not handoff.provisional and _KEPT_A_ROW * len(handoff.rows) <= kept:
+        if self._abridges and not handoff.provisional and self._cheaper_to_redo(handoff):
             self._waiting[handoff.key] = handoff
         else:
             self._publish(handoff)
@@ -36,6 +37,11 @@ class Courier:
         waiting, self._waiting = self._waiting, {}
         for handoff in waiting.values():
             self._publish(handoff)
+
+    def _cheaper_to_redo(self, handoff: Handoff) -> bool:
+        if self._thinning and self._thinning.has_just_thinned(handoff.summary.method):
+            return False
+        return _KEPT_A_ROW * len(handoff.rows) <= min(handoff.summary.count, self._config.model.keep_rows)
 
     def _brief(self, handoff: Handoff) -> Handoff:
         counts = {name: getattr(handoff.summary, name) for name in ("count", "rejected", "windows", "tally")}

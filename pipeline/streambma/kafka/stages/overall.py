@@ -69,6 +69,6 @@ class FeedWatch:
 
     def _totals(self, state: PosteriorState) -> tuple[int, int]:
         """The rows used and rejected, over all keys."""
-        totals = [self._initial, *(model.parts.totals for model in state.models.values())]
+        totals = [self._initial, state.totals]
         totals += [(share.used, share.rejected) for share in state.overall.shares.values()]
         return sum(used for used, _ in totals), sum(rejected for _, rejected in totals)

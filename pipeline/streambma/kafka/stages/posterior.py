@@ -50,7 +50,7 @@ class PosteriorStage(BaseStage):
             return PosteriorState({})
         closed, source = self._initial.closed, f"{self.config.kafka.topics[0]}/0"
         parts = Parts({source: Part(closed)}) if self.engine.entry.partitioned else Parts(owned=closed)
-        return PosteriorState({NO_KEY: KeyedModel(parts=parts)})
+        return PosteriorState({}).holding(NO_KEY, KeyedModel(parts=parts))
 
     def restore(self, sections: Mapping[str, Any]) -> PosteriorState:
         return PosteriorState.of(sections)
@@ -107,14 +107,14 @@ class PosteriorStage(BaseStage):
                 parts, source, summary, handoff.rows, provisional=handoff.provisional
             )
             news = handoff, arrival
-        return replace(state, models=state.models | {key: replace(model, inbox=inbox, parts=parts)}), news
+        return state.holding(key, replace(model, inbox=inbox, parts=parts)), news
 
     def correct(self, state: PosteriorState, parts: Parts, analysis: Analysis, last: Update) -> PosteriorState:
         """Put more accurate summaries of the same rows in a key's place, and publish its `last` update anew."""
         key = last.key or NO_KEY
         analysis = with_losses(analysis, key, (source.strays for source in self._stray_sources(state, key)))
         monitor, posterior, alerts = revise(state.models[key].monitor, analysis, last, self.config.alerts)
-        state = replace(state, models=state.models | {key: replace(state.models[key], parts=parts, monitor=monitor)})
+        state = state.holding(key, replace(state.models[key], parts=parts, monitor=monitor))
         placing = {name: getattr(last, name) for name in (*_PLACING, *_OF_THE_WINDOW)}
         update = self._with_signs(
             state, key, replace(posterior, id=messages.message_id(last.id, "corrected"), **placing)
@@ -148,7 +148,7 @@ class PosteriorStage(BaseStage):
             window_end=None if start is None else start + config.window.width,
             positions=[Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in reached],
         )
-        state = replace(state, models=state.models | {key: replace(model, monitor=monitor)})
+        state = state.holding(key, replace(model, monitor=monitor))
         return self._release(state, key, update), update, alerts
 
     def _release(self, state: PosteriorState, key: str, update: Update) -> PosteriorState:
@@ -188,7 +188,7 @@ class PosteriorStage(BaseStage):
         if not alerts:
             return state
         monitor = self.outputs.announce(state.models[key].monitor, alerts, update_id, key or None)
-        return replace(state, models=state.models | {key: replace(state.models[key], monitor=monitor)})
+        return state.holding(key, replace(state.models[key], monitor=monitor))
 
 
 def _without_held(state: PosteriorState, keys: Sequence[str]) -> PosteriorState:

@@ -65,6 +65,9 @@ class Adaptive:
     def update(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
         return self._thinned(replace(state, sample=Sample.join([state.sample, Sample.of(window)])), context)
 
+    def has_just_thinned(self, state: AdaptiveState) -> bool:
+        return state.estimate is not None and len(state.sample) <= self.keep_rows // 2 + 1
+
     def aged(self, state: AdaptiveState, factor: float, steps: int) -> AdaptiveState:
         sample = state.sample.scaled(factor)
         if span := self.span:
@@ -124,7 +127,8 @@ class Adaptive:
         at, observed = with_offset(fitted, old.rows), wiring.observed(family, old.rows)
         # A sample of hardly more rows than coefficients would add more noise than it takes out bias.
         if corrected := size >= 2 * likelihood.size + _SPARE_ROWS:
-            design = context.basis.transform(old.rows.design)[context.basis.intercepts == 0]
+            design, repeats = likelihood.regularised.design, context.basis.intercepts
+            design = design[repeats == 0] if repeats.any() else design
             drawn = old.scaled(context.scale).reweighted(family, design, at, observed, size, context.random())
             new = replace(drawn, rows=old.rows)
         else:

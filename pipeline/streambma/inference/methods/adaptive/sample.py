@@ -109,8 +109,7 @@ class Sample:
             wanted.append((own / (own @ weight + 1e-100)[:, None]).sum(axis=0))
         needs = weight * wanted + 1e-300
         chance = inclusion_chances((needs / needs.sum(axis=1, keepdims=True)).sum(axis=0), size)
-        traits = np.vstack([score[1:], design[1:], at[lead] - rows.offset])
-        drawn = draw_balanced(traits, chance, random) * weight / chance
+        drawn = draw_balanced([*score[1:], *design[1:], at[lead] - rows.offset], chance, random) * weight / chance
         new = calibrate(weight, drawn, drawn**2 * (1 - chance), [(informed, curvature), (plain, rows.weight)])
 
         moves = random.standard_normal((_PROBES, 2)) @ [np.ones(len(self)), _standardised(at[lead])]
