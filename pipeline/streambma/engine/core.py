@@ -29,6 +29,7 @@ from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 
 _NO_FAULTS = Tally()
+_REMEMBERED_CELLS = 1 << 20
 # An outcome has been forgotten once its rows weigh less than both this share of all, and this many rows.
 _FORGOTTEN_SHARE, _FORGOTTEN_ROWS = 1e-6, 0.01
 
@@ -366,11 +367,13 @@ class Engine:
         return context
 
     def window(self, rows: Rows, levels: Levels) -> Window:
-        """The last one is remembered, since the same rows are learned from, scored, and tested for alerts."""
+        """The last is remembered if it is small: the same rows are learned from, scored, and tested for alerts."""
         last = self._last_window
-        if not (last and last[0] is rows and last[1] == levels):
-            last = self._last_window = rows, levels, design.window(self.layout(levels), rows)
-        return last[2]
+        if last and last[0] is rows and last[1] == levels:
+            return last[2]
+        window = design.window(self.layout(levels), rows)
+        self._last_window = (rows, levels, window) if window.design.size <= _REMEMBERED_CELLS else None
+        return window
 
     def _union(self, many: Sequence[Levels]) -> Levels:
         by_factor = zip(self.coding.declared_levels, *many, strict=True)

@@ -60,8 +60,8 @@ class Basis:
         varying, estimable = moments.varies[sources] & ~own, moments.varies.copy()
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
         if not (underdetermined := bool(varying.sum() >= rows - 1)):
-            distinct = dict.fromkeys(sources[varying].tolist())
-            checked = np.array([each for each in distinct if each not in candidates.overlapping], dtype=np.int64)
+            distinct, exempt = dict.fromkeys(sources[varying].tolist()), candidates.overlapping.tolist()
+            checked = np.array([each for each in distinct if each not in exempt], dtype=np.int64)
             estimable[checked] = _independent(moments.scatter.take(checked, 0).take(checked, 1))
         kept = varying & estimable[sources]
         columns, (terms, starts) = candidates.columns[own | kept], np.unique(candidates.terms[kept], return_index=True)
