@@ -65,11 +65,15 @@ def test_the_watchdog_notices_a_partition_that_no_worker_holds(pipeline):
 
 # As when recovery has read from a deposed leader. The first argument is how many times that happens.
 OUT_OF_DATE = """
-import runpy, sys
+import asyncio, runpy, sys
 from streambma.kafka import checkpoints
+from streambma.kafka.internals.app import Consumer
 
 load, times = checkpoints.load, [None] * int(sys.argv.pop(1))
 checkpoints.load = lambda *arguments: times.pop() if times else load(*arguments)
+# The first request to join again is lost, as one is that comes in the midst of a join.
+rejoin, lost = Consumer.rejoin, [asyncio.sleep]
+Consumer.rejoin = lambda self: lost.pop()(0) if lost else rejoin(self)
 runpy.run_module("streambma", run_name="__main__")
 """
 

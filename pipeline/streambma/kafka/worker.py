@@ -228,7 +228,10 @@ class _Worker:
         for agent in self._agents.values():
             if not self._ended.done():
                 await self._guarded(agent.take_over)
-        if self._app.recovered and not self._reloading:
+        if self._reloading:
+            # A request that came while the group was already being joined has been dropped.
+            await self._guarded(self._app.fetcher.rejoin)
+        elif self._app.recovered:
             self._reloads, self.watchdog.loaded = 0, True
 
     async def _tick(self, agent: Agent[Any]) -> None:
