@@ -29,6 +29,7 @@ from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 
 _NO_FAULTS = Tally()
+# An engine outlives its windows, so it must not hold on to a large one.
 _REMEMBERED_CELLS = 1 << 20
 # An outcome has been forgotten once its rows weigh less than both this share of all, and this many rows.
 _FORGOTTEN_SHARE, _FORGOTTEN_ROWS = 1e-6, 0.01

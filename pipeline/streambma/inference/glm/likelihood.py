@@ -31,6 +31,7 @@ _WEAK_PRIOR = 1.0
 _SUSPECT_VARIANCE = 0.05
 # With this many rows a coefficient, they do not separate by chance.
 _TELLING_ROWS = 10
+# Beyond this many coefficients, a quick proof of complete separation is tried first.
 _WIDE = 400
 # Rows are withdrawn at another estimate than they were folded at. This share of the curvature stays, so a mode does.
 _LEAST_LEFT = 0.25
