@@ -168,7 +168,7 @@ class Agent(Generic[State]):
                 await self._close_overdue(place, partition)
                 now, stage = time.monotonic(), self._stage
                 idle = now - partition.active_at >= stage.idle_after
-                # Records may be waiting while the other agent has the thread, or while the inputs are held.
+                # Records may be waiting while the other agent holds up the fetches, or while the inputs are held.
                 if idle and not partition.paused and (found := await self._app.fetcher.fetch_state(place)):
                     partition.end = found.end
                     idle = not partition.lagging

@@ -77,7 +77,7 @@ def _tune_interpreter() -> None:
     # A fetch makes tens of thousands of objects, none in a cycle, and each would set off collections of the whole heap.
     gc.freeze()
     gc.set_threshold(200_000, 20, 100)
-    # NumPy lets go of the GIL at each call, and would wait 5 ms to get it back from the consumer's thread.
+    # NumPy lets go of the GIL at each call, and would wait 5 ms to get it back from another thread.
     sys.setswitchinterval(0.0005)
 
 
@@ -131,8 +131,8 @@ class _Worker:
         # Each of the jobs below may hold a thread while it waits for a broker.
         loop.set_default_executor(ThreadPoolExecutor(8, "request"))
         self._app = app = _build_app(config, folder)
-        # One thread for both agents: the event loop stays free, and they do not fight over the GIL.
-        compute = partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute"))
+        # A thread for each agent: the event loop stays free, and one's kernels run beside the other's Python.
+        compute = partial(loop.run_in_executor, ThreadPoolExecutor(2, "compute"))
         self._inputs = inputs = {topic: sources[topic] for topic in config.kafka.topics}
         summaries = {config.summaries_topic: sources[config.summaries_topic]}
         # Apart from the outputs, so that a checkpoint does not wait for what the other agent keeps publishing.
