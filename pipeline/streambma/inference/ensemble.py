@@ -71,12 +71,12 @@ class Ensemble:
     def noting(self, **details: object) -> "Ensemble":
         return replace(self, details=replace(self.details, **details))  # type: ignore[arg-type]
 
-    @cached_property
+    @property
     def mean(self) -> Floats:
-        """Each model's coefficients on the data's scale."""
+        """Each model's coefficients on the data's scale. Not kept, since a wide model's take tens of megabytes."""
         return self.basis.raw(self.members.mode)
 
-    @cached_property
+    @property
     def variance(self) -> Floats:
         return np.asarray(self.members.variance * self.basis.scale**-2)
 
@@ -90,17 +90,18 @@ class Ensemble:
         return list(map(RankedModel, top.models[:count], *figures))
 
     def average(self) -> tuple[Floats, Floats]:
-        deviation = self.mean - self._average
-        return self._average, np.sqrt(self.members.probability @ (self.variance + deviation * deviation))
+        probability, deviation = self.members.probability, self.mean
+        deviation -= self._average
+        within = probability @ self.members.variance * self.basis.scale**-2
+        return self._average, np.sqrt(within + probability @ np.square(deviation, out=deviation))
 
     @cached_property
     def _average(self) -> Floats:
-        return np.asarray(self.members.probability @ self.mean)
+        return self.basis.raw(self.members.probability @ self.members.mode)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        kept, weight = self._thinned(_COMPONENTS)
-        freedom = None if self.members.freedom is None else self.members.freedom[kept]
-        return mixture_interval(weight, self.mean.take(kept, axis=0), self.variance.take(kept, axis=0), freedom, level)
+        few = replace(self, members=self.members.take(*self._thinned(_COMPONENTS)))
+        return mixture_interval(few.members.probability, few.mean, few.variance, few.members.freedom, level)
 
     def stored_coefficients(self, width: int) -> Floats:
         return self.basis.stored(self._average, width)

@@ -17,10 +17,15 @@ _CALIBRATION_RIDGE = 0.01
 _LEAST_SHARE = 0.01
 
 
-def whiten(design: Floats, weight: Floats, ridge: float) -> Floats:
-    """(ZWZᵀ + ridge I)^(−1/2) Z. The symmetric root makes the result the same in any order of the columns."""
+def whitening(design: Floats, weight: Floats, ridge: float) -> tuple[Floats, Floats]:
+    """R = (ZWZᵀ + ridge I)^(−1/2), and each observation's squared length in RZ.
+
+    The symmetric root makes RZ the same in any order of the columns.
+    """
     values, vectors = np.linalg.eigh((design * weight) @ design.T)
-    return np.asarray((vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]) + ridge)) @ vectors.T @ design)
+    root = (vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]) + ridge)) @ vectors.T
+    whitened = root @ design
+    return root, np.einsum("ij,ij->j", whitened, whitened)
 
 
 def inclusion_chances(need: Floats, size: int) -> Floats:
@@ -45,16 +50,19 @@ def draw_balanced(traits: Sequence[Floats], chance: Floats, random: np.random.Ge
     return drawn
 
 
-def calibrate(old: Floats, new: Floats, freedom: Floats, totals: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """Adjust the `new` weights so that they nearly give the `old` ones' Σ w t zzᵀ, for each design z and factor t.
+def calibrate(
+    old: Floats, new: Floats, freedom: Floats, design: Floats, totals: Sequence[tuple[Floats, Floats]]
+) -> Floats:
+    """Adjust the `new` weights so that they nearly give the `old` ones' Σ w t RzzᵀR, for each whitening R and factor t.
 
     This is the regression estimator of survey sampling, in which a weight changes in proportion to its `freedom`.
     Its equations are solved by a few conjugate gradient steps, so the products of columns are never formed.
     """
-    size, free = len(totals[0][0]), np.flatnonzero(freedom)
+    size, free = len(design), np.flatnonzero(freedom)
     if _ROWS_A_TOTAL * len(totals) * size * (size + 1) / 2 > len(free):
         return new
-    drawn, freedom = [(design[:, free], factor[free]) for design, factor in totals], freedom[free]
+    chosen, freedom = design[:, free], freedom[free]
+    drawn = [(root @ chosen, factor[free]) for root, factor in totals]
 
     def change(multipliers: Floats) -> Floats:
         parts = [t * np.einsum("ij,ij->j", own @ z, z) for own, (z, t) in zip(multipliers, drawn, strict=True)]
@@ -62,23 +70,20 @@ def calibrate(old: Floats, new: Floats, freedom: Floats, totals: Sequence[tuple[
 
     diagonal = np.array([(z**2 * (freedom * t**2)) @ (z**2).T for z, t in drawn])
     diagonal += 1e-9 * diagonal.max(axis=(1, 2), keepdims=True) + 1e-100
-    gap = _cross_products(totals, old - new)
+    gap = np.array([root @ ((design * ((old - new) * factor)) @ design.T) @ root for root, factor in totals])
     multipliers, direction, before = np.zeros_like(gap), np.zeros_like(gap), 1.0
     for _ in range(_CALIBRATION_STEPS):
         if (now := float(np.vdot(gap, gap / diagonal))) < 1e-12:
             break
         direction, before = gap / diagonal + now / before * direction, now
-        effect = _cross_products(drawn, change(direction)) + _CALIBRATION_RIDGE * diagonal * direction
+        moved = change(direction)
+        effect = np.array([(z * (moved * t)) @ z.T for z, t in drawn]) + _CALIBRATION_RIDGE * diagonal * direction
         length = now / np.vdot(direction, effect)
         multipliers, gap = multipliers + length * direction, gap - length * effect
     calibrated = new.copy()
     # A floor that is often reached would bias every thinning the same way.
     calibrated[free] = np.maximum(new[free] + change(multipliers), _LEAST_SHARE * new[free])
     return calibrated
-
-
-def _cross_products(totals: Sequence[tuple[Floats, Floats]], weight: Floats) -> Floats:
-    return np.array([(design * (weight * factor)) @ design.T for design, factor in totals])
 
 
 @compiled

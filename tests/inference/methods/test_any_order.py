@@ -87,6 +87,16 @@ def test_lowering_keep_rows_to_nothing_folds_the_sample():
     assert slope_error(model.with_settings(keep_rows=0).update(frame[5000:]).posterior(), frame, "poisson") < 0.05
 
 
+@pytest.mark.parametrize("keep_rows", [0, 1000])
+def test_folding_a_few_rows_at_a_time_as_a_wide_model_does_changes_nothing(keep_rows, monkeypatch):
+    frame, posteriors = drifting("poisson", 1, 3000, 0), []
+    for cells in (10**9, 300):
+        monkeypatch.setattr("streambma.inference.methods.adaptive.method._FOLDED_CELLS", cells)
+        posteriors.append(OnlineBMA("y ~ .", "poisson", keep_rows=keep_rows).update(frame, batch_size=500).posterior())
+    assert_allclose(*map(figures, posteriors), atol=1e-8)
+    assert_allclose(*(posterior.diagnostics["approximation_error"] for posterior in posteriors), rtol=1e-6)
+
+
 def test_a_pipeline_raises_the_caveat_as_an_alert_with_the_remedy():
     stages = Stages(feed("VietNamI").model | {"keep_rows": 300}, window={"rows": 2000})
     stages.feed(feed("VietNamI").ordered("outcome").to_dict("records"))
@@ -106,6 +116,6 @@ def test_balancing_keeps_each_chance_and_beats_independent_draws():
     independent, ones, values = design[1] ** 2 @ (1 / chance - 1), np.ones(400), design[1]
     assert np.mean(((drawn / chance - 1) @ values) ** 2) < independent / 2
     weights = drawn[0] / chance
-    calibrated = calibrate(ones, weights, weights**2 * (1 - chance), [(design, ones)])
+    calibrated = calibrate(ones, weights, weights**2 * (1 - chance), design, [(np.eye(len(design)), ones)])
     gaps = [np.linalg.norm((design * (own - 1)) @ design.T) for own in (weights, calibrated)]
     assert gaps[1] < gaps[0] / 10

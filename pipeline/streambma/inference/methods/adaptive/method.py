@@ -23,6 +23,8 @@ from streambma.inference.window import Window
 from streambma.inference.wiring import with_offset
 
 _SPARE_ROWS = 40
+# Folding holds three copies of its rows, so it takes no more than this at once.
+_FOLDED_CELLS = 1 << 21
 # The largest error among the coefficients is seldom beyond this many standard errors of the least accurate one.
 _STANDARD_ERRORS = 2.0
 
@@ -137,9 +139,10 @@ class Adaptive:
                 uncertainty = later_predictors(likelihood, fitted[0])
         lost, folded = old.rows.scaled(old.weight - new.weight), list(state.folded)
         for age in np.unique(old.age[lost.cases != 0]).tolist():
-            group = np.flatnonzero((old.age == age) & (lost.cases != 0))
-            own = uncertainty and Uncertainty(*(part[group] for part in uncertainty))
-            folded[age] += Folded.of(wiring, evidence, lost.take(group), estimate, own, corrected=corrected)
+            rows = np.flatnonzero((old.age == age) & (lost.cases != 0))
+            for group in np.array_split(rows, min(len(rows) * likelihood.size // _FOLDED_CELLS + 1, len(rows))):
+                own = uncertainty and Uncertainty(*(part[group] for part in uncertainty))
+                folded[age] += Folded.of(wiring, evidence, lost.take(group), estimate, own, corrected=corrected)
         return AdaptiveState(new.take(np.flatnonzero(new.weight)), tuple(folded), estimate)
 
 

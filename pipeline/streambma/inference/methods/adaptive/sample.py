@@ -17,7 +17,7 @@ from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
 from streambma.families.kernel import FAR
 from streambma.inference.window import Window
-from streambma.numerics.balancing import calibrate, draw_balanced, inclusion_chances, whiten
+from streambma.numerics.balancing import calibrate, draw_balanced, inclusion_chances, whitening
 
 _PER_ROW = ("age", "weight", "variance")
 # How many made-up moves of the estimate measure what balancing has gained.
@@ -98,11 +98,10 @@ class Sample:
         rows, weight, lead = self.rows, self.weight, int(at.std(axis=1).argmax()) if family.slopes_by_outcome else 0
         _, score, bend = family.expansion(at, observed)
         curvature = rows.weight * family.largest_curvature(at, 1.0, observed)
-        informed = whiten(design, self.weighted.weight * family.information(bend), _PRIOR_CURVATURE)
-        plain = whiten(design, self.weighted.weight, 0.0)
-        leverage = np.einsum("ij,ij->j", informed, informed)
+        informed, leverage = whitening(design, self.weighted.weight * family.information(bend), _PRIOR_CURVATURE)
+        plain, lengths = whitening(design, self.weighted.weight, 0.0)
         # The first favours rows that matter near this estimate. The second hedges against the estimate moving far.
-        wanted = [curvature * leverage, rows.weight * np.linalg.norm(plain, axis=0)]
+        wanted = [curvature * leverage, rows.weight * np.sqrt(lengths)]
         if family.joint:
             # The third keeps a rare outcome's rows.
             own = np.square(score[1:]) * rows.weight
@@ -110,14 +109,15 @@ class Sample:
         needs = weight * wanted + 1e-300
         chance = inclusion_chances((needs / needs.sum(axis=1, keepdims=True)).sum(axis=0), size)
         drawn = draw_balanced([*score[1:], *design[1:], at[lead] - rows.offset], chance, random) * weight / chance
-        new = calibrate(weight, drawn, drawn**2 * (1 - chance), [(informed, curvature), (plain, rows.weight)])
+        new = calibrate(weight, drawn, drawn**2 * (1 - chance), design, [(informed, curvature), (plain, rows.weight)])
 
         moves = random.standard_normal((_PROBES, 2)) @ [np.ones(len(self)), _standardised(at[lead])]
-        moves = (moves + _standardised(random.standard_normal((_PROBES, len(self))) @ plain.T @ plain)).clip(-6, 6) / 3
+        slopes = random.standard_normal((_PROBES, len(self))) @ design.T @ plain @ plain
+        moves = (moves + _standardised(slopes @ design)).clip(-6, 6) / 3
         later = (family.expansion(at + np.eye(len(at))[lead, :, None] * move, observed)[1][lead] for move in moves)
         misses = rows.weight * (np.array(list(later)) - score[lead] + bend[lead, lead] * moves).clip(-1e50, 1e50)
         unbalanced = (misses**2 @ (weight**2 * (1 / chance - 1) * leverage)).sum()
-        design_effect = np.square(misses @ (informed * (new - weight)).T).sum() / (unbalanced or 1.0)
+        design_effect = np.square((misses * (new - weight)) @ design.T @ informed).sum() / (unbalanced or 1.0)
         added = design_effect * weight * (1 / chance - 1)
         variance = self.variance + added
         folded_at = np.where(random.random(len(self)) * variance < added, at, self._folded_at(len(at)))
