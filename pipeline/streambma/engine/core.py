@@ -191,7 +191,8 @@ class Engine:
             )
             summary, tally, counted = mend(summary, rows[end:]) if mend else summary, _NO_FAULTS, passed
             on_close(summary, closing.recoded(summary.levels), last_row)
-        return Stream(summary, rows[end:], stream.rejected + len(faults), tally.counting(faults[counted:]))
+        still_open = rows[end:] if end else rows
+        return Stream(summary, still_open, stream.rejected + len(faults), tally.counting(faults[counted:]))
 
     def add(self, summary: Summary, rows: Rows) -> Summary:
         """Learn from rows as one window. They may come from a stream with other levels. `windows` is left alone."""

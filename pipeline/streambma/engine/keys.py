@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -72,10 +72,10 @@ def route(
     if spec.group_by:
         groups = _groups(engine, spec, spec.group_by, feeds, columns[spec.group_by], reader, faults)
 
-    intakes, rejected = {}, defaultdict[str, dict[int, str]](dict)
+    intakes, rejected, new_feed = {}, defaultdict[str, dict[int, str]](dict), cache(lambda: Feed(engine.start()))
     timing = None if times is None or stamps is None else (times, stamps)
     for key, places in groups.items():
-        feed = feeds.get(key) or Feed(engine.start())
+        feed = feeds.get(key) or new_feed()
         rows, source, reasons = reader.read(places, feed.stream.open.levels)
         feed, intakes[key] = arrive(engine, spec, feed, rows, source, timing)
         feeds[key] = feed if stamps is None or not len(places) else replace(feed, sent=int(stamps[places[-1]]))
@@ -88,7 +88,7 @@ def route(
     if records.id:
 
         def idle(key: str) -> Intake:
-            feed = feeds[key] = feeds.get(key) or Feed(engine.start())
+            feed = feeds[key] = feeds.get(key) or new_feed()
             return Intake.untimed(feed.stream.open[:0], everything[:0], NO_TIME if feed.newest is None else feed.newest)
 
         memory, intakes, unknown, full_at = reconcile(
@@ -98,7 +98,7 @@ def route(
             on_full(full_at)
         rejected[NO_KEY] = dict(sorted((rejected[NO_KEY] | unknown).items()))
     if NO_KEY not in intakes and rejected[NO_KEY]:
-        feed = feeds.get(NO_KEY) or Feed(engine.start())
+        feed = feeds.get(NO_KEY) or new_feed()
         feeds[NO_KEY] = replace(feed, stream=feed.stream.rejecting(rejected[NO_KEY].values()))
     for key, intake in intakes.items():
         guided = engine.guided(guides.get(key))

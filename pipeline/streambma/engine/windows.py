@@ -186,7 +186,7 @@ def cut(
         repeats = feed.repeats + int(intake.repeats.searchsorted(last_row))
         on_close(Closed(summary, rows, last_row, repeats, **more))
 
-    counted = replace(feed, repeats=feed.repeats + len(intake.repeats))
+    counted = replace(feed, repeats=feed.repeats + len(intake.repeats)) if len(intake.repeats) else feed
     if not len(fresh):
         return replace(counted, stream=stream.rejecting(rejections.values())), rejections
     if not spec.seconds:

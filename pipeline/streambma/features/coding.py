@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from streambma.errors import InputError
 from streambma.families.base import Family
@@ -149,7 +150,7 @@ class Coding:
         """A row's numbers are its numeric variables, then any start and end of its time at risk, then its cluster."""
         return len(self.numeric) + 2 * self.family.timed + self.clustered
 
-    @property
+    @cached_property
     def declared_levels(self) -> Levels:
         return tuple(factor.declared for factor in self.factors.values())
 

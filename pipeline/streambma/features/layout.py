@@ -247,9 +247,13 @@ class DesignLayout:
             listed += by_term.get(term) or [(self.term_names[term], self.term_names[term], -1)]
         return listed
 
+    @cached_property
+    def _plain_numbers(self) -> bool:
+        return self._plan == [([index], []) for index in range(len(self.columns))] and not self._derived
+
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""
-        if self._plan == [([index], []) for index in range(len(self.columns))] and not self._derived:
+        if self._plain_numbers:
             return rows.numbers[:, : len(self.columns)]
         design, start, coding = np.zeros((len(rows), len(self.columns)), order="F"), self._valued.start, self.coding
         numbers = self._numbers(rows.numbers[:, : len(coding.numeric)])

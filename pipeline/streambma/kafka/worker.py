@@ -39,6 +39,7 @@ _LEAVE_SECONDS = 3.0
 _MAX_BACKLOG = 1000
 # A state that does not match its log is read again this many times before that is believed.
 _RELOADS = 2
+_KEYED_FETCH_BYTES = 8 << 20
 
 
 def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
@@ -98,8 +99,8 @@ def _build_app(config: Config, folder: str) -> App:
         table_standby_replicas=0,
         stream_wait_empty=False,
         stream_buffer_maxsize=4,
-        # A fetch should hold a good part of a window, or of its summary.
-        consumer_max_fetch_size=codec_class(kafka).fetch_bytes,
+        # A fetch should hold a good part of a window, or of its summary. Each key in it has a cost of its own.
+        consumer_max_fetch_size=max(codec_class(kafka).fetch_bytes, _KEYED_FETCH_BYTES * bool(config.window.group_by)),
         stream_recovery_delay=0.0,
         consumer_auto_offset_reset="earliest",
         broker_session_timeout=kafka.session_timeout,
@@ -132,13 +133,13 @@ class _Worker:
         loop.set_default_executor(ThreadPoolExecutor(8, "request"))
         self._app = app = _build_app(config, folder)
         # A thread for each agent: the event loop stays free, and one's kernels run beside the other's Python.
-        compute = partial(loop.run_in_executor, ThreadPoolExecutor(2, "compute"))
+        threads = [partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute")) for _ in stages]
         self._inputs = inputs = {topic: sources[topic] for topic in config.kafka.topics}
         summaries = {config.summaries_topic: sources[config.summaries_topic]}
         # Apart from the outputs, so that a checkpoint does not wait for what the other agent keeps publishing.
         changelogs = Publisher(config.kafka)
-        self._window = Agent(app, config, stages[0], inputs, publisher, changelogs, compute)
-        self._posterior = Agent(app, config, stages[1], summaries, publisher, changelogs, compute)
+        self._window = Agent(app, config, stages[0], inputs, publisher, changelogs, threads[0])
+        self._posterior = Agent(app, config, stages[1], summaries, publisher, changelogs, threads[1])
         self._agents: dict[str, Agent[Any]] = {"window": self._window, "posterior": self._posterior}
         self.watchdog = Watchdog(config, app, topics, sources, list(self._agents.values()))
         for name, agent in self._agents.items():
