@@ -51,3 +51,13 @@ def test_an_install_that_cannot_be_written_to_still_caches_and_says_when_it_comp
     assert [first.stdout.split(), second.stdout.split()] == [["2", "0"], ["2", "1"]]
     assert ("compiling kernels" in first.stderr, "compiling kernels" in second.stderr) == (True, False)
     assert list((tmp_path / "cache/streambma").rglob("*.nbi"))
+
+
+def test_python_can_call_a_part_that_a_kernel_has_compiled_or_cached(package):
+    (package / "last.py").write_text(
+        "from streambma.numerics.compiled import compiled, vectorised_part\n"
+        "@vectorised_part\ndef half(x):\n    return x / 2\n"
+        "@compiled\ndef quarter(x):\n    return half(half(x))\n"
+    )
+    script = "from streambma.last import half, quarter; print(quarter(1.0), half(1.0))"
+    assert [run(package, script).stdout.split() for _ in "ab"] == [["0.25", "0.5"]] * 2

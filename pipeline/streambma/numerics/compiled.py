@@ -7,13 +7,14 @@ This module uses private parts of numba, which is why pyproject.toml bounds its 
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
 
 from streambma.numerics import caching
 
@@ -34,7 +35,7 @@ def compiled(function: Kernel) -> Kernel:
 
 def inlined(function: Kernel) -> Kernel:
     """For a few lines inside a hot loop. They may allocate nothing."""
-    return _compile(function, forceinline=True, fastmath={"contract"}, _nrt=False)
+    return _part(function, forceinline=True, fastmath={"contract"})
 
 
 def vectorised(function: Kernel) -> Kernel:
@@ -45,9 +46,14 @@ def vectorised(function: Kernel) -> Kernel:
     return _compile(function, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
+def vectorised_part(function: Kernel) -> Kernel:
+    """`vectorised`, for other kernels to call."""
+    return _part(function, fastmath={"contract", "reassoc"})
+
+
 def vectorised_inline(function: Kernel) -> Kernel:
-    """`vectorised`, and compiled into its caller: passing a tuple of arrays costs as much as a short loop."""
-    return _compile(function, forceinline=True, fastmath={"contract", "reassoc"}, _nrt=False)
+    """`vectorised_part`, and compiled into its caller: passing a tuple of arrays costs as much as a short loop."""
+    return _part(function, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def written_out(function: Kernel) -> Kernel:
@@ -62,6 +68,27 @@ def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
     _stamp(made, function)
     made.compile()
     return made
+
+
+class _Part(CPUDispatcher):  # type: ignore[misc]
+    """Has no entry for Python, which would take as long to compile as a short kernel does.
+
+    A test may call it all the same, and then gets a copy that is not cached.
+    """
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._with_entry(*arguments)
+
+    @cached_property
+    def _with_entry(self) -> Any:
+        return numba.jit(**self.targetoptions | {"no_cpython_wrapper": False})(self.py_func)
+
+
+def _part(function: Kernel, **options: Any) -> Kernel:
+    kernel: Any = _compile(function, no_cpython_wrapper=True, _nrt=False, **options)
+    if not numba.config.DISABLE_JIT:
+        kernel.__class__ = _Part
+    return cast(Kernel, kernel)
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:

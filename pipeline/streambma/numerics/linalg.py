@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.numerics.compiled import compiled, inlined, vectorised
+from streambma.numerics.compiled import compiled, inlined, vectorised, vectorised_part
 from streambma.numerics.products import dot
 
 
@@ -34,7 +34,7 @@ def cholesky_above(matrix: Floats, size: int, least_pivot: float) -> None:
             matrix[i, j] = (matrix[i, j] - dot(matrix[i], matrix[j], 0 * j, j)) * reciprocal
 
 
-@vectorised
+@vectorised_part
 def cholesky_row(matrix: Floats, i: int) -> None:
     """Overwrite row i with that of L. Earlier rows must be L's."""
     solve_lower(matrix, matrix[i], i)
@@ -48,7 +48,7 @@ def solve_row(factor: Floats, vector: Floats, i: int) -> float:
     return float(vector[i])
 
 
-@vectorised
+@vectorised_part
 def solve_lower(factor: Floats, vector: Floats, size: int) -> float:
     """Overwrite v with L⁻¹v, and return its squared length vᵀ(LLᵀ)⁻¹v."""
     length = 0.0
@@ -57,7 +57,7 @@ def solve_lower(factor: Floats, vector: Floats, size: int) -> float:
     return length
 
 
-@vectorised
+@vectorised_part
 def solve_upper(factor: Floats, vector: Floats, size: int) -> None:
     """Overwrite v with L⁻ᵀv."""
     for i in range(size - 1, -1, -1):
@@ -66,7 +66,7 @@ def solve_upper(factor: Floats, vector: Floats, size: int) -> None:
             vector[k] -= factor[i, k] * solved
 
 
-@vectorised
+@vectorised_part
 def invert_row(factor: Floats, inverse: Floats, i: int) -> None:
     """Write row i of L⁻¹ as column i of `inverse`, given the columns before it."""
     reciprocal = inverse[i, i] = 1.0 / factor[i, i]

@@ -8,7 +8,7 @@ two to three times as fast as BLAS, which would also need a copy of the columns.
 from typing import TypeAlias
 
 from streambma.arrays import Floats, Ints
-from streambma.numerics.compiled import inlined, unsigned, vectorised
+from streambma.numerics.compiled import inlined, unsigned, vectorised_part
 
 # A few columns of this many rows stay in the processor's first cache.
 BLOCK_ROWS = 512
@@ -16,7 +16,7 @@ BLOCK_ROWS = 512
 _Four: TypeAlias = tuple[float, float, float, float]
 
 
-@vectorised
+@vectorised_part
 def dot(left: Floats, right: Floats, start: int, stop: int) -> float:
     total = 0.0
     for at in range(unsigned(start), unsigned(stop)):
@@ -36,7 +36,7 @@ def _four_columns(design: Floats, columns: Ints, first: int, start: int) -> tupl
     )
 
 
-@vectorised
+@vectorised_part
 def _plus(sums: _Four, factor: float, values: _Four) -> _Four:
     return (
         sums[0] + factor * values[0],
@@ -53,7 +53,7 @@ def _add_four(target: Floats, first: int, stop: int, sums: _Four) -> None:
             target[first + place] += sums[place]
 
 
-@vectorised
+@vectorised_part
 def add_combination(design: Floats, columns: Ints, start: int, slopes: Floats, target: Floats) -> None:
     """target += Xb."""
     size = len(columns)
@@ -65,7 +65,7 @@ def add_combination(design: Floats, columns: Ints, start: int, slopes: Floats, t
             target[row] += b0 * x0[row] + b1 * x1[row] + b2 * x2[row] + b3 * x3[row]
 
 
-@vectorised
+@vectorised_part
 def add_sums(design: Floats, columns: Ints, start: int, weight: Floats, target: Floats) -> None:
     """target += Xᵀw."""
     for i in range(0, len(columns), 4):
@@ -76,7 +76,7 @@ def add_sums(design: Floats, columns: Ints, start: int, weight: Floats, target: 
         _add_four(target, i, len(columns), sums)
 
 
-@vectorised
+@vectorised_part
 def add_cross_products(
     design: Floats, columns: Ints, start: int, count: int, weight: Floats | None, target: Floats
 ) -> None:

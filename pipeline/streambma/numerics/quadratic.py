@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.numerics.compiled import compiled, vectorised, vectorised_inline
+from streambma.numerics.compiled import compiled, vectorised_inline, vectorised_part
 from streambma.numerics.linalg import cholesky_row, invert_row, solve_lower, solve_row, solve_upper
 from streambma.numerics.products import dot
 
@@ -136,7 +136,7 @@ def commonest_first(masks: Flags) -> Ints:
     return np.argsort(-np.count_nonzero(masks[:64], axis=0), kind="stable")
 
 
-@vectorised
+@vectorised_part
 def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: int, factor: Floats) -> tuple[int, int]:
     """Turn one model's `size` columns and Cholesky factor into another's. Returns the rows shared, and the new size."""
     shared = count = 0

@@ -9,7 +9,7 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.families.kernel import EXPECTED, NO_CURVATURE, OBSERVED
 from streambma.inference.glm.objective import Objective, Workspace, evaluate
 from streambma.inference.search.space import list_members
-from streambma.numerics.compiled import vectorised, vectorised_inline
+from streambma.numerics.compiled import vectorised, vectorised_inline, vectorised_part
 from streambma.numerics.linalg import cholesky, solve_lower, solve_upper
 from streambma.numerics.products import BLOCK_ROWS, add_combination
 from streambma.numerics.quadratic import Fits, Quadratic, commonest_first, empty_fits, record_fit, refactor
@@ -48,14 +48,25 @@ def maximise(objective: Objective, masks: Flags, starts: Floats, origins: Floats
     return fits
 
 
-def maximise_near(objective: Objective, masks: Flags, near: Quadratic, origins: Floats) -> Fits:
-    """Fit each mask's coefficients with the curvature of a nearby expansion, which also gives the variances.
+class NearFits:
+    """Fits models with the curvature of a nearby expansion, which also gives the variances. Each is fitted once.
 
     Only gradients are computed, at a fraction of the cost. A model too far from `near` gets Newton's method.
     """
-    fits, work = empty_fits(*masks.shape), Workspace.of(objective)
-    _maximise(objective, masks, commonest_first(masks), (near.precision, near.linear), fits.mode, origins, work, fits)
-    return fits
+
+    def __init__(self, objective: Objective, near: Quadratic, origins: Floats) -> None:
+        self._objective, self._near, self._origins = objective, (near.precision, near.linear), origins
+        self._places, self._fits = dict[bytes, int](), empty_fits(0, len(near.linear))
+
+    def of(self, masks: Flags) -> Fits:
+        keys = [mask.tobytes() for mask in masks]
+        if new := {key: row for row, key in enumerate(keys) if key not in self._places}:
+            masks = masks[list(new.values())]
+            fits, order, work = empty_fits(*masks.shape), commonest_first(masks), Workspace.of(self._objective)
+            _maximise(self._objective, masks, order, self._near, fits.mode, self._origins, work, fits)
+            self._places |= {key: place for place, key in enumerate(new, len(self._places))}
+            self._fits = Fits(*map(np.concatenate, zip(self._fits, fits, strict=True)))
+        return self._fits.take(np.array([self._places[key] for key in keys]))
 
 
 def maximise_all(objective: Objective, start: Floats, origins: Floats | None = None) -> Fits:
@@ -78,7 +89,7 @@ def polish(objective: Objective, near: NearMode) -> tuple[Floats, float]:
     return point, newton(objective, work.columns, point, work, 0.0, _POLISHED_FULLY)[0]
 
 
-@vectorised
+@vectorised_part
 def _stride(objective: Objective, columns: Ints, work: Workspace) -> float:
     """The most that the step changes a row's predictor, a coefficient with a log-F prior, or a family's parameter."""
     most = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.families.kernel import EXPECTED, NO_CURVATURE, OBSERVED, call_kernel
-from streambma.numerics.compiled import unsigned, vectorised, vectorised_inline, written_out
+from streambma.numerics.compiled import unsigned, vectorised, vectorised_inline, vectorised_part, written_out
 from streambma.numerics.elementary import logistic_likelihood
 from streambma.numerics.products import BLOCK_ROWS, add_combination, add_cross_products, add_sums, dot
 from streambma.numerics.quadratic import Quadratic
@@ -125,7 +125,7 @@ def _add_rows(objective: Objective, columns: Ints, point: Floats, work: Workspac
     return value
 
 
-@vectorised
+@vectorised_part
 def _sort_by_predictor(objective: Objective, columns: Ints, point: Floats, work: Workspace, wanted: int) -> None:
     at = 0
     for d in range(len(objective.fixed)):
@@ -138,7 +138,7 @@ def _sort_by_predictor(objective: Objective, columns: Ints, point: Floats, work:
         work.starts[d + 1] = at
 
 
-@vectorised
+@vectorised_part
 def _add_curvature(objective: Objective, start: int, weight: Floats, work: Workspace) -> None:
     count, predictors, starts = len(weight), len(objective.fixed), work.starts
     for d in range(predictors):

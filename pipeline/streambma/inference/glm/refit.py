@@ -12,7 +12,7 @@ from streambma.inference.evidence.base import Maxima
 from streambma.inference.evidence.criterion import Criterion
 from streambma.inference.fit import Details
 from streambma.inference.glm.likelihood import GlmLikelihood
-from streambma.inference.glm.newton import maximise, maximise_near
+from streambma.inference.glm.newton import NearFits, maximise
 from streambma.inference.glm.robust import FullFit, robust_average
 from streambma.inference.glm.shrinkage import Shrinkage
 from streambma.inference.search.find import Search, find_models, good_model, prior_inclusion, stepwise
@@ -110,26 +110,23 @@ class Refitter:
     def _weigh(self, models: Flags) -> Floats:
         return np.asarray(self.members(models).log_evidence + log_priors(self.space, models))
 
-    def _expand(self, point: Floats) -> Quadratic:
-        quadratic, dispersion = self.likelihood.objective.expand(point), self.likelihood.dispersion
-        return Quadratic(quadratic.precision / dispersion, quadratic.linear / dispersion)
+    def _expand(self, point: Floats) -> tuple[Quadratic, NearFits]:
+        objective, dispersion = self.likelihood.objective, self.likelihood.dispersion
+        near = objective.expand(point)
+        quadratic = Quadratic(near.precision / dispersion, near.linear / dispersion)
+        return quadratic, NearFits(objective, near, self.likelihood.basis.origins)
 
-    def _refit_near(self, models: Flags, near: Quadratic) -> Members:
-        likelihood = self.likelihood
-        near = Quadratic(near.precision * likelihood.dispersion, near.linear * likelihood.dispersion)
-        fits = maximise_near(
-            likelihood.objective, likelihood.basis.coefficient_mask(models), near, likelihood.basis.origins
-        )
-        return weigh_fits(likelihood, self.space, models, fits)
+    def _refit_near(self, models: Flags, near: NearFits) -> Members:
+        return weigh_fits(self.likelihood, self.space, models, near.of(self.likelihood.basis.coefficient_mask(models)))
 
     def _explore(self, search: Search, budget: Budget) -> tuple[Members, Details]:
-        (quadratic, error), likelihood = self._local_expansion(), self.likelihood
+        (quadratic, near, error), likelihood = self._local_expansion(), self.likelihood
         corrected = self.space._replace(term_log_odds=self.space.term_log_odds + error)
         found = find_models(quadratic, likelihood.basis, corrected, self._evidence, search, likelihood.context.random())
         needed = int(np.searchsorted(np.cumsum(found.probability), 1 - budget.left)) + 1
         head = slice(min(needed, budget.most) if budget.left else budget.most)
         if likelihood.folded.parts or len(likelihood.kept) > budget.own_curvature_rows:
-            exact = self._refit_near(found.models[head], quadratic)
+            exact = self._refit_near(found.models[head], near)
         else:
             exact = self.members(found.models[head], found.fits.mode[head])
         # The refitted models share their mass anew; the rest keep their corrected quadratic weights.
@@ -142,7 +139,7 @@ class Refitter:
             getattr(members, name)[head] = getattr(exact, name)
         return members, found.details
 
-    def _local_expansion(self) -> tuple[Quadratic, Floats]:
+    def _local_expansion(self) -> tuple[Quadratic, NearFits, Floats]:
         """The expansion at the mode of a model that no single term improves, and its error in each term's log odds.
 
         It climbs by exact refits, since a quadratic undervalues a strong or separating term.
@@ -152,12 +149,12 @@ class Refitter:
         mode = self._one(model).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:
-            quadratic = self._expand(mode)
+            quadratic, near = self._expand(mode)
             nearby = model ^ flips
             rough = quadratic.fit(basis.coefficient_mask(nearby), basis.origins)
             guess = log_weights(space, self._evidence, nearby, rough.value)
             hopeful = np.append(True, ~model | (guess[1:] > guess[0] - _HOPELESS))
-            exact, weight = self._refit_near(nearby[hopeful], quadratic), np.full(len(nearby), -np.inf)
+            exact, weight = self._refit_near(nearby[hopeful], near), np.full(len(nearby), -np.inf)
             weight[hopeful] = exact.log_evidence + log_priors(space, exact.models)
             best = int(np.argmax(weight[hopeful]))
             if weight.max() <= weight[0] + 0.01:
@@ -167,7 +164,7 @@ class Refitter:
         # that do matter, such as those with a correlated term in place of the one dropped.
         missed = np.maximum(weight[1:] - weight[0], -_OUT_OF_THE_RUNNING)
         missed -= np.maximum(guess[1:] - guess[0], -_OUT_OF_THE_RUNNING)
-        return quadratic, np.where(model, -missed, missed)
+        return quadratic, near, np.where(model, -missed, missed)
 
 
 def weigh_fits(likelihood: GlmLikelihood, space: ModelSpace, models: Flags, fits: Fits) -> Members:

@@ -16,7 +16,7 @@ from streambma.inference.ensemble import Ensemble, Members, SingleModel
 from streambma.inference.evidence.criterion import KNOWN_DISPERSION_BIC, Criterion
 from streambma.inference.evidence.sandwich import Buckets, Sandwich
 from streambma.inference.glm.likelihood import GlmLikelihood
-from streambma.inference.glm.newton import maximise_near
+from streambma.inference.glm.newton import NearFits
 from streambma.inference.method import Context
 from streambma.inference.search.find import Search, find_models, prior_inclusion
 from streambma.inference.search.space import ModelSpace, log_priors
@@ -58,7 +58,7 @@ class FullFit(NamedTuple):
         prior = objective.ridge + objective.log_f * tail / (1 + tail) ** 2
 
         def refit(masks: Flags, near: Quadratic) -> Floats:
-            return maximise_near(objective, masks, near, basis.origins).mode
+            return NearFits(objective, near, basis.origins).of(masks).mode
 
         return cls(buckets, mode, prior, likelihood.dispersion, refit)
 

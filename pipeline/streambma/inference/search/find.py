@@ -16,7 +16,7 @@ from streambma.inference.fit import Details
 from streambma.inference.search.enumeration import enumerate_models
 from streambma.inference.search.marginals import closed_form
 from streambma.inference.search.mc3 import Walker
-from streambma.inference.search.space import ModelSpace, inclusion, log_prior, log_weights
+from streambma.inference.search.space import ModelSpace, inclusion, log_priors, log_weights
 from streambma.inference.search.standouts import standouts
 from streambma.inference.search.visits import rank
 from streambma.numerics.balancing import inclusion_chances
@@ -114,7 +114,7 @@ def _models(indexes: Ints, terms: int) -> Flags:
 def stepwise(weigh: Callable[[Flags], Floats], space: ModelSpace, direction: str) -> Flags:
     """R's `step`: take the best single change while it helps. "backward" and "both" start from all terms."""
     model = np.ones_like(space.forced)
-    if direction == "forward" or not np.isfinite(log_prior(space, model)[0]):
+    if direction == "forward" or not np.isfinite(log_priors(space, model[None])[0]):
         model, direction = space.forced.copy(), "forward" if direction == "forward" else "both"
     while True:
         movable = {"forward": ~model, "backward": model, "both": np.ones_like(model)}[direction]
@@ -178,7 +178,7 @@ def _default_steps(walker: Walker, random: Generator) -> int:
 def _sample(walker: Walker, search: Search, random: Generator, singular: bool) -> tuple[Flags, Floats, Floats, Details]:
     # Two chains from opposite ends: they agree only if the walk can cross between the modes they find.
     space, terms, full = walker.space, len(walker.order), np.ones_like(walker.space.forced)
-    starts = [space.forced, space.forced if singular or log_prior(space, full)[0] == -np.inf else full]
+    starts = [space.forced, space.forced if singular or log_priors(space, full[None])[0] == -np.inf else full]
     steps, chains = (search.steps or _default_steps(walker, random)) // 2, []
     for start in starts:
         walker.climb(start)

@@ -12,13 +12,13 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.evidence.criterion import Criterion, log_evidence
 from streambma.inference.search.space import ModelSpace, list_members, log_prior, log_weight
 from streambma.inference.search.tableau import Tableau, gain, gain_after, gain_of_flip, gain_of_swap, move, restart
-from streambma.numerics.compiled import inlined, unsigned, vectorised
+from streambma.numerics.compiled import inlined, unsigned, vectorised, vectorised_part
 
 # A NumPy integer: for a plain one, numba would compile each kernel that takes it a second time.
 NO_TERM = cast(int, np.int64(-1))
 
 
-@vectorised
+@vectorised_part
 def score_move(tableau: Tableau, space: ModelSpace, evidence: Criterion, drop: int, add: int) -> float:
     """The log weight after dropping one term and adding another; either may be NO_TERM."""
     reached = gain_after(tableau, drop, add)

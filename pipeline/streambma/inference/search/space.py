@@ -7,7 +7,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.evidence.criterion import Criterion, log_evidence
-from streambma.numerics.compiled import compiled, vectorised, vectorised_inline
+from streambma.numerics.compiled import compiled, vectorised, vectorised_inline, vectorised_part
 
 
 class ModelSpace(NamedTuple):
@@ -67,7 +67,7 @@ def log_weights(space: ModelSpace, evidence: Criterion, models: Flags, gains: Fl
     return log_priors(space, models) + log_evidences(evidence, gains, np.dot(models, np.diff(space.starts)))
 
 
-@vectorised
+@vectorised_part
 def list_members(model: Flags, order: Ints) -> int:
     """List the model's terms, or its columns, ahead of the others in `order`, and return their number."""
     size, back = 0, len(model)

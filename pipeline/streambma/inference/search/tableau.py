@@ -10,7 +10,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import ALIAS_TOLERANCE
-from streambma.numerics.compiled import inlined, vectorised
+from streambma.numerics.compiled import inlined, vectorised, vectorised_part
 
 # The rows are rebuilt once the reciprocals of their pivots, which scale each update's rounding error, add up to this.
 _REBUILD_AFTER = 1e4
@@ -54,7 +54,7 @@ def restart(tableau: Tableau, model: Flags) -> None:
     tableau.rounding[0] = 0.0
 
 
-@vectorised
+@vectorised_part
 def _sweep(tableau: Tableau, pivot: int) -> None:
     """Move a column into the model, or out of it."""
     rows, diagonal, kept, row = tableau.rows, tableau.diagonal, tableau.kept, tableau.rows[pivot]

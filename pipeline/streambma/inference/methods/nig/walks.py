@@ -4,7 +4,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Ints
 from streambma.inference.methods.nig.regression import Regression
-from streambma.inference.search.space import log_prior
+from streambma.inference.search.space import log_priors
 from streambma.numerics.compiled import compiled
 
 
@@ -16,7 +16,7 @@ def starting_models(regression: Regression, count: int, random: np.random.Genera
         model = space.forced.copy()
         for term in np.flatnonzero(~model & (random.random(len(model)) < share)):
             model[term] = True
-            model[term] = np.isfinite(log_prior(space, model)[0])
+            model[term] = np.isfinite(log_priors(space, model[None])[0])
         models.append(model)
     return models
 

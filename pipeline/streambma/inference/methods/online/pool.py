@@ -106,8 +106,9 @@ class Pool:
     def precision(self, model: int, likelihood: GlmLikelihood, mode: Floats) -> Floats:
         """One model's expected precision on `basis(likelihood)`, its priors included."""
         objective, place = self._objective(likelihood), likelihood.basis.places
-        sizes, columns = self.masks[:model].sum(axis=1), np.flatnonzero(self.masks[model])
-        _load(objective, columns, PackedQuadratics(**self.arrays), int(sizes.sum()), int(sizes @ sizes))
+        sizes, own = self.masks[:model].sum(axis=1), np.outer(self.masks[model], self.masks[model])
+        packed = self.arrays["precision" if objective.canonical else "information"]
+        objective.information[own] = packed[sizes @ sizes :][: own.sum()]
         point = np.zeros(self.masks.shape[1])
         point[place] = mode
         return np.asarray(objective.expand(point, expected=True).precision[np.ix_(place, place)])
