@@ -5,6 +5,8 @@ import os
 import re
 import shutil
 import socket
+import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -92,6 +94,29 @@ def test_oauthbearer_outlives_its_tokens_and_logs_none(secured, pipeline):
         assert pipeline.wait_for_rows(200)["n"] == 200
     assert worker.poll() is None
     assert not any(secret in worker.log.read_text() for secret in (PASSWORD, *service.tokens))
+
+
+DROPS_A_CLIENT = """
+import gc, json, sys, time
+from confluent_kafka import Producer
+from streambma.kafka.clients import connect
+from streambma.kafka.config import KafkaSpec
+
+client = connect(Producer, KafkaSpec.checked(json.loads(sys.argv[1])), {})
+gc.collect()
+gc.set_threshold(50)
+cycle = [client]
+cycle.append(cycle)
+del client, cycle
+time.sleep(5)
+"""
+
+
+def test_collecting_a_dropped_client_while_a_token_is_renewed_does_not_abort(secured, pipeline):
+    with token_service(life=2) as service:
+        kafka = json.dumps({"brokers": secured[0].address, "topics": ["rows"]} | secured[1] | service.settings)
+        assert subprocess.run([sys.executable, "-c", DROPS_A_CLIENT, kafka], timeout=60).returncode == 0
+        assert len(service.tokens) > 1
 
 
 def test_a_wrong_client_secret_or_scope_gives_one_clear_error(secured, pipeline, monkeypatch):

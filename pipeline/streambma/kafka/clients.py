@@ -5,10 +5,11 @@ broker answers; after `broker_timeout` with no answer at all, it fails.
 """
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
@@ -50,7 +51,21 @@ _client_log = logging.getLogger("streambma.librdkafka")
 _client_log.setLevel(logging.CRITICAL + 1)
 
 
-def connect(kind: Callable[[dict[str, Any]], Result], spec: KafkaSpec, settings: Mapping[str, Any]) -> Result:
+class _Spared:
+    """OAuth tokens are fetched on a thread of librdkafka's, where Python may collect garbage too.
+
+    Destroying a client there would abort the process, so such a one is kept.
+    """
+
+    _kept: ClassVar[list["_Spared"]] = []
+
+    def __del__(self) -> None:
+        # Python's name for a thread that it did not start.
+        if threading.current_thread().name.startswith("Dummy"):
+            self._kept.append(self)
+
+
+def connect(kind: type[Result], spec: KafkaSpec, settings: Mapping[str, Any]) -> Result:
     """A producer, consumer or admin client."""
     wait = round(1000 * spec.request_timeout)
     basics = {
@@ -67,8 +82,9 @@ def connect(kind: Callable[[dict[str, Any]], Result], spec: KafkaSpec, settings:
         "topic.metadata.refresh.interval.ms": 3000,
         "metadata.max.age.ms": 900_000,
     }
+    make: Callable[..., Result] = type(kind.__name__, (kind, _Spared), {}) if spec.oauth_token_url else kind
     try:
-        return kind(basics | dict(settings) | spec.client | librdkafka_settings(spec))
+        return make(basics | dict(settings) | spec.client | librdkafka_settings(spec))
     except KafkaException as error:
         raise InputError(
             f"the Kafka client refuses its settings ({error.args[0].str()}); check kafka.client"
