@@ -11,11 +11,11 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from streambma.engine.alerts.monitor import Monitor, observe
-from streambma.engine.alerts.settings import AlertSpec
-from streambma.engine.core import Engine
-from streambma.engine.parts import Combiner, Parts
-from streambma.engine.spec import ModelSpec
+from streambma.analysis.parts import Combiner, Parts
+from streambma.config.alerts import AlertSpec
+from streambma.config.model import ModelSpec
+from streambma.monitor.alerts.monitor import Monitor, observe
+from streambma.summaries.core import Engine
 from support.drifting import FORMULA, STATIONARY, caught, drift_alerts, logistic
 
 WINDOWS = 100

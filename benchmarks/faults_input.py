@@ -12,7 +12,7 @@ import tempfile
 import time
 from contextlib import closing
 
-from streambma.kafka.codecs import codec_for
+from streambma.codecs import codec_for
 from support.malformed import malformed
 from support.oracle import simulate
 from support.pipeline import SMALL, Pipeline

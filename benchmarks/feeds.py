@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from studies import as_table, logistic_rows
 
-from streambma.kafka.reader import OutputReader
+from streambma.kafka.admin.reader import OutputReader
 from support.pipeline import Pipeline
 
 WINDOW, ARROW_ROWS = 10_000, 1000

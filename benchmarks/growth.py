@@ -18,7 +18,7 @@ import orjson
 from scipy.special import expit
 
 from streambma import OnlineBMA
-from streambma.kafka.config import Config
+from streambma.config.pipeline import Config
 from streambma.kafka.stages import PosteriorStage, WindowStage
 from streambma.kafka.state import dump_section
 from support.broker import LocalKafka

@@ -16,9 +16,9 @@ import statsmodels.api as sm
 from scipy.special import softmax
 
 from streambma import OnlineBMA
-from streambma.engine.state import format as state_format
 from streambma.inference.methods.smc.splines import spline_basis
 from streambma.inference.methods.smc.weights import systematic_resample
+from streambma.state import format as state_format
 from support.smc import bumps, errors, fitted_state, logistic_example, means_and_sds, mixed_quadrature, quadrature
 
 PARTICLES, SEEDS, WINDOWS, SCALES = 1000, 3, (100, 10), np.array([10.0, 1.0])

@@ -10,7 +10,7 @@ from support.pipeline import pipeline  # noqa: F401
 SLOW = (
     "cli/",
     "docs/test_tutorials",
-    "engine/alerts/test_excess",
+    "monitor/test_excess",
     "infra/",
     "inference/methods/nig/test_commands",
     "inference/methods/nig/test_memory",

@@ -15,16 +15,17 @@ import numpy as np
 
 from streambma.algebra import NormalInverseGamma
 from streambma.arrays import Floats
-from streambma.engine import resolve, views
-from streambma.engine.session import Session
-from streambma.engine.spec import ModelSpec
-from streambma.engine.survey import Survey
+from streambma.config.from_data import resolve
+from streambma.config.from_data.survey import Survey
+from streambma.config.model import ModelSpec
+from streambma.data.detect import match_columns
 from streambma.errors import InputError, RejectedRowsWarning
-from streambma.features.detect import match_columns
-from streambma.features.frames import FrameReader
 from streambma.inference.fit import Choice
 from streambma.posterior import Posterior
 from streambma.results import GroupEffect
+from streambma.stream import views
+from streambma.stream.session import Session
+from streambma.values.frames import FrameReader
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

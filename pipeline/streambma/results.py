@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
-from typing import Annotated, Any
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,19 +85,19 @@ class GroupEffect:
 
 @dataclass(frozen=True, kw_only=True)
 class Validation:
-    name: Annotated[str, "name"]
-    n: Annotated[int, "n"]
-    online_mean: Annotated[float, "online_mean"]
-    online_sd: Annotated[float, "online_sd"]
-    batch_mean: Annotated[float, "batch_mean"]
-    batch_sd: Annotated[float, "batch_sd"]
+    name: str
+    n: int
+    online_mean: float
+    online_sd: float
+    batch_mean: float
+    batch_sd: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Caveat:
-    kind: Annotated[str, "kind"]
-    terms: Annotated[list[str], "terms"]
-    message: Annotated[str, "message"]
+    kind: str
+    terms: list[str]
+    message: str
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
-from streambma.kafka.config import load_config
+from streambma.config.pipeline import load_config
 from support.commands import fit_json, refusal, streambma
 from support.data import CRASH_FILE, dataset, worst_errors
 from support.oracle import figures, simulate

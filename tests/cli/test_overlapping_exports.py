@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
-from streambma.kafka.config import Config
+from streambma.config.pipeline import Config
 from support.commands import fit_json, refusal, streambma
 from support.oracle import figures, simulate
 

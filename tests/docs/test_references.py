@@ -6,7 +6,7 @@ import re
 import typer.main
 
 from streambma.cli.main import app
-from streambma.kafka.config import Config
+from streambma.config.pipeline import Config
 from support.data import ROOT
 
 FILES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "benchmarks/RESULTS.md"]

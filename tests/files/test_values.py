@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from streambma.cli.output import Skipped
-from streambma.engine.session import Session
-from streambma.engine.spec import ModelSpec
+from streambma.config.model import ModelSpec
 from streambma.errors import InputError
-from streambma.features.cells import to_days
 from streambma.files import open_source
 from streambma.files.learn import complete_spec, feed
+from streambma.stream.session import Session
+from streambma.values.cells import to_days
 
 DAYS = [date(2024, 1, 1) + timedelta(days=3 * step) for step in range(40)]
 RESPONSE = np.random.default_rng(0).normal(size=40) + np.arange(40) / 10 + np.arange(40) % 2

@@ -11,7 +11,7 @@ from contextlib import closing
 import pytest
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic
 
-from streambma.kafka.status import standing
+from streambma.kafka.admin.status import standing
 from streambma.kafka.topics import Topics
 from support.broker import LAUNCHER, require_launcher
 from support.pipeline import SMALL, Pipeline

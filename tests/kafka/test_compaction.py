@@ -13,7 +13,7 @@ from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
-from streambma.kafka.reader import OutputReader
+from streambma.kafka.admin.reader import OutputReader
 from streambma.kafka.scan import Scanner
 from support.broker import LocalKafka, require_launcher
 from support.oracle import simulate

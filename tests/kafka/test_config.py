@@ -1,8 +1,8 @@
 import pytest
 
 from streambma import InputError
+from streambma.config.pipeline import KafkaSpec, load_config
 from streambma.kafka.clients import Publisher
-from streambma.kafka.config import KafkaSpec, load_config
 from support.data import ROOT
 
 CONFIG = """name = "crashes"

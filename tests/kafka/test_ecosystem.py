@@ -16,10 +16,10 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
 from streambma import OnlineBMA
+from streambma.codecs import codec_for
+from streambma.codecs.avro import header
 from streambma.errors import BrokerError
 from streambma.kafka import messages
-from streambma.kafka.codecs import codec_for
-from streambma.kafka.codecs.avro import header
 from streambma.kafka.group import look_at
 from streambma.kafka.scan import Scanner
 from support.broker import ROOT, launch, require_launcher, unavailable

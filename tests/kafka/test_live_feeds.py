@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
-from streambma.kafka.replay import replay
+from streambma.kafka.admin.replay import replay
 from streambma.kafka.scan import Scanner
 from support.commands import COMMAND, refusal, streambma
 from support.data import ROOT

@@ -7,12 +7,12 @@ import fastavro
 import pytest
 
 from streambma import InputError, OnlineBMA
-from streambma.features.cells import cell
+from streambma.codecs import codec_for
+from streambma.config.pipeline import KafkaSpec
 from streambma.kafka import messages
-from streambma.kafka.codecs import codec_for
-from streambma.kafka.config import KafkaSpec
 from streambma.kafka.messages import Rejection
 from streambma.results import Alert, Position
+from streambma.values.cells import cell
 from support.data import ROOT
 from support.oracle import simulate
 

@@ -7,9 +7,9 @@ import pytest
 
 from streambma import InputError, OnlineBMA
 from streambma.errors import BrokerError
-from streambma.kafka.export import live_session
+from streambma.kafka.admin.export import live_session
+from streambma.kafka.admin.replay import replay
 from streambma.kafka.handoff import Inbox, owner_of
-from streambma.kafka.replay import replay
 from support.oracle import simulate
 from support.pipeline import JSON, assert_same_posterior
 from support.stages import Stages

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
-from streambma.kafka.checkpoints import Writer
+from streambma.kafka.runtime.checkpoints import Writer
 from streambma.kafka.state import dump_section
 from streambma.results import progress_of
 from support.oracle import figures, simulate

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
-from streambma.kafka.export import live_session
-from streambma.kafka.replay import replay
+from streambma.kafka.admin.export import live_session
+from streambma.kafka.admin.replay import replay
 from support.commands import refusal, streambma
 from support.oracle import figures, simulate
 from support.ordered import errors

@@ -24,7 +24,7 @@ from confluent_kafka.admin import (
 
 from streambma import InputError
 from streambma.errors import BrokerError
-from streambma.kafka.sender import Sender
+from streambma.kafka.admin.sender import Sender
 from streambma.kafka.topics import Topics
 from support.broker import ROOT, require_launcher, unavailable
 from support.commands import refusal, streambma

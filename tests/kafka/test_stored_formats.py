@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
-from streambma.engine.state import format as state_format
-from streambma.kafka import checkpoints, messages
+from streambma.kafka import messages
+from streambma.kafka.runtime import checkpoints
 from streambma.kafka.state import load_sections
+from streambma.state import format as state_format
 from support.data import ROOT
 from support.oracle import figures, simulate
 from support.stages import Stages

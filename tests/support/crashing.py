@@ -6,8 +6,8 @@ import signal
 from contextlib import suppress
 
 from streambma.cli.run import run
-from streambma.kafka import agent
 from streambma.kafka.clients import Publisher
+from streambma.kafka.runtime import agent
 
 STEPS = (
     "crash before the outputs are confirmed",

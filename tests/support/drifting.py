@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import expit
 
-from streambma.engine.alerts.drift import DriftWatch, watch_drift
-from streambma.engine.alerts.settings import AlertSpec
-from streambma.engine.analysis import Analysis
-from streambma.engine.core import Engine
-from streambma.engine.spec import ModelSpec
-from streambma.engine.state import format as state_format
+from streambma.analysis.analysis import Analysis
+from streambma.config.alerts import AlertSpec
+from streambma.config.model import ModelSpec
+from streambma.monitor.alerts.drift import DriftWatch, watch_drift
+from streambma.state import format as state_format
+from streambma.summaries.core import Engine
 
 ROWS = 500
 SLOPES = np.array([0.8, -0.6, 0.4, -0.2, 0, 0, 0, 0, 0, 0])

@@ -13,11 +13,11 @@ from contextlib import ExitStack, closing
 
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
-from streambma.engine.core import Engine
-from streambma.engine.session import Session
 from streambma.kafka import messages
 from streambma.kafka.clients import Publisher
 from streambma.kafka.scan import Scanner
+from streambma.stream.session import Session
+from streambma.summaries.core import Engine
 from support.broker import LocalKafka
 from support.crashing import STEPS, run_worker
 from support.oracle import simulate
@@ -40,7 +40,7 @@ MODELS = {
 
 # Forking from a process that has done the imports saves seconds at each of the many starts.
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["streambma.cli.run", "streambma.kafka.worker"])
+_PROCESSES.set_forkserver_preload(["streambma.cli.run", "streambma.kafka.runtime.worker"])
 
 
 class Rig(Pipeline):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize, special
 from statsmodels.tools.numdiff import approx_hess3
 
-from streambma.features import coding
+from streambma.data import coding
 
 RWM_FORMULA = "docvis ~ age + female + outwork + hhninc + (1 | id)"
 

@@ -13,8 +13,8 @@ from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 from numpy.testing import assert_allclose
 
-from streambma.kafka.config import load_config
-from streambma.kafka.reader import OutputReader
+from streambma.config.pipeline import load_config
+from streambma.kafka.admin.reader import OutputReader
 from streambma.kafka.topics import Topics
 from support.commands import COMMAND
 

@@ -3,8 +3,8 @@
 import json
 from collections import defaultdict
 
+from streambma.config.pipeline import Config
 from streambma.kafka import messages
-from streambma.kafka.config import Config
 from streambma.kafka.scan import Stored
 from streambma.kafka.stages import PosteriorStage, WindowStage
 from streambma.kafka.state import dump_section, load_sections

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from streambma.engine.alerts.monitor import Monitor, observe
-from streambma.engine.alerts.settings import AlertSpec
-from streambma.engine.core import Engine
-from streambma.engine.parts import Combiner, Parts
-from streambma.engine.spec import ModelSpec
+from streambma.analysis.parts import Combiner, Parts
+from streambma.config.alerts import AlertSpec
+from streambma.config.model import ModelSpec
+from streambma.monitor.alerts.monitor import Monitor, observe
+from streambma.summaries.core import Engine
 
 SEASONAL = {"formula": "cases ~ season(date)", "family": "negative-binomial"}
 

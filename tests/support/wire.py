@@ -8,8 +8,8 @@ import sys
 import fastavro
 from google.protobuf import descriptor_pb2, message_factory
 
-from streambma.kafka.codecs import codec_for
-from streambma.kafka.config import KafkaSpec
+from streambma.codecs import codec_for
+from streambma.config.pipeline import KafkaSpec
 from support.stages import Stages
 
 

@@ -20,8 +20,8 @@ def analyse(
     as_json: options.Json = False,
 ) -> None:
     """Print a saved state's posterior, under its own prior or another, without the data."""
-    from streambma.engine.session import Session
-    from streambma.engine.views import under_settings
+    from streambma.stream.session import Session
+    from streambma.stream.views import under_settings
 
     settings = options.model_settings(assignments, locals())
     check_targets(save, draws, inputs=[state])

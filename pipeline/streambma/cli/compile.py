@@ -5,9 +5,9 @@ from streambma.cli.output import progress, say
 
 def compile_kernels() -> None:
     """Compile every kernel now, so that no later command waits for that. They suit this kind of processor only."""
-    from streambma.cli.rehearsals import rehearsals
+    from streambma.cli.warm_up import warm_up_jobs
 
-    jobs = rehearsals()
+    jobs = warm_up_jobs()
     with progress("compiling") as advance:
         for done, job in enumerate(jobs, 1):
             job()

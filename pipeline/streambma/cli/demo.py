@@ -17,8 +17,8 @@ from streambma.cli.send import file_messages
 from streambma.errors import BrokerError
 
 if TYPE_CHECKING:
+    from streambma.config.pipeline import Config
     from streambma.dashboard.board import Board
-    from streambma.kafka.config import Config
 
 _DATA = Path(__file__).parent.parent / "data"
 # The embedded broker silently drops what lies beyond about 5 MB, so the feed stays just ahead of the worker.
@@ -32,9 +32,9 @@ def demo(
     port: Annotated[int, Option(min=0, max=65535, help="The dashboard's port; any free one by default.")] = 0,
 ) -> None:
     """Run the pipeline on real crash data, on an embedded broker, with the dashboard. Ends by itself."""
+    from streambma.config.pipeline import load_config
     from streambma.dashboard.board import Board
     from streambma.dashboard.server import serve
-    from streambma.kafka.config import load_config
     from streambma.kafka.embedded import embedded_broker
     from streambma.kafka.topics import Topics
 
@@ -80,8 +80,8 @@ def _worker(config: Path, brokers: str) -> Iterator["subprocess.Popen[bytes]"]:
 
 def _stream(config: "Config", worker: "subprocess.Popen[bytes]", board: "Board") -> None:
     from streambma.files import open_source
-    from streambma.kafka.reader import OutputReader
-    from streambma.kafka.sender import Sender
+    from streambma.kafka.admin.reader import OutputReader
+    from streambma.kafka.admin.sender import Sender
     from streambma.report import terminal
 
     feed = list(file_messages(config, open_source(_DATA / "nassCDS.csv.gz"), lambda place, why: say(f"{place}: {why}")))

@@ -17,7 +17,7 @@ def export(
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Save a pipeline's model as a state file, for predict, report and merge."""
-    from streambma.kafka.export import live_session
+    from streambma.kafka.admin.export import live_session
 
     session = live_session(pipelines.load(config, brokers, name), key)
     session.save(output)

@@ -11,7 +11,7 @@ from streambma.cli.output import say
 from streambma.errors import InputError
 
 if TYPE_CHECKING:
-    from streambma.engine.session import Session
+    from streambma.stream.session import Session
 
 Draws = Annotated[Path | None, Option(metavar="FILE", help="Write posterior draws here, as JSON that ArviZ reads.")]
 
@@ -26,8 +26,8 @@ def check_targets(save: Path | None, draws: Path | None, inputs: Sequence[Path] 
 
 
 def finish(session: "Session", save: Path | None, draws: Path | None, as_json: bool) -> None:
-    from streambma.engine import views
     from streambma.report import terminal
+    from streambma.stream import views
 
     # The state first: it holds the pass over the data, and a sampler may be interrupted.
     if save:

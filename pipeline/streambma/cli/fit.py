@@ -47,15 +47,15 @@ def fit(
     file_format: options.FileFormat = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
-    from streambma.engine.core import Estimate
-    from streambma.engine.passes import pass_limit, refine, rereading
-    from streambma.engine.rejections import causes_text
-    from streambma.engine.session import Session
-    from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
-    from streambma.engine.views import under_settings
+    from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, feed
     from streambma.files.parallel import feed_in_parallel, process_count
+    from streambma.monitor.rejections import causes_text
+    from streambma.stream.passes import pass_limit, refine, rereading
+    from streambma.stream.session import Session
+    from streambma.stream.views import under_settings
+    from streambma.summaries.core import Estimate
 
     settings = options.model_settings(assignments, locals())
     if "formula" not in settings and resume is None:
@@ -96,9 +96,11 @@ def fit(
         say_notes(hint.message for hint in session.hints)
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
 
-    def read_again(guides: Mapping[str, Estimate], number: int, error: float) -> Session | None:
+    def read_again(expansion_points: Mapping[str, Estimate], number: int, error: float) -> Session | None:
         announce_pass(number, error)
-        again = read(session.guided(guides[""], rereading(spec).keep_rows), lambda _place, _reason: None)
+        again = read(
+            session.expanding_at(expansion_points[""], rereading(spec).keep_rows), lambda _place, _reason: None
+        )
         if (again.analysis().summary.count, again.stream.rejected) == (counted.count, counted.rejected):
             return again
         say("warning: the input has changed since it was first read, so this pass is left out")
@@ -106,5 +108,5 @@ def fit(
 
     last = refine(first, lambda done: {"": done.analysis()}, read_again, limit)
     if last is not first:
-        last = last.guided(last.analysis().estimate, spec.keep_rows).scored_as(first)
+        last = last.expanding_at(last.analysis().estimate, spec.keep_rows).scored_as(first)
     finish(last, save, draws, as_json)

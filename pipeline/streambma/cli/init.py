@@ -42,14 +42,14 @@ def init(
     """Print a config inferred from a sample file."""
     import tomli_w
 
-    from streambma.engine.records import RecordSpec
-    from streambma.engine.rejections import causes_text, picked_by_response
-    from streambma.engine.resolve import list_levels
-    from streambma.engine.spec import DEFAULT_WINDOW_ROWS, ModelSpec
-    from streambma.features.syntax import column_names
+    from streambma.config.from_data.resolve import list_levels
+    from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
+    from streambma.config.pipeline import Config
     from streambma.files import ReadOptions, open_source
-    from streambma.files.learn import complete_spec, rehearse
-    from streambma.kafka.config import Config
+    from streambma.files.learn import complete_spec, dry_run
+    from streambma.formula.syntax import column_names
+    from streambma.monitor.rejections import causes_text, picked_by_response
+    from streambma.stream.records import RecordSpec
 
     settings = options.model_settings(assignments, locals())
     if "formula" not in settings:
@@ -68,11 +68,11 @@ def init(
         )
     spec, joined = list_levels(spec, survey.profiles)
     spec = spec.changed(missing_codes=spec.coding().missing_codes)
-    used, rejected, tally, hints = rehearse(spec, survey, source)
+    used, rejected, tally, hints = dry_run(spec, survey, source)
     gaps = sorted(tally.counts.get("missing", {}).keys() & column_names(spec.coding().formula.variables))
     if gaps and "missing" not in settings and spec.entry.fills:
         spec = spec.changed(missing="indicator")
-        used, rejected, tally, hints = rehearse(spec, survey, source)
+        used, rejected, tally, hints = dry_run(spec, survey, source)
         joined.append(
             f'{", ".join(gaps[:10])}{", ..." * (len(gaps) > 10)}: rows have gaps, and missing = "indicator" keeps them.'
         )

@@ -37,4 +37,4 @@ def set_up(pipeline: str, *, as_json: bool = False, verbose: bool = False) -> No
     threading.excepthook = lambda failed: logging.error("a thread failed", exc_info=failed.exc_value)
     logging.getLogger("streambma").setLevel(logging.INFO)
     # Faust logs under the module of each class that extends it.
-    logging.getLogger("streambma.kafka.internals").setLevel(others)
+    logging.getLogger("streambma.kafka.runtime.internals").setLevel(others)

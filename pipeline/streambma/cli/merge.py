@@ -17,7 +17,7 @@ def merge(
     """Combine states that learned from different rows into the state of all those rows."""
     from hashlib import sha256
 
-    from streambma.engine.session import Session
+    from streambma.stream.session import Session
 
     check_targets(output, None)
     total: Session | None = None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 if TYPE_CHECKING:
-    from streambma.kafka.config import Config
+    from streambma.config.pipeline import Config
 
 Brokers = Annotated[
     str | None, Option(metavar="HOST:PORT,...", help="In place of STREAMBMA_BROKERS, and of the config's brokers.")
@@ -15,7 +15,7 @@ Name = Annotated[str | None, Option(help="A replay's name, in place of the confi
 
 
 def load(path: Path, brokers: str | None, name: str | None = None) -> "Config":
-    from streambma.kafka.config import load_config
+    from streambma.config.pipeline import load_config
 
     config = load_config(path, brokers)
     return config.changed(name=name or config.name)

@@ -31,11 +31,11 @@ def predict(
     """Print each row's predicted mean or probabilities, with intervals, as CSV."""
     import json
 
-    from streambma.engine.session import Session
-    from streambma.features.cells import cell, to_label
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import read_columns
     from streambma.report.export import write_csv
+    from streambma.stream.session import Session
+    from streambma.values.cells import cell, to_label
 
     session = Session.load(state)
     if date_format:

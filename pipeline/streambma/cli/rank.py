@@ -27,11 +27,11 @@ def rank(
     """Print each site's observed, predicted and empirical Bayes expected count, the largest excess first, as CSV."""
     import json
 
-    from streambma.engine.ranking import Ranking, Site
-    from streambma.engine.session import Session
+    from streambma.analysis.ranking import Ranking, Site
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import read_columns
     from streambma.report.export import write_csv
+    from streambma.stream.session import Session
 
     session = Session.load(state)
     if date_format:

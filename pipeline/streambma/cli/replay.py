@@ -22,7 +22,7 @@ def replay(
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Rebuild the model from a range of the input, under a new name, and print the posterior."""
-    from streambma.kafka import replay as replaying
+    from streambma.kafka.admin import replay as replaying
     from streambma.kafka.messages import to_json
     from streambma.report import terminal
 

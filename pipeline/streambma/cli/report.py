@@ -35,10 +35,10 @@ def report(
     if output.resolve() in [path.resolve() for path in (state, config) if path]:
         raise InputError(f"{output} is also the input; name another file, such as report.html")
 
-    from streambma.engine.session import Session
     from streambma.report.document import write_report
     from streambma.report.history import History, Point
     from streambma.report.plots import Subject
+    from streambma.stream.session import Session
 
     session = Session.load(state) if state else None
     history = _read(config, brokers, key) if config else History()

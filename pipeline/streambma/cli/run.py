@@ -31,7 +31,7 @@ def run(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))
 
-    from streambma.kafka.worker import run_worker
+    from streambma.kafka.runtime.worker import run_worker
 
     settings = pipelines.load(config, brokers)
     logs.set_up(settings.name, as_json=log_format == "json", verbose=verbose)

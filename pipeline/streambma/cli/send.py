@@ -16,9 +16,9 @@ from streambma.cli.output import Skipped, progress, say, say_notes
 from streambma.errors import BrokerError, InputError
 
 if TYPE_CHECKING:
+    from streambma.config.pipeline import Config
     from streambma.files import Source
-    from streambma.kafka.config import Config
-    from streambma.kafka.sender import Sender
+    from streambma.kafka.admin.sender import Sender
 
 # Under a broker's default limit, with room for the record's framing.
 _MAX_MESSAGE_BYTES = 990_000
@@ -52,9 +52,9 @@ def send(
 ) -> None:
     """Publish a file's rows as observations."""
     from streambma.files import ReadOptions, open_source
-    from streambma.kafka.receipts import Shipment, resumed
+    from streambma.kafka.admin.receipts import Shipment, resumed
+    from streambma.kafka.admin.sender import Sender
     from streambma.kafka.scan import Scanner
-    from streambma.kafka.sender import Sender
 
     settings = pipelines.load(config, brokers)
     reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format).over(settings.files)
@@ -145,10 +145,10 @@ def _messages(
     config: "Config", source: "Source", on_unreadable: Callable[[str, str], None], topic: str | None, rate: float | None
 ) -> Iterator[_Message]:
     """A record's id is its message's key, which keeps its versions in one partition."""
-    from streambma.engine.records import id_of
-    from streambma.features.detect import match_columns
-    from streambma.kafka.codecs import codec_for
-    from streambma.kafka.sender import observations
+    from streambma.codecs import codec_for
+    from streambma.data.detect import match_columns
+    from streambma.kafka.admin.sender import observations
+    from streambma.stream.records import id_of
 
     codec = codec_for(config.kafka, topic)
     matches = match_columns(config.columns, source.names, source.label)

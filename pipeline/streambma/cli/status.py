@@ -13,7 +13,7 @@ from streambma.cli.output import say
 from streambma.report.text import printable
 
 if TYPE_CHECKING:
-    from streambma.kafka.config import Config
+    from streambma.config.pipeline import Config
 
 _EXIT_CODES = {"ok": 0, "failing": 1, "critical": 3}
 
@@ -29,8 +29,8 @@ def status(
 
     Exits 0 if it is running, 1 if it is not, and 3 if it is but a critical alert is open.
     """
+    from streambma.kafka.admin.status import standing
     from streambma.kafka.messages import to_json
-    from streambma.kafka.status import standing
 
     settings = pipelines.load(config, brokers, name)
     logs.set_up(settings.name)
@@ -61,7 +61,7 @@ def status(
 
 
 def _last_update(config: "Config") -> dict[str, Any] | None:
-    from streambma.kafka.latest import latest_updates
+    from streambma.kafka.admin.latest import latest_updates
 
     if not (recent := latest_updates(config, say, every_key=False)):
         return None
@@ -75,7 +75,7 @@ def _last_update(config: "Config") -> dict[str, Any] | None:
 def _open_alerts(config: "Config", *, stopped: bool) -> list[dict[str, Any]]:
     """The warnings that have begun and not ended, newest first within a key."""
     from streambma.dashboard.feed import published
-    from streambma.engine.alerts.standing import EVENTS
+    from streambma.monitor.alerts.standing import EVENTS
     from streambma.report.history import History
 
     # Lost rows are why a pipeline stands still, until it is told to go on without them.

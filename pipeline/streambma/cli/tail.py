@@ -22,9 +22,9 @@ def tail(
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Print a pipeline's posterior updates, alerts or rejected messages."""
-    from streambma.kafka.latest import latest_updates
+    from streambma.kafka.admin.latest import latest_updates
+    from streambma.kafka.admin.reader import OutputReader
     from streambma.kafka.messages import to_json
-    from streambma.kafka.reader import OutputReader
     from streambma.kafka.topics import Topics
     from streambma.report import terminal
 

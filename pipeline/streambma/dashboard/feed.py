@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 
+from streambma.config.pipeline import Config
 from streambma.errors import InputError
-from streambma.kafka.config import Config
-from streambma.kafka.reader import OutputReader
+from streambma.kafka.admin.reader import OutputReader
 from streambma.kafka.topics import Topics
 from streambma.report.tables import Record
 

@@ -9,10 +9,10 @@ import fastavro
 import numpy as np
 
 from streambma.errors import InputError
-from streambma.features.levels import levels_of
 from streambma.files.columns import CHUNK_CELLS, index_names, one_line, select, to_column
 from streambma.files.source import Chunk
 from streambma.files.stream import ByteSource
+from streambma.values.levels import levels_of
 
 
 class AvroSource:

@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from streambma.errors import InputError
-from streambma.features.cells import Cells, is_text, to_values
-from streambma.features.values import loosely
 from streambma.files.source import Chunk, Source
 from streambma.files.stream import ByteSource
 from streambma.files.text import MARK, undecodable
+from streambma.values.cells import Cells, is_text, to_values
+from streambma.values.scalars import loosely
 
 
 class CheckedSource:

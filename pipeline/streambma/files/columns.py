@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from streambma.errors import InputError
-from streambma.features.values import plain
+from streambma.values.scalars import plain
 
 # Formats that are decoded into Python objects make chunks of about this many cells.
 CHUNK_CELLS = 250_000

@@ -7,10 +7,10 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streambma.features.cells import Cells, is_text, to_labels, to_values
-from streambma.features.dates import read_moment
-from streambma.features.values import loosely
 from streambma.files.source import Chunk, Source
+from streambma.values.cells import Cells, is_text, to_labels, to_values
+from streambma.values.dates import read_moment
+from streambma.values.scalars import loosely
 
 _DATE = re.compile(r"\s*([0-9]{1,2})[-/]([0-9]{1,2})[-/]([12][0-9]{3})((?:[ ,T].*)?)")
 _SAMPLE_CELLS = 50

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 
-from streambma.engine.session import Session
-from streambma.engine.spec import ModelSpec
-from streambma.engine.survey import Survey
-from streambma.features.cells import Columns
-from streambma.features.detect import match_columns
-from streambma.features.faults import Tally
-from streambma.features.formula import parse_formula
-from streambma.features.rows import read_rows
+from streambma.config.from_data.survey import Survey
+from streambma.config.model import ModelSpec
+from streambma.data.detect import match_columns
+from streambma.data.rows import read_rows
 from streambma.files.source import Chunk, Source
+from streambma.formula.parsing import parse_formula
 from streambma.results import Caveat
+from streambma.stream.session import Session
+from streambma.values.cells import Columns
+from streambma.values.faults import Tally
 
 
 def read_columns(source: Source, wanted: Sequence[str]) -> Iterator[tuple[Columns, Chunk]]:
@@ -48,7 +48,7 @@ def complete_spec(
     return survey.spec(), survey
 
 
-def rehearse(spec: ModelSpec, survey: Survey, source: Source) -> tuple[int, int, Tally, list[Caveat]]:
+def dry_run(spec: ModelSpec, survey: Survey, source: Source) -> tuple[int, int, Tally, list[Caveat]]:
     """Read a file as a worker would, and fit nothing: the rows used and rejected, the causes, and any hints."""
     coding, used, rejected, tally, hints = spec.coding(), 0, 0, Tally(), dict[tuple[str, ...], Caveat]()
     levels = coding.declared_levels

@@ -14,12 +14,12 @@ from copy import copy
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from streambma.engine.core import Estimate
-from streambma.engine.session import Session
-from streambma.engine.spec import ModelSpec
+from streambma.config.model import ModelSpec
 from streambma.errors import InputError
 from streambma.files import ReadOptions, open_source
 from streambma.files.learn import feed
+from streambma.stream.session import Session
+from streambma.summaries.core import Estimate
 
 # A process takes about as long to start as this many bytes take to read.
 _WORTH_A_PROCESS = 128 << 20
@@ -80,7 +80,7 @@ def feed_in_parallel(
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder, _workers(processes) as workers:
         states = [Path(folder, f"{number}.state") for number in range(len(files))]
         work = [
-            workers.submit(_summarise, spec, session.engine.guide, options, window_rows, *pair)
+            workers.submit(_summarise, spec, session.engine.expansion_point, options, window_rows, *pair)
             for pair in zip(files, states, strict=True)
         ]
         for number, state in enumerate(states):
@@ -100,10 +100,10 @@ def feed_in_parallel(
 
 
 def _summarise(
-    spec: ModelSpec, guide: Estimate | None, options: ReadOptions, window_rows: int, file: str, state: Path
+    spec: ModelSpec, expansion_point: Estimate | None, options: ReadOptions, window_rows: int, file: str, state: Path
 ) -> None:
     """The summary and the rejections wait on disk for their turn, since there may be any number of either."""
-    session = Session(spec, guide=guide)
+    session = Session(spec, expansion_point=expansion_point)
     with state.with_suffix(".rejected").open("w", encoding="ascii") as lines:
         source = open_source(file, options)
         feed(session, source, window_rows, lambda *fault: print(json.dumps(fault), file=lines), lambda _: None)

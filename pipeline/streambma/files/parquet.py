@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streambma.errors import InputError
-from streambma.features.categories import ordered_by_user, schema_categories
 from streambma.files.columns import index_names, one_line, select
 from streambma.files.source import Chunk
 from streambma.files.stream import ByteSource
+from streambma.values.categories import ordered_by_user, schema_categories
 
 _CHUNK_CELLS = 1_000_000
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")

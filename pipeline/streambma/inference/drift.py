@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import add
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -40,10 +40,10 @@ class Segment:
     `least_spread` is what the family alone implies for the intercepts' part of B's trace.
     """
 
-    rows: Annotated[int, "rows"]
-    likelihood: Annotated[Quadratic, "likelihood"]
-    spread: Annotated[Quadratic, "spread"]
-    least_spread: Annotated[float, "least_spread"]
+    rows: int
+    likelihood: Quadratic
+    spread: Quadratic
+    least_spread: float
 
     @classmethod
     def empty(cls, size: int) -> "Segment":
@@ -72,7 +72,7 @@ class Move(NamedTuple):
     direction: int
 
 
-class Batch(NamedTuple):
+class ScoreInputs(NamedTuple):
     """A window as the test reads it. `design` has a row for each coefficient, which adds to the predictor that it
     `feeds`, on top of that one's `fixed` values. Rows with the same number in `clusters` depend on one another.
     """
@@ -99,7 +99,7 @@ def prior_precision(family: Family, unit: Floats) -> Floats:
     return np.append(_INTERCEPT_SD**-2, (unit / _SLOPE_SD) ** 2)
 
 
-def summarise(batch: Batch, start: Floats, past: Segment, prior: Floats, variance: float) -> Segment:
+def summarise(batch: ScoreInputs, start: Floats, past: Segment, prior: Floats, variance: float) -> Segment:
     """The window's quadratic, taken at the mode of the past and the window together.
 
     `variance` is the response's; a Gaussian fit counts as no closer than a negligible share of it.

@@ -6,7 +6,7 @@ variance that the model gives it. Where earlier totals varied more than that, so
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -48,10 +48,10 @@ class Spread:
     variance. A variance may be too small by a factor, z², or by a shock that a window's rows share, (z² − 1) r / r².
     """
 
-    totals: Annotated[int, "totals"] = 0
-    squares: Annotated[float, "squares"] = 0.0
-    shocks: Annotated[float, "shocks"] = 0.0
-    sizes: Annotated[float, "sizes"] = 0.0
+    totals: int = 0
+    squares: float = 0.0
+    shocks: float = 0.0
+    sizes: float = 0.0
 
     def widened(self, model: Expectation, p_value: float) -> Expectation:
         """By whichever gives more, and then as Student's t is wider than the normal, since that is an estimate."""

@@ -30,7 +30,7 @@ class Context:
     every level of a factor; `candidates` are those left once baselines are set aside. `cells` gives each stored
     column's term and levels; a column that is no term's has −1.
 
-    When rows are read again, `guide` holds the stored coefficients that the last pass ended with.
+    When rows are read again, `expansion_point` holds the stored coefficients that the last pass ended with.
     The rows' weights are to be multiplied by `scale`, as they are in the moments.
     In a panel, the largest grouping's terms have one column, with no levels, for the row's number among `groups`.
     """
@@ -42,7 +42,7 @@ class Context:
     wiring: Wiring
     fill: Fill | None
     seed: int
-    guide: Floats | None = None
+    expansion_point: Floats | None = None
     scale: float = 1.0
     groups: tuple[str, ...] = ()
 

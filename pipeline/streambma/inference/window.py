@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
 
 import numpy as np
 
@@ -21,11 +20,11 @@ class Window:
     succeeded; any other has one trial. The design is stored column by column, as the kernels read it.
     """
 
-    design: Annotated[Floats, "design"]
-    response: Annotated[Floats, "response"]
-    offset: Annotated[Floats, "offset"]
-    cases: Annotated[Floats, "cases"]
-    trials: Annotated[Floats, "trials"]
+    design: Floats
+    response: Floats
+    offset: Floats
+    cases: Floats
+    trials: Floats
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "design", np.asfortranarray(self.design))

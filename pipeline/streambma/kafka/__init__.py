@@ -1,1 +1,1 @@
-"""The pipeline on Kafka: config, codecs, clients, and the Faust worker."""
+"""The pipeline on Kafka."""

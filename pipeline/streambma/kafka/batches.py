@@ -6,16 +6,16 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from streambma.engine.keys import Batch
-from streambma.engine.records import id_of
+from streambma.codecs import CHANGE_FEEDS, codec_for
+from streambma.codecs.base import Block, Record
+from streambma.codecs.debezium import is_change_event
+from streambma.codecs.record_keys import KeyReader
+from streambma.config.pipeline import Config
 from streambma.errors import InputError
-from streambma.features import cells
-from streambma.kafka.codecs import CHANGE_FEEDS, codec_for
-from streambma.kafka.codecs.base import Block, Record
-from streambma.kafka.codecs.debezium import is_change_event
-from streambma.kafka.codecs.record_keys import KeyReader
-from streambma.kafka.config import Config
 from streambma.kafka.signs import CHANGE_EVENTS, TOMBSTONES, UNKEYED
+from streambma.stream.keys import Batch
+from streambma.stream.records import id_of
+from streambma.values import cells
 
 
 class BatchReader:

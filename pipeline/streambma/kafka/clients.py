@@ -13,8 +13,8 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
+from streambma.config.pipeline import KafkaSpec
 from streambma.errors import BrokerError, InputError
-from streambma.kafka.config import KafkaSpec
 from streambma.kafka.security import librdkafka_settings
 
 Result = TypeVar("Result")

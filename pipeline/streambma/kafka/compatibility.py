@@ -2,21 +2,20 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Annotated
 
-from streambma.engine.core import Engine, Stream
-from streambma.engine.session import Session
-from streambma.engine.spec import ModelSpec
+from streambma.config.model import ModelSpec
+from streambma.config.pipeline import Config
 from streambma.errors import InputError
-from streambma.kafka.config import Config
+from streambma.stream.session import Session
+from streambma.summaries.core import Engine, Stream
 
 
 @dataclass(frozen=True)
 class Setup:
     """`fixed` holds, as text, the settings outside [model] that cannot change under a state."""
 
-    spec: Annotated[ModelSpec, "spec"]
-    fixed: Annotated[dict[str, str], "fixed"]
+    spec: ModelSpec
+    fixed: dict[str, str]
 
     @classmethod
     def of(cls, config: Config, engine: Engine) -> "Setup":

@@ -8,9 +8,9 @@ from confluent_kafka import KafkaError
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewPartitions, NewTopic
 
+from streambma.config.pipeline import KafkaSpec
 from streambma.errors import BrokerError
 from streambma.kafka.clients import Refused, ask
-from streambma.kafka.config import KafkaSpec
 
 log = logging.getLogger(__name__)
 

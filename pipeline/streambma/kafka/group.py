@@ -14,8 +14,8 @@ from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
 from aiokafka.errors import GroupAuthorizationFailedError, GroupIdNotFound, KafkaError, NoError, for_code
 from aiokafka.protocol.admin import DescribeGroupsRequest
 
+from streambma.config.pipeline import KafkaSpec
 from streambma.errors import BrokerError, InputError
-from streambma.kafka.config import KafkaSpec
 from streambma.kafka.security import aiokafka_settings
 
 

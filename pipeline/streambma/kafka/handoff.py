@@ -13,19 +13,18 @@ import math
 import struct
 import zlib
 from dataclasses import dataclass, field, replace
-from typing import Annotated
 
 import numpy as np
 
 from streambma.arrays import Ints
-from streambma.engine.core import Summary
-from streambma.engine.state import format as state_format
-from streambma.engine.strays import Strays
+from streambma.data.rows import Rows
 from streambma.errors import InputError
-from streambma.features.rows import Rows
-from streambma.kafka.checkpoints import CHUNK_BYTES
 from streambma.kafka.compatibility import Setup
+from streambma.kafka.runtime.checkpoints import CHUNK_BYTES
 from streambma.results import rows_read
+from streambma.state import format as state_format
+from streambma.stream.strays import Strays
+from streambma.summaries.core import Summary
 
 VERSION = 1
 QUIET_KEY, SHARE_KEY = b"quiet", b"share"
@@ -55,12 +54,12 @@ def split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
 class Share:
     """The rows of the keys that another partition of the summaries topic has, after so many `updates` of theirs."""
 
-    partition: Annotated[int, "partition"]
-    updates: Annotated[int, "updates"]
-    used: Annotated[int, "used"]
-    rejected: Annotated[int, "rejected"]
-    provisional: Annotated[bool, "provisional"]
-    update_id: Annotated[str, "update_id"]
+    partition: int
+    updates: int
+    used: int
+    rejected: int
+    provisional: bool
+    update_id: str
     stored_as = "Share"
 
 
@@ -73,22 +72,22 @@ class Handoff:
     only counts, and leaves its reader to add the rows to the last one.
     """
 
-    setup: Annotated[Setup, "setup"]
-    topic: Annotated[str, "topic"]
-    partition: Annotated[int, "partition"]
-    offset: Annotated[int, "offset"]
-    key: Annotated[str, "key"]
-    provisional: Annotated[bool, "provisional"]
-    summary: Annotated[Summary, "summary"]
-    rows: Annotated[Rows, "rows"]
-    late: Annotated[int, "late"] = 0
-    start: Annotated[int | None, "start"] = None
-    repeats: Annotated[int, "repeats"] = 0
-    signs: Annotated[tuple[str, ...], "signs"] = ()
-    strays: Annotated[Strays, "strays"] = field(default_factory=Strays)
-    sent: Annotated[int | None, "sent"] = None
-    serials: Annotated[Ints | None, "serials"] = None
-    brief: Annotated[bool, "brief"] = False
+    setup: Setup
+    topic: str
+    partition: int
+    offset: int
+    key: str
+    provisional: bool
+    summary: Summary
+    rows: Rows
+    late: int = 0
+    start: int | None = None
+    repeats: int = 0
+    signs: tuple[str, ...] = ()
+    strays: Strays = field(default_factory=Strays)
+    sent: int | None = None
+    serials: Ints | None = None
+    brief: bool = False
     stored_as = "Handoff"
 
     @property
@@ -113,17 +112,17 @@ class Handoff:
 
 @dataclass(frozen=True)
 class Unfinished:
-    source: Annotated[str, "source"]
-    progress: Annotated[tuple[int, ...], "progress"]
-    pieces: Annotated[dict[int, bytes], "pieces"]
+    source: str
+    progress: tuple[int, ...]
+    pieces: dict[int, bytes]
 
 
 @dataclass(frozen=True)
 class Taken:
     """The serial numbers of a source's rows that the one owner has learned from: all `below`, and these `others`."""
 
-    below: Annotated[int, "below"] = 0
-    others: Annotated[Ints, "others"] = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    below: int = 0
+    others: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     def lacks(self, serials: Ints) -> Ints:
         """The places of those that are not among them."""
@@ -140,18 +139,18 @@ class SourceProgress:
     """A source's last handoff. `closings` are the `sent` times of some of its latest windows, oldest first, and all
     the rows that still count came after its `horizon`."""
 
-    topic: Annotated[str, "topic"]
-    partition: Annotated[int, "partition"]
-    offset: Annotated[int, "offset"]
-    progress: Annotated[tuple[int, ...], "progress"]
-    late: Annotated[int, "late"]
-    repeats: Annotated[int, "repeats"] = 0
-    signs: Annotated[tuple[str, ...], "signs"] = ()
-    strays: Annotated[Strays, "strays"] = field(default_factory=Strays)
-    sent: Annotated[int | None, "sent"] = None
-    closings: Annotated[tuple[int, ...], "closings"] = ()
-    horizon: Annotated[int | None, "horizon"] = None
-    taken: Annotated[Taken, "taken"] = field(default_factory=Taken)
+    topic: str
+    partition: int
+    offset: int
+    progress: tuple[int, ...]
+    late: int
+    repeats: int = 0
+    signs: tuple[str, ...] = ()
+    strays: Strays = field(default_factory=Strays)
+    sent: int | None = None
+    closings: tuple[int, ...] = ()
+    horizon: int | None = None
+    taken: Taken = field(default_factory=Taken)
 
     def after(self, handoff: Handoff, memory: int) -> "SourceProgress":
         """`memory` is the number of windows that count, or 0."""
@@ -174,8 +173,8 @@ _NOTHING_YET = SourceProgress("", 0, -1, (-1, -1), 0)
 class Inbox:
     """How far each source has come, and by digest the handoffs still arriving."""
 
-    latest: Annotated[dict[str, SourceProgress], "latest"] = field(default_factory=dict)
-    unfinished: Annotated[dict[str, Unfinished], "unfinished"] = field(default_factory=dict)
+    latest: dict[str, SourceProgress] = field(default_factory=dict)
+    unfinished: dict[str, Unfinished] = field(default_factory=dict)
 
     def receive(
         self, source: str, piece: bytes, place: str, *, timed: bool = False, memory: int = 0

@@ -19,8 +19,8 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from streambma.engine.alerts.standing import OpenAlert
 from streambma.errors import InputError
+from streambma.monitor.alerts.standing import OpenAlert
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import time
 from aiokafka.abc import AbstractTokenProvider
 from authlib.integrations.httpx_client import OAuth2Client, OAuthError
 
+from streambma.config.pipeline import KafkaSpec
 from streambma.errors import BrokerError
-from streambma.kafka.config import KafkaSpec
 from streambma.kafka.security import PASSWORD, USERNAME
 
 log = logging.getLogger(__name__)

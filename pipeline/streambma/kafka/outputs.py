@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Annotated
 
 import orjson
 
-from streambma.engine.alerts.monitor import Monitor
-from streambma.engine.alerts.standing import follow
-from streambma.features import cells
+from streambma.codecs.avro import header
+from streambma.codecs.base import Block, Record
+from streambma.config.pipeline import Config
 from streambma.kafka import messages
 from streambma.kafka.clients import Outlet
-from streambma.kafka.codecs.avro import header
-from streambma.kafka.codecs.base import Block, Record
-from streambma.kafka.config import Config
 from streambma.kafka.messages import Rejection
+from streambma.monitor.alerts.monitor import Monitor
+from streambma.monitor.alerts.standing import follow
 from streambma.results import Alert, Update
+from streambma.values import cells
 
 # A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
 _REPORTED_VALUE_BYTES = 700_000
@@ -25,8 +24,8 @@ _REPORTED_KEY_BYTES = 10_000
 
 @dataclass(frozen=True)
 class Encoded:
-    id: Annotated[str, "id"]
-    value: Annotated[bytes, "value"]
+    id: str
+    value: bytes
 
 
 class Outputs:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
+from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 from streambma.kafka.clients import Wait, ask, connect, is_transient, watermarks
-from streambma.kafka.config import Config
 
 _BLOCK_RECORDS, _BLOCK_BYTES = 10_000, 8 << 20
 

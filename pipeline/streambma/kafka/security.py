@@ -4,8 +4,8 @@ import os
 import ssl
 from typing import TYPE_CHECKING, Any
 
+from streambma.config.pipeline import KafkaSpec
 from streambma.errors import InputError
-from streambma.kafka.config import KafkaSpec
 
 if TYPE_CHECKING:
     from streambma.kafka.oauth import TokenSource

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from streambma.engine.ageing import Ageing
-from streambma.engine.parts import Parts
-from streambma.engine.records import FORGOTTEN
-from streambma.kafka.config import Config
+from streambma.analysis.parts import Parts
+from streambma.config.pipeline import Config
 from streambma.kafka.handoff import SourceProgress
 from streambma.results import Caveat, Update
+from streambma.stream.records import FORGOTTEN
+from streambma.summaries.ageing import Ageing
 
 CHANGE_EVENTS, TOMBSTONES, UNKEYED = "change_events", "tombstones", "unkeyed_records"
 _LISTED = 5

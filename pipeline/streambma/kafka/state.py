@@ -7,20 +7,20 @@ version's number>", or "<kind>/<key>". Its value is a `Section` in the stored fo
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Any
 
-from streambma.engine.alerts.monitor import Monitor
-from streambma.engine.alerts.standing import OpenAlert
-from streambma.engine.core import Summary
-from streambma.engine.keys import Partition
-from streambma.engine.parts import Part, Parts
-from streambma.engine.records import Memory, Page
-from streambma.engine.state import format as state_format
-from streambma.engine.strays import Strays
-from streambma.engine.windows import Feed
+from streambma.analysis.parts import Part, Parts
 from streambma.kafka.compatibility import Setup
 from streambma.kafka.handoff import Inbox, Share
 from streambma.kafka.outputs import Encoded
+from streambma.monitor.alerts.monitor import Monitor
+from streambma.monitor.alerts.standing import OpenAlert
+from streambma.state import format as state_format
+from streambma.stream.keys import Partition
+from streambma.stream.records import Memory, Page
+from streambma.stream.strays import Strays
+from streambma.stream.windows import Feed
+from streambma.summaries.core import Summary
 
 
 @dataclass(frozen=True)
@@ -30,27 +30,27 @@ class Overall:
     `updates` counts those of this partition's own keys. The first partition has the others' `shares`.
     """
 
-    monitor: Annotated[Monitor, "monitor"] = field(default_factory=Monitor)
-    update_id: Annotated[str, "update_id"] = ""
-    updates: Annotated[int, "updates"] = 0
-    shares: Annotated[dict[int, Share], "shares"] = field(default_factory=dict)
+    monitor: Monitor = field(default_factory=Monitor)
+    update_id: str = ""
+    updates: int = 0
+    shares: dict[int, Share] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Section:
     """The setup, and the one field that the section's name begins with."""
 
-    setup: Annotated[Setup, "setup"]
-    feed: Annotated[Feed | None, "feed"] = None
-    inbox: Annotated[Inbox | None, "inbox"] = None
-    part: Annotated[Part | None, "part"] = None
-    owned: Annotated[Summary | None, "owned"] = None
-    monitor: Annotated[Monitor | None, "monitor"] = None
-    overall: Annotated[Overall | None, "overall"] = None
-    page: Annotated[Page | None, "page"] = None
-    strays: Annotated[Strays | None, "strays"] = None
-    signs: Annotated[dict[str, int] | None, "signs"] = None
-    held: Annotated[Encoded | None, "held"] = None
+    setup: Setup
+    feed: Feed | None = None
+    inbox: Inbox | None = None
+    part: Part | None = None
+    owned: Summary | None = None
+    monitor: Monitor | None = None
+    overall: Overall | None = None
+    page: Page | None = None
+    strays: Strays | None = None
+    signs: dict[str, int] | None = None
+    held: Encoded | None = None
     stored_as = "Section"
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 
+from streambma.config.pipeline import OUTPUTS, Config
 from streambma.errors import BrokerError
 from streambma.kafka.clients import Refused, ask, connect, is_transient, require_answer
-from streambma.kafka.config import OUTPUTS, Config
 from streambma.kafka.creation import IN_SYNC, REPLICAS, Creator
 from streambma.kafka.security import PASSWORD, USERNAME
 

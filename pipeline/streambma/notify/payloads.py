@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
-from streambma.engine.alerts.standing import OpenAlert
+from streambma.monitor.alerts.standing import OpenAlert
 from streambma.report.text import printable
 
 # The most that Slack takes in a block.

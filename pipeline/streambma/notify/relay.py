@@ -12,12 +12,12 @@ from typing import Any
 
 from confluent_kafka import Consumer, TopicPartition
 
-from streambma.engine.alerts.standing import OpenAlert, follow
+from streambma.config.pipeline import Config
 from streambma.errors import InputError
+from streambma.kafka.admin.reader import OutputReader
 from streambma.kafka.clients import ask, connect, watermarks
-from streambma.kafka.config import Config
-from streambma.kafka.reader import OutputReader
 from streambma.kafka.topics import Topics
+from streambma.monitor.alerts.standing import OpenAlert, follow
 from streambma.notify.payloads import PAYLOADS, Notice
 from streambma.notify.webhook import Webhook
 

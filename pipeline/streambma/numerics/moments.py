@@ -8,7 +8,6 @@ accurate on raw scales such as years and timestamps.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
 
 import numpy as np
 
@@ -28,10 +27,10 @@ class Moments:
     for, so that the gap between two means, on which merging rests, stays exact.
     """
 
-    weight: Annotated[float, "weight"]
-    mean: Annotated[Floats, "mean"]
-    remainder: Annotated[Floats, "remainder"]
-    scatter: Annotated[Floats, "scatter"]
+    weight: float
+    mean: Floats
+    remainder: Floats
+    scatter: Floats
 
     @classmethod
     def empty(cls, width: int) -> "Moments":

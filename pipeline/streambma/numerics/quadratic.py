@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,9 +32,9 @@ class Fits(NamedTuple):
 class Quadratic:
     """c + bᵀβ − βᵀAβ/2, where β starts with the intercept. Several may be stacked along a first axis."""
 
-    precision: Annotated[Floats, "precision"]
-    linear: Annotated[Floats, "linear"]
-    constant: Annotated[float, "constant"] = 0.0
+    precision: Floats
+    linear: Floats
+    constant: float = 0.0
 
     @classmethod
     def empty(cls, size: int) -> "Quadratic":

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from streambma.analysis.analysis import Analysis
 from streambma.arrays import Floats
-from streambma.engine.analysis import Analysis
 from streambma.inference.ensemble import Ensemble
 
 _MIXED_MODELS = 512

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import matplotlib
 
-from streambma.engine.analysis import Analysis
+from streambma.analysis.analysis import Analysis
 from streambma.errors import InputError
 from streambma.report import html, plots, tables
 from streambma.report.export import coefficients_csv

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from streambma.engine.alerts.standing import ended_by
+from streambma.monitor.alerts.standing import ended_by
 from streambma.report import tables
 from streambma.report.tables import Record
 from streambma.results import progress_of

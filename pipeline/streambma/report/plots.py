@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from streambma.analysis.analysis import Analysis
 from streambma.arrays import Floats, Ints
-from streambma.engine.analysis import Analysis
 from streambma.errors import InputError
 from streambma.inference.ensemble import Ensemble
 from streambma.report import tables

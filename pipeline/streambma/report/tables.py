@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from streambma.families import FAMILIES, family_class
-from streambma.features.faults import cause_text
 from streambma.results import intercepts
+from streambma.values.faults import cause_text
 
 Record = Mapping[str, Any]
 

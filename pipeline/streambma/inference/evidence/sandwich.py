@@ -4,7 +4,7 @@ Buckets of whole clusters are independent, as clusters are. So each bucket's qua
 """
 
 from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,9 @@ _LEAST_LEFT = 0.01
 class Buckets:
     """A cluster's key lies from 0 to 1. Each has its own quadratic, until there are so many that they are `pooled`."""
 
-    keys: Annotated[Floats, "keys"]
-    quadratics: Annotated[Quadratic, "quadratics"]
-    pooled: Annotated[bool, "pooled"]
+    keys: Floats
+    quadratics: Quadratic
+    pooled: bool
 
     @classmethod
     def of(cls, keys: Floats, design: Floats, feeds: Ints, score: Floats, curvature: Floats, at: Floats) -> "Buckets":

@@ -63,11 +63,11 @@ class Folded:
     them, and 0 for a column that came after these rows. `buckets` split the rows' quadratic by cluster.
     """
 
-    centre: Annotated[Floats, "centre"]
-    feeds: Annotated[Ints, "feeds"]
-    parts: Annotated[dict[str, Quadratic], "parts"] = field(default_factory=dict)
+    centre: Floats
+    feeds: Ints
+    parts: dict[str, Quadratic] = field(default_factory=dict)
     sums: Annotated[Floats, "totals"] = field(default_factory=lambda: np.array(Totals()))
-    buckets: Annotated[Buckets | None, "buckets"] = None
+    buckets: Buckets | None = None
 
     @classmethod
     def empty(cls, width: int) -> "Folded":

@@ -5,7 +5,6 @@ expanded at the new estimate.
 """
 
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 
@@ -23,10 +22,10 @@ _ROWS_A_SLOPE = 3
 class Renewable:
     """`held` has the first rows, until they give an estimate. `separated` lists the stored columns last found so."""
 
-    held: Annotated[Window, "held"]
-    folded: Annotated[Folded, "folded"]
-    separated: Annotated[Ints, "separated"]
-    estimate: Annotated[Floats | None, "estimate"] = None
+    held: Window
+    folded: Folded
+    separated: Ints
+    estimate: Floats | None = None
 
     @classmethod
     def empty(cls, width: int) -> "Renewable":

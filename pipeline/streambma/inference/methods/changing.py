@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
-from typing import Annotated
 
 import numpy as np
 
@@ -30,8 +29,8 @@ from streambma.numerics.quantiles import Mixture
 class ChangingState:
     """`linear` covers the design, a binomial response's offset, and the response."""
 
-    linear: Annotated[Moments, "linear"]
-    full: Annotated[Renewable, "full"]
+    linear: Moments
+    full: Renewable
 
 
 @dataclass(frozen=True)

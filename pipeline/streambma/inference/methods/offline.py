@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
@@ -20,7 +19,7 @@ _CHUNK_ROWS = 8192
 
 @dataclass(frozen=True)
 class OfflineState:
-    chunks: Annotated[tuple[Window, ...], "chunks"]
+    chunks: tuple[Window, ...]
 
 
 @dataclass(frozen=True)

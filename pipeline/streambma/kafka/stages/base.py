@@ -1,10 +1,10 @@
 """What both stages are built from."""
 
-from streambma.engine.core import Engine
+from streambma.config.pipeline import Config
 from streambma.kafka.clients import Outlet
 from streambma.kafka.compatibility import Setup, initial_stream
-from streambma.kafka.config import Config
 from streambma.kafka.outputs import Outputs
+from streambma.summaries.core import Engine
 
 
 class BaseStage:

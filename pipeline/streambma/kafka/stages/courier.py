@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from streambma.engine.core import Engine, Summary
+from streambma.config.pipeline import Config
 from streambma.inference.method import Thinning
 from streambma.kafka.clients import Outlet
-from streambma.kafka.config import Config
 from streambma.kafka.handoff import Handoff, owner_of
+from streambma.summaries.core import Engine, Summary
 
 # With fewer kept rows for each of a window's, sending them costs less than learning from the window twice.
 _KEPT_A_ROW = 8

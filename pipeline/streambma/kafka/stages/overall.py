@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from streambma.engine.alerts.monitor import Monitor, resumed, watch_rejects, went_quiet
-from streambma.engine.keys import NO_KEY
-from streambma.engine.state import format as state_format
+from streambma.codecs.base import Record
+from streambma.config.pipeline import Config
 from streambma.kafka.clients import Outlet
-from streambma.kafka.codecs.base import Record
-from streambma.kafka.config import Config
 from streambma.kafka.handoff import QUIET_KEY, SHARE_KEY, Share, quiet_marker
 from streambma.kafka.outputs import Outputs
 from streambma.kafka.state import PosteriorState
+from streambma.monitor.alerts.monitor import Monitor, resumed, watch_rejects, went_quiet
 from streambma.results import Alert
+from streambma.state import format as state_format
+from streambma.stream.keys import NO_KEY
 
 
 class FeedWatch:

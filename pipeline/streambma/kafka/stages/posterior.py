@@ -7,21 +7,21 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from streambma.engine.alerts.monitor import observe, revise
-from streambma.engine.analysis import Analysis
-from streambma.engine.keys import NO_KEY
-from streambma.engine.parts import Arrival, Combiner, Part, Parts
-from streambma.engine.strays import Strays, with_losses
+from streambma.analysis.analysis import Analysis
+from streambma.analysis.parts import Arrival, Combiner, Part, Parts
+from streambma.codecs.base import Record
+from streambma.config.pipeline import Config
 from streambma.kafka import messages, metrics, signs
 from streambma.kafka.clients import Outlet
-from streambma.kafka.codecs.base import Record
-from streambma.kafka.config import Config
 from streambma.kafka.handoff import QUIET_KEY, SHARE_KEY, Handoff, SourceProgress, split_key
 from streambma.kafka.stages.base import BaseStage
 from streambma.kafka.stages.courier import whole_summary
 from streambma.kafka.stages.overall import FeedWatch
 from streambma.kafka.state import KeyedModel, PosteriorState
+from streambma.monitor.alerts.monitor import observe, revise
 from streambma.results import Alert, Position, Update
+from streambma.stream.keys import NO_KEY
+from streambma.stream.strays import Strays, with_losses
 
 # A combiner holds a few merged summaries, so only the busiest keys keep one.
 _COMBINERS = 128

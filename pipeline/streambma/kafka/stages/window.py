@@ -9,33 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from streambma.engine.core import Engine, Estimate, Stream
-from streambma.engine.keys import NO_KEY, Batch, route
-from streambma.engine.records import FORGOTTEN
-from streambma.engine.restating import restated
-from streambma.engine.spec import DEFAULT_WINDOW_ROWS
-from streambma.engine.strays import Strays
-from streambma.engine.windows import Closed, Feed, OpenWindow, adopted, close_early
+from streambma.codecs.base import Block, Record
+from streambma.config.model import DEFAULT_WINDOW_ROWS
+from streambma.config.pipeline import Config
 from streambma.kafka import metrics
 from streambma.kafka.batches import BatchReader
 from streambma.kafka.clients import Outlet
-from streambma.kafka.codecs.base import Block, Record
-from streambma.kafka.config import Config
 from streambma.kafka.handoff import Handoff
 from streambma.kafka.stages.base import BaseStage
 from streambma.kafka.stages.courier import Courier
 from streambma.kafka.state import WindowState
+from streambma.stream.keys import NO_KEY, Batch, route
+from streambma.stream.rebuild import restated
+from streambma.stream.records import FORGOTTEN
+from streambma.stream.strays import Strays
+from streambma.stream.windows import Closed, Feed, OpenWindow, adopted, close_early
+from streambma.summaries.core import Engine, Estimate, Stream
 
 
 class WindowStage(BaseStage):
     """Observations to summaries, for one input partition at a time.
 
-    Given `guides`, each key's estimate from an earlier pass, it reads rows again and hands off nothing.
+    Given `expansion_points`, each key's estimate from an earlier pass, it reads rows again and hands off nothing.
     """
 
-    def __init__(self, config: Config, outlet: Outlet, guides: Mapping[str, Estimate] | None = None) -> None:
+    def __init__(self, config: Config, outlet: Outlet, expansion_points: Mapping[str, Estimate] | None = None) -> None:
         super().__init__(config, outlet)
-        self._guides = guides or {}
+        self._guides = expansion_points or {}
         self.engine = Engine(config.model, relay=not self.engine.entry.partitioned, width=config.window.width)
         self.idle_after = config.window.idle_seconds
         self.close_after = config.window.close_after or math.inf

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from streambma import InputError, OnlineBMA
 from streambma.cli.analyse import analyse
 from streambma.cli.merge import merge
-from streambma.engine.session import Session
-from streambma.engine.spec import ModelSpec
+from streambma.config.model import ModelSpec
 from streambma.files import ReadOptions
 from streambma.files.parallel import feed_in_parallel, process_count
+from streambma.stream.session import Session
 from support.commands import streambma
 from support.oracle import figures, simulate
 

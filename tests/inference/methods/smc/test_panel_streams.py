@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA, RejectedRowsWarning
 from streambma import model as api
-from streambma.engine.session import Session
-from streambma.features import coding
+from streambma.data import coding
 from streambma.files import ReadOptions, open_source
 from streambma.files.learn import feed
+from streambma.stream.session import Session
 from support.panels import dense_up_to, panel, shuffled
 from support.smc import errors, fitted_state, means_and_sds
 from support.stages import Stages

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from streambma import InputError, OnlineBMA
-from streambma.engine.state import format as state_format
-from streambma.features.rows import read_rows
+from streambma.data.rows import read_rows
 from streambma.inference.methods.smc import sampler
+from streambma.state import format as state_format
 from support.smc import errors, fitted_state, logistic_example, means_and_sds
 
 FORMULA = "y ~ s(x, k=6) + z + (1 | g)"

@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from streambma import InputError
+from streambma.data.coding import MAX_COLUMNS, Coding
+from streambma.data.rows import read_rows
+from streambma.design.layout import DesignLayout
 from streambma.families.gaussian import Gaussian
-from streambma.features.coding import MAX_COLUMNS, Coding
-from streambma.features.formula import parse_formula
-from streambma.features.layout import DesignLayout
-from streambma.features.rows import read_rows
+from streambma.formula.parsing import parse_formula
 
 
 def coding(formula, **levels):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Annotated
 
 import numpy as np
 
@@ -36,9 +35,9 @@ class AdaptiveState:
     `estimate` is where the next fit starts.
     """
 
-    sample: Annotated[Sample, "sample"]
-    folded: Annotated[tuple[Folded, ...], "folded"]
-    estimate: Annotated[Floats | None, "estimate"] = None
+    sample: Sample
+    folded: tuple[Folded, ...]
+    estimate: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -114,8 +113,8 @@ class Adaptive:
 
     def _estimate(self, likelihood: GlmLikelihood) -> Floats:
         """The stored coefficients at which rows are folded."""
-        guide = likelihood.context.guide
-        return likelihood.stored(likelihood.regularised_fit.mode) if guide is None else guide
+        expansion_point = likelihood.context.expansion_point
+        return likelihood.stored(likelihood.regularised_fit.mode) if expansion_point is None else expansion_point
 
     def _thinned(self, state: AdaptiveState, context: Context) -> AdaptiveState:
         """Beyond `keep_rows`, fold the weight that each row loses or gains as the sample is cut."""
@@ -135,7 +134,7 @@ class Adaptive:
             new = replace(drawn, rows=old.rows)
         else:
             new = replace(old, weight=old.weight * worst_described(likelihood, family, at, observed, self.keep_rows))
-            if context.guide is None and not family.slopes_by_outcome:
+            if context.expansion_point is None and not family.slopes_by_outcome:
                 uncertainty = later_predictors(likelihood, fitted[0])
         lost, folded = old.rows.scaled(old.weight - new.weight), list(state.folded)
         for age in np.unique(old.age[lost.cases != 0]).tolist():

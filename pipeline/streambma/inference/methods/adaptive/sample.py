@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
 
 import numpy as np
 
@@ -34,11 +33,11 @@ class Sample:
     what each added, which gives an unbiased estimate of the error from all. Rows are its last axis.
     """
 
-    rows: Annotated[Window, "rows"]
-    age: Annotated[Ints, "age"]
-    weight: Annotated[Floats, "weight"]
-    variance: Annotated[Floats, "variance"]
-    folded_at: Annotated[Floats, "folded_at"]
+    rows: Window
+    age: Ints
+    weight: Floats
+    variance: Floats
+    folded_at: Floats
 
     @classmethod
     def of(cls, rows: Window) -> "Sample":

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from streambma.inference.window import Window
 class NigState:
     """Nothing beyond the stream's own moments, which the context carries, unless rows come in clusters."""
 
-    folded: Annotated[tuple[Folded, ...], "folded"] = ()
+    folded: tuple[Folded, ...] = ()
 
 
 class CoefficientPrior(Protocol):

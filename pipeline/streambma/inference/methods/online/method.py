@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 
@@ -32,11 +31,11 @@ _MOST_ROWS_OF_ONE_OUTCOME = 100_000
 class OnlineState:
     """`full` holds the rows until there is a pool. `ending` says which rule ended screening, if it ran."""
 
-    full: Annotated[Renewable, "full"]
-    windows: Annotated[int, "windows"] = 0
-    snapshot: Annotated[Snapshot | None, "snapshot"] = None
-    pool: Annotated[Pool | None, "pool"] = None
-    ending: Annotated[str, "ending"] = ""
+    full: Renewable
+    windows: int = 0
+    snapshot: Snapshot | None = None
+    pool: Pool | None = None
+    ending: str = ""
 
 
 @dataclass(frozen=True)

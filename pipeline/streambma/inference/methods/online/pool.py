@@ -6,7 +6,7 @@ estimated yet, or a level that later becomes the baseline, needs no conversion.
 """
 
 from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,12 +48,12 @@ class Pool:
     `scaled` marks the columns whose `unit` is fixed. One that has not varied is 0 on any scale, and can wait.
     """
 
-    models: Annotated[Flags, "models"]
-    masks: Annotated[Flags, "masks"]
-    centre: Annotated[Floats, "centre"]
-    unit: Annotated[Floats, "unit"]
-    scaled: Annotated[Flags, "scaled"]
-    arrays: Annotated[dict[str, Floats], "arrays"]
+    models: Flags
+    masks: Flags
+    centre: Floats
+    unit: Floats
+    scaled: Flags
+    arrays: dict[str, Floats]
 
     @classmethod
     def begin(cls, models: Flags, likelihood: GlmLikelihood) -> "Pool":

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 
@@ -56,8 +55,8 @@ class Screening:
 class Snapshot:
     """The averaged stored coefficients, and each of the formula's terms' inclusion probability."""
 
-    coefficients: Annotated[Floats, "coefficients"]
-    pips: Annotated[Floats, "pips"]
+    coefficients: Floats
+    pips: Floats
 
     @classmethod
     def of(cls, ensemble: Ensemble, width: int, terms: int) -> "Snapshot":

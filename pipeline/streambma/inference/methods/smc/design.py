@@ -8,7 +8,7 @@ place in that expansion, by which particles and moments follow it when levels ar
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -69,8 +69,8 @@ class AdditiveModel:
 class Placement:
     """What the warm-up fixes: each smooth's knots, and where each random term's effects are centred."""
 
-    curves: Annotated[tuple[Curve, ...], "curves"]
-    centres: Annotated[tuple[Floats, ...], "centres"]
+    curves: tuple[Curve, ...]
+    centres: tuple[Floats, ...]
 
 
 class Lines(NamedTuple):

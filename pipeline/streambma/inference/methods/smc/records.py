@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 from scipy import sparse
@@ -21,14 +20,14 @@ class Records:
     `indices` point into `columns`, so new levels change only that, and a checkpoint writes no old row again.
     """
 
-    values: Annotated[Floats, "values"]
-    indices: Annotated[Ints, "indices"]
-    pointers: Annotated[Ints, "pointers"]
-    columns: Annotated[Ints, "columns"]
-    response: Annotated[Floats, "response"]
-    offset: Annotated[Floats, "offset"]
-    weight: Annotated[Floats, "weight"]
-    cases: Annotated[Floats, "cases"]
+    values: Floats
+    indices: Ints
+    pointers: Ints
+    columns: Ints
+    response: Floats
+    offset: Floats
+    weight: Floats
+    cases: Floats
 
     @classmethod
     def of(cls, window: Window) -> "Records":

@@ -1,7 +1,6 @@
 """O'Sullivan penalised splines, and what a stream remembers of each one's variable."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -48,10 +47,10 @@ class Curve:
     `totals` are the weighted sums of 1, x and each basis column. `outside` is the weight beyond the knots.
     """
 
-    knots: Annotated[Floats, "knots"]
-    extremes: Annotated[Floats, "extremes"]
-    totals: Annotated[Floats, "totals"]
-    outside: Annotated[float, "outside"] = 0.0
+    knots: Floats
+    extremes: Floats
+    totals: Floats
+    outside: float = 0.0
 
     @classmethod
     def empty(cls, size: int, bounds: tuple[float, float] | None) -> "Curve":

@@ -21,15 +21,15 @@ class Particles:
     the particles last moved, `step` the moves' tuning, and `scales` the prior's settings at that time.
     """
 
-    keys: Annotated[Ints, "keys"]
-    variances: Annotated[Floats, "variances"]
-    noise: Annotated[Floats, "noise"]
-    coefficients: Annotated[Floats, "coefficients"]
-    density: Annotated[Floats, "density"]
-    log_weight: Annotated[Floats, "log_weight"]
-    moved_size: Annotated[float, "moved_size"]
-    step: Annotated[float, "step"]
-    scales: Annotated[tuple[float, ...], "scales"]
+    keys: Ints
+    variances: Floats
+    noise: Floats
+    coefficients: Floats
+    density: Floats
+    log_weight: Floats
+    moved_size: float
+    step: float
+    scales: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class FoldedMoments:
     Unless that is Gaussian, `folded_at` has the predictor at which each row was expanded in the response's place.
     """
 
-    keys: Annotated[Ints, "keys"]
-    moments: Annotated[Moments, "moments"]
-    folded_at: Annotated[Moments | None, "folded_at"] = None
+    keys: Ints
+    moments: Moments
+    folded_at: Moments | None = None
 
     def over(self, columns: ExpandedColumns) -> "FoldedMoments":
         """The same over the columns as they are now."""
@@ -67,16 +67,16 @@ class SmcState:
     With a `panel`, the particles and folded moments are those of its outer model.
     """
 
-    count: Annotated[int, "count"] = 0
-    chunks: Annotated[tuple[Records, ...], "chunks"] = ()
-    folded: Annotated[FoldedMoments | None, "folded"] = None
+    count: int = 0
+    chunks: tuple[Records, ...] = ()
+    folded: FoldedMoments | None = None
     placement: Annotated[Placement | None, "frame"] = None
-    particles: Annotated[Particles | None, "particles"] = None
-    check_at: Annotated[int, "check_at"] = 0
-    validation: Annotated[tuple[Validation, ...], "validation"] = ()
-    disagreeing: Annotated[tuple[str, ...], "disagreeing"] = ()
-    events: Annotated[dict[str, float], "events"] = field(default_factory=dict)
-    panel: Annotated[PanelState | None, "panel"] = None
+    particles: Particles | None = None
+    check_at: int = 0
+    validation: tuple[Validation, ...] = ()
+    disagreeing: tuple[str, ...] = ()
+    events: dict[str, float] = field(default_factory=dict)
+    panel: PanelState | None = None
 
     @property
     def kept(self) -> int:

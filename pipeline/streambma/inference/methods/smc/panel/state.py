@@ -1,7 +1,6 @@
 """What a panel adds to the `smc` method's state."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 
@@ -21,23 +20,23 @@ class Expansion:
     `quadrature_error` is the most that a finer rule moved a parameter then, in posterior sds.
     """
 
-    keys: Annotated[Ints, "keys"]
-    centre: Annotated[Floats, "centre"]
-    unit: Annotated[Floats, "unit"]
-    coefficients: Annotated[Floats, "coefficients"]
-    variances: Annotated[Floats, "variances"]
-    quadratic: Annotated[Quadratic, "quadratic"]
-    allowance: Annotated[Floats, "allowance"]
-    quadrature_error: Annotated[float, "quadrature_error"] = 0.0
+    keys: Ints
+    centre: Floats
+    unit: Floats
+    coefficients: Floats
+    variances: Floats
+    quadratic: Quadratic
+    allowance: Floats
+    quadrature_error: float = 0.0
 
 
 @dataclass(frozen=True)
 class PanelState:
     """`effects` are each group's means at the expansion's estimate. `sums` follow the folded moments' keys."""
 
-    effects: Annotated[Floats, "effects"]
-    sums: Annotated[GroupSums | None, "sums"] = None
-    expansion: Annotated[Expansion | None, "expansion"] = None
+    effects: Floats
+    sums: GroupSums | None = None
+    expansion: Expansion | None = None
 
     @property
     def observed(self) -> int:

@@ -1,7 +1,6 @@
 """What folded rows leave for each group. With the moments of all folded rows, that holds their sum of squares."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -22,9 +21,9 @@ class GroupSums:
     t is 1 and then, less `origin`: the expanded columns, the response, and the predictor at which the row was folded.
     """
 
-    origin: Annotated[Floats, "origin"]
-    gram: Annotated[Floats, "gram"]
-    cross: Annotated[Floats, "cross"]
+    origin: Floats
+    gram: Floats
+    cross: Floats
 
     @classmethod
     def empty(cls, origin: Floats, order: int) -> "GroupSums":

@@ -1,0 +1,1 @@
+"""From a summary to its posterior, predictions and scores."""

@@ -1,0 +1,77 @@
+"""How well windows were predicted before they were used: one window, and all so far."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streambma.data.coding import Levels
+from streambma.data.rows import Rows
+from streambma.design import matrices
+from streambma.families.base import Family
+from streambma.families.kernel import FAR
+from streambma.inference.window import Window
+from streambma.inference.wiring import with_offset
+from streambma.numerics.quantiles import Mixture
+from streambma.summaries.core import Engine, Estimate
+
+# This score is the root of a mean, so its squares are what add up.
+_ROOT = "rmse"
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Means over `rows` rows. `weights` are those behind each mean: a window with one outcome only has no AUC."""
+
+    rows: int = 0
+    means: dict[str, float] = field(default_factory=dict)
+    weights: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, family: Family, mixture: Mixture, window: Window) -> "Scores":
+        weight = float(window.weight.sum())
+        observed = family.observed(window.response, window.design[:, : len(family.own)])
+        means = family.scores(mixture, observed, window.weight / weight)
+        return cls(len(window), means, dict.fromkeys(means, weight))
+
+    def scaled(self, factor: int) -> "Scores":
+        """Standing for so many times its weight."""
+        return Scores(self.rows, self.means, {name: factor * weight for name, weight in self.weights.items()})
+
+    def __add__(self, other: "Scores") -> "Scores":
+        means, weights = other.means | self.means, other.weights | self.weights
+        for name in self.means.keys() & other.means.keys():
+            weights[name] += other.weights[name]
+            ours, theirs, share = self.means[name], other.means[name], other.weights[name] / weights[name]
+            if name == _ROOT:
+                means[name] = math.sqrt(ours**2 + share * (theirs**2 - ours**2))
+            else:
+                means[name] = ours + share * (theirs - ours)
+        return Scores(self.rows + other.rows, means, weights)
+
+
+@dataclass(frozen=True)
+class PlugIn:
+    """A posterior's mean coefficients and dispersion, which predict a window at almost no cost."""
+
+    estimate: Estimate
+    dispersion: float
+
+    def score(self, engine: Engine, rows: Rows) -> Scores:
+        coefficients, wiring = self.estimate.coefficients, matrices.wiring(engine.layout(self.estimate.levels))
+        family = wiring.family_at(coefficients)
+        if not (window := scorable(engine, rows, self.estimate.levels, family)):
+            return Scores()
+        predictors = with_offset(wiring.predictors(window, coefficients), window)
+        mixture = Mixture(np.ones(1), predictors[:1], np.array([self.dispersion]), others=predictors[None, 1:])
+        return Scores.of(family, mixture, window)
+
+
+def scorable(engine: Engine, rows: Rows, levels: Levels, family: Family) -> Window | None:
+    """The rows that have no level beyond these, and no outcome that the family has not seen, if there are any."""
+    rows = rows.recoded(levels)
+    if rows.codes.size and rows.codes.min() < 0:
+        rows = rows[np.flatnonzero((rows.codes >= 0).all(axis=1))]
+    if -FAR in family.own:
+        rows = rows[np.flatnonzero(np.array(family.own)[rows.codes[:, -1]] != -FAR)]
+    return engine.window(rows, levels) if len(rows) else None

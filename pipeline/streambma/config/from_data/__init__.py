@@ -1,0 +1,1 @@
+"""Complete a model's settings from its first rows: factors, outcomes and knots."""

@@ -1,0 +1,73 @@
+"""Look at a model's first data, from a frame or from files, and settle what its settings leave open."""
+
+from collections.abc import Callable, Sequence
+from math import isnan
+
+from streambma.config.from_data import resolve
+from streambma.config.from_data.hints import hints
+from streambma.config.from_data.knots import Placer
+from streambma.config.model import ModelSpec
+from streambma.data.detect import Profile, match_columns
+from streambma.data.response import read_response
+from streambma.formula.parsing import has_dot
+from streambma.results import Caveat
+from streambma.values import cells
+from streambma.values.reader import ColumnReader
+
+_HINTING_ROWS = 10_000
+
+
+class Survey:
+    """`categories` gives a categorical column's levels, by the data's own name for it."""
+
+    def __init__(
+        self, spec: ModelSpec, names: Sequence[str], place: str, categories: Callable[[str], tuple[str, ...] | None]
+    ) -> None:
+        self._unnamed, self._place = has_dot(spec.formula), place
+        self._spec = resolve.expand_dot(spec, names, place)
+        self._coding = coding = self._spec.coding()
+        self.columns = coding.columns
+        own = match_columns(self.columns, names, place)
+        # A rare word among numbers decides whether these can hold a label.
+        worded = {use.column for use in coding.uses if any(map(isnan, map(cells.to_number, use.listed)))}
+        self._compared = worded - spec.levels.keys()
+        wanted = [*resolve.undecided_columns(self._spec), *(use.column for use in coding.uses)]
+        thorough = {*self._compared, resolve.labelled_response(self._spec)}
+        self.profiles = {name: Profile(name in thorough, categories(own[name])) for name in dict.fromkeys(wanted)}
+        self._placer = Placer(self._spec)
+        self._first: cells.Columns | None = None
+        self._proportions = spec.proportions
+
+    def add(self, columns: cells.Columns) -> None:
+        known = self._coding.known_values(columns)
+        for name, profile in self.profiles.items():
+            profile.add(known[name])
+        self._placer.add(known)
+        if self._first is None:
+            self._first = columns
+        if self._coding.takes_proportions and not self._proportions:
+            shares = read_response(ColumnReader(known), self._coding).values
+            self._proportions = bool(((shares > 0) & (shares < 1)).any())
+
+    @property
+    def enough(self) -> bool:
+        """Whether more rows would not change what kind of column each is, or where knots lie."""
+        spec, profiles = self._spec, self.profiles
+        if self._placer.needed:
+            return False
+        response = profiles.get(self._coding.response_column or "") if not spec.outcomes[1:] else None
+        if response and (response.is_text or response.thorough) and len(resolve.outcomes_seen(response)) < 2:
+            return False
+        unseen = any(profiles[name].empty for name in resolve.undecided_columns(spec))
+        return not unseen and all(profiles[name].words for name in self._compared)
+
+    def spec(self) -> ModelSpec:
+        declared = resolve.declare(self._spec.changed(proportions=self._proportions), self.profiles, self._place)
+        return self._placer.spec(declared)
+
+    def hints(self, spec: ModelSpec, columns: cells.Columns | None = None) -> tuple[Caveat, ...]:
+        """Under the settled `spec`: from the first rows, or from all of some later ones."""
+        rows = _HINTING_ROWS if columns is None else len(columns[self.columns[0]])
+        columns = columns or self._first
+        found = hints(spec.coding(), columns, rows, unnamed=self._unnamed) if columns else ()
+        return tuple({hint.message: hint for hint in found}.values())

@@ -1,0 +1,152 @@
+"""The settings that all methods share."""
+
+from functools import lru_cache
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+
+from streambma.data.coding import Coding
+from streambma.families import FAMILIES, family_class
+from streambma.families.base import Family
+from streambma.formula.parsing import parse_formula
+from streambma.settings import Settings, one_of
+from streambma.values.cells import to_label
+from streambma.values.dates import check_date_format
+from streambma.values.frames import FrameReader
+
+DEFAULT_KEEP_ROWS = 10_000
+Positive = Annotated[float, Field(gt=0)]
+# Products of a few such values still fit in a float.
+Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
+GapRule = Literal["reject", "indicator"]
+# The settings that say how a row is read.
+_READING: tuple[str, ...] = (
+    "formula",
+    "levels",
+    "open_factors",
+    "weights",
+    "proportions",
+    "missing_codes",
+    "date_format",
+    "missing",
+)
+_READING += ("cut_points", "cluster", "sampling_weights")
+
+
+class SelectionSettings(Settings):
+    """Those that shape the model space and its search."""
+
+    model_prior: Literal["uniform", "beta-binomial"] = "uniform"
+    beta_binomial: tuple[Positive, Positive] = (1.0, 1.0)
+    term_priors: dict[str, Annotated[float, Field(gt=0, lt=1)]] = Field(default_factory=dict)
+    max_terms: Annotated[int, Field(ge=0)] | None = None
+    forced: tuple[str, ...] = ()
+    heredity: bool = False
+    imaginary_data: dict[str, tuple[bool | float | str, ...]] = Field(default_factory=dict)
+    occam_window: Annotated[float, Field(gt=1)] | None = None
+    occam_strict: bool = False
+    stepwise: Literal["forward", "backward", "both"] | None = None
+    enumerate_up_to: Annotated[int, Field(ge=0, le=20)] = 16
+    mc3_steps: Annotated[int, Field(ge=100, le=10_000_000)] | None = None
+
+    @field_validator("imaginary_data", mode="before")
+    @classmethod
+    def _as_columns(cls, data: Any) -> Any:
+        if isinstance(data, dict) and all(isinstance(cells, list | tuple) for cells in data.values()):
+            return data
+        frame = FrameReader(data)
+        columns = frame.columns({name: name for name in frame.names})
+        return {name: cells if isinstance(cells, list) else cells.to_pylist() for name, cells in columns.items()}
+
+    @model_validator(mode="after")
+    def _selection_is_consistent(self) -> Self:
+        if self.model_prior == "uniform" and self.beta_binomial != (1.0, 1.0):
+            raise ValueError('beta_binomial needs model_prior = "beta-binomial"')
+        if self.model_prior == "beta-binomial" and self.term_priors:
+            raise ValueError("term_priors and a beta-binomial prior each set the terms' probabilities; give one")
+        if self.occam_strict and not self.occam_window:
+            raise ValueError("occam_strict needs occam_window, such as 20")
+        if len({len(values) for values in self.imaginary_data.values()}) > 1:
+            raise ValueError("the columns of imaginary_data differ in length")
+        return self
+
+
+class CommonSettings(SelectionSettings):
+    formula: str
+    family: Annotated[str, one_of(FAMILIES)] = "gaussian"
+    link: str | None = None
+    prior: str = "bic"
+    prior_sd: Positive = 2.5
+    g: Magnitude | Literal["aic", "bic"] | None = None
+    hyper_g: Annotated[float, Field(gt=2, le=4)] = 3.0
+    quasi: bool = False
+    weights: str | None = None
+    sampling_weights: str | None = None
+    cluster: str | None = None
+    missing: GapRule | dict[str, GapRule] = "reject"
+    cut_points: Annotated[tuple[Magnitude, ...], Field(max_length=50)] | None = None
+    chains: Annotated[int, Field(ge=2, le=64)] = 4
+    draws: Annotated[int, Field(ge=100, le=1_000_000)] = 1000
+    proportions: bool = False
+    keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
+    forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
+    rolling_windows: Annotated[int, Field(ge=1)] | None = None
+    half_life: Annotated[float, Field(ge=0.001)] | None = None
+    credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    open_factors: tuple[str, ...] = ()
+    missing_codes: dict[str, tuple[int | float | str, ...]] = Field(default_factory=dict)
+    date_format: Annotated[str, AfterValidator(check_date_format)] | None = None
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _as_labels(cls, levels: Any) -> Any:
+        if not isinstance(levels, dict):
+            return levels
+        labels = {}
+        for column, values in levels.items():
+            names = [to_label(value) for value in values] if isinstance(values, list | tuple) else [None]
+            if not all(names) or len(set(names)) < len(names):
+                raise ValueError(f"the levels of {column} must be a list of distinct, non-empty labels")
+            labels[column] = names
+        return labels
+
+    @field_validator("g", "missing", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, check: Any, about: ValidationInfo) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            forms = 'a positive number, "aic" or "bic"'
+            if about.field_name == "missing":
+                forms = '"reject" or "indicator", or one of them for each named column, as in { age = "indicator" }'
+            raise ValueError(f"give {forms}; got {value!r:.60}") from None
+
+    @property
+    def distribution(self) -> Family:
+        kind = family_class(self.family)
+        return kind(self.link or next(iter(kind.links)))
+
+    def coding(self) -> Coding:
+        tables = {name: tuple(value.items()) for name in _READING if isinstance(value := getattr(self, name), dict)}
+        return _coding(self.distribution, **{name: getattr(self, name) for name in _READING} | tables)
+
+
+@lru_cache(maxsize=8)
+def _coding(
+    family: Family, formula: str, levels: Any, missing_codes: Any, missing: Any, cut_points: Any, **others: Any
+) -> Coding:
+    """Tables come as their items, which can be hashed."""
+    parsed = parse_formula(formula)
+    rules = dict.fromkeys(parsed.predictor_columns, missing) if isinstance(missing, str) else dict(missing)
+    gaps = {column for column, rule in rules.items() if rule == "indicator"}
+    return Coding(
+        parsed,
+        family,
+        dict(levels),
+        missing_codes=dict(missing_codes),
+        gaps=gaps,
+        cut_points=cut_points or (),
+        **others,
+    )

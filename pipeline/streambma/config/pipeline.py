@@ -1,0 +1,225 @@
+"""The pipeline's config file."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from streambma.codecs import CHANGE_FEEDS, CODECS, ENVELOPES, codec_class
+from streambma.config.alerts import AlertSpec
+from streambma.config.client_table import ClientValue, checked_client_table
+from streambma.config.model import ModelSpec
+from streambma.errors import InputError
+from streambma.settings import FileSpec, Settings, one_of
+from streambma.stream.records import RecordSpec
+from streambma.stream.windows import WindowSpec
+
+OUTPUTS = ("posteriors", "alerts", "rejected")
+_BROKERS = "STREAMBMA_BROKERS"
+
+
+def _topic_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,110}", name):
+        raise ValueError(f"{name!r} must be 1 to 110 letters, digits, dots, hyphens or underscores")
+    return name
+
+
+TopicName = Annotated[str, AfterValidator(_topic_name)]
+Framing = Literal["plain", "confluent", "single-object"]
+
+
+class KafkaSpec(Settings):
+    brokers: str = "127.0.0.1:9092"
+    topics: Annotated[tuple[TopicName, ...], Field(min_length=1)]
+    partitions: Annotated[int, Field(ge=1)] = 1
+    summary_partitions: Annotated[int, Field(ge=1, le=1000)] = 1
+    replicas: Annotated[int, Field(ge=1, le=32767)] | None = None
+    compression: Literal["lz4", "zstd", "snappy", "gzip", "none"] = "lz4"
+    format: Annotated[str, one_of(CODECS)] = "avro"
+    envelope: Annotated[str, one_of(ENVELOPES)] | None = None
+    framing: Framing | None = None
+    schema_file: Path | None = None
+    other_schema_files: tuple[Path, ...] = ()
+    message_type: str | None = None
+    schema_registry: str | None = None
+    output_format: Literal["avro", "json"] = "avro"
+    output_framing: Framing = "plain"
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
+    oauth_token_url: str | None = None
+    oauth_scope: str | None = None
+    oauth_extensions: dict[str, str] = Field(default_factory=dict)
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    on_lost_rows: Literal["stop", "skip"] = "stop"
+    broker_timeout: Annotated[float, Field(ge=5, le=3600)] = 20.0
+    session_timeout: Annotated[float, Field(ge=1, le=300)] = 10.0
+    checkpoint_interval: Annotated[float, Field(ge=0)] = 1.0
+    update_interval: Annotated[float, Field(ge=0)] = 0.0
+    stall_timeout: Annotated[float, Field(gt=0)] = 300.0
+    client: Annotated[dict[str, ClientValue], BeforeValidator(checked_client_table)] = Field(default_factory=dict)
+
+    @field_validator("brokers", mode="before")
+    @classmethod
+    def _addresses(cls, brokers: Any) -> str:
+        addresses = [str(part).strip() for part in (brokers if isinstance(brokers, list) else str(brokers).split(","))]
+        if not addresses or not all(re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}", part) for part in addresses):
+            raise ValueError(f"write host:port, with commas between several; got {brokers!r}")
+        return ",".join(addresses)
+
+    @field_validator("schema_registry", "oauth_token_url")
+    @classmethod
+    def _url(cls, url: str | None, info: ValidationInfo) -> str | None:
+        # The message does not quote the value, which may hold a password.
+        if url is not None and not re.fullmatch(r"https?://[^\s@?#,]+", url):
+            prefix = "STREAMBMA_REGISTRY" if info.field_name == "schema_registry" else "STREAMBMA_KAFKA"
+            raise ValueError(
+                f"write one http:// or https:// address, and give any credentials in {prefix}_USERNAME "
+                f"and {prefix}_PASSWORD"
+            )
+        return url
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.topics)) < len(self.topics):
+            raise ValueError("a topic is listed twice")
+        if self.output_framing != "plain" and self.output_format != "avro":
+            raise ValueError('output_framing needs output_format = "avro"')
+        if "confluent" in (self.framing, self.output_framing) and not self.schema_registry:
+            raise ValueError("the confluent framing needs schema_registry")
+        codec_class(self).check(self)
+        if self.security_protocol.startswith("SASL") != bool(self.sasl_mechanism):
+            raise ValueError("sasl_mechanism and a security_protocol of SASL_SSL or SASL_PLAINTEXT go together")
+        if (self.sasl_mechanism == "OAUTHBEARER") != bool(self.oauth_token_url):
+            raise ValueError('sasl_mechanism = "OAUTHBEARER" and oauth_token_url go together')
+        if (self.oauth_scope or self.oauth_extensions) and not self.oauth_token_url:
+            raise ValueError('oauth_scope and oauth_extensions need sasl_mechanism = "OAUTHBEARER"')
+        if not all(
+            re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", "=".join(pair)) for pair in self.oauth_extensions.items()
+        ):
+            raise ValueError("oauth_extensions takes names of letters, other than auth, and values of ASCII text")
+        if bool(self.cert_file) != bool(self.key_file):
+            raise ValueError("cert_file and key_file go together")
+        https = any((url or "").startswith("https") for url in (self.schema_registry, self.oauth_token_url))
+        if (self.ca_file or self.cert_file) and not (self.tls or https):
+            raise ValueError("ca_file and cert_file need a security_protocol of SSL or SASL_SSL")
+        return self
+
+    @property
+    def tls(self) -> bool:
+        return self.security_protocol.endswith("SSL")
+
+    @property
+    def request_timeout(self) -> float:
+        """Seconds to wait for one broker, so that others can still be asked within `broker_timeout`."""
+        return min(0.3 * self.broker_timeout, 30.0)
+
+
+class Config(Settings):
+    name: TopicName
+    initial_state: Path | None = None
+    kafka: KafkaSpec
+    model: ModelSpec
+    window: WindowSpec = WindowSpec()
+    records: RecordSpec = RecordSpec()
+    alerts: AlertSpec = AlertSpec()
+    files: FileSpec = FileSpec()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        # Reading the outcomes also refuses a formula with `.`: no file is at hand to settle either.
+        if len(self.model.outcomes) == 1:
+            raise ValueError("the response needs two levels under [model.levels]: the baseline, then the event")
+        own = {self.summaries_topic, *map(self.output_topic, OUTPUTS)}
+        if clash := [topic for topic in self.kafka.topics if topic in own or topic.endswith(".changelog")]:
+            raise ValueError(f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic")
+        for column in self.model.missing_codes.keys() - self.model.coding().columns:
+            raise ValueError(f"missing_codes names {column!r}, which the formula does not use; check its spelling")
+        if self.window.group_by in self.model.coding().columns:
+            raise ValueError(
+                f"{self.window.group_by} is the key, so it is constant in each model; take it out of the formula"
+            )
+        if self.window.group_by and self.initial_state:
+            raise ValueError("initial_state holds one model, so it cannot start a pipeline with window.group_by")
+        if self.kafka.summary_partitions > 1 and not self.window.group_by:
+            raise ValueError("kafka.summary_partitions spreads keys over workers, so it needs window.group_by")
+        if self.window.time_column and not (self.window.seconds or self.model.half_life):
+            raise ValueError("window.time_column needs window.seconds, the length of a window, or model.half_life")
+        if self.kafka.envelope in CHANGE_FEEDS and not self.records.id:
+            raise ValueError(f'envelope = "{self.kafka.envelope}" needs records.id, the primary key of the table')
+        if self.records.id and (obstacle := self.model.cannot_withdraw):
+            raise ValueError(f"records.id {obstacle}")
+        if self.records.id and self.initial_state:
+            raise ValueError(
+                "records.id cannot go with initial_state, whose records no partition remembers; send the history"
+            )
+        if not self.records.id and self.records != RecordSpec():
+            raise ValueError("records.remember needs records.id")
+        return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that is read from an observation."""
+        extra = filter(None, (self.window.group_by, self.window.time_column, self.records.id))
+        return tuple(dict.fromkeys([*self.model.coding().columns, *extra]))
+
+    @property
+    def numeric_columns(self) -> set[str]:
+        """Those that the model reads as numbers, and in no other way."""
+        coding = self.model.coding()
+        numeric = {name for name, as_text in coding.inputs if not as_text}
+        text = {name for name, as_text in coding.inputs if as_text}
+        return numeric - text - {factor.column for factor in coding.factors.values()}
+
+    @property
+    def label_columns(self) -> dict[str, tuple[str, ...]]:
+        """The others, but for the time, each with its declared levels."""
+        labels = set(self.columns) - self.numeric_columns - {self.window.time_column}
+        return {name: tuple(self.model.levels.get(name, ())) for name in labels}
+
+    def output_topic(self, output: str) -> str:
+        return f"{self.name}.{output}"
+
+    @property
+    def summaries_topic(self) -> str:
+        """Carries each partition's summary to the posterior agent."""
+        return f"{self.name}.summaries"
+
+    def changelog_topic(self, source: str) -> str:
+        """Backs the table of the agent that reads `source`, partition for partition."""
+        table = "posterior" if source == self.summaries_topic else f"windows.{source}"
+        return f"{self.name}.{table}.changelog"
+
+
+def load_config(path: Path, brokers: str | None = None) -> Config:
+    """`brokers`, or else STREAMBMA_BROKERS, takes the place of the file's."""
+    try:
+        raw = path.read_bytes()
+        encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        text = re.sub(r"\r\n?", "\n", raw.decode(encoding))
+        values = tomllib.loads(text)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        # The line's start shows a stray or invisible character. Its value is left out, as it may be a secret.
+        found = re.search(r"line (\d+)", str(error))
+        start = "".join(text.split("\n")[int(found[1]) - 1].partition("=")[:2]) if found else ""
+        shown = f"; that line starts {start[:60]!r}" if start else ""
+        raise InputError(f"{path} is not valid TOML: {error}{shown}") from error
+    config = Config.checked(values, str(path))
+    kafka = config.kafka.changed(
+        other_schema_files=[path.parent / file for file in config.kafka.other_schema_files],
+        **{name: path.parent / file for name, file in config.kafka if isinstance(file, Path)},
+    )
+    place, addresses = (_BROKERS, os.environ.get(_BROKERS) or None) if brokers is None else ("--brokers", brokers)
+    if addresses is not None:
+        kafka = KafkaSpec.checked(kafka.model_dump() | {"brokers": addresses}, place)
+    return config.changed(kafka=kafka, initial_state=config.initial_state and path.parent / config.initial_state)

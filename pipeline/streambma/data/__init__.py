@@ -1,0 +1,1 @@
+"""From columns of raw cells to validated observations."""

@@ -1,0 +1,247 @@
+"""How a model reads its columns: which are numbers, which are factors, and with what levels."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from streambma.errors import InputError
+from streambma.families.base import Family
+from streambma.formula.arithmetic import Compiler
+from streambma.formula.calls import bare, bind, name_of, quoted, split_arguments
+from streambma.formula.expression import Labelled, Texts, Use
+from streambma.formula.gaps import gap_of, with_gap_terms
+from streambma.formula.labelling import gives_labels, is_logical
+from streambma.formula.parsing import Formula
+from streambma.formula.syntax import Call, Name, Node, column_names, render
+from streambma.values import cells
+from streambma.values.levels import is_boolean
+
+MAX_LEVELS = 200
+MAX_COLUMNS = 2000
+MAX_LABEL_LENGTH = 200
+# A grouping with more groups than the first is stored as their numbers. Then the second bounds them, and the third
+# their effects times the other columns.
+MAX_DENSE_GROUPS, MAX_GROUPS, _MAX_GROUP_CELLS = 300, 1_000_000, 50_000_000
+MAX_OUTCOMES = 30
+# Every bucket of clusters has a square of this many numbers.
+MAX_CLUSTERED_COLUMNS = 250
+# The level of a factor's gaps.
+GAP = "(missing)"
+
+# For each factor, its declared levels and then the others in the order first seen.
+Levels = tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An open factor takes new levels from the data; a closed one rejects a row that has one.
+
+    A random term's factor lists its `grouping` columns, and has a level for each combination that occurs.
+    A computed factor has an expression for its `column`, and gets its labels from `read`.
+    A row that lacks one of the `gaps` columns has the level `GAP`. Each level of a `split` factor is a term.
+    """
+
+    column: str
+    declared: tuple[str, ...]
+    open: bool
+    grouping: tuple[str, ...] = ()
+    read: Texts | None = field(default=None, compare=False)
+    gaps: tuple[str, ...] = ()
+    split: bool = False
+
+    @classmethod
+    def of(cls, variable: Node, labelled: Labelled) -> "Factor":
+        read = None if labelled.column else labelled.read
+        return cls(labelled.column or render(variable), labelled.order, not labelled.closed, read=read)
+
+
+def two_level_variables(formula: Formula) -> list[Node]:
+    """Those that are true or false, and that R's rule gives two slopes in some term. Any other needs one column."""
+    found = [
+        variable
+        for at, term in enumerate(formula.terms)
+        for variable in term.variables
+        if is_logical(variable) and term.lacks_margin(variable, formula.terms[:at])
+    ]
+    return list(dict.fromkeys(found))
+
+
+class Coding:
+    """A formula bound to its family, its declared levels, and the other settings that say how to read a row."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        family: Family,
+        levels: Mapping[str, Sequence[str]],
+        open_factors: Sequence[str],
+        weights: str | None = None,
+        *,
+        proportions: bool = False,
+        missing_codes: Mapping[str, Sequence[float | str]] | None = None,
+        date_format: str | None = None,
+        gaps: Collection[str] = (),
+        cut_points: Sequence[float] = (),
+        cluster: str | None = None,
+        sampling_weights: str | None = None,
+    ) -> None:
+        self.formula, self.family, self.proportions, self.date_format = formula, family, proportions, date_format
+        self.written, self.cut_points, self.cluster = formula, tuple(cut_points), cluster
+        self.clustered = bool(cluster or sampling_weights)
+        self.factors: dict[Node, Factor] = {}
+        self.numeric: list[Node] = []
+        compiler, logical = Compiler(levels, open_factors), two_level_variables(formula)
+        groupings = {variable: columns for term in formula.terms for variable, columns in term.groupings().items()}
+        for variable in formula.variables:
+            is_declared = isinstance(variable, Name) and (variable.text in levels or variable.text in open_factors)
+            if grouping := groupings.get(variable):
+                declared = tuple(levels.get(column := ":".join(grouping), ()))
+                self.factors[variable] = Factor(column, declared, not declared or column in open_factors, grouping)
+            elif is_declared or gives_labels(variable) or variable in logical:
+                lacking = tuple(column for column in column_names([variable]) if column in gaps)
+                split = any(term.split and variable in term.variables for term in formula.terms)
+                self.factors[variable] = replace(
+                    Factor.of(variable, compiler.labels(variable)), gaps=lacking, split=split
+                )
+            else:
+                self.numeric.append(variable)
+        factor_columns = {variable: factor.column for variable, factor in self.factors.items()}
+        for term in formula.terms:
+            term.check(factor_columns, formula.terms)
+        # The numeric variables that may have gaps, and in which columns.
+        self.gappy = {part: own for part in self.numeric if (own := [c for c in column_names([part]) if c in gaps])}
+        self.formula, flags = with_gap_terms(formula, self.gappy)
+        self.numeric = [part for part in dict.fromkeys([*self.numeric, *flags]) if part not in map(gap_of, self.gappy)]
+        # What each numeric variable's column holds, and the names of those that are read as they are.
+        self.computed = [self.formula.variables[variable] for variable in self.numeric]
+        self.plain_columns = [node.text for node in self.computed if isinstance(node, Name)]
+        # The column whose own values are the response, if there is one; and what the response is read from.
+        self.response_column, self.response, self.outcomes = self._response(compiler)
+        self.counts, self.times = self._counts(), self._times()
+        self.weights = Name(name) if (name := weights or sampling_weights) else None
+        # With weights for its trials, a binomial response may be the share of them that succeeded.
+        self.takes_proportions = bool(family.binary and weights and not self.counts and not self.outcomes)
+        responses = self.counts or ([] if self.outcomes or family.categorical else [*self.times, self.response])
+        # Every column that a row needs.
+        self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights, sampling_weights, cluster])]))
+        self.missing_codes = {name: codes for name, codes in (missing_codes or {}).items() if name in self.columns}
+        computed = [*self.computed, *formula.offsets, *responses, *filter(None, [self.weights])]
+        self.compiled = {node: compiler.number(node) for node in computed}
+        self.uses = tuple(dict.fromkeys([*compiler.uses, *([Use(cluster, "text")] if cluster else [])]))
+        # Each column that is read, and whether as anything but a number.
+        self.inputs = tuple(dict.fromkeys((use.column, use.kind != "number") for use in self.uses))
+        for column in (use.column for use in self.uses if use.kind == "number"):
+            # True and false can be computed with, and only the data can tell whether an open factor holds them.
+            is_factor = column in levels or (column in open_factors and Name(column) in self.compiled)
+            if is_factor and (Name(column) in self.compiled or not all(map(is_boolean, levels[column]))):
+                raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
+        if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
+            raise InputError(problem)
+
+    def known_values(self, columns: cells.Columns) -> cells.Columns:
+        """The columns, with the cells that hold a missing code made missing."""
+        if not self.missing_codes:
+            return columns
+        codes = self.missing_codes
+        return {name: cells.without(own, codes[name]) if name in codes else own for name, own in columns.items()}
+
+    @property
+    def number_count(self) -> int:
+        """A row's numbers are its numeric variables, then any start and end of its time at risk, then its cluster."""
+        return len(self.numeric) + 2 * self.family.timed + self.clustered
+
+    @cached_property
+    def declared_levels(self) -> Levels:
+        return tuple(factor.declared for factor in self.factors.values())
+
+    def over_limit(self, sizes: Sequence[int]) -> str | None:
+        """Why factors with these numbers of levels cannot be held, if they cannot."""
+        outcomes = sizes[-1] if self.family.categorical else 0
+        if outcomes > MAX_OUTCOMES:
+            return f"the response would have more than {MAX_OUTCOMES} outcomes; group them"
+        for factor, size in zip(self.factors.values(), sizes, strict=True):
+            if size > MAX_LEVELS and not factor.grouping and not factor.split:
+                return f"{factor.column} would have more than {MAX_LEVELS} levels; group them or leave it out"
+        by_variable = dict(zip(self.factors, sizes, strict=True))
+        width = self._width(by_variable)
+        for grouping in self.numbered(sizes):
+            effects, width = width, self._width(by_variable | {grouping: 0})
+            if by_variable[grouping] > MAX_GROUPS or (effects - width) * width > _MAX_GROUP_CELLS:
+                return f"{self.factors[grouping].column} would have more groups than this model can hold"
+        limit = MAX_CLUSTERED_COLUMNS if self.clustered else MAX_COLUMNS
+        if width * (1 + outcomes * self.family.slopes_by_outcome) > limit:
+            return f"the design would have more than {limit:,} columns; group levels or drop interactions"
+        return None
+
+    def numbered(self, sizes: Sequence[int]) -> tuple[Node, ...]:
+        """The grouping with the most effects among those that are too large for a column a group, if there is one."""
+        by_variable = dict(zip(self.factors, sizes, strict=True))
+        if not (groupings := [variable for variable, factor in self.factors.items() if factor.grouping]):
+            return ()
+        most = 1 if self._width(by_variable) > MAX_COLUMNS else MAX_DENSE_GROUPS
+        large = [variable for variable in groupings if by_variable[variable] > most]
+        return tuple(sorted(large, key=lambda variable: self._width(by_variable | {variable: 0}))[:1])
+
+    def _width(self, sizes: Mapping[Node, int]) -> int:
+        """Each number with gaps doubles what an interaction stores."""
+        return sum(
+            term.width(sizes) << len(self.gappy.keys() & term.reads()) * (len(term.variables) > 1)
+            if self.gappy
+            else term.width(sizes)
+            for term in self.formula.terms
+        )
+
+    def _counts(self) -> tuple[Node, ...]:
+        """The successes and failures of `cbind(successes, failures)`."""
+        match self.formula.response:
+            case Call("cbind", arguments):
+                if not self.family.binary or len(arguments) != 2:
+                    raise InputError("a response cbind(successes, failures) needs family binomial, and those two parts")
+                return arguments
+        return ()
+
+    def _times(self) -> tuple[Node, ...]:
+        return _survival(self.formula.response)[:-1] if self.family.timed else ()
+
+    def _categories(self, compiler: Compiler) -> tuple[str | None, Node, None]:
+        """The response becomes the last factor."""
+        response = self.formula.response
+        if isinstance(response, Call) and name_of(response) in ("ordered", "as.ordered"):
+            response = Call("factor", response.arguments)
+        factor = Factor.of(response, labelled := compiler.labels(response))
+        if self.family.ordered and factor.open and factor.declared:
+            raise InputError(f"a new level of {factor.column} would have no place in its order; list them all")
+        self.factors[self.formula.response] = factor
+        return labelled.column, self.formula.response, None
+
+    def _response(self, compiler: Compiler) -> tuple[str | None, Node, Factor | None]:
+        response = self.formula.response
+        if self.family.timed:
+            return None, _survival(response)[-1], None
+        if self.family.categorical:
+            return self._categories(compiler)
+        if not gives_labels(response) and not (isinstance(response, Name) and response.text in compiler.levels):
+            return response.text if isinstance(response, Name) else None, response, None
+        labelled = compiler.labels(response)
+        if self.family.binary and labelled.column and not labelled.order:
+            # Until data have shown its levels, they are 0 and 1, or no and yes.
+            return labelled.column, Name(labelled.column), None
+        if not self.family.binary or not (1 if labelled.column else 2) <= len(labelled.order) <= 2:
+            event = labelled.order[-1] if labelled.order else "level"
+            subject = Name(labelled.column) if labelled.column else bare(response)
+            raise InputError(
+                f"a response with levels, as {render(response)} has, needs family binomial and two levels: "
+                f'the baseline, then the event; or name the event, as in I({quoted(subject)} == "{event}") ~ ...; '
+                "for all its levels use family ordinal or multinomial"
+            )
+        read = None if labelled.column else labelled.read
+        return labelled.column, response, Factor(labelled.column or render(response), labelled.order, False, read=read)
+
+
+def _survival(response: Node) -> tuple[Node, ...]:
+    """The parts of `Surv(time, event)` or `Surv(start, stop, event)`."""
+    if not isinstance(response, Call) or name_of(response) != "Surv" or len(response.arguments) < 2:
+        raise InputError("family survival needs a response such as Surv(time, event), or Surv(start, stop, event)")
+    named = split_arguments(response)[1]
+    span = ("start", "stop") if named.keys() & {"start", "stop"} else ("time", "time2")
+    return tuple(bind(response, (*span[: len(response.arguments) - 1], "event"), 3).values())

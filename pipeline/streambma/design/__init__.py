@@ -1,0 +1,1 @@
+"""From validated observations to a design matrix."""

@@ -1,0 +1,319 @@
+"""The design's columns for the levels seen so far.
+
+The stored design has a column for every level, the baseline too. A late level is then a column
+that was zero in all earlier rows, and streams that met levels in different orders convert exactly
+into one another. Baselines are only set aside for fitting.
+
+Whatever else has a coefficient, or must travel with a row, is a column too, and so is stored, widened and merged alike:
+
+1. the family's own: zeros for a parameter, a flag for an outcome, or the time at risk in an interval;
+2. the terms', and after them those that fill gaps;
+3. zeros that hold each outcome's slopes, if it has its own;
+4. the row's cluster.
+
+The exception is a panel's large grouping. Each of its terms has one column, with the number of the row's group from 1.
+"""
+
+import math
+from functools import cached_property
+from itertools import dropwhile, pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats, Ints
+from streambma.data.coding import GAP, Coding, Factor, Levels
+from streambma.data.rows import Rows
+from streambma.formula.gaps import gap_of, swaps
+from streambma.formula.syntax import Node, render
+from streambma.formula.terms.base import Cell
+from streambma.values.levels import sort_levels
+from streambma.values.reader import LARGEST_VALUE
+
+NO_TERM = -1
+
+# What a column multiplies together: numbers, and factors each with a level.
+Parts = tuple[tuple[Node, str | None], ...]
+
+
+class Column(NamedTuple):
+    """A term's column for one level of each of its factors, and perhaps for one outcome."""
+
+    term: int
+    cell: Cell
+    outcome: str | None = None
+
+
+class Filler(NamedTuple):
+    """The `target` column gains the `flags` column, times the mean of each number whose gaps that flags.
+
+    `means` has the columns of those numbers alone, each with that of its gaps.
+    """
+
+    target: int
+    flags: int
+    means: list[tuple[int, int]]
+
+
+class DesignLayout:
+    """`columns` are all those stored. `candidates` index those with a coefficient, in the order of `term_of`.
+
+    `unused` are each factor's levels that no row has. None of them can be a baseline. `in_use` are the family's own
+    columns that do have rows, in their order, and `fixed` the values of those coefficients if they are not fitted.
+    A split term has a number for each level, after the formula's; `parents` gives each number's term in the formula.
+    `numbered` is that large grouping, if there is one, and `groups` are its levels.
+    """
+
+    def __init__(
+        self, coding: Coding, levels: Levels, unused: Levels = (), numbered: tuple[Node, ...] | None = None
+    ) -> None:
+        self.coding, self.levels, self._seen = coding, levels, dict(zip(coding.factors, levels, strict=True))
+        self.numbered = coding.numbered(list(map(len, levels))) if numbered is None else numbered
+        self.groups = self._seen.pop(self.numbered[0]) if self.numbered else ()
+        terms, family = coding.formula.terms, coding.family
+        factors = zip(coding.factors.items(), unused or [()] * len(levels), strict=True)
+        self.ordered: dict[Node, list[str]] = {
+            part: _display_order(factor, self._seen[part], empty)
+            for (part, factor), empty in factors
+            if not factor.grouping
+        }
+        own = levels[-1] if family.categorical else _intervals(coding) if family.timed else family.parameters
+        self.own_labels = [
+            label
+            for label in self.ordered.pop(coding.formula.response, own)
+            if not (family.categorical and unused and label in unused[-1])
+        ]
+        self.in_use = list(map(own.index, self.own_labels))
+        fitted, self.fixed = family.arranged(self.in_use, len(own))
+
+        self._derived = list({each.variables: each for term in terms for each in term.derived()}.values())
+        self._bases = {variable: each.base for each in self._derived for variable in each.variables}
+        self._products = [(at, *each) for at, term in enumerate(terms) for each in term.products()]
+        self._products += self._gap_products()
+        self.columns, self.parts = [Column(NO_TERM, (label,)) for label in own], list[Parts]([()] * len(own))
+        for number, variables, label in self._products:
+            for cell in product(*(self._seen[part] for part in variables if part in self._seen)):
+                chosen = iter(cell)
+                self.columns.append(Column(number, (*label, *cell)))
+                self.parts.append(tuple((part, next(chosen) if part in self._seen else None) for part in variables))
+        self._valued = valued = range(len(own), len(self.columns))
+        self._outcomes = own if family.slopes_by_outcome else ()
+        self.columns += [self.columns[at]._replace(outcome=outcome) for outcome in self._outcomes for at in valued]
+        self.parts += self.parts[len(own) :] * len(self._outcomes) + [()] * coding.clustered
+        self.columns += [Column(NO_TERM, ())] * coding.clustered
+        self._position = {column: position for position, column in enumerate(self.columns)}
+        self.cells = [column[:2] for column in self.columns]
+
+        self.term_names, self.parents = [term.text() for term in terms], list(range(len(terms)))
+        self.fixed_terms = [index for index, term in enumerate(terms) if not term.penalised]
+        slopes, outcomes = [], [own[at] for at in fitted] if family.slopes_by_outcome else [None]
+        for at, term in enumerate(terms):
+            for cell in term.coded(self.ordered, terms[:at]):
+                if term.split:
+                    self.term_names.append(f"{coding.factors[term.variables[0]].column}[{cell[0]}]")
+                    self.parents.append(at)
+                number = len(self.parents) - 1 if term.split else at
+                slopes += [(number, self._position[Column(at, cell, outcome)]) for outcome in outcomes]
+        # The stored coefficient that serves as the intercept.
+        self.first = fitted[0] + 1 if self._outcomes and fitted else 0
+        pairs = [(NO_TERM, at) for at in fitted[bool(self.first) :]] + sorted(slopes, key=lambda pair: pair[0])
+        self.term_of, self.candidates = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
+
+    def _gap_products(self) -> list[tuple[int, tuple[Node, ...], Cell]]:
+        known, needed = {frozenset(variables) for _, variables, _ in self._products}, []
+        for _, variables, _ in self._products if self.coding.gappy else ():
+            for chosen, swapped in swaps(variables, self._bases, self.coding.gappy):
+                needed += [swapped, *((part,) for pair in chosen.items() for part in pair)]
+        new = {frozenset(variables): variables for variables in needed if frozenset(variables) not in known}
+        return [(NO_TERM, variables, ("", *map(render, variables))) for variables in new.values()]
+
+    @cached_property
+    def fillers(self) -> list[Filler]:
+        if not self.coding.gappy:
+            return []
+        place = {
+            (frozenset(parts), column.outcome): at
+            for at, (parts, column) in enumerate(zip(self.parts, self.columns, strict=True))
+        }
+        found = []
+        for at, (parts, column) in enumerate(zip(self.parts, self.columns, strict=True)):
+            levels = dict(parts)
+            for chosen, swapped in swaps(list(levels), self._bases, self.coding.gappy) if column.term >= 0 else ():
+                alone = [[place[frozenset([(part, None)]), None] for part in pair] for pair in chosen.items()]
+                flags = place[frozenset((part, levels.get(part)) for part in swapped), column.outcome]
+                found.append(Filler(at, flags, [(value, gap) for value, gap in alone]))
+        return found
+
+    @cached_property
+    def feeds(self) -> tuple[Ints, Ints]:
+        """The predictor that each stored coefficient adds to, and for each column the one that holds its values."""
+        feeds, sources, valued = np.zeros(len(self.columns) + 1, np.int64), np.arange(len(self.columns)), self._valued
+        feeds[: valued.start + 1] = np.arange(valued.start + 1)
+        copies = slice(valued.stop, valued.stop + len(valued) * len(self._outcomes))
+        feeds[1:][copies] = np.arange(1, len(self._outcomes) + 1).repeat(len(valued))
+        sources[copies] = np.tile(valued, len(self._outcomes))
+        return feeds, sources
+
+    @cached_property
+    def group_numbers(self) -> Ints:
+        """The columns that hold the number of each row's group."""
+        return np.flatnonzero([parts == ((grouping, None),) for parts in self.parts for grouping in self.numbered])
+
+    def positions(self, columns: list[Column]) -> Ints:
+        return np.array([self._position[column] for column in columns], dtype=np.int64)
+
+    def unused(self, empty: Flags) -> Levels:
+        """Each factor's levels whose stored columns are all `empty`; none, if that is so of them all."""
+        used: dict[Node, set[str | None]] = {part: set() for part in self.coding.factors}
+        for position in self._valued:
+            for part, level in () if empty[position] else self.parts[position]:
+                used.get(part, set()).add(level)
+        if self.coding.family.categorical:
+            used[self.coding.formula.response] = {level for at, level in enumerate(self.levels[-1]) if not empty[at]}
+        return tuple(
+            tuple(level for level in names if (seen or factor.split) and level not in seen and not factor.grouping)
+            for seen, names, factor in zip(used.values(), self.levels, self.coding.factors.values(), strict=True)
+        )
+
+    @cached_property
+    def least_rows(self) -> Floats:
+        """For each column, the weight of rows below which its level counts as unused."""
+        terms = self.coding.formula.terms
+        return np.array([terms[column.term].least_rows() if column.term >= 0 else 0.0 for column in self.columns])
+
+    @cached_property
+    def baselines(self) -> dict[str, str]:
+        """For each factor whose first level has no coefficient in some term, that level."""
+        terms = self.coding.formula.terms
+        return {
+            render(part): self.ordered[part][0]
+            for at, term in enumerate(terms)
+            for part in term.variables
+            if self.ordered.get(part) and not term.lacks_margin(part, terms[:at])
+        }
+
+    @cached_property
+    def numeric_slopes(self) -> tuple[list[str], Ints]:
+        """The names of the coefficients that multiply a number, and for each the stored column that holds it.
+
+        That of `x:g[b]` is the column of `x`, and it is left out if there is none.
+        """
+        numbers = [frozenset(part for part, level in parts if level is None) for parts in self.parts]
+        holder = {
+            numbers[at]: at
+            for at in self._valued
+            if not self.columns[at].cell and self.columns[at].term in self.fixed_terms
+        }
+        flags = set(map(gap_of, self.coding.gappy))
+        found = {
+            self.name(at): holder[numbers[at]]
+            for at in self.candidates.tolist()
+            if numbers[at] in holder and not numbers[at] <= flags
+        }
+        return list(found), np.array(list(found.values()), dtype=np.int64)
+
+    def name(self, position: int) -> str:
+        """A coefficient's name, such as `age:sex[m]`. The intercept's position is −1."""
+        if position < self._valued.start:
+            return (
+                self.coding.family.own_names(self.own_labels)[self.in_use.index(position)]
+                if position >= 0
+                else "Intercept"
+            )
+        factors, outcome = self.coding.factors, self.columns[position].outcome
+        return ":".join(
+            render(part)
+            if level is None
+            else f"{factors[part].column if factors[part].split else render(part)}[{level}]"
+            for part, level in self.parts[position]
+        ) + ("" if outcome is None else f" ({outcome})")
+
+    @cached_property
+    def listing(self) -> list[tuple[str, str, int]]:
+        """The coefficients as a posterior lists them: names, terms, and places among the intercept and the columns.
+
+        A term with no column yet is listed by its own name, at place −1.
+        """
+        by_term: dict[int, list[tuple[str, str, int]]] = {}
+        listed = [(self.name(self.first - 1), "Intercept", self.first)]
+        for column, term in zip(self.candidates.tolist(), self.term_of.tolist(), strict=True):
+            if term != NO_TERM:
+                by_term.setdefault(self.parents[term], []).append(
+                    (self.name(column), self.term_names[term], column + 1)
+                )
+            elif self._outcomes:
+                listed.append((self.name(column), "Intercept", column + 1))
+        for term in self.fixed_terms:
+            listed += by_term.get(term) or [(self.term_names[term], self.term_names[term], -1)]
+        return listed
+
+    @cached_property
+    def _plain_numbers(self) -> bool:
+        return self._plan == [([index], []) for index in range(len(self.columns))] and not self._derived
+
+    def design(self, rows: Rows) -> Floats:
+        """The stored design of rows whose codes index this layout's levels."""
+        if self._plain_numbers:
+            return rows.numbers[:, : len(self.columns)]
+        design, start, coding = np.zeros((len(rows), len(self.columns)), order="F"), self._valued.start, self.coding
+        numbers = self._numbers(rows.numbers[:, : len(coding.numeric)])
+        for multiplied, factors in self._plan:
+            values = numbers[:, multiplied[0]] if len(multiplied) == 1 else np.prod(numbers[:, multiplied], axis=1)
+            if len(factors) == 1 and list(coding.factors)[factors[0]] in self.numbered:
+                design[:, start], shape = rows.codes[:, factors[0]] + 1, []
+            elif shape := [len(self.levels[factor]) for factor in factors]:
+                # A row to predict may come from a group not seen yet, and then has no indicator.
+                known = np.flatnonzero((rows.codes[:, factors] >= 0).all(axis=1))
+                cell = np.ravel_multi_index(tuple(rows.codes[known][:, factors].T), shape) if len(known) else 0
+                design[known, start + cell] = values[known]
+            else:
+                design[:, start] = values
+            start += math.prod(shape)
+        if coding.family.categorical:
+            design[:, : self._valued.start] = rows.codes[:, -1:] == np.arange(self._valued.start)
+        elif coding.family.timed:
+            bounds = np.array([0.0, *coding.cut_points, np.inf])
+            begun, ended = (rows.numbers[:, len(coding.numeric) + side, None] for side in (0, 1))
+            design[:, : self._valued.start] = np.maximum(
+                np.minimum(ended, bounds[1:]) - np.maximum(begun, bounds[:-1]), 0.0
+            )
+        if coding.clustered:
+            design[:, -1] = rows.numbers[:, -1]
+        return design
+
+    def _numbers(self, read: Floats) -> Floats:
+        """Those that were read, the derived ones, then the flags of gaps. In a gap the others are 0."""
+        if not (self._derived or self.coding.gappy):
+            return read
+        gaps, place = np.isnan(read), self.coding.numeric.index
+        read = np.where(gaps, 0.0, read)
+        derived = [each.compute(read[:, place(each.base)]) * ~gaps[:, place(each.base)] for each in self._derived]
+        bounded = [part.clip(-LARGEST_VALUE, LARGEST_VALUE) for part in derived]
+        return np.vstack([read.T, *bounded, gaps.T[list(map(place, self.coding.gappy))]]).T
+
+    @cached_property
+    def _plan(self) -> list[tuple[list[int], list[int]]]:
+        """For each product, the places of its numbers and of its factors."""
+        numbers = [*self.coding.numeric, *self._bases, *map(gap_of, self.coding.gappy)]
+        number, factor = ({part: at for at, part in enumerate(kind)} for kind in (numbers, self.coding.factors))
+        return [
+            (
+                [number[part] for part in variables if part in number],
+                [factor[part] for part in variables if part in factor],
+            )
+            for _, variables, _ in self._products
+        ]
+
+
+def _intervals(coding: Coding) -> tuple[str, ...]:
+    ends = [repr(float(point)).removesuffix(".0") for point in (0, *coding.cut_points)]
+    return (*(f"({low},{high}]" for low, high in pairwise(ends)), f"({ends[-1]},Inf)")
+
+
+def _display_order(factor: Factor, seen: tuple[str, ...], unused: tuple[str, ...]) -> list[str]:
+    """As in R, an unused level is dropped. One that a closed list has after the baseline stays, to show as constant."""
+    later = seen[len(factor.declared) :]
+    order = [*factor.declared, *sort_levels([level for level in later if level != GAP]), *[GAP] * (GAP in later)]
+    if factor.open or factor.read or factor.split:
+        return [level for level in order if level not in unused]
+    return list(dropwhile(unused.__contains__, order))

@@ -1,1 +1,0 @@
-"""From a formula and raw cells to a design matrix."""

@@ -1,0 +1,1 @@
+"""What the commands do to a pipeline from outside its consumer group."""

@@ -1,0 +1,41 @@
+"""The updates that a pipeline published last."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from streambma.config.pipeline import Config
+from streambma.errors import InputError
+from streambma.kafka import messages
+from streambma.kafka.scan import Scanner
+from streambma.results import progress_of
+from streambma.stream.keys import NO_KEY
+
+# The very last message will not do: after a restart it may repeat one that others have overtaken.
+_LOOK_BACK = 200
+
+
+class Published(NamedTuple):
+    """`timestamp` is in milliseconds since 1970."""
+
+    update: dict[str, Any]
+    timestamp: int
+
+
+def latest_updates(config: Config, warn: Callable[[str], None], *, every_key: bool = True) -> dict[str, Published]:
+    """By key. Only for `every_key` of several is the whole topic read. A foreign message is skipped."""
+    topic, latest = config.output_topic("posteriors"), dict[str, Published]()
+    with Scanner(config) as scanner:
+        first, end = scanner.bounds(topic, 0)
+        while end > first and not latest:
+            start = first if every_key and config.window.group_by else max(first, end - _LOOK_BACK)
+            for record in scanner.read(topic, 0, start, end):
+                try:
+                    update = messages.decode("posteriors", record.value or b"", f"{topic}, offset {record.offset},")
+                except InputError as error:
+                    warn(f"warning: {error}")
+                    continue
+                key = update["key"] or NO_KEY
+                if key not in latest or progress_of(update) >= progress_of(latest[key].update):
+                    latest[key] = Published(update, record.timestamp or 0)
+            end = start
+    return latest

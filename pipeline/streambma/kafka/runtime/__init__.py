@@ -1,0 +1,1 @@
+"""The Faust worker, which runs the stages so that each record counts once."""

@@ -1,0 +1,57 @@
+"""Whether another site's summary can be merged, and its conversion to this site's order of terms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streambma.data.coding import Levels
+from streambma.errors import InputError
+from streambma.summaries.core import Engine, Summary
+
+
+def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) -> Summary:
+    """`source`'s summary, ready to merge with one of `engine`'s that has these levels; or an error with the reason."""
+    spec, theirs = engine.spec, source.spec
+    # `y ~ .` spells out the columns in each file's own order.
+    reordered = spec.formula != theirs.formula and engine.entry.partitioned and _terms(engine) == _terms(source)
+    if reordered:
+        theirs = theirs.changed(formula=spec.formula)
+    problem = spec.conflict(theirs)
+    if not problem and spec.forgetting != theirs.forgetting:
+        problem = f"its forgetting is {theirs.forgetting:g}, not {spec.forgetting:g}"
+    if not problem:
+        summary = _in_order(engine, source, summary) if reordered else summary
+        problem = engine.coding.over_limit([len({*a, *b}) for a, b in zip(levels, summary.levels, strict=True)])
+    if problem:
+        raise InputError(f"cannot merge the other model: {problem}")
+    return summary
+
+
+def _terms(engine: Engine) -> object:
+    formula = engine.coding.formula
+    return formula.response, set(formula.offsets), {frozenset(term.variables) for term in formula.terms}
+
+
+def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
+    by_factor = dict(zip(source.coding.factors, summary.levels, strict=True))
+    levels = tuple(by_factor[factor] for factor in engine.coding.factors)
+    place = {column: position for position, column in enumerate(_columns(engine, levels))}
+    positions = np.array([place[column] for column in _columns(source, summary.levels)], dtype=np.int64)
+    order = np.append(np.argsort(positions), len(positions))
+    return replace(
+        summary,
+        levels=levels,
+        moments=summary.moments.select(order),
+        history=tuple(part.select(order) for part in summary.history),
+        removed=summary.removed and summary.removed.select(order),
+        method=engine.method.widen(summary.method, positions, len(positions)),
+    )
+
+
+def _columns(engine: Engine, levels: Levels) -> list[frozenset[object]]:
+    """Each stored column as its variables, a factor with its level, in no order."""
+    layout = engine.layout(levels)
+    return [
+        frozenset([column.outcome, *(parts or [column.cell])])
+        for column, parts in zip(layout.columns, layout.parts, strict=True)
+    ]

@@ -1,0 +1,45 @@
+"""Which columns of an Arrow table or Parquet file are categorical, and the order that their levels were given."""
+
+import json
+import re
+from contextlib import suppress
+
+import pyarrow as pa
+
+from streambma.values.cells import to_values
+from streambma.values.levels import levels_of
+
+_POLARS_ENUMS = (b"_PL_ENUM_VALUES2", b"_PL_ENUM_VALUES")
+_LENGTH = re.compile(rb"(\d{1,9});")
+
+
+def schema_categories(schema: pa.Schema) -> dict[str, tuple[str, ...] | None]:
+    """Each categorical column's levels: none if their order is nobody's choice, and None if its dictionary has them."""
+    of_pandas: set[str] = set()
+    with suppress(KeyError, TypeError, ValueError):
+        described = json.loads(schema.metadata[b"pandas"])["columns"]
+        of_pandas = {column["field_name"] for column in described if column["pandas_type"] == "categorical"}
+    found: dict[str, tuple[str, ...] | None] = {}
+    for field in schema:
+        metadata = field.metadata or {}
+        if packed := next((metadata[key] for key in _POLARS_ENUMS if key in metadata), None):
+            found[field.name] = levels_of(_unpacked(packed))
+        elif pa.types.is_dictionary(field.type):
+            found[field.name] = None if field.type.ordered or field.name in of_pandas else ()
+        elif field.name in of_pandas:
+            # Parquet keeps no dictionary of numbers.
+            found[field.name] = ()
+    return found
+
+
+def ordered_by_user(column: pa.DictionaryArray) -> tuple[str, ...]:
+    return levels_of(to_values(column.dictionary))
+
+
+def _unpacked(packed: bytes) -> list[bytes]:
+    """Polars writes each name after its length and a semicolon."""
+    names, start = [], 0
+    while found := _LENGTH.match(packed, start):
+        start = found.end() + int(found[1])
+        names.append(packed[found.end() : start])
+    return names

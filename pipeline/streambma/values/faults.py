@@ -1,0 +1,115 @@
+"""Why a row was rejected, and the count of such rows by column and cause."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+# Each cause's code, and the words that follow its column's name.
+CAUSES = {
+    "missing": "missing",
+    "invalid": "not of the right type",
+    "out_of_range": "out of range",
+    "undefined": "undefined",
+    "unknown_level": "not a listed level",
+    "too_many_levels": "beyond the limit on levels",
+    "response": "not a possible response",
+    "late": "late",
+    "unknown_record": "not that of a known record",
+    "unreadable": "unreadable",
+}
+MOST_EXAMPLES = 6
+
+
+class Cause(NamedTuple):
+    """`column` may be an expression, and is empty if the whole record is at fault."""
+
+    column: str
+    kind: str
+
+
+class Fault(str):
+    """The first reason why a row was rejected, which also knows all its causes. A plain str is an unreadable record.
+
+    `outcome` is the row's response, if it has a sound one, and `example` is one that the family cannot take.
+    """
+
+    causes: tuple[Cause, ...]
+    outcome: float = math.nan
+    weight: float = 1.0
+    example: str | None = None
+
+    def __new__(cls, reason: str, *causes: Cause) -> Self:
+        fault = super().__new__(cls, reason)
+        fault.causes = causes
+        return fault
+
+
+@dataclass(frozen=True)
+class Total:
+    """Of some rows' responses."""
+
+    weight: float = 0.0
+    sum: float = 0.0
+
+    def __add__(self, other: "Total") -> "Total":
+        return Total(self.weight + other.weight, self.sum + other.sum)
+
+    @property
+    def mean(self) -> float:
+        return self.sum / self.weight
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Rejected rows by cause, then column. The formula bounds its size.
+
+    `outcomes` are those rows' responses, where sound. `examples` are the first few, as sorted, of the impossible ones.
+    """
+
+    counts: dict[str, dict[str, int]] = field(default_factory=dict)
+    outcomes: Total = field(default_factory=Total)
+    examples: tuple[str, ...] = ()
+
+    def counting(self, faults: Collection[str]) -> "Tally":
+        """With these rows too. They are added one by one, so that no sum depends on how they were batched."""
+        if not faults:
+            return self
+        counts = {kind: dict(columns) for kind, columns in self.counts.items()}
+        weight, total, examples = self.outcomes.weight, self.outcomes.sum, set(self.examples)
+        for reason in faults:
+            fault = reason if isinstance(reason, Fault) else _UNREADABLE
+            for column, kind in fault.causes:
+                own = counts.setdefault(kind, {})
+                own[column] = own.get(column, 0) + 1
+            if not math.isnan(fault.outcome):
+                weight, total = weight + fault.weight, total + fault.weight * fault.outcome
+            if fault.example:
+                examples.add(fault.example)
+        return Tally(counts, Total(weight, total), _first(examples))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if not other.counts:
+            return self
+        counts = {kind: dict(columns) for kind, columns in self.counts.items()}
+        for (column, kind), rows in other.ranked():
+            own = counts.setdefault(kind, {})
+            own[column] = own.get(column, 0) + rows
+        return Tally(counts, self.outcomes + other.outcomes, _first({*self.examples, *other.examples}))
+
+    def ranked(self) -> list[tuple[Cause, int]]:
+        """The commonest first."""
+        found = [(Cause(column, kind), rows) for kind, own in self.counts.items() for column, rows in own.items()]
+        return sorted(found, key=lambda pair: (-pair[1], pair[0]))
+
+
+def _first(examples: set[str]) -> tuple[str, ...]:
+    return tuple(sorted(examples)[:MOST_EXAMPLES])
+
+
+def cause_text(column: str, kind: str) -> str:
+    """A later release's update may have a cause that is unknown here."""
+    return f"{column or 'the record'} is {CAUSES.get(kind, kind)}"
+
+
+_UNREADABLE = Fault("", Cause("", "unreadable"))

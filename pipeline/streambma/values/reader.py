@@ -1,0 +1,135 @@
+"""Read one batch's columns, and keep every cause for which a row cannot be used."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
+
+from streambma.arrays import Flags, Floats
+from streambma.values import cells
+from streambma.values.faults import Cause, Fault
+from streambma.values.levels import level_of
+
+# Cross-products of interactions of such values still fit in a float.
+LARGEST_VALUE = 1e30
+_A_DATE = "a date such as 2024-01-31 or 31 Jan 2024, with one meaning only (for others set date_format, such as dmy)"
+
+
+class ColumnReader:
+    """A cell of the wrong type rejects its row at once. A missing one does so only through `require`."""
+
+    def __init__(
+        self, columns: cells.Columns, unusable: Mapping[int, str] | None = None, date_format: str | None = None
+    ) -> None:
+        self.columns, self.date_format = columns, date_format
+        self.count = len(columns.batch if isinstance(columns, cells.ArrowColumns) else next(iter(columns.values())))
+        self.reasons = dict(unusable or {})
+        self.usable = np.ones(self.count, dtype=np.bool_)
+        # The cells of an unreadable record are only placeholders.
+        self._unreadable = [row for row, reason in self.reasons.items() if not isinstance(reason, Fault)]
+        if unusable:
+            self.usable[list(unusable)] = False
+        self._causes: list[tuple[Cause, Flags]] = []
+        self._blamed: dict[str, Flags] = {}
+        self._numbers: dict[str, Floats] = {}
+        self._labels: dict[str, cells.Labels] = {}
+        self._absent: dict[str, Flags] = {}
+
+    def refuse(self, faulty: Flags, column: str, kind: str, reason: Callable[[int], str]) -> None:
+        """A column is blamed once in a row, for the first thing found wrong with it."""
+        if not faulty.any():
+            return
+        faulty = faulty & ~self.blamed([column])
+        faulty[self._unreadable] = False
+        self._blamed[column] = self.blamed([column]) | faulty
+        self._causes.append((Cause(column, kind), faulty))
+        self.reasons.update((row, reason(row)) for row in np.flatnonzero(faulty & self.usable).tolist())
+        self.usable &= ~faulty
+
+    def blamed(self, columns: Sequence[str]) -> Flags:
+        found = np.zeros(self.count, dtype=np.bool_)
+        for column in self._blamed.keys() & columns:
+            found |= self._blamed[column]
+        return found
+
+    def refuse_cells(self, faulty: Flags, column: str, kind: str, wanted: str) -> None:
+        """Those that are missing are spared."""
+        if faulty.any():
+            own = self.columns[column]
+            self.refuse(
+                faulty & ~self.absent(column),
+                column,
+                kind,
+                lambda row: f"{column} is {cells.show(cells.cell(own, row))}, not {wanted}",
+            )
+
+    def require(self, lacking: Flags, columns: Sequence[str]) -> Flags:
+        """Reject the rows that lack a value because one of these columns does. Returns those that nothing explains."""
+        if not lacking.any():
+            return lacking
+        for column in columns:
+            reason = f"{column} is missing"
+            self.refuse(lacking & self.absent(column), column, "missing", lambda _, reason=reason: reason)  # type: ignore[misc]
+        return lacking & ~self.blamed(columns)
+
+    def faults(self) -> dict[int, str]:
+        """In row order."""
+        causes: dict[int, list[Cause]] = {}
+        for cause, rows in self._causes:
+            for row in np.flatnonzero(rows).tolist():
+                causes.setdefault(row, list(getattr(self.reasons[row], "causes", ()))).append(cause)
+        return {
+            row: Fault(reason, *dict.fromkeys(causes[row])) if row in causes else reason
+            for row, reason in sorted(self.reasons.items())
+        }
+
+    def absent(self, column: str) -> Flags:
+        if column not in self._absent:
+            self._absent[column] = cells.absent(self.columns[column])
+        return self._absent[column]
+
+    def numbers(self, column: str) -> Floats:
+        if column not in self._numbers:
+            self._numbers[column] = self.checked(column, cells.to_operands(self.columns[column]))
+        return self._numbers[column]
+
+    def checked(self, column: str, values: Floats) -> Floats:
+        """The column's numbers, with NaN for any that cannot be used."""
+        if (sound := np.abs(values) <= LARGEST_VALUE).all():
+            return values
+        wanted = "a number (if the column is a factor, declare its levels)"
+        self.refuse_cells(np.isnan(values), column, "invalid", wanted)
+        self.refuse_cells(~sound, column, "out_of_range", f"a number within ±{LARGEST_VALUE:g}")
+        return np.where(sound, values, np.nan)
+
+    def days(self, column: str, date_format: str | None = None) -> Floats:
+        values = cells.to_days(self.columns[column], date_format or self.date_format)
+        self.refuse_cells(np.isnan(values), column, "invalid", _A_DATE)
+        return values
+
+    def spelled(self, column: str) -> cells.Labels:
+        """Its labels, those that spell a missing value included."""
+        if column not in self._labels:
+            self._labels[column] = cells.to_labels(self.columns[column])
+        return self._labels[column]
+
+    def labels(self, column: str, listed: Collection[str] = ()) -> cells.Labels:
+        """A label such as NA is missing, unless it is `listed`."""
+        labels = self.spelled(column)
+        self.refuse_cells(labels.codes < 0, column, "invalid", "text")
+        return labels.renamed(lambda name: name if name in listed or not cells.is_missing(name) else None)
+
+    def same(self, first: str, second: str) -> Floats:
+        """1 where two columns hold the same number or label, and else 0. A number beside a word is an error."""
+        numbers = [cells.to_operands(self.columns[column]) for column in (first, second)]
+        words = np.isnan(numbers)
+        if not words.any():
+            return np.asarray(1.0 * (numbers[0] == numbers[1]))
+        index: dict[str, int] = {}
+        codes = [
+            self.labels(column).numbers(lambda label: index.setdefault(level_of(label), len(index)))
+            for column in (first, second)
+        ]
+        for column, other, stray in ((first, second, words[0] & ~words[1]), (second, first, words[1] & ~words[0])):
+            self.refuse_cells(stray, column, "invalid", f"a number, as {other} is, which it is compared with")
+        same = np.where(words[0], codes[0] == codes[1], numbers[0] == numbers[1])
+        return np.where(np.isnan(codes).any(axis=0) | (words[0] != words[1]), np.nan, same)
