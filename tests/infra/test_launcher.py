@@ -160,13 +160,15 @@ def test_script_stops_cleanly(tmp_path, number):
 @pytest.mark.parametrize("ending", ["exit", "SIGTERM"])
 def test_broker_dies_with_an_owner_that_never_stops_it(tmp_path, ending):
     program = (
-        "import pathlib, runpy, sys\n"
-        "kafka = runpy.run_path(sys.argv[1])['LocalKafka'](data=pathlib.Path(sys.argv[2]))\n"
+        "import pathlib, sys\n"
+        "sys.path.append(sys.argv[1])\n"
+        "from local_kafka import LocalKafka\n"
+        "kafka = LocalKafka(data=pathlib.Path(sys.argv[2]))\n"
         "kafka.start()\n"
         "print(kafka.address, flush=True)\n"
         "sys.stdin.read()\n"
     )
-    with owner_of_broker("-c", program, LAUNCHER, tmp_path) as (owner, port):
+    with owner_of_broker("-c", program, LAUNCHER.parent, tmp_path) as (owner, port):
         if ending == "exit":
             owner.stdin.close()
         else:

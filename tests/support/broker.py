@@ -1,10 +1,11 @@
 """The `broker` fixture: a real Apache Kafka for the test session, from wherever one can be had."""
 
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from importlib.util import module_from_spec, spec_from_file_location
+from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 from xml.etree import ElementTree
@@ -14,10 +15,9 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 LAUNCHER = ROOT / "infra" / "kafka" / "launch.py"
 
-# The launcher is a script outside every package, so it is loaded by its path.
-_spec = spec_from_file_location("launch", LAUNCHER)
-launch = module_from_spec(_spec)
-_spec.loader.exec_module(launch)
+# The launcher's package is not installed: it lies beside the script.
+sys.path.append(str(LAUNCHER.parent))
+launch = import_module("local_kafka")
 
 LocalKafka = launch.LocalKafka
 IMAGE = f"apache/kafka:{ElementTree.parse(launch.POM).findtext('.//{*}kafka.version')}"
