@@ -4,7 +4,7 @@ import json
 import math
 import random
 
-from streambma.kafka.messages import to_avro
+from streambma.codecs.avro_writing import to_avro
 
 _HUGE = to_avro(2**60, "long")
 _OTHER = {

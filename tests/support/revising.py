@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from streambma import OnlineBMA
-from streambma.kafka.messages import to_avro
+from streambma.codecs.avro_writing import to_avro
 from support.data import CRASH_FORMULA, CRASH_LEVELS, dataset
 from support.oracle import figures
 

@@ -148,7 +148,7 @@ def _messages(
     from streambma.codecs import codec_for
     from streambma.data.detect import match_columns
     from streambma.kafka.admin.sender import observations
-    from streambma.stream.records import id_of
+    from streambma.values.ids import id_of
 
     codec = codec_for(config.kafka, topic)
     matches = match_columns(config.columns, source.names, source.label)

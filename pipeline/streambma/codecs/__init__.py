@@ -2,24 +2,10 @@
 
 from collections.abc import Collection, Mapping
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from streambma.codecs.base import Codec
-    from streambma.config.pipeline import KafkaSpec
+from streambma.codecs.base import Codec
+from streambma.codecs.spec import CODECS, ENVELOPES, InputSpec
 
-# By `kafka.format`. A codec is imported when first used.
-CODECS = {
-    "avro": "avro:AvroCodec",
-    "json": "json:JsonCodec",
-    "arrow": "arrow:ArrowCodec",
-    "protobuf": "protobuf:ProtobufCodec",
-}
-# By `kafka.envelope` and format, in place of the format's own.
-ENVELOPES = {
-    "connect": {"json": "connect:ConnectCodec"},
-    "debezium": {"json": "debezium:DebeziumJsonCodec", "avro": "debezium:DebeziumAvroCodec"},
-}
 # The envelopes whose messages change records. A deletion in one is followed by a tombstone.
 CHANGE_FEEDS = frozenset({"debezium"})
 # For a format whose own codec knows no registry, in its place once the config names one.
@@ -28,7 +14,7 @@ _WITH_REGISTRY = {
 }
 
 
-def codec_class(spec: "KafkaSpec") -> type["Codec"]:
+def codec_class(spec: InputSpec) -> type[Codec]:
     """Raises ValueError if no codec reads the config's envelope in its format."""
     name = CODECS[spec.format]
     if spec.envelope:
@@ -42,8 +28,6 @@ def codec_class(spec: "KafkaSpec") -> type["Codec"]:
     return kind
 
 
-def codec_for(
-    spec: "KafkaSpec", topic: str | None = None, labels: Mapping[str, Collection[str]] | None = None
-) -> "Codec":
+def codec_for(spec: InputSpec, topic: str | None = None, labels: Mapping[str, Collection[str]] | None = None) -> Codec:
     """`labels` are the columns that are read as labels, each with its declared levels."""
     return codec_class(spec)(spec, topic or spec.topics[0], labels or {})

@@ -13,22 +13,23 @@ from streambma.codecs import confluent
 from streambma.codecs.avro_columns import FetchColumns, Reading, Uncovered
 from streambma.codecs.avro_fields import Projection, writers_path
 from streambma.codecs.avro_schema import AvroSchema
+from streambma.codecs.avro_writing import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, schema_text, to_avro
 from streambma.codecs.base import Record, RecordCodec, read_schema_file
-from streambma.codecs.confluent import BY_GUID, BY_ID, CACHED_SCHEMAS, HEAD_BYTES
+from streambma.codecs.confluent import BY_GUID, BY_ID, HEAD_BYTES
+from streambma.codecs.schema_cache import CACHED_SCHEMAS, Schemas, registry
+from streambma.codecs.spec import Framing, InputSpec
 from streambma.codecs.values import readings, scalar
-from streambma.config.pipeline import Framing, KafkaSpec
 from streambma.errors import InputError
-from streambma.kafka.messages import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, schema_text, to_avro
 from streambma.values import cells
 
 # schemas/observation.avsc, which names its columns in each message.
 _OBSERVATION = "streambma.Observation"
 
 
-def header(spec: KafkaSpec, framing: Framing, topic: str, text: str) -> bytes:
+def header(spec: InputSpec, framing: Framing, topic: str, text: str) -> bytes:
     """What goes before each message of this schema. The confluent framing registers it."""
     if framing == "confluent":
-        return confluent.registry(spec).register(topic, "AVRO", text)
+        return registry(spec).register(topic, "AVRO", text)
     return SINGLE_OBJECT + AvroSchema([text]).fingerprint if framing == "single-object" else b""
 
 
@@ -36,21 +37,19 @@ class AvroCodec(RecordCodec):
     framings = ("plain", "confluent", "single-object")
     settings = ("schema_file", "other_schema_files")
 
-    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, spec: InputSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
         super().__init__(spec, topic, labels)
         self._framing: Framing = spec.framing or ("confluent" if spec.schema_registry else "plain")
         self._schema = _from_file(spec.schema_file) if spec.schema_file else AvroSchema([schema_text("observation")])
         self._own_header = SINGLE_OBJECT + self._schema.fingerprint
         schemas = [*map(_from_file, spec.other_schema_files), self._schema]
         self._by_fingerprint = {SINGLE_OBJECT + schema.fingerprint: schema for schema in schemas}
-        self._registered = confluent.Schemas(
-            spec, topic, "AVRO", lambda sources: AvroSchema([source.text for source in sources])
-        )
+        self._registered = Schemas(spec, topic, "AVRO", lambda sources: AvroSchema([source.text for source in sources]))
         self._reading = lru_cache(CACHED_SCHEMAS)(self._make_reading)
         self._projection = lru_cache(CACHED_SCHEMAS)(self._make_projection)
 
     @classmethod
-    def check(cls, spec: KafkaSpec) -> None:
+    def check(cls, spec: InputSpec) -> None:
         super().check(spec)
         if spec.other_schema_files and spec.framing != "single-object":
             raise ValueError('other_schema_files needs framing = "single-object"')

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from streambma.arrays import Flags
+from streambma.codecs.spec import InputSpec
 from streambma.codecs.values import as_labels
-from streambma.config.pipeline import KafkaSpec
 from streambma.errors import InputError
 from streambma.values import cells
 
@@ -60,11 +60,11 @@ class Codec(ABC):
     framings: ClassVar[tuple[str, ...]] = ("plain",)
     settings: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, spec: InputSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
         self._spec, self._topic, self._labels = spec, topic, labels
 
     @classmethod
-    def check(cls, spec: KafkaSpec) -> None:
+    def check(cls, spec: InputSpec) -> None:
         """Raises ValueError at a setting that this codec would not follow. Opens no file."""
         for name in _OWN_SETTINGS:
             value = getattr(spec, name)

@@ -9,12 +9,13 @@ from typing import Any
 from streambma.codecs.avro import AvroCodec
 from streambma.codecs.avro_schema import AvroSchema
 from streambma.codecs.base import Block, Codec, Record, RecordCodec, look_up
-from streambma.codecs.confluent import CACHED_SCHEMAS, HEAD_BYTES
+from streambma.codecs.confluent import HEAD_BYTES
 from streambma.codecs.connect import read_payload
 from streambma.codecs.connect_types import to_cell
 from streambma.codecs.json import JsonCodec, read_object
 from streambma.codecs.json_schema import JsonSchemaCodec
-from streambma.config.pipeline import KafkaSpec
+from streambma.codecs.schema_cache import CACHED_SCHEMAS
+from streambma.codecs.spec import InputSpec
 from streambma.errors import InputError
 from streambma.values.cells import show
 
@@ -91,7 +92,7 @@ class DebeziumJsonCodec(_Debezium):
     framings = ("plain", *JsonSchemaCodec.framings)
     settings = JsonSchemaCodec.settings
 
-    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, spec: InputSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
         super().__init__(spec, topic, labels)
         self._inner = (JsonSchemaCodec if spec.schema_registry and spec.framing != "plain" else JsonCodec)(
             spec, topic, labels
@@ -101,7 +102,7 @@ class DebeziumJsonCodec(_Debezium):
 class DebeziumAvroCodec(_Debezium):
     framings, settings = AvroCodec.framings, AvroCodec.settings
 
-    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, spec: InputSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
         super().__init__(spec, topic, labels)
         images = {f"{image}{name}": own for image in ("", "after.", "before.") for name, own in labels.items()}
         self._inner = _ConnectAvro(spec, topic, images)

@@ -6,11 +6,12 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from streambma.codecs.base import Record, look_up, read_schema_file
-from streambma.codecs.confluent import HEAD_BYTES, Schemas, Source, head_of, with_heads
+from streambma.codecs.confluent import HEAD_BYTES, Source, head_of, with_heads
 from streambma.codecs.connect_types import to_cell
 from streambma.codecs.json import JsonCodec, json_value, read_object
+from streambma.codecs.schema_cache import Schemas
+from streambma.codecs.spec import InputSpec
 from streambma.codecs.values import readings
-from streambma.config.pipeline import KafkaSpec
 from streambma.errors import InputError
 from streambma.values.cells import show
 
@@ -62,7 +63,7 @@ class JsonSchemaCodec(JsonCodec):
     framings = ("confluent",)
     settings = ("schema_file",)
 
-    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, spec: InputSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
         super().__init__(spec, topic, labels)
         self._schemas = Schemas(spec, topic, "JSON", JsonSchema)
 

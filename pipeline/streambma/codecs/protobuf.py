@@ -11,13 +11,14 @@ from google.protobuf.descriptor import Descriptor
 from google.protobuf.message import DecodeError, EncodeError
 from google.protobuf.message_factory import GetMessageClass
 
+from streambma.codecs.avro_writing import to_avro
 from streambma.codecs.base import Record, RecordCodec, read_schema_file
-from streambma.codecs.confluent import CACHED_SCHEMAS, HEAD_BYTES, Schemas, Source, head_of, with_heads
+from streambma.codecs.confluent import HEAD_BYTES, Source, head_of, with_heads
 from streambma.codecs.protobuf_fields import Fields, fill
 from streambma.codecs.protobuf_schema import ProtobufSchema, is_built_in
-from streambma.config.pipeline import KafkaSpec
+from streambma.codecs.schema_cache import CACHED_SCHEMAS, Schemas
+from streambma.codecs.spec import InputSpec
 from streambma.errors import InputError
-from streambma.kafka.messages import to_avro
 
 # The parser's own limit, which also serves for the nesting of message types.
 MAX_DEPTH = 100
@@ -31,7 +32,7 @@ class ProtobufCodec(RecordCodec):
     # A row of zeros takes no bytes.
     may_be_empty = True
 
-    def __init__(self, spec: KafkaSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, spec: InputSpec, topic: str, labels: Mapping[str, Collection[str]]) -> None:
         super().__init__(spec, topic, labels)
         self._framed = _is_framed(spec)
         self._registered = Schemas(spec, topic, _KIND, ProtobufSchema.from_registry)
@@ -39,7 +40,7 @@ class ProtobufCodec(RecordCodec):
         self._reader = lru_cache(CACHED_SCHEMAS)(self._make_reader)
 
     @classmethod
-    def check(cls, spec: KafkaSpec) -> None:
+    def check(cls, spec: InputSpec) -> None:
         super().check(spec)
         if not spec.schema_file and (spec.message_type or not _is_framed(spec)):
             raise ValueError(f"plain Protobuf, and message_type, need a descriptor set as schema_file; {_MAKE_ONE}")
@@ -114,7 +115,7 @@ class ProtobufCodec(RecordCodec):
         return head + b"".join(to_avro(number, "int") for number in numbers), GetMessageClass(descriptor)
 
 
-def _is_framed(spec: KafkaSpec) -> bool:
+def _is_framed(spec: InputSpec) -> bool:
     return spec.framing == "confluent" if spec.framing else bool(spec.schema_registry)
 
 
@@ -134,7 +135,7 @@ def _split_indexes(message: bytes, start: int) -> tuple[tuple[int, ...], bytes]:
     return tuple(indexes), buffer.read()
 
 
-def _from_file(spec: KafkaSpec) -> tuple[ProtobufSchema, Descriptor]:
+def _from_file(spec: InputSpec) -> tuple[ProtobufSchema, Descriptor]:
     assert spec.schema_file
     content = read_schema_file(spec.schema_file)
     try:

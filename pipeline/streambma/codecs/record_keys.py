@@ -11,9 +11,10 @@ import orjson
 from streambma.codecs.avro_fields import Projection
 from streambma.codecs.avro_schema import AvroSchema
 from streambma.codecs.base import Record, look_up
-from streambma.codecs.confluent import HEAD_BYTES, Schemas, Source, head_of
-from streambma.config.pipeline import KafkaSpec
-from streambma.stream.records import id_of
+from streambma.codecs.confluent import HEAD_BYTES, Source, head_of
+from streambma.codecs.schema_cache import Schemas
+from streambma.codecs.spec import InputSpec
+from streambma.values.ids import id_of
 
 _RECORD_HEADER = "__key_schema_id"
 _SCALARS = ("string", "int", "long")
@@ -22,7 +23,7 @@ _SCALARS = ("string", "int", "long")
 class KeyReader:
     """A key is the id as text or JSON, or a record that has the id's column; in Avro, with the confluent framing."""
 
-    def __init__(self, spec: KafkaSpec, topic: str, column: str) -> None:
+    def __init__(self, spec: InputSpec, topic: str, column: str) -> None:
         self._spec, self._column = spec, column
         self._schemas = Schemas(spec, topic, "AVRO", self._reading, part="key")
 

@@ -10,9 +10,9 @@ from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegis
 from confluent_kafka.schema_registry.error import SchemaRegistryError
 
 from streambma.codecs.confluent import BY_ID, Source
-from streambma.config.pipeline import KafkaSpec
+from streambma.codecs.spec import InputSpec
 from streambma.errors import BrokerError
-from streambma.kafka.security import tls_files
+from streambma.tls import tls_files
 
 MAX_REFERENCES = 500
 # The registry's codes for a subject, a version and a schema that it does not have. A wrong address gives none of them.
@@ -28,7 +28,7 @@ class _Unusable(ValueError):
 class Registry:
     """A registry that fails raises BrokerError: that is no fault of a message, which must not be rejected for it."""
 
-    def __init__(self, spec: KafkaSpec) -> None:
+    def __init__(self, spec: InputSpec) -> None:
         self._url = spec.schema_registry or ""
         settings: dict[str, Any] = {"url": self._url, "timeout": 5, "max.retries": 3, "retries.max.wait.ms": 2000}
         if self._url.startswith("https"):

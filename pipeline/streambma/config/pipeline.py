@@ -7,14 +7,15 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from streambma.codecs import CHANGE_FEEDS, CODECS, ENVELOPES, codec_class
+from streambma.codecs import CHANGE_FEEDS, codec_class
+from streambma.codecs.spec import Framing, InputSpec, TopicName
 from streambma.config.alerts import AlertSpec
 from streambma.config.client_table import ClientValue, checked_client_table
 from streambma.config.model import ModelSpec
 from streambma.errors import InputError
-from streambma.settings import FileSpec, Settings, one_of
+from streambma.settings import FileSpec, Settings
 from streambma.stream.records import RecordSpec
 from streambma.stream.windows import WindowSpec
 
@@ -22,30 +23,14 @@ OUTPUTS = ("posteriors", "alerts", "rejected")
 _BROKERS = "STREAMBMA_BROKERS"
 
 
-def _topic_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{1,110}", name):
-        raise ValueError(f"{name!r} must be 1 to 110 letters, digits, dots, hyphens or underscores")
-    return name
+class KafkaSpec(InputSpec):
+    """The config's [kafka] table."""
 
-
-TopicName = Annotated[str, AfterValidator(_topic_name)]
-Framing = Literal["plain", "confluent", "single-object"]
-
-
-class KafkaSpec(Settings):
     brokers: str = "127.0.0.1:9092"
-    topics: Annotated[tuple[TopicName, ...], Field(min_length=1)]
     partitions: Annotated[int, Field(ge=1)] = 1
     summary_partitions: Annotated[int, Field(ge=1, le=1000)] = 1
     replicas: Annotated[int, Field(ge=1, le=32767)] | None = None
     compression: Literal["lz4", "zstd", "snappy", "gzip", "none"] = "lz4"
-    format: Annotated[str, one_of(CODECS)] = "avro"
-    envelope: Annotated[str, one_of(ENVELOPES)] | None = None
-    framing: Framing | None = None
-    schema_file: Path | None = None
-    other_schema_files: tuple[Path, ...] = ()
-    message_type: str | None = None
-    schema_registry: str | None = None
     output_format: Literal["avro", "json"] = "avro"
     output_framing: Framing = "plain"
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
@@ -53,9 +38,6 @@ class KafkaSpec(Settings):
     oauth_token_url: str | None = None
     oauth_scope: str | None = None
     oauth_extensions: dict[str, str] = Field(default_factory=dict)
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
     on_lost_rows: Literal["stop", "skip"] = "stop"
     broker_timeout: Annotated[float, Field(ge=5, le=3600)] = 20.0
     session_timeout: Annotated[float, Field(ge=1, le=300)] = 10.0

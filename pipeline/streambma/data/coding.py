@@ -15,10 +15,10 @@ from streambma.formula.parsing import Formula
 from streambma.formula.syntax import Call, Name, Node, column_names, render
 from streambma.values import cells
 from streambma.values.levels import is_boolean
+from streambma.values.scalars import MAX_LABEL_LENGTH as MAX_LABEL_LENGTH
 
 MAX_LEVELS = 200
 MAX_COLUMNS = 2000
-MAX_LABEL_LENGTH = 200
 # A grouping with more groups than the first is stored as their numbers. Then the second bounds them, and the third
 # their effects times the other columns.
 MAX_DENSE_GROUPS, MAX_GROUPS, _MAX_GROUP_CELLS = 300, 1_000_000, 50_000_000

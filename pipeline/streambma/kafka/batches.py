@@ -14,8 +14,8 @@ from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.kafka.signs import CHANGE_EVENTS, TOMBSTONES, UNKEYED
 from streambma.stream.keys import Batch
-from streambma.stream.records import id_of
 from streambma.values import cells
+from streambma.values.ids import id_of
 
 
 class BatchReader:

@@ -8,17 +8,17 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import fastavro
 
+from streambma.codecs.avro_writing import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, to_avro
+from streambma.codecs.avro_writing import schema_text as schema_text
 from streambma.errors import InputError
 from streambma.results import Alert, Update, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
-# The first bytes of Avro's two framings, and the sizes of the heads that they begin.
-SINGLE_OBJECT, SINGLE_OBJECT_BYTES = b"\xc3\x01", 10
+# The first bytes of Avro's two framings, and the sizes of the headers that they begin.
 _HEADS = {b"\x00": 5, SINGLE_OBJECT: SINGLE_OBJECT_BYTES}
 
 
@@ -42,13 +42,6 @@ def schema(name: str) -> Any:
     return fastavro.parse_schema(json.loads(schema_text(name)))
 
 
-def schema_text(name: str) -> str:
-    package = Path(__file__).parent.parent
-    # A checkout has the schemas at its root; a wheel carries them inside the package.
-    folder = package.parent.parent / "schemas" if package.parent.name == "pipeline" else package / "schemas"
-    return (folder / f"{name}.avsc").read_text(encoding="utf-8")
-
-
 def message_id(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
@@ -56,12 +49,6 @@ def message_id(*parts: object) -> str:
 def to_json(record: dict[str, Any]) -> str:
     """One line of ASCII, so that it is safe in a terminal. Bytes become Base64."""
     return json.dumps(record, allow_nan=False, default=lambda raw: base64.b64encode(raw).decode())
-
-
-def to_avro(record: Any, record_schema: Any) -> bytes:
-    buffer = io.BytesIO()
-    fastavro.schemaless_writer(buffer, record_schema, record)
-    return buffer.getvalue()
 
 
 def encode(output: str, message: Update | Alert | Rejection, output_format: str) -> bytes:

@@ -11,7 +11,7 @@ from authlib.integrations.httpx_client import OAuth2Client, OAuthError
 
 from streambma.config.pipeline import KafkaSpec
 from streambma.errors import BrokerError
-from streambma.kafka.security import PASSWORD, USERNAME
+from streambma.kafka.credentials import PASSWORD, USERNAME
 
 log = logging.getLogger(__name__)
 

@@ -1,51 +1,15 @@
-"""TLS and SASL for each client library. Secrets come from the environment, and no message quotes them."""
+"""TLS and SASL for each client library."""
 
-import os
-import ssl
 from typing import TYPE_CHECKING, Any
 
 from streambma.config.pipeline import KafkaSpec
-from streambma.errors import InputError
+from streambma.kafka.credentials import login
+from streambma.tls import tls_context, tls_files
 
 if TYPE_CHECKING:
     from streambma.kafka.oauth import TokenSource
 
-USERNAME, PASSWORD = "STREAMBMA_KAFKA_USERNAME", "STREAMBMA_KAFKA_PASSWORD"
-_KEY_PASSWORD = "STREAMBMA_KAFKA_KEY_PASSWORD"
-
 _token_sources: dict[str, "TokenSource"] = {}
-
-
-def login() -> tuple[str, str]:
-    if missing := [name for name in (USERNAME, PASSWORD) if not os.environ.get(name)]:
-        raise InputError(f"kafka.sasl_mechanism needs {' and '.join(missing)} in the environment")
-    return os.environ[USERNAME], os.environ[PASSWORD]
-
-
-def tls_context(spec: KafkaSpec) -> ssl.SSLContext:
-    """Checks the broker's certificate and host name."""
-    setting = "ca_file"
-    try:
-        context = ssl.create_default_context(cafile=spec.ca_file)
-        if spec.cert_file:
-            setting = f"cert_file and key_file (an encrypted key needs {_KEY_PASSWORD})"
-            # Given no password at all, OpenSSL would prompt for one.
-            context.load_cert_chain(spec.cert_file, spec.key_file, os.environ.get(_KEY_PASSWORD, ""))
-    except OSError as error:
-        raise InputError(f"cannot read kafka.{setting} as PEM: {error.strerror}") from error
-    return context
-
-
-def tls_files(spec: KafkaSpec) -> dict[str, str]:
-    """Under the names that both of confluent-kafka's clients use."""
-    tls_context(spec)
-    settings = {
-        "ssl.ca.location": spec.ca_file,
-        "ssl.certificate.location": spec.cert_file,
-        "ssl.key.location": spec.key_file,
-        "ssl.key.password": spec.key_file and os.environ.get(_KEY_PASSWORD),
-    }
-    return {name: str(value) for name, value in settings.items() if value}
 
 
 def token_source(spec: KafkaSpec) -> "TokenSource":

@@ -13,7 +13,7 @@ from streambma.config.pipeline import OUTPUTS, Config
 from streambma.errors import BrokerError
 from streambma.kafka.clients import Refused, ask, connect, is_transient, require_answer
 from streambma.kafka.creation import IN_SYNC, REPLICAS, Creator
-from streambma.kafka.security import PASSWORD, USERNAME
+from streambma.kafka.credentials import PASSWORD, USERNAME
 
 log = logging.getLogger(__name__)
 

@@ -11,13 +11,14 @@ from streambma.arrays import Floats, Ints
 from streambma.data.coding import MAX_LABEL_LENGTH
 from streambma.stream.intake import NO_TIME, Intake
 from streambma.stream.rebuild import restated
-from streambma.stream.records import Memory, RecordSpec, id_of, reconcile
+from streambma.stream.records import Memory, RecordSpec, reconcile
 from streambma.stream.splitting import SplitReader
 from streambma.stream.strays import Strays
 from streambma.stream.windows import Closed, Feed, WindowSpec, arrive, cut, event_times
 from streambma.summaries.core import Engine, Estimate
 from streambma.values import cells
 from streambma.values.faults import Cause, Fault
+from streambma.values.ids import id_of
 
 # The one feed of a pipeline without keys. With keys, it counts the rejected rows that belong to none.
 NO_KEY = ""

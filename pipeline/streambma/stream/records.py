@@ -5,7 +5,6 @@ so a checkpoint has only its last page to write.
 """
 
 import hashlib
-import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ import numpy as np
 from pydantic import Field
 
 from streambma.arrays import Ints
-from streambma.data.coding import MAX_LABEL_LENGTH, Levels
+from streambma.data.coding import Levels
 from streambma.data.rows import Change, Rows
 from streambma.settings import Settings
 from streambma.stream.intake import NO_TIME, Intake
@@ -27,7 +26,6 @@ MOST_REMEMBERED = 10_000_000
 FORGOTTEN = "records_forgotten"
 # A batch is looked up in every page, so a long memory has larger pages and not more.
 _LEAST_PAGE, _MOST_PAGES = 1024, 256
-_WHOLE, _ROUNDED = re.compile(r"\A(-?[0-9]+)\.0+\Z"), re.compile(r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+")
 
 
 class RecordSpec(Settings):
@@ -35,16 +33,6 @@ class RecordSpec(Settings):
 
     id: Annotated[str, Field(min_length=1)] | None = None
     remember: Annotated[int, Field(ge=1, le=MOST_REMEMBERED)] = 100_000
-
-
-def id_of(value: object) -> str | None:
-    """7.0 is 7, as a spreadsheet may write it. A number that has been rounded could stand for several records."""
-    label = cells.to_label(value)
-    if not label or len(label) > MAX_LABEL_LENGTH or cells.is_missing(label):
-        return None
-    if "." not in label and "+" not in label:
-        return None if isinstance(value, float) and abs(value) >= 2**53 else label
-    return None if _ROUNDED.fullmatch(label) else _WHOLE.sub(r"\1", label)
 
 
 class Version(NamedTuple):

@@ -11,6 +11,7 @@ from uuid import UUID
 
 import numpy as np
 
+MAX_LABEL_LENGTH = 200
 NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 BOOLEANS = {"false": 0.0, "true": 1.0}

@@ -1,0 +1,61 @@
+"""The schemas that a topic's messages name, each fetched from the registry once."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, TypeVar
+from uuid import UUID
+
+from streambma.codecs.confluent import BY_ID, Source
+from streambma.codecs.spec import InputSpec
+from streambma.errors import InputError
+
+if TYPE_CHECKING:
+    from streambma.codecs.schema_registry import Registry
+
+Schema = TypeVar("Schema")
+CACHED_SCHEMAS = 1000
+
+
+def registry(spec: InputSpec) -> "Registry":
+    # Its HTTP stack takes half a second to import.
+    from streambma.codecs.schema_registry import Registry
+
+    return Registry(spec)
+
+
+class Schemas(Generic[Schema]):
+    """The schemas of one topic's messages. `build` takes those that one refers to, then itself."""
+
+    def __init__(
+        self, spec: InputSpec, topic: str, kind: str, build: Callable[[list[Source]], Schema], part: str = "value"
+    ) -> None:
+        """`kind` is the registry's name for the type of schema, and `part` that of the message which it describes."""
+        self._spec, self._subject, self._kind, self._build = spec, f"{topic}-{part}", kind, build
+        self._known: dict[bytes, Schema] = {}
+        self._unknown: dict[bytes, str] = {}
+
+    @cached_property
+    def registry(self) -> "Registry":
+        return registry(self._spec)
+
+    def begin_fetch(self) -> None:
+        """An id that the registry lacked for the last fetch may have been registered since."""
+        self._unknown.clear()
+
+    def find(self, head: bytes) -> Schema:
+        """Raises ValueError."""
+        if head in self._known:
+            return self._known[head]
+        if head not in self._unknown:
+            key = int.from_bytes(head[1:]) if head.startswith(BY_ID) else UUID(bytes=head[1:])
+            try:
+                schema = self._build(self.registry.sources(key, self._subject, self._kind))
+            except InputError:
+                raise
+            except ValueError as error:
+                self._unknown[head] = f"the message's schema id {key} is {error}"
+            else:
+                if len(self._known) >= CACHED_SCHEMAS:
+                    self._known.clear()
+                return self._known.setdefault(head, schema)
+        raise ValueError(self._unknown[head])
