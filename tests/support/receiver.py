@@ -5,12 +5,13 @@ import os
 import subprocess
 import threading
 import time
+import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from streambma.kafka.clients import Publisher
 from streambma.kafka.outputs import Outputs
-from streambma.results import Alert
+from streambma.results import Alert, record_of
 from support.commands import COMMAND
 
 SECRET = "T0KEN-s3cret"
@@ -19,14 +20,17 @@ SECRET = "T0KEN-s3cret"
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status, headers = self.server.answers.pop(0) if self.server.answers else (200, {})
+        status, headers, *text = self.server.answers.pop(0) if self.server.answers else (200, {})
+        content = "".join(text).encode()
+        self.server.times.append(time.monotonic())
         self.server.requests.append((self.path, dict(self.headers)))
         if status == 200:
             self.server.taken.append(body)
         self.send_response(status)
-        for name, value in (headers | {"Content-Length": "0"}).items():
+        for name, value in (headers | {"Content-Length": str(len(content))}).items():
             self.send_header(name, value)
         self.end_headers()
+        self.wfile.write(content)
 
     def log_message(self, *_):
         pass
@@ -34,15 +38,35 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def receiver(answers=(), port=0):
-    """It gives these answers, each a status and headers, and 200 from then on."""
+    """It gives these answers, each a status, headers and perhaps a body, and 200 from then on."""
     with ThreadingHTTPServer(("127.0.0.1", port), _Handler) as server:
-        server.answers, server.requests, server.taken = list(answers), [], []
+        server.answers, server.requests, server.taken, server.times = list(answers), [], [], []
         server.url = f"http://127.0.0.1:{server.server_port}/hooks/{SECRET}"
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield server
         finally:
             server.shutdown()
+
+
+def start_notify(pipeline, url, *flags, command=COMMAND):
+    log = pipeline.path.with_suffix(".notify")
+    with log.open("a") as errors:
+        environment = os.environ | {"STREAMBMA_WEBHOOK": url}
+        process = subprocess.Popen([*command, "notify", str(pipeline.path), *flags], stderr=errors, env=environment)
+    process.log = log
+    pipeline.workers.append(process)
+    return process
+
+
+def publish_alerts(pipeline, *alerts, **options):
+    """Write records made by `alert` to the pipeline's alerts topic, as JSON."""
+    pipeline.produce(alerts, topic=f"{pipeline.name}.alerts", **options)
+
+
+def alert(kind, severity, *terms, key=None, message="Something.", **fields):
+    record = record_of(Alert.of(0, kind, severity, list(terms), message))
+    return record | {"id": uuid.uuid4().hex, "pipeline": "p", "key": key} | fields
 
 
 def through_an_outage(pipeline, seconds):
@@ -59,17 +83,9 @@ def through_an_outage(pipeline, seconds):
             outputs.alert(Alert.of(number, "term_entered", "info", ["x"], "It entered."), f"update {number}")
         publisher.flush()
 
-    def start(url):
-        with log.open("a") as errors:
-            environment = os.environ | {"STREAMBMA_WEBHOOK": url}
-            process = subprocess.Popen([*COMMAND, "notify", str(pipeline.path)], stderr=errors, env=environment)
-        process.log = log
-        pipeline.workers.append(process)
-        return process
-
     with receiver() as before:
         publish(range(10))
-        first = start(before.url)
+        first = start_notify(pipeline, before.url)
         pipeline.wait_until(lambda: log.read_text().count("posted alert") == 10)
     publish(range(10, 15))
     pipeline.wait_until(lambda: "has not taken" in log.read_text())
@@ -78,7 +94,7 @@ def through_an_outage(pipeline, seconds):
     first.wait()
     # A worker that restarts publishes some again.
     publish(range(8, 20))
-    second = start(before.url)
+    second = start_notify(pipeline, before.url)
     time.sleep(seconds / 2)
     with receiver(port=before.server_port) as after:
         publish(range(20, 30))

@@ -30,7 +30,7 @@ def notify(
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Post a pipeline's alerts to a webhook, until SIGTERM or Ctrl-C. A restart goes on where it stopped."""
-    from streambma.notify.relay import relay
+    from streambma.notify.relay import RECEIVERS, relay
     from streambma.notify.webhook import Webhook
 
     if receiver is not None and not re.fullmatch(r"[A-Za-z0-9._-]{1,100}", receiver):
@@ -39,4 +39,4 @@ def notify(
     logs.set_up(settings.name)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        relay(settings, target, form, severity, receiver or target.digest, skip_old=new)
+        relay(settings, RECEIVERS[form](target), severity, receiver or target.digest, skip_old=new)

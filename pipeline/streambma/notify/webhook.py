@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import logging
+import math
 import os
 import random
 import re
@@ -15,16 +16,18 @@ from email.utils import mktime_tz, parsedate_tz
 from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError, URLError
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from streambma.errors import InputError
+from streambma.report.text import printable
 
 log = logging.getLogger(__name__)
 
 _TIMEOUT_SECONDS = 15.0
 _FIRST_WAIT, _LONGEST_WAIT, _LONGEST_ASKED = 0.5, 30.0, 86_400.0
-# Beside these, and a server's own errors, the same request would get the same answer.
+_BODY_BYTES, _SHOWN_CHARACTERS, _SHORTEST_SECRET = 65_536, 200, 3
+# The statuses below 500 after which the same request may yet succeed.
 _TRY_AGAIN = (408, 425, 429)
 
 
@@ -49,44 +52,83 @@ class Webhook:
             login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
             self._headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
         self._opener, self._sleep = build_opener(_NoRedirects), sleep
+        self._secrets = _secret_parts(parts, self._headers.get("Authorization", ""))
+        self._answered_at = -math.inf
+        # How many attempts have failed so far.
+        self.failures = 0
 
-    def deliver(self, alert_id: str, payload: Callable[[], object]) -> None:
-        """Returns once the receiver has taken it. Raises InputError if it never will."""
-        wait, headers = _FIRST_WAIT, self._headers | {"Idempotency-Key": alert_id}
+    def deliver(self, alert_id: str | None, body: Callable[[], object], spacing: float = 0.0) -> float | None:
+        """Post until the receiver accepts, and return the time on its clock, if it gives one.
+
+        `body` is called for each attempt. Attempts are at least `spacing` seconds after the last answer. Raises
+        InputError if the receiver's answer means that it will never accept.
+        """
+        what = f"alert {alert_id}" if alert_id else "the open alerts"
+        wait, headers = _FIRST_WAIT, self._headers | ({"Idempotency-Key": alert_id} if alert_id else {})
         while True:
-            request, asked = Request(self._url, json.dumps(payload(), allow_nan=False).encode(), headers), 0.0
+            if (too_early := self._answered_at + spacing - time.monotonic()) > 0:
+                self._sleep(too_early)
+            request, asked = Request(self._url, json.dumps(body(), allow_nan=False).encode(), headers), 0.0
             try:
-                self._opener.open(request, timeout=_TIMEOUT_SECONDS).close()
-                return
+                with self._opener.open(request, timeout=_TIMEOUT_SECONDS) as accepted:
+                    return _http_date(accepted.headers.get("Date", ""))
             except HTTPError as answer:
-                answer.close()
+                status = f"{answer.code}{self._explanation(answer)}"
                 if answer.code < 500 and answer.code not in _TRY_AGAIN:
                     raise InputError(
-                        f"the webhook answered {answer.code} to alert {alert_id}; check its address and --format. "
-                        "The next start goes on from that alert"
+                        f"the webhook answered {status} to {what}; check its address and --format. "
+                        "The next start goes on from there"
                     ) from None
-                cause, asked = f"it answered {answer.code}", _retry_after(answer.headers.get("Retry-After", ""))
+                cause, asked = f"it answered {status}", _retry_after(answer.headers.get("Retry-After", ""))
             except (OSError, HTTPException) as error:
                 cause = _cause(error.reason if isinstance(error, URLError) else error)
-            # At random, so that those who failed together do not try again together.
+            finally:
+                self._answered_at = time.monotonic()
+            self.failures += 1
+            # At random, so that clients which failed together do not try again together.
             seconds = max(asked, wait * random.uniform(0.5, 1.0))
-            log.warning("the webhook has not taken alert %s (%s); trying again in %.1f s", alert_id, cause, seconds)
+            log.warning("the webhook has not taken %s (%s); trying again in %.1f s", what, cause, seconds)
             self._sleep(seconds)
             wait = min(2 * wait, _LONGEST_WAIT)
+
+    def _explanation(self, answer: HTTPError) -> str:
+        """The start of an error's body, such as Slack's channel_is_archived, less any part of the address in it."""
+        try:
+            with answer:
+                text = answer.read(_BODY_BYTES).decode(errors="replace")
+        except (OSError, HTTPException):
+            return ""
+        text = " ".join(self._secrets.sub("…", text).split())
+        return f' "{printable(text[:_SHOWN_CHARACTERS])}"' if text else ""
+
+
+def _secret_parts(address: SplitResult, authorization: str) -> re.Pattern[str]:
+    """Matches the credentials and each word of the address, since a server may quote them with its own escapes."""
+    words = re.findall(rf"[^\W_]{{{_SHORTEST_SECRET},}}", f"{address.geturl()} {unquote(address.geturl())}")
+    whole = [address.hostname, address.password, unquote(address.password or ""), authorization.removeprefix("Basic ")]
+    longest_first = sorted(filter(None, {*words, *whole}), key=len, reverse=True)
+    return re.compile("|".join(map(re.escape, longest_first)), re.IGNORECASE)
+
+
+def _http_date(text: str) -> float | None:
+    """The seconds since 1970 that a header's date stands for, or None if it is no date."""
+    try:
+        return mktime_tz(date) if (date := parsedate_tz(text)) else None
+    except (ValueError, OverflowError):
+        return None
 
 
 def _retry_after(text: str) -> float:
     """The seconds that the header asks for, as a number or as a date; 0 if it is neither."""
     try:
-        date = parsedate_tz(text)
-        seconds = mktime_tz(date) - time.time() if date else float(text)
-    except (ValueError, OverflowError):
+        seconds = date - time.time() if (date := _http_date(text)) else float(text)
+    except ValueError:
         return 0.0
     return min(seconds, _LONGEST_ASKED) if seconds > 0 else 0.0
 
 
 def _cause(error: object) -> str:
-    """In words of our own, since the library's may quote the address."""
+    """Why a connection failed. The library's own message is not used, because it may quote the address."""
     match error:
         case ssl.SSLCertVerificationError():
             return "its certificate is not trusted for that host; SSL_CERT_FILE names other authorities"

@@ -23,6 +23,8 @@ class OutputReader:
         self._heard_at = time.monotonic()
         self._output = output
         self._topic = config.output_topic(output)
+        # The timestamp of the last record read, in milliseconds since 1970.
+        self.timestamp = 0
         self._seen: dict[str, None] = {}
         self._settings = {
             "group.id": f"{config.name}.reader",
@@ -66,6 +68,7 @@ class OutputReader:
                 continue
             self._heard_at = time.monotonic()
             self._position, timeout = (message.offset() or 0) + 1, 0
+            self.timestamp = message.timestamp()[1]
             record = messages.decode(self._output, message.value() or b"", f"{self._topic}, offset {message.offset()},")
             if record["id"] not in self._seen:
                 self._seen[record["id"]] = None

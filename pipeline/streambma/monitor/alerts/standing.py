@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 _ENDS = {"feed_resumed": "feed_quiet", "settled": "unstable"}
 # Warnings of something that happened once, which no later alert ends.
 EVENTS = frozenset({"sign_flipped", "rows_lost"})
+# Every kind of warning that has no end: the events, and conditions that last for the life of the pipeline.
+WITHOUT_END = EVENTS | {"drift_unwatched"}
 
 
 @dataclass(frozen=True)
