@@ -123,7 +123,11 @@ def test_a_level_that_lacks_an_outcome_is_separated(family, names):
 @pytest.mark.parametrize(
     ("formula", "settings", "message"),
     [
-        ("g ~ x0", {"family": "ordinal"}, r'list them from the lowest up in levels.g = \["a", "b", "c"\]'),
+        (
+            "g ~ x0",
+            {"family": "ordinal"},
+            r'list them from the lowest up in levels.g = \["lowest", \.\.\., "highest"\]',
+        ),
         ("x1 ~ x0", {"family": "ordinal"}, "more than 30 outcomes"),
         ("y ~ x0", {"family": "ordinal", "method": "online2"}, "needs method adaptive or offline, not online2"),
         ("y ~ s(x0)", {"family": "multinomial"}, "needs method adaptive or offline"),

@@ -42,10 +42,12 @@ def test_a_stream_matches_coxph(order, keep_rows):
 
 def test_rows_that_enter_late_match_coxph():
     formula = "Surv(age, age + (futime + 1) / 365.25, death) ~ sex + kappa + lambda + mgus"
-    # The hazard grows by a tenth with each year of age, which is too fast for the default's 20 intervals.
-    model = OnlineBMA(formula, "survival", prior="flat", cut_points=range(52, 101))
-    posterior = model.update(dataset("flchain")).posterior()
+    # The hazard grows by a tenth with each year of age, which is too fast for intervals of three years.
+    coarse = OnlineBMA(formula, "survival", prior="flat", cut_points=range(54, 100, 3)).update(dataset("flchain"))
+    assert kinds(coarse.posterior()) == ["coarse_baseline"]
+    posterior = OnlineBMA(formula, "survival", prior="flat").update(dataset("flchain")).posterior()
     assert_as_coxph(posterior, reference("analysts")["flchain_by_age"])
+    assert kinds(posterior) == []
 
 
 @pytest.mark.parametrize(
@@ -112,7 +114,7 @@ def test_events_with_an_offset_are_sent_to_survival_and_not_to_quasi():
 def test_refusals(formula, family, message):
     frame = simulate("survival", 300)
     with pytest.raises(InputError, match=message):
-        OnlineBMA(formula, family).update(frame.assign(status=frame["y"] + 1))
+        OnlineBMA(formula, family).update(frame.assign(status=frame["y"] * 2))
 
 
 def test_a_prediction_needs_its_time():

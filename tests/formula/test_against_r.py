@@ -64,7 +64,6 @@ def test_patsys_spellings(terms):
         ("rcs(x, 3)", "curve(x)"),
         ("max(x, 0)", "pmax(x, 0)"),
         ("cut(x, 3)", "cut(x, c(-Inf, 0, 10, Inf))"),
-        ("ordered(g)", "factor(g)"),
         ('I(x > "1")', "x > 1"),
         ("I(g > 1)", 'g == "'),
         ('I(x == "a")', None),

@@ -1,6 +1,7 @@
 """A summary's posterior, and what follows from it: predictions, scores and stability."""
 
 import math
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from streambma.data.rows import Rows, read_rows
 from streambma.errors import InputError
 from streambma.families.base import Family
 from streambma.families.joint import components
+from streambma.formula.syntax import Node
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Choice, Fit
 from streambma.inference.window import Window
@@ -99,14 +101,23 @@ class Analysis:
         return ["survival", "lower", "upper"] if family.timed else list(_PREDICTED)
 
     def predict(
-        self, columns: Columns, choice: Choice, level: float | None, time: float | None = None
+        self,
+        columns: Columns,
+        choice: Choice,
+        level: float | None,
+        time: float | None = None,
+        as_new: Collection[Node] = (),
     ) -> tuple[dict[str, Floats], dict[int, str]]:
-        """The figures for each row that can be predicted, with bounds given a `level`; and why the others cannot."""
+        """The figures for each row that can be predicted, with bounds given a `level`; and why the others cannot.
+
+        Under each grouping or `each()` term in `as_new`, every row is predicted as if its level had never been seen.
+        """
         if not self.summary.informative:
             raise InputError("the model has used no rows yet, so it cannot predict")
         if self.family.timed != (time is not None) or not 0 <= (time or 0) <= LARGEST_VALUE:
             raise InputError("family survival, and no other, predicts survival to a given time, which is at least 0")
         rows, faults = self._predictable(columns)
+        rows.codes[:, [part in as_new for part in self.engine.coding.factors]] = -1
         if time is not None:
             rows.numbers[:, len(self.engine.coding.numeric) + 1] = time
         figures = [np.zeros((len(self.predicted), 0))] * (not len(rows))

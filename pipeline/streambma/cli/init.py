@@ -101,6 +101,7 @@ def init(
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",
         "missing = ": "# A gap gets a level, or a term, of its own. The manual says when that is biased.",
         "cut_points = ": "# The baseline hazard may change at these times.",
+        "time_resolution = ": "# Times are rounded to this unit: an event stands for the unit that ends at its time.",
         "close_after = ": "# Seconds after which a window closes anyway, so that a slow feed gets its alerts.",
         "remember = ": "# How many of a partition's latest records can be repeated, corrected or withdrawn.",
         "[model.levels]": "# The first level is the baseline.",

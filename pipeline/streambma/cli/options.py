@@ -1,11 +1,14 @@
 """Arguments and flags that several commands share."""
 
+import json
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from streambma.errors import InputError
 from streambma.families import FAMILIES
 
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOML config.")]
@@ -13,6 +16,7 @@ DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON, Parquet, xls
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
 _MODEL_FLAGS = ("formula", "family", "link", "method", "prior", "model_prior", "keep_rows", "seed", "date_format")
+_COLUMN_SETTINGS = ("cluster", "weights", "sampling_weights")
 Formula = Annotated[str | None, Option(help="An R-style formula, such as 'y ~ a + log(b)'.")]
 Family = Annotated[str | None, Option(help=f"One of {', '.join(FAMILIES)}; the first by default.")]
 Link = Annotated[
@@ -46,28 +50,49 @@ TimeUnit = Annotated[Literal["s", "ms", "us"] | None, Option(help="Of that colum
 Encoding = Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")]
 Delimiter = Annotated[str | None, Option(help="The character between a CSV's cells.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark: '.' or ','.")]
-DateFormat = Annotated[str | None, Option(help="How dates are written: dmy, mdy, ymd, or a pattern such as %d-%b-%y.")]
+DateFormat = Annotated[
+    str | None,
+    Option(help="How dates are written: dmy, mdy, ymd, a pattern such as %d-%b-%y, epoch-s, epoch-ms or excel."),
+]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
 FileFormat = Annotated[str | None, Option(help="The file's format, where it cannot be detected.")]
 
 
 def model_settings(assignments: list[str] | None, arguments: Mapping[str, object]) -> dict[str, Any]:
     """The [model] settings that the user gave, by --set or by a flag among a command's arguments."""
-    import tomllib
-
-    from streambma.errors import InputError
-
-    lines = []
-    for assignment in assignments or []:
-        key, _, value = assignment.partition("=")
-        try:
-            tomllib.loads(assignment)
-            lines.append(assignment)
-        except tomllib.TOMLDecodeError:
-            # A bare word needs no quotes on a command line.
-            lines.append(f'{key}="{value}"' if value.replace("-", "").isalnum() else assignment)
     try:
-        settings = tomllib.loads("\n".join(lines))
+        settings = tomllib.loads("\n".join(map(_as_toml, assignments or [])))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"--set takes KEY=VALUE in TOML, each key once: {error}") from error
     return settings | {name: arguments[name] for name in _MODEL_FLAGS if arguments.get(name) is not None}
+
+
+def _as_toml(assignment: str) -> str:
+    """Put back the quotes that a command line does without, as in `cluster=Num_Acc` or `levels.sex=[m,f]`."""
+    key, equals, value = (part.strip() for part in assignment.partition("="))
+    if not equals or ('"' in key and _is_toml(assignment)):
+        return assignment
+    # A column's name may have spaces, dots or accents, and may look like a number.
+    table, dot, column = key.partition(".")
+    if dot and not column.startswith(("'", '"')):
+        key = f"{table}.{_in_quotes(column)}"
+    if value.startswith(("'", '"', "{")) or (key not in _COLUMN_SETTINGS and _is_toml(f"value = {value}")):
+        return f"{key} = {value}"
+    if not value.startswith("["):
+        return f"{key} = {_in_quotes(value)}"
+    if not value.endswith("]") or '"' in value or _is_toml(f"value = {value}"):
+        return f"{key} = {value}"
+    items = [item.strip() for item in value[1:-1].split(",")]
+    return f"{key} = [{', '.join(item if _is_toml(f'value = {item}') else _in_quotes(item) for item in items)}]"
+
+
+def _in_quotes(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return False
+    return True

@@ -41,7 +41,7 @@ def rank(
     source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
     say_notes(source.header.notes)
     wanted = dict.fromkeys(
-        [*session.engine.coding.formula.columns, *filter(None, [spec.weights, spec.sampling_weights]), by]
+        [*session.engine.coding.formula.columns, *filter(None, [spec.weights, spec.sampling_weights]), ranking.column]
     )
     with progress(source.label) as advance:
         for columns, chunk in read_columns(source, list(wanted)):
@@ -56,10 +56,9 @@ def rank(
         sites, theta = ranking.sites(spec.credible_level)
     except InputError as error:
         raise InputError(f"{source.label}: {error}") from None
-    say(
-        f"{len(sites):,} sites, with theta = {theta:.4g}"
-        + ("" if session.analysis().family.own else ", estimated from them")
-    )
+    for warning in ranking.warnings():
+        say(f"warning: {warning}")
+    say(f"{len(sites):,} sites, with theta = {theta:.4g}{'' if ranking.own_theta else ', estimated from them'}")
     if as_json:
         sys.stdout.writelines(json.dumps(site._asdict()) + "\n" for site in sites)
     else:

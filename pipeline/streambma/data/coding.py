@@ -23,6 +23,7 @@ MAX_COLUMNS = 2000
 # their effects times the other columns.
 MAX_DENSE_GROUPS, MAX_GROUPS, _MAX_GROUP_CELLS = 300, 1_000_000, 50_000_000
 MAX_OUTCOMES = 30
+MAX_CUT_POINTS = 50
 # Every bucket of clusters has a square of this many numbers.
 MAX_CLUSTERED_COLUMNS = 250
 # The level of a factor's gaps.
@@ -121,7 +122,7 @@ class Coding:
         self.weights = Name(name) if (name := weights or sampling_weights) else None
         # With weights for its trials, a binomial response may be the share of them that succeeded.
         self.takes_proportions = bool(family.binary and weights and not self.counts and not self.outcomes)
-        responses = self.counts or ([] if self.outcomes or family.categorical else [*self.times, self.response])
+        responses = self.counts or [*self.times, *([] if self.outcomes or family.categorical else [self.response])]
         # Every column that a row needs.
         self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights, sampling_weights, cluster])]))
         self.missing_codes = {name: codes for name, codes in (missing_codes or {}).items() if name in self.columns}
@@ -169,6 +170,9 @@ class Coding:
             if by_variable[grouping] > MAX_GROUPS or (effects - width) * width > _MAX_GROUP_CELLS:
                 return f"{self.factors[grouping].column} would have more groups than this model can hold"
         limit = MAX_CLUSTERED_COLUMNS if self.clustered else MAX_COLUMNS
+        strata = sum(term.width(by_variable) for term in self.formula.terms if term.stratifies)
+        if strata and width + strata * len(self.cut_points) > limit:
+            return f"the strata would need more than {limit:,} columns; group them, or give fewer cut_points"
         if width * (1 + outcomes * self.family.slopes_by_outcome) > limit:
             return f"the design would have more than {limit:,} columns; group levels or drop interactions"
         return None
@@ -201,13 +205,18 @@ class Coding:
         return ()
 
     def _times(self) -> tuple[Node, ...]:
-        return _survival(self.formula.response)[:-1] if self.family.timed else ()
+        if not self.family.timed:
+            for term in (term for term in self.formula.terms if term.stratifies):
+                raise InputError(f"{term.text()} is for family survival; in this family write factor() for strata()")
+            return ()
+        times = _survival(self.formula.response)[:-1]
+        if len(times) == 2 and 0 in self.cut_points:
+            raise InputError("no row of Surv(start, stop, event) is at risk at time 0; take 0 out of cut_points")
+        return times
 
     def _categories(self, compiler: Compiler) -> tuple[str | None, Node, None]:
         """The response becomes the last factor."""
         response = self.formula.response
-        if isinstance(response, Call) and name_of(response) in ("ordered", "as.ordered"):
-            response = Call("factor", response.arguments)
         factor = Factor.of(response, labelled := compiler.labels(response))
         if self.family.ordered and factor.open and factor.declared:
             raise InputError(f"a new level of {factor.column} would have no place in its order; list them all")
@@ -217,7 +226,7 @@ class Coding:
     def _response(self, compiler: Compiler) -> tuple[str | None, Node, Factor | None]:
         response = self.formula.response
         if self.family.timed:
-            return None, _survival(response)[-1], None
+            return _status(_survival(response)[-1], compiler.levels)
         if self.family.categorical:
             return self._categories(compiler)
         if not gives_labels(response) and not (isinstance(response, Name) and response.text in compiler.levels):
@@ -236,6 +245,15 @@ class Coding:
             )
         read = None if labelled.column else labelled.read
         return labelled.column, response, Factor(labelled.column or render(response), labelled.order, False, read=read)
+
+
+def _status(event: Node, levels: Mapping[str, Sequence[str]]) -> tuple[str | None, Node, Factor | None]:
+    """As `Coding._response`, for the event of a survival model. Its column may have two declared levels."""
+    if not isinstance(event, Name):
+        return None, event, None
+    if len(declared := tuple(levels.get(event.text, ()))) not in (0, 2):
+        raise InputError(f"the levels of {event.text} must be two: that of a censored row, then that of an event")
+    return event.text, event, Factor(event.text, declared, open=False) if declared else None
 
 
 def _survival(response: Node) -> tuple[Node, ...]:

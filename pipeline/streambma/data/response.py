@@ -63,8 +63,13 @@ def read_times(reader: ColumnReader, coding: Coding) -> Floats:
     *start, end = (_supported(reader, coding, node, _TIME) for node in coding.times)
     if start:
         first, last = map(render, coding.times)
-        reader.refuse(end <= start[0], last, "response", lambda _: f"{last} must be later than {first}")
+        reader.refuse(end <= start[0], time_at_risk(coding), "response", lambda _: f"{last} must be later than {first}")
     return np.array([start[0] if start else np.zeros(reader.count), end])
+
+
+def time_at_risk(coding: Coding) -> str:
+    """What is blamed, in place of a column, when `Surv(start, stop, event)` does not stop after it starts."""
+    return f"the time from {' to '.join(map(render, coding.times))}"
 
 
 def outcome_values(reader: ColumnReader, coding: Coding, labels: cells.Labels) -> Floats:
@@ -83,23 +88,23 @@ def outcome_values(reader: ColumnReader, coding: Coding, labels: cells.Labels) -
 def note_outcomes(reader: ColumnReader, coding: Coding, response: Response, faults: dict[int, str]) -> None:
     """Tell each fault its row's response, so that the rejected rows can be compared with the others."""
     values, weights = response.values.tolist(), (response.cases * response.trials).tolist()
-    columns = column_names([coding.response, *coding.times])
+    # The column behind each part of the response, where one column alone gives it.
+    parts = [*coding.counts, *coding.times, coding.response]
+    sources = {render(part): own[0] for part in parts if len(own := column_names([part])) == 1}
+    sources |= {column: column for column in column_names(parts)}
     for row, fault in faults.items():
         if not isinstance(fault, Fault):
             continue
         if not np.isnan(weights[row]):
             fault.outcome, fault.weight = values[row], weights[row]
-        for column in (cause.column for cause in fault.causes if cause.kind == "response"):
-            label = cells.to_label(cells.cell(reader.columns[column if column in columns else columns[0]], row))
+        for column in (cause.column for cause in fault.causes if cause.kind == "response" and cause.column in sources):
+            label = cells.to_label(cells.cell(reader.columns[sources[column]], row))
             fault.example = label and level_of(label)[:60]
 
 
 def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Support) -> Floats:
     if not isinstance(node, Name):
         values = read_number(reader, coding, node, undefined="response")
-        if support is COUNTS:
-            # A count worked out from a proportion or a rate is whole only up to rounding.
-            values = np.where(np.abs(values - np.rint(values)) < 1e-7, np.rint(values), values)
     elif (coding.family.binary and not coding.counts) or (coding.family.timed and node == coding.response):
         values = cells.to_outcomes(reader.columns, node.text, reader.count)
         reader.refuse_cells(np.isnan(values), node.text, "response", "0 or 1 (for other outcomes, declare its levels)")
@@ -112,6 +117,10 @@ def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Suppor
         reader.require(np.isnan(values), [node.text])
     if (sound := support.holds(values)).all():
         return values
+    if support is COUNTS or coding.family.binary:
+        # A count worked out from a proportion or a rate is whole only up to rounding.
+        values = np.where(np.abs(values - np.rint(values)) < 1e-7, np.rint(values), values)
+        sound = support.holds(values)
     name = render(node)
     reader.refuse(
         ~sound & ~np.isnan(values), name, "response", lambda row: f"{name} must be {support.text}, not {values[row]:g}"

@@ -98,8 +98,12 @@ class DesignLayout:
                 self.parts.append(tuple((part, next(chosen) if part in self._seen else None) for part in variables))
         self._valued = valued = range(len(own), len(self.columns))
         self._outcomes = own if family.slopes_by_outcome else ()
-        self.columns += [self.columns[at]._replace(outcome=outcome) for outcome in self._outcomes for at in valued]
-        self.parts += self.parts[len(own) :] * len(self._outcomes) + [()] * coding.clustered
+        # A coefficient for one outcome, or for one interval of time, is held by a copy of its term's column.
+        self._strata = [at for at in valued if self.columns[at].term >= 0 and terms[self.columns[at].term].stratifies]
+        self._copies = [(at, place) for place in range(len(self._outcomes)) for at in valued]
+        self._copies += [(at, place) for place in range(1, len(own)) for at in self._strata]
+        self.columns += [self.columns[at]._replace(outcome=own[place]) for at, place in self._copies]
+        self.parts += [self.parts[at] for at, _ in self._copies] + [()] * coding.clustered
         self.columns += [Column(NO_TERM, ())] * coding.clustered
         self._position = {column: position for position, column in enumerate(self.columns)}
         self.cells = [column[:2] for column in self.columns]
@@ -113,7 +117,8 @@ class DesignLayout:
                     self.term_names.append(f"{coding.factors[term.variables[0]].column}[{cell[0]}]")
                     self.parents.append(at)
                 number = len(self.parents) - 1 if term.split else at
-                slopes += [(number, self._position[Column(at, cell, outcome)]) for outcome in outcomes]
+                copies = [None, *own[1:]] if term.stratifies else outcomes
+                slopes += [(number, self._position[Column(at, cell, outcome)]) for outcome in copies]
         # The stored coefficient that serves as the intercept.
         self.first = fitted[0] + 1 if self._outcomes and fitted else 0
         pairs = [(NO_TERM, at) for at in fitted[bool(self.first) :]] + sorted(slopes, key=lambda pair: pair[0])
@@ -149,10 +154,14 @@ class DesignLayout:
         """The predictor that each stored coefficient adds to, and for each column the one that holds its values."""
         feeds, sources, valued = np.zeros(len(self.columns) + 1, np.int64), np.arange(len(self.columns)), self._valued
         feeds[: valued.start + 1] = np.arange(valued.start + 1)
-        copies = slice(valued.stop, valued.stop + len(valued) * len(self._outcomes))
-        feeds[1:][copies] = np.arange(1, len(self._outcomes) + 1).repeat(len(valued))
-        sources[copies] = np.tile(valued, len(self._outcomes))
+        for position, (source, place) in enumerate(self._copies, valued.stop):
+            feeds[position + 1], sources[position] = place + 1, source
         return feeds, sources
+
+    @cached_property
+    def strata_columns(self) -> Ints:
+        """The columns whose coefficients give the strata their own baseline hazards."""
+        return np.flatnonzero(np.isin(self.feeds[1], self._strata))
 
     @cached_property
     def group_numbers(self) -> Ints:
@@ -243,13 +252,14 @@ class DesignLayout:
                 )
             elif self._outcomes:
                 listed.append((self.name(column), "Intercept", column + 1))
-        for term in self.fixed_terms:
+        for term in (term for term in self.fixed_terms if not self.coding.formula.terms[term].stratifies):
             listed += by_term.get(term) or [(self.term_names[term], self.term_names[term], -1)]
         return listed
 
     @cached_property
     def _plain_numbers(self) -> bool:
-        return self._plan == [([index], []) for index in range(len(self.columns))] and not self._derived
+        computed = self._derived or self.coding.gappy
+        return not computed and self._plan == [([index], []) for index in range(len(self.columns))]
 
     def design(self, rows: Rows) -> Floats:
         """The stored design of rows whose codes index this layout's levels."""
@@ -274,6 +284,9 @@ class DesignLayout:
         elif coding.family.timed:
             bounds = np.array([0.0, *coding.cut_points, np.inf])
             begun, ended = (rows.numbers[:, len(coding.numeric) + side, None] for side in (0, 1))
+            if bounds[1] == 0:
+                # Time 0 is an interval of its own, one unit long, in which every row is at risk.
+                bounds[0], begun = -coding.family.time_resolution, begun - coding.family.time_resolution
             design[:, : self._valued.start] = np.maximum(
                 np.minimum(ended, bounds[1:]) - np.maximum(begun, bounds[:-1]), 0.0
             )
@@ -307,13 +320,20 @@ class DesignLayout:
 
 def _intervals(coding: Coding) -> tuple[str, ...]:
     ends = [repr(float(point)).removesuffix(".0") for point in (0, *coding.cut_points)]
-    return (*(f"({low},{high}]" for low, high in pairwise(ends)), f"({ends[-1]},Inf)")
+    return (*("[0,0]" if low == high else f"({low},{high}]" for low, high in pairwise(ends)), f"({ends[-1]},Inf)")
 
 
 def _display_order(factor: Factor, seen: tuple[str, ...], unused: tuple[str, ...]) -> list[str]:
-    """As in R, an unused level is dropped. One that a closed list has after the baseline stays, to show as constant."""
-    later = seen[len(factor.declared) :]
-    order = [*factor.declared, *sort_levels([level for level in later if level != GAP]), *[GAP] * (GAP in later)]
+    """The declared levels, then the others sorted, then the level for gaps. The first is the baseline.
+
+    As in R, a level with no rows is dropped. If it is in a closed list, after the baseline, it stays and is reported as
+    constant. A stored state may lack levels that have been declared since, or have them in another order.
+    """
+    stored, declared = set(seen), set(factor.declared)
+    order = [level for level in factor.declared if level in stored]
+    order += sort_levels([level for level in seen if level not in declared and level != GAP])
+    if GAP in stored - declared:
+        order.append(GAP)
     if factor.open or factor.read or factor.split:
         return [level for level in order if level not in unused]
     return list(dropwhile(unused.__contains__, order))

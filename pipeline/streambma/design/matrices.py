@@ -56,7 +56,8 @@ def context(
 def wiring(layout: DesignLayout) -> Wiring:
     coding, fixed = layout.coding, np.append(0.0, layout.fixed)
     cluster = len(layout.columns) - 1 if coding.clustered else None
-    return Wiring(coding.family, *layout.feeds, fixed, np.array(layout.in_use, np.int64), layout.first, cluster)
+    in_use = np.array(layout.in_use, np.int64)
+    return Wiring(coding.family, *layout.feeds, fixed, in_use, layout.first, cluster, layout.strata_columns)
 
 
 @lru_cache(maxsize=32)

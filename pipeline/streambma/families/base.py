@@ -51,6 +51,8 @@ class Family(ABC):
 
     link: str
     own: tuple[float, ...] = ()
+    # For survival: the unit to which times are rounded, or 0 if they are exact.
+    time_resolution: float = 0.0
 
     # The first is the default.
     links: ClassVar[Mapping[str, Link]]

@@ -1,6 +1,9 @@
 """The time to an event, under proportional hazards: exp(η + αⱼ) in the j-th interval of time, with the first α at 0.
 
-Each interval has an own column, which holds a row's time at risk in it. The response says whether the event came.
+Each interval has a design column, which holds the row's time at risk in it. The response says whether the event came.
+
+If times are rounded to a unit u, an event at t happened somewhere in (t − u, t]. Its likelihood is then the probability
+of that, and not the density at t (Prentice and Gloeckler 1978). The two differ when many events are tied.
 """
 
 import math
@@ -12,6 +15,7 @@ from streambma.arrays import Floats
 from streambma.families.base import Link, Support, exponentiated
 from streambma.families.joint import Joint
 from streambma.families.kernel import LARGEST_EXPONENT, NO_CURVATURE, clear
+from streambma.numerics.compiled import inlined
 from streambma.numerics.elementary import exp
 from streambma.numerics.quantiles import Mixture
 from streambma.results import Parameter
@@ -22,25 +26,44 @@ _PAIRED_ROWS = 1000
 
 def _log(predictor: Floats, observed: Floats, own: Floats, out: Floats, wanted: int) -> None:
     count, size = len(predictor), 1 + len(own)
+    stride = size + 1
     clear(out, size, count, wanted)
     for j in range(1, size):
         for row in range(count):
             exponent = predictor[row] + own[j - 1, row]
-            expected = observed[row * size + j] * exp(min(exponent, LARGEST_EXPONENT))
+            expected = observed[row * stride + j] * exp(min(exponent, LARGEST_EXPONENT))
             out[0, row] -= expected * (1.0 + max(exponent - LARGEST_EXPONENT, 0.0))
             out[1, row] -= expected
             out[1 + j, row] = -expected
+    bends = out[1 + size :]
     if wanted != NO_CURVATURE:
-        bends = out[1 + size :]
         for j in range(size):
             for row in range(count):
                 bends[j, row] = bends[j * size, row] = bends[j * size + j, row] = -out[1 + j, row]
     for row in range(count):
-        j = int(observed[row * size])
+        j = int(observed[row * stride])
         if j:
-            out[0, row] += predictor[row] + own[j - 1, row]
-            out[1, row] += 1.0
-            out[1 + j, row] += 1.0
+            value, score, curvature = _event(predictor[row] + own[j - 1, row], observed[row * stride + size])
+            out[0, row] += value
+            out[1, row] += score
+            out[1 + j, row] += score
+            if wanted != NO_CURVATURE:
+                for place in (0, j, j * size, j * size + j):
+                    bends[place, row] += curvature
+
+
+@inlined
+def _event(log_hazard: float, width: float) -> tuple[float, float, float]:
+    """The log of an event's probability per unit of time, within a span of this width, and its score and curvature.
+
+    That is log((1 − exp(−hazard × width)) / width), which is the log hazard if the width is 0.
+    """
+    expected = width * math.exp(min(log_hazard, LARGEST_EXPONENT))
+    if expected < 1e-8:
+        return log_hazard - expected / 2, 1.0 - expected / 2, expected / 2
+    chance = -math.expm1(-expected)
+    score = expected * math.exp(-expected) / chance
+    return math.log(chance / width), score, score * (expected / chance - 1.0)
 
 
 class Survival(Joint):
@@ -59,9 +82,14 @@ class Survival(Joint):
         return [exponentiated(f"hazard {label}", own) for label, own in zip(labels, figures.T.tolist(), strict=True)]
 
     def observed(self, response: Floats, own_columns: Floats) -> Floats:
-        """The interval of the event, from 1, or 0 for none; then the times at risk."""
+        """For each row: the number of the event's interval (0 if censored), the time survived in each interval, and
+        the width of the span in which the event is known to lie (0 for an exact time).
+        """
         last = ((own_columns > 0) * np.arange(1, own_columns.shape[1] + 1)).max(axis=1, initial=1)
-        return np.column_stack([response * last, own_columns])
+        observed, rows = np.column_stack([response * last, own_columns, response]), np.arange(len(response))
+        observed[:, -1] *= np.minimum(self.time_resolution, observed[rows, last])
+        observed[rows, last] -= observed[:, -1]
+        return observed
 
     def starting_point(self, own_means: Floats, mean: float, size: float, offset: Floats) -> Floats:
         rate = (mean * size + 0.5) / (size * own_means.sum() or 1.0)
@@ -81,7 +109,13 @@ class Survival(Joint):
             super().scores(mixture, response, weight),
             slice(None, None, math.ceil(len(weight) / _PAIRED_ROWS)),
         )
-        risk, event, at_risk = (mixture.weight @ mixture.location)[rows], response[rows, 0] > 0, response[rows, 1:]
+        risk, event, at_risk = (
+            (mixture.weight @ mixture.location)[rows],
+            response[rows, 0] > 0,
+            response[rows, 1:].copy(),
+        )
+        at_risk[np.flatnonzero(event), response[rows, 0][event].astype(np.int64) - 1] += at_risk[event, -1]
+        at_risk = at_risk[:, :-1]
         time, outlasting = at_risk.sum(axis=1), at_risk[:, 1:].any(axis=1)
         if outlasting.any() and (at_risk[outlasting, 0] < at_risk[:, 0].max()).any():
             return scores
@@ -92,4 +126,4 @@ class Survival(Joint):
 
     def _expected(self, predictors: Floats, observed: Floats) -> Floats:
         """The cumulative hazard in each interval."""
-        return np.asarray(observed.T[1:] * self.mean(predictors[0] + predictors[1:]))
+        return np.asarray(observed.T[1:-1] * self.mean(predictors[0] + predictors[1:]))

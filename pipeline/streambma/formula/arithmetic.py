@@ -1,6 +1,7 @@
 """Turn a formula's expressions into functions of a batch of rows, refusing what cannot be computed row by row."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from streambma.errors import InputError
 from streambma.formula import comparisons, labelling
 from streambma.formula.calls import bare, bind, name_of, quoted, refusal, split_arguments, unknown
 from streambma.formula.expression import Labelled, Numbers, Use
-from streambma.formula.functions import FUNCTIONS
+from streambma.formula.functions import FUNCTIONS, Function
 from streambma.formula.syntax import CONSTANTS, Call, Constant, Name, Node, column_names, render
-from streambma.values.dates import check_date_format, read_days, read_moment
+from streambma.values.dates import read_days
 from streambma.values.reader import ColumnReader
+from streambma.values.scalars import to_number
 
 _MOST_CONSTANTS = 1000
-_OF_DATES = ("year", "month", "hour")
+_FACTORS = ("factor", "relevel", "cut", "interaction", "strata", "each")
+_OF_DATES = ("year", "month", "day", "hour", "minute")
 
 
 class Compiler:
@@ -50,7 +53,7 @@ class Compiler:
         """A date as days since 1970, or a duration as days."""
         match node := bare(node):
             case Name(column):
-                self.uses.append(Use(column, "date"))
+                self.uses.append(Use(column, "date", date_format=date_format))
                 return lambda reader: reader.days(column, date_format)
             case Constant(str(text)):
                 if np.isnan(value := read_days(text, date_format)):
@@ -94,19 +97,22 @@ class Compiler:
         if name == "days":
             return self.days(bind(call, ("x",))["x"])
         if name == "as.Date":
-            given = bind(call, ("x", "format"))
-            try:
-                date_format = check_date_format(str(self.constant(given["format"]))) if "format" in given else None
-            except ValueError as error:
-                raise refusal(call, str(error)) from None
-            days = self.days(given["x"], date_format)
+            days = self.days(*labelling.date_arguments(self, call))
             return lambda reader: np.floor(days(reader))
         if name not in _OF_DATES:
             return None
-        dates = labelling.dates(self, call)
-        return lambda reader: dates(reader).numbers(
-            lambda label: getattr(read_moment(label, reader.date_format), name, np.nan)
-        )
+        dates = labelling.moments(self, call, time_of_day=name in ("hour", "minute"))
+
+        def part(reader: ColumnReader) -> Any:
+            labels, found = dates(reader)
+            return labels.numbers(lambda label: getattr(found[label], name))
+
+        return part
+
+    def _numbers_in_text(self, node: Node) -> Numbers:
+        """`as.numeric` of text that the formula has made, as in `as.numeric(sub(">", "", age))`."""
+        labels = self.labels(node).read
+        return lambda reader: labels(reader).numbers(to_number)
 
     def _call(self, call: Call) -> Numbers:
         name, (placed, named) = name_of(call), split_arguments(call)
@@ -114,7 +120,10 @@ class Compiler:
             name, named = f"f{name[1:]}" if self.whole(named["na.rm"]) else name, {}
         match name, placed:
             case "as.numeric", [Call("as.character", (inner,))]:
-                return self.number(inner)
+                return self._numbers_in_text(inner) if labelling.gives_labels(inner) else self.number(inner)
+            # In R, as.numeric of a factor gives its levels' positions, which is seldom what was meant.
+            case "as.numeric", [inner] if labelling.gives_labels(inner) and name_of(bare(inner)) not in _FACTORS:
+                return self._numbers_in_text(inner)
             case "scale", _ if len(call.arguments) < 3 or any(map(_is_flag, call.arguments[1:])):
                 raise unknown(call, ())
             case "(", _:
@@ -134,10 +143,22 @@ class Compiler:
         else:
             operands = list(map(self.number, placed))
 
-        def apply(reader: ColumnReader) -> Any:
-            return function.apply(*(operand(reader) for operand in operands))
+        if name == "ifelse":
+            return lambda reader: function.apply(*labelling.branches_read(reader, *operands))
+        if name in ("&", "|"):
+            return partial(_unless_settled, function, operands)
+        if name == "coalesce":
+            operands = [*map(comparisons.forgiving, placed[:-1], operands), operands[-1]]
+        return lambda reader: function.apply(*(operand(reader) for operand in operands))
 
-        return apply
+
+def _unless_settled(function: Function, operands: list[Numbers], reader: ColumnReader) -> Any:
+    """`a & b` or `a | b`. A bad cell in one operand does not reject a row whose other operand settles the answer."""
+    values, refusals = zip(*map(reader.attempt, operands), strict=True)
+    result = function.apply(*values)
+    for own in refusals:
+        reader.refuse_where(own, np.isnan(result))
+    return result
 
 
 def _is_flag(argument: Node) -> bool:

@@ -75,8 +75,8 @@ def _advice(call: Call) -> str | None:
         return "it depends on all the rows, which a stream never has: put the number in its place"
     if name in _BINNING:
         return f"give the bins' bounds, and write cut({first}, c(-Inf, 0, 10, Inf))"
-    if name in ("ordered", "as.ordered"):
-        return f"levels are compared with a baseline: write factor({first})"
+    if name == "cluster":
+        return f'take it out of the formula, and set cluster = "{render(placed[0]) if placed else "id"}"'
     if name in ("lag", "lead", "diff", "shift"):
         return "each row is read by itself, so add that column to the data"
     if name == "difftime" and len(given) > 1:

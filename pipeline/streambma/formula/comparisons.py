@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +10,7 @@ import pyarrow.compute as pc
 from streambma.arrays import Floats
 from streambma.errors import InputError
 from streambma.formula.calls import bare, bind, name_of, quoted, refusal
-from streambma.formula.expression import Numbers, Use
+from streambma.formula.expression import ArgumentCompiler, Numbers, Use
 from streambma.formula.functions import FUNCTIONS
 from streambma.formula.labelling import gives_labels, is_logical, label_of
 from streambma.formula.syntax import COMPARISONS, Call, Constant, Name, Node, render
@@ -20,13 +19,10 @@ from streambma.values.levels import folding, is_boolean, level_of
 from streambma.values.reader import ColumnReader
 from streambma.values.scalars import to_number
 
-if TYPE_CHECKING:
-    from streambma.formula.arithmetic import Compiler
-
 NAMES = ("is.na", "startsWith", "endsWith", "grepl", "nchar")
 
 
-def compiled(compiler: "Compiler", call: Call) -> Numbers | None:
+def compiled(compiler: ArgumentCompiler, call: Call) -> Numbers | None:
     """None if it is not one of these."""
     name = name_of(call)
     if name in COMPARISONS:
@@ -62,7 +58,7 @@ def _links(call: Call) -> list[Call]:
     return [*before, *(Call(call.function, pair) for pair in pairwise(operands))]
 
 
-def _comparison(compiler: "Compiler", call: Call) -> Numbers | None:
+def _comparison(compiler: ArgumentCompiler, call: Call) -> Numbers | None:
     if is_chain(call):
         raise refusal(call, f"comparisons cannot be chained: write {' & '.join(map(quoted, _links(call)))}")
     left, right = map(bare, call.arguments)
@@ -100,7 +96,7 @@ def _unordered(call: Call) -> str:
     return f"text has no order: list the labels, as in {quoted(subject)} %in% c({quoted(text)})"
 
 
-def _among(compiler: "Compiler", call: Call, subject: Node, values: list[float | str]) -> Numbers:
+def _among(compiler: ArgumentCompiler, call: Call, subject: Node, values: list[float | str]) -> Numbers:
     """1 where the subject is one of these values, 0 where it is another, and NaN where it has none."""
     if not gives_labels(subject) and not any(isinstance(value, str) for value in values):
         number = compiler.number(subject)
@@ -132,7 +128,7 @@ def _numbers_among(numbers: Floats, values: list[float | str]) -> Floats:
     return np.where(np.isnan(numbers), 1.0 if np.isnan(values).any() else np.nan, np.isin(numbers, values))
 
 
-def _same_labels(compiler: "Compiler", left: Node, right: Node) -> Numbers:
+def _same_labels(compiler: ArgumentCompiler, left: Node, right: Node) -> Numbers:
     sides = compiler.labels(left).read, compiler.labels(right).read
 
     def same(reader: ColumnReader) -> Floats:
@@ -143,23 +139,28 @@ def _same_labels(compiler: "Compiler", left: Node, right: Node) -> Numbers:
     return same
 
 
-def _is_missing(compiler: "Compiler", subject: Node) -> Numbers:
+def _is_missing(compiler: ArgumentCompiler, subject: Node) -> Numbers:
     if isinstance(subject, Name):
         compiler.uses.append(Use(subject.text, "any"))
         return lambda reader: 1.0 * reader.absent(subject.text)
     if gives_labels(subject):
         labels = compiler.labels(subject).read
         return lambda reader: 1.0 * (labels(reader).codes < 0)
-    number = compiler.number(subject)
+    number = forgiving(subject, compiler.number(subject))
     return lambda reader: 1.0 * np.isnan(number(reader))
 
 
-def _of_text(compiler: "Compiler", subject: Node, convert: Callable[[str], float]) -> Numbers:
+def forgiving(node: Node, number: Numbers) -> Numbers:
+    """For an argument of `is.na` or `coalesce`: as in R, `as.numeric` makes a word missing, and rejects no row."""
+    return (lambda reader: reader.attempt(number)[0]) if name_of(bare(node)) == "as.numeric" else number
+
+
+def _of_text(compiler: ArgumentCompiler, subject: Node, convert: Callable[[str], float]) -> Numbers:
     labels = compiler.labels(subject).read
     return lambda reader: labels(reader).numbers(lambda label: convert(level_of(label)))
 
 
-def _matcher(compiler: "Compiler", call: Call, given: dict[str, Node]) -> Callable[[str], float]:
+def _matcher(compiler: ArgumentCompiler, call: Call, given: dict[str, Node]) -> Callable[[str], float]:
     """By Arrow's RE2, whose time no pattern can make more than linear."""
     # R's strings write a backslash twice.
     pattern = label_of(compiler.constant(given["pattern"])).replace("\\\\", "\\")

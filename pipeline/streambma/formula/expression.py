@@ -1,15 +1,19 @@
 """What a formula's expressions are compiled into. NaN, or the code −1, marks a row in which one has no value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from datetime import datetime
+from typing import Any, Literal, NamedTuple, Protocol
 
+from streambma.formula.syntax import Node
 from streambma.values.cells import Labels
 from streambma.values.reader import ColumnReader
 
 # Gives a number for each row, or one for them all.
 Numbers = Callable[[ColumnReader], Any]
 Texts = Callable[[ColumnReader], Labels]
+# Gives a label for each row, and the date and time that each label spells.
+Moments = Callable[[ColumnReader], tuple[Labels, dict[str, datetime]]]
 
 
 class Use(NamedTuple):
@@ -18,6 +22,7 @@ class Use(NamedTuple):
     column: str
     kind: Literal["number", "date", "text", "any"]
     listed: tuple[str, ...] = ()
+    date_format: str | None = None
 
 
 @dataclass(frozen=True)
@@ -31,3 +36,23 @@ class Labelled:
     order: tuple[str, ...] = ()
     closed: bool = False
     column: str | None = None
+
+
+class ArgumentCompiler(Protocol):
+    """What the compiler of one function needs in order to compile that function's arguments."""
+
+    levels: Mapping[str, Sequence[str]]
+    open_factors: Sequence[str]
+    uses: list[Use]
+
+    def number(self, node: Node) -> Numbers: ...
+
+    def labels(self, node: Node, listed: Sequence[str] = ()) -> Labelled: ...
+
+    def days(self, node: Node, date_format: str | None = None) -> Numbers: ...
+
+    def constant(self, node: Node) -> float | str: ...
+
+    def whole(self, node: Node) -> int: ...
+
+    def constants(self, node: Node) -> list[float | str]: ...

@@ -120,6 +120,7 @@ FUNCTIONS |= {
 _ALIASES = {"I": "(", "%": "%%", "//": "%/%", "&&": "&", "||": "|", "[": "c", "C": "factor", "as.factor": "factor"}
 _ALIASES |= {"as.double": "as.numeric", "if_else": "ifelse", "logb": "log", "logit": "qlogis", "expit": "plogis"}
 _ALIASES |= {"as.character": "factor", "substring": "substr", "missing": "is.na"}
+_ALIASES |= dict.fromkeys(("ordered", "as.ordered", "droplevels"), "factor")
 _IN_PYTHON = {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")}
 _IN_PYTHON |= {"absolute": "abs", "fabs": "abs", "ceil": "ceiling", "round": "around", "rint": "around", "pow": "^"}
 _IN_PYTHON |= {"power": "^", "mod": "%%", "maximum": "pmax", "minimum": "pmin", "where": "ifelse", "isin": "%in%"}

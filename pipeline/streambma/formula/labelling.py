@@ -4,22 +4,21 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from streambma.formula.calls import bare, bind, name_of, quoted, refusal, split_arguments
-from streambma.formula.expression import Labelled, Texts, Use
+from streambma.formula.expression import ArgumentCompiler, Labelled, Moments, Numbers, Use
 from streambma.formula.functions import FUNCTIONS
 from streambma.formula.syntax import Call, Constant, Name, Node
 from streambma.values.cells import Labels
-from streambma.values.dates import MONTHS, read_moment
+from streambma.values.dates import MONTHS, check_date_format
 from streambma.values.levels import folding, level_of, sort_levels
 from streambma.values.reader import ColumnReader
 from streambma.values.scalars import BOOLEANS, to_label
-
-if TYPE_CHECKING:
-    from streambma.formula.arithmetic import Compiler
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _CASES: dict[str, Callable[[str], str]] = {"tolower": str.lower, "toupper": str.upper, "trimws": str.strip}
@@ -46,7 +45,7 @@ def label_of(value: float | str) -> str:
     return to_label(value if isinstance(value, str) else float(f"{value:.15g}")) or ("" if value == "" else f"{value}")
 
 
-def compiled(compiler: "Compiler", node: Node, listed: tuple[str, ...]) -> Labelled:
+def compiled(compiler: ArgumentCompiler, node: Node, listed: tuple[str, ...]) -> Labelled:
     if isinstance(node, Name):
         column, order = node.text, tuple(compiler.levels.get(node.text, ()))
         compiler.uses.append(Use(column, "text", listed))
@@ -69,32 +68,44 @@ def compiled(compiler: "Compiler", node: Node, listed: tuple[str, ...]) -> Label
     return Labelled(read, closed=node == Call("NA", ()))
 
 
-def dates(compiler: "Compiler", call: Call) -> Texts:
-    """The labels of a call's one argument, which is a column of dates."""
-    match bare(bind(call, ("x",))["x"]):
-        case Name(column) | Call("as.Date", (Name(column),)):
-            compiler.uses.append(Use(column, "date"))
-            return lambda reader: reader.labels(column)
-    raise refusal(call, f"{call.function} takes a column of dates")
+def moments(compiler: ArgumentCompiler, call: Call, *, time_of_day: bool = False) -> Moments:
+    """Compile the argument of a call such as `year(d)`: a column of dates, perhaps within `as.Date`."""
+    subject, date_format = bare(bind(call, ("x",))["x"]), None
+    if isinstance(subject, Call) and name_of(subject) == "as.Date":
+        subject, date_format = date_arguments(compiler, subject)
+    if not isinstance(subject, Name):
+        raise refusal(call, f"{call.function} takes a column of dates")
+    compiler.uses.append(Use(subject.text, "date", date_format=date_format))
+    return lambda reader: reader.moments(subject.text, date_format, time_of_day=time_of_day)
+
+
+def date_arguments(compiler: ArgumentCompiler, call: Call) -> tuple[Node, str | None]:
+    """What `as.Date(x, format)` reads, and its format if it has one."""
+    given = bind(call, ("x", "format"))
+    try:
+        date_format = check_date_format(str(compiler.constant(given["format"]))) if "format" in given else None
+    except ValueError as error:
+        raise refusal(call, str(error)) from None
+    return bare(given["x"]), date_format
 
 
 def _codes(numbers: Any, reader: ColumnReader) -> Any:
     return np.broadcast_to(np.nan_to_num(numbers, nan=-1), reader.count).astype(np.int64)
 
 
-def _listed(compiler: "Compiler", call: Call, node: Node, count: int | None = None) -> tuple[str, ...]:
+def _listed(compiler: ArgumentCompiler, call: Call, node: Node, count: int | None = None) -> tuple[str, ...]:
     labels = tuple(map(label_of, compiler.constants(node)))
     if not all(labels) or len(labels) != (count or len(set(labels))):
         raise refusal(call, f"give {count} labels, one for each level" if count else "list each level once")
     return labels
 
 
-def _factor(compiler: "Compiler", call: Call, listed: tuple[str, ...]) -> Labelled:
+def _factor(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> Labelled:
     if call.function == "C":
         given = bind(call, ("data", "contrast", "levels"))
         given["x"] = given["data"]
     else:
-        given = bind(call, ("x", "levels", "labels"))
+        given = bind(call, ("x", "levels", "labels", "ordered"))
     reference = _reference(compiler, call, given["contrast"]) if "contrast" in given else None
     if "levels" not in given:
         if "labels" in given:
@@ -118,14 +129,14 @@ def _factor(compiler: "Compiler", call: Call, listed: tuple[str, ...]) -> Labell
     return _led_by(call, made, reference) if reference else made
 
 
-def _reference(compiler: "Compiler", call: Call, contrast: Node) -> str | None:
+def _reference(compiler: ArgumentCompiler, call: Call, contrast: Node) -> str | None:
     """The baseline that patsy's `Treatment(reference)` names."""
     if isinstance(contrast, Call) and contrast.function == "Treatment":
         return label_of(compiler.constant(bind(contrast, ("reference",))["reference"]))
     raise refusal(call, f"levels are compared with a baseline: write C({quoted(call.arguments[0])})")
 
 
-def _relevel(compiler: "Compiler", call: Call, listed: tuple[str, ...]) -> Labelled:
+def _relevel(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> Labelled:
     subject, given = bind(call, ("x", "ref"), 2).values()
     if not isinstance(reference := compiler.constant(given), str):
         fix = f'relevel({quoted(subject)}, ref="{label_of(reference)}")'
@@ -141,7 +152,7 @@ def _led_by(call: Call, labelled: Labelled, reference: str) -> Labelled:
     return replace(labelled, order=tuple(dict.fromkeys([first, *labelled.order])))
 
 
-def _cut(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
+def _cut(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
     if call.function.endswith(".cut"):
         given = bind(call, ("x", "bins", "right", "labels", "include_lowest"), 2)
     else:
@@ -173,12 +184,22 @@ def _cut(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
     return Labelled(read, tuple(dict.fromkeys(labels)), closed=True)
 
 
-def _ifelse(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
+def branches_read(
+    reader: ColumnReader, test: Numbers, yes: Callable[[ColumnReader], Any], no: Callable[[ColumnReader], Any]
+) -> tuple[Any, Any, Any]:
+    """The three arguments of `ifelse`. A bad cell in a branch rejects only the rows that take that branch."""
+    chosen, (first, first_refusals), (second, second_refusals) = test(reader), reader.attempt(yes), reader.attempt(no)
+    reader.refuse_where(first_refusals, np.abs(chosen) > 0)
+    reader.refuse_where(second_refusals, chosen == 0)
+    return chosen, first, second
+
+
+def _ifelse(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
     condition, *branches = bind(call, ("test", "yes", "no"), 3).values()
     test, (yes, no) = compiler.number(condition), map(compiler.labels, branches)
 
     def read(reader: ColumnReader) -> Labels:
-        chosen, first, second = test(reader), yes.read(reader), no.read(reader)
+        chosen, first, second = branches_read(reader, test, yes.read, no.read)
         codes = np.where(chosen != 0, first.codes, np.where(second.codes < 0, -1, second.codes + len(first.names)))
         return Labels(np.where(np.isnan(chosen), -1, codes), first.names + second.names).renamed(level_of)
 
@@ -187,7 +208,7 @@ def _ifelse(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
     return Labelled(read)
 
 
-def _changed(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
+def _changed(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
     if name_of(call) in _CASES:
         subject, change = bind(call, ("x",))["x"], _CASES[name_of(call)]
     else:
@@ -199,7 +220,7 @@ def _changed(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
     return Labelled(lambda reader: inner(reader).renamed(lambda label: change(level_of(label)) or None))
 
 
-def _joined(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
+def _joined(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
     placed, named = split_arguments(call)
     if not placed or not named.keys() <= {"sep", "drop"}:
         raise refusal(call, f"{call.function} takes what it joins, and may take sep")
@@ -218,24 +239,61 @@ def _joined(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
     return Labelled(read)
 
 
-def _calendar(compiler: "Compiler", call: Call, _: tuple[str, ...]) -> Labelled:
-    labels, weekly = dates(compiler, call), name_of(call) == "weekdays"
+def _calendar(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+    dates, weekly = moments(compiler, call), name_of(call) == "weekdays"
 
-    def name(label: str, date_format: str | None) -> str | None:
-        moment = read_moment(label, date_format)
-        return None if moment is None else _WEEKDAYS[moment.weekday()] if weekly else MONTHS[moment.month - 1]
+    def read(reader: ColumnReader) -> Labels:
+        labels, found = dates(reader)
+        return labels.renamed(
+            lambda name: _WEEKDAYS[found[name].weekday()] if weekly else MONTHS[found[name].month - 1]
+        )
 
-    return Labelled(lambda reader: labels(reader).renamed(lambda label: name(label, reader.date_format)))
+    return Labelled(read)
 
 
-def _each(compiler: "Compiler", call: Call, listed: tuple[str, ...]) -> Labelled:
+def _substituted(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+    """`sub` and `gsub`, by Arrow's RE2, which takes linear time on any pattern."""
+    given = bind(call, ("pattern", "replacement", "x", "fixed"), 3)
+    # R's strings write a backslash twice.
+    pattern, text = (str(compiler.constant(given[name])).replace("\\\\", "\\") for name in ("pattern", "replacement"))
+    fixed = "fixed" in given and compiler.whole(given["fixed"])
+    substitute, most = (
+        pc.replace_substring if fixed else pc.replace_substring_regex,
+        1 if name_of(call) == "sub" else None,
+    )
+
+    def change(label: str) -> str:
+        return str(substitute(pa.scalar(label), pattern, text, max_replacements=most).as_py()).strip()
+
+    try:
+        if not pattern:
+            raise refusal(call, "the pattern is empty")
+        change("")
+    except pa.ArrowInvalid:
+        raise refusal(call, "the pattern is not a regular expression; for plain text add fixed=TRUE") from None
+    inner = compiler.labels(given["x"]).read
+    return Labelled(lambda reader: inner(reader).renamed(lambda label: change(level_of(label)) or None))
+
+
+def _strata(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> Labelled:
+    placed, named = split_arguments(call)
+    if named or not placed:
+        raise refusal(call, "strata takes one or more columns, and no options")
+    if len(placed) == 1:
+        return compiler.labels(placed[0], listed)
+    return _joined(compiler, Call("paste", (*placed, Call("sep=", (Constant(", "),)))), listed)
+
+
+def _each(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> Labelled:
     return compiler.labels(bind(call, ("x", "min_rows"))["x"], listed)
 
 
-_BUILDERS: dict[str, Callable[["Compiler", Call, tuple[str, ...]], Labelled]] = {
+_BUILDERS: dict[str, Callable[[ArgumentCompiler, Call, tuple[str, ...]], Labelled]] = {
     "factor": _factor,
+    **dict.fromkeys(("sub", "gsub"), _substituted),
     "relevel": _relevel,
     "each": _each,
+    "strata": _strata,
     "cut": _cut,
     "ifelse": _ifelse,
     **dict.fromkeys([*_CASES, "substr"], _changed),

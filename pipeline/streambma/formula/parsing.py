@@ -9,6 +9,7 @@ from streambma.formula.constants import bind_constants
 from streambma.formula.expansion import bar_of, expand
 from streambma.formula.syntax import DOT, Call, Name, Node, column_names, parse, render, walk
 from streambma.formula.terms import KINDS, ProductTerm, RandomTerm, Term
+from streambma.formula.terms.strata import with_strata_first
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def _parse_formula(source: str, columns: tuple[str, ...] | None, fill: bool) -> 
             offsets.append(variables[0].arguments[0])
         else:
             raise InputError("offset() takes one expression, and cannot be part of an interaction")
-    terms = sorted(dict.fromkeys(terms), key=lambda term: bool(term.groupings()))
+    terms = sorted(dict.fromkeys(with_strata_first(terms)), key=lambda term: bool(term.groupings()))
     formula = Formula(response, tuple(terms), tuple(offsets))
     grouping = [Name(column) for term in terms for columns in term.groupings().values() for column in columns]
     if response in [*formula.variables, *formula.variables.values(), *grouping]:

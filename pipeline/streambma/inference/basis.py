@@ -59,7 +59,7 @@ class Basis:
         own, sources = candidates.terms < 0, wiring.sources[candidates.columns]
         varying, estimable = moments.varies[sources] & ~own, moments.varies.copy()
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
-        if not (underdetermined := bool(varying.sum() >= rows - 1)):
+        if not (underdetermined := bool((varying & ~np.isin(candidates.columns, wiring.strata)).sum() >= rows - 1)):
             distinct, exempt = dict.fromkeys(sources[varying].tolist()), candidates.overlapping.tolist()
             checked = np.array([each for each in distinct if each not in exempt], dtype=np.int64)
             estimable[checked] = _independent(moments.scatter.take(checked, 0).take(checked, 1))
@@ -156,9 +156,14 @@ class Basis:
     @cached_property
     def intercepts(self) -> Ints:
         """For each working coefficient, the one that is its predictor's intercept."""
-        if self.wiring.family.slopes_by_outcome:
+        if self.feeds[self.leading :].any():
             return np.asarray((self.feeds == self.feeds[: self.leading, None]).argmax(axis=0))
         return np.pad(np.arange(self.leading), (0, len(self.places) - self.leading))
+
+    @cached_property
+    def strata(self) -> Flags:
+        """Which working coefficients, after the intercept, belong to the strata's baseline hazards."""
+        return np.isin(self.columns, self.wiring.strata)
 
     @cached_property
     def scale(self) -> Floats:

@@ -1,6 +1,6 @@
 """How the stored coefficients make a row's linear predictors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ class Wiring:
     in_use: Ints
     first: int = 0
     cluster: int | None = None
+    # The stored columns whose coefficients give each stratum its own baseline hazard.
+    strata: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @property
     def count(self) -> int:
@@ -55,7 +57,7 @@ class Wiring:
     def design(self, rows: Window, centre: Floats) -> Floats:
         """What each stored coefficient multiplies, less `centre`. The observations are the last axis."""
         design, own = np.ones((len(self.feeds), len(rows))), self.count - 1
-        values = rows.design.T[self.sources[own:]] if self.family.slopes_by_outcome else rows.design.T[own:]
+        values = rows.design.T[self.sources[own:]] if self.feeds[self.count :].any() else rows.design.T[own:]
         np.subtract(values, centre[own:, None], out=design[self.count :])
         return design
 

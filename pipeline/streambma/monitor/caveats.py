@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from streambma.analysis.analysis import Analysis
+from streambma.data.coding import GAP, Factor
 from streambma.design.layout import Column
 from streambma.families import FAMILIES, family_class
 from streambma.formula.syntax import render
@@ -14,7 +15,7 @@ from streambma.monitor.misfits import of_model
 from streambma.results import Caveat, Coefficient
 from streambma.settings import assignment
 from streambma.summaries.withdrawal import lost_to_cancellation
-from streambma.values.levels import likeness
+from streambma.values.levels import likeness, sort_levels
 
 # Below this many rows, or events, a coefficient, BIC and normal intervals are rough.
 _FEW_PER_COEFFICIENT = 3
@@ -70,7 +71,7 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
             names = [coefficient.name for coefficient in named if coefficient.term not in baselines]
             listed = [f"{meaning}: {', '.join(names[:10])}{', ...' * (len(names) > 10)}."] * bool(names)
             yield Caveat(kind=status, terms=terms, message=" ".join([*baselines.values(), *listed]))
-    rate, slopes = summary.moments.mean[-1], int(basis.widths.sum())
+    rate, slopes = summary.moments.mean[-1], int(basis.widths.sum() - basis.strata.sum())
     family = analysis.engine.coding.family
     if family.categorical:
         rate = summary.moments.mean[analysis.layout.in_use].max()
@@ -98,9 +99,21 @@ def _of_data(analysis: Analysis, coefficients: list[Coefficient]) -> Iterator[Ca
         if twins := [level for level, like in zip(levels, folded, strict=True) if counts[like] > 1]:
             message = (
                 f"Levels of {factor.column} differ only in case or spacing, and count as distinct: "
-                f"{', '.join(sorted(twins)[:10])}. Declare its levels to join them."
+                f"{', '.join(sorted(twins)[:10])}. To join them, start again with {_joining(factor, levels)}."
             )
             yield Caveat(kind="similar_levels", terms=[factor.column], message=message)
+
+
+def _joining(factor: Factor, levels: tuple[str, ...]) -> str:
+    """What to set so that spellings of one level are joined: a closed list that has one spelling of each."""
+    if factor.read or factor.grouping[1:]:
+        return "one spelling of each in the data"
+    once = {likeness(level): level for level in reversed(levels) if level != GAP}.values()
+    ordered = [*(level for level in factor.declared if level in once), *sort_levels(list(once))]
+    listed = assignment("levels", factor.column, dict.fromkeys(ordered))
+    if len(once) > 20:
+        listed = f"one spelling of each under levels.{factor.column}"
+    return f"{listed}, and without {factor.column} in open_factors"
 
 
 def _of_fit(analysis: Analysis) -> Iterator[Caveat]:

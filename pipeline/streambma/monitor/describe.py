@@ -55,7 +55,7 @@ def describe(
             RejectionCount(column=cause.column, cause=cause.kind, rows=rows) for cause, rows in summary.tally.ranked()
         ],
     )
-    leading = [*rejection_caveats(engine.coding, summary), *hints]
+    leading = [*rejection_caveats(spec, summary), *hints]
     if not summary.informative:
         return record(caveats=leading, diagnostics={"approximation_error": 0.0})
     fit, details = analysis.fit, analysis.fit.details

@@ -33,6 +33,7 @@ def densities(analysis: Analysis) -> Iterator[Density]:
     # A smooth's column is only its straight-line part.
     fixed = set(analysis.layout.fixed_terms)
     slopes = [at for at, column in enumerate(fit.basis.columns, 1) if analysis.layout.columns[column].term in fixed]
+    slopes = [at for at in slopes if not fit.basis.strata[at - 1]]
     # Models disagree so widely about the intercept of uncentred columns that its density shows nothing.
     for index in [*slopes, *[0] * (fit.details.search == "none")]:
         if draws is not None:

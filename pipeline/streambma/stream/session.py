@@ -8,7 +8,7 @@ from pathlib import Path
 
 from streambma.analysis.analysis import Analysis
 from streambma.analysis.scores import PlugIn, Scores
-from streambma.config.from_data.resolve import add_second_outcome
+from streambma.config.from_data.outcomes import add_second_outcome
 from streambma.config.model import ModelSpec
 from streambma.data.detect import Profile
 from streambma.data.rows import Rows
@@ -23,6 +23,7 @@ from streambma.stream.tracking import Tracking
 from streambma.summaries.core import Engine, Estimate, Stream, Summary
 from streambma.summaries.sites import mergeable
 from streambma.values.cells import Columns
+from streambma.values.faults import Total
 
 # While it is cheap, each window is scored by the posterior just before it, as a worker scores it.
 _EXACT_WINDOWS, _FEW_TERMS, _ALWAYS_EXACT_WINDOWS = 64, 12, 4
@@ -165,7 +166,8 @@ class Session:
         """Raise InputError if rows were rejected for their response's value, since a fit to the rest misleads."""
         stream = self.stream
         used, tally = stream.closed.count + len(stream.open), stream.closed.tally + stream.tally
-        if problem := picked_by_response(self.engine.coding, used, stream.rejected, tally):
+        outcomes = stream.closed.outcomes + Total(len(stream.open), float(stream.open.response.sum()))
+        if problem := picked_by_response(self.engine.coding, used, stream.rejected, tally, outcomes):
             raise InputError(problem.removesuffix("."))
 
     def analysis(self) -> Analysis:

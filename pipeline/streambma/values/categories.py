@@ -7,7 +7,7 @@ from contextlib import suppress
 import pyarrow as pa
 
 from streambma.values.cells import to_values
-from streambma.values.levels import levels_of
+from streambma.values.levels import categories_of, levels_of
 
 _POLARS_ENUMS = (b"_PL_ENUM_VALUES2", b"_PL_ENUM_VALUES")
 _LENGTH = re.compile(rb"(\d{1,9});")
@@ -33,7 +33,7 @@ def schema_categories(schema: pa.Schema) -> dict[str, tuple[str, ...] | None]:
 
 
 def ordered_by_user(column: pa.DictionaryArray) -> tuple[str, ...]:
-    return levels_of(to_values(column.dictionary))
+    return categories_of(to_values(column.dictionary), ordered=column.type.ordered)
 
 
 def _unpacked(packed: bytes) -> list[bytes]:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from streambma.arrays import Flags, Floats, Ints
 from streambma.values.dates import read_days
 from streambma.values.levels import level_of
-from streambma.values.scalars import BOOLEANS, NUMBER, TRUTH, loosely, plain
+from streambma.values.scalars import BOOLEANS, NUMBER, SAS_ZERO, TRUTH, loosely, plain
 from streambma.values.scalars import is_missing as is_missing
 from streambma.values.scalars import show as show
 from streambma.values.scalars import to_label as to_label
@@ -134,7 +134,16 @@ def without(cells: Cells, codes: Sequence[float | str]) -> Cells:
 
 
 def to_numbers(cells: Cells) -> Floats:
-    """NaN where a cell is not a number. Words and dates are not: in a number column they are strays."""
+    """The cells as numbers, with NaN for any that is missing, a word or a date."""
+    return _with_true_zeros(_as_numbers(cells))
+
+
+def _with_true_zeros(numbers: Floats) -> Floats:
+    tiny = (numbers > SAS_ZERO[0]) & (numbers < SAS_ZERO[1])
+    return np.where(tiny, 0.0, numbers) if tiny.any() else numbers
+
+
+def _as_numbers(cells: Cells) -> Floats:
     if isinstance(cells, list):
         if set(map(type, cells)) <= {float, int, bool, NoneType}:
             with suppress(OverflowError):
@@ -148,7 +157,7 @@ def to_numbers(cells: Cells) -> Floats:
         return _text_to_numbers(cells)
     if is_numeric(cells.type) or pa.types.is_boolean(cells.type):
         return _floats(cells)
-    return to_numbers(to_values(cells))
+    return _as_numbers(to_values(cells))
 
 
 def to_operands(cells: Cells) -> Floats:
@@ -163,7 +172,7 @@ def to_operands(cells: Cells) -> Floats:
 def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
     """`to_numbers` of each of these columns, a row each, in a new array."""
     if isinstance(columns, Bulk) and names and count and (numbers := columns.number_rows(names)) is not None:
-        return numbers
+        return _with_true_zeros(numbers)
     numbers = np.empty((len(names), count))
     for row, name in enumerate(names):
         numbers[row] = to_numbers(columns[name])

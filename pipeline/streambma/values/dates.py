@@ -3,7 +3,9 @@
 import math
 import re
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+
+from streambma.values.scalars import NUMBER
 
 # Not `calendar`'s names, which follow the locale.
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -47,6 +49,18 @@ _DURATIONS = [
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST = 80
+# The date formats that read a number: its origin, and its unit in seconds.
+NUMBERED = {
+    **{f"epoch-{unit}": (_EPOCH, size) for unit, size in {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}.items()},
+    "excel": (datetime(1899, 12, 30, tzinfo=UTC), 86400.0),
+}
+_DIGIT_PATTERNS = ("%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%d%H", "%d%m%Y", "%m%d%Y", "%Y%m", "%Y")
+_NUMBER = re.compile(NUMBER)
+_TIME_OF_DAY = re.compile(
+    r"(?:0 days )?(?P<hour>\d\d?)(?::(?P<minute>[0-5]\d)(?::[0-5]\d(?:[.,]\d+)?)?|(?= ?[ap]))"
+    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?",
+    re.ASCII,
+)
 
 
 def read_moment(text: str, date_format: str | None = None) -> datetime | None:
@@ -55,6 +69,10 @@ def read_moment(text: str, date_format: str | None = None) -> datetime | None:
         return None
     if date_format and (moment := _as_told(text, date_format)):
         return moment
+    if _NUMBER.fullmatch(text):
+        # Only 20240131 is a date by itself. Python would read the timestamp 1701011200000 as a time in 1701.
+        text = text.removesuffix(".0")
+        return _by_pattern(text, "%Y%m%d") if len(text) == 8 else None
     with suppress(ValueError):
         return datetime.fromisoformat(text)
     text = " ".join(text.lower().split())
@@ -85,18 +103,62 @@ def check_date_format(given: str) -> str:
     """Raises ValueError unless it is an order, or a pattern that gives back the year of a date written with it."""
     sample = datetime(2003, 11, 25, tzinfo=UTC)
     with suppress(ValueError, re.error):
-        if given in _ORDERS or datetime.strptime(sample.strftime(given), given).year == sample.year:
+        if (
+            given in _ORDERS
+            or given in NUMBERED
+            or datetime.strptime(sample.strftime(given), given).year == sample.year
+        ):
             return given
-    raise ValueError(f"{given!r} is no date format; give dmy, mdy or ymd, or a pattern such as %d-%b-%y")
+    raise ValueError(
+        f"{given!r} is no date format; give dmy, mdy or ymd, a pattern such as %d-%b-%y, "
+        f"or for numbers one of {', '.join(NUMBERED)}"
+    )
 
 
 def _as_told(text: str, date_format: str) -> datetime | None:
-    if date_format not in _ORDERS:
-        with suppress(ValueError):
-            return datetime.strptime(text, date_format)
+    if date_format in NUMBERED:
+        origin, unit = NUMBERED[date_format]
+        with suppress(ValueError, OverflowError):
+            # Rounded to milliseconds, since Excel's 17:00 is a hair short of 17/24.
+            return origin + timedelta(seconds=round(float(text) * unit, 3))
         return None
+    if date_format not in _ORDERS:
+        return _by_pattern(text, date_format)
     found = _ORDERS[date_format].fullmatch(" ".join(text.lower().split()))
     return _moment(found) if found else None
+
+
+def _by_pattern(text: str, pattern: str) -> datetime | None:
+    with suppress(ValueError):
+        return datetime.strptime(text, pattern)
+    return None
+
+
+def plausible_readings(number: str) -> dict[str, datetime]:
+    """The date formats under which this number is a date from 1950 to 2099, or Excel's time of day, with each date."""
+    found = {}
+    for date_format in (*NUMBERED, *_DIGIT_PATTERNS):
+        moment = _as_told(number, date_format)
+        if moment is None or (date_format in _DIGIT_PATTERNS and moment.strftime(date_format) != number):
+            continue
+        # Any small number is a moment early in 1970.
+        near_origin = date_format.startswith("epoch") and moment.year == _EPOCH.year
+        if (1950 <= moment.year < 2100 and not near_origin) or (date_format == "excel" and 0 <= float(number) < 1):
+            found[date_format] = moment
+    return found
+
+
+def read_time(text: str, date_format: str | None = None) -> datetime | None:
+    """A time of day such as 17:58 or 5:58 PM, placed on an arbitrary day; or else a date with its time."""
+    found = _TIME_OF_DAY.fullmatch(" ".join(text.lower().split())) if len(text) <= _LONGEST else None
+    if not found:
+        return read_moment(text, date_format)
+    hour, minute = int(found["hour"]), int(found["minute"] or 0)
+    if found["half"]:
+        valid, hour = 1 <= hour <= 12, hour % 12 + 12 * (found["half"] == "p")
+    else:
+        valid = hour < 24 or (hour, minute) == (24, 0)
+    return _EPOCH.replace(hour=hour % 24, minute=minute) if valid else None
 
 
 def read_duration(text: str) -> float | None:

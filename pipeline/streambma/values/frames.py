@@ -11,7 +11,7 @@ from streambma.arrays import Floats
 from streambma.errors import InputError
 from streambma.values import cells
 from streambma.values.categories import ordered_by_user, schema_categories
-from streambma.values.levels import levels_of
+from streambma.values.levels import categories_of
 
 
 class _PandasColumns(cells.Bulk):
@@ -73,7 +73,9 @@ class FrameReader:
         column = data[self._keys[place]]
         if (categories := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
             # Polars gives an unordered column an object that only looks like a list.
-            return levels_of(categories) if hasattr(categories, "dtype") and hasattr(categories, "shape") else ()
+            if not (hasattr(categories, "dtype") and hasattr(categories, "shape")):
+                return ()
+            return categories_of(categories, ordered=getattr(column.dtype, "ordered", True))
         if isinstance(column, pa.Array | pa.ChunkedArray) and pa.types.is_dictionary(column.type):
             return ordered_by_user(self._cells(name)) if column.type.ordered else ()
         return () if str(getattr(column, "dtype", "")).startswith("Categorical") else None

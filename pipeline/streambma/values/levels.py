@@ -22,6 +22,8 @@ def level_of(label: str) -> str:
     if label in ("True", "TRUE", "False", "FALSE"):
         return label.lower()
     if _DECIMAL.fullmatch(label):
+        if to_number(label) == 0:
+            return "0"
         exact = Decimal(label)
         if exact == (whole := int(exact)):
             return str(whole)
@@ -31,6 +33,18 @@ def level_of(label: str) -> str:
         return found[1] if found[2] == "00:00:00" else f"{found[1]} {found[2]}"
     # pandas writes a bin's bounds as floats whenever its column has a gap.
     return re.sub(r"\.0+(?=\s*[,)\]])", "", label) if _BIN.fullmatch(label) else label
+
+
+class AlphabeticalLevels(tuple[str, ...]):
+    """Categories that are in alphabetical order and not marked as ordered, as `.astype("category")` leaves them."""
+
+
+def categories_of(values: Iterable[object], *, ordered: bool) -> tuple[str, ...]:
+    """A categorical column's levels, marked if their order was probably nobody's choice."""
+    values = list(values)
+    texts = [value for value in values if isinstance(value, str)]
+    alphabetical = not ordered and values in (sorted(texts), sorted(texts, key=str.casefold))
+    return AlphabeticalLevels(levels_of(values)) if alphabetical else levels_of(values)
 
 
 def levels_of(values: Iterable[object]) -> tuple[str, ...]:

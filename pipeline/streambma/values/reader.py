@@ -1,17 +1,30 @@
 """Read one batch's columns, and keep every cause for which a row cannot be used."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from streambma.arrays import Flags, Floats
 from streambma.values import cells
+from streambma.values.dates import read_moment, read_time
 from streambma.values.faults import Cause, Fault
 from streambma.values.levels import level_of
 
 # Cross-products of interactions of such values still fit in a float.
 LARGEST_VALUE = 1e30
 _A_DATE = "a date such as 2024-01-31 or 31 Jan 2024, with one meaning only (for others set date_format, such as dmy)"
+_Values = TypeVar("_Values")
+
+
+class Refusal(NamedTuple):
+    """The arguments of a call of `ColumnReader.refuse` that has been put off."""
+
+    faulty: Flags
+    column: str
+    kind: str
+    reason: Callable[[int], str]
 
 
 class ColumnReader:
@@ -33,10 +46,14 @@ class ColumnReader:
         self._numbers: dict[str, Floats] = {}
         self._labels: dict[str, cells.Labels] = {}
         self._absent: dict[str, Flags] = {}
+        self._postponed: list[Refusal] | None = None
 
     def refuse(self, faulty: Flags, column: str, kind: str, reason: Callable[[int], str]) -> None:
         """A column is blamed once in a row, for the first thing found wrong with it."""
         if not faulty.any():
+            return
+        if self._postponed is not None:
+            self._postponed.append(Refusal(faulty, column, kind, reason))
             return
         faulty = faulty & ~self.blamed([column])
         faulty[self._unreadable] = False
@@ -44,6 +61,22 @@ class ColumnReader:
         self._causes.append((Cause(column, kind), faulty))
         self.reasons.update((row, reason(row)) for row in np.flatnonzero(faulty & self.usable).tolist())
         self.usable &= ~faulty
+
+    def attempt(self, read: Callable[["ColumnReader"], _Values]) -> tuple[_Values, list[Refusal]]:
+        """Call `read`, but return the refusals that it makes instead of rejecting those rows.
+
+        A branch of `ifelse` is read this way, since a bad cell matters only in the rows that take that branch.
+        """
+        outer, self._postponed = self._postponed, []
+        try:
+            return read(self), self._postponed
+        finally:
+            self._postponed = outer
+
+    def refuse_where(self, refusals: list[Refusal], rows: Flags) -> None:
+        """Carry out refusals from `attempt`, in these rows only."""
+        for faulty, column, kind, reason in refusals:
+            self.refuse(faulty & rows, column, kind, reason)
 
     def blamed(self, columns: Sequence[str]) -> Flags:
         found = np.zeros(self.count, dtype=np.bool_)
@@ -89,8 +122,8 @@ class ColumnReader:
 
     def numbers(self, column: str) -> Floats:
         if column not in self._numbers:
-            self._numbers[column] = self.checked(column, cells.to_operands(self.columns[column]))
-        return self._numbers[column]
+            self._numbers[column] = cells.to_operands(self.columns[column])
+        return self.checked(column, self._numbers[column])
 
     def checked(self, column: str, values: Floats) -> Floats:
         """The column's numbers, with NaN for any that cannot be used."""
@@ -105,6 +138,16 @@ class ColumnReader:
         values = cells.to_days(self.columns[column], date_format or self.date_format)
         self.refuse_cells(np.isnan(values), column, "invalid", _A_DATE)
         return values
+
+    def moments(
+        self, column: str, date_format: str | None, *, time_of_day: bool
+    ) -> tuple[cells.Labels, dict[str, datetime]]:
+        """The column's labels, and the date and time that each spells. A `time_of_day` needs no date."""
+        labels, parse = self.labels(column), read_time if time_of_day else read_moment
+        found = {name: moment for name in labels.names if (moment := parse(name, date_format or self.date_format))}
+        labels = labels.renamed(lambda name: name if name in found else None)
+        self.refuse_cells(labels.codes < 0, column, "invalid", "a time such as 17:58, or " * time_of_day + _A_DATE)
+        return labels, found
 
     def spelled(self, column: str) -> cells.Labels:
         """Its labels, those that spell a missing value included."""

@@ -18,6 +18,10 @@ BOOLEANS = {"false": 0.0, "true": 1.0}
 # "none" is not among these: it is a common level.
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 _PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
+# pandas.read_sas reads a zero in a SAS transport file as 5.4e-79. A number between these bounds is taken for 0.
+SAS_ZERO = (5.39e-79, 5.41e-79)
+# Soft hyphens, and spaces and marks of no width.
+INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
 _BUILT_IN = frozenset({str, float, int, bool, type(None)})
 # By name, so that pandas need not be imported.
 _ABSENT_TYPES = frozenset({"NAType", "NaTType", "MaskedConstant"})
@@ -59,13 +63,17 @@ def to_number(value: object) -> float:
     value = value if isinstance(value, np.floating) else plain(value)
     if isinstance(value, str):
         text = value.strip().translate(_PLAIN_DIGITS)
-        return float(text) if re.fullmatch(NUMBER, text) else np.nan
+        return _unless_sas_zero(float(text)) if re.fullmatch(NUMBER, text) else np.nan
     if isinstance(value, int | float | Decimal | np.floating):
         try:
-            return float(value)
+            return _unless_sas_zero(float(value))
         except OverflowError:
             return np.inf
     return np.nan
+
+
+def _unless_sas_zero(number: float) -> float:
+    return 0.0 if SAS_ZERO[0] < number < SAS_ZERO[1] else number
 
 
 def to_label(value: object) -> str | None:
@@ -77,7 +85,7 @@ def to_label(value: object) -> str | None:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
-        return repr(value + 0.0).removesuffix(".0") if np.isfinite(value) else None
+        return repr(_unless_sas_zero(value) + 0.0).removesuffix(".0") if np.isfinite(value) else None
     if isinstance(value, timedelta):
         return f"{value.days} days {timedelta(0, value.seconds, value.microseconds)}"
     return str(value) if isinstance(value, int | Decimal | date | time | UUID) else None
@@ -90,7 +98,7 @@ def truth(label: str) -> float | None:
 
 def loosely(text: str) -> str:
     """The text without what people vary in typing it: letter case, character forms, spaces and full stops."""
-    return re.sub(r"[\s_]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"[\s_]+|\.$", "", unicodedata.normalize("NFKC", INVISIBLE.sub("", text)).casefold())
 
 
 def show(value: object) -> str:

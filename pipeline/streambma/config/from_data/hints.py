@@ -7,10 +7,11 @@ from difflib import get_close_matches
 import numpy as np
 
 from streambma.arrays import Floats
+from streambma.data.advice import missing_codes_setting, removal
 from streambma.data.coding import MAX_LEVELS, Coding
-from streambma.formula.syntax import written
+from streambma.formula.calls import name_of
+from streambma.formula.syntax import Call, Name, Node, written
 from streambma.results import Caveat
-from streambma.settings import assignment
 from streambma.values import cells
 from streambma.values.levels import level_of
 
@@ -22,30 +23,64 @@ _CODE_WORDS = frozenset({"code", "zip", "zipcode", "postcode", "fips", "icd", "d
 _TIME_WORDS = frozenset({"t", "time", "year", "month", "week", "day", "age"})
 _CODE = re.compile(r"[A-Za-z]{1,2}[0-9][0-9.]*|0[0-9]+")
 _FEW_ROWS = 20
+_MANY_VALUES, _MOST_CODES = 10, 4
+_GUARDS = ("pmin", "pmax", "clip", "ifelse")
 
 
 def hints(coding: Coding, columns: cells.Columns, rows: int, *, unnamed: bool) -> Iterator[Caveat]:
     """From the first `rows` of these columns. `unnamed` says that the formula took its terms from `.`."""
-    for column, kind, listed in coding.uses:
-        if kind != "number" and not listed:
+    outcome = coding.response_column if coding.family.categorical else None
+    for use in coding.uses:
+        column, is_number = use.column, use.kind == "number" or use.column == outcome
+        if not is_number and not use.listed:
             continue
         own = columns[column][:rows]
         own = cells.without(own, coding.missing_codes[column]) if column in coding.missing_codes else own
-        if kind != "number":
-            yield from _never_seen(column, own, listed)
+        yield from _never_seen(column, own, use.listed) if use.listed else ()
+        if not is_number or not (known := np.isfinite(numbers := cells.to_numbers(own))).any():
             continue
-        numbers = cells.to_numbers(own)
-        values = numbers[np.isfinite(numbers)]
-        found = len(values) and column in coding.plain_columns and _not_a_quantity(column, own, numbers, unnamed)
-        if found:
+        if column in coding.plain_columns and (found := _not_a_quantity(coding, column, own, numbers, unnamed)):
             yield found
-        elif len(values) and (codes := _stand_ins(values)):
-            share, spelled = np.isin(values, codes).mean(), " or ".join(f"{code:.12g}" for code in codes)
-            message = (
-                f"{column} is {spelled} in {share:.1%} of {len(values):,} rows looked at, apart from its other values. "
-                f"If that stands for unknown, set {assignment('missing_codes', column, codes)}."
-            )
-            yield Caveat(kind="likely_missing_code", terms=[column], message=message)
+        else:
+            yield from _set_apart(coding, column, numbers[known])
+
+
+def _used_unchanged(coding: Coding, column: str) -> bool:
+    """Whether the formula reads the column anywhere without capping it or picking values out, as `pmin` does."""
+
+    def reaches(node: Node) -> bool:
+        if isinstance(node, Call):
+            return name_of(node) not in _GUARDS and any(map(reaches, node.arguments))
+        return node == Name(column)
+
+    return any(map(reaches, coding.compiled))
+
+
+def _set_apart(coding: Coding, column: str, values: Floats) -> Iterator[Caveat]:
+    """Values far from the column's others: a code for unknown, or one for everything beyond some limit."""
+    usual = _unknown_codes(values)
+    if not (codes := usual or (_far_heap(values) if _used_unchanged(coding, column) else [])):
+        return
+    is_code = np.isin(values, codes)
+    rest, name, many = values[~is_code], written(column), len(codes) > _MOST_CODES
+    spelled = f"from {codes[0]:.12g} to {codes[-1]:.12g}" if many else " or ".join(f"{code:.12g}" for code in codes)
+    side, limit = ("<=", rest.max()) if codes[0] > rest.max() else (">=", rest.min())
+    unknown = f"set {missing_codes_setting(coding, column, codes)}"
+    if many:
+        unknown = f"write ifelse({name} {side} {limit:.12g}, {name}, NA) in its place"
+    message = (
+        f"{column} is {spelled} in {is_code.mean():.1%} of {len(values):,} rows looked at, apart from its other "
+        f"values. If that stands for unknown, {unknown}."
+    )
+    if not usual and codes[0] > limit:
+        message += (
+            f" If it stands for anything above {limit:.12g}, write pmin({name}, {_next(limit):.12g}) in its place."
+        )
+    yield Caveat(kind="likely_missing_code", terms=[column], message=message)
+
+
+def _next(limit: float) -> float:
+    return float(np.floor(limit) + 1 if abs(limit) >= 10 else limit)
 
 
 def _never_seen(column: str, own: cells.Cells, listed: tuple[str, ...]) -> Iterator[Caveat]:
@@ -58,7 +93,7 @@ def _never_seen(column: str, own: cells.Cells, listed: tuple[str, ...]) -> Itera
                 yield Caveat(kind="likely_misspelt", terms=[column], message=message)
 
 
-def _not_a_quantity(column: str, own: cells.Cells, numbers: Floats, unnamed: bool) -> Caveat | None:
+def _not_a_quantity(coding: Coding, column: str, own: cells.Cells, numbers: Floats, unnamed: bool) -> Caveat | None:
     words, name = set(re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", column).lower())), written(column)
     known = np.isfinite(numbers)
     values, spelled = numbers[known], []
@@ -72,27 +107,37 @@ def _not_a_quantity(column: str, own: cells.Cells, numbers: Floats, unnamed: boo
     counts_rows = _FEW_ROWS <= distinct == len(values) and np.ptp(values) < 1.1 * distinct
     if whole and distinct > 2 and (words & _ID_WORDS or (unnamed and counts_rows and not words & _TIME_WORDS)):
         labels = (
-            f", or write factor({name}) if it labels groups" if distinct <= min(MAX_LEVELS, len(values) / 2) else ""
+            f"; if it labels groups, write factor({name}) in its place"
+            if distinct <= min(MAX_LEVELS, len(values) / 2)
+            else ""
         )
-        message = (
-            f"{column} looks like an id, and is fitted as a number. Leave it out (after '.', write - {name}){labels}."
-        )
+        fix = f"{removal(coding, [column], dot=unnamed)}{labels}"
+        message = f"{column} looks like an id, and is fitted as a number. If it is one, {fix}."
         return Caveat(kind="likely_id", terms=[column], message=message)
     if spelled or (words & _CODE_WORDS and distinct > 2):
         factor = f"factor({name})" if distinct + len(spelled) <= MAX_LEVELS else f"substr({name}, 1, 1)"
+        fix = f"Write {factor} in its place" + (f" (after '.', write - {name} + {factor})" if unnamed else "")
         message = (
             f"{column} looks like codes, such as {spelled[0] if spelled else format(values[0], '.12g')}, and is "
-            f"fitted as a number. Write {factor} in its place (after '.', write - {name} + {factor})."
+            f"fitted as a number. {fix}."
         )
         return Caveat(kind="likely_codes", terms=[column], message=message)
     return None
 
 
-def _stand_ins(values: Floats) -> list[float]:
+def _unknown_codes(values: Floats) -> list[float]:
     """The usual codes for unknown, where they lie beyond a gap at either end of the other values."""
     if values.max() not in _HIGH and values.min() not in _LOW:
         return []
     distinct, counts = np.unique(values, return_counts=True)
+    # Questionnaires put 7, 8 and 9, for "don't know" and "refused", after a scale that ends by 5.
+    beyond = distinct > 5
+    if (
+        distinct[-1] == 9
+        and set(distinct.tolist()) <= {*range(10)} - {6}
+        and counts[beyond].min() >= 3 <= (~beyond).sum()
+    ):
+        return list(distinct[beyond].tolist())
     inner = [place for place, value in enumerate(distinct.tolist()) if value not in _HIGH and value not in _LOW]
     if len(inner) < 2:
         return []
@@ -105,3 +150,20 @@ def _stand_ins(values: Floats) -> list[float]:
         if only_negative or (far and value != -1):
             codes.append(value)
     return codes
+
+
+def _far_heap(values: Floats) -> list[float]:
+    """Values heaped together at one end, beyond a gap that is wider than the range of all the others.
+
+    Hospital records, for example, give an age of 300 or a little more to everyone over 89.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= _MANY_VALUES:
+        return []
+    after = int(np.diff(distinct).argmax()) + 1
+    gap, upper = distinct[after] - distinct[after - 1], counts[after:].sum() < counts[:after].sum()
+    heap, rest = (distinct[after:], distinct[:after]) if upper else (distinct[:after], distinct[after:])
+    rows = int(np.isin(values, heap).sum())
+    # A few scattered values in a long tail are no heap.
+    heaped = rows >= (3 if len(heap) == 1 else 10) and np.ptp(heap) < 0.1 * gap and rows < 0.3 * len(values)
+    return list(heap.tolist()) if heaped and len(rest) >= _MANY_VALUES and gap > np.ptp(rest) else []

@@ -3,19 +3,19 @@
 import numpy as np
 
 from streambma.arrays import Floats
+from streambma.config.from_data.baseline import Times, cut_points, time_resolution
 from streambma.config.model import ModelSpec
-from streambma.data.coding import Coding
+from streambma.data.coding import MAX_CLUSTERED_COLUMNS, MAX_COLUMNS, MAX_LEVELS, Coding
 from streambma.data.response import read_response, read_times
-from streambma.data.variables import read_number
+from streambma.data.variables import read_factor, read_number
 from streambma.errors import InputError
 from streambma.formula.expanders import expander_of, is_expander, placed
 from streambma.formula.parsing import Formula
 from streambma.formula.syntax import Node, parse, render, rewritten, walk
-from streambma.values.cells import Columns
+from streambma.values.cells import Columns, to_outcomes
 from streambma.values.reader import ColumnReader
 
 _MOST_VALUES = 1_000_000
-_INTERVALS = 20
 
 
 def unplaced(formula: Formula) -> list[Node]:
@@ -43,26 +43,38 @@ def with_knots_of(formula: str, stored: str) -> str:
 
 
 class Placer:
-    """Collects evenly spaced values of each variable that needs knots, and of the times."""
+    """Samples the values of each variable that needs knots, and a survival model's times, and then places both."""
 
     def __init__(self, spec: ModelSpec) -> None:
         self._coding: Coding = spec.coding()
-        self._calls, self._timed = unplaced(self._coding.formula), self._coding.family.timed and spec.cut_points is None
-        self.needed = bool(self._calls or self._timed)
-        self._values, self._stride = np.zeros((len(self._calls) + 3 * self._timed, 0)), 1
+        self._calls, timed = unplaced(self._coding.formula), self._coding.family.timed
+        # Whether it must see all the rows. The unit of the times can be told from the first ones.
+        self.needed = bool(self._calls) or (timed and spec.cut_points is None)
+        self._values, self._stride = np.zeros((len(self._calls) + 3 * timed, 0)), 1
+        self._strata: set[str] = set()
 
     def add(self, columns: Columns) -> None:
-        if not self.needed:
+        if not len(self._values):
             return
         reader, coding = ColumnReader(columns, date_format=self._coding.date_format), self._coding
         values = [read_number(reader, coding, expander_of(call).base) for call in self._calls]
-        if self._timed:
-            values += [*read_times(reader, coding), read_response(reader, coding).values]
+        if coding.family.timed:
+            values += [*read_times(reader, coding), self._status(reader)]
+        for variable in (term.variables[0] for term in coding.formula.terms if term.stratifies):
+            if len(self._strata) <= MAX_LEVELS:
+                self._strata.update(read_factor(reader, variable, coding.factors[variable]).names)
         self._values = np.hstack([self._values, np.array(values)[:, :: self._stride]])
         while self._values.shape[1] > _MOST_VALUES:
             self._values, self._stride = self._values[:, ::2], 2 * self._stride
 
+    def _status(self, reader: ColumnReader) -> Floats:
+        """A column with no declared levels is read as it is, since its codes may turn out to be 1 and 2."""
+        if self._coding.response_column and not self._coding.outcomes:
+            return to_outcomes(reader.columns, self._coding.response_column, reader.count)
+        return read_response(reader, self._coding).values
+
     def spec(self, spec: ModelSpec) -> ModelSpec:
+        """These settings, with knots written into the formula, and any cut points."""
         if self._calls:
             calls = {
                 call: placed(call, own[~np.isnan(own)]) for call, own in zip(self._calls, self._values, strict=False)
@@ -70,31 +82,16 @@ class Placer:
             spec = spec.changed(
                 formula=render(rewritten(parse(spec.formula), lambda node: calls.get(node, node)), quote=True)
             )
-        if self._timed:
-            times = self._values[-3:]
-            spec = spec.changed(cut_points=_cut_points(*times[:, ~np.isnan(times).any(axis=0)]))
-        return spec
+        return self._with_baseline(spec) if self._coding.family.timed else spec
 
-
-def _cut_points(start: Floats, end: Floats, event: Floats) -> list[float]:
-    """Halfway between equal shares of the events and equal lengths, since the first rows' events may all be early.
-
-    Each lies between two times that occur, so that no interval is one that no event can fall in.
-    """
-    times = np.unique(end)
-    if len(times) < 2:
-        raise InputError("the first data have too few times to place cut_points; start with more rows, or set them")
-    events = np.sort(end[event > 0] if event.any() else end)
-    reach = np.quantile(end, 0.99)
-    share = 0.6 * events.searchsorted(times, "right") / len(events)
-    share += 0.4 * np.minimum((times - start.min()) / (reach - start.min() or 1.0), 1.0)
-    at = np.unique(share.searchsorted(np.arange(1, _INTERVALS) / _INTERVALS))
-    points = {_shortest(times[place], times[place + 1]) for place in at[at < len(times) - 1].tolist()}
-    return sorted(point for point in points if point > 0)
-
-
-def _shortest(low: float, high: float) -> float:
-    """The number with the fewest digits from `low` up to, but short of, `high`."""
-    return next(
-        (near for digits in range(1, 17) if low <= (near := float(f"{(low + high) / 2:.{digits}g}")) < high), low
-    )
+    def _with_baseline(self, spec: ModelSpec) -> ModelSpec:
+        start, end, status = self._values[-3:, ~np.isnan(self._values[-3:]).any(axis=0)]
+        event = float(spec.outcomes[-1]) if spec.outcomes and not self._coding.outcomes else 1.0
+        times = Times(start, end, 1.0 * (status == event))
+        resolution = time_resolution(times) if spec.time_resolution is None else spec.time_resolution
+        if spec.cut_points is not None:
+            return spec.changed(time_resolution=resolution)
+        # Half of the design's columns are left for the terms, and for strata that come later.
+        room = (MAX_CLUSTERED_COLUMNS if self._coding.clustered else MAX_COLUMNS) // 2
+        points = cut_points(times, resolution, len(self._strata) or 1, room)
+        return spec.changed(cut_points=points, time_resolution=resolution)

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from math import isnan
 
 from streambma.config.from_data.knots import with_knots_of
+from streambma.config.from_data.outcomes import require_order, response_levels
 from streambma.config.model import ModelSpec
-from streambma.data.coding import MAX_LEVELS, MAX_OUTCOMES
+from streambma.data.advice import removal
+from streambma.data.coding import MAX_LEVELS
 from streambma.data.detect import Profile, match_columns
 from streambma.errors import InputError
 from streambma.formula.calls import quoted
 from streambma.formula.expression import Use
 from streambma.formula.parsing import parse_formula
 from streambma.formula.syntax import CONSTANTS, INITIALS, Constant, Name, written
-from streambma.settings import assignment
+from streambma.values.dates import plausible_readings, read_moment
 from streambma.values.levels import is_boolean, likeness, sort_levels
-from streambma.values.scalars import is_missing, show, to_number
+from streambma.values.scalars import is_missing, show, to_label, to_number
 
-# A spelling this rare beside the second commonest outcome is a bad cell, not a third outcome.
-_STRAY_SHARE = 0.05
 _NAMED = (*CONSTANTS, *INITIALS)
 
 
@@ -46,6 +46,7 @@ def inherit(spec: ModelSpec, stored: ModelSpec) -> ModelSpec:
     return spec.changed(
         formula=str(formula),
         cut_points=stored.cut_points if spec.cut_points is None else spec.cut_points,
+        time_resolution=stored.time_resolution if spec.time_resolution is None else spec.time_resolution,
         proportions=spec.proportions or stored.proportions,
         levels=stored.levels | spec.levels,
         open_factors=list(dict.fromkeys([*spec.open_factors, *learned])),
@@ -64,26 +65,7 @@ def undecided_columns(spec: ModelSpec) -> list[str]:
     ]
 
 
-def labelled_response(spec: ModelSpec) -> str | None:
-    """The column of a response such as `factor(y)`, whose values are labels even if they are numbers."""
-    coding = spec.coding()
-    return (
-        None if isinstance(coding.formula.response, Name) and not coding.family.categorical else coding.response_column
-    )
-
-
-def outcomes_seen(profile: Profile) -> list[str]:
-    """The distinct outcomes of a text response, commonest first, whatever their letter case."""
-    spellings: dict[str, str] = {}
-    counts: dict[str, int] = {}
-    for label, count in profile.levels.most_common():
-        outcome = spellings.setdefault(likeness(label), label)
-        counts[outcome] = counts.get(outcome, 0) + count
-    ranked = sorted(counts, key=lambda outcome: -counts[outcome])
-    return ranked[:2] + [rare for rare in ranked[2:] if counts[rare] > _STRAY_SHARE * counts[ranked[1]]]
-
-
-def declare(spec: ModelSpec, profiles: Mapping[str, Profile], place: str) -> ModelSpec:
+def declare(spec: ModelSpec, profiles: Mapping[str, Profile], place: str, *, dot: bool = False) -> ModelSpec:
     """Make each text or categorical predictor an open factor, and give a text response its levels."""
     levels, factors, coding = dict(spec.levels), list(spec.open_factors), spec.coding()
     undecided, computed = undecided_columns(spec), {use.column for use in coding.uses if use.kind == "number"}
@@ -96,9 +78,10 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile], place: str) -> Mod
                 "start with more rows, or declare its levels if it is a factor"
             )
         if column in undecided and column == coding.response_column:
-            levels |= _outcomes(spec, column, profile)
+            outcomes = response_levels(spec, column, profile)
+            levels |= {column: tuple(outcomes)} if outcomes else {}
         elif column in undecided and profile.categories is None and profile.is_text:
-            _require_factor(column, profile)
+            _require_factor(column, profile, removal(coding, [column], dot=dot))
             if joined := profile.yes_no_levels:
                 levels[column] = joined
             else:
@@ -110,79 +93,50 @@ def declare(spec: ModelSpec, profiles: Mapping[str, Profile], place: str) -> Mod
     spec = spec.changed(levels=levels, open_factors=factors)
     for use in spec.coding().uses:
         if use.column in profiles and not profiles[use.column].empty and use.column != coding.response_column:
-            _require_type(use, profiles[use.column], declared=use.column in (*spec.levels, *spec.open_factors))
+            # A column of numbers that is also compared with a label, such as "> 89", may hold that label later.
+            may_be_text = use.column in (*spec.levels, *spec.open_factors, *computed)
+            _require_type(use, profiles[use.column], may_be_text=may_be_text)
+            if use.kind == "date":
+                _require_dates(use.column, profiles[use.column], use.date_format or spec.date_format)
+    require_order(spec)
     return spec
 
 
-def _outcomes(spec: ModelSpec, column: str, profile: Profile) -> dict[str, tuple[str, ...]]:
-    binary, categories = spec.distribution.binary, profile.categories or ()
-    if spec.distribution.categorical:
-        return _categories(spec, column, profile)
-    if len(categories) == 2:
-        return {column: categories}
-    if not (profile.is_text or labelled_response(spec) or (binary and categories)):
-        return {}
-    if example := profile.stray_duration:
-        raise InputError(
-            f"the response {column} holds durations, such as {show(example)}; write days({written(column)})"
-        )
-    if example := profile.stray_number:
-        raise InputError(f"the response {column} has cells such as {show(example)}; write plain numbers, as -1234.5")
-    if not binary:
-        raise InputError(
-            f"the response {column} is text; use family binomial for two outcomes, and ordinal or multinomial for more"
-        )
-    if profile.is_yes_no and not categories and not spec.outcomes:
-        return {}
-    outcomes = _in_order(outcomes_seen(profile), categories)
-    if len(outcomes) > 2:
-        event = outcomes[-1] if isnan(to_number(outcomes[-1])) else to_number(outcomes[-1])
-        raise InputError(
-            f"the response {column} has more than two outcomes, {outcomes[:5]}; "
-            f"name the event, as in I({written(column)} == {quoted(Constant(event))}) ~ ..., "
-            "or use family ordinal or multinomial"
-        )
-    if len(outcomes) == 1 and profile.is_yes_no and not spec.outcomes:
-        return {}
-    return {column: tuple(outcomes)} if outcomes else {}
-
-
-def _categories(spec: ModelSpec, column: str, profile: Profile) -> dict[str, tuple[str, ...]]:
-    """Only an order needs declaring: numbers have their own, and unordered outcomes may come at any time."""
-    if len(profile.levels) > MAX_OUTCOMES:
-        raise InputError(f"the response {column} has more than {MAX_OUTCOMES} outcomes; group them, as cut() does")
-    if profile.categories:
-        return {column: profile.categories}
-    if spec.distribution.ordered and profile.is_text and not spec.coding().factors[spec.coding().response].declared:
-        listed = assignment("levels", column, sort_levels(list(profile.levels)))
-        raise InputError(f"the outcomes of {column} are text, with no order; list them from the lowest up in {listed}")
-    return {}
-
-
-def _in_order(outcomes: Sequence[str], categories: Sequence[str]) -> list[str]:
-    return sorted(sort_levels(outcomes), key=lambda name: [*categories, name].index(name) if categories else 0)
-
-
-def _require_type(use: Use, profile: Profile, *, declared: bool) -> None:
+def _require_type(use: Use, profile: Profile, *, may_be_text: bool) -> None:
     """Refuse a computation or comparison that no value of the column could satisfy."""
     column, name, example = use.column, written(use.column), next(iter(profile.levels), "")
     if use.kind == "number" and not profile.numbers and not profile.is_boolean:
         fix = f"days({name})" if profile.holds_times else f"{name} == {quoted(Constant(example))}"
         raise InputError(f"{column} holds values such as {show(example)}, but the formula needs a number; write {fix}")
     for label in (label for label in use.listed if not is_missing(label)):
-        if not profile.words and not declared and isnan(to_number(label)):
+        if not profile.words and not may_be_text and isnan(to_number(label)):
             raise InputError(f"{column} holds numbers, which can never equal {show(label)}; compare it with a number")
         if profile.words and all(map(is_boolean, profile.labels)) and not is_boolean(label):
             raise InputError(f"{column} is true or false, and can never equal {show(label)}; write {name} == TRUE")
 
 
-def _require_factor(column: str, profile: Profile) -> None:
+def _require_dates(column: str, profile: Profile, date_format: str | None) -> None:
+    """Refuse numbers where the formula needs dates, since their origin and unit cannot be known."""
+    number = to_label(profile.example)
+    if profile.is_text or number is None or read_moment(number, date_format):
+        return
+    choices = [
+        f'date_format = "{name}" if it is {moment:{"%H:%M" if moment.year < 1900 else "%Y-%m-%d %H:%M"}}'
+        for name, moment in plausible_readings(number).items()
+    ]
+    fixes = [f"set {', or '.join(choices)}"] if choices else []
+    if number.isdigit() and int(number) <= 2400:
+        fixes.append(f"for the hour of a time such as 1758 write I({written(column)} %/% 100)")
+    fixes.append(f"if it counts days already, write {written(column)} alone")
+    raise InputError(f"{column} holds numbers, such as {number}, where the formula needs a date; {'; '.join(fixes)}")
+
+
+def _require_factor(column: str, profile: Profile, leave_out: str) -> None:
     name = written(column)
     for kind, example in ("dates", profile.stray_date), ("durations", profile.stray_duration):
         if example:
             raise InputError(
-                f"{column} holds {kind}, such as {show(example)}; write days({name}) in its place, "
-                f"or leave it out (after '.', write - {name})"
+                f"{column} holds {kind}, such as {show(example)}; write days({name}) in its place, or {leave_out}"
             )
     if example := profile.stray_number:
         raise InputError(
@@ -192,7 +146,7 @@ def _require_factor(column: str, profile: Profile) -> None:
     if profile.too_many_levels:
         raise InputError(
             f"{column} is text with more than {MAX_LEVELS} distinct values, too many for a factor; "
-            f"group them, or leave it out (after '.', write - {name})"
+            f"group them, or {leave_out}"
         )
 
 
@@ -215,19 +169,3 @@ def list_levels(spec: ModelSpec, profiles: Mapping[str, Profile]) -> tuple[Model
                     f"{', '.join(twins[:10])}. So it is not in open_factors, and a row with a new level is rejected."
                 )
     return spec.changed(levels=levels, open_factors=factors), notes
-
-
-def add_second_outcome(spec: ModelSpec, profile: Profile) -> ModelSpec:
-    """A text response that had shown only its baseline learns its event from new rows."""
-    (baseline,) = spec.outcomes
-    new = [name for name in outcomes_seen(profile) if likeness(name) != likeness(baseline)]
-    if not new:
-        return spec
-    column, outcomes = spec.coding().response_column, _in_order([baseline, new[0]], profile.categories or ())
-    if outcomes[0] != baseline:
-        raise InputError(
-            f"{column} held only {baseline!r} at first, which was taken as the baseline, "
-            f"and now holds {new[0]!r}; "
-            f"start again with its levels declared, the baseline first, such as {column} = {outcomes}"
-        )
-    return spec.changed(levels=spec.levels | {column: outcomes})

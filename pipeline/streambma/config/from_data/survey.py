@@ -6,6 +6,7 @@ from math import isnan
 from streambma.config.from_data import resolve
 from streambma.config.from_data.hints import hints
 from streambma.config.from_data.knots import Placer
+from streambma.config.from_data.outcomes import labelled_response, outcomes_seen, status_hints
 from streambma.config.model import ModelSpec
 from streambma.data.detect import Profile, match_columns
 from streambma.data.response import read_response
@@ -32,7 +33,7 @@ class Survey:
         worded = {use.column for use in coding.uses if any(map(isnan, map(cells.to_number, use.listed)))}
         self._compared = worded - spec.levels.keys()
         wanted = [*resolve.undecided_columns(self._spec), *(use.column for use in coding.uses)]
-        thorough = {*self._compared, resolve.labelled_response(self._spec)}
+        thorough = {*self._compared, labelled_response(self._spec)}
         self.profiles = {name: Profile(name in thorough, categories(own[name])) for name in dict.fromkeys(wanted)}
         self._placer = Placer(self._spec)
         self._first: cells.Columns | None = None
@@ -56,18 +57,18 @@ class Survey:
         if self._placer.needed:
             return False
         response = profiles.get(self._coding.response_column or "") if not spec.outcomes[1:] else None
-        if response and (response.is_text or response.thorough) and len(resolve.outcomes_seen(response)) < 2:
+        if response and (response.is_text or response.thorough) and len(outcomes_seen(response)) < 2:
             return False
         unseen = any(profiles[name].empty for name in resolve.undecided_columns(spec))
         return not unseen and all(profiles[name].words for name in self._compared)
 
     def spec(self) -> ModelSpec:
-        declared = resolve.declare(self._spec.changed(proportions=self._proportions), self.profiles, self._place)
-        return self._placer.spec(declared)
+        spec = self._spec.changed(proportions=self._proportions)
+        return self._placer.spec(resolve.declare(spec, self.profiles, self._place, dot=self._unnamed))
 
     def hints(self, spec: ModelSpec, columns: cells.Columns | None = None) -> tuple[Caveat, ...]:
         """Under the settled `spec`: from the first rows, or from all of some later ones."""
         rows = _HINTING_ROWS if columns is None else len(columns[self.columns[0]])
         columns = columns or self._first
         found = hints(spec.coding(), columns, rows, unnamed=self._unnamed) if columns else ()
-        return tuple({hint.message: hint for hint in found}.values())
+        return tuple({hint.message: hint for hint in [*status_hints(self._spec, spec), *found]}.values())

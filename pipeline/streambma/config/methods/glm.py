@@ -10,6 +10,7 @@ from pydantic import Field
 from streambma.config.methods.entry import MethodEntry
 from streambma.config.methods.selection import model_prior, search
 from streambma.config.methods.settings import DEFAULT_KEEP_ROWS, CommonSettings
+from streambma.errors import InputError
 from streambma.inference.evidence.base import Evidence
 from streambma.inference.evidence.bic import Bic
 from streambma.inference.evidence.g import FixedG, HyperG
@@ -49,6 +50,8 @@ _REFITTING: dict[str, Any] = {
 
 
 def _glm(spec: CommonSettings) -> Glm:
+    if spec.prior in ("g", "hyper-g") and any(term.stratifies for term in spec.coding().formula.terms):
+        raise InputError(f"prior {spec.prior} would shrink the baseline hazards of strata(); use bic, flat or normal")
     evidence = _EVIDENCE[spec.prior](spec)
     return Glm(spec.distribution, Quasi(evidence) if spec.quasi else evidence)
 

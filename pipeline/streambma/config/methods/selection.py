@@ -57,6 +57,7 @@ def model_prior(spec: CommonSettings) -> ModelPrior:
         if (spec.heredity and {*part.variables} < {*term.variables}) or term.requires(part)
     )
     forced = set(range(len(terms)) if spec.prior == "flat" else term_numbers(spec, spec.forced, "forced"))
+    forced |= {number for number, term in enumerate(terms) if term.stratifies}
     forced |= {parent for term, parent in needs if term in forced}
     chances = zip(term_numbers(spec, spec.term_priors, "term_priors"), spec.term_priors.values(), strict=True)
     log_odds = {term: math.log(chance / (1 - chance)) for term, chance in chances}

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from streambma.data.coding import Coding
+from streambma.data.coding import MAX_CUT_POINTS, Coding
 from streambma.families import FAMILIES, family_class
 from streambma.families.base import Family
 from streambma.formula.parsing import parse_formula
@@ -84,7 +84,10 @@ class CommonSettings(SelectionSettings):
     sampling_weights: str | None = None
     cluster: str | None = None
     missing: GapRule | dict[str, GapRule] = "reject"
-    cut_points: Annotated[tuple[Magnitude, ...], Field(max_length=50)] | None = None
+    cut_points: (
+        Annotated[tuple[Annotated[float, Field(ge=0, le=1e30)], ...], Field(max_length=MAX_CUT_POINTS)] | None
+    ) = None
+    time_resolution: Annotated[float, Field(ge=0, le=1e30)] | None = None
     chains: Annotated[int, Field(ge=2, le=64)] = 4
     draws: Annotated[int, Field(ge=100, le=1_000_000)] = 1000
     proportions: bool = False
@@ -123,10 +126,18 @@ class CommonSettings(SelectionSettings):
                 forms = '"reject" or "indicator", or one of them for each named column, as in { age = "indicator" }'
             raise ValueError(f"give {forms}; got {value!r:.60}") from None
 
+    @model_validator(mode="after")
+    def _times_are_consistent(self) -> Self:
+        if self.time_resolution and not family_class(self.family).timed:
+            raise ValueError("time_resolution is for family survival")
+        if 0 in (self.cut_points or ()) and not self.time_resolution:
+            raise ValueError("a cut point at 0 is for times that are rounded down; give their unit as time_resolution")
+        return self
+
     @property
     def distribution(self) -> Family:
         kind = family_class(self.family)
-        return kind(self.link or next(iter(kind.links)))
+        return kind(self.link or next(iter(kind.links)), time_resolution=self.time_resolution or 0.0)
 
     def coding(self) -> Coding:
         tables = {name: tuple(value.items()) for name in _READING if isinstance(value := getattr(self, name), dict)}

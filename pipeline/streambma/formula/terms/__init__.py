@@ -6,8 +6,9 @@ from streambma.formula.terms.expanded import BendTerm, ExpandedTerm
 from streambma.formula.terms.product import ProductTerm
 from streambma.formula.terms.random import RandomTerm
 from streambma.formula.terms.smooth import SmoothTerm
+from streambma.formula.terms.strata import StrataTerm
 
 __all__ = ["KINDS", "BendTerm", "ExpandedTerm", "ProductTerm", "RandomTerm", "SmoothTerm", "Term"]
 
 # A term is of the first kind that claims one of its variables.
-KINDS: tuple[type[Term], ...] = (RandomTerm, SmoothTerm, EachTerm, ExpandedTerm, ProductTerm)
+KINDS: tuple[type[Term], ...] = (RandomTerm, SmoothTerm, EachTerm, ExpandedTerm, StrataTerm, ProductTerm)

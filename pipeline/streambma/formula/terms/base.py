@@ -34,6 +34,8 @@ class Term(ABC):
     penalised: ClassVar[bool] = False
     # Each of its columns is selected on its own.
     split: ClassVar[bool] = False
+    # Each of its levels has a baseline hazard of its own. It is never selected, and is not listed as slopes.
+    stratifies: ClassVar[bool] = False
     variables: tuple[Node, ...]
 
     @staticmethod

@@ -95,6 +95,7 @@ class GlmLikelihood:
         # An amount's intercept may lie anywhere, and is never infinite.
         ridge[:], log_f[:], log_f[0] = RIDGE, _WEAK_PRIOR, _WEAK_PRIOR * (not family.free_dispersion)
         ridge[own], log_f[own] = max(family.own_sd**-2, RIDGE), _WEAK_PRIOR * family.slopes_by_outcome
+        ridge[1:][basis.strata], log_f[1:][basis.strata] = family.own_sd**-2, 0.0
         objective = Objective(
             kernel=family.kernel,
             canonical=family.canonical,
@@ -157,7 +158,7 @@ class GlmLikelihood:
         if self.one_outcome or self.basis.underdetermined or self.glm.family.free_dispersion:
             slopes = np.arange(1, self.size) >= self.basis.leading
             return slopes & (self.one_outcome or self.basis.underdetermined)
-        rows, found = self.regularised, pure_groups(self.context)
+        rows, found = self.regularised, pure_groups(self.context) & ~self.basis.strata
         # If every folded row lay on its own side of the fit, their quadratic would hide a complete separation.
         totals = self.folded.totals
         hidden = totals.dropped and not totals.surprises and len(self.kept) >= _TELLING_ROWS * self.size
@@ -171,7 +172,8 @@ class GlmLikelihood:
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 
     def _suspect(self) -> bool:
-        return bool(np.any(np.square(self.regularised_root[self.basis.leading :]).sum(axis=1) > _SUSPECT_VARIANCE))
+        large = np.square(self.regularised_root[1:]).sum(axis=1) > _SUSPECT_VARIANCE
+        return bool((large & ~self.basis.strata)[self.basis.leading - 1 :].any())
 
     @cached_property
     def _least_penalised(self) -> Objective:
