@@ -7,7 +7,7 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md LICENSE NOTICE ./
 COPY schemas/ schemas/
 COPY pipeline/ pipeline/
-RUN /opt/streambma/bin/pip install --no-cache-dir -c constraints.txt .
+RUN /opt/streambma/bin/pip install --no-cache-dir -c constraints.txt ".[readstat]"
 
 FROM python:3.11-slim-bookworm
 RUN useradd --create-home --uid 10001 streambma \

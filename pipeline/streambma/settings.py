@@ -37,6 +37,7 @@ class FileSpec(Settings):
     decimal: str | None = None
     sheet: str | None = None
     file_format: str | None = None
+    value_labels: bool | None = None
 
 
 def assignment(table: str, column: str, values: Iterable[float | str]) -> str:

@@ -3,12 +3,14 @@ import gzip
 import io
 
 import fastavro
+import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from streambma.files import avro, open_source, parquet
+from streambma.values.cells import to_days
 
 ROWS = [["y", "g"], [1, "a"], [2.5, None], [3, "b"]]
 TABLE = {"y": [1, 2.5, 3], "g": ["a", None, "b"]}
@@ -97,3 +99,25 @@ def test_choice_of_sheet(read, refusal):
 def test_parquet_text_that_is_not_utf8(refusal):
     column = pa.array([b"caf\xe9"]).view(pa.string())
     assert "UTF8" in refusal(as_parquet(pa.table({"g": column})))
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+@pytest.mark.parametrize("int96", [True, False])
+def test_parquet_timestamps_at_the_ends_of_the_calendar(tmp_path, int96, zone):
+    moments = [datetime.datetime(*day) for day in [(9999, 12, 31, 18), (1, 1, 1), (1600, 1, 1), (2024, 2, 1)]]
+    table = pa.table({"t": pa.array([*moments, None], pa.timestamp("us", zone))})
+    pq.write_table(table, tmp_path / "data", use_deprecated_int96_timestamps=int96)
+    (chunk,) = open_source(tmp_path / "data").chunks()
+    days = [(moment - datetime.datetime(1970, 1, 1)) / datetime.timedelta(1) for moment in moments]
+    np.testing.assert_array_equal(to_days(chunk.columns["t"]), [*days, np.nan])
+
+
+@pytest.mark.parametrize(("kind", "infinity"), [(pa.date32(), 2**31 - 1), (pa.timestamp("us"), 2**63 - 1)])
+def test_duckdbs_infinite_dates_are_no_dates(write, kind, infinity):
+    (chunk,) = open_source(write(as_parquet(pa.table({"t": pa.array([0, infinity, -infinity], kind)})))).chunks()
+    np.testing.assert_array_equal(to_days(chunk.columns["t"]), [0, np.nan, np.nan])
+
+
+def test_parquet_structs_and_lists_are_nested(write):
+    table = pa.table({"y": [1], "place": [{"x": 1}], "tags": [["a"]]})
+    assert open_source(write(as_parquet(table))).header.nested == {"place", "tags"}

@@ -1,3 +1,4 @@
+import json
 import math
 
 import pyarrow as pa
@@ -45,4 +46,58 @@ def test_an_array_of_objects(read, refusal, monkeypatch, block_bytes):
     assert (table.columns, table.places) == ({"y": [1, 30], "g": ["é],", None]}, [1, 4])
     assert list(table.unreadable) == [2, 3]
     assert "record 2: not valid JSON, or cut short" in refusal('[{"y": 1}, {"y": 2}')
-    assert "more follows" in refusal('[{"y": 1}]\n[{"y": 2}]')
+    assert read('[{"y": 1}]\n[]\n[{"y": 2}]').columns == {"y": [1, 2]}
+    assert "record 2: not valid JSON" in refusal('[{"y": 1}] and more')
+
+
+ROWS = [{"y": 1, "g": "a"}, {"y": 2, "g": None}]
+CELLS = [[1, "a"], [2, None]]
+SOCRATA_COLUMNS = [{"name": "sid", "fieldName": ":sid"}, {"name": "Y", "fieldName": "y"}, {"fieldName": "g"}]
+DOCUMENTS = {
+    "socrata": {
+        "meta": {"view": {"approvals": [{"state": "approved"}], "columns": SOCRATA_COLUMNS}},
+        "data": [["row-1", *cells] for cells in CELLS],
+    },
+    "nhtsa": {"Count": 2, "Results": [ROWS], "SearchCriteria": None},
+    "ckan": {"success": True, "result": {"records": ROWS, "fields": [{"id": "y"}, {"id": "g"}]}},
+    "geojson": {"features": [{"type": "Feature", "geometry": None, "properties": row} for row in ROWS]},
+    "arcgis": {"fields": [{"name": "y"}], "features": [{"attributes": row, "geometry": {}} for row in ROWS]},
+    "pandas": {"columns": ["y", "g"], "index": [0, 1], "data": CELLS},
+    "census": [["y", "g"], *CELLS],
+    "pages": [ROWS[:1], [], ROWS[1:]],
+    "its own key": {"crashes": ROWS, "tags": ["road"]},
+}
+
+
+@pytest.mark.parametrize(("indent", "block_bytes"), [(None, 5), (2, 1000)])
+@pytest.mark.parametrize("service", DOCUMENTS)
+def test_the_table_inside_a_document(read, monkeypatch, service, indent, block_bytes):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    table = read(json.dumps(DOCUMENTS[service], indent=indent))
+    assert (table.columns, table.unreadable) == ({"y": [1, 2], "g": ["a", None]}, {})
+
+
+def test_a_document_with_a_row_on_each_line(read):
+    assert read('{"data": [\n{"y": 1},\n{"y": 2}\n]}\n').columns == {"y": [1, 2]}
+
+
+def test_documents_that_are_not_one_whole_table(refusal):
+    assert "record 2: not valid JSON, or cut short" in refusal(json.dumps(DOCUMENTS["socrata"])[:-5])
+    assert "several tables, under 'crashes', 'people'" in refusal(json.dumps({"crashes": ROWS, "people": ROWS}))
+    assert "every key holds an object" in refusal('{"y": {"0": 1}, "g": {"0": "a"}}')
+
+
+@pytest.mark.parametrize("page", ["[]", " [ ]\n", '{"count": 0, "results": []}'])
+def test_an_empty_page_has_no_rows(write, page):
+    source = open_source(write(page))
+    assert (source.names, list(source.chunks())) == ((), [])
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+def test_a_record_that_holds_a_list_is_not_a_document(write, lines):
+    source = open_source(write('{"y": 1, "vehicles": [{"make": "a"}], "place": {"x": 1}}\n' * lines))
+    assert (source.names, source.header.nested) == (("y", "vehicles", "place"), {"vehicles", "place"})
+
+
+def test_a_stray_object_does_not_make_a_column_nested(write):
+    assert not open_source(write('{"y": 1, "x": {}}\n' + '{"y": 1, "x": 2}\n' * 2)).header.nested

@@ -45,6 +45,7 @@ def fit(
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    value_labels: options.ValueLabels = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
     from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
@@ -63,7 +64,7 @@ def fit(
     check_targets(save, draws, inputs=[*map(Path, files), *filter(None, [resume])])
     if save and save.resolve() in [Path(file).resolve() for file in files]:
         raise InputError(f"--save would overwrite {save}; name another file")
-    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format)
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels)
     sources = [open_source(file, reading) for file in files]
     say_notes(note for source in sources for note in source.header.notes)
     if resume:

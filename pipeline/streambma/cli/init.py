@@ -38,6 +38,7 @@ def init(
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    value_labels: options.ValueLabels = None,
 ) -> None:
     """Print a config inferred from a sample file."""
     import tomli_w
@@ -54,7 +55,7 @@ def init(
     settings = options.model_settings(assignments, locals())
     if "formula" not in settings:
         raise InputError("init needs --formula, such as --formula 'y ~ .'")
-    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format)
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels)
     source = open_source(file, reading)
     say_notes(source.header.notes)
     with progress(source.label) as advance:

@@ -12,7 +12,8 @@ from streambma.errors import InputError
 from streambma.families import FAMILIES
 
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The pipeline's TOML config.")]
-DataFile = Annotated[str, Argument(metavar="FILE", help="CSV, JSON, Parquet, xlsx or Avro; - is standard input.")]
+FILE_HELP = "CSV, JSON, Parquet, xlsx, Avro, SAS, Stata or SPSS, or a folder of such files; - is standard input."
+DataFile = Annotated[str, Argument(metavar="FILE", help=FILE_HELP)]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
 _MODEL_FLAGS = ("formula", "family", "link", "method", "prior", "model_prior", "keep_rows", "seed", "date_format")
@@ -56,6 +57,9 @@ DateFormat = Annotated[
 ]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
 FileFormat = Annotated[str | None, Option(help="The file's format, where it cannot be detected.")]
+ValueLabels = Annotated[
+    bool | None, Option(help="Whether a SAS, Stata or SPSS file's value labels replace its codes (default: yes).")
+]
 
 
 def model_settings(assignments: list[str] | None, arguments: Mapping[str, object]) -> dict[str, Any]:

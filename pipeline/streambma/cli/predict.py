@@ -27,6 +27,7 @@ def predict(
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    value_labels: options.ValueLabels = None,
 ) -> None:
     """Print each row's predicted mean or probabilities, with intervals, as CSV."""
     import json
@@ -42,7 +43,7 @@ def predict(
         session.reconfigure(session.engine.spec.changed(date_format=date_format))
     analysis, kept = session.analysis(), list(dict.fromkeys(keep or []))
     spec = analysis.engine.spec if level is None else analysis.engine.spec.changed(credible_level=level)
-    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
+    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels))
     say_notes(source.header.notes)
     header = ["row", *kept, *analysis.predicted, "reason"]
     if len(set(header)) < len(header):
@@ -62,7 +63,7 @@ def predict(
             lines.sort(key=lambda line: line[0])
             for number, line in enumerate(lines, done + 1):
                 if line[-1]:
-                    skipped.add(f"{source.label}, {source.unit} {line[0]}", line[-1])
+                    skipped.add(chunk.where(line[0]), line[-1])
                 line[0] = number
             if as_json:
                 sys.stdout.writelines(json.dumps(dict(zip(header, line, strict=True))) + "\n" for line in lines)

@@ -23,6 +23,7 @@ def rank(
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    value_labels: options.ValueLabels = None,
 ) -> None:
     """Print each site's observed, predicted and empirical Bayes expected count, the largest excess first, as CSV."""
     import json
@@ -38,7 +39,7 @@ def rank(
         session.reconfigure(session.engine.spec.changed(date_format=date_format))
     spec = session.engine.spec if level is None else session.engine.spec.changed(credible_level=level)
     ranking, skipped = Ranking(session.analysis(), by), Skipped()
-    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format))
+    source = open_source(file, ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels))
     say_notes(source.header.notes)
     wanted = dict.fromkeys(
         [*session.engine.coding.formula.columns, *filter(None, [spec.weights, spec.sampling_weights]), ranking.column]
@@ -49,7 +50,7 @@ def rank(
             for place, reason in sorted(
                 [(int(chunk.places[row]), why) for row, why in faults.items()] + chunk.unreadable
             ):
-                skipped.add(f"{source.label}, {source.unit} {place}", reason)
+                skipped.add(chunk.where(place), reason)
             advance(chunk.progress)
     skipped.summarise("left out")
     try:

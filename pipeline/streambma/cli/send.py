@@ -48,6 +48,7 @@ def send(
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
     file_format: options.FileFormat = None,
+    value_labels: options.ValueLabels = None,
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Publish a file's rows as observations."""
@@ -57,7 +58,7 @@ def send(
     from streambma.kafka.scan import Scanner
 
     settings = pipelines.load(config, brokers)
-    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format).over(settings.files)
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels).over(settings.files)
     model = settings.model.changed(date_format=date_format)
     dates = [*(use.column for use in model.coding().uses if use.kind == "date"), settings.window.time_column or ""]
     source = open_source(file, reading, needed=settings.columns, dates=dates, date_format=model.date_format)
@@ -181,4 +182,4 @@ def _messages(
         for start in range(0, len(places), size):
             yield from encode(list(islice(rows, size)), places[start : start + size])
         for place, reason in sorted(faults):
-            on_unreadable(f"{source.label}, {source.unit} {place}", reason)
+            on_unreadable(chunk.where(place), reason)

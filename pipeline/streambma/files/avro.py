@@ -35,7 +35,9 @@ class AvroSource:
                 for kind in (field["type"] if isinstance(field["type"], list) else [field["type"]])
                 if kind != "null"
             ]
-            if len(kinds) == 1 and isinstance(kinds[0], dict) and kinds[0]["type"] == "enum":
+            if kinds and all(isinstance(kind, dict) and kind["type"] in ("record", "array", "map") for kind in kinds):
+                self.header.nested.add(name)
+            elif len(kinds) == 1 and isinstance(kinds[0], dict) and kinds[0]["type"] == "enum":
                 self.header.categories[name] = enums[kinds[0]["name"]] = levels_of(kinds[0]["symbols"])
             elif len(kinds) == 1 and str(kinds[0]) in enums:
                 self.header.categories[name] = enums[kinds[0]]

@@ -12,7 +12,11 @@ from streambma.values.scalars import loosely
 
 
 class CheckedSource:
-    """Given the `needed` columns, any other that cannot be read is left out or emptied, with a note."""
+    """Wraps the reader of one file. It checks the columns that are read, and gives each chunk its origin.
+
+    `send` reads every column, but its model uses only the `needed` ones. A fault in any other column does not stop
+    it: the column is left out, or its bad cells are made missing, with a note.
+    """
 
     def __init__(self, source: Source, stream: ByteSource, needed: Collection[str] | None) -> None:
         self._source, self._stream = source, stream
@@ -22,6 +26,7 @@ class CheckedSource:
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         wanted = [name for name in (self.names if names is None else names) if self._is_readable(name)]
         for chunk in self._source.chunks(wanted):
+            chunk = replace(chunk, origin=f"{self.label}, {self.unit}")
             if self._stream.marked:
                 chunk = replace(chunk, columns={name: self._decoded(name, chunk) for name in wanted})
             yield chunk
@@ -43,7 +48,7 @@ class CheckedSource:
             row: found for row, value in enumerate(values) if isinstance(value, str) and (found := MARK.search(value))
         }
         for row in list(marks)[:1]:
-            place = f"{self.label}, {self.unit} {chunk.places[row]}"
+            place = chunk.where(chunk.places[row])
             self._refuse(name, undecodable(place, ord(marks[row][0]) & 0xFF), "some of its cells are")
         return [None if row in marks else value for row, value in enumerate(values)] if marks else cells
 

@@ -19,11 +19,17 @@ def clean_name(name: str) -> str:
 
 @dataclass
 class Header:
-    """What a file says of its columns. `refusals` say why a column cannot be read, should it be asked for."""
+    """What a file says about its columns.
+
+    `refusals` gives the reason why a column cannot be read, to be raised if that column is asked for.
+    `categories` gives the levels of each categorical column, in order. `nested` names the columns that hold
+    objects or lists, which no formula can use. `notes` are for the user.
+    """
 
     positions: dict[str, int] = field(default_factory=dict)
     refusals: dict[str, str] = field(default_factory=dict)
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    nested: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
 
@@ -64,6 +70,11 @@ def to_column(values: list[object]) -> pa.Array | list[object]:
         return pa.array(values)
     except (pa.ArrowException, OverflowError, UnicodeError):
         return values
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """The first few names, for a message, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def one_line(error: BaseException) -> str:

@@ -1,9 +1,13 @@
-"""01/02/2024 has two meanings, but a whole column of such dates seldom has."""
+"""Dates in files: whether a column puts the day or the month first, and dates that Python cannot represent.
+
+One cell such as 01/02/2024 has two meanings, but a 31/01/2024 elsewhere in its column settles which.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,18 +18,20 @@ from streambma.values.scalars import loosely
 
 _DATE = re.compile(r"\s*([0-9]{1,2})[-/]([0-9]{1,2})[-/]([12][0-9]{3})((?:[ ,T].*)?)")
 _SAMPLE_CELLS = 50
+# A day inside Python's years 1 to 9999, so that no time zone can carry a moment out of them.
+_SAFE_DAYS = np.datetime64("0001-01-02"), np.datetime64("9999-12-30")
 
 
 class DatedSource:
     """Rewrites a column's dates year first, if the file shows whether it puts the day or the month first.
 
     Otherwise they are left as they are, and a formula that needs them as dates refuses them. The columns in
-    `dates` are rewritten by `date_format`, for a reader that will not be told it.
+    `dates` are also rewritten by `date_format`: `send` needs that, since the worker never sees its flags.
     """
 
     def __init__(self, source: Source, dates: Collection[str] = (), date_format: str | None = None) -> None:
         self._source, self.header, self._date_format = source, source.header, date_format
-        self._told = set(map(loosely, dates)) if date_format else set()
+        self._formatted = set(map(loosely, dates)) if date_format else set()
         self.label, self.unit, self.names = source.label, source.unit, source.names
         self._day_first: dict[str, bool | None] = {}
 
@@ -35,7 +41,7 @@ class DatedSource:
 
     def _read(self, name: str, cells: Cells) -> Cells:
         cells = self._ordered(name, cells)
-        if not self._told or loosely(name) not in self._told:
+        if not self._formatted or loosely(name) not in self._formatted:
             return cells
         labels = to_labels(cells)
         moments = [*(read_moment(label, self._date_format) for label in labels.names), None]
@@ -63,6 +69,24 @@ class DatedSource:
                 if 1 <= min(first, second) <= 12 < max(first, second) <= 31:
                     shown.add(first > second)
         return shown.pop() if len(shown) == 1 else None
+
+
+def within_calendar(column: pa.Array) -> Cells:
+    """A column of dates or timestamps, with those at or past the ends of Python's calendar as ISO text, in UTC.
+
+    A formula reads the text 9999-12-31 as that date. It rejects the row of a later one, such as a database's infinity.
+    """
+    if not (pa.types.is_date(column.type) or pa.types.is_timestamp(column.type)):
+        return column
+    moments = column.to_numpy(zero_copy_only=False)
+    days = moments.astype("datetime64[D]")
+    extreme = (days < _SAFE_DAYS[0]) | (days > _SAFE_DAYS[1])
+    if not extreme.any():
+        return column
+    cells = to_values(pc.if_else(extreme, pa.scalar(None, column.type), column))
+    for row in np.flatnonzero(extreme):
+        cells[row] = str(moments[row])
+    return cells
 
 
 def _shows_dates(cells: Cells) -> bool:

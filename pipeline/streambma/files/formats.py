@@ -4,23 +4,34 @@ import os
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 from streambma.errors import InputError
 from streambma.files.avro import AvroSource
 from streambma.files.checked import CheckedSource
 from streambma.files.dates import DatedSource
 from streambma.files.delimited import DelimitedSource
-from streambma.files.jsonarray import START, JsonArraySource
-from streambma.files.jsonl import JsonLinesSource
+from streambma.files.jsondocument import open_json
 from streambma.files.parquet import ParquetSource
+from streambma.files.readstat.source import ReadStatSource
 from streambma.files.source import ReadOptions, Source
 from streambma.files.stream import ByteSource
 from streambma.files.text import choose_encoding
 
-_FORMATS = ("csv", "tsv", "jsonl", "parquet", "xlsx", "avro")
-_SYNONYMS = {"json": "jsonl", "ndjson": "jsonl"}
-_SIGNATURES = {rb"PAR1(?![\w ,;|\t\r\n])": "parquet", rb"Obj\x01": "avro", rb"PK\x03\x04": "xlsx"}
+_READSTAT_FORMATS = ("xpt", "sas7bdat", "dta", "sav", "por")
+_FORMATS = ("csv", "tsv", "jsonl", "parquet", "xlsx", "avro", *_READSTAT_FORMATS)
+_SYNONYMS = {"json": "jsonl", "ndjson": "jsonl", "xport": "xpt", "stata": "dta", "spss": "sav", "zsav": "sav"}
+_SIGNATURES = {
+    rb"PAR1(?![\w ,;|\t\r\n])": "parquet",
+    rb"Obj\x01": "avro",
+    rb"PK\x03\x04": "xlsx",
+    rb"HEADER RECORD\*{7}LIB": "xpt",
+    rb"\0{12}\xc2\xea\x81\x60": "sas7bdat",
+    # Before Stata 13 a file began with its version, its byte order and a 1.
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": "dta",
+    rb"\$FL[23](@|.{60}[\0\2\3]\0\0)": "sav",
+    rb"(?s).{40}ASCII SPSS PORT FILE": "por",
+}
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain .xlsx or CSV",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, but not with gzip; unpack it first",
@@ -28,11 +39,13 @@ _FOREIGN = {
     rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it and name the data file",
     rb"ARROW1\0": "an Arrow or Feather file; write it as Parquet",
     rb"SQLite format 3\0": "a SQLite database; export the table as CSV",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file, which only SAS reads; export the table with the XPORT engine",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalog of value labels; name the .sas7bdat file beside it",
     rb"%PDF-": "a PDF document; export the table as CSV",
     rb"(?i)\s*<(!doctype|html|\?xml|table)": "HTML or XML; export the table as CSV",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
-_JSON_START = re.compile(r'\s*(```\w*\s*)?(\[\s*)?\{\s*["}]')
+_JSON_START = re.compile(r'\s*(```\w*\s*)?((\[\s*){0,2}\{\s*["}]|\[\s*\[\s*"|\[\s*\]\s*(\[|$))')
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
@@ -44,12 +57,25 @@ def open_source(
     dates: Collection[str] = (),
     date_format: str | None = None,
 ) -> Source:
-    """Open a table for reading in chunks. The path "-" is standard input.
+    """Open a table for reading in chunks: a file, a folder of files, or "-" for standard input.
 
-    The keywords are for passing every column on: see `CheckedSource` and `DatedSource`.
+    The keywords are for `send`, which reads every column. `needed` names those that its model uses (see
+    `CheckedSource`), and `dates` those to be rewritten by `date_format` (see `DatedSource`).
     """
-    stream = ByteSource(path)
-    return DatedSource(CheckedSource(_open(stream, options), stream, needed), dates, date_format)
+
+    def open_file(file: str | os.PathLike[str]) -> Source:
+        stream = ByteSource(file)
+        return CheckedSource(_open(stream, options), stream, needed)
+
+    if os.fspath(path) != "-" and os.path.isdir(path):  # noqa: PTH112  (Path takes "" for the current folder.)
+        from streambma.files.folder import FolderSource  # Arrow's datasets are slow to import.
+
+        return DatedSource(FolderSource(Path(path), open_file), dates, date_format)
+    source = open_file(path)
+    key, is_partition, _ = Path(path).parent.name.partition("=")
+    if is_partition and key not in source.names:
+        source.header.notes.append(f"{source.label}: to get the column {key}, name the folder that holds {key}=...")
+    return DatedSource(source, dates, date_format)
 
 
 def _open(stream: ByteSource, options: ReadOptions) -> Source:
@@ -63,6 +89,8 @@ def _open(stream: ByteSource, options: ReadOptions) -> Source:
         return ParquetSource(stream)
     if kind == "avro":
         return AvroSource(stream)
+    if kind in _READSTAT_FORMATS:
+        return ReadStatSource(stream, kind, options)
     if kind == "xlsx":
         from streambma.files.xlsx import XlsxSource  # openpyxl is slow to import.
 
@@ -72,7 +100,7 @@ def _open(stream: ByteSource, options: ReadOptions) -> Source:
     text = head.decode(encoding, "replace").lstrip("\ufeff")
     kind = kind or _by_text(text, options, stream.label)
     if kind == "jsonl":
-        return (JsonArraySource if START.match(text) else JsonLinesSource)(stream, encoding)
+        return open_json(stream, encoding, text)
     if kind == "tsv" and options.delimiter is None:
         options = replace(options, delimiter="\t")
     return DelimitedSource(stream, encoding, options)
@@ -98,8 +126,8 @@ def _by_text(text: str, options: ReadOptions, label: str) -> str:
     controls = len(_CONTROL.findall(text.replace(options.delimiter or ",", "")))
     if controls > len(text) / 50 or (text and not text.strip("\0")):
         raise InputError(
-            f"{label}: this is binary data in no known format; give CSV, JSON Lines, Parquet, xlsx or Avro, "
-            "or set --encoding if it is text"
+            f"{label}: this is binary data in no known format; give CSV, JSON, Parquet, xlsx, Avro, SAS, Stata or "
+            "SPSS, or set --encoding if it is text"
         )
     # Any of the first lines will do, since the very first may be the broken one.
     if _JSON_START.match(text) or sum(line.startswith('{"') for line in text.splitlines()[:3]) > 1:

@@ -20,6 +20,29 @@ _DOCUMENT = re.compile(rb"\s*\{ *\n")
 _ONE_A_LINE = "write one JSON object a line (as jq -c . does), or one array of objects"
 
 
+class KeyCensus:
+    """Collects the keys of a file's records, and finds those whose values are mostly objects or lists."""
+
+    def __init__(self) -> None:
+        self.keys: Record = {}
+        self._nested_excess: Counter[str] = Counter()
+
+    def add(self, records: Sequence[Record], *, flat: bool = False) -> None:
+        """`flat` promises that no value is an object or a list, which saves looking at each."""
+        for record in records:
+            self.keys.update(record)
+        for record in () if flat else records:
+            for key, value in record.items():
+                if value is not None and value != "":
+                    self._nested_excess[key] += 1 if isinstance(value, dict | list) else -1
+
+    def header(self) -> Header:
+        # As in CSV, the key "" holds row names.
+        names = dict.fromkeys(name for name in map(clean_name, self.keys) if name)
+        nested = {clean_name(key) for key, excess in self._nested_excess.items() if excess > 0}
+        return Header({name: place for place, name in enumerate(names)}, nested=nested & names.keys())
+
+
 class JsonLinesSource:
     unit = "line"
 
@@ -28,21 +51,21 @@ class JsonLinesSource:
         self._stream = stream
         self._encoding = encoding
         # Any line may bring a new key, so the names take a pass of their own.
-        keys: Record = {}
+        census = KeyCensus()
         for block in read_blocks(stream, encoding):
             records, _, unreadable = _parse_block(block)
-            for record in records:
-                keys.update(record)
+            census.add(records, flat=b"[" not in block.data and block.data.count(b"{") == len(records))
             # A part of an indented object could pass for a line, and leave all the others unreadable.
             is_document = block.first_line == 1 and _DOCUMENT.match(block.data)
-            if unreadable and (is_document or not keys):
+            if unreadable and (is_document or not census.keys):
                 raise InputError(f"{self.label}, line {unreadable[0][0]}: not a JSON object; {_ONE_A_LINE}")
-        self._needs_cleaning = any(key != clean_name(key) for key in keys)
-        # As in CSV, the key "" holds row names.
-        self.names = tuple(dict.fromkeys(name for name in map(clean_name, keys) if name))
-        self.header = Header({name: place for place, name in enumerate(self.names)})
+        self._needs_cleaning = any(key != clean_name(key) for key in census.keys)
+        self.header = census.header()
+        self.names = tuple(self.header.positions)
         if not self.names:
             raise InputError(f"{self.label}: no line has a key; {_ONE_A_LINE}")
+        if len(self.header.nested) == len(self.names):
+            raise InputError(f"{self.label}: every key holds an object or a list, not a cell of a row; {_ONE_A_LINE}")
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)

@@ -6,6 +6,7 @@ from streambma.config.from_data.survey import Survey
 from streambma.config.model import ModelSpec
 from streambma.data.detect import match_columns
 from streambma.data.rows import read_rows
+from streambma.errors import InputError
 from streambma.files.source import Chunk, Source
 from streambma.formula.parsing import parse_formula
 from streambma.results import Caveat
@@ -16,6 +17,8 @@ from streambma.values.faults import Tally
 
 def read_columns(source: Source, wanted: Sequence[str]) -> Iterator[tuple[Columns, Chunk]]:
     """Each chunk's wanted columns, under the formula's spelling of their names."""
+    if not source.names:  # An empty page of JSON.
+        return
     names = match_columns(wanted, source.names, source.label)
     for chunk in source.chunks(list(dict.fromkeys(names.values()))):
         yield {name: chunk.columns[own] for name, own in names.items()}, chunk
@@ -31,11 +34,16 @@ def complete_spec(
 ) -> tuple[ModelSpec, Survey]:
     """Read just enough to tell what each undeclared column holds or, if `whole`, to see every level.
 
-    A formula's `.` does not stand for the columns that are `apart`.
+    A formula's `.` does not stand for the columns that are `apart`, nor for those that hold objects or lists.
     """
+    if not (sources := [source for source in sources if source.names]):
+        raise InputError("there are no rows to read; check the export or download that wrote the data")
     others = match_columns([name for name in apart if name], sources[0].names, sources[0].label).values()
     used = parse_formula(spec.formula, ()).columns
-    names = [name for name in sources[0].names if name not in others or name in used]
+    nested = {name for source in sources for name in source.header.nested}
+    if named := sorted(nested.intersection(used)):
+        raise InputError(f"{named[0]} holds objects or lists; write the value that you need as a column of its own")
+    names = [name for name in sources[0].names if (name not in others and name not in nested) or name in used]
     survey = Survey(spec, names, sources[0].label, sources[0].header.categories.get)
     for source in sources:
         match_columns(survey.columns, source.names, source.label)
@@ -83,6 +91,6 @@ def feed(
         rejections = session.feed(columns, window_rows, *options) if len(chunk.places) else {}
         rejected = [(int(chunk.places[row]), reason) for row, reason in rejections.items()]
         for place, reason in sorted(rejected + chunk.unreadable):
-            on_rejected(f"{source.label}, {source.unit} {place}", reason)
+            on_rejected(chunk.where(place), reason)
         on_progress(chunk.progress)
         done = chunk.progress or 0.0

@@ -56,6 +56,8 @@ def _obstacle(session: Session, files: Sequence[str]) -> str | None:
     if not engine.entry.partitioned:
         return f"method {spec.chosen_method} learns from one stream"
     for file in files:
+        if Path(file).is_dir():
+            return f"{file} is a folder, which is read as one table"
         if file == "-" or file.startswith(("/dev/fd/", "/dev/stdin", "/proc/")) or not Path(file).is_file():
             return f"{file} is a pipe, which only one process can read"
     return None

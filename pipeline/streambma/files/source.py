@@ -21,9 +21,11 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     file_format: str | None = None
+    value_labels: bool | None = None
+    """False reads the codes of a SAS, Stata or SPSS file in place of their labels."""
 
     def over(self, settings: FileSpec) -> "ReadOptions":
-        """With a config's [files] table wherever these say nothing."""
+        """These options, with each one that is None taken from a config's [files] table."""
         return replace(self, **{name: value for name, value in settings if getattr(self, name) is None})
 
 
@@ -39,10 +41,20 @@ class Chunk:
     """The place of each record that could not be split into columns, and the reason."""
     progress: float | None
     """The share of the file read so far, where known."""
+    origin: str = ""
+    """The file that the rows come from, and what its places count, such as "crashes.csv, line"."""
+
+    def where(self, place: int) -> str:
+        """A place as messages name it. In a folder, that includes which file it is in."""
+        return f"{self.origin} {place}"
 
 
 class Source(Protocol):
-    """An opened file. It holds no handle between reads, so it needs no closing."""
+    """An opened file or folder. It holds no handle between reads, so it needs no closing.
+
+    `label` is its name in messages, and `unit` is what places count: "line", "row" or "record". A file with no rows
+    may have no `names` either.
+    """
 
     label: str
     unit: str

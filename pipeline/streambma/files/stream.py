@@ -17,18 +17,18 @@ from streambma.errors import InputError
 
 
 class ByteSource:
+    """A pipe is first copied to a temporary file, so `path` always names a regular file."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         given = os.fspath(path)
         self.label = "standard input" if given == "-" else given
-        # Whether a byte that is not UTF-8 is marked instead of refused, and whether any has been.
+        # While `lenient`, a byte that is not UTF-8 is replaced by a mark (see text.py). `marked` says that one was.
         self.lenient, self.marked = True, False
         with self._explained():
             if given == "-":
                 self.path = self._spool(sys.stdin.buffer)
             elif stat.S_ISREG(Path(given).stat().st_mode):
                 self.path = Path(given).absolute()
-            elif Path(given).is_dir():
-                raise InputError(f"{self.label}: this is a directory; name the data files inside it")
             else:
                 with Path(given).open("rb") as pipe:
                     self.path = self._spool(pipe)

@@ -70,6 +70,13 @@ def choose_encoding(head: bytes, given: str | None, label: str) -> str:
     return "utf-16-le" if given else "utf-8"
 
 
+def decode_marking(data: bytes, stream: ByteSource) -> str:
+    """Decode UTF-8, with a mark in place of each byte that is not valid."""
+    text = data.decode("utf-8", _MARKING)
+    stream.marked |= bool(MARK.search(text))
+    return text
+
+
 def read_pieces(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[tuple[bytes, float, bool]]:
     """Valid UTF-8, cut anywhere between characters; the share of the file read; and whether this is its end."""
     decoder = codecs.getincrementaldecoder(encoding)(_MARKING if encoding == "utf-8" and stream.lenient else "strict")

@@ -1,0 +1,1 @@
+"""SAS, Stata and SPSS files, read by the ReadStat library through pyreadstat."""
