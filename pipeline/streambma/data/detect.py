@@ -20,20 +20,21 @@ from streambma.values.scalars import loosely, truth
 
 # Enough rows to tell what a column holds.
 _SAMPLE_ROWS = 20_000
-_PLAINLY_NUMBERS = 1000
+_BULK_ROWS = 1000
 _EXAMPLE_ROWS = 100
 # A factor may have a few levels such as 5 mg or 2024-01-01. A column with more is a quantity.
 _FEW_QUANTITIES = 12
-_DRESSED_NUMBER = re.compile(r"[-−+(<>≤≥~$€£¥₹ ]{0,4}[0-9][0-9.,' ]{0,30}(?:[-)%$€£¥₹]{1,2}|[^\W\d][^\d]{0,5})?")
+_FORMATTED_NUMBER = re.compile(r"[-−+(<>≤≥~$€£¥₹ ]{0,4}[0-9][0-9.,' ]{0,30}(?:[-)%$€£¥₹]{1,2}|[^\W\d][^\d]{0,5})?")
 _BARE_DATE = re.compile(r"[0-9]{1,2}[-/.](?:[0-9]{1,2}|[A-Za-z]{3})[-/.][0-9]{2,4}\b.*")
 
 
 @dataclass
 class Profile:
-    """What a column has held so far. `labels` counts its values, until there are too many for a factor.
+    """What a column has held so far: how many `numbers` and `words`, and the count of each of its `labels`.
 
-    Unless it is `thorough`, it stops counting a column that is plainly numbers. `categories` are set for a column
-    whose type is categorical: in order, or empty if that order is nobody's choice.
+    Counting labels stops once there are too many for a factor or, unless the profile is `thorough`, once the column is
+    clearly numeric. `categories` are set if the column's type is categorical; they are empty if their order is
+    arbitrary.
     """
 
     thorough: bool = False
@@ -64,8 +65,8 @@ class Profile:
         )
 
     @property
-    def stray_duration(self) -> str | None:
-        """An example, if the column's type is a duration, or its labels mostly are."""
+    def duration_example(self) -> str | None:
+        """One of the column's values, if its type is a duration or most of its labels are durations."""
         # A bare 08:00:00 may be a time of day, which makes a factor.
         alike = [label for label in self.labels if "d" in label.lower() and read_duration(label) is not None]
         return alike[0] if alike and self.durations else self._example(alike)
@@ -76,7 +77,7 @@ class Profile:
 
     @property
     def is_text(self) -> bool:
-        """By majority, so that a stray word among numbers is a bad cell and not a level."""
+        """Whether most cells are words. A few words among numbers are bad cells, and do not make a factor."""
         return self.words > self.numbers
 
     @property
@@ -86,7 +87,7 @@ class Profile:
 
     @property
     def yes_no_levels(self) -> tuple[str, str] | None:
-        """The commonest no and yes, if the column holds nothing else but spells them in several ways."""
+        """The commonest spellings of no and of yes, if the column holds only those, in more than two spellings."""
         meanings = {truth(label): label for label, _ in reversed(self.levels.most_common())}
         if set(meanings) != {0, 1} or len(self.levels) == 2:
             return None
@@ -95,14 +96,14 @@ class Profile:
         return None if len(letters) > 2 and max(map(len, letters)) == 1 else (meanings[0], meanings[1])
 
     @property
-    def stray_date(self) -> str | None:
-        """An example, if the labels are mostly dates."""
+    def date_example(self) -> str | None:
+        """One of the column's values, if most of its labels are dates."""
         return self._example([label for label in self.labels if _BARE_DATE.fullmatch(label) or read_moment(label)])
 
     @property
-    def stray_number(self) -> str | None:
-        """A cell that is not a plain number, if most labels are numbers: plain, or dressed as (5) and 5% are."""
-        alike = [label for label in self.labels if _DRESSED_NUMBER.fullmatch(label)]
+    def formatted_number_example(self) -> str | None:
+        """A value that is not a plain number, if most labels are numbers with formatting, such as (5) or 5%."""
+        alike = [label for label in self.labels if _FORMATTED_NUMBER.fullmatch(label)]
         words = (label for label, _ in self.labels.most_common() if np.isnan(cells.to_number(label)))
         return self._example(alike) and next(words, None)
 
@@ -130,7 +131,7 @@ class Profile:
             if self.numbers > _SAMPLE_ROWS / 2:
                 return
             # Counting labels one by one is slow, and pointless for a column that is plainly numbers.
-            if not isinstance(column, list) and cells.is_text(column.type) and len(column) > _PLAINLY_NUMBERS:
+            if not isinstance(column, list) and cells.is_text(column.type) and len(column) > _BULK_ROWS:
                 found = int(np.isfinite(cells.to_numbers(column[:_SAMPLE_ROWS])).sum())
                 if found > 0.99 * min(len(column), _SAMPLE_ROWS):
                     self.numbers += found
@@ -156,7 +157,10 @@ class Profile:
 
 
 def match_columns(wanted: Sequence[str], available: Sequence[str], place: str) -> dict[str, str]:
-    """Each wanted column's name in the data. Case and spacing may differ where that leaves no doubt."""
+    """Map each wanted column to its name in the data, or raise InputError.
+
+    A name may differ in case or spacing, if only one column matches that way.
+    """
     matches = dict(zip(wanted, wanted, strict=True))
     for name in filterfalse(set(available).__contains__, wanted):
         similar = [other for other in available if loosely(other) == loosely(name) and other not in wanted]

@@ -18,11 +18,11 @@ from streambma.values.reader import ColumnReader
 _TIME = Support("a time from 0 on", lambda time: time >= 0)
 _PROPORTION = Support("from 0 to 1", lambda y: (y >= 0) & (y <= 1))
 # Spellings that only some values get: those beyond a limit, as <5, negative ones, as (5) and 5-, and large ones.
-_BY_VALUE = re.compile(r"[<>≤≥]=? ?-?[0-9.]+|[0-9.]+[-+]|\([0-9.,]+\)|-?[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?")
+_FORMATTED_NUMBER = re.compile(r"[<>≤≥]=? ?-?[0-9.]+|[0-9.]+[-+]|\([0-9.,]+\)|-?[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?")
 
 
 class Response(NamedTuple):
-    """As `Rows` has them. A response that cannot be used is NaN."""
+    """Each row's response, which is NaN if it cannot be used; the number of cases it stands for; and its trials."""
 
     values: Floats
     cases: Floats
@@ -32,7 +32,7 @@ class Response(NamedTuple):
 def read_response(reader: ColumnReader, coding: Coding) -> Response:
     cases, trials, node = np.ones(reader.count), np.ones(reader.count), coding.response
     if coding.counts:
-        successes, failures = (_supported(reader, coding, part, COUNTS) for part in coding.counts)
+        successes, failures = (_read_within(reader, coding, part, COUNTS) for part in coding.counts)
         trials = successes + failures
         reader.refuse(trials == 0, render(node), "out_of_range", lambda _: "the row has no trials")
         values = successes / np.where(trials > 0, trials, np.nan)
@@ -43,7 +43,7 @@ def read_response(reader: ColumnReader, coding: Coding) -> Response:
         codes = read_factor(reader, node, coding.outcomes, stranger="response").codes
         values = np.where(codes < 0, np.nan, codes)
     else:
-        values = _supported(reader, coding, node, _PROPORTION if coding.takes_proportions else coding.family.support)
+        values = _read_within(reader, coding, node, _PROPORTION if coding.takes_proportions else coding.family.support)
     if weights := coding.weights:
         given = read_number(reader, coding, weights)
         faulty = (given <= 0) | (given > LARGEST_COUNT)
@@ -59,8 +59,8 @@ def read_response(reader: ColumnReader, coding: Coding) -> Response:
 
 
 def read_times(reader: ColumnReader, coding: Coding) -> Floats:
-    """Two rows: when each row's time at risk starts, and when it ends."""
-    *start, end = (_supported(reader, coding, node, _TIME) for node in coding.times)
+    """An array of two rows: when each observation's time at risk starts, and when it ends."""
+    *start, end = (_read_within(reader, coding, node, _TIME) for node in coding.times)
     if start:
         first, last = map(render, coding.times)
         reader.refuse(end <= start[0], time_at_risk(coding), "response", lambda _: f"{last} must be later than {first}")
@@ -73,7 +73,11 @@ def time_at_risk(coding: Coding) -> str:
 
 
 def outcome_values(reader: ColumnReader, coding: Coding, labels: cells.Labels) -> Floats:
-    """An ordered outcome as a number: its own or, if it is text, its place from 0. Undeclared ones must be numbers."""
+    """A categorical response as a number, for comparing the mean of rejected and used rows.
+
+    An ordinal outcome is its own value or, if it is text, its position from 0. Text whose order is not declared is
+    rejected. An unordered outcome is 0.
+    """
     if not coding.family.ordered:
         return np.where(labels.codes < 0, np.nan, 0.0)
     factor, values = coding.factors[coding.response], labels.numbers(cells.to_number)
@@ -86,7 +90,7 @@ def outcome_values(reader: ColumnReader, coding: Coding, labels: cells.Labels) -
 
 
 def note_outcomes(reader: ColumnReader, coding: Coding, response: Response, faults: dict[int, str]) -> None:
-    """Tell each fault its row's response, so that the rejected rows can be compared with the others."""
+    """Attach each rejected row's response to its `Fault`, so that the rejected rows can be compared with the others."""
     values, weights = response.values.tolist(), (response.cases * response.trials).tolist()
     # The column behind each part of the response, where one column alone gives it.
     parts = [*coding.counts, *coding.times, coding.response]
@@ -102,7 +106,8 @@ def note_outcomes(reader: ColumnReader, coding: Coding, response: Response, faul
             fault.example = label and level_of(label)[:60]
 
 
-def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Support) -> Floats:
+def _read_within(reader: ColumnReader, coding: Coding, node: Node, support: Support) -> Floats:
+    """Read one part of the response, and reject the rows whose value is outside the `support`."""
     if not isinstance(node, Name):
         values = read_number(reader, coding, node, undefined="response")
     elif (coding.family.binary and not coding.counts) or (coding.family.timed and node == coding.response):
@@ -112,7 +117,7 @@ def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Suppor
     else:
         values = cells.to_number_rows(reader.columns, [node.text], reader.count)[0]
         if np.isnan(values).any():
-            reader.refuse_cells(_spelled_by_value(reader, node.text), node.text, "response", "a number")
+            reader.refuse_cells(_is_formatted_number(reader, node.text), node.text, "response", "a number")
         values = reader.checked(node.text, values)
         reader.require(np.isnan(values), [node.text])
     if (sound := support.holds(values)).all():
@@ -128,5 +133,6 @@ def _supported(reader: ColumnReader, coding: Coding, node: Node, support: Suppor
     return np.where(sound, values, np.nan)
 
 
-def _spelled_by_value(reader: ColumnReader, column: str) -> Flags:
-    return np.asarray(reader.spelled(column).numbers(lambda label: bool(_BY_VALUE.fullmatch(label))) == 1)
+def _is_formatted_number(reader: ColumnReader, column: str) -> Flags:
+    """Flags cells such as <5, (5) and 1,234, whose spelling depends on their size. Dropping them would bias the fit."""
+    return np.asarray(reader.spelled(column).numbers(lambda label: bool(_FORMATTED_NUMBER.fullmatch(label))) == 1)

@@ -43,7 +43,11 @@ def _cloglog(predictor: Floats, response: Floats, own: Floats, out: Floats, want
 
 @inlined
 def _mixed(hit: _Derivatives, miss: _Derivatives, share: float, wanted: int) -> _Derivatives:
-    """From the two outcomes' derivatives. The expected curvature, μ'²/μ(1 − μ), is minus their scores' product."""
+    """A row's log-likelihood, score and curvature, from those of a success (`hit`) and of a failure (`miss`).
+
+    `share` is the proportion of successes. The expected curvature, μ'²/μ(1 − μ), is minus the product of the two
+    scores.
+    """
     curvature = -hit[1] * miss[1] if wanted == EXPECTED else share * hit[2] + (1 - share) * miss[2]
     return share * hit[0] + (1 - share) * miss[0], share * hit[1] + (1 - share) * miss[1], curvature
 
@@ -78,12 +82,12 @@ class Binomial(Family):
         return response * np.log(np.maximum(mean, 1e-300)) + (1 - response) * np.log1p(-np.minimum(mean, 1 - 1e-16))
 
     def predictive_bounds(self, mixture: Mixture, level: float) -> list[Floats]:
-        """For one trial."""
+        """The bounds for the outcome of a single trial, each 0 or 1."""
         weight, means = self.likely_means(mixture)
         return [np.where(1 - weight @ means < share, 1.0, 0.0) for share in tails(level)]
 
     def scores(self, mixture: Mixture, response: Floats, weight: Floats) -> dict[str, float]:
-        """Per trial."""
+        """The log score and Brier score per trial, and the area under the ROC curve."""
         chance = mixture.weight @ self.mean(mixture.location)
         scores = {
             "log_score": float(weight @ self.log_density(response, chance, mixture)),

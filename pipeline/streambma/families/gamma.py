@@ -12,7 +12,7 @@ from streambma.numerics.quantiles import Mixture, tails
 
 
 def _log(predictor: Floats, response: Floats, own: Floats, out: Floats, wanted: int) -> None:
-    """The value is minus half the deviance."""
+    """The kernel for the log link. It gives the log-likelihood as minus half the deviance."""
     for row in range(len(predictor)):
         exponent = math.log(response[row]) - predictor[row]
         ratio = math.exp(min(exponent, LARGEST_EXPONENT))

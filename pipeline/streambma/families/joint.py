@@ -1,4 +1,4 @@
-"""What the families share whose predictions are probabilities that depend on several predictors."""
+"""Base classes for the families whose predictions depend on several linear predictors: categories and survival."""
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ class Joint(Family):
         return np.zeros(len(mean))
 
     def largest_curvature(self, predictor: Floats, reach: Floats | float, response: Floats) -> Floats:
-        """A bound: no curvature here grows faster than an exponential."""
+        """An upper bound, which holds because no curvature here grows faster than exp of the predictor."""
         return np.asarray(self.information(self.expansion(predictor, response)[2]) * np.exp(np.minimum(reach, 5.0)))
 
     def log_density(self, response: Floats, mean: Floats, mixture: Mixture) -> Floats:
@@ -29,7 +29,10 @@ class Joint(Family):
 
 
 class Categorical(Joint):
-    """Each outcome has an own column, which flags its rows. `observed` ends with that column's place, from 1."""
+    """A response with several outcomes. Each outcome has an own column, which is 1 in its rows.
+
+    The last column of `observed` gives the row's outcome, as the number of that own column, counted from 1.
+    """
 
     support = Support("an outcome", np.isfinite)
     own_sd = np.inf
@@ -44,6 +47,6 @@ class Categorical(Joint):
 
 
 def components(mixture: Mixture) -> Floats:
-    """All the predictors, by component, predictor and row."""
+    """A mixture's linear predictors as one array, whose axes are component, predictor and row."""
     assert mixture.others is not None
     return np.concatenate([mixture.location[:, None], mixture.others], axis=1)

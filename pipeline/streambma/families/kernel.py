@@ -1,8 +1,11 @@
 """How compiled code calls a family's log-likelihood.
 
-A row's log-likelihood has D linear predictors. A family's kernel takes some rows' first predictors, what was observed
-of them (as many numbers for each, end to end), their other predictors (one to a row of the array), an array to write
-to, and what is `wanted`. That array's rows get the value, the D scores, and the negative Hessian, at dispersion 1.
+A row's log-likelihood depends on D linear predictors. A family's kernel is `kernel(predictor, observed, own, out,
+wanted)`. `predictor` is each row's main predictor, and `own` has a row for each of the other D − 1. `observed` is the
+result of `Family.observed`, flattened. `wanted` is one of the constants below.
+
+The kernel writes one column of `out` for each row: the log-likelihood, then the D scores, then the D × D entries of the
+negative Hessian, all at dispersion 1.
 """
 
 from collections.abc import Callable
@@ -19,8 +22,9 @@ from streambma.numerics.compiled import callback, compiled, inlined
 
 RowKernel = Callable[[Floats, Floats, Floats, Floats, int], None]
 
-# Without curvature; with the observed or the expected one; and as the first, but up to a term in the response alone.
-# NumPy integers: numba would compile a caller again for each plain one.
+# What a kernel may be asked for: no curvature, the observed curvature, or the expected one. With RELATIVE it may also
+# leave out any term of the log-likelihood that depends on the response alone.
+# They are NumPy integers because numba would compile a caller again for each plain one.
 NO_CURVATURE, OBSERVED, EXPECTED, RELATIVE = cast(list[int], list(np.arange(4)))
 # exp() of this, even squared, is finite.
 LARGEST_EXPONENT = 300.0
@@ -30,7 +34,7 @@ FAR = 1e4
 
 @cache
 def addressable(kernel: RowKernel) -> Any:
-    """Numba caches no code that takes a function as an argument, so a kernel is passed by its address."""
+    """Compile a kernel so that it can be passed by its address. Numba cannot cache code that is passed a function."""
     return callback(kernel, (*[types.float64[::1]] * 2, *[types.float64[:, ::1]] * 2, types.int64))
 
 
@@ -49,7 +53,7 @@ call_kernel: Callable[..., None] = intrinsic(_call)
 
 @inlined
 def clear(out: Floats, size: int, count: int, wanted: int) -> None:
-    """For a kernel that leaves most of its `size` scores, and of their curvatures, at 0."""
+    """Set the scores and curvatures in `out` to 0, for a kernel that writes only a few of them. `size` is D."""
     for line in range(1 + size + size * size * (wanted != NO_CURVATURE)):
         for row in range(count):
             out[line, row] = 0.0

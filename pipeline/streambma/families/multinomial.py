@@ -1,6 +1,7 @@
-"""One of several unordered outcomes: P(k) is in proportion to exp(ηₖ), and the first outcome's η is 0.
+"""One of several unordered outcomes: P(k) is proportional to exp(ηₖ), and the first outcome's η is 0.
 
-Every outcome has a predictor, so a late one may become the first. The predictor ahead of them all is not used.
+Every outcome has a linear predictor, even the first, so that an outcome which appears late can become the baseline. The
+main predictor, which other families use, is not used.
 """
 
 import math

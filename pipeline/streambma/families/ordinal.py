@@ -58,7 +58,11 @@ def _probit(predictor: Floats, observed: Floats, own: Floats, out: Floats, wante
 
 @inlined
 def _bounds(predictor: float, own: Floats, below: int, above: int, row: int) -> tuple[float, float, float, float]:
-    """The row's two thresholds less its predictor, their gap, and by how much that had to be widened."""
+    """The row's lower and upper threshold, each less its predictor; the gap between them; and how much that was
+    widened.
+
+    A gap is widened to `_LEAST_GAP` if the thresholds have come too close, or have crossed.
+    """
     low, high = own[below - 1, row] if below else -FAR, own[above - 1, row]
     short = max(_LEAST_GAP - (high - low), 0.0)
     return low - predictor, high + short - predictor, high + short - low, short
@@ -84,6 +88,7 @@ def _normal_between(lower: float, upper: float, gap: float) -> _Expansion:
 def _write(
     found: _Expansion, short: float, below: int, above: int, size: int, out: Floats, row: int, wanted: int
 ) -> None:
+    """Write a row's results to `out`, with derivatives in (lower bound, gap) converted to the linear predictors."""
     value, shift, widening, of_shift, mixed, of_gap = found
     out[0, row] = value - short * (widening + of_gap * short / 2)
     shift, widening = shift + mixed * short, widening + of_gap * short
@@ -110,7 +115,7 @@ class Ordinal(Categorical):
 
     @property
     def _order(self) -> Ints:
-        """The own columns in use, from the lowest outcome up."""
+        """The own columns of the outcomes that have occurred, from the lowest outcome up."""
         return np.argsort(self.own, kind="stable")[self.own.count(-FAR) :]
 
     def arranged(self, order: Sequence[int], count: int) -> tuple[Sequence[int], Floats]:
@@ -130,7 +135,7 @@ class Ordinal(Categorical):
         ]
 
     def observed(self, response: Floats, own_columns: Floats) -> Floats:
-        """The places of the row's lower and upper threshold, or 0 for none."""
+        """For each row, the numbers of the own columns that hold its lower and upper threshold, or 0 if it has none."""
         places, order = np.zeros((len(self.own), 2)), self._order
         places[order[1:], 0], places[order, 1] = order[:-1] + 1, order + 1
         return np.asarray(own_columns @ places)
@@ -155,7 +160,7 @@ class Ordinal(Categorical):
         return slopes
 
     def as_now_ordered(self, predictors: Floats) -> Floats:
-        """An outcome that had not occurred had no room: its threshold was that of the one below."""
+        """Give an outcome that had not yet occurred the threshold of the one below it, and so a probability of 0."""
         filled = predictors.copy()
         filled[self._order + 1] = np.maximum.accumulate(predictors[self._order + 1], axis=0)
         return filled

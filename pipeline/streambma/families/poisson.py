@@ -15,7 +15,7 @@ _PLAIN = 1 + 1e-6
 
 
 def _log(predictor: Floats, response: Floats, own: Floats, out: Floats, wanted: int) -> None:
-    """The value is minus half the deviance."""
+    """The kernel for the log link. It gives the log-likelihood as minus half the deviance."""
     value, score, curvature = out[0], out[1], out[2]
     for row in range(len(predictor)):
         curvature[row] = exp(min(predictor[row], LARGEST_EXPONENT))
@@ -28,7 +28,7 @@ def _log(predictor: Floats, response: Floats, own: Floats, out: Floats, wanted: 
 
 
 class Poisson(Family):
-    """A quasi-Poisson model has no density. The negative binomial with its variance stands in."""
+    """A quasi-Poisson model has no density, so its scores and bounds use a negative binomial of equal variance."""
 
     links = {"log": Link(_log, "rate ratio", canonical=True)}
     support = COUNTS

@@ -18,17 +18,21 @@ from streambma.values.scalars import to_number
 
 _MOST_CONSTANTS = 1000
 _FACTORS = ("factor", "relevel", "cut", "interaction", "strata", "each")
-_OF_DATES = ("year", "month", "day", "hour", "minute")
+_DATE_PARTS = ("year", "month", "day", "hour", "minute")
 
 
 class Compiler:
-    """Notes in `uses` how each column is read. `levels` and `open_factors` are the model's."""
+    """Compiles expressions into functions of a `ColumnReader`, and lists in `uses` how each column is read.
+
+    `levels` and `open_factors` are the model's settings of those names.
+    """
 
     def __init__(self, levels: Mapping[str, Sequence[str]], open_factors: Sequence[str]) -> None:
         self.levels, self.open_factors = levels, open_factors
         self.uses: list[Use] = []
 
     def number(self, node: Node) -> Numbers:
+        """Compile an expression that gives a number. A condition gives 1 or 0."""
         node = bare(node)
         if isinstance(node, Name):
             column = node.text
@@ -43,14 +47,14 @@ class Compiler:
                 raise InputError("'.' stands for terms, and cannot be computed with; name a column")
             value = np.float64(node.value if isinstance(node, Constant) else CONSTANTS[node.function])
             return lambda _: value
-        return comparisons.compiled(self, node) or self._of_dates(node) or self._call(node)
+        return comparisons.compiled(self, node) or self._date_function(node) or self._call(node)
 
     def labels(self, node: Node, listed: Sequence[str] = ()) -> Labelled:
-        """`listed` are the labels that the formula looks for in it."""
+        """Compile an expression that gives labels. `listed` are the labels that the formula compares it with."""
         return labelling.compiled(self, bare(node), tuple(listed))
 
     def days(self, node: Node, date_format: str | None = None) -> Numbers:
-        """A date as days since 1970, or a duration as days."""
+        """Compile an expression that gives a date, as days since 1970, or a duration, as days."""
         match node := bare(node):
             case Name(column):
                 self.uses.append(Use(column, "date", date_format=date_format))
@@ -65,6 +69,7 @@ class Compiler:
         return self.number(node)
 
     def constant(self, node: Node) -> float | str:
+        """The value of an expression that reads no column, such as an option of a function."""
         if isinstance(node := bare(node), Constant):
             return node.value
         for column in column_names([node]):
@@ -92,14 +97,15 @@ class Compiler:
             raise refusal(node, f"it must give from 1 to {_MOST_CONSTANTS:,} numbers")
         return [start + index * step for index in range(int(steps + 1e-10) + 1)]
 
-    def _of_dates(self, call: Call) -> Numbers | None:
+    def _date_function(self, call: Call) -> Numbers | None:
+        """Compile a call of `days`, `as.Date`, `year` and the like. None for any other call."""
         name = name_of(call)
         if name == "days":
             return self.days(bind(call, ("x",))["x"])
         if name == "as.Date":
             days = self.days(*labelling.date_arguments(self, call))
             return lambda reader: np.floor(days(reader))
-        if name not in _OF_DATES:
+        if name not in _DATE_PARTS:
             return None
         dates = labelling.moments(self, call, time_of_day=name in ("hour", "minute"))
 
@@ -115,6 +121,7 @@ class Compiler:
         return lambda reader: labels(reader).numbers(to_number)
 
     def _call(self, call: Call) -> Numbers:
+        """Compile an operator, or a call of one of the numeric `FUNCTIONS`."""
         name, (placed, named) = name_of(call), split_arguments(call)
         if name in ("pmax", "pmin") and named.keys() == {"na.rm"}:
             name, named = f"f{name[1:]}" if self.whole(named["na.rm"]) else name, {}
@@ -131,7 +138,7 @@ class Compiler:
             case "c" | ":" | "seq", _:
                 raise refusal(call, f"several values can only be looked among, as in I(x %in% {quoted(call)})")
         if not (function := FUNCTIONS.get(name)):
-            others = ("I", "offset", "days", "as.Date", *_OF_DATES, *comparisons.NAMES, *labelling.NAMES)
+            others = ("I", "offset", "days", "as.Date", *_DATE_PARTS, *comparisons.NAMES, *labelling.NAMES)
             raise unknown(call, [*FUNCTIONS, *others])
         if function.parameters:
             placed = list(bind(call, function.parameters, function.required).values())
@@ -162,6 +169,6 @@ def _unless_settled(function: Function, operands: list[Numbers], reader: ColumnR
 
 
 def _is_flag(argument: Node) -> bool:
-    """TRUE parses as 1, so 1 cannot be told from R's request to use the data's own mean or sd."""
+    """Whether an argument of `scale` may be TRUE or FALSE, which parse as 1 and 0, and not a centre or a scale."""
     value = argument.arguments[0] if isinstance(argument, Call) and argument.function[-1] == "=" else argument
     return value in (Constant(1.0), Constant(0.0))

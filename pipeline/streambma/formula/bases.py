@@ -1,4 +1,4 @@
-"""Functions that make several columns of one number. Each gives a row for each column."""
+"""Basis functions, which turn one number into several columns. Each returns an array with a row for each column."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,10 @@ from streambma.arrays import Floats
 
 
 def bends(values: Floats, knots: Sequence[float]) -> Floats:
-    """With a line, these span the natural cubic splines. Each is 1 at one inner knot, and 0 at the outer ones.
+    """The non-linear columns of `curve(x)`. Together with x itself, they span the natural cubic splines on these knots.
 
-    The middle knot's is the plainest bend, with no other inner knot. The others are 0 at all knots but their own.
+    There is one column for each inner knot, which is 1 there and 0 at the outer knots. The middle column is a single
+    smooth bend, and ignores the other inner knots. Every other column is 0 at all knots but its own.
     """
     columns = _straight_beyond(CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural"), values, knots)
     plainest = CubicSpline([knots[0], knots[len(knots) // 2], knots[-1]], [0, 1, 0], bc_type="natural")
@@ -20,7 +21,7 @@ def bends(values: Floats, knots: Sequence[float]) -> Floats:
 
 
 def natural_spline(values: Floats, knots: Sequence[float]) -> Floats:
-    """R's ns. The first and last knot are the boundary's."""
+    """The columns of R's `ns`. The first and last of the `knots` are the boundary knots."""
     padded = _padded(knots, 3)
     every = np.eye(len(padded) - 4)[:, 1:]
     free = np.linalg.qr(BSpline(padded, every, 3)([knots[0], knots[-1]], 2).T, mode="complete")[0][:, 2:]
@@ -28,13 +29,13 @@ def natural_spline(values: Floats, knots: Sequence[float]) -> Floats:
 
 
 def b_spline(values: Floats, knots: Sequence[float], degree: int) -> Floats:
-    """R's bs."""
+    """The columns of R's `bs`. The first and last of the `knots` are the boundary knots."""
     padded = _padded(knots, degree)
     return np.asarray(BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(values).T)
 
 
 def polynomials(values: Floats, centres: Sequence[float], norms: Sequence[float]) -> Floats:
-    """R's poly, by the recurrence that its `coefs` describe."""
+    """The columns of R's `poly`, by the three-term recurrence whose coefficients R stores as `coefs`."""
     columns = [np.zeros(len(values)), np.ones(len(values))]
     for degree, centre in enumerate(centres):
         columns.append((values - centre) * columns[-1] - norms[degree + 1] / norms[degree] * columns[-2])
@@ -56,7 +57,7 @@ def powers(values: Floats, degree: int) -> Floats:
 
 
 def harmonics(values: Floats, count: int, period: float) -> Floats:
-    """A sine and a cosine for each."""
+    """A sine and a cosine for each of the first `count` harmonics of the period."""
     angles = np.arange(1, count + 1)[:, None] * (2 * np.pi * (values % period) / period)
     return np.stack([np.sin(angles), np.cos(angles)], axis=1).reshape(2 * count, len(values))
 
@@ -66,5 +67,6 @@ def _padded(knots: Sequence[float], degree: int) -> Floats:
 
 
 def _straight_beyond(spline: BSpline | CubicSpline, values: Floats, knots: Sequence[float]) -> Floats:
+    """Evaluate a spline, continuing it as a straight line beyond its outer knots."""
     within = np.clip(values, knots[0], knots[-1])
     return np.asarray(spline(within).T + spline(within, 1).T * (values - within))

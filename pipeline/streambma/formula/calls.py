@@ -12,23 +12,24 @@ _BINNING = ("qcut", "ntile", "cut_number", "cut2", "findInterval", "digitize")
 
 
 def quoted(node: Node) -> str:
+    """The node as text that can be pasted into a formula, with backticks around awkward names."""
     return render(node, quote=True)
 
 
 def name_of(node: Node) -> str:
-    """The usual name of the function that it calls, if it is a call."""
+    """R's name for the function that the node calls, such as log for np.log. Empty if the node is not a call."""
     return usual_name(node.function) if isinstance(node, Call) else ""
 
 
 def bare(node: Node) -> Node:
-    """Without the brackets or I() around it."""
+    """The node without any brackets or I() around it."""
     while isinstance(node, Call) and name_of(node) == "(" and len(node.arguments) == 1:
         node = node.arguments[0]
     return node
 
 
 def split_arguments(call: Call) -> tuple[list[Node], dict[str, Node]]:
-    """Those given by position, and those by name."""
+    """A call's positional arguments, and its named ones."""
     placed, named = [], {}
     for argument in call.arguments:
         if isinstance(argument, Call) and argument.function[-1] == "=" and len(argument.arguments) == 1:
@@ -39,7 +40,10 @@ def split_arguments(call: Call) -> tuple[list[Node], dict[str, Node]]:
 
 
 def bind(call: Call, parameters: Sequence[str], required: int = 1) -> dict[str, Node]:
-    """The arguments by parameter, in the parameters' order. As in R, named ones are matched first."""
+    """Match a call's arguments to these parameters as R does: by name first, then by position.
+
+    The first `required` parameters must be given. The result is in the parameters' order.
+    """
     placed, named = split_arguments(call)
     free = [name for name in parameters if name not in named]
     given = named | dict(zip(free, placed, strict=False))
@@ -54,10 +58,12 @@ def refusal(node: Node, fix: str) -> InputError:
 
 
 def unknown(call: Call, known: Iterable[str]) -> InputError:
+    """The error for a call of an unsupported function, with what to write instead."""
     return refusal(call, _advice(call) or _nearest(call, known))
 
 
 def _advice(call: Call) -> str | None:
+    """What to write in place of a function that R or pandas has, but that cannot be computed row by row."""
     name, placed = name_of(call), split_arguments(call)[0]
     given = [quoted(argument) for argument in placed] or ["x"]
     first, (column, _, method) = given[0], call.function.rpartition(".")

@@ -1,4 +1,4 @@
-"""Expressions that are true or false of text, dates and gaps. Those of numbers alone are in `functions`."""
+"""Conditions on text, dates and missing values. Comparisons of plain numbers are in `functions`."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -23,7 +23,7 @@ NAMES = ("is.na", "startsWith", "endsWith", "grepl", "nchar")
 
 
 def compiled(compiler: ArgumentCompiler, call: Call) -> Numbers | None:
-    """None if it is not one of these."""
+    """Compile a call of one of this module's functions. None for any other call, or a comparison of two numbers."""
     name = name_of(call)
     if name in COMPARISONS:
         return _comparison(compiler, call)
@@ -45,22 +45,23 @@ def compiled(compiler: ArgumentCompiler, call: Call) -> Numbers | None:
 
 
 def is_chain(node: Node) -> bool:
-    """Whether it is such as `a < b < c`."""
+    """Whether the node is a chained comparison, such as `a < b < c`."""
     if not isinstance(node, Call) or node.function not in COMPARISONS:
         return False
     return len(node.arguments) > 2 or name_of(node.arguments[0]) in COMPARISONS
 
 
-def _links(call: Call) -> list[Call]:
+def _chain_links(call: Call) -> list[Call]:
+    """The single comparisons that a chain stands for: `a < b` and `b < c` for `a < b < c`."""
     first, *rest = call.arguments
-    before = _links(first) if isinstance(first, Call) and first.function in COMPARISONS else []
+    before = _chain_links(first) if isinstance(first, Call) and first.function in COMPARISONS else []
     operands = [before[-1].arguments[1] if before else first, *rest]
     return [*before, *(Call(call.function, pair) for pair in pairwise(operands))]
 
 
 def _comparison(compiler: ArgumentCompiler, call: Call) -> Numbers | None:
     if is_chain(call):
-        raise refusal(call, f"comparisons cannot be chained: write {' & '.join(map(quoted, _links(call)))}")
+        raise refusal(call, f"comparisons cannot be chained: write {' & '.join(map(quoted, _chain_links(call)))}")
     left, right = map(bare, call.arguments)
     equality = call.function in ("==", "!=")
     if any(name_of(side) == "as.Date" or (not equality and _is_date(side)) for side in (left, right)):
@@ -72,7 +73,7 @@ def _comparison(compiler: ArgumentCompiler, call: Call) -> Numbers | None:
     elif not (gives_labels(left) or gives_labels(right)):
         return None
     elif not equality:
-        raise refusal(call, _unordered(call))
+        raise refusal(call, _text_order_advice(call))
     elif isinstance(left, Constant) or isinstance(right, Constant):
         subject, value = (right, left) if isinstance(left, Constant) else (left, right)
         same = _among(compiler, call, subject, [compiler.constant(value)])
@@ -86,7 +87,8 @@ def _is_date(node: Node) -> bool:
     return isinstance(text, str) and np.isnan(to_number(text)) and read_moment(text) is not None
 
 
-def _unordered(call: Call) -> str:
+def _text_order_advice(call: Call) -> str:
+    """The advice for `<` or `>` applied to text."""
     sides = [Constant(to_number(side.value)) if isinstance(side, Constant) else side for side in call.arguments]
     if all(
         not np.isnan(to_number(side.value)) if isinstance(side, Constant) else not gives_labels(side) for side in sides
@@ -97,7 +99,9 @@ def _unordered(call: Call) -> str:
 
 
 def _among(compiler: ArgumentCompiler, call: Call, subject: Node, values: list[float | str]) -> Numbers:
-    """1 where the subject is one of these values, 0 where it is another, and NaN where it has none."""
+    """Compile a test that gives 1 where the subject is one of these values, 0 where it is not, and NaN if it is
+    missing.
+    """
     if not gives_labels(subject) and not any(isinstance(value, str) for value in values):
         number = compiler.number(subject)
         return lambda reader: _numbers_among(number(reader), values)
@@ -156,12 +160,13 @@ def forgiving(node: Node, number: Numbers) -> Numbers:
 
 
 def _of_text(compiler: ArgumentCompiler, subject: Node, convert: Callable[[str], float]) -> Numbers:
+    """Compile a function that converts each of the subject's labels to a number, as `nchar` does."""
     labels = compiler.labels(subject).read
     return lambda reader: labels(reader).numbers(lambda label: convert(level_of(label)))
 
 
 def _matcher(compiler: ArgumentCompiler, call: Call, given: dict[str, Node]) -> Callable[[str], float]:
-    """By Arrow's RE2, whose time no pattern can make more than linear."""
+    """The test that `grepl` applies to a label. It uses Arrow's RE2, which takes linear time on any pattern."""
     # R's strings write a backslash twice.
     pattern = label_of(compiler.constant(given["pattern"])).replace("\\\\", "\\")
     any_case, fixed = (name in given and bool(compiler.whole(given[name])) for name in ("ignore.case", "fixed"))

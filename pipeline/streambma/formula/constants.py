@@ -8,7 +8,11 @@ _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "(", "|", "||", "%in%")
 
 
 def bind_constants(tree: Node, columns: Sequence[str] | None) -> Node:
-    """A name is a column if the data have one of that name, or if some variable would otherwise read none."""
+    """Decide which of the names pi, Inf, T and so on are columns, and which are constants.
+
+    Such a name is a column if the data's `columns` include it, or if its term would otherwise read no column, as in
+    log(pi).
+    """
     if not any(map(_is_named, walk(tree))):
         return tree
     taken = {*(columns or ()), *column_names([tree])}
@@ -39,6 +43,7 @@ def _is_named(node: Node) -> bool:
 
 
 def _variables(node: Node) -> Iterator[Node]:
+    """The operands of a formula's right side: what is left when it is split at +, *, : and the like."""
     if isinstance(node, Call) and node.function in _TERM_OPERATORS:
         for argument in node.arguments:
             yield from _variables(argument)

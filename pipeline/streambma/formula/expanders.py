@@ -26,7 +26,11 @@ _PLACED = ("knots", "Boundary.knots", "coefs")
 
 @dataclass(frozen=True)
 class Expander:
-    """`name` leaves the knots out. `compute` is None until they are known; `place` then writes them, from values."""
+    """A parsed call such as `ns(x, df=3)`, which makes a column for each of its `labels` from the variable `base`.
+
+    `name` is the call without its knots. While the knots are unknown, `compute` is None, and `place` chooses them from
+    values of the variable, as arguments to add to the call.
+    """
 
     name: str
     base: Node
@@ -42,6 +46,8 @@ class Expander:
 
 
 class _Arguments:
+    """Reads and checks the arguments of one such call."""
+
     def __init__(self, call: Call) -> None:
         self.call, self.given = call, bind(call, ("x", *_KINDS[name_of(call)][0]))
         if not column_names([self.given["x"]]):
@@ -67,7 +73,7 @@ class _Arguments:
         return knots
 
     def written(self, extra: dict[str, str] | None = None, *, text: Callable[[Node], str] = quoted) -> str:
-        """With these arguments too or, given none, without those that data place."""
+        """The call as text, with the `extra` arguments added. Without `extra`, the knots are left out."""
         named = {name: text(node) for name, node in self.given.items() if extra or name not in _PLACED} | (extra or {})
         first = named.pop("x")
         return f"{self.call.function}({', '.join([first, *(f'{name}={value}' for name, value in named.items())])})"
@@ -105,7 +111,7 @@ def _listed(values: Floats | list[float], digits: int = 12) -> str:
 
 
 def _quantiles(values: Floats, shares: Floats) -> Floats:
-    """Where ties would make two of them one, those of the distinct values."""
+    """The quantiles of the values or, if ties would make two of those equal, of the distinct values."""
     found = np.quantile(values, shares)
     return np.asarray(found if np.all(np.diff(found) > 0) else np.quantile(np.unique(values), shares))
 
@@ -170,7 +176,7 @@ def _poly(arguments: _Arguments) -> Expander:
 
 
 def _season(arguments: _Arguments) -> Expander:
-    """Of a date or, given its period, of a number."""
+    """Harmonics of the time of year of a date or, if a period is given, of a number."""
     count, period = arguments.whole("k", 2, 1), arguments.numbers(arguments.given.get("period"))
     if len(period) > 1 or min(period, default=1) <= 0:
         raise refusal(arguments.call, "period must be a positive number")

@@ -12,7 +12,7 @@ Products = dict[frozenset[Node], None]
 
 
 def bar_of(node: Node) -> Call | None:
-    """The `effects | groups` inside a random term's brackets."""
+    """The `effects | groups` inside a random term's brackets, or None if the node is not a random term."""
     match node:
         case Call("(", (Call("|" | "||", (_, _)) as bar,)):
             return bar
@@ -20,6 +20,7 @@ def bar_of(node: Node) -> Call | None:
 
 
 def expand(node: Node, dot: list[Name] | None) -> Products:
+    """A right side's terms, as sets of variables: `a*b` gives {a}, {b} and {a, b}. `dot` is what `.` means."""
     match node:
         case Constant(1.0):
             return {}
@@ -65,7 +66,7 @@ def _text(node: Node) -> str:
 
 
 def _is_number(node: Node) -> bool:
-    """Any but 1, which is the intercept."""
+    """Whether the node is a constant other than 1, which in a formula stands for the intercept."""
     return isinstance(node, Constant) and node.value != 1
 
 

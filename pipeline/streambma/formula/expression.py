@@ -1,4 +1,4 @@
-"""What a formula's expressions are compiled into. NaN, or the code −1, marks a row in which one has no value."""
+"""What a formula's expressions are compiled into. A row that has no value gets NaN, or the label code −1."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,10 @@ Moments = Callable[[ColumnReader], tuple[Labels, dict[str, datetime]]]
 
 
 class Use(NamedTuple):
-    """One way in which a formula reads a column. `listed` are the labels that it looks for there."""
+    """One way in which a formula reads a column.
+
+    `listed` are the labels that the formula compares it with. `date_format` is set by `as.Date(x, format)`.
+    """
 
     column: str
     kind: Literal["number", "date", "text", "any"]
@@ -27,9 +30,10 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True)
 class Labelled:
-    """An expression that gives labels. The levels in `order` come first, and if it is `closed` there are no others.
+    """A compiled expression that gives labels, and what is known of its levels.
 
-    `column` is set if the labels are that column's own.
+    `order` lists the levels that are known in advance, the baseline first. If it is `closed`, there can be no others.
+    `column` is set if the labels are simply that column's values, as in factor(x).
     """
 
     read: Texts

@@ -9,7 +9,10 @@ from scipy import special
 
 
 class Function(NamedTuple):
-    """The first `required` of its `parameters` must be given. With none listed, it is an operator on any number."""
+    """A function that formulas may call. The first `required` of its `parameters` must be given.
+
+    With no `parameters` it takes any number of operands, as `+` does. A `logical` one gives only 0 and 1.
+    """
 
     apply: Callable[..., Any]
     parameters: tuple[str, ...] = ("x",)
@@ -17,17 +20,18 @@ class Function(NamedTuple):
     logical: bool = False
 
 
-def known(result: Any, *operands: Any) -> Any:
-    """The result as numbers, and NaN where an operand is."""
+def nan_where_missing(result: Any, *operands: Any) -> Any:
+    """The result, with NaN in each row where an operand is NaN."""
     return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, result)
 
 
 def _both(left: Any, right: Any) -> Any:
-    return np.where((left == 0) | (right == 0), 0.0, known(1.0, left, right))
+    """R's `&`, for which NA & FALSE is FALSE."""
+    return np.where((left == 0) | (right == 0), 0.0, nan_where_missing(1.0, left, right))
 
 
 def _negated(value: Any) -> Any:
-    return known(value == 0, value)
+    return nan_where_missing(value == 0, value)
 
 
 def _either(left: Any, right: Any) -> Any:
@@ -35,7 +39,7 @@ def _either(left: Any, right: Any) -> Any:
 
 
 def _round(value: Any, digits: Any = 0.0) -> Any:
-    """R's rule: the nearer of the two candidates as floats, and the even one at a tie."""
+    """Round as R does: to the candidate that is nearer in floating point, and at a tie to the even one."""
     scale = 10.0 ** np.floor(digits + 0.5)
     low, high = np.floor(value * scale), np.ceil(value * scale)
     below, above = value - low / scale, high / scale - value
@@ -54,12 +58,15 @@ def _log(value: Any, base: Any = None) -> Any:
     return np.where(base == 10, np.log10(value), np.where(base == 2, np.log2(value), np.log(value) / np.log(base)))
 
 
-def _folded(pair: Callable[[Any, Any], Any], *, logical: bool = False) -> Function:
+def _variadic(pair: Callable[[Any, Any], Any], *, logical: bool = False) -> Function:
+    """A function of two or more operands that applies `pair` from left to right."""
     return Function(lambda *operands: reduce(pair, operands), (), 2, logical)
 
 
 def _comparison(compare: Callable[[Any, Any], Any]) -> Function:
-    return Function(lambda left, right: known(compare(left, right), left, right), ("x", "y"), 2, logical=True)
+    return Function(
+        lambda left, right: nan_where_missing(compare(left, right), left, right), ("x", "y"), 2, logical=True
+    )
 
 
 _AS_IN_NUMPY = "abs sign sqrt exp expm1 log10 log1p log2 floor trunc sin cos tan sinh cosh tanh square"
@@ -68,11 +75,11 @@ FUNCTIONS |= {f"a{name}": Function(getattr(np, f"arc{name}")) for name in ("sin"
 FUNCTIONS |= {
     "+": Function(lambda *operands: reduce(np.add, operands), ()),
     "-": Function(lambda first, *rest: reduce(np.subtract, rest, first) if rest else -first, ()),
-    "*": _folded(np.multiply),
-    "/": _folded(np.divide),
-    "^": _folded(np.power),
-    "%%": _folded(np.mod),
-    "%/%": _folded(np.floor_divide),
+    "*": _variadic(np.multiply),
+    "/": _variadic(np.divide),
+    "^": _variadic(np.power),
+    "%%": _variadic(np.mod),
+    "%/%": _variadic(np.floor_divide),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
     "<": _comparison(np.less),
@@ -80,14 +87,14 @@ FUNCTIONS |= {
     ">": _comparison(np.greater),
     ">=": _comparison(np.greater_equal),
     "!": Function(_negated, logical=True),
-    "&": _folded(_both, logical=True),
-    "|": _folded(_either, logical=True),
+    "&": _variadic(_both, logical=True),
+    "|": _variadic(_either, logical=True),
     "xor": _comparison(np.logical_xor),
-    "pmax": _folded(np.maximum),
-    "pmin": _folded(np.minimum),
-    "fmax": _folded(np.fmax),
-    "fmin": _folded(np.fmin),
-    "coalesce": _folded(lambda first, second: np.where(np.isnan(first), second, first)),
+    "pmax": _variadic(np.maximum),
+    "pmin": _variadic(np.minimum),
+    "fmax": _variadic(np.fmax),
+    "fmin": _variadic(np.fmin),
+    "coalesce": _variadic(lambda first, second: np.where(np.isnan(first), second, first)),
     "log": Function(_log, ("x", "base")),
     "ceiling": Function(np.ceil),
     "round": Function(_round, ("x", "digits")),
@@ -106,14 +113,19 @@ FUNCTIONS |= {
     "lfactorial": Function(lambda x: special.gammaln(x + 1)),
     "as.numeric": Function(np.positive),
     "as.integer": Function(np.trunc),
-    "as.logical": Function(lambda x: known(x != 0, x), logical=True),
+    "as.logical": Function(lambda x: nan_where_missing(x != 0, x), logical=True),
     "is.finite": Function(lambda x: 1.0 * np.isfinite(x), logical=True),
     "clip": Function(np.clip, ("a", "a_min", "a_max"), 3),
     "between": Function(
-        lambda x, left, right: known((left <= x) & (x <= right), x, left, right), ("x", "left", "right"), 3, True
+        lambda x, left, right: nan_where_missing((left <= x) & (x <= right), x, left, right),
+        ("x", "left", "right"),
+        3,
+        True,
     ),
     "scale": Function(lambda x, center, scale: (x - center) / scale, ("x", "center", "scale"), 3),
-    "ifelse": Function(lambda test, yes, no: known(np.where(test != 0, yes, no), test), ("test", "yes", "no"), 3),
+    "ifelse": Function(
+        lambda test, yes, no: nan_where_missing(np.where(test != 0, yes, no), test), ("test", "yes", "no"), 3
+    ),
 }
 
 # Other names for these, and for the functions in `comparisons` and `labelling`.
@@ -129,7 +141,7 @@ _IN_PYTHON |= {"logical_and": "&", "logical_or": "|", "logical_not": "!", "logic
 
 
 def usual_name(function: str) -> str:
-    """The name in R, for one in NumPy, pandas, patsy or an R package."""
+    """R's name for a function that is written as in NumPy, pandas or patsy, or with an R package's prefix."""
     package, _, name = function.partition(".")
     if package in ("np", "numpy", "math", "pd") and name:
         return _IN_PYTHON.get(name, name)

@@ -1,7 +1,8 @@
-"""Numbers with gaps, under `missing = "indicator"`: the terms that flag them, and the columns that fill them.
+"""Missing numbers under `missing = "indicator"`: the terms that flag them, and the extra columns needed to fill them.
 
-A gap is stored as 0 beside a flag. With m the flag and μ the mean so far, x + μm is then the number with its gaps at
-that mean, whenever that is wanted. A product of such numbers needs a stored column for each way to swap in flags.
+A missing x is stored as 0, beside a flag m that is 1 in those rows. For any mean μ, x + μm is then x with its gaps
+filled by μ. So the fit can use the latest mean without reading old rows again. For an interaction such as x:z, the same
+needs a stored column for each product in which some numbers are replaced by their flags.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,11 +15,15 @@ from streambma.formula.terms import ProductTerm
 
 
 def gap_of(variable: Node) -> Node:
+    """The variable `missing(x)`, which is 1 where x is missing."""
     return Call("missing", (variable,))
 
 
 def with_gap_terms(formula: Formula, gappy: Mapping[Node, Sequence[str]]) -> tuple[Formula, list[Node]]:
-    """With `missing(x)` after the first term that reads x as a number, or before it if that is an interaction."""
+    """Add a term `missing(x)` for each number that may have gaps. Returns the new formula, and those variables.
+
+    It goes after the first term that reads x, or before that term if it is an interaction.
+    """
     if not gappy:
         return formula, []
     terms, flags = [], []
@@ -34,7 +39,11 @@ def with_gap_terms(formula: Formula, gappy: Mapping[Node, Sequence[str]]) -> tup
 def swaps(
     parts: Sequence[Node], bases: Mapping[Node, Node], gappy: Collection[Node]
 ) -> Iterator[tuple[dict[Node, Node], tuple[Node, ...]]]:
-    """Each choice among a product's parts that have gaps, with their flags; and the product with those swapped in."""
+    """Each way to replace some of a product's variables by their missing flags.
+
+    For x:z with gaps in both, those are missing(x):z, x:missing(z) and missing(x):missing(z). Each comes as the
+    replaced variables with their flags, and the resulting product. `bases` maps a spline's columns to its variable.
+    """
     flags = {part: gap_of(base) for part in parts if (base := bases.get(part, part)) in gappy}
     for count in range(1, len(flags) + 1):
         for chosen in map(dict, combinations(flags.items(), count)):

@@ -27,6 +27,7 @@ _LOGICAL = ("%in%", "is.na", "startsWith", "endsWith", "grepl")
 
 
 def gives_labels(node: Node) -> bool:
+    """Whether the expression gives text or a factor, and not a number. A bare column's name does not count."""
     node = bare(node)
     if not isinstance(node, Call):
         return isinstance(node, Constant) and isinstance(node.value, str)
@@ -36,16 +37,18 @@ def gives_labels(node: Node) -> bool:
 
 
 def is_logical(node: Node) -> bool:
+    """Whether the expression is a condition, which gives only true or false."""
     name = name_of(bare(node))
     return name in _LOGICAL or (name in FUNCTIONS and FUNCTIONS[name].logical)
 
 
 def label_of(value: float | str) -> str:
-    """As in R, numbers that agree to 15 digits are one level."""
+    """A constant as a label. As in R, numbers that agree to 15 digits get the same label."""
     return to_label(value if isinstance(value, str) else float(f"{value:.15g}")) or ("" if value == "" else f"{value}")
 
 
 def compiled(compiler: ArgumentCompiler, node: Node, listed: tuple[str, ...]) -> Labelled:
+    """Compile any expression as labels. `listed` are the labels that the formula compares it with."""
     if isinstance(node, Name):
         column, order = node.text, tuple(compiler.levels.get(node.text, ()))
         compiler.uses.append(Use(column, "text", listed))
@@ -93,7 +96,8 @@ def _codes(numbers: Any, reader: ColumnReader) -> Any:
     return np.broadcast_to(np.nan_to_num(numbers, nan=-1), reader.count).astype(np.int64)
 
 
-def _listed(compiler: ArgumentCompiler, call: Call, node: Node, count: int | None = None) -> tuple[str, ...]:
+def _label_list(compiler: ArgumentCompiler, call: Call, node: Node, count: int | None = None) -> tuple[str, ...]:
+    """The labels in an argument such as `levels=c("a", "b")`. There must be `count` of them, or else no repeats."""
     labels = tuple(map(label_of, compiler.constants(node)))
     if not all(labels) or len(labels) != (count or len(set(labels))):
         raise refusal(call, f"give {count} labels, one for each level" if count else "list each level once")
@@ -112,12 +116,12 @@ def _factor(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> 
             fix = f"factor({quoted(given['x'])}, levels=c(...), labels={quoted(given['labels'])})"
             raise refusal(call, f"say which level gets which label, as in {fix}")
         inner = compiler.labels(given["x"], (*listed, *filter(None, [reference])))
-        return _led_by(call, inner, reference) if reference else inner
-    levels = _listed(compiler, call, given["levels"])
+        return _with_baseline(call, inner, reference) if reference else inner
+    levels = _label_list(compiler, call, given["levels"])
     if is_logical(given["x"]):
         levels = tuple({"1": "true", "0": "false"}.get(level, level) for level in levels)
     inner = compiler.labels(given["x"], levels)
-    labels = _listed(compiler, call, given["labels"], len(levels)) if "labels" in given else levels
+    labels = _label_list(compiler, call, given["labels"], len(levels)) if "labels" in given else levels
     fold = folding(levels, closed=True)
     exact, folded = dict(zip(levels, labels, strict=True)), dict(zip(map(fold, levels), labels, strict=True))
     made = Labelled(
@@ -126,7 +130,7 @@ def _factor(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> 
         closed=True,
         column=inner.column if labels == levels else None,
     )
-    return _led_by(call, made, reference) if reference else made
+    return _with_baseline(call, made, reference) if reference else made
 
 
 def _reference(compiler: ArgumentCompiler, call: Call, contrast: Node) -> str | None:
@@ -141,10 +145,11 @@ def _relevel(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) ->
     if not isinstance(reference := compiler.constant(given), str):
         fix = f'relevel({quoted(subject)}, ref="{label_of(reference)}")'
         raise refusal(call, f"name the level, not its position: for the level {label_of(reference)} write {fix}")
-    return _led_by(call, compiler.labels(subject, (*listed, reference)), label_of(reference))
+    return _with_baseline(call, compiler.labels(subject, (*listed, reference)), label_of(reference))
 
 
-def _led_by(call: Call, labelled: Labelled, reference: str) -> Labelled:
+def _with_baseline(call: Call, labelled: Labelled, reference: str) -> Labelled:
+    """The same factor with `reference` as its first level, the baseline."""
     known = [level for level in labelled.order if level_of(level) == level_of(reference)]
     if labelled.closed and not known:
         raise refusal(call, f"the baseline must be one of its levels ({', '.join(labelled.order[:8])})")
@@ -172,7 +177,7 @@ def _cut(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled
     if outermost:
         labels[last] = f"[{labels[last][1:-1]}]"
     if "labels" in given:
-        labels = list(_listed(compiler, call, given["labels"], len(labels)))
+        labels = list(_label_list(compiler, call, given["labels"], len(labels)))
     number = compiler.number(subject)
 
     def read(reader: ColumnReader) -> Labels:
@@ -208,7 +213,8 @@ def _ifelse(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Label
     return Labelled(read)
 
 
-def _changed(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+def _edited_text(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+    """`tolower`, `toupper`, `trimws` and `substr`."""
     if name_of(call) in _CASES:
         subject, change = bind(call, ("x",))["x"], _CASES[name_of(call)]
     else:
@@ -220,7 +226,8 @@ def _changed(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labe
     return Labelled(lambda reader: inner(reader).renamed(lambda label: change(level_of(label)) or None))
 
 
-def _joined(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+def _pasted(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+    """`paste`, `paste0` and `interaction`."""
     placed, named = split_arguments(call)
     if not placed or not named.keys() <= {"sep", "drop"}:
         raise refusal(call, f"{call.function} takes what it joins, and may take sep")
@@ -240,6 +247,7 @@ def _joined(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Label
 
 
 def _calendar(compiler: ArgumentCompiler, call: Call, _: tuple[str, ...]) -> Labelled:
+    """`weekdays` and `months`."""
     dates, weekly = moments(compiler, call), name_of(call) == "weekdays"
 
     def read(reader: ColumnReader) -> Labels:
@@ -281,7 +289,7 @@ def _strata(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> 
         raise refusal(call, "strata takes one or more columns, and no options")
     if len(placed) == 1:
         return compiler.labels(placed[0], listed)
-    return _joined(compiler, Call("paste", (*placed, Call("sep=", (Constant(", "),)))), listed)
+    return _pasted(compiler, Call("paste", (*placed, Call("sep=", (Constant(", "),)))), listed)
 
 
 def _each(compiler: ArgumentCompiler, call: Call, listed: tuple[str, ...]) -> Labelled:
@@ -296,8 +304,8 @@ _BUILDERS: dict[str, Callable[[ArgumentCompiler, Call, tuple[str, ...]], Labelle
     "strata": _strata,
     "cut": _cut,
     "ifelse": _ifelse,
-    **dict.fromkeys([*_CASES, "substr"], _changed),
-    **dict.fromkeys(_SEPARATORS, _joined),
+    **dict.fromkeys([*_CASES, "substr"], _edited_text),
+    **dict.fromkeys(_SEPARATORS, _pasted),
     **dict.fromkeys(("weekdays", "months"), _calendar),
 }
 NAMES = tuple(_BUILDERS)

@@ -14,7 +14,7 @@ from streambma.formula.terms.strata import with_strata_first
 
 @dataclass(frozen=True)
 class Formula:
-    """Terms come in R's order: main effects, then interactions by degree. Those with groups come last."""
+    """A parsed formula. Its terms are in this order: strata, main effects, interactions, random terms."""
 
     response: Node
     terms: tuple[Term, ...]
@@ -27,7 +27,7 @@ class Formula:
 
     @cached_property
     def variables(self) -> dict[Node, Node]:
-        """Each one, and the expression that it is read from."""
+        """Each variable of the terms, with the expression that gives its values: x for s(x), and otherwise itself."""
         return {variable: term.source(variable) for term in self.terms for variable in term.reads()}
 
     @cached_property
@@ -45,9 +45,10 @@ def has_dot(source: str) -> bool:
 
 
 def parse_formula(source: str, columns: Sequence[str] | None = None, *, dot: bool = True) -> Formula:
-    """`columns` are the data's. `.` takes those that are in no response, offset, group, spline or each().
+    """Parse a formula, or raise InputError. `columns` are the data's column names, if they are known.
 
-    Without `dot` it takes none, and they only tell a column such as pi from the constant.
+    `.` stands for every column that is not used in the response, an offset, a grouping, a spline, each() or strata().
+    If `dot` is false, it stands for nothing, and `columns` only serve to tell a column named pi from the constant.
     """
     return _parse_formula(source, None if columns is None else tuple(columns), dot)
 
@@ -61,7 +62,7 @@ def _parse_formula(source: str, columns: tuple[str, ...] | None, fill: bool) -> 
     if not column_names([response]):
         raise InputError(f"the formula's response, {render(response)}, must name a column")
     groups = [bar.arguments[1] for node in _summands(right) if (bar := bar_of(node))]
-    taken = column_names([response, *groups, *filter(_is_offset, walk(right)), *filter(_has_own_slopes, walk(right))])
+    taken = column_names([response, *groups, *filter(_is_offset, walk(right)), *filter(_is_special_term, walk(right))])
     dot = None if columns is None else [Name(column) for column in columns if fill and column not in taken]
     appearance = [part for node in walk(right) for part in (dot or [] if node == DOT else [node])]
     rank = {node: index for index, node in enumerate(dict.fromkeys(appearance))}
@@ -92,7 +93,8 @@ def _summands(node: Node) -> list[Node]:
     return [node]
 
 
-def _has_own_slopes(node: Node) -> bool:
+def _is_special_term(node: Node) -> bool:
+    """Whether the node is a special term, such as s(x), whose column `.` must not add a second time."""
     return any(kind.claims(node) for kind in KINDS if kind not in (ProductTerm, RandomTerm))
 
 

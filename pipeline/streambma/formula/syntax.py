@@ -25,9 +25,10 @@ class Constant:
 
 @dataclass(frozen=True)
 class Call:
-    """A function or an operator. Brackets are the function "(", as in R, and a named argument is such as "k=".
+    """A call of a function or an operator.
 
-    A list is the function "[", and a named constant, such as pi, a call with no arguments.
+    As in R, brackets are a call of "(". A named argument k=3 is a call of "k=", a list is a call of "[", and a named
+    constant such as pi is a call with no arguments.
     """
 
     function: str
@@ -83,7 +84,7 @@ def render(node: Node, *, quote: bool = False) -> str:
 
 
 def written(column: str) -> str:
-    """A column's name as a formula must have it."""
+    """A column's name as it must be written in a formula, in backticks if need be."""
     return render(Name(column), quote=True)
 
 
@@ -107,6 +108,8 @@ def column_names(nodes: Iterable[Node]) -> tuple[str, ...]:
 
 
 class _Parser:
+    """A precedence-climbing parser. `_BINDING` gives each operator's precedence, which is as in R."""
+
     def __init__(self, source: str) -> None:
         self._source = source.rstrip()
         self._position = 0

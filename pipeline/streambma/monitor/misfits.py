@@ -22,13 +22,13 @@ _SURVEY_ROWS, _SURVEY_WEIGHT = 1000, 100
 
 
 def of_model(analysis: Analysis) -> Iterator[Caveat]:
-    yield from _standouts(analysis)
-    yield from _knots(analysis)
-    yield from _baseline(analysis)
-    yield from _weights(analysis)
+    yield from _outstanding_levels(analysis)
+    yield from _narrow_knots(analysis)
+    yield from _coarse_baseline(analysis)
+    yield from _survey_weights(analysis)
 
 
-def _standouts(analysis: Analysis) -> Iterator[Caveat]:
+def _outstanding_levels(analysis: Analysis) -> Iterator[Caveat]:
     layout, coding = analysis.layout, analysis.engine.coding
     for number, column in analysis.fit.details.standouts:
         variable, *others = coding.formula.terms[layout.parents[number]].variables
@@ -41,7 +41,7 @@ def _standouts(analysis: Analysis) -> Iterator[Caveat]:
             yield Caveat(kind="level_stands_out", terms=[layout.term_names[number]], message=message)
 
 
-def _knots(analysis: Analysis) -> Iterator[Caveat]:
+def _narrow_knots(analysis: Analysis) -> Iterator[Caveat]:
     moments = analysis.context.moments
     for term, line, _ in bends(analysis):
         (column,), knots = analysis.layout.positions([Column(line, ())]), term.expander.knots
@@ -57,7 +57,7 @@ def _knots(analysis: Analysis) -> Iterator[Caveat]:
             yield Caveat(kind="narrow_knots", terms=[term.text()], message=message)
 
 
-def _baseline(analysis: Analysis) -> Iterator[Caveat]:
+def _coarse_baseline(analysis: Analysis) -> Iterator[Caveat]:
     context, labels = analysis.context, analysis.layout.own_labels
     if not context.wiring.family.timed or context.observations < _MANY_EVENTS:
         return
@@ -99,7 +99,7 @@ def _event_shares(analysis: Analysis) -> Floats:
     return np.asarray(expected / (expected.sum() or 1.0))
 
 
-def _weights(analysis: Analysis) -> Iterator[Caveat]:
+def _survey_weights(analysis: Analysis) -> Iterator[Caveat]:
     spec, summary = analysis.engine.spec, analysis.summary
     if not spec.weights or spec.proportions or spec.cluster or analysis.engine.coding.counts:
         return

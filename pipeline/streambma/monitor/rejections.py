@@ -15,7 +15,7 @@ from streambma.values.faults import MOST_EXAMPLES, Tally, Total, cause_text
 
 _LARGE_SHARE = 0.05
 # Impossible responses are taken for typing errors if they are below this share of the rows.
-_STRAY_SHARE = 0.01
+_TYPO_SHARE = 0.01
 # They are never taken so if there are this many, and more than there are rows of a binary response's rarer outcome.
 _SEVERAL = 5
 _LISTED = 5
@@ -37,7 +37,7 @@ def picked_by_response(
     `outcomes` are the used rows' responses. With rare events, a small share of all rows may be most of the events.
     """
     rows = max(tally.counts.get("response", {}).values(), default=0)
-    if rows <= _STRAY_SHARE * (used + rows) and not (outcomes and _may_be_the_events(coding, used, tally, outcomes)):
+    if rows <= _TYPO_SHARE * (used + rows) and not (outcomes and _may_be_the_events(coding, used, tally, outcomes)):
         return None
     return (
         f"{rows:,} of {used + rejected:,} rows have a response that this model cannot take, and a fit to those that "

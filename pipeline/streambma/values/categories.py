@@ -14,7 +14,11 @@ _LENGTH = re.compile(rb"(\d{1,9});")
 
 
 def schema_categories(schema: pa.Schema) -> dict[str, tuple[str, ...] | None]:
-    """Each categorical column's levels: none if their order is nobody's choice, and None if its dictionary has them."""
+    """Each categorical column's levels, as far as the schema tells them.
+
+    The value is a tuple of levels if the schema lists them, as it does for a Polars Enum. It is empty if the column's
+    order is arbitrary, and None if the order is meaningful but must be read from the column's dictionary.
+    """
     of_pandas: set[str] = set()
     with suppress(KeyError, TypeError, ValueError):
         described = json.loads(schema.metadata[b"pandas"])["columns"]
@@ -33,11 +37,12 @@ def schema_categories(schema: pa.Schema) -> dict[str, tuple[str, ...] | None]:
 
 
 def ordered_by_user(column: pa.DictionaryArray) -> tuple[str, ...]:
+    """The levels of a dictionary column, in the dictionary's order."""
     return categories_of(to_values(column.dictionary), ordered=column.type.ordered)
 
 
 def _unpacked(packed: bytes) -> list[bytes]:
-    """Polars writes each name after its length and a semicolon."""
+    """The names in a Polars Enum's metadata, where each is preceded by its length and a semicolon."""
     names, start = [], 0
     while found := _LENGTH.match(packed, start):
         start = found.end() + int(found[1])

@@ -1,4 +1,4 @@
-"""Read columns of raw cells, whatever their source, as numbers or as labels. `values` says what each cell means."""
+"""Read columns of raw cells, whatever their source, as numbers or as labels. `scalars` does so for one value."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -31,23 +31,26 @@ _PLAIN = (_FLOAT, pa.int64())
 
 @dataclass(frozen=True)
 class Labels:
-    """Row i holds `names[codes[i]]`. A code of −1 is an absent value, or one that is not a scalar."""
+    """A column of text, stored as codes: row i holds `names[codes[i]]`.
+
+    A code of −1 marks a value that is absent, or that is not a scalar.
+    """
 
     codes: Ints
     names: list[str]
 
     def numbers(self, convert: Callable[[str], float]) -> Floats:
-        """Each row's label as a number, and NaN where it has none."""
+        """Apply `convert` once to each distinct label, and return each row's result. A row with no label gets NaN."""
         return np.array([*map(convert, self.names), np.nan], dtype=np.float64)[self.codes]
 
     def renamed(self, rename: Callable[[str], str | None]) -> "Labels":
-        """Labels that get one name become one, and those that get None become absent."""
+        """Apply `rename` to each distinct label. Those that get one name are merged, and None makes one absent."""
         new = _encoded(list(map(rename, self.names)))
         return Labels(np.append(new.codes, -1)[self.codes], new.names)
 
 
 class Bulk(Mapping[str, Cells]):
-    """Columns that can be read together. Taking one out alone costs as much as reading hundreds of its cells."""
+    """Columns whose numbers can be copied out all at once, which is much faster for a wide table with few rows."""
 
     def __init__(self, names: Collection[str]) -> None:
         self._names = names
@@ -60,7 +63,7 @@ class Bulk(Mapping[str, Cells]):
 
     @abstractmethod
     def number_rows(self, names: Sequence[str]) -> Floats | None:
-        """As `to_number_rows`, or None if these columns are better read one by one."""
+        """These columns as an array with a row for each, or None if they must be converted one at a time."""
 
 
 class ArrowColumns(Bulk):
@@ -79,6 +82,7 @@ class ArrowColumns(Bulk):
 
 
 def _as_rows(batch: pa.RecordBatch) -> Floats | None:
+    """A batch of numeric columns as an array with a row for each column, or None if Arrow cannot convert it."""
     try:
         tensor = batch.to_tensor(null_to_nan=True, row_major=False)
     except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
@@ -91,11 +95,12 @@ def _as_rows(batch: pa.RecordBatch) -> Floats | None:
 
 
 def cell(cells: Cells, row: int) -> object:
+    """One cell of a column, as a Python value."""
     return cells[row] if isinstance(cells, list) else to_values(cells[row : row + 1])[0]
 
 
 def to_values(cells: Cells) -> list[Any]:
-    """The cells as `plain` values."""
+    """The cells as a list of ordinary Python values; see `scalars.plain`."""
     if isinstance(cells, list):
         return list(map(plain, cells))
     if pa.types.is_dictionary(cells.type):
@@ -122,7 +127,7 @@ def absent(cells: Cells) -> Flags:
 
 
 def without(cells: Cells, codes: Sequence[float | str]) -> Cells:
-    """With the cells that hold one of these codes made missing. Text matches in any letter case."""
+    """The cells, with any that holds one of these missing-value codes made missing. Text matches in any case."""
     coded = np.isin(to_numbers(_widened(cells)), list(map(to_number, codes)))
     if words := {loosely(level_of(code)) for code in codes if isinstance(code, str) and np.isnan(to_number(code))}:
         coded |= to_labels(cells).numbers(lambda label: loosely(level_of(label)) in words) == 1
@@ -139,6 +144,7 @@ def to_numbers(cells: Cells) -> Floats:
 
 
 def _with_true_zeros(numbers: Floats) -> Floats:
+    """Replace the tiny number that `pandas.read_sas` gives for 0."""
     tiny = (numbers > SAS_ZERO[0]) & (numbers < SAS_ZERO[1])
     return np.where(tiny, 0.0, numbers) if tiny.any() else numbers
 
@@ -161,7 +167,11 @@ def _as_numbers(cells: Cells) -> Floats:
 
 
 def to_operands(cells: Cells) -> Floats:
-    """As numbers to compute with: true and false are 1 and 0 even as text, and a 32-bit 0.1 equals 0.1."""
+    """The cells as numbers for a formula to compute with.
+
+    Unlike `to_numbers`, this reads the words true and false as 1 and 0, and a 32-bit 0.1 as exactly 0.1, so that `x ==
+    0.1` holds.
+    """
     numbers = to_numbers(_widened(cells))
     if not np.isnan(numbers).any() or (not isinstance(cells, list) and is_numeric(cells.type)):
         return numbers
@@ -170,7 +180,7 @@ def to_operands(cells: Cells) -> Floats:
 
 
 def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
-    """`to_numbers` of each of these columns, a row each, in a new array."""
+    """A new array with one row for each named column, holding its `to_numbers`. `count` is the columns' length."""
     if isinstance(columns, Bulk) and names and count and (numbers := columns.number_rows(names)) is not None:
         return _with_true_zeros(numbers)
     numbers = np.empty((len(names), count))
@@ -180,7 +190,7 @@ def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats
 
 
 def to_outcomes(columns: Columns, name: str, count: int) -> Floats:
-    """As numbers in a new array, with yes and true as 1, and no and false as 0."""
+    """A binary response as a new array of numbers, in which yes and true are 1, and no and false are 0."""
     numbers: Floats = to_number_rows(columns, [name], count)[0]
     if not np.isnan(numbers).any():
         return numbers
@@ -189,11 +199,12 @@ def to_outcomes(columns: Columns, name: str, count: int) -> Floats:
 
 
 def to_days(cells: Cells, date_format: str | None = None) -> Floats:
-    """Dates as days since 1970, and durations as days; or text that spells either."""
+    """Dates as days since 1970, and durations as days. Text that spells either is read too; anything else is NaN."""
     return to_labels(cells).numbers(lambda label: read_days(label, date_format))
 
 
 def to_labels(cells: Cells) -> Labels:
+    """The cells as text, with each distinct value converted once; see `scalars.to_label`."""
     if not isinstance(cells, list):
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
@@ -225,7 +236,7 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def _widened(cells: Cells) -> Any:
-    """32-bit floats as the 64-bit ones that are spelled alike."""
+    """Convert 32-bit floats to the 64-bit floats that print the same. Other cells are returned as they are."""
     narrow = not isinstance(cells, list) and cells.type == pa.float32()
     return pc.cast(pc.cast(cells, pa.string()), _FLOAT) if narrow else cells
 

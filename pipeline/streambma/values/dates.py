@@ -64,10 +64,14 @@ _TIME_OF_DAY = re.compile(
 
 
 def read_moment(text: str, date_format: str | None = None) -> datetime | None:
-    """Untold, None for 01/02/2024, and so for 13/02/2024 too: reading only some of a column's dates would bias it."""
+    """The date and time that the text spells, or None.
+
+    Without a `date_format`, 01/02/2024 is ambiguous and gives None. So does 13/02/2024, because reading only the dates
+    after the 12th of each month would bias a fit.
+    """
     if len(text) > _LONGEST:
         return None
-    if date_format and (moment := _as_told(text, date_format)):
+    if date_format and (moment := _by_format(text, date_format)):
         return moment
     if _NUMBER.fullmatch(text):
         # Only 20240131 is a date by itself. Python would read the timestamp 1701011200000 as a time in 1701.
@@ -83,6 +87,7 @@ def read_moment(text: str, date_format: str | None = None) -> datetime | None:
 
 
 def _moment(found: re.Match[str]) -> datetime | None:
+    """Build a datetime from the named groups of one of this module's patterns, or None if no such date exists."""
     hour = int(found["hour"] or 0)
     if found["half"]:
         if not 1 <= hour <= 12:
@@ -100,7 +105,7 @@ def _moment(found: re.Match[str]) -> datetime | None:
 
 
 def check_date_format(given: str) -> str:
-    """Raises ValueError unless it is an order, or a pattern that gives back the year of a date written with it."""
+    """Return a valid `date_format`, or raise ValueError. A strptime pattern is valid if it includes the year."""
     sample = datetime(2003, 11, 25, tzinfo=UTC)
     with suppress(ValueError, re.error):
         if (
@@ -115,7 +120,8 @@ def check_date_format(given: str) -> str:
     )
 
 
-def _as_told(text: str, date_format: str) -> datetime | None:
+def _by_format(text: str, date_format: str) -> datetime | None:
+    """Read the text strictly by this `date_format`."""
     if date_format in NUMBERED:
         origin, unit = NUMBERED[date_format]
         with suppress(ValueError, OverflowError):
@@ -138,7 +144,7 @@ def plausible_readings(number: str) -> dict[str, datetime]:
     """The date formats under which this number is a date from 1950 to 2099, or Excel's time of day, with each date."""
     found = {}
     for date_format in (*NUMBERED, *_DIGIT_PATTERNS):
-        moment = _as_told(number, date_format)
+        moment = _by_format(number, date_format)
         if moment is None or (date_format in _DIGIT_PATTERNS and moment.strftime(date_format) != number):
             continue
         # Any small number is a moment early in 1970.
@@ -162,7 +168,7 @@ def read_time(text: str, date_format: str | None = None) -> datetime | None:
 
 
 def read_duration(text: str) -> float | None:
-    """In days: as Python, pandas, R and ISO 8601 write a length of time."""
+    """A length of time in days, as Python, pandas, R or ISO 8601 writes it. None if the text is not one."""
     for spelling in _DURATIONS if len(text) <= _LONGEST else ():
         if (found := spelling.fullmatch(text)) and any(found[unit] for unit in _SECONDS):
             seconds = sum(float(found[unit] or 0) * size for unit, size in _SECONDS.items())

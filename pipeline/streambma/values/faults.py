@@ -22,16 +22,20 @@ MOST_EXAMPLES = 6
 
 
 class Cause(NamedTuple):
-    """`column` may be an expression, and is empty if the whole record is at fault."""
+    """One reason for rejecting a row: the column at fault, and a key of `CAUSES`.
+
+    `column` may be an expression, such as log(x). It is empty if the whole message or line is at fault.
+    """
 
     column: str
     kind: str
 
 
 class Fault(str):
-    """The first reason why a row was rejected, which also knows all its causes. A plain str is an unreadable record.
+    """The message that says why a row was rejected. It is a str, with the row's `causes` attached for counting.
 
-    `outcome` is the row's response, if it has a sound one, and `example` is one that the family cannot take.
+    Where a reason is a plain str instead, the message or line could not be read at all. `outcome` and `weight` are the
+    row's response and weight, if those were valid. `example` is its response, if the family cannot take that value.
     """
 
     causes: tuple[Cause, ...]
@@ -47,7 +51,7 @@ class Fault(str):
 
 @dataclass(frozen=True)
 class Total:
-    """Of some rows' responses."""
+    """The total weight of some rows, and the weighted sum of their responses."""
 
     weight: float = 0.0
     sum: float = 0.0
@@ -62,9 +66,10 @@ class Total:
 
 @dataclass(frozen=True)
 class Tally:
-    """Rejected rows by cause, then column. The formula bounds its size.
+    """Counts of rejected rows, as `counts[cause][column]`. Its size depends on the formula, not on the data.
 
-    `outcomes` are those rows' responses, where sound. `examples` are the first few, as sorted, of the impossible ones.
+    `outcomes` adds up the rejected rows' valid responses, to compare with the used rows'. `examples` are a few of the
+    response values that the family could not take.
     """
 
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -72,7 +77,7 @@ class Tally:
     examples: tuple[str, ...] = ()
 
     def counting(self, faults: Collection[str]) -> "Tally":
-        """With these rows too. They are added one by one, so that no sum depends on how they were batched."""
+        """A tally that also counts these rows. They are added one at a time, so batching cannot change the rounding."""
         if not faults:
             return self
         counts = {kind: dict(columns) for kind, columns in self.counts.items()}
@@ -98,7 +103,7 @@ class Tally:
         return Tally(counts, self.outcomes + other.outcomes, _first({*self.examples, *other.examples}))
 
     def ranked(self) -> list[tuple[Cause, int]]:
-        """The commonest first."""
+        """Each cause with its number of rows, the commonest first."""
         found = [(Cause(column, kind), rows) for kind, own in self.counts.items() for column, rows in own.items()]
         return sorted(found, key=lambda pair: (-pair[1], pair[0]))
 
@@ -108,7 +113,7 @@ def _first(examples: set[str]) -> tuple[str, ...]:
 
 
 def cause_text(column: str, kind: str) -> str:
-    """A later release's update may have a cause that is unknown here."""
+    """A cause in words, such as "age is missing". A cause from a later release is shown by its code."""
     return f"{column or 'the record'} is {CAUSES.get(kind, kind)}"
 
 

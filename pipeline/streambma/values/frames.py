@@ -32,6 +32,8 @@ class _PandasColumns(cells.Bulk):
 
 
 class FrameReader:
+    """Gives any supported kind of data frame one interface: its column `names`, its number of `rows`, and its cells."""
+
     def __init__(self, data: Any) -> None:
         if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
             data = {name: [row.get(name) for row in data] for name in {key: 0 for row in data for key in row}}
@@ -55,7 +57,7 @@ class FrameReader:
         self.rows = len(self._cells(self.names[0])) if isinstance(data, Mapping) and self.names else len(data)
 
     def columns(self, names: Mapping[str, str]) -> cells.Columns:
-        """Each key of `names`, with the cells of the column that it maps to."""
+        """Read some columns. `names` maps the name that each is wanted under to its name in the frame."""
         if len(self._places) == len(self.names) and (bulk := self._in_bulk(names)) is not None:
             return bulk
         columns = {name: self._cells(own) for name, own in names.items()}
@@ -64,7 +66,9 @@ class FrameReader:
         return columns
 
     def categories(self, name: str) -> tuple[str, ...] | None:
-        """The levels of a categorical column: in their order if that is the user's choice, and else none."""
+        """A categorical column's levels in order. They are empty if that order is arbitrary, and None for any other
+        column.
+        """
         data, place = self._data, self._places[name]
         if isinstance(data, pa.Table | pa.RecordBatch):
             if name not in self._typed:
@@ -85,6 +89,7 @@ class FrameReader:
         return schema_categories(self._data.schema)
 
     def _in_bulk(self, names: Mapping[str, str]) -> cells.Bulk | None:
+        """The columns in a form that converts them all at once, if the frame's type allows that."""
         data, places = self._data, dict(zip(names, map(self._places.__getitem__, names.values()), strict=True))
         if isinstance(data, pa.Table) and len(batches := data.to_batches()) == 1:
             data = batches[0]

@@ -18,7 +18,7 @@ _BIN = re.compile(rf"[(\[]{_BOUND},{_BOUND}[)\]]", re.IGNORECASE)
 
 @lru_cache(maxsize=4096)
 def level_of(label: str) -> str:
-    """The one spelling of what programs write in several ways: 1 and 1.0, true and TRUE, a date and its midnight."""
+    """The canonical spelling of a label, so that 1 and 1.0, TRUE and true, or a date and its midnight are one level."""
     if label in ("True", "TRUE", "False", "FALSE"):
         return label.lower()
     if _DECIMAL.fullmatch(label):
@@ -48,26 +48,30 @@ def categories_of(values: Iterable[object], *, ordered: bool) -> tuple[str, ...]
 
 
 def levels_of(values: Iterable[object]) -> tuple[str, ...]:
-    """A categorical column's categories as levels. Any that differ only in spelling were meant to differ."""
+    """Values as distinct levels. If two would become one level, as 1 and 1.0 would, all keep their own spellings."""
     labels = list(dict.fromkeys(filter(None, map(to_label, values))))
     levels = tuple(map(level_of, labels))
     return levels if len(set(levels)) == len(levels) else tuple(labels)
 
 
 def likeness(label: str) -> str:
-    """The same for labels that differ only as people vary in typing them."""
+    """A key that is equal for labels that differ only in letter case, spacing or a final full stop."""
     return loosely(level_of(label))
 
 
 def folding(levels: Sequence[str], *, closed: bool) -> Callable[[str], str]:
-    """What makes two spellings one level. A closed factor forgives typing, and takes any yes or no for its own."""
+    """A function that gives two labels the same key if they count as the same one of these levels.
+
+    An open factor only joins what `level_of` does. A closed factor also ignores case and spacing, and one whose two
+    levels mean no and yes takes any spelling of those.
+    """
     if closed and len(levels) == 2 and set(map(truth, levels)) == {0, 1}:
         return lambda label: str(truth(label))
     return likeness if closed and len(set(map(likeness, levels))) == len(levels) else level_of
 
 
 def sort_levels(levels: Sequence[str]) -> list[str]:
-    """Numbers by size, bins by their bounds, and else alphabetically, as R orders a factor."""
+    """Sort levels as R does: numbers by size, bins such as (0,10] by their bounds, and any others alphabetically."""
     if not any(np.isnan(to_number(level)) for level in levels):
         return sorted(levels, key=lambda level: (to_number(level), level))
     bins = {level: (float(found[1]), float(found[2])) for level in levels if (found := _BIN.fullmatch(level))}

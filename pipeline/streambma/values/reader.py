@@ -28,7 +28,12 @@ class Refusal(NamedTuple):
 
 
 class ColumnReader:
-    """A cell of the wrong type rejects its row at once. A missing one does so only through `require`."""
+    """Converts one batch's columns on demand, and records which rows are rejected and why.
+
+    A cell of the wrong type rejects its row as soon as it is read. A missing cell only gives NaN, and rejects its row
+    if the caller then calls `require`. `usable` flags the rows that have not been rejected. `unusable` gives the
+    reasons for rows that were rejected before this reader saw them.
+    """
 
     def __init__(
         self, columns: cells.Columns, unusable: Mapping[int, str] | None = None, date_format: str | None = None
@@ -49,7 +54,10 @@ class ColumnReader:
         self._postponed: list[Refusal] | None = None
 
     def refuse(self, faulty: Flags, column: str, kind: str, reason: Callable[[int], str]) -> None:
-        """A column is blamed once in a row, for the first thing found wrong with it."""
+        """Reject the `faulty` rows. `kind` is a key of `faults.CAUSES`, and `reason` gives the message for a row.
+
+        Within a row, each column is counted once, for the first thing found wrong with it.
+        """
         if not faulty.any():
             return
         if self._postponed is not None:
@@ -79,13 +87,14 @@ class ColumnReader:
             self.refuse(faulty & rows, column, kind, reason)
 
     def blamed(self, columns: Sequence[str]) -> Flags:
+        """Flags the rows that have already been rejected because of one of these columns."""
         found = np.zeros(self.count, dtype=np.bool_)
         for column in self._blamed.keys() & columns:
             found |= self._blamed[column]
         return found
 
     def refuse_cells(self, faulty: Flags, column: str, kind: str, wanted: str) -> None:
-        """Those that are missing are spared."""
+        """Reject the `faulty` rows as "`column` is ..., not `wanted`", except those whose cell is merely missing."""
         if faulty.any():
             own = self.columns[column]
             self.refuse(
@@ -96,7 +105,10 @@ class ColumnReader:
             )
 
     def require(self, lacking: Flags, columns: Sequence[str]) -> Flags:
-        """Reject the rows that lack a value because one of these columns does. Returns those that nothing explains."""
+        """Of the rows that are `lacking` a value, reject those in which one of these columns is missing.
+
+        Returns the rows that lack a value for some other reason, such as the log of 0, for the caller to reject.
+        """
         if not lacking.any():
             return lacking
         for column in columns:
@@ -105,7 +117,7 @@ class ColumnReader:
         return lacking & ~self.blamed(columns)
 
     def faults(self) -> dict[int, str]:
-        """In row order."""
+        """The reason for each rejected row, by row number, in row order."""
         causes: dict[int, list[Cause]] = {}
         for cause, rows in self._causes:
             for row in np.flatnonzero(rows).tolist():
@@ -116,17 +128,19 @@ class ColumnReader:
         }
 
     def absent(self, column: str) -> Flags:
+        """Flags the rows in which this column is missing."""
         if column not in self._absent:
             self._absent[column] = cells.absent(self.columns[column])
         return self._absent[column]
 
     def numbers(self, column: str) -> Floats:
+        """The column as numbers. A cell that is not a number gives NaN and, unless it is missing, rejects its row."""
         if column not in self._numbers:
             self._numbers[column] = cells.to_operands(self.columns[column])
         return self.checked(column, self._numbers[column])
 
     def checked(self, column: str, values: Floats) -> Floats:
-        """The column's numbers, with NaN for any that cannot be used."""
+        """Reject the rows in which `values`, read from this column, are invalid or too large, and make those NaN."""
         if (sound := np.abs(values) <= LARGEST_VALUE).all():
             return values
         wanted = "a number (if the column is a factor, declare its levels)"
@@ -135,6 +149,7 @@ class ColumnReader:
         return np.where(sound, values, np.nan)
 
     def days(self, column: str, date_format: str | None = None) -> Floats:
+        """The column as days since 1970. A cell that is neither a date nor missing rejects its row."""
         values = cells.to_days(self.columns[column], date_format or self.date_format)
         self.refuse_cells(np.isnan(values), column, "invalid", _A_DATE)
         return values
@@ -150,19 +165,19 @@ class ColumnReader:
         return labels, found
 
     def spelled(self, column: str) -> cells.Labels:
-        """Its labels, those that spell a missing value included."""
+        """The column's labels exactly as written: text such as NA is still a label here."""
         if column not in self._labels:
             self._labels[column] = cells.to_labels(self.columns[column])
         return self._labels[column]
 
     def labels(self, column: str, listed: Collection[str] = ()) -> cells.Labels:
-        """A label such as NA is missing, unless it is `listed`."""
+        """The column's labels, with text such as NA made missing unless it is `listed` as a real level."""
         labels = self.spelled(column)
         self.refuse_cells(labels.codes < 0, column, "invalid", "text")
         return labels.renamed(lambda name: name if name in listed or not cells.is_missing(name) else None)
 
     def same(self, first: str, second: str) -> Floats:
-        """1 where two columns hold the same number or label, and else 0. A number beside a word is an error."""
+        """Compare two columns: 1 where they are equal, and otherwise 0. A number beside a word rejects its row."""
         numbers = [cells.to_operands(self.columns[column]) for column in (first, second)]
         words = np.isnan(numbers)
         if not words.any():
@@ -172,7 +187,7 @@ class ColumnReader:
             self.labels(column).numbers(lambda label: index.setdefault(level_of(label), len(index)))
             for column in (first, second)
         ]
-        for column, other, stray in ((first, second, words[0] & ~words[1]), (second, first, words[1] & ~words[0])):
-            self.refuse_cells(stray, column, "invalid", f"a number, as {other} is, which it is compared with")
+        for column, other, is_word in ((first, second, words[0] & ~words[1]), (second, first, words[1] & ~words[0])):
+            self.refuse_cells(is_word, column, "invalid", f"a number, as {other} is, which it is compared with")
         same = np.where(words[0], codes[0] == codes[1], numbers[0] == numbers[1])
         return np.where(np.isnan(codes).any(axis=0) | (words[0] != words[1]), np.nan, same)

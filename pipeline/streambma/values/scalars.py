@@ -29,7 +29,7 @@ _LABELLED_TYPES = frozenset({"Interval", "Period"})
 
 
 def plain(value: Any) -> Any:
-    """A library's scalar as Python's own, bytes as the text that they spell, and any mark of absence as None."""
+    """Convert a NumPy, pandas or other library's scalar to a built-in value. Bytes become text, and NA or NaT None."""
     if type(value) in _BUILT_IN:
         return value
     if isinstance(value, bytes | bytearray):
@@ -59,7 +59,7 @@ def is_missing(value: object) -> bool:
 
 
 def to_number(value: object) -> float:
-    """NaN if it is not a number. Words and dates are not: in a number column they are strays."""
+    """The value as a float, or NaN if it is missing, a word or a date."""
     value = value if isinstance(value, np.floating) else plain(value)
     if isinstance(value, str):
         text = value.strip().translate(_PLAIN_DIGITS)
@@ -77,7 +77,10 @@ def _unless_sas_zero(number: float) -> float:
 
 
 def to_label(value: object) -> str | None:
-    """Trimmed text. The number 1.0 is "1", and a boolean is "true" or "false"."""
+    """The value as a factor's label, or None if it is not a scalar.
+
+    Text is trimmed, the number 1.0 is "1", and a boolean is "true" or "false".
+    """
     value = plain(value)
     if isinstance(value, str):
         # An accent may be stored with its letter or after it; both are the same label.
@@ -92,12 +95,12 @@ def to_label(value: object) -> str | None:
 
 
 def truth(label: str) -> float | None:
-    """1 for any spelling of yes, and 0 for any of no."""
+    """1 for any spelling of yes, 0 for any spelling of no, and None for another label."""
     return TRUTH.get(loosely(label)) if np.isnan(number := to_number(label)) else {1.0: 1.0, 0.0: 0.0}.get(number)
 
 
 def loosely(text: str) -> str:
-    """The text without what people vary in typing it: letter case, character forms, spaces and full stops."""
+    """The text in lower case, without spaces, underscores, invisible characters or a final full stop."""
     return re.sub(r"[\s_]+|\.$", "", unicodedata.normalize("NFKC", INVISIBLE.sub("", text)).casefold())
 
 

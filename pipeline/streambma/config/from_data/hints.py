@@ -1,4 +1,4 @@
-"""Columns that are read as the formula says, but perhaps not as was meant: ids, codes, and stand-ins for unknown."""
+"""Point out columns that are read as the formula says, but perhaps not as was meant: ids, codes and missing codes."""
 
 import re
 from collections.abc import Iterator
@@ -16,9 +16,9 @@ from streambma.values import cells
 from streambma.values.levels import level_of
 
 _NINES = [10.0**digits - less for digits in range(2, 10) for less in (1, 2, 3, 0.1, 0.01)]
-_HIGH = frozenset([9.0, *_NINES, *(digit * (10.0**digits - 1) / 9 for digit in (7, 8) for digits in range(2, 7))])
-_LOW = frozenset([-1.0, -7.0, -8.0, *(-value for value in _HIGH)])
-_ID_WORDS = frozenset({"id", "index", "row", "rownames", "key", "unnamed", "caseid", "nbr", "mrn"})
+_HIGH_CODES = frozenset([9.0, *_NINES, *(digit * (10.0**digits - 1) / 9 for digit in (7, 8) for digits in range(2, 7))])
+_LOW_CODES = frozenset([-1.0, -7.0, -8.0, *(-value for value in _HIGH_CODES)])
+_ID_WORDS = frozenset({"id", "index", "row", "rownames", "key", "has_dot", "caseid", "nbr", "mrn"})
 _CODE_WORDS = frozenset({"code", "zip", "zipcode", "postcode", "fips", "icd", "diag", "type", "category"})
 _TIME_WORDS = frozenset({"t", "time", "year", "month", "week", "day", "age"})
 _CODE = re.compile(r"[A-Za-z]{1,2}[0-9][0-9.]*|0[0-9]+")
@@ -27,8 +27,8 @@ _MANY_VALUES, _MOST_CODES = 10, 4
 _GUARDS = ("pmin", "pmax", "clip", "ifelse")
 
 
-def hints(coding: Coding, columns: cells.Columns, rows: int, *, unnamed: bool) -> Iterator[Caveat]:
-    """From the first `rows` of these columns. `unnamed` says that the formula took its terms from `.`."""
+def hints(coding: Coding, columns: cells.Columns, rows: int, *, has_dot: bool) -> Iterator[Caveat]:
+    """The hints for the first `rows` rows of these columns. `has_dot` says that the formula took its terms from `.`."""
     outcome = coding.response_column if coding.family.categorical else None
     for use in coding.uses:
         column, is_number = use.column, use.kind == "number" or use.column == outcome
@@ -36,13 +36,13 @@ def hints(coding: Coding, columns: cells.Columns, rows: int, *, unnamed: bool) -
             continue
         own = columns[column][:rows]
         own = cells.without(own, coding.missing_codes[column]) if column in coding.missing_codes else own
-        yield from _never_seen(column, own, use.listed) if use.listed else ()
+        yield from _misspelt_labels(column, own, use.listed) if use.listed else ()
         if not is_number or not (known := np.isfinite(numbers := cells.to_numbers(own))).any():
             continue
-        if column in coding.plain_columns and (found := _not_a_quantity(coding, column, own, numbers, unnamed)):
+        if column in coding.plain_columns and (found := _id_or_codes(coding, column, own, numbers, has_dot)):
             yield found
         else:
-            yield from _set_apart(coding, column, numbers[known])
+            yield from _outlying_codes(coding, column, numbers[known])
 
 
 def _used_unchanged(coding: Coding, column: str) -> bool:
@@ -56,7 +56,7 @@ def _used_unchanged(coding: Coding, column: str) -> bool:
     return any(map(reaches, coding.compiled))
 
 
-def _set_apart(coding: Coding, column: str, values: Floats) -> Iterator[Caveat]:
+def _outlying_codes(coding: Coding, column: str, values: Floats) -> Iterator[Caveat]:
     """Values far from the column's others: a code for unknown, or one for everything beyond some limit."""
     usual = _unknown_codes(values)
     if not (codes := usual or (_far_heap(values) if _used_unchanged(coding, column) else [])):
@@ -83,8 +83,11 @@ def _next(limit: float) -> float:
     return float(np.floor(limit) + 1 if abs(limit) >= 10 else limit)
 
 
-def _never_seen(column: str, own: cells.Cells, listed: tuple[str, ...]) -> Iterator[Caveat]:
-    """Only a near miss is pointed out, since a rare level may simply come later."""
+def _misspelt_labels(column: str, own: cells.Cells, listed: tuple[str, ...]) -> Iterator[Caveat]:
+    """Point out a label in the formula that the column lacks, if the column has one that is spelt almost alike.
+
+    Any other absent label may be a rare level that has not come yet.
+    """
     seen = {level_of(label).casefold(): level_of(label) for label in cells.to_labels(own).names}
     for label in (level_of(label) for label in listed if level_of(label) not in seen.values()):
         for close in get_close_matches(label.casefold(), seen, 1, 0.85):
@@ -93,7 +96,8 @@ def _never_seen(column: str, own: cells.Cells, listed: tuple[str, ...]) -> Itera
                 yield Caveat(kind="likely_misspelt", terms=[column], message=message)
 
 
-def _not_a_quantity(coding: Coding, column: str, own: cells.Cells, numbers: Floats, unnamed: bool) -> Caveat | None:
+def _id_or_codes(coding: Coding, column: str, own: cells.Cells, numbers: Floats, has_dot: bool) -> Caveat | None:
+    """Point out a numeric predictor whose name or values suggest an id, or codes for categories."""
     words, name = set(re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", column).lower())), written(column)
     known = np.isfinite(numbers)
     values, spelled = numbers[known], []
@@ -105,18 +109,18 @@ def _not_a_quantity(coding: Coding, column: str, own: cells.Cells, numbers: Floa
         return None
     distinct = len(np.unique(values))
     counts_rows = _FEW_ROWS <= distinct == len(values) and np.ptp(values) < 1.1 * distinct
-    if whole and distinct > 2 and (words & _ID_WORDS or (unnamed and counts_rows and not words & _TIME_WORDS)):
+    if whole and distinct > 2 and (words & _ID_WORDS or (has_dot and counts_rows and not words & _TIME_WORDS)):
         labels = (
             f"; if it labels groups, write factor({name}) in its place"
             if distinct <= min(MAX_LEVELS, len(values) / 2)
             else ""
         )
-        fix = f"{removal(coding, [column], dot=unnamed)}{labels}"
+        fix = f"{removal(coding, [column], dot=has_dot)}{labels}"
         message = f"{column} looks like an id, and is fitted as a number. If it is one, {fix}."
         return Caveat(kind="likely_id", terms=[column], message=message)
     if spelled or (words & _CODE_WORDS and distinct > 2):
         factor = f"factor({name})" if distinct + len(spelled) <= MAX_LEVELS else f"substr({name}, 1, 1)"
-        fix = f"Write {factor} in its place" + (f" (after '.', write - {name} + {factor})" if unnamed else "")
+        fix = f"Write {factor} in its place" + (f" (after '.', write - {name} + {factor})" if has_dot else "")
         message = (
             f"{column} looks like codes, such as {spelled[0] if spelled else format(values[0], '.12g')}, and is "
             f"fitted as a number. {fix}."
@@ -126,8 +130,8 @@ def _not_a_quantity(coding: Coding, column: str, own: cells.Cells, numbers: Floa
 
 
 def _unknown_codes(values: Floats) -> list[float]:
-    """The usual codes for unknown, where they lie beyond a gap at either end of the other values."""
-    if values.max() not in _HIGH and values.min() not in _LOW:
+    """The conventional codes for unknown, such as 99 or −1, that lie well beyond the column's other values."""
+    if values.max() not in _HIGH_CODES and values.min() not in _LOW_CODES:
         return []
     distinct, counts = np.unique(values, return_counts=True)
     # Questionnaires put 7, 8 and 9, for "don't know" and "refused", after a scale that ends by 5.
@@ -138,7 +142,9 @@ def _unknown_codes(values: Floats) -> list[float]:
         and counts[beyond].min() >= 3 <= (~beyond).sum()
     ):
         return list(distinct[beyond].tolist())
-    inner = [place for place, value in enumerate(distinct.tolist()) if value not in _HIGH and value not in _LOW]
+    inner = [
+        place for place, value in enumerate(distinct.tolist()) if value not in _HIGH_CODES and value not in _LOW_CODES
+    ]
     if len(inner) < 2:
         return []
     low, high, codes = distinct[inner[0]], distinct[inner[-1]], []

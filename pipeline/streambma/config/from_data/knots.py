@@ -1,4 +1,4 @@
-"""Place what must be fixed early, and be the same on all partitions: splines' knots, and a baseline's cut points."""
+"""Place splines' knots and a survival model's cut points. They are fixed once, and shared by all partitions."""
 
 import numpy as np
 
@@ -19,11 +19,13 @@ _MOST_VALUES = 1_000_000
 
 
 def unplaced(formula: Formula) -> list[Node]:
+    """The formula's spline and polynomial calls whose knots have not been placed yet."""
     variables = dict.fromkeys(variable for term in formula.terms for variable in term.variables)
     return [variable for variable in variables if is_expander(variable) and not expander_of(variable).compute]
 
 
 def require_placed(spec: ModelSpec) -> None:
+    """Raise InputError if the settings still lack knots or cut points, which a worker cannot place by itself."""
     coding, fix = spec.coding(), "`streambma init` places them from a sample file"
     for call in unplaced(coding.formula):
         raise InputError(f"{render(call)} has no knots yet, and every partition must have the same; {fix}")
@@ -32,7 +34,7 @@ def require_placed(spec: ModelSpec) -> None:
 
 
 def with_knots_of(formula: str, stored: str) -> str:
-    """The formula, with any knots that it lacks as the other has them."""
+    """The formula, with any knots that it lacks copied from the same call in the `stored` formula."""
     known = {expander_of(node).name: node for node in walk(parse(stored)) if is_expander(node)}
 
     def filled(node: Node) -> Node:

@@ -16,7 +16,7 @@ from streambma.values.levels import AlphabeticalLevels, likeness, sort_levels
 from streambma.values.scalars import show, to_number
 
 # A spelling this rare beside the second commonest outcome is a bad cell, not a third outcome.
-_STRAY_SHARE = 0.05
+_TYPO_SHARE = 0.05
 _CENSORED_AND_EVENT = ("1", "2")
 
 
@@ -35,7 +35,7 @@ def outcomes_seen(profile: Profile) -> list[str]:
         outcome = spellings.setdefault(likeness(label), label)
         counts[outcome] = counts.get(outcome, 0) + count
     ranked = sorted(counts, key=lambda outcome: -counts[outcome])
-    return ranked[:2] + [rare for rare in ranked[2:] if counts[rare] > _STRAY_SHARE * counts[ranked[1]]]
+    return ranked[:2] + [rare for rare in ranked[2:] if counts[rare] > _TYPO_SHARE * counts[ranked[1]]]
 
 
 def response_levels(spec: ModelSpec, column: str, profile: Profile) -> Sequence[str]:
@@ -72,11 +72,11 @@ def _binary_levels(spec: ModelSpec, column: str, profile: Profile) -> Sequence[s
         return categories
     if not (profile.is_text or labelled_response(spec) or (binary and categories)):
         return ()
-    if example := profile.stray_duration:
+    if example := profile.duration_example:
         raise InputError(
             f"the response {column} holds durations, such as {show(example)}; write days({written(column)})"
         )
-    if example := profile.stray_number:
+    if example := profile.formatted_number_example:
         raise InputError(f"the response {column} has cells such as {show(example)}; write plain numbers, as -1234.5")
     if not binary:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Complete a model's settings from data: expand `.`, find the factors, and name the outcomes."""
+"""Complete a model's settings from data: expand `.`, find the factors, and check each column's type."""
 
 from collections.abc import Mapping, Sequence
 from math import isnan
@@ -40,7 +40,7 @@ def expand_dot(spec: ModelSpec, names: Sequence[str], place: str) -> ModelSpec:
 
 
 def inherit(spec: ModelSpec, stored: ModelSpec) -> ModelSpec:
-    """Take over what data settled when a stored state was begun, unless `spec` says otherwise."""
+    """Fill in `spec` with what was learned from data when the stored model began: knots, cut points and factors."""
     formula = parse_formula(with_knots_of(spec.formula, stored.formula), parse_formula(stored.formula).columns)
     learned = [column for column in stored.open_factors if column not in spec.levels]
     return spec.changed(
@@ -54,7 +54,9 @@ def inherit(spec: ModelSpec, stored: ModelSpec) -> ModelSpec:
 
 
 def undecided_columns(spec: ModelSpec) -> list[str]:
-    """The columns that stand alone in the formula and are not declared: each may be a factor."""
+    """The response's column and the plain predictors that have no declared type. The data will show if each is a
+    factor.
+    """
     formula = parse_formula(spec.formula)
     alone = (variable for term in formula.terms for variable in term.variables)
     columns = list(dict.fromkeys(variable.text for variable in alone if isinstance(variable, Name)))
@@ -132,13 +134,14 @@ def _require_dates(column: str, profile: Profile, date_format: str | None) -> No
 
 
 def _require_factor(column: str, profile: Profile, leave_out: str) -> None:
+    """Refuse a text predictor that looks like dates or formatted numbers, or that has too many levels."""
     name = written(column)
-    for kind, example in ("dates", profile.stray_date), ("durations", profile.stray_duration):
+    for kind, example in ("dates", profile.date_example), ("durations", profile.duration_example):
         if example:
             raise InputError(
                 f"{column} holds {kind}, such as {show(example)}; write days({name}) in its place, or {leave_out}"
             )
-    if example := profile.stray_number:
+    if example := profile.formatted_number_example:
         raise InputError(
             f"{column} looks like numbers, but most cells, such as {show(example)}, are not plain ones; "
             f"write them as -1234.5 is, with missing ones empty, or write factor({name}) if they are labels"
@@ -151,7 +154,10 @@ def _require_factor(column: str, profile: Profile, leave_out: str) -> None:
 
 
 def list_levels(spec: ModelSpec, profiles: Mapping[str, Profile]) -> tuple[ModelSpec, list[str]]:
-    """For a config: list the levels seen, and note each factor that is closed so that its spellings join."""
+    """For `init`: write the levels that were seen into the settings. Returns those, and notes for the user.
+
+    A factor whose levels differ only in case or spacing is made closed, since a closed factor joins such spellings.
+    """
     levels, factors, notes = dict(spec.levels), list(spec.open_factors), []
     for column in dict.fromkeys(factor.column for factor in spec.coding().factors.values() if factor.open):
         if column in levels or column not in profiles or not profiles[column].is_text:

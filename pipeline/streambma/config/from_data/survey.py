@@ -19,12 +19,16 @@ _HINTING_ROWS = 10_000
 
 
 class Survey:
-    """`categories` gives a categorical column's levels, by the data's own name for it."""
+    """Collects what a model's first rows show: `add` batches until there are `enough`, then take the completed `spec`.
+
+    `names` are the data's columns, and `place` names the data in messages. `categories` gives a categorical column's
+    levels.
+    """
 
     def __init__(
         self, spec: ModelSpec, names: Sequence[str], place: str, categories: Callable[[str], tuple[str, ...] | None]
     ) -> None:
-        self._unnamed, self._place = has_dot(spec.formula), place
+        self._has_dot, self._place = has_dot(spec.formula), place
         self._spec = resolve.expand_dot(spec, names, place)
         self._coding = coding = self._spec.coding()
         self.columns = coding.columns
@@ -52,7 +56,7 @@ class Survey:
 
     @property
     def enough(self) -> bool:
-        """Whether more rows would not change what kind of column each is, or where knots lie."""
+        """Whether enough rows have been seen to tell each column's type, and to place any knots."""
         spec, profiles = self._spec, self.profiles
         if self._placer.needed:
             return False
@@ -63,12 +67,13 @@ class Survey:
         return not unseen and all(profiles[name].words for name in self._compared)
 
     def spec(self) -> ModelSpec:
+        """The settings, completed from the rows that were added. Raises InputError if a column cannot be used."""
         spec = self._spec.changed(proportions=self._proportions)
-        return self._placer.spec(resolve.declare(spec, self.profiles, self._place, dot=self._unnamed))
+        return self._placer.spec(resolve.declare(spec, self.profiles, self._place, dot=self._has_dot))
 
     def hints(self, spec: ModelSpec, columns: cells.Columns | None = None) -> tuple[Caveat, ...]:
-        """Under the settled `spec`: from the first rows, or from all of some later ones."""
+        """Hints about the first batch or, if given, about `columns`. `spec` is the completed settings."""
         rows = _HINTING_ROWS if columns is None else len(columns[self.columns[0]])
         columns = columns or self._first
-        found = hints(spec.coding(), columns, rows, unnamed=self._unnamed) if columns else ()
+        found = hints(spec.coding(), columns, rows, has_dot=self._has_dot) if columns else ()
         return tuple({hint.message: hint for hint in [*status_hints(self._spec, spec), *found]}.values())

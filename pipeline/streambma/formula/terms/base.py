@@ -13,14 +13,20 @@ Cell = tuple[str, ...]
 
 
 class Product(NamedTuple):
-    """The product of some variables. It has a stored column for each cell, which `label` tells from the term's rest."""
+    """A product of variables, which has a stored column for each combination of its factors' levels.
+
+    `label` distinguishes it from the term's other products, such as a spline's other columns.
+    """
 
     variables: tuple[Node, ...]
     label: Cell = ()
 
 
 class Derived(NamedTuple):
-    """Variables that `compute` makes of one that is read, a row each. They may be parts of a product."""
+    """Variables that are computed from one that is read, as a spline's columns are from x.
+
+    `compute` takes the values of `base`, and returns a row for each of the `variables`.
+    """
 
     base: Node
     variables: tuple[Node, ...]
@@ -28,7 +34,7 @@ class Derived(NamedTuple):
 
 
 class Term(ABC):
-    """Immutable, and equal to any other that means the same."""
+    """One term of a formula. It is immutable, and equal to any other term that means the same."""
 
     # A penalised term's coefficients share a variance. It is never selected, and is not listed as slopes.
     penalised: ClassVar[bool] = False
@@ -51,7 +57,7 @@ class Term(ABC):
         return ":".join(render(variable, quote=quote) for variable in self.variables)
 
     def products(self) -> list[Product]:
-        """Its stored columns."""
+        """The products of variables that it stores as design columns."""
         return [Product(self.variables)]
 
     def source(self, variable: Node) -> Node:
@@ -62,33 +68,39 @@ class Term(ABC):
         return []
 
     def reads(self) -> list[Node]:
-        """The variables that a row must give."""
+        """The variables that must be read from a row in order to compute it."""
         bases = {variable: each.base for each in self.derived() for variable in each.variables}
         return [bases.get(variable, variable) for product in self.products() for variable in product.variables]
 
     def requires(self, other: "Term") -> bool:
-        """Whether a model may hold it only together with that one."""
+        """Whether a model that includes this term must include the other too."""
         return False
 
     def least_rows(self) -> float:
-        """A level with fewer gets no slope."""
+        """The number of rows that a level needs before it gets a coefficient."""
         return 0.0
 
     def groupings(self) -> dict[Node, tuple[str, ...]]:
-        """The variables that are groups, and their columns. Groups have no baseline, and may be new in a prediction."""
+        """Its variables that are random-effect groups, each with its columns.
+
+        Unlike a factor, a grouping has no baseline, and a row to be predicted may be of a new group.
+        """
         return {}
 
     @abstractmethod
     def coded(self, levels: Mapping[Node, Sequence[str]], earlier: Sequence["Term"]) -> list[Cell]:
-        """The cells that get a slope, given each factor's levels with its baseline first, and the terms before."""
+        """The combinations of levels that get a coefficient.
+
+        `levels` has each factor's levels, the baseline first. `earlier` are the terms before this one in the formula.
+        """
 
     def lacks_margin(self, variable: Node, earlier: Sequence["Term"]) -> bool:
-        """Whether that variable, were it a factor, would get a slope here for its baseline too."""
+        """Whether this factor's baseline level also gets a coefficient here, as it does in x:g when x is not a term."""
         return False
 
     def width(self, sizes: Mapping[Node, int]) -> int:
-        """What it counts toward the limit on columns, given each factor's number of levels."""
+        """Its number of design columns, given each factor's number of levels."""
         return math.prod(sizes.get(variable, 1) for variable in self.variables)
 
     def check(self, factors: Mapping[Node, str], terms: Sequence["Term"]) -> None:  # noqa: B027
-        """Raise InputError if it cannot stand among these terms, where `factors` give each factor's column."""
+        """Raise InputError if it conflicts with the other `terms`. `factors` maps each factor to its column."""

@@ -11,7 +11,7 @@ from streambma.formula.terms.base import Cell, Term
 
 @dataclass(frozen=True)
 class EachTerm(Term):
-    """A level with fewer than `min_rows` stays among the rest."""
+    """A factor whose levels are selected one by one. A level with fewer than `min_rows` rows gets no coefficient."""
 
     variables: tuple[Node, ...]
     min_rows: float

@@ -21,7 +21,10 @@ class ExpandedTerm(ProductTerm):
 
     @classmethod
     def parse(cls, variables: tuple[Node, ...]) -> Sequence[Term]:
-        """A curve is a straight line, a bend, and any further wiggle, so that a plain bend pays for one column only."""
+        """`curve(x)` becomes up to three nested terms: the line x, one bend, and the spline's remaining columns.
+
+        A simple bend is then penalised for one coefficient only. Any other call is a single term.
+        """
         if not (curves := [variable for variable in variables if name_of(variable) == "curve"]):
             return [cls(variables)]
         base = expander_of(curves[0]).base
@@ -68,6 +71,8 @@ class ExpandedTerm(ProductTerm):
 
 @dataclass(frozen=True)
 class BendTerm(ExpandedTerm):
+    """The first non-linear column of `curve(x)`. A model with it must include the straight `line`."""
+
     line: ProductTerm
 
     @property
@@ -83,6 +88,8 @@ class BendTerm(ExpandedTerm):
 
 @dataclass(frozen=True)
 class WiggleTerm(ExpandedTerm):
+    """The remaining columns of `curve(x)`. A model with them must include the `bend`."""
+
     bend: BendTerm
 
     def text(self, *, quote: bool = False) -> str:
@@ -96,5 +103,5 @@ class WiggleTerm(ExpandedTerm):
 
 
 def _parts(expander: Expander) -> tuple[Node, ...]:
-    """Each is written as its coefficient is named."""
+    """A variable for each of the expander's columns, named as its coefficient will be."""
     return tuple(Call(f"{expander.name}[{label}]", ()) for label in expander.labels)

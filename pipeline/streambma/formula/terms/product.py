@@ -26,6 +26,6 @@ class ProductTerm(Term):
         return [cell[::-1] for cell in product(*kept[::-1])]
 
     def lacks_margin(self, variable: Node, earlier: Sequence[Term]) -> bool:
-        """R's rule: a factor gives up its baseline when an earlier term covers the rest of its term."""
+        """R's rule: a factor's baseline is dropped only if an earlier term contains this term's other variables."""
         rest = set(self.variables) - {variable}
         return bool(rest) and not any(rest <= set(term.variables) for term in earlier)

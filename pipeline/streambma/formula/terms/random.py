@@ -16,9 +16,10 @@ MAX_EFFECTS = 8
 
 @dataclass(frozen=True)
 class RandomTerm(Term):
-    """Correlated effects for each combination of the `grouping` columns that occurs.
+    """Correlated random effects for each combination of the `grouping` columns that occurs.
 
-    Its variables are its slopes, then one that stands for the groups, apart from any other use of their columns.
+    Its `variables` are its slopes, and then a special variable for the groups. That keeps the groups apart from any
+    other use of the same columns in the formula.
     """
 
     variables: tuple[Node, ...]

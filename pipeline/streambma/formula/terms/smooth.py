@@ -13,9 +13,9 @@ _DEFAULT_SIZE, _SIZES = 17, range(3, 101)
 
 @dataclass(frozen=True)
 class SmoothTerm(Term):
-    """A straight line plus `size` basis functions, whose knots span `bounds` or else the warm-up's rows.
+    """A straight line plus `size` penalised basis functions of `argument`, which is the only column stored.
 
-    It stores one column, its `argument`.
+    The knots span `bounds` or, without those, the values seen during the warm-up.
     """
 
     variables: tuple[Node, ...]
