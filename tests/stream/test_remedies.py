@@ -316,3 +316,48 @@ def test_an_approximate_fit_is_made_exact_by_keeping_rows():
     assert "Raise keep_rows" in caveat(rough, "approximate")
     exact = OnlineBMA("hit ~ x", "binomial", prior="flat", keep_rows=ROWS).update(data, batch_size=100).posterior()
     assert_slope(exact, glm("hit ~ x", "Binomial"))
+
+
+def test_a_baseline_that_the_formula_fixes_is_replaced_in_the_formula():
+    data = DATA.assign(hit=DATA["hit"] * (DATA["g"] != "a"))
+    message = caveat(fit('hit ~ factor(g, levels=c("a", "b", "c"))', data, "binomial"), "separated")
+    posterior = fit(f"hit ~ {message.rpartition('as with ')[2][:-1]}", data, "binomial")
+    assert [row.status for row in posterior.coefficients] == ["estimated", "separated", "estimated"]
+
+
+def test_counts_of_successes_and_events_with_an_offset():
+    (response,) = calls_in(refusal("grade ~ x", data := DATA.assign(trials=4), "binomial"), "cbind")
+    assert_slope(fit(f"{response} ~ x", data, "binomial"), theirs := glm("grade + I(4 - grade) ~ x", "Binomial"))
+    data = DATA.assign(p=DATA["grade"] / 4, n=4)
+    assert_slope(
+        fit(f"{refusal('cbind(p, n) ~ x', data, 'binomial').split('write ')[2].split('.')[0]} ~ x", data, "binomial"),
+        theirs,
+    )
+    data = DATA.assign(time=DATA["time"] ** 2, event=DATA["died"])
+    message = caveat(fit("died ~ x + offset(log(time))", data, "poisson"), "constant_hazard")
+    assert_slope(fit(f"{calls_in(message, 'Surv')[0]} ~ x", data, **settings_in(message)[0]), cox(), 0.2)
+
+
+@pytest.mark.parametrize(
+    ("term", "same_as"),
+    [
+        ("x^2", "I(x ** 2)"),
+        ("x > 0", "I(x > 0)"),
+        ("min(x, 0)", "np.minimum(x, 0)"),
+        ("C(g, Sum)", "g"),
+        ("relevel(factor(grade), 2)", "C(grade)"),
+        ("difftime(later, earlier)", "age"),
+        ("notna(z)", "z.notna()"),
+        ("g.isin(['a', 'b'])", "I(g == 'c')"),
+        ("sqr(age)", "np.sqrt(age)"),
+        ("clock", "C(age % 24)"),
+        ("I(clock + 0)", "I(age % 24)"),
+    ],
+)
+def test_a_term_that_is_refused_comes_with_one_that_means_what_was_meant(term, same_as):
+    earlier = pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.index, "D")
+    data = DATA.assign(earlier=earlier, later=earlier + pd.to_timedelta(DATA["age"], "D"), z=DATA["x"].mask(SOME))
+    data["clock"] = [f"{age % 24:.0f}:{row % 60:02}" for row, age in DATA["age"].items()]
+    offered = re.split(r"write |as in |did you mean ", refusal(f"y ~ {term}", data))[-1]
+    model = OnlineBMA(f"y ~ {re.split(r'[?]| in its place| for a time', offered)[0]}", prior="flat").update(data)
+    assert model.predict(data) == pytest.approx(ols(f"y ~ {same_as}", data).predict())

@@ -65,7 +65,7 @@ def init(
     if len(spec.outcomes) == 1:
         raise InputError(
             f"{source.label} shows one outcome only, {spec.outcomes[0]!r}; name both, the baseline first, "
-            "with --set 'levels.COLUMN=[...]'"
+            f"with --set 'levels.{spec.coding().response_column}=[...]'"
         )
     spec, joined = list_levels(spec, survey.profiles)
     spec = spec.changed(missing_codes=spec.coding().missing_codes)

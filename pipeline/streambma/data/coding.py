@@ -236,11 +236,11 @@ class Coding:
             # Until data have shown its levels, they are 0 and 1, or no and yes.
             return labelled.column, Name(labelled.column), None
         if not self.family.binary or not (1 if labelled.column else 2) <= len(labelled.order) <= 2:
-            event = labelled.order[-1] if labelled.order else "level"
             subject = Name(labelled.column) if labelled.column else bare(response)
+            events = [f'I({quoted(subject)} == "{level}")' for level in labelled.order[:6] or ["level"]]
             raise InputError(
                 f"a response with levels, as {render(response)} has, needs family binomial and two levels: "
-                f'the baseline, then the event; or name the event, as in I({quoted(subject)} == "{event}") ~ ...; '
+                f"the baseline, then the event; or name the event, by writing {' or '.join(events)}; "
                 "for all its levels use family ordinal or multinomial"
             )
         read = None if labelled.column else labelled.read

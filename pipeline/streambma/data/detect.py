@@ -14,7 +14,7 @@ import pyarrow as pa
 from streambma.data.coding import MAX_LEVELS
 from streambma.errors import InputError
 from streambma.values import cells
-from streambma.values.dates import read_duration, read_moment
+from streambma.values.dates import read_duration, read_moment, read_time
 from streambma.values.levels import is_boolean, level_of
 from streambma.values.scalars import loosely, truth
 
@@ -63,6 +63,12 @@ class Profile:
         return any(
             _BARE_DATE.fullmatch(text) or read_moment(text) or read_duration(text) is not None for text in labels
         )
+
+    @property
+    def time_of_day_example(self) -> str | None:
+        """One of the column's values, if most of its labels are times of day, such as 17:58."""
+        times = [label for label in self.labels if read_time(label) and not read_moment(label)]
+        return times[0] if len(times) > 0.8 * len(self.labels) else None
 
     @property
     def duration_example(self) -> str | None:

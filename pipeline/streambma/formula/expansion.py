@@ -57,6 +57,9 @@ def expand(node: Node, dot: list[Name] | None) -> Products:
             return reduce(_OPERATORS[operator], (expand(operand, dot) for operand in operands))
         case Name() | Call() if column_names([node]) and (isinstance(node, Name) or node.function[0].isalpha()):
             return {frozenset([node]): None}
+        case Call(function) if function.endswith(".isin"):
+            # pandas' method hides its column in the function's name. The compiler says what to write instead.
+            return {frozenset([node]): None}
     fix = f", as in I({_text(node)})" if column_names([node]) else ""
     raise InputError(f"{render(node)} is not a term; wrap arithmetic and comparisons in I(...){fix}")
 

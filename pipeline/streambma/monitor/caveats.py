@@ -10,7 +10,8 @@ from streambma.analysis.analysis import Analysis
 from streambma.data.coding import GAP, Factor
 from streambma.design.layout import Column
 from streambma.families import FAMILIES, family_class
-from streambma.formula.syntax import render
+from streambma.formula.calls import quoted
+from streambma.formula.syntax import Constant, Name, render
 from streambma.monitor.misfits import of_model
 from streambma.results import Caveat, Coefficient
 from streambma.settings import assignment
@@ -151,10 +152,12 @@ def _pure_baselines(analysis: Analysis, terms: list[str]) -> Iterator[tuple[str,
                 f"The baseline {term}[{order[0]}] has one outcome only in its {size:,} row{'s' * (size != 1)}, "
                 "so only a prior keeps the estimates against it finite."
             ) + f" So have {', '.join(also[:10])}." * bool(also)
-            if not pure.all() and not (factor := coding.factors[variable]).read:
+            if not pure.all():
                 best = order[int((share * ~pure).argmax())]
-                listed = assignment("levels", factor.column, dict.fromkeys([best, *order]))
-                message += f" Choose another, as with {listed}." if len(order) <= 10 else f" List {best} first."
+                remedy = f"relevel({quoted(variable)}, {quoted(Constant(best))})"
+                if isinstance(variable, Name) and len(order) <= 10:
+                    remedy = assignment("levels", variable.text, dict.fromkeys([best, *order]))
+                message += f" Choose another, as with {remedy}."
             yield term, message
 
 

@@ -38,6 +38,8 @@ def _outstanding_levels(analysis: Analysis) -> Iterator[Caveat]:
                 f"{render(variable)} is left out as a whole, but {name} stands out from its other levels. "
                 f"To select each level on its own, write each({quoted(variable)}) in its place."
             )
+            if not analysis.engine.spec.entry.splits:
+                message += ' That needs method = "auto".'
             yield Caveat(kind="level_stands_out", terms=[layout.term_names[number]], message=message)
 
 
@@ -111,4 +113,6 @@ def _survey_weights(analysis: Analysis) -> Iterator[Caveat]:
             f"{total:,.0f} cases. If they are not counts of identical rows, the evidence is wrong: name the column "
             "as sampling_weights instead."
         )
+        if spec.prior not in ("bic", "flat") or spec.quasi or not spec.entry.clusters:
+            message += " That needs the default method and prior, no quasi, and no s() or random term."
         yield Caveat(kind="survey_weights", terms=[], message=message)

@@ -169,7 +169,10 @@ def _fix(coding: Coding, column: str, labels: tuple[str, ...], used: int) -> str
     name, family = written(column), coding.family
     numbers = [value for value in map(literal, labels) if isinstance(value, float)]
     if coding.counts:
-        return "Successes and failures must both be counts: write cbind(successes, trials - successes)."
+        return (
+            "Successes and failures must both be counts: write cbind(successes, trials - successes). "
+            "For a proportion p of n trials, write cbind(round(p * n), n - round(p * n))."
+        )
     if family.categorical:
         return f"List all its levels, in their order and at most {MAX_OUTCOMES} of them."
     if family.binary and any(0 < value < 1 for value in numbers):
@@ -179,7 +182,9 @@ def _fix(coding: Coding, column: str, labels: tuple[str, ...], used: int) -> str
     if family.binary or family.timed:
         accepted = coding.outcomes.declared if coding.outcomes else ("1",) if used else ()
         choices = event_choices(coding, column, [*accepted, *labels])
-        return f"{choices[0].upper()}{choices[1:]}; every other value then counts as no event."
+        counted = family.binary and len(numbers) > 1 and min(numbers) > 1
+        successes = f" If it counts successes, write cbind({name}, trials - {name})." if counted else ""
+        return f"{choices[0].upper()}{choices[1:]}; every other value then counts as no event.{successes}"
     if words := [label for label in labels if isinstance(literal(label), str)]:
         example = f"ifelse({name} == {quoted(Constant(words[0]))}, NUMBER, {name})"
         return f"Write each as a plain number, such as -1234.5, or say in the formula what it stands for: {example}."

@@ -109,6 +109,10 @@ def _require_type(use: Use, profile: Profile, *, may_be_text: bool) -> None:
     column, name, example = use.column, written(use.column), next(iter(profile.levels), "")
     if use.kind == "number" and not profile.numbers and not profile.is_boolean:
         fix = f"days({name})" if profile.holds_times else f"{name} == {quoted(Constant(example))}"
+        if profile.time_of_day_example:
+            fix = f"hour({name}) for a time of day" + (
+                f", or {fix} for a length of time" if profile.holds_times else ""
+            )
         raise InputError(f"{column} holds values such as {show(example)}, but the formula needs a number; write {fix}")
     for label in (label for label in use.listed if not is_missing(label)):
         if not profile.words and not may_be_text and isnan(to_number(label)):
@@ -138,13 +142,20 @@ def _require_factor(column: str, profile: Profile, leave_out: str) -> None:
     name = written(column)
     for kind, example in ("dates", profile.date_example), ("durations", profile.duration_example):
         if example:
+            ambiguous = " and set date_format" if kind == "dates" and not read_moment(example) else ""
             raise InputError(
-                f"{column} holds {kind}, such as {show(example)}; write days({name}) in its place, or {leave_out}"
+                f"{column} holds {kind}, such as {show(example)}; write days({name}) in its place{ambiguous}, "
+                f"or {leave_out}"
             )
     if example := profile.formatted_number_example:
         raise InputError(
             f"{column} looks like numbers, but most cells, such as {show(example)}, are not plain ones; "
             f"write them as -1234.5 is, with missing ones empty, or write factor({name}) if they are labels"
+        )
+    if profile.too_many_levels and (example := profile.time_of_day_example):
+        raise InputError(
+            f"{column} holds times of day, such as {show(example)}; write factor(hour({name})) in its place, "
+            f"or {leave_out}"
         )
     if profile.too_many_levels:
         raise InputError(
