@@ -145,8 +145,11 @@ def to_numbers(cells: Cells) -> Floats:
 
 def _with_true_zeros(numbers: Floats) -> Floats:
     """Replace the tiny number that `pandas.read_sas` gives for 0."""
-    tiny = (numbers > SAS_ZERO[0]) & (numbers < SAS_ZERO[1])
-    return np.where(tiny, 0.0, numbers) if tiny.any() else numbers
+    return np.where(zeros, 0.0, numbers) if (zeros := _sas_zeros(numbers)).any() else numbers
+
+
+def _sas_zeros(numbers: Floats) -> Flags:
+    return (numbers > SAS_ZERO[0]) & (numbers < SAS_ZERO[1])
 
 
 def _as_numbers(cells: Cells) -> Floats:
@@ -182,7 +185,8 @@ def to_operands(cells: Cells) -> Floats:
 def to_number_rows(columns: Columns, names: Sequence[str], count: int) -> Floats:
     """A new array with one row for each named column, holding its `to_numbers`. `count` is the columns' length."""
     if isinstance(columns, Bulk) and names and count and (numbers := columns.number_rows(names)) is not None:
-        return _with_true_zeros(numbers)
+        # Only predictors are read in bulk. A SAS zero matters only in a 0/1 one, whose first rows will show it.
+        return _with_true_zeros(numbers) if _sas_zeros(numbers[:, :_FEW_CELLS]).any() else numbers
     numbers = np.empty((len(names), count))
     for row, name in enumerate(names):
         numbers[row] = to_numbers(columns[name])
