@@ -45,6 +45,13 @@ def test_value_labels_name_the_levels_and_the_lowest_code_is_the_baseline(frame,
     assert list(ours.values()) == pytest.approx(list(smf.ols("y ~ road", frame[5:]).fit().params))
 
 
+def test_a_missing_code_may_be_given_for_a_labelled_column(frame, tmp_path):
+    labels = {"road": {1: "urban", 2: "rural", 3: "refused"}}
+    pyreadstat.write_dta(frame, path := tmp_path / "data", variable_value_labels=labels)
+    ours = means(fit_json(path, "--formula", "y ~ road", "--prior", "flat", "--set", "missing_codes.road=[3]"))
+    assert list(ours.values()) == pytest.approx(list(smf.ols("y ~ C(road)", frame[frame.road < 3]).fit().params))
+
+
 def test_a_dot_passes_over_objects_and_an_empty_page(frame, tmp_path):
     rows = [row | {"location": {"latitude": 1}} for row in frame[["y", "x"]].to_dict("records")]
     pages = {tmp_path / f"{number}.json": page for number, page in enumerate([[], rows[:50], rows[50:], []])}

@@ -1,16 +1,18 @@
 import datetime
 import gzip
 import io
+from pathlib import Path
 
 import fastavro
 import numpy as np
 import openpyxl
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from streambma.files import avro, open_source, parquet
-from streambma.values.cells import to_days
+from streambma.values.cells import to_days, to_labels
 
 ROWS = [["y", "g"], [1, "a"], [2.5, None], [3, "b"]]
 TABLE = {"y": [1, 2.5, 3], "g": ["a", None, "b"]}
@@ -121,3 +123,26 @@ def test_duckdbs_infinite_dates_are_no_dates(write, kind, infinity):
 def test_parquet_structs_and_lists_are_nested(write):
     table = pa.table({"y": [1], "place": [{"x": 1}], "tags": [["a"]]})
     assert open_source(write(as_parquet(table))).header.nested == {"place", "tags"}
+
+
+def test_duckdbs_intervals_are_durations():
+    (chunk,) = open_source(Path(__file__).with_name("data") / "intervals.parquet").chunks()
+    np.testing.assert_array_equal(to_days(chunk.columns["stay"]), [3.5, 365.25, np.nan])
+
+
+@pytest.mark.parametrize("frequency", "DMQY")
+def test_pandas_periods_read_as_pandas_prints_them(read, tmp_path, frequency):
+    periods = pd.PeriodIndex(["1969-12-31", "2021-03-05", None], freq=frequency)
+    pd.DataFrame({"t": periods}).to_parquet(tmp_path / "data")
+    assert read(tmp_path / "data").columns == {"t": [*map(str, periods[:2]), None]}
+
+
+def test_parquet_text_is_rewritten_as_numbers_only_on_request(read):
+    content = as_parquet(pa.table({"x": ["1.234,5", None], "g": ["a, b", "c"]}))
+    assert read(content).columns["x"] == ["1.234,5", None]
+    assert read(content, decimal="comma").columns == {"x": ["1234.5", None], "g": ["a, b", "c"]}
+
+
+def test_nul_padding_makes_no_new_level(write):
+    (chunk,) = open_source(write(as_parquet(pa.table({"site": ["A", "A\0\0"]})))).chunks()
+    assert to_labels(chunk.columns["site"]).names == ["A"]

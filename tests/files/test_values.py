@@ -37,7 +37,9 @@ def test_each_spelling_of_dates_gives_the_same_trend(fit, spelling):
     assert fit([day.strftime(spelling) for day in DAYS], "days(x)") == (pytest.approx([intercept, slope]), [])
 
 
-@pytest.mark.parametrize("cells", [["01/02/2024", "03/04/2024"], ["13/02/2024", "02/13/2024"], ["13/02/24", "45163"]])
+@pytest.mark.parametrize(
+    "cells", [["01/02/2024", "03/04/2024"], ["13/02/2024", "02/13/2024"], ["13/02/24", "14/02/24"]]
+)
 def test_dates_that_could_be_read_two_ways_are_all_refused(fit, cells):
     figures, reasons = fit(cells * 20, "days(x)")
     assert (figures, len(reasons)) == ([], 40)

@@ -22,13 +22,15 @@ class Header:
     """What a file says about its columns.
 
     `refusals` gives the reason why a column cannot be read, to be raised if that column is asked for.
-    `categories` gives the levels of each categorical column, in order. `nested` names the columns that hold
-    objects or lists, which no formula can use. `notes` are for the user.
+    `categories` gives the levels of each categorical column, in order. `value_labels` gives the label of each code,
+    for the columns whose codes are replaced. `nested` names the columns that hold objects or lists, which no formula
+    can use. `notes` are for the user.
     """
 
     positions: dict[str, int] = field(default_factory=dict)
     refusals: dict[str, str] = field(default_factory=dict)
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    value_labels: dict[str, dict[float | str, str]] = field(default_factory=dict)
     nested: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 

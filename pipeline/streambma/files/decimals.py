@@ -13,13 +13,13 @@ from streambma.errors import InputError
 from streambma.files.source import Chunk, Source
 
 _VOTING_ROWS = 2000
-_GAPS = " '\u00a0\u202f\u2009\u2019"
-# Finding single bytes is far cheaper than matching every cell.
-_TELLTALES = [separator.encode()[-1:] for separator in "," + _GAPS]
+_GROUP_SPACES = " '\u00a0\u202f\u2009\u2019"
+# The last byte of each separator. Searching a column's bytes for these is far cheaper than matching every cell.
+_SEPARATOR_BYTES = [separator.encode()[-1:] for separator in "," + _GROUP_SPACES]
 
 
 def _number_pattern(mark: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d{{3}})+|(?:[{_GAPS}]\d{{3}})+)"
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d{{3}})+|(?:[{_GROUP_SPACES}]\d{{3}})+)"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
     return rf"^[-+]?(?:(?:\d+|{grouped}{lakhs})(?:[{mark}]\d+)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
 
@@ -36,10 +36,11 @@ def check_mark(given: str | None, label: str) -> str | None:
 
 
 class Decimals:
-    """Settles each column's decimal mark: by the flag, else by its own cells, else by the other columns'.
+    """Decides each column's decimal mark, and rewrites its numbers with a point and no thousands separators.
 
-    `read` gives the named columns as they are written. `prefer_point` is for files in which a plain 1.234
-    is taken at face value.
+    The mark comes from the `given` flag, or else from the column's own cells, or else from the other columns. `read`
+    gives the named columns as they are written. `prefer_point` is for files in which 1.234 is taken to have a decimal
+    point unless something contradicts that.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Decimals:
         self._has_points = False
 
     def survey(self, chunk: Chunk | None) -> None:
-        """Learn from the first rows of every column, so that the columns asked for make no difference."""
+        """Look at the first rows of every column, so that the result does not depend on which columns are asked for."""
         for name, column in chunk.columns.items() if chunk else ():
             if not self._vote(name, _texts(column[:_VOTING_ROWS])):
                 self._text_columns.add(name)
@@ -78,19 +79,22 @@ class Decimals:
             return column
         mark = self._given or self._marks.get(name)
         data = column.buffers()[2].to_pybytes()
-        if not any(byte in data for byte in _TELLTALES) and (mark == "." or b"." not in data):
+        if not any(byte in data for byte in _SEPARATOR_BYTES) and (mark == "." or b"." not in data):
             return column
         cells = pc.utf8_trim_whitespace(column)
-        mark = mark or self._settle(name, cells, places)
+        mark = mark or self._decide_mark(name, cells, places)
         digits = cells
-        for separator in _GAPS + ("," if mark == "." else "."):
+        for separator in _GROUP_SPACES + ("," if mark == "." else "."):
             if separator.encode() in data:
                 digits = pc.replace_substring(digits, separator, "")
         is_number = pc.match_substring_regex(cells, _NUMBER[mark])
         return pc.if_else(is_number, pc.replace_substring(digits, ",", "."), column)
 
     def _vote(self, name: str, column: pa.Array) -> bool:
-        """Count the cells that are numbers under one mark only. False for a column of text such as 2:3:1."""
+        """Count the cells that are numbers under only one of the two marks.
+
+        Returns False for a column that is mostly text.
+        """
         cells = pc.utf8_trim_whitespace(column)
         cells = cells.filter(pc.match_substring_regex(cells, r"\d"))
         point, comma = (pc.match_substring_regex(cells, _NUMBER[mark]) for mark in ".,")
@@ -102,7 +106,7 @@ class Decimals:
         )
         return True
 
-    def _settle(self, name: str, cells: pa.Array, places: NDArray[np.int64]) -> str:
+    def _decide_mark(self, name: str, cells: pa.Array, places: NDArray[np.int64]) -> str:
         if not self._votes[name]:
             self._vote(name, cells)
         if self._votes[name]:

@@ -54,7 +54,11 @@ class DelimitedSource:
                 yield chunk
 
     def _parse_in_parts(self, rest: bytes, block: TextBlock, names: Sequence[str]) -> tuple[Chunk, bytes]:
-        """Keep the slow path to the neighbourhood of the lines that need it."""
+        """Parse a block that Arrow refused in smaller parts, so that only those with a bad line take the slow path.
+
+        `rest` is the start of a quoted record that the previous block left open. The one that this block leaves is
+        returned.
+        """
         chunks = []
         for part in _parts(block):
             part, rest = _prefixed(rest, part), b""
@@ -71,7 +75,7 @@ class DelimitedSource:
         layout = self._layout
         split = split_records(block.data.decode(), block.first_line, self._delimiter, last=block.last)
         records = [record for record in split.records if record[0] > layout.header_place]
-        rows, misfits = layout.sort_rows(records, last=block.last)
+        rows, misfits = layout.check_rows(records, last=block.last)
         unreadable = sorted(entry for entry in split.unreadable + misfits if entry[0] > layout.header_place)
         positions = {name: layout.header.positions[name] for name in names}
         columns = {name: pa.array([row[i] for _, row in rows], pa.string()) for name, i in positions.items()}

@@ -54,7 +54,7 @@ def _detect(text: str) -> str:
 
 
 def _score(text: str, delimiter: str) -> tuple[bool, int] | None:
-    """Whether the delimiter gives a header without numbers, and how many rows it gives the same width."""
+    """How well a delimiter fits: whether it gives a header without numbers, and how many rows it gives one width."""
     if delimiter not in text:
         return None
     rows = [cells for _, cells in split_records(text, 1, delimiter, last=True).records if any(cells)]

@@ -109,6 +109,8 @@ class FolderSource:
         for name, spelling in part.spellings.items():
             if spelling in own.nested:
                 self.header.nested.add(name)
+            if spelling in own.value_labels:
+                self.header.value_labels.setdefault(name, {}).update(own.value_labels[spelling])
             if spelling in own.categories:
                 self.header.categories[name] = _merged(self.header.categories.get(name, ()), own.categories[spelling])
 

@@ -86,7 +86,7 @@ def _open(stream: ByteSource, options: ReadOptions) -> Source:
     if kind in _SIGNATURES.values() and stream.compressed:
         raise InputError(f"{stream.label}: {kind} data cannot be read inside gzip; unpack it first")
     if kind == "parquet":
-        return ParquetSource(stream)
+        return ParquetSource(stream, options)
     if kind == "avro":
         return AvroSource(stream)
     if kind in _READSTAT_FORMATS:

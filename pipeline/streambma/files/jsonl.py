@@ -55,7 +55,7 @@ class JsonLinesSource:
         for block in read_blocks(stream, encoding):
             records, _, unreadable = _parse_block(block)
             census.add(records, flat=b"[" not in block.data and block.data.count(b"{") == len(records))
-            # A part of an indented object could pass for a line, and leave all the others unreadable.
+            # One line of an indented object could pass for a record, while all its other lines were rejected.
             is_document = block.first_line == 1 and _DOCUMENT.match(block.data)
             if unreadable and (is_document or not census.keys):
                 raise InputError(f"{self.label}, line {unreadable[0][0]}: not a JSON object; {_ONE_A_LINE}")

@@ -38,10 +38,10 @@ class TableLayout:
     end: int
     """How many cells reach to the last column, named or not."""
 
-    def sort_rows(
+    def check_rows(
         self, records: Sequence[tuple[int, list[Cell]]], *, last: bool
     ) -> tuple[list[tuple[int, list[Cell]]], list[tuple[int, str]]]:
-        """The records that fit the header, and the reasons why others do not. Blank rows are in neither."""
+        """Split records into those that fit the header and the others, each with its reason. Blank rows are dropped."""
         records = [record for record in records if not _is_blank(record[1])]
         footer = {place for place, _ in records[-FOOTER_ROWS:]} if last else set()
         rows, unreadable = [], []
@@ -87,7 +87,7 @@ def find_layout(
     counts = Counter(len(cells) for cells in body if len(cells) >= _extent(header))
     width = max(counts, key=lambda n: (counts[n], n == len(header)), default=len(header))
     usual = [cells for cells in body if len(cells) == width]
-    # A few stray values make bad rows; more make a column.
+    # A position counts as a column if most rows have a value there. A value in only a few rows makes those rows bad.
     used = {i for i in range(width) if 2 * sum(bool(cells[i].strip()) for cells in usual) > len(usual)}
     if used and max(used) >= len(header):
         if quoted_row_names and width == len(header) + 1:
@@ -117,7 +117,10 @@ def find_layout(
 
 
 def _find_header(rows: Sequence[Sequence[str]]) -> int:
-    """The first row about as full as the table's, unless the next row is plainly the better header."""
+    """The index of the header: the first row with about as many cells filled as the table's rows have.
+
+    Titles and comments have fewer. A row of group names is passed over if a fuller row of names follows it.
+    """
     filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
     usual = max(median_high(filled[len(rows) // 2 :]), median_high(filled))
     for index, cells in enumerate(rows[:-1]):
@@ -140,7 +143,10 @@ def _find_header(rows: Sequence[Sequence[str]]) -> int:
 
 
 def _is_data(header: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
-    """Whether the row has numbers wherever the next has. Years may be names, beside a name in words."""
+    """Whether the supposed header is really data: it has a number wherever the row below has one.
+
+    Years are allowed as column names, provided that some other name is not a number.
+    """
     numbers = [name for name in header if NUMBER.fullmatch(name)]
     if not numbers or (len(numbers) < len(header) and all(re.fullmatch(r"(19|20)\d\d", n) for n in numbers)):
         return False

@@ -13,6 +13,7 @@ from streambma.results import Caveat
 from streambma.stream.session import Session
 from streambma.values.cells import Columns
 from streambma.values.faults import Tally
+from streambma.values.scalars import loosely
 
 
 def read_columns(source: Source, wanted: Sequence[str]) -> Iterator[tuple[Columns, Chunk]]:
@@ -44,7 +45,7 @@ def complete_spec(
     if named := sorted(nested.intersection(used)):
         raise InputError(f"{named[0]} holds objects or lists; write the value that you need as a column of its own")
     names = [name for name in sources[0].names if (name not in others and name not in nested) or name in used]
-    survey = Survey(spec, names, sources[0].label, sources[0].header.categories.get)
+    survey = Survey(_with_labelled_codes(spec, sources[0]), names, sources[0].label, sources[0].header.categories.get)
     for source in sources:
         match_columns(survey.columns, source.names, source.label)
     for columns, chunk in (part for source in sources for part in read_columns(source, survey.columns)):
@@ -54,6 +55,16 @@ def complete_spec(
         if not whole and len(chunk.places) and survey.enough:
             break
     return survey.spec(), survey
+
+
+def _with_labelled_codes(spec: ModelSpec, source: Source) -> ModelSpec:
+    """The settings with the label of each missing code listed too, since the model sees a labelled column's labels."""
+    labelled = {loosely(name): labels for name, labels in source.header.value_labels.items()}
+    missing_codes = {}
+    for name, codes in spec.missing_codes.items():
+        labels = labelled.get(loosely(name), {})
+        missing_codes[name] = list(dict.fromkeys([*codes, *(labels[code] for code in codes if code in labels)]))
+    return spec.changed(missing_codes=missing_codes)
 
 
 def dry_run(spec: ModelSpec, survey: Survey, source: Source) -> tuple[int, int, Tally, list[Caveat]]:

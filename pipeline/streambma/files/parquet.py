@@ -1,8 +1,11 @@
 """Parquet files."""
 
+import json
 import re
+import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import timedelta
 from itertools import islice
 
 import numpy as np
@@ -12,21 +15,24 @@ import pyarrow.parquet as pq
 from streambma.errors import InputError
 from streambma.files.columns import index_names, one_line, select
 from streambma.files.dates import within_calendar
-from streambma.files.source import Chunk
+from streambma.files.decimals import Decimals, check_mark
+from streambma.files.source import Chunk, ReadOptions
 from streambma.files.stream import ByteSource
 from streambma.values.categories import ordered_by_user, schema_categories
 from streambma.values.cells import Cells
 
 _CHUNK_CELLS = 1_000_000
+_PERIOD_UNITS = {"Y-DEC": "Y", "A-DEC": "Y", "M": "M", "D": "D"}
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
 class ParquetSource:
     unit = "row"
 
-    def __init__(self, stream: ByteSource) -> None:
+    def __init__(self, stream: ByteSource, options: ReadOptions) -> None:
         self.label = stream.label
         self._stream = stream
+        self._decimal = check_mark(options.decimal, self.label)
         with self._open() as file:
             stored, typed = file.schema_arrow.names, schema_categories(file.schema_arrow)
             kept = ((i, name) for i, name in enumerate(stored) if not _PANDAS_INDEX.fullmatch(name))
@@ -34,6 +40,7 @@ class ParquetSource:
             self._stored = {name: stored[i] for name, i in self.header.positions.items()}
             nested = {field.name for field in file.schema_arrow if pa.types.is_nested(field.type)}
             self.header.nested = {name for name, key in self._stored.items() if key in nested}
+            self._intervals = {column.path for column in file.schema if column.converted_type == "INTERVAL"}
             for name, key in self._stored.items():
                 if key in typed and name not in self.header.refusals:
                     levels = typed[key]
@@ -43,7 +50,14 @@ class ParquetSource:
         self.names = tuple(self._stored)
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
-        stored = {name: self._stored[name] for name in select(names, self.names, self.label)}
+        names = select(names, self.names, self.label)
+        # Text in a typed file is meant as text, unless the user says how numbers are written in it.
+        if self._decimal:
+            return Decimals(self, self._read, self._decimal, prefer_point=True).chunks(names)
+        return self._read(names)
+
+    def _read(self, names: Sequence[str]) -> Iterator[Chunk]:
+        stored = {name: self._stored[name] for name in names}
         done = 0
         with self._open() as file:
             size = max(1, _CHUNK_CELLS // max(1, len(stored)))
@@ -51,8 +65,15 @@ class ParquetSource:
                 batch.validate(full=True)  # The reader itself lets text through that is not UTF-8.
                 places = np.arange(done + 1, done + len(batch) + 1, dtype=np.int64)
                 done += len(batch)
-                columns = {name: _plain(batch.column(key)) for name, key in stored.items()}
+                columns = {name: self._cells(batch.column(key), batch.field(key)) for name, key in stored.items()}
                 yield Chunk(columns, places, [], done / file.metadata.num_rows)
+
+    def _cells(self, column: pa.Array, field: pa.Field) -> Cells:
+        if field.name in self._intervals:
+            return _durations(column)
+        if frequency := _period_frequency(field):
+            return _periods(getattr(column, "storage", column), frequency)
+        return _plain(column)
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
@@ -67,10 +88,47 @@ class ParquetSource:
                     # Spark's INT96 timestamps would be read as nanoseconds, which wrap round outside 1677 to 2262.
                     coerce_int96_timestamp_unit="us",
                 )
+            except pa.ArrowNotImplementedError as error:
+                raise InputError(
+                    f"{self.label}: this Parquet file uses a feature that cannot be read ({one_line(error)}); "
+                    "write it again with plainer types and compression"
+                ) from error
             except (pa.ArrowException, OSError, UnicodeError) as error:
                 raise InputError(
                     f"{self.label}: not a whole Parquet file ({one_line(error)}); copy or write it again"
                 ) from error
+
+
+def _durations(column: pa.Array) -> Cells:
+    """Parquet's INTERVAL, as DuckDB writes it: months, days and milliseconds. A month counts as 365.25 / 12 days."""
+
+    def duration(cell: bytes) -> timedelta | str:
+        months, days, milliseconds = struct.unpack("<iii", cell)
+        days += months * 365.25 / 12
+        return timedelta(days, milliseconds=milliseconds) if abs(days) < 1e8 else f"{months} months"
+
+    return [None if cell is None else duration(cell) for cell in column.to_pylist()]
+
+
+def _period_frequency(field: pa.Field) -> str | None:
+    """The frequency of a column of pandas periods. Arrow knows their type only once pandas has been imported."""
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        return str(field.type.freq)
+    metadata = field.metadata or {}
+    with suppress(KeyError, TypeError, ValueError):
+        if metadata[b"ARROW:extension:name"] == b"pandas.period":
+            return str(json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
+    return None
+
+
+def _periods(ordinals: pa.Array, frequency: str) -> Cells:
+    """Periods as pandas prints them, such as 2021-03 and 2021Q1. Other frequencies stay counts from 1970."""
+    if frequency == "Q-DEC":
+        return [None if count is None else f"{1970 + count // 4}Q{count % 4 + 1}" for count in ordinals.to_pylist()]
+    if unit := _PERIOD_UNITS.get(frequency):
+        texts = ordinals.fill_null(0).to_numpy().astype(f"datetime64[{unit}]").astype(str)
+        return pa.array(texts, pa.string(), mask=ordinals.is_null().to_numpy(zero_copy_only=False))
+    return ordinals
 
 
 def _plain(column: pa.Array) -> Cells:

@@ -46,7 +46,10 @@ def split_records(text: str, first_line: int, delimiter: str, *, last: bool) -> 
 
 
 def _read_quoted(lines: list[str], start: int, delimiter: str) -> tuple[list[str] | None, int]:
-    """A record's cells and its count of lines, which runs one past the end if a quote is still open."""
+    """The cells of the record that begins at line `start`, and its number of lines.
+
+    If a quote is still open at the end of the text, that number is one more than the lines that are left.
+    """
 
     def feed() -> Iterator[str]:
         for index in range(start, len(lines)):

@@ -49,7 +49,10 @@ def count_lines(data: bytes) -> int:
 
 
 def choose_encoding(head: bytes, given: str | None, label: str) -> str:
-    """What the file marks, else what the user says, else UTF-8. Code pages are never guessed."""
+    """The encoding that a byte-order mark shows, or else the `given` one, or else UTF-16 or UTF-8 by the bytes.
+
+    Code pages such as cp1252 are never guessed.
+    """
     if given is not None:
         try:
             "a".encode(given)  # Unlike a look-up, this also refuses codecs such as base64.
@@ -78,7 +81,10 @@ def decode_marking(data: bytes, stream: ByteSource) -> str:
 
 
 def read_pieces(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[tuple[bytes, float, bool]]:
-    """Valid UTF-8, cut anywhere between characters; the share of the file read; and whether this is its end."""
+    """The file as pieces of valid UTF-8, which may end in the middle of a line.
+
+    Each comes with the share of the file read so far, and whether it is the last.
+    """
     decoder = codecs.getincrementaldecoder(encoding)(_MARKING if encoding == "utf-8" and stream.lenient else "strict")
     for (piece, progress), (following, _) in pairwise(chain(stream.pieces(size or BLOCK_BYTES), [(b"", 1)])):
         if not (encoding == "utf-8" and piece.isascii() and not decoder.getstate()[0]):

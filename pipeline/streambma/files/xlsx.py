@@ -51,7 +51,7 @@ class XlsxSource:
                 records = [
                     (n, _padded(cells, layout.width)[: layout.width]) for n, cells in batch if n > layout.header_place
                 ]
-                rows, unreadable = layout.sort_rows(records, last=not following)
+                rows, unreadable = layout.check_rows(records, last=not following)
                 columns = {name: to_column([row[i] for _, row in rows]) for name, i in positions.items()}
                 places = np.array([place for place, _ in rows], np.int64)
                 if rows or unreadable:
@@ -83,7 +83,7 @@ class XlsxSource:
         return [(n, ["" if c is None else str(c) for c in _padded(cells, width)]) for n, cells in rows]
 
     def _batches(self, sheet: Any, size: int) -> Iterator[list[Row]]:
-        """The rows that have a value, each up to its last one."""
+        """The sheet's rows that are not empty, `size` at a time, each without its trailing empty cells."""
         sheet.reset_dimensions()  # Some writers declare too small a range, which would drop rows.
         trimmed = map(_trimmed, sheet.iter_rows(values_only=True))
         rows = ((place, cells) for place, cells in enumerate(trimmed, 1) if cells)

@@ -84,7 +84,7 @@ def to_label(value: object) -> str | None:
     value = plain(value)
     if isinstance(value, str):
         # An accent may be stored with its letter or after it; both are the same label.
-        return unicodedata.normalize("NFC", value.strip())
+        return unicodedata.normalize("NFC", value.rstrip("\0").strip())  # Fixed-width exports pad with NULs.
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):

@@ -128,6 +128,7 @@ class ReadStatSource:
         for name, labels in labelled.items():
             if labels.is_factor:
                 self._variables[name].labels, self.header.categories[name] = labels, labels.levels
+                self.header.value_labels[name] = labels.labels
             else:
                 partly[name] = next(reversed((labels.labelled_values or labels.labels).items()))
         if factors := list(self.header.categories):
