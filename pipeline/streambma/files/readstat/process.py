@@ -19,8 +19,8 @@ import orjson
 Column = TypeVar("Column")
 
 MEMORY_BYTES = 1 << 30
-# One call gets this much CPU time, and a second more for each megabyte of the file. Sound files need a twentieth.
-_BASE_SECONDS = 5
+# One call gets this much CPU time, and a second more for each megabyte of the file. A full chunk takes about 2 seconds.
+_BASE_SECONDS = 20
 _TOO_LARGE = f"reading a part of it takes more than {MEMORY_BYTES >> 30} GB of memory"
 
 
