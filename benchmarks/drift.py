@@ -11,12 +11,13 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from streambma.analysis.parts import Combiner, Parts
+from streambma.analysis.combiner import Combiner, Parts
 from streambma.config.alerts import AlertSpec
 from streambma.config.model import ModelSpec
 from streambma.monitor.alerts.monitor import Monitor, observe
-from streambma.summaries.core import Engine
+from streambma.summaries.engine import Engine
 from support.drifting import FORMULA, STATIONARY, caught, drift_alerts, logistic
+from support.stages import closed_windows
 
 WINDOWS = 100
 
@@ -42,7 +43,7 @@ def cost() -> None:
     engine, windows = Engine(ModelSpec(formula=FORMULA, family="binomial")), []
     rows = logistic(np.random.default_rng(0), 0, rows=50_000)
     columns = {name: cells.tolist() for name, cells in rows.items()}
-    engine.step(engine.start(), columns, 500, None, lambda *window: windows.append(window))
+    windows += [(own.summary, own.rows, own.closed_by) for own in closed_windows(engine, [columns], 500)]
     seconds = []
     for spec in (AlertSpec(), AlertSpec(), AlertSpec(drift_p_value=0)):
         combiner, parts, monitor, started = Combiner(engine), Parts(), Monitor(), time.process_time()

@@ -11,8 +11,8 @@ import asyncio
 import time
 from functools import partial
 
-from streambma.kafka.runtime.checkpoints import Writer
-from streambma.kafka.state import dump_section
+from streambma.kafka.checkpoints import Writer
+from streambma.stream.stages.state import dump_section
 from support.oracle import simulate
 from support.stages import Stages
 

@@ -19,12 +19,15 @@ from scipy.special import expit
 
 from streambma import OnlineBMA
 from streambma.config.pipeline import Config
-from streambma.kafka.stages import PosteriorStage, WindowStage
-from streambma.kafka.state import dump_section
+from streambma.kafka.stages.topology import topology
+from streambma.stream.stages.base import Source
+from streambma.stream.stages.state import dump_section
+from streambma.stream.steps import run
 from support.broker import LocalKafka
 from support.oracle import simulate
 
 WINDOW, TIMED_WINDOWS = 500, 44
+OWNER = Source("growth.summaries", 0)
 # Each stream gets enough rows to fill the rows that `adaptive` keeps.
 BASE = {"family": "binomial", "columns": 20, "partitions": 1, "keys": 1, "rows_each": 12_000}
 PAIRS = {
@@ -45,15 +48,12 @@ class Worker:
         window = {"group_by": "key"} if keys > 1 else {}
         kafka = {"topics": ["t"], "format": "json"}
         config = Config.checked({"name": "growth", "kafka": kafka, "model": model, "window": window})
-        self.windows, self.posteriors, self.wire = WindowStage(config, self), PosteriorStage(config, self), []
-        self.lanes, self.merged = [self.windows.start() for _ in range(partitions)], self.posteriors.start()
+        self.windows, self.posteriors = topology(config)
+        self.lanes = [self.windows.stage.start(Source("t", at), partitions) for at in range(partitions)]
+        self.merged = self.posteriors.stage.start(OWNER, 1)
         self.turns, self.random = cycle(product(range(partitions), range(keys))), np.random.default_rng(0)
         for _ in range(partitions * keys * rows_each // WINDOW):
             self.advance()
-
-    def publish(self, topic, value, *, key=None, partition=0):
-        if topic.endswith(".summaries"):
-            self.wire.append(SimpleNamespace(offset=0, key=key, value=value))
 
     def advance(self):
         """One more window; returns its CPU seconds."""
@@ -63,10 +63,14 @@ class Worker:
             self.random.normal(predictor) if self.family == "gaussian" else self.random.binomial(1, expit(predictor))
         )
         rows = (dict(zip([*self.names, "y"], row, strict=True)) for row in np.column_stack([design, response]).tolist())
-        records = [SimpleNamespace(offset=0, key=None, value=orjson.dumps(row | {"key": key})) for row in rows]
-        started, self.wire = time.process_time(), []
-        self.lanes[partition] = self.windows.advance(self.lanes[partition], "t", partition, records)
-        self.merged = self.posteriors.advance(self.merged, "growth.summaries", 0, self.wire)
+        records = [
+            SimpleNamespace(offset=0, timestamp=None, key=None, value=orjson.dumps(row | {"key": key})) for row in rows
+        ]
+        started, sent = time.process_time(), []
+        step = self.windows.advance(self.lanes[partition], Source("t", partition), records)
+        self.lanes[partition] = run(step, sent.append)
+        summaries = [SimpleNamespace(offset=0, key=own.key, value=own.value) for own in sent]
+        self.merged = run(self.posteriors.advance(self.merged, OWNER, summaries), id)
         return time.process_time() - started
 
     def state_bytes(self):

@@ -65,7 +65,7 @@ def speed():
         stages.feed(messages[10_000:], fetch=5000)
         print(f"{name}: {1e6 * (time.process_time() - started) / (len(messages) - 10_000):.0f} µs a message")
     tracemalloc.start()
-    memory = stages.restart().states[0].memory
+    memory = stages.restart().states[0].partition.memory
     memory.find(set())
     print(f"{tracemalloc.get_traced_memory()[0] / sum(len(page.ids) for page in memory.pages):.0f} bytes a record")
 

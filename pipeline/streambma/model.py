@@ -165,9 +165,7 @@ class OnlineBMA:
         """A new model with this one's rows under other settings, such as another prior. This one is left as it was."""
         with self._lock:
             session = views.under_settings(self._started(), settings, "the model")
-        model = type(self)(**session.engine.spec.model_dump())
-        model._session = session
-        return model
+        return self._of(session)
 
     @_locked
     def summary(self) -> NormalInverseGamma:
@@ -190,8 +188,13 @@ class OnlineBMA:
         self._started().save(path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
+    def load(cls, path: str | os.PathLike[str], key: object = None) -> Self:
+        """Read a state file. If it holds a model for each key, say which `key`."""
         session = Session.load(path)
+        return cls._of(session.of_key(session.key_named(key, str(path))))
+
+    @classmethod
+    def _of(cls, session: Session) -> Self:
         model = cls(**session.engine.spec.model_dump())
         model._session = session
         return model

@@ -1,5 +1,7 @@
 """What streambma reports. `schemas/` documents each field; the JSON and Avro messages have the same ones."""
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
@@ -199,6 +201,28 @@ class Alert:
     def of(cls, n: int, kind: str, severity: str, terms: list[str], message: str, /, **evidence: float) -> "Alert":
         figures = {name: float(value) for name, value in evidence.items()}
         return cls(n=n, kind=kind, severity=severity, terms=terms, message=message, evidence=figures)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejection:
+    """A row that could not be used, and the message that it came from."""
+
+    version: int = 1
+    id: str
+    pipeline: str
+    topic: str
+    partition: int
+    offset: int
+    reason: str
+    key: bytes | None
+    value: bytes | None
+    truncated: bool
+    row: int | None = None
+
+
+def message_id(*parts: object) -> str:
+    """An id that depends on these parts alone, so that a message which is published again has the same one."""
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
 
 def intercepts(coefficients: Sequence[Coefficient] | Sequence[Mapping[str, Any]]) -> int:

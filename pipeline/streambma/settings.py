@@ -4,9 +4,9 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from typing import Any, Self, get_args
+from typing import Annotated, Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, GetPydanticSchema, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, GetPydanticSchema, ValidationError
 from pydantic_core import core_schema
 
 from streambma.errors import InputError
@@ -38,6 +38,22 @@ class FileSpec(Settings):
     sheet: str | None = None
     file_format: str | None = None
     value_labels: bool | None = None
+
+
+def _column_key(value: Any) -> Any:
+    names = [value] if isinstance(value, str) else value
+    sound = isinstance(names, list | tuple) and all(name and isinstance(name, str) for name in names)
+    if not (sound and 0 < len(names) == len(set(names))):
+        raise ValueError(f"give a column's name, or a list of different names; got {value!r:.60}")
+    return names[0] if len(names) == 1 else tuple(names)
+
+
+# A setting that names one column, or several whose values together identify something.
+ColumnKey = Annotated[str | tuple[str, ...], BeforeValidator(_column_key)]
+
+
+def key_columns(key: ColumnKey | None) -> tuple[str, ...]:
+    return (key,) if isinstance(key, str) else key or ()
 
 
 def assignment(table: str, column: str, values: Iterable[float | str]) -> str:

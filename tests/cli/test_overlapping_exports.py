@@ -39,7 +39,7 @@ def test_overlapping_exports_give_the_final_records_by_their_age(exports, tmp_pa
 def test_fit_reads_both_in_one_run_and_refuses_a_method_that_cannot_withdraw(exports):
     arguments = *exports[:2], "--formula", "I(y > 0) ~ x0", "--family", "binomial", "--id", "case"
     assert "1,000 rows used, 0 rejected, 3" in streambma("fit", *arguments, "--keep-rows", 200).stdout
-    assert "offline cannot withdraw a row" in refusal("fit", *arguments, "--method", "offline")
+    assert "changing cannot withdraw a row" in refusal("fit", *arguments, "--method", "changing")
 
 
 def test_init_writes_the_new_settings(exports):

@@ -6,6 +6,7 @@ from uuid import UUID
 import pytest
 
 from streambma.kafka.scan import Stored
+from streambma.stream.stages.base import Source
 from support.stages import Stages
 from support.wire import codec, decode_columns, decode_row, framed, plain, record
 
@@ -35,8 +36,9 @@ def test_one_id_in_two_contexts_is_told_apart_by_the_topic(registry):
         records = [
             Stored(x, 0, None, framed(1, plain(schema, {"x": x // 2, "y": 3 * (x // 2) + x % 2}))) for x in range(20)
         ]
-        state = stages.windows.advance(stages.windows.start(topic, 0), topic, 0, records)
-        stages.windows.pause(state, topic, 0, 20)
+        source = Source(topic, 0)
+        state = stages.run(stages.windows.advance(stages.windows.stage.start(source, 1), source, records))
+        stages.run(stages.windows.pause(state, source, 20))
     update = stages.outputs["posteriors"][-1]
     assert (update["n"], update["coefficients"][1]["mean"]) == (40, pytest.approx(3))
 

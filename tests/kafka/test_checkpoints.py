@@ -6,7 +6,7 @@ import os
 import pytest
 
 from streambma.errors import BrokerError, InputError
-from streambma.kafka.runtime import checkpoints
+from streambma.kafka import checkpoints
 
 OLD, NEW = {"a": [b"head", os.urandom(2_000_000)]}, {"a": [b"next", os.urandom(2_000_000)]}
 

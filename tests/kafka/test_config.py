@@ -34,7 +34,6 @@ def test_files_as_editors_save_them(tmp_path, encoding):
         ('name = "crashes"', 'name = "my feed"', "letters, digits"),
         ("rows = 500", "rows = ", "line 10"),
         ("rows = 500", "rows\xa0= 500", r"that line starts 'rows\\xa0='"),
-        ("rows = 500", 'time_column = "t"', "needs window.seconds"),
         ("rows = 500", 'group_by = "seatbelt"', "take it out of the formula"),
         ("[kafka]", '[kafka]\nframing = "confluent"', "needs schema_registry"),
         ("[kafka]", '[kafka]\nschema_registry = "http://ann:pw@registry"', "^(?!.*ann:pw).*REGISTRY_PASSWORD"),

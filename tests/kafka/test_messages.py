@@ -10,8 +10,7 @@ from streambma import InputError, OnlineBMA
 from streambma.codecs import codec_for
 from streambma.config.pipeline import KafkaSpec
 from streambma.kafka import messages
-from streambma.kafka.messages import Rejection
-from streambma.results import Alert, Position
+from streambma.results import Alert, Position, Rejection
 from streambma.values.cells import cell
 from support.data import ROOT
 from support.oracle import simulate

@@ -1,4 +1,4 @@
-"""Keys spread over the summaries topic's partitions, brief handoffs, and updates that wait for their interval."""
+"""Keys spread over the summaries topic's partitions, deltas, and updates that wait for their interval."""
 
 import time
 from itertools import pairwise
@@ -9,7 +9,8 @@ from streambma import InputError, OnlineBMA
 from streambma.errors import BrokerError
 from streambma.kafka.admin.export import live_session
 from streambma.kafka.admin.replay import replay
-from streambma.kafka.handoff import Inbox, owner_of
+from streambma.stream.stages.partials import owner_of
+from streambma.stream.stages.state import PosteriorState
 from support.oracle import simulate
 from support.pipeline import JSON, assert_same_posterior
 from support.stages import Stages
@@ -49,7 +50,7 @@ def test_the_whole_feed_is_watched_once_whoever_owns_its_keys():
     elsewhere = [row for row in keyed(1600) if owner_of(row["k"], 3)]
     stages = Stages(LINEAR, {"summary_partitions": 3}, window=KEYED).feed(elsewhere[:400])
     for partition, state in [(0, stages.combined), *stages.others.items()]:
-        stages.posteriors.pause(state, "test.summaries", partition, 0)
+        stages.fall_silent(state, partition)
     stages.restart().feed(elsewhere[400:])
     assert kinds(stages) == ["feed_quiet", "feed_resumed"]
     stages.feed([row | {"y": None} for row in elsewhere] * 4)
@@ -65,19 +66,19 @@ def test_a_key_cannot_change_its_owner():
 
 
 @pytest.mark.parametrize("model", [SAMPLED, SAMPLED | {"forgetting": 0.95}, SAMPLED | {"rolling_windows": 30}])
-def test_brief_handoffs_give_the_updates_of_whole_ones(model):
+def test_deltas_give_the_updates_of_whole_ones(model):
     rows = simulate("binomial", 1000).to_dict("records")
     rows[700]["g"], rows[500]["x0"] = "late", None
-    whole, brief = (Stages(model, window={"rows": 20}).feed(rows, fetch=fetch) for fetch in (20, 200))
-    assert brief.outputs == whole.outputs
-    assert sum(len(own.value) for own in brief.summaries) < 0.5 * sum(len(own.value) for own in whole.summaries)
+    whole, deltas = (Stages(model, window={"rows": 20}).feed(rows, fetch=fetch) for fetch in (20, 200))
+    assert deltas.outputs == whole.outputs
+    assert sum(len(own.value) for own in deltas.summaries) < 0.5 * sum(len(own.value) for own in whole.summaries)
 
 
 def test_the_owner_does_not_thin_again_what_a_window_agent_has_thinned():
     stages = Stages(SAMPLED, window={"rows": 20}).feed(simulate("binomial", 1000).to_dict("records"), fetch=1000)
-    handoffs = [Inbox().receive("source", own.value, "a summary")[1] for own in stages.summaries]
+    _, sent = stages.posteriors.read(PosteriorState({}), stages.owner(), stages.summaries)
     # The kept rows pass 400, are cut to 200, and pass 400 again 220 rows later. The fetch's last goes whole too.
-    assert [own.summary.count for own in handoffs if own.summary.count > 160 and not own.brief] == [420, 640, 860, 1000]
+    assert [own.summary.count for own in sent if own.summary.count > 160 and not own.is_delta] == [420, 640, 860, 1000]
 
 
 def test_a_partition_with_rows_waiting_has_not_paused(pipeline):
@@ -89,7 +90,7 @@ def test_a_partition_with_rows_waiting_has_not_paused(pipeline):
     assert [update["n"] for update in pipeline.read("posteriors") if update["provisional"]] == [3000]
 
 
-def test_a_brief_handoff_after_other_cuts_is_not_added_to_them():
+def test_a_delta_after_other_cuts_is_not_added_to_them():
     rows, window = simulate("binomial", 800).to_dict("records"), {"rows": 20, "close_after": 60}
     stages = Stages(SAMPLED, window=window).feed(rows[:400])
     checkpoint = stages.states[0]
@@ -106,7 +107,7 @@ def test_only_each_key_s_latest_update_waits_and_a_restart_keeps_it():
     assert not stages.outputs["posteriors"]
     assert stages.outputs["alerts"] == every.outputs["alerts"]
     waiting = stages.posteriors.open_windows(stages.combined)
-    assert not stages.posteriors.close(stages.combined, "test.summaries", 0, 0, waiting).held
+    assert not stages.run(stages.posteriors.close(stages.combined, stages.owner(), 0, waiting)).held
     assert by_id(stages.outputs["posteriors"]) == by_id(every.latest.values())
 
 
@@ -135,7 +136,8 @@ def test_workers_share_the_keys_through_a_kill_and_keep_the_interval(pipeline):
     counts = [update["n"] for update in pipeline.read("posteriors") if update["key"] == "a"]
     assert len(counts) < 10
     assert all(before < after for before, after in pairwise(counts))
+    assert live_session(pipeline.config, None).keys == list(KEYS)
     with pytest.raises(InputError, match="one of: a, b, c, d, e, f, g, h"):
-        live_session(pipeline.config, None)
+        live_session(pipeline.config, "z")
     with pytest.raises(BrokerError, match="has 3 of the 4 partitions"):
         pipeline.configure(LINEAR, kafka | {"summary_partitions": 4}, window=KEYED)

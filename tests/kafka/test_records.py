@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA
-from streambma.kafka.runtime.checkpoints import Writer
-from streambma.kafka.state import dump_section
+from streambma.kafka.checkpoints import Writer
 from streambma.results import progress_of
+from streambma.stream.stages.state import dump_section
 from support.oracle import figures, simulate
 from support.pipeline import SMALL, caveats
 from support.revising import FORMS, dealt, errors, remeasured, revised, revised_crashes, wire
@@ -202,7 +202,7 @@ def test_the_memory_is_bounded_and_a_checkpoint_writes_only_its_end():
     for numbers in range(20_000), range(20_000, 20_100):
         written.append(0)
         asyncio.run(writer.save(numbers.stop, stages.feed(map(record, numbers)).states[0].sections(), confirmed=True))
-    assert 10_000 <= sum(len(page.ids) for page in stages.states[0].memory.pages) < 11_024
+    assert 10_000 <= sum(len(page.ids) for page in stages.states[0].partition.memory.pages) < 11_024
     assert written[1] < written[0] / 10
     assert counts(stages.restart().feed([record(10_100), record(10_099)]).pause())[:3] == [20_101, 0, 1]
 
@@ -216,12 +216,8 @@ def test_messages_without_keys_on_several_partitions_give_a_caveat():
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        *(({"method": method}, "cannot withdraw a row") for method in ("offline", "online1", "changing", "smc")),
+        *(({"method": method}, "cannot withdraw a row") for method in ("online1", "changing", "smc")),
         ({"keep_rows": 0}, "keep_rows of at least 200"),
-        ({"forgetting": 0.9}, "use half_life"),
-        ({"rolling_windows": 3}, "use half_life"),
-        ({"cluster": "site"}, "cannot withdraw a row"),
-        ({"sampling_weights": "w"}, "cannot withdraw a row"),
     ],
 )
 def test_a_model_that_cannot_withdraw_refuses_records(settings, words):

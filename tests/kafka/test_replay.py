@@ -120,8 +120,8 @@ def test_keys_and_event_time_survive_a_kill_and_export_one_model_each(pipeline):
         expected = figures(OnlineBMA(**model).update(own).posterior())
         for update in (last[key], again, live_session(pipeline.config, key).posterior()):
             assert_allclose(figures(update), expected, atol=1e-9)
-    with pytest.raises(InputError, match="--key one of: a, b, c"):
-        live_session(pipeline.config, None)
+    with pytest.raises(InputError, match="one of: a, b, c"):
+        live_session(pipeline.config, "no such key")
 
 
 def test_a_replay_reads_again_until_each_key_is_exact_and_a_worker_goes_on(pipeline, tmp_path):

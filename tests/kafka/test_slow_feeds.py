@@ -93,8 +93,8 @@ def test_spans_that_were_stored_without_times_age_from_then_on():
 
 
 def test_half_life_is_refused_where_it_cannot_work():
-    with pytest.raises(InputError, match="half_life needs method adaptive or nig"):
-        Stages(SMALL | {"method": "offline", "half_life": 5})
+    with pytest.raises(InputError, match=r"half_life needs method .*, not changing"):
+        Stages(SMALL | {"method": "changing", "half_life": 5})
     with pytest.raises(InputError, match="leave out forgetting"):
         Stages(LINE | {"forgetting": 0.9, "half_life": 5})
     with pytest.raises(InputError, match="half_life needs each row's time"):
@@ -131,14 +131,14 @@ def test_each_row_counts_once_however_rival_owners_cut_them(model, window, seed)
     random, window = np.random.default_rng(seed), window | {"close_after": 1}
     frame = simulate("binomial", 240).assign(t=np.arange(240) - random.integers(50, size=240))
     rows, (first, second) = frame.to_dict("records"), (Stages(model, window=window).feed([]) for _ in "ab")
-    second.windows._outlet = first
+    second.publish = first.publish
     while min(first.ends[0], second.ends[0]) < 240:
         owner = (first, second)[random.integers(2)]
         owner.feed(rows[owner.ends[0] :][: random.integers(1, 40)])
         if (chance := random.random()) < 0.4:
             owner.time_out(0, slice(random.integers(2), None))
         elif chance < 0.6:
-            owner.windows.pause(owner.states[0], "t", 0, owner.ends[0])
+            owner.pause()
         elif chance < 0.7 and first.states:
             second.restart(first)
     update = first.time_out().pause()
@@ -164,6 +164,6 @@ def test_keys_too_many_to_trace_are_owned_up_to():
     stages = Stages(LINE, window={"group_by": "k", "max_keys": 1}).feed(sloped(1, 10, k="a"), 1)
     before = stages.pause()
     stages.feed(sloped(1, 1102, k=[*map(str, range(1101)), "a"])).pause()
-    assert len(stages.states[0].strays.keys) == 1000
+    assert len(stages.states[0].partition.keyless.keys) == 1000
     assert "may rest on part of its rows: 101 rejected" in caveats(stages.latest["a"])["partial_key"]
     assert stages.latest["a"]["id"] != before["id"]

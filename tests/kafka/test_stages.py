@@ -111,8 +111,7 @@ def test_an_initial_state_is_continued_as_fit_would(model, tmp_path):
     frame, path = simulate("binomial", 1000), tmp_path / "history.state"
     OnlineBMA(**model).update(frame[:400], batch_size=100).save(path)
     stages = Stages(model, window={"rows": 100}, initial_state=path)
-    stages.states[0] = stages.windows.start("t", 0)
-    assert stages.pause()["n"] == 400
+    assert stages.start().pause()["n"] == 400
     stages.restart().feed(frame[400:].to_dict("records"))
     assert_same_posterior(stages.pause(), OnlineBMA(**model).update(frame, batch_size=100).posterior().to_dict())
     with pytest.raises(InputError, match="its initial_state is 'SHA-256"):
@@ -140,12 +139,12 @@ def test_a_quiet_feed_raises_one_alert_and_clears_it_across_restarts():
     rows = timed([0] * 40)
     stages = Stages(LINEAR, window={"rows": 20}).feed(rows[:20])
     for _ in range(2):
-        stages.posteriors.pause(stages.combined, "test.summaries", 0, 0)
+        stages.fall_silent()
         stages.restart()
     before = stages.combined
     stages.feed(rows[20:])
     # A timer that fired just before those rows came.
-    stages.posteriors.pause(before, "test.summaries", 0, 0)
+    stages.fall_silent(before)
     kinds = [alert["kind"] for alert in stages.outputs["alerts"] if alert["kind"].startswith("feed")]
     assert kinds == ["feed_quiet", "feed_resumed"]
 

@@ -10,6 +10,7 @@ from streambma import OnlineBMA
 from streambma.kafka.clients import Publisher
 from streambma.kafka.outputs import Outputs
 from streambma.results import Alert
+from streambma.stream.stages.overall import identified
 from support.commands import refusal, streambma
 from support.oracle import simulate
 from support.pipeline import JSON, SMALL
@@ -54,16 +55,17 @@ def test_status_follows_a_pipeline_from_before_its_start_to_after_its_end(pipeli
 def test_the_latest_update_of_each_key_and_the_alerts_that_have_not_ended(pipeline):
     pipeline.configure(SMALL, window={"group_by": "site"})
     publisher = Publisher(pipeline.config.kafka)
-    outputs = Outputs(pipeline.config, publisher)
+    outputs = Outputs(pipeline.config)
     update = OnlineBMA("y ~ x0").update(simulate("gaussian", 50)).posterior()
     # The last but one is a restart's repeat, which is out of date.
     for key, rows in [("b", 7), *(("a", rows) for rows in range(1, 251)), ("a", 249)]:
-        outputs.publish("posteriors", replace(update, id=f"{key}{rows}", key=key, n=rows))
+        publisher.send(outputs.message(replace(update, id=f"{key}{rows}", key=key, n=rows)))
     publisher.publish(f"{pipeline.name}.posteriors", b"foreign")
     story = [("drift", "a"), ("drift", "b"), ("feed_quiet", None), ("sign_flipped", "a"), ("drift_cleared", "a")]
     for kind, key in [*story, ("feed_resumed", None)]:
         severity = "info" if kind in ("drift_cleared", "feed_resumed") else "warning"
-        outputs.alert(Alert(n=1, kind=kind, severity=severity, terms=[], message="m", evidence={}), "u", key)
+        alert = Alert(n=1, kind=kind, severity=severity, terms=[], message="m", evidence={})
+        publisher.send(outputs.message(identified(alert, pipeline.name, "u", key)))
     publisher.flush()
 
     # The config and the environment name a port where nothing listens.

@@ -9,10 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streambma import OnlineBMA
-from streambma.kafka import messages
-from streambma.kafka.runtime import checkpoints
-from streambma.kafka.state import load_sections
+from streambma.kafka import checkpoints, messages
 from streambma.state import format as state_format
+from streambma.stream.stages.state import load_sections
 from support.data import ROOT
 from support.oracle import figures, simulate
 from support.stages import Stages
@@ -26,9 +25,9 @@ def assert_same(update, stored):
     assert_allclose(figures(update), figures(stored), atol=1e-6)
 
 
-def restore(sample, stage, changelog):
+def restore(sample, node, changelog):
     table = {key: base64.b64decode(value) for key, value in sample[changelog].items()}
-    return stage.restore(load_sections(stage.setup, checkpoints.load(table, 0, changelog)[1], changelog))
+    return node.stage.restore(load_sections(node.setup, checkpoints.load(table, 0, changelog)[1], changelog))
 
 
 def test_every_version_has_samples():
@@ -75,7 +74,7 @@ def test_a_stored_pipeline_goes_on_as_one_that_never_stopped(path):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests/fixtures").glob("v*/owners/sample.json")))
-def test_waiting_updates_shares_and_brief_handoffs(path):
+def test_waiting_updates_shares_and_deltas(path):
     sample = json.loads(path.read_text())
     stages = Stages(**sample["settings"])
     stages.combined = restore(sample, stages.posteriors, "posterior_changelog")

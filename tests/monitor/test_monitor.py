@@ -1,16 +1,17 @@
 import pandas as pd
 
-from streambma.analysis.parts import Combiner, Parts
+from streambma.analysis.combiner import Combiner, Parts
 from streambma.config.alerts import AlertSpec
 from streambma.config.model import ModelSpec
 from streambma.monitor.alerts.monitor import Monitor, observe
-from streambma.summaries.core import Engine
+from streambma.summaries.engine import Engine
 from support.oracle import simulate
+from support.stages import closed_windows
 
 
 def alerts_for(frame, provisional=False):
     engine, windows = Engine(ModelSpec(formula="y ~ x0 + x1")), []
-    engine.step(engine.start(), frame.to_dict("list"), 1000, None, lambda *window: windows.append(window))
+    windows += [(own.summary, own.rows, own.closed_by) for own in closed_windows(engine, [frame.to_dict("list")], 1000)]
     combiner, parts, monitor, raised = Combiner(engine), Parts(), Monitor(), []
     for summary, rows, _ in windows:
         parts, arrival = combiner.receive(parts, "feed", summary, rows, provisional=provisional)

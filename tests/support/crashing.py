@@ -22,7 +22,7 @@ STEPS = (
 def run_worker(config, order):
     """`order` holds a step, and a part of the changelog's name. The first worker to reach that takes it."""
     os.dup2(os.open(config.with_suffix(".log"), os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)
-    write, checkpoint = Publisher.store, agent.Agent._checkpoint
+    write, is_due = Publisher.store, agent.Agent._checkpoint_is_due
 
     def reach(step, changelog):
         with suppress(FileNotFoundError):
@@ -31,10 +31,10 @@ def run_worker(config, order):
                 order.unlink()
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    async def checkpoint_or_crash(self, lane):
-        if lane.cursor.position != lane.cursor.durable:
+    def due_or_crash(self, partition):
+        if due := is_due(self, partition):
             reach(0, next(iter(self.tables.values())).name)
-        await checkpoint(self, lane)
+        return due
 
     def write_or_crash(self, changelog, partition, records):
         items = list(records.items())
@@ -49,5 +49,5 @@ def run_worker(config, order):
                 reach(step, changelog)
             write(self, changelog, partition, dict(batch))
 
-    Publisher.store, agent.Agent._checkpoint = write_or_crash, checkpoint_or_crash
+    Publisher.store, agent.Agent._checkpoint_is_due = write_or_crash, due_or_crash
     run(config)

@@ -8,7 +8,8 @@ from streambma.config.alerts import AlertSpec
 from streambma.config.model import ModelSpec
 from streambma.monitor.alerts.drift import DriftWatch, watch_drift
 from streambma.state import format as state_format
-from streambma.summaries.core import Engine
+from streambma.summaries.engine import Engine
+from support.stages import closed_windows
 
 ROWS = 500
 SLOPES = np.array([0.8, -0.6, 0.4, -0.2, 0, 0, 0, 0, 0, 0])
@@ -88,16 +89,11 @@ def drift_alerts(batches, *, alerts=AlertSpec(), stored=False, **settings):  # n
     """Each drift alert with its window's number, from 0. No posterior is worked out: the test needs none."""
     engine = Engine(ModelSpec(**{"formula": FORMULA} | settings))
     engine.method = _Idle(engine.method)
-    stream, watch, raised = engine.start(), DriftWatch(), []
-
-    def on_close(summary, rows, _):
-        nonlocal watch
-        watch, new = watch_drift(watch, Analysis(engine, summary), rows, alerts)
+    watch, raised = DriftWatch(), []
+    for window in closed_windows(engine, ({name: cells.tolist() for name, cells in own.items()} for own in batches)):
+        watch, new = watch_drift(watch, Analysis(engine, window.summary), window.rows, alerts)
         watch = state_format.load(state_format.dump(watch), DriftWatch, "the watch") if stored else watch
-        raised.extend((summary.windows - 1, alert) for alert in new)
-
-    for batch in batches:
-        stream, _ = engine.step(stream, {name: cells.tolist() for name, cells in batch.items()}, None, None, on_close)
+        raised.extend((window.summary.windows - 1, alert) for alert in new)
     return raised
 
 

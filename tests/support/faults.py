@@ -17,7 +17,6 @@ from streambma.kafka import messages
 from streambma.kafka.clients import Publisher
 from streambma.kafka.scan import Scanner
 from streambma.stream.session import Session
-from streambma.summaries.core import Engine
 from support.broker import LocalKafka
 from support.crashing import STEPS, run_worker
 from support.oracle import simulate
@@ -116,7 +115,7 @@ class Rig(Pipeline):
         assert sorted((each["partition"], each["offset"]) for each in unique["rejected"].values()) == bad
         closed = [update for update in unique["posteriors"].values() if not update["provisional"]]
         assert [update["windows"] for update in closed] == list(range(1, final["windows"] + 1))
-        if Engine(self.config.model).entry.partitioned or len(self.sent) == 1:
+        if self.config.learns_by_partition or len(self.sent) == 1:
             assert_same_posterior(final, self._undisturbed())
         else:
             assert_same_posterior(

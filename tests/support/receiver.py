@@ -12,6 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from streambma.kafka.clients import Publisher
 from streambma.kafka.outputs import Outputs
 from streambma.results import Alert, record_of
+from streambma.stream.stages.overall import identified
 from support.commands import COMMAND
 
 SECRET = "T0KEN-s3cret"
@@ -75,12 +76,16 @@ def through_an_outage(pipeline, seconds):
     Returns the numbers of those that arrived, in order, and the log.
     """
     publisher, log = Publisher(pipeline.config.kafka), pipeline.path.with_suffix(".notify")
-    outputs = Outputs(pipeline.config, publisher)
+    outputs = Outputs(pipeline.config)
 
     def publish(numbers):
         for number in numbers:
-            outputs.alert(Alert.of(number, "sign_flipped", "warning", ["x"], "It flipped."), f"update {number}")
-            outputs.alert(Alert.of(number, "term_entered", "info", ["x"], "It entered."), f"update {number}")
+            for kind, severity, message in (
+                ("sign_flipped", "warning", "It flipped."),
+                ("term_entered", "info", "It entered."),
+            ):
+                alert = identified(Alert.of(number, kind, severity, ["x"], message), pipeline.name, f"update {number}")
+                publisher.send(outputs.message(alert))
         publisher.flush()
 
     with receiver() as before:

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from streambma.analysis.parts import Combiner, Parts
+from streambma.analysis.combiner import Combiner, Parts
 from streambma.config.alerts import AlertSpec
 from streambma.config.model import ModelSpec
 from streambma.monitor.alerts.monitor import Monitor, observe
-from streambma.summaries.core import Engine
+from streambma.summaries.engine import Engine
+from support.stages import closed_windows
 
 SEASONAL = {"formula": "cases ~ season(date)", "family": "negative-binomial"}
 
@@ -26,13 +27,11 @@ def watched(frame, model=SEASONAL, rows=1, **alerts):
     engine, spec = Engine(ModelSpec(**model)), AlertSpec(drift_p_value=0, **alerts)
     combiner, parts, monitor, found = Combiner(engine), Parts(), Monitor(), []
 
-    def on_close(summary, window, last_row):
-        nonlocal parts, monitor
-        parts, arrival = combiner.receive(parts, "t/0", summary, window, provisional=False)
+    for window in closed_windows(engine, [frame.to_dict("list")], rows):
+        parts, arrival = combiner.receive(parts, "t/0", window.summary, window.rows, provisional=False)
         monitor, update, raised = observe(monitor, arrival, spec)
         figures = {"observed": update.observed, "expected": update.expected, "upper": update.expected_upper}
         kind = "".join(alert.kind for alert in raised if alert.kind.startswith("excess"))
-        found.append({**frame.iloc[last_row], **figures, "alert": kind, "forked": bool(monitor.excess.baseline)})
-
-    engine.step(engine.start(), frame.to_dict("list"), rows, None, on_close)
+        last_row = frame.iloc[window.closed_by]
+        found.append({**last_row, **figures, "alert": kind, "forked": bool(monitor.excess.baseline)})
     return pd.DataFrame(found)

@@ -9,6 +9,7 @@ import numpy as np
 from streambma.analysis.scores import PlugIn, Scores, scorable
 from streambma.arrays import Floats
 from streambma.data.rows import Rows, read_rows
+from streambma.design.estimate import Estimate
 from streambma.errors import InputError
 from streambma.families.base import Family
 from streambma.families.joint import components
@@ -16,7 +17,8 @@ from streambma.formula.syntax import Node
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Choice, Fit
 from streambma.inference.window import Window
-from streambma.summaries.core import Engine, Estimate, Summary
+from streambma.summaries.engine import Engine
+from streambma.summaries.summary import Summary
 from streambma.values.cells import Columns
 from streambma.values.reader import LARGEST_VALUE
 

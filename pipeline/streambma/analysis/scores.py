@@ -8,12 +8,13 @@ import numpy as np
 from streambma.data.coding import Levels
 from streambma.data.rows import Rows
 from streambma.design import matrices
+from streambma.design.estimate import Estimate
 from streambma.families.base import Family
 from streambma.families.kernel import FAR
 from streambma.inference.window import Window
 from streambma.inference.wiring import with_offset
 from streambma.numerics.quantiles import Mixture
-from streambma.summaries.core import Engine, Estimate
+from streambma.summaries.engine import Engine
 
 # This score is the root of a mean, so its squares are what add up.
 _ROOT = "rmse"

@@ -11,6 +11,7 @@ from streambma.cli.finish import Draws, check_targets, finish
 
 def analyse(
     state: Annotated[Path, Argument(metavar="STATE", help="A state file, from fit --save, merge or export.")],
+    key: options.Key = None,
     prior: options.Prior = None,
     model_prior: options.ModelPrior = None,
     seed: options.Seed = None,
@@ -20,9 +21,11 @@ def analyse(
     as_json: options.Json = False,
 ) -> None:
     """Print a saved state's posterior, under its own prior or another, without the data."""
+    from streambma.cli.states import load_model
     from streambma.stream.session import Session
     from streambma.stream.views import under_settings
 
     settings = options.model_settings(assignments, locals())
     check_targets(save, draws, inputs=[state])
-    finish(under_settings(Session.load(state), settings, str(state)), save, draws, as_json)
+    session = Session.load(state) if key is None and not draws else load_model(state, key)
+    finish(under_settings(session, settings, str(state)), save, draws, as_json)

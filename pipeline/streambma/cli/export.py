@@ -12,7 +12,7 @@ from streambma.cli.output import say
 def export(
     config: options.ConfigFile,
     output: Annotated[Path, Option("--output", "-o", metavar="STATE", help="Write the state here.")],
-    key: Annotated[str | None, Option(help="The key whose model to export, under window.group_by.")] = None,
+    key: Annotated[str | None, Option(help="Under window.group_by, export only this key's model.")] = None,
     name: pipelines.Name = None,
     brokers: pipelines.Brokers = None,
 ) -> None:
@@ -21,4 +21,4 @@ def export(
 
     session = live_session(pipelines.load(config, brokers, name), key)
     session.save(output)
-    say(f"wrote the state after {session.stream.closed.count:,} rows to {output}")
+    say(f"wrote the state after {session.totals[0]:,} rows to {output}")

@@ -32,16 +32,16 @@ def finish(session: "Session", save: Path | None, draws: Path | None, as_json: b
     # The state first: it holds the pass over the data, and a sampler may be interrupted.
     if save:
         session.save(save)
-    posterior = session.posterior()
     if draws:
         arrays = {name: values.tolist() for name, values in views.draws(session.analysis()).items()}
         try:
             draws.write_text(json.dumps({"posterior": arrays}, allow_nan=False), encoding="ascii")
         except OSError as error:
             raise InputError(f"cannot write {draws}: {error.strerror}") from error
-    if as_json:
-        for caveat in posterior.caveats:
-            say(f"note: {caveat.message}")
-        print(json.dumps(posterior.to_dict(), allow_nan=False))
-    else:
-        terminal.console().print(terminal.posterior_report(posterior.to_dict()))
+    for posterior in map(session.posterior, session.keys):
+        if as_json:
+            for caveat in posterior.caveats:
+                say(f"note: {f'{posterior.key}: ' if posterior.key else ''}{caveat.message}")
+            print(json.dumps(posterior.to_dict(), allow_nan=False))
+        else:
+            terminal.console().print(terminal.posterior_report(posterior.to_dict()))

@@ -30,9 +30,10 @@ def fit(
     assignments: options.Set = None,
     save: Annotated[Path | None, Option(metavar="STATE", help="Write the state here.")] = None,
     resume: Annotated[Path | None, Option(metavar="STATE", help="Go on from this state, with its settings.")] = None,
-    id_column: options.Id = None,
+    id_columns: options.Id = None,
     time_column: options.TimeColumn = None,
     time_unit: options.TimeUnit = None,
+    group_by: Annotated[str | None, Option(metavar="COLUMN", help="Fit a model for each of its values.")] = None,
     draws: Draws = None,
     jobs: Annotated[
         int | None,
@@ -48,7 +49,9 @@ def fit(
     value_labels: options.ValueLabels = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
+    from streambma.analysis.analysis import Analysis
     from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
+    from streambma.design.estimate import Estimate
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, feed
     from streambma.files.parallel import feed_in_parallel, process_count
@@ -56,7 +59,6 @@ def fit(
     from streambma.stream.passes import pass_limit, refine, rereading
     from streambma.stream.session import Session
     from streambma.stream.views import under_settings
-    from streambma.summaries.core import Estimate
 
     settings = options.model_settings(assignments, locals())
     if "formula" not in settings and resume is None:
@@ -70,9 +72,13 @@ def fit(
     if resume:
         session = under_settings(Session.load(resume), settings, str(resume))
     else:
-        spec, survey = complete_spec(ModelSpec.checked(settings), sources, apart=[id_column, time_column])
+        spec, survey = complete_spec(
+            ModelSpec.checked(settings), sources, apart=[*(id_columns or ()), time_column, group_by]
+        )
         session = Session(spec, hints=survey.hints(spec))
-    session.track(id_column, time_column, time_unit)
+    session.track(id_columns, time_column, time_unit, group_by)
+    if draws and session.window.group_by:
+        raise InputError("--draws takes one model; --save the state, and then give `streambma analyse` a --key")
 
     window_rows, limit = batch_size or DEFAULT_WINDOW_ROWS, pass_limit(session.engine, passes)
     spec, processes = session.engine.spec, process_count(session, files, jobs)
@@ -89,25 +95,27 @@ def fit(
 
     skipped = Skipped()
     first = read(copy(session), skipped.add)
-    counted = first.analysis().summary
+    used, rejected, tally = first.totals
     # A resumed state's tally also counts earlier files' rows.
-    skipped.summarise("rejected", "" if session.stream.rejected else causes_text(counted.tally, _LISTED_CAUSES))
+    skipped.summarise("rejected", "" if session.totals[1] else causes_text(tally, _LISTED_CAUSES))
     first.require_every_response()
-    if not counted.count:
+    if not used:
         say_notes(hint.message for hint in session.hints)
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
 
-    def read_again(expansion_points: Mapping[str, Estimate], number: int, error: float) -> Session | None:
+    def read_again(points: Mapping[str, Estimate], number: int, error: float) -> Session | None:
         announce_pass(number, error)
-        again = read(
-            session.expanding_at(expansion_points[""], rereading(spec).keep_rows), lambda _place, _reason: None
-        )
-        if (again.analysis().summary.count, again.stream.rejected) == (counted.count, counted.rejected):
+        again = read(session.expanding_at(points, rereading(spec).keep_rows), lambda _place, _reason: None)
+        if (again.totals[:2], again.keys) == ((used, rejected), first.keys):
             return again
         say("warning: the input has changed since it was first read, so this pass is left out")
         return None
 
-    last = refine(first, lambda done: {"": done.analysis()}, read_again, limit)
+    def analyses(done: Session) -> dict[str, Analysis]:
+        return {key: done.analysis(key) for key in done.keys}
+
+    last = refine(first, analyses, read_again, limit)
     if last is not first:
-        last = last.expanding_at(last.analysis().estimate, spec.keep_rows).scored_as(first)
+        points = {key: own.estimate for key, own in analyses(last).items() if own.summary.informative}
+        last = last.expanding_at(points, spec.keep_rows).scored_as(first)
     finish(last, save, draws, as_json)

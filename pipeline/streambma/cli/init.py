@@ -26,7 +26,7 @@ def init(
     keep_rows: options.KeepRows = None,
     seed: options.Seed = None,
     assignments: options.Set = None,
-    id_column: options.Id = None,
+    id_columns: options.Id = None,
     time_column: options.TimeColumn = None,
     time_unit: options.TimeUnit = None,
     name: Annotated[str | None, Option(help="The pipeline's name; the file's by default.")] = None,
@@ -46,11 +46,11 @@ def init(
     from streambma.config.from_data.resolve import list_levels
     from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
     from streambma.config.pipeline import Config
+    from streambma.config.stream import RecordSpec
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, dry_run
     from streambma.formula.syntax import column_names
     from streambma.monitor.rejections import causes_text, picked_by_response
-    from streambma.stream.records import RecordSpec
 
     settings = options.model_settings(assignments, locals())
     if "formula" not in settings:
@@ -60,7 +60,11 @@ def init(
     say_notes(source.header.notes)
     with progress(source.label) as advance:
         spec, survey = complete_spec(
-            ModelSpec.checked(settings), [source], whole=True, apart=[id_column, time_column], on_progress=advance
+            ModelSpec.checked(settings),
+            [source],
+            whole=True,
+            apart=[*(id_columns or ()), time_column],
+            on_progress=advance,
         )
     if len(spec.outcomes) == 1:
         raise InputError(
@@ -93,8 +97,8 @@ def init(
     timing = {key: value for key, value in {"time_column": time_column, "time_unit": time_unit}.items() if value}
     window = {"rows": batch_size or DEFAULT_WINDOW_ROWS, "close_after": _CLOSE_AFTER} | timing
     config = {"name": name, "kafka": kafka, "model": model, "window": window}
-    if id_column:
-        config["records"] = RecordSpec(id=id_column).model_dump()
+    if id_columns:
+        config["records"] = RecordSpec(id=id_columns).model_dump()
     if given := {key: value for key, value in vars(reading).items() if value is not None}:
         config["files"] = given
     Config.checked(config)
@@ -110,7 +114,7 @@ def init(
     text = tomli_w.dumps(config)
     for start, note in notes.items():
         text = text.replace(f"\n{start}", f"\n{note}\n{start}", 1)
-    if not id_column and not spec.cannot_withdraw:
+    if not id_columns and not spec.cannot_withdraw:
         text += "\n# If the feed repeats or corrects records, name the column that identifies one:\n"
         text += '# [records]\n# id = "case"\n'
     # TOML is UTF-8, whatever the terminal's encoding.

@@ -9,6 +9,7 @@ import typer
 
 from streambma.cli import (
     analyse,
+    backtest,
     compile,
     dashboard,
     demo,
@@ -47,6 +48,7 @@ for command in (
     dashboard.dashboard,
     replay.replay,
     export.export,
+    backtest.backtest,
     fit.fit,
     analyse.analyse,
     merge.merge,

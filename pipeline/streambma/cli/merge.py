@@ -38,4 +38,4 @@ def merge(
             raise InputError(f"cannot merge {state} into {states[0]}: {reason}") from error
     assert total is not None
     total.save(output)
-    say(f"{output}: {total.analysis().summary.count:,} rows from {len(states)} state{'s' * (len(states) > 1)}")
+    say(f"{output}: {total.totals[0]:,} rows from {len(states)} state{'s' * (len(states) > 1)}")

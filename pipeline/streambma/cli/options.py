@@ -42,10 +42,16 @@ Set = Annotated[
     Option("--set", metavar="KEY=VALUE", help="""Any other [model] setting, as TOML: --set 'levels.sex=["m","f"]'."""),
 ]
 Id = Annotated[
-    str | None,
-    Option("--id", metavar="COLUMN", help="What identifies a record: a repeat counts once, and a correction replaces."),
+    list[str] | None,
+    Option(
+        "--id",
+        metavar="COLUMN",
+        help="What identifies a record: a repeat counts once, and a correction replaces. Give it for each column.",
+    ),
 ]
-TimeColumn = Annotated[str | None, Option(metavar="COLUMN", help="Each row's time, for half_life.")]
+Key = Annotated[str | None, Option(help="The key whose model to use, if there is one for each.")]
+OutputTopic = Annotated[Literal["posteriors", "alerts", "rejected"], Option(help="The output to show.")]
+TimeColumn = Annotated[str | None, Option(metavar="COLUMN", help="Each row's time.")]
 TimeUnit = Annotated[Literal["s", "ms", "us"] | None, Option(help="Of that column, if it holds numbers since 1970.")]
 
 Encoding = Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")]

@@ -49,18 +49,18 @@ def report(error: InputError | BrokerError) -> int:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[float | None], None]]:
-    """A bar on a terminal, and else a line now and then. Yields a function that takes the share done."""
-    if not sys.stderr.isatty():
+def progress(label: str, *, bar: bool = True) -> Iterator[Callable[[float | None], None]]:
+    """A `bar` on a terminal, and else a line now and then. Yields a function that takes the share done."""
+    if not (bar and sys.stderr.isatty()):
         yield _progress_lines(label)
         return
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(escape(printable(label)), total=1.0)
-        yield lambda share: bar.update(task, completed=share)
+    with Progress(console=Console(stderr=True), transient=True) as shown:
+        task = shown.add_task(escape(printable(label)), total=1.0)
+        yield lambda share: shown.update(task, completed=share)
 
 
 def _progress_lines(label: str) -> Callable[[float | None], None]:

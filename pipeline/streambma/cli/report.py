@@ -1,5 +1,6 @@
 """`streambma report`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,7 +21,7 @@ def report(
         Path | None,
         Option("--config", metavar="CONFIG", help="Read this pipeline's updates and alerts, with or without a state."),
     ] = None,
-    key: Annotated[str | None, Option(help="With --config, the key to report on.")] = None,
+    key: Annotated[str | None, Option(help="The key to report on, if there is a model for each.")] = None,
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Write the results as one self-contained HTML file."""
@@ -28,8 +29,6 @@ def report(
         raise InputError("report needs a STATE, from fit --save, or --config with a pipeline's config")
     if state and state.suffix == ".toml":
         raise InputError(f"{state} looks like a config, not a state; write --config {state}")
-    if key is not None and config is None:
-        raise InputError("--key needs --config: a state holds one model")
     if output.is_dir() or not output.parent.is_dir():
         raise InputError(f"cannot write {output}: name a file in a folder that exists")
     if output.resolve() in [path.resolve() for path in (state, config) if path]:
@@ -41,19 +40,22 @@ def report(
     from streambma.stream.session import Session
 
     session = Session.load(state) if state else None
+    # With a config, the key may only choose among its updates, beside a state that was exported for that key.
+    if session and (session.window.group_by or not config):
+        session = session.of_key(session.key_named(key, str(state)))
     history = _read(config, brokers, key) if config else History()
     track = history.track(key)
     if session is None:
         subject = Subject(track.latest or {"n": 0}, None, track.points)
     else:
-        update = session.posterior().to_dict()
+        update = replace(session.posterior(), key=key).to_dict()
         if track.latest:
             for name in ("formula", "family", "link"):
                 if (theirs := track.latest[name]) != update[name]:
                     raise InputError(
                         f"{state} is not this pipeline's model: its {name} is {update[name]}, not {theirs}"
                     )
-            update |= {"pipeline": track.latest["pipeline"], "key": key}
+            update |= {"pipeline": track.latest["pipeline"]}
             if not update["running_scored_rows"]:
                 update |= {name: track.latest[name] for name in ("running_scores", "running_scored_rows")}
         earlier = [point for point in track.points if point.rows < update["n"]]

@@ -149,13 +149,15 @@ def _messages(
     from streambma.codecs import codec_for
     from streambma.data.detect import match_columns
     from streambma.kafka.admin.sender import observations
-    from streambma.values.ids import id_of
+    from streambma.values.ids import joint_id, message_key
 
     codec = codec_for(config.kafka, topic)
     matches = match_columns(config.columns, source.names, source.label)
     spelling = {own: name for name, own in matches.items()}
     # A paced feed should not arrive in bursts.
-    size = 1 if (column := config.records.id) else min(codec.message_rows, math.ceil(rate or codec.message_rows))
+    size = (
+        1 if (id_columns := config.records.columns) else min(codec.message_rows, math.ceil(rate or codec.message_rows))
+    )
 
     def encode(rows: list[dict[str, Any]], places: list[int]) -> Iterator[_Message]:
         try:
@@ -172,8 +174,8 @@ def _messages(
             else:
                 faults.append((places[0], str(error)))
         else:
-            key = id_of(rows[0][column]) if column else None
-            yield _Message(message, key.encode() if key else None, rows)
+            record = joint_id([rows[0][name] for name in id_columns]) if id_columns else None
+            yield _Message(message, message_key(id_columns, record) if record else None, rows)
 
     for chunk in source.chunks():
         faults = list(chunk.unreadable)

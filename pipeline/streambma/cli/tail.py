@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Option
 
@@ -13,7 +13,7 @@ from streambma.errors import InputError
 
 def tail(
     config: options.ConfigFile,
-    topic: Annotated[Literal["posteriors", "alerts", "rejected"], Option(help="The output to show.")] = "posteriors",
+    topic: options.OutputTopic = "posteriors",
     as_json: options.Json = False,
     new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
     latest: Annotated[bool, Option("--latest", help="Print only each key's last update, and end.")] = False,
@@ -22,22 +22,17 @@ def tail(
     brokers: pipelines.Brokers = None,
 ) -> None:
     """Print a pipeline's posterior updates, alerts or rejected messages."""
+    from streambma.cli.printing import OutputPrinter
     from streambma.kafka.admin.latest import latest_updates
     from streambma.kafka.admin.reader import OutputReader
     from streambma.kafka.messages import to_json
     from streambma.kafka.topics import Topics
-    from streambma.report import terminal
 
     if latest and (new or topic != "posteriors"):
         raise InputError("--latest shows the updates that are there, so it goes with neither --new nor another --topic")
     settings, follow = pipelines.load(config, brokers, name), follow and not latest
     topics, name = Topics(settings), settings.output_topic(topic)
-    line = {
-        "posteriors": terminal.posterior_line,
-        "alerts": terminal.alert_line,
-        "rejected": terminal.rejection_line,
-    }[topic]
-    console, last = terminal.console(), {}
+    printer = OutputPrinter(topic, as_json)
     with suppress(KeyboardInterrupt):
         if name not in topics.partition_counts():
             if not follow:
@@ -46,21 +41,14 @@ def tail(
             while name not in topics.partition_counts():
                 time.sleep(0.5)
         if latest:
-            last = {key: published.update for key, published in latest_updates(settings, say).items()}
+            printer.last = {key: published.update for key, published in latest_updates(settings, say).items()}
         else:
             with OutputReader(settings, topic, from_start=not new) as reader:
                 while follow or not reader.caught_up:
                     for record in reader.poll():
-                        if topic == "posteriors":
-                            last[record["key"] or ""] = record
-                        if as_json:
-                            print(to_json(record), flush=True)
-                        else:
-                            console.print(line(record), soft_wrap=True)
-    if latest and not last:
+                        printer.print(record)
+    if latest and not printer.last:
         say(f"{name} holds no update yet")
-    for _, update in sorted(last.items()):
-        if not as_json:
-            console.print("", terminal.posterior_report(update))
-        elif latest:
-            print(to_json(update))
+    for _, update in sorted(printer.last.items()) if latest and as_json else ():
+        print(to_json(update))
+    printer.print_tables()

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,17 +15,17 @@ from streambma.codecs.base import Record, look_up
 from streambma.codecs.confluent import HEAD_BYTES, Source, head_of
 from streambma.codecs.schema_cache import Schemas
 from streambma.codecs.spec import InputSpec
-from streambma.values.ids import id_of
+from streambma.values.ids import joint_id
 
 _RECORD_HEADER = "__key_schema_id"
 _SCALARS = ("string", "int", "long")
 
 
 class KeyReader:
-    """A key is the id as text or JSON, or a record that has the id's column; in Avro, with the confluent framing."""
+    """A key is the id as text or JSON, or a record that has the id's columns; in Avro, with the confluent framing."""
 
-    def __init__(self, spec: InputSpec, topic: str, column: str) -> None:
-        self._spec, self._column = spec, column
+    def __init__(self, spec: InputSpec, topic: str, columns: Sequence[str]) -> None:
+        self._spec, self._columns = spec, columns
         self._schemas = Schemas(spec, topic, "AVRO", self._reading, part="key")
 
     def begin_fetch(self) -> None:
@@ -40,9 +41,11 @@ class KeyReader:
         value = self._avro(key, head) if head and self._spec.format == "avro" else _from_text(key[len(head) :])
         if isinstance(value, dict) and value.keys() == {"schema", "payload"}:
             value = value["payload"]
-        found = id_of(look_up(value, self._column)[1] if isinstance(value, dict) else value)
+        parts = [look_up(value, column)[1] for column in self._columns] if isinstance(value, dict) else [value]
+        found = joint_id(parts) if len(parts) == len(self._columns) else None
         if found is None or not found.isprintable():
-            raise ValueError(f"the message withdraws a record, but its key holds no {self._column} as text or a field")
+            wanted = " and ".join(self._columns) + (" as fields" if self._columns[1:] else " as text or a field")
+            raise ValueError(f"the message withdraws a record, but its key holds no {wanted}")
         return found
 
     def _avro(self, key: bytes, head: bytes) -> object:
@@ -59,7 +62,8 @@ class KeyReader:
         kind = kind.get("type") if isinstance(kind, dict) else kind
         if kind in _SCALARS or (isinstance(kind, list) and all(own in ("null", *_SCALARS) for own in kind)):
             return kind
-        return Projection(AvroSchema([source.text for source in sources]), {self._column: self._column}, [self._column])
+        schema = AvroSchema([source.text for source in sources])
+        return Projection(schema, {column: column for column in self._columns}, self._columns)
 
 
 def _from_text(key: bytes) -> object:

@@ -81,12 +81,8 @@ class ModelSpec(_EveryMethodsSettings):
         """Why a row cannot be taken out again, if it cannot, in words that follow the setting that would."""
         if not self.entry.withdraws:
             return f"needs method {' or '.join(able('withdraws'))}: {self.chosen_method} cannot withdraw a row"
-        if self.forgetting < 1 or self.rolling_windows:
-            return "cannot go with forgetting or rolling_windows, which keep no age for a row; use half_life"
-        if not self.entry.exact and self.keep_rows < _ROWS_TO_WITHDRAW:
+        if self.entry.rereads and self.keep_rows < _ROWS_TO_WITHDRAW:
             return f"needs keep_rows of at least {_ROWS_TO_WITHDRAW}: without a sample, no row can be withdrawn safely"
-        if self.cluster or self.sampling_weights:
-            return "cannot go with cluster or sampling_weights, whose sandwich cannot withdraw a row"
         return None
 
     @property
@@ -103,12 +99,15 @@ class ModelSpec(_EveryMethodsSettings):
         response = self.coding().outcomes
         return response.declared if response else ()
 
-    def conflict(self, stored: "ModelSpec") -> str | None:
+    def conflict(self, stored: "ModelSpec", *, has_records: bool = False) -> str | None:
         """Why a state built under `stored` cannot be used under these settings, if it cannot.
 
         Priors, search settings, `keep_rows` and the predictors' declared levels may all change.
         """
         ours, theirs = self._identity(), stored._identity()
+        if has_records:
+            # A record is withdrawn at the weight that it has by then, which this setting must still give.
+            ours["forgetting"], theirs["forgetting"] = self.forgetting, stored.forgetting
         for key, value in ours.items():
             if theirs.get(key) != value:
                 return f"its {key} is {theirs.get(key)!r}, not {value!r}"

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,10 +15,9 @@ from streambma.codecs.spec import Framing, InputSpec, TopicName
 from streambma.config.alerts import AlertSpec
 from streambma.config.client_table import ClientValue, checked_client_table
 from streambma.config.model import ModelSpec
+from streambma.config.stream import RecordSpec, WindowSpec
 from streambma.errors import InputError
 from streambma.settings import FileSpec, Settings
-from streambma.stream.records import RecordSpec
-from streambma.stream.windows import WindowSpec
 
 OUTPUTS = ("posteriors", "alerts", "rejected")
 _BROKERS = "STREAMBMA_BROKERS"
@@ -126,20 +126,12 @@ class Config(Settings):
             raise ValueError(
                 f"{self.window.group_by} is the key, so it is constant in each model; take it out of the formula"
             )
-        if self.window.group_by and self.initial_state:
-            raise ValueError("initial_state holds one model, so it cannot start a pipeline with window.group_by")
         if self.kafka.summary_partitions > 1 and not self.window.group_by:
             raise ValueError("kafka.summary_partitions spreads keys over workers, so it needs window.group_by")
-        if self.window.time_column and not (self.window.seconds or self.model.half_life):
-            raise ValueError("window.time_column needs window.seconds, the length of a window, or model.half_life")
         if self.kafka.envelope in CHANGE_FEEDS and not self.records.id:
             raise ValueError(f'envelope = "{self.kafka.envelope}" needs records.id, the primary key of the table')
         if self.records.id and (obstacle := self.model.cannot_withdraw):
             raise ValueError(f"records.id {obstacle}")
-        if self.records.id and self.initial_state:
-            raise ValueError(
-                "records.id cannot go with initial_state, whose records no partition remembers; send the history"
-            )
         if not self.records.id and self.records != RecordSpec():
             raise ValueError("records.remember needs records.id")
         return self
@@ -147,8 +139,15 @@ class Config(Settings):
     @property
     def columns(self) -> tuple[str, ...]:
         """All that is read from an observation."""
-        extra = filter(None, (self.window.group_by, self.window.time_column, self.records.id))
-        return tuple(dict.fromkeys([*self.model.coding().columns, *extra]))
+        return tuple(dict.fromkeys([*self.model.coding().columns, *self.window.columns, *self.records.columns]))
+
+    @property
+    def learns_by_partition(self) -> bool:
+        """Whether each partition keeps a summary of its own. If not, one owner learns from all their windows.
+
+        Rows age, and records are remembered, in their own partition. So those settings always need the first.
+        """
+        return self.model.entry.partitioned or self.model.forgets or bool(self.records.id)
 
     @property
     def numeric_columns(self) -> set[str]:
@@ -178,7 +177,13 @@ class Config(Settings):
         return f"{self.name}.{table}.changelog"
 
 
-def load_config(path: Path, brokers: str | None = None) -> Config:
+def without_broker(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A config's values, with a name and an input topic if it lacks them, as one for files or frames may."""
+    kafka = values.get("kafka", {})
+    return {"name": "backtest", **values, "kafka": {"topics": ["rows"], **kafka} if isinstance(kafka, dict) else kafka}
+
+
+def load_config(path: Path, brokers: str | None = None, *, needs_broker: bool = True) -> Config:
     """`brokers`, or else STREAMBMA_BROKERS, takes the place of the file's."""
     try:
         raw = path.read_bytes()
@@ -196,7 +201,7 @@ def load_config(path: Path, brokers: str | None = None) -> Config:
         start = "".join(text.split("\n")[int(found[1]) - 1].partition("=")[:2]) if found else ""
         shown = f"; that line starts {start[:60]!r}" if start else ""
         raise InputError(f"{path} is not valid TOML: {error}{shown}") from error
-    config = Config.checked(values, str(path))
+    config = Config.checked(values if needs_broker else without_broker(values), str(path))
     kafka = config.kafka.changed(
         other_schema_files=[path.parent / file for file in config.kafka.other_schema_files],
         **{name: path.parent / file for name, file in config.kafka if isinstance(file, Path)},

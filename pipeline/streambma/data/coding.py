@@ -13,6 +13,7 @@ from streambma.formula.gaps import gap_of, with_gap_terms
 from streambma.formula.labelling import gives_labels, is_logical
 from streambma.formula.parsing import Formula
 from streambma.formula.syntax import Call, Name, Node, column_names, render
+from streambma.settings import ColumnKey, key_columns
 from streambma.values import cells
 from streambma.values.levels import is_boolean
 from streambma.values.scalars import MAX_LABEL_LENGTH as MAX_LABEL_LENGTH
@@ -83,11 +84,11 @@ class Coding:
         date_format: str | None = None,
         gaps: Collection[str] = (),
         cut_points: Sequence[float] = (),
-        cluster: str | None = None,
+        cluster: ColumnKey | None = None,
         sampling_weights: str | None = None,
     ) -> None:
         self.formula, self.family, self.proportions, self.date_format = formula, family, proportions, date_format
-        self.written, self.cut_points, self.cluster = formula, tuple(cut_points), cluster
+        self.written, self.cut_points, self.cluster = formula, tuple(cut_points), key_columns(cluster)
         self.clustered = bool(cluster or sampling_weights)
         self.factors: dict[Node, Factor] = {}
         self.numeric: list[Node] = []
@@ -124,11 +125,13 @@ class Coding:
         self.takes_proportions = bool(family.binary and weights and not self.counts and not self.outcomes)
         responses = self.counts or [*self.times, *([] if self.outcomes or family.categorical else [self.response])]
         # Every column that a row needs.
-        self.columns = tuple(dict.fromkeys([*formula.columns, *filter(None, [weights, sampling_weights, cluster])]))
+        self.columns = tuple(
+            dict.fromkeys([*formula.columns, *filter(None, [weights, sampling_weights]), *self.cluster])
+        )
         self.missing_codes = {name: codes for name, codes in (missing_codes or {}).items() if name in self.columns}
         computed = [*self.computed, *formula.offsets, *responses, *filter(None, [self.weights])]
         self.compiled = {node: compiler.number(node) for node in computed}
-        self.uses = tuple(dict.fromkeys([*compiler.uses, *([Use(cluster, "text")] if cluster else [])]))
+        self.uses = tuple(dict.fromkeys([*compiler.uses, *(Use(column, "text") for column in self.cluster)]))
         # Each column that is read, and whether as anything but a number.
         self.inputs = tuple(dict.fromkeys((use.column, use.kind != "number") for use in self.uses))
         for column in (use.column for use in self.uses if use.kind == "number"):
@@ -148,8 +151,8 @@ class Coding:
 
     @property
     def number_count(self) -> int:
-        """A row's numbers are its numeric variables, then any start and end of its time at risk, then its cluster."""
-        return len(self.numeric) + 2 * self.family.timed + self.clustered
+        """A row's numbers are its numeric variables, then any start and end of its time at risk."""
+        return len(self.numeric) + 2 * self.family.timed
 
     @cached_property
     def declared_levels(self) -> Levels:

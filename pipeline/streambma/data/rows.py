@@ -16,11 +16,14 @@ from streambma.values import cells
 from streambma.values.reader import LARGEST_VALUE, ColumnReader
 
 _LARGEST_OFFSET = 50.0
-_PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes", "time", "change")
+_PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes", "time", "change", "cluster", "window")
 
 
 class Change(IntEnum):
-    """What a row does to the records. A correction is two rows: the one that is replaced, then the one replacing it."""
+    """What a row does to the model. The sign is that of its weight: a row below 0 is taken out.
+
+    A correction is two rows: the old one, which is REPLACED, and then the new one, which is REPLACING it.
+    """
 
     NEW = 0
     REPLACING = 1
@@ -30,20 +33,25 @@ class Change(IntEnum):
 
 @dataclass(frozen=True)
 class Rows:
-    """Usable rows. `numbers` follow `Coding.number_count`, with NaN in gaps; `codes` index its factors' `levels`.
-
-    They have a `time`, in milliseconds, if they age by it, and a `change` if they are records with ids.
-    """
+    """Validated observations. Each array has an entry for each row."""
 
     response: Floats
     offset: Floats
     cases: Floats
     trials: Floats
+    # The numeric variables in the order of `Coding.number_count`, with NaN in gaps.
     numbers: Floats
+    # Each factor's level, as an index into `levels`.
     codes: Ints
     levels: Levels
+    # Milliseconds since 1970, from the time column or else the message's timestamp; NaN if a row has neither.
     time: Floats | None = None
+    # For records with ids: a `Change`.
     change: Ints | None = None
+    # A number from 0 to 1 that the rows of one cluster share.
+    cluster: Floats | None = None
+    # For records that age window by window: the value of `Summary.steps` at which the row was learned.
+    window: Ints | None = None
 
     @classmethod
     def empty(cls, coding: Coding, levels: Levels) -> "Rows":
@@ -70,20 +78,31 @@ class Rows:
 
     @property
     def first_reports(self) -> "Rows":
-        """Those that are new. Corrections may have been picked by their outcome, so they test no prediction."""
-        return self if self.change is None else replace(self[np.flatnonzero(self.change == Change.NEW)], change=None)
+        """The rows that correct no earlier one. Corrections may be picked by outcome, so they test no prediction."""
+        if self.change is None:
+            return self
+        return replace(self[np.flatnonzero(self.change == Change.NEW)], change=None, window=None)
+
+    @property
+    def net_count(self) -> int:
+        """How many rows these add, less those that they take out."""
+        return len(self) if self.change is None else len(self) - 2 * int(np.sum(self.change < 0))
+
+    def by_sign(self) -> tuple["Rows", "Rows | None"]:
+        """The rows to add, and the rows to take out if there are any."""
+        if self.change is None or self.change.min(initial=0) >= 0:
+            return self, None
+        return self[np.flatnonzero(self.change >= 0)], self[np.flatnonzero(self.change < 0)]
 
     def __len__(self) -> int:
         return len(self.response)
 
     def __getitem__(self, rows: slice | Ints) -> "Rows":
-        vectors = self.response[rows], self.offset[rows], self.cases[rows], self.trials[rows]
-        time = None if self.time is None else self.time[rows]
-        change = None if self.change is None else self.change[rows]
-        return Rows(*vectors, self.numbers[rows], self.codes[rows], self.levels, time, change)
+        arrays: dict[str, Any] = {name: own[rows] for name in _PER_ROW if (own := getattr(self, name)) is not None}
+        return Rows(**arrays, levels=self.levels)
 
     def followed_by(self, later: "Rows") -> "Rows":
-        """`later` was read with these rows' levels, which its own extend."""
+        """These rows and then `later`, whose levels must begin with theirs."""
         return _stacked([self, later]) if len(self) else later
 
     def recoded(self, levels: Levels) -> "Rows":
@@ -97,7 +116,9 @@ class Rows:
 
 
 def _stacked(parts: Sequence[Rows]) -> Rows:
-    """Under the last one's levels. Transposed, so that the numbers stay stored by column."""
+    """All the rows, under the last part's levels. Transposing keeps the numbers stored column by column."""
+    if any(part.time is not None for part in parts):
+        parts = [replace(part, time=np.full(len(part), np.nan)) if part.time is None else part for part in parts]
     names = [name for name in _PER_ROW if getattr(parts[-1], name) is not None]
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(part, name).T for part in parts], axis=-1).T for name in names
@@ -132,12 +153,9 @@ def read_rows(
     response = (
         Response(np.zeros(count), np.ones(count), np.ones(count)) if predicting else read_response(reader, coding)
     )
-    carried = []
-    if coding.family.timed:
-        carried += list(np.zeros((2, count)) if predicting else read_times(reader, coding))
-    if coding.clustered:
-        carried.append(read_clusters(reader, coding.cluster) if coding.cluster and not predicting else np.zeros(count))
-    numbers = np.vstack([_read_numbers(reader, coding), *carried]) if carried else _read_numbers(reader, coding)
+    times = list(np.zeros((2, count)) if predicting else read_times(reader, coding)) if coding.family.timed else []
+    cluster = read_clusters(reader, coding.cluster) if coding.cluster and not predicting else None
+    numbers = np.vstack([_read_numbers(reader, coding), *times]) if times else _read_numbers(reader, coding)
     offset = sum((read_number(reader, coding, node) for node in coding.formula.offsets), np.zeros(count))
     if coding.formula.offsets and not coding.family.least_squares:
         reader.refuse(
@@ -153,7 +171,7 @@ def read_rows(
     if coding.family.categorical and not predicting:
         response = response._replace(values=outcome_values(reader, coding, labelled[-1]))
     codes, levels = _admit_levels(reader, coding, labelled, levels)
-    rows = Rows(response.values, offset, response.cases, response.trials, numbers.T, codes, levels)
+    rows = Rows(response.values, offset, response.cases, response.trials, numbers.T, codes, levels, cluster=cluster)
     if not reader.reasons:
         return rows, {}
     faults = reader.faults()

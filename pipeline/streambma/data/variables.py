@@ -13,6 +13,8 @@ from streambma.values.levels import folding, level_of
 from streambma.values.reader import LARGEST_VALUE, ColumnReader
 
 _GAPS = (Call("NA", ()), Call("np.nan", ()))
+# How many values a cluster's hash can take, and a large odd number by which the hashes of its columns are mixed.
+_HASHES, _MIXER = 2**48, np.uint64(0x9E3779B97F4A7C15)
 
 
 def read_number(
@@ -104,10 +106,17 @@ def _combinations(reader: ColumnReader, columns: tuple[str, ...]) -> cells.Label
     return cells.Labels(codes, [":".join(map(list.__getitem__, escaped, row)) for row in found.tolist()])
 
 
-def read_clusters(reader: ColumnReader, column: str) -> Floats:
-    """A key from 0 to 1 for each row's cluster, which is the same in every process."""
-    labels = reader.labels(column)
-    reader.require(labels.codes < 0, [column])
-    return labels.numbers(
-        lambda label: int.from_bytes(blake2b(level_of(label).encode(errors="replace"), digest_size=6).digest()) / 2**48
-    )
+def read_clusters(reader: ColumnReader, columns: Sequence[str]) -> Floats:
+    """A hash from 0 to 1 of each row's values in these columns, which is the same in every process."""
+    combined = np.zeros(reader.count, dtype=np.uint64)
+    for column in columns:
+        labels = reader.labels(column)
+        reader.require(labels.codes < 0, [column])
+        hashes = np.nan_to_num(labels.numbers(lambda label: label_hash(level_of(label)))) * _HASHES
+        combined = combined * _MIXER + hashes.astype(np.uint64)
+    return np.asarray(combined % _HASHES / _HASHES)
+
+
+def label_hash(label: str) -> float:
+    """A number from 0 to 1 that stands for the label."""
+    return int.from_bytes(blake2b(label.encode(errors="replace"), digest_size=6).digest()) / _HASHES

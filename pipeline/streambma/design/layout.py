@@ -4,12 +4,11 @@ The stored design has a column for every level, the baseline too. A late level i
 that was zero in all earlier rows, and streams that met levels in different orders convert exactly
 into one another. Baselines are only set aside for fitting.
 
-Whatever else has a coefficient, or must travel with a row, is a column too, and so is stored, widened and merged alike:
+Whatever else has a coefficient is a column too, and so is stored, widened and merged alike:
 
 1. the family's own: zeros for a parameter, a flag for an outcome, or the time at risk in an interval;
 2. the terms', and after them those that fill gaps;
-3. zeros that hold each outcome's slopes, if it has its own;
-4. the row's cluster.
+3. zeros that hold each outcome's slopes, if it has its own.
 
 The exception is a panel's large grouping. Each of its terms has one column, with the number of the row's group from 1.
 """
@@ -103,8 +102,7 @@ class DesignLayout:
         self._copies = [(at, place) for place in range(len(self._outcomes)) for at in valued]
         self._copies += [(at, place) for place in range(1, len(own)) for at in self._strata]
         self.columns += [self.columns[at]._replace(outcome=own[place]) for at, place in self._copies]
-        self.parts += [self.parts[at] for at, _ in self._copies] + [()] * coding.clustered
-        self.columns += [Column(NO_TERM, ())] * coding.clustered
+        self.parts += [self.parts[at] for at, _ in self._copies]
         self._position = {column: position for position, column in enumerate(self.columns)}
         self.cells = [column[:2] for column in self.columns]
 
@@ -290,8 +288,6 @@ class DesignLayout:
             design[:, : self._valued.start] = np.maximum(
                 np.minimum(ended, bounds[1:]) - np.maximum(begun, bounds[:-1]), 0.0
             )
-        if coding.clustered:
-            design[:, -1] = rows.numbers[:, -1]
         return design
 
     def _numbers(self, read: Floats) -> Floats:

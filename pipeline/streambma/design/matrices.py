@@ -19,7 +19,8 @@ from streambma.numerics.moments import Moments
 
 def window(layout: DesignLayout, rows: Rows) -> Window:
     """The layout must hold every level that occurs in the rows."""
-    return Window(layout.design(rows.recoded(layout.levels)), rows.response, rows.offset, rows.cases, rows.trials)
+    design, cluster = layout.design(rows.recoded(layout.levels)), np.zeros(0) if rows.cluster is None else rows.cluster
+    return Window(design, rows.response, rows.offset, rows.cases, rows.trials, cluster)
 
 
 def moments(coding: Coding, rows: Window) -> Moments:
@@ -55,9 +56,8 @@ def context(
 @lru_cache(maxsize=32)
 def wiring(layout: DesignLayout) -> Wiring:
     coding, fixed = layout.coding, np.append(0.0, layout.fixed)
-    cluster = len(layout.columns) - 1 if coding.clustered else None
     in_use = np.array(layout.in_use, np.int64)
-    return Wiring(coding.family, *layout.feeds, fixed, in_use, layout.first, cluster, layout.strata_columns)
+    return Wiring(coding.family, *layout.feeds, fixed, in_use, layout.first, layout.strata_columns)
 
 
 @lru_cache(maxsize=32)

@@ -1,6 +1,7 @@
 """Files to the engine: settle a model's open questions from them, and feed it their rows."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 
 from streambma.config.from_data.survey import Survey
 from streambma.config.model import ModelSpec
@@ -11,6 +12,7 @@ from streambma.files.source import Chunk, Source
 from streambma.formula.parsing import parse_formula
 from streambma.results import Caveat
 from streambma.stream.session import Session
+from streambma.stream.stages.backtest import Backtest
 from streambma.values.cells import Columns
 from streambma.values.faults import Tally
 from streambma.values.scalars import loosely
@@ -98,10 +100,25 @@ def feed(
 
     for columns, chunk in read_columns(source, session.columns):
         session.count_unreadable([reason for _, reason in chunk.unreadable])
-        options = None, source.header.categories.get, within_chunk
+        options = source.header.categories.get, within_chunk
         rejections = session.feed(columns, window_rows, *options) if len(chunk.places) else {}
         rejected = [(int(chunk.places[row]), reason) for row, reason in rejections.items()]
         for place, reason in sorted(rejected + chunk.unreadable):
             on_rejected(chunk.where(place), reason)
         on_progress(chunk.progress)
         done = chunk.progress or 0.0
+
+
+def feed_backtest(backtest: Backtest, source: Source) -> Iterator[tuple[Callable[[int], str], float | None]]:
+    """Add a file's rows. Yields for each chunk a function from an offset to its line, and the share done."""
+    for columns, chunk in read_columns(source, backtest.config.columns):
+        first, places = backtest.position, [*(place for place, _ in chunk.unreadable), *chunk.places.tolist()]
+        if chunk.unreadable:
+            backtest.reject([reason for _, reason in chunk.unreadable])
+        if len(chunk.places):
+            backtest.feed(columns)
+        yield partial(_place, chunk, first, places), chunk.progress
+
+
+def _place(chunk: Chunk, first: int, places: Sequence[int], offset: int) -> str:
+    return chunk.where(places[offset - first])

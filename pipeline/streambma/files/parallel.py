@@ -6,7 +6,7 @@ import os
 import signal
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
@@ -15,11 +15,11 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from streambma.config.model import ModelSpec
+from streambma.design.estimate import Estimate
 from streambma.errors import InputError
 from streambma.files import ReadOptions, open_source
 from streambma.files.learn import feed
 from streambma.stream.session import Session
-from streambma.summaries.core import Estimate
 
 # A process takes about as long to start as this many bytes take to read.
 _WORTH_A_PROCESS = 128 << 20
@@ -49,8 +49,8 @@ def process_count(session: Session, files: Sequence[str], jobs: int | None) -> i
 
 def _obstacle(session: Session, files: Sequence[str]) -> str | None:
     engine, spec = session.engine, session.engine.spec
-    if session.tracking.columns:
-        return "with --id or --time-column, the files are read as one stream"
+    if session.window.columns or session.records.id:
+        return "with --id, --time-column or --group-by, the files are read as one stream"
     if spec.forgetting < 1 or spec.rolling_windows:
         return "with forgetting or rolling_windows, the order of the rows matters"
     if not engine.entry.partitioned:
@@ -82,7 +82,7 @@ def feed_in_parallel(
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder, _workers(processes) as workers:
         states = [Path(folder, f"{number}.state") for number in range(len(files))]
         work = [
-            workers.submit(_summarise, spec, session.engine.expansion_point, options, window_rows, *pair)
+            workers.submit(_summarise, spec, session.expansion_points, options, window_rows, *pair)
             for pair in zip(files, states, strict=True)
         ]
         for number, state in enumerate(states):
@@ -102,10 +102,15 @@ def feed_in_parallel(
 
 
 def _summarise(
-    spec: ModelSpec, expansion_point: Estimate | None, options: ReadOptions, window_rows: int, file: str, state: Path
+    spec: ModelSpec,
+    expansion_points: Mapping[str, Estimate],
+    options: ReadOptions,
+    window_rows: int,
+    file: str,
+    state: Path,
 ) -> None:
     """The summary and the rejections wait on disk for their turn, since there may be any number of either."""
-    session = Session(spec, expansion_point=expansion_point)
+    session = Session(spec, expansion_points=expansion_points)
     with state.with_suffix(".rejected").open("w", encoding="ascii") as lines:
         source = open_source(file, options)
         feed(session, source, window_rows, lambda *fault: print(json.dumps(fault), file=lines), lambda _: None)

@@ -112,8 +112,11 @@ class Forgetful(Protocol[State]):
 class Revisable(Protocol[State]):
     """A method whose entry says that it `withdraws`."""
 
-    def without(self, state: State, window: Window, context: Context) -> State:
-        """Take out rows that were added, at the weights that they have now. The context still has them."""
+    def without(self, state: State, window: Window, context: Context, age: int) -> State:
+        """Take out rows that were added, at the weights that they have now. The context still has them.
+
+        `age` is their age in a rolling window, and 0 without one.
+        """
 
 
 @runtime_checkable

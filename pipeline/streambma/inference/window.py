@@ -1,7 +1,9 @@
 """Rows ready for fitting."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.numerics.moments import Moments
 
-_VECTORS = ("response", "offset", "cases", "trials")
+_VECTORS = ("response", "offset", "cases", "trials", "cluster")
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Window:
 
     A row stands for `cases` identical rows. A binomial response is the share of its `trials` that
     succeeded; any other has one trial. The design is stored column by column, as the kernels read it.
+    `cluster` is as in `Rows`, and is empty if the rows are independent.
     """
 
     design: Floats
@@ -25,6 +28,7 @@ class Window:
     offset: Floats
     cases: Floats
     trials: Floats
+    cluster: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "design", np.asfortranarray(self.design))
@@ -56,10 +60,34 @@ class Window:
 
     def take(self, rows: Ints | slice) -> "Window":
         design = self.design[rows] if isinstance(rows, slice) else self.design.T.take(rows, axis=1).T
-        return Window(design, *(getattr(self, name)[rows] for name in _VECTORS))
+        vectors = (getattr(self, name) for name in _VECTORS)
+        return Window(design, *(vector[rows] if len(vector) else vector for vector in vectors))
+
+    def places_of(self, rows: "Window") -> Ints:
+        """For each of `rows`, the place here of a row with the same values and weight, or −1. None is used twice."""
+        wanted, places = defaultdict[bytes, list[int]](list), np.full(len(rows), -1)
+        for row, values in enumerate(rows._row_bytes()):
+            wanted[values].append(row)
+        for place, values in enumerate(self._row_bytes()):
+            for row in wanted.get(values, ()):
+                # A weight that has aged in steps differs by rounding from one that has aged at once.
+                if math.isclose(rows.cases[row], self.cases[place], rel_tol=1e-9):
+                    places[row] = place
+                    wanted[values].remove(row)
+                    break
+        return places
+
+    def _row_bytes(self) -> list[bytes]:
+        vectors = [self.response, self.offset, self.trials, *([self.cluster] if len(self.cluster) else [])]
+        table = np.ascontiguousarray(np.column_stack([self.design, *vectors]) + 0.0)
+        values: list[bytes] = table.view(f"V{table.itemsize * table.shape[1]}").ravel().tolist()
+        return values
+
+    def __add__(self, later: "Window") -> "Window":
+        return Window.join([self, later])
 
     def scaled(self, factor: Floats | float) -> "Window":
-        return replace(self, cases=self.cases * factor)
+        return self if isinstance(factor, float) and factor == 1 else replace(self, cases=self.cases * factor)
 
     def widen(self, positions: Ints, width: int) -> "Window":
         """Move the columns to `positions` among `width`, with zeros in the others."""

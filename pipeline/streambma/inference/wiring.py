@@ -21,7 +21,6 @@ class Wiring:
     values unless they are fitted; any other multiplies the stored column `sources[c − 1]`.
 
     `in_use` lists the family's own columns that have rows, in their order. `first` is the first fitted coefficient.
-    `cluster` is the stored column with each row's cluster, if there is one.
     """
 
     family: Family
@@ -30,7 +29,6 @@ class Wiring:
     fixed: Floats
     in_use: Ints
     first: int = 0
-    cluster: int | None = None
     # The stored columns whose coefficients give each stratum its own baseline hazard.
     strata: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 

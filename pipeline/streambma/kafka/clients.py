@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
@@ -154,8 +154,13 @@ def watermarks(spec: KafkaSpec, consumer: Consumer, topic: str, partition: int) 
     return ask(spec, consumer, topic, lambda timeout: consumer.get_watermark_offsets(place, timeout))
 
 
-class Outlet(Protocol):
-    def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None: ...
+class Outgoing(NamedTuple):
+    """A message that a stage has made, to be published."""
+
+    topic: str
+    value: bytes
+    key: bytes
+    partition: int = 0
 
 
 class Publisher:
@@ -198,6 +203,9 @@ class Publisher:
         except KafkaException as error:
             self.flush()
             raise BrokerError(f"cannot publish to {topic}: {error.args[0].str()}") from error
+
+    def send(self, message: Outgoing) -> None:
+        self.publish(message.topic, message.value, key=message.key, partition=message.partition)
 
     def store(self, topic: str, partition: int, records: Mapping[str, bytes | None]) -> None:
         """Write to a changelog, None as a tombstone, and return once the broker has them all."""

@@ -1,12 +1,10 @@
 """The output messages, as Avro or JSON."""
 
 import base64
-import hashlib
 import io
 import json
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -15,26 +13,11 @@ import fastavro
 from streambma.codecs.avro_writing import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, to_avro
 from streambma.codecs.avro_writing import schema_text as schema_text
 from streambma.errors import InputError
-from streambma.results import Alert, Update, record_of
+from streambma.results import Alert, Rejection, Update, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
 # The first bytes of Avro's two framings, and the sizes of the headers that they begin.
 _HEADS = {b"\x00": 5, SINGLE_OBJECT: SINGLE_OBJECT_BYTES}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rejection:
-    version: int = 1
-    id: str
-    pipeline: str
-    topic: str
-    partition: int
-    offset: int
-    reason: str
-    key: bytes | None
-    value: bytes | None
-    truncated: bool
-    row: int | None = None
 
 
 @cache
@@ -42,13 +25,14 @@ def schema(name: str) -> Any:
     return fastavro.parse_schema(json.loads(schema_text(name)))
 
 
-def message_id(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
-
-
 def to_json(record: dict[str, Any]) -> str:
     """One line of ASCII, so that it is safe in a terminal. Bytes become Base64."""
     return json.dumps(record, allow_nan=False, default=lambda raw: base64.b64encode(raw).decode())
+
+
+def topic_of(message: Update | Alert | Rejection) -> str:
+    """The output that it is published on."""
+    return "alerts" if isinstance(message, Alert) else "rejected" if isinstance(message, Rejection) else "posteriors"
 
 
 def encode(output: str, message: Update | Alert | Rejection, output_format: str) -> bytes:

@@ -130,11 +130,11 @@ class Topics:
                 return topic
         return None
 
-    def trim_summaries(self, partition: int, offset: int) -> None:
-        """Delete the summaries before `offset`. A failure costs disk space only."""
+    def trim(self, topic: str, partition: int, offset: int) -> None:
+        """Delete an internal topic's records before `offset`. A failure costs disk space only."""
         if self._embedded:
             return
-        place = TopicPartition(self._config.summaries_topic, partition, offset)
+        place = TopicPartition(topic, partition, offset)
         timeout = self._config.kafka.request_timeout
         try:
             for future in self._admin.delete_records([place], request_timeout=timeout).values():

@@ -10,7 +10,7 @@ from streambma.families.base import COUNTS
 from streambma.formula.calls import quoted
 from streambma.formula.syntax import Constant, Name, column_names, render, written
 from streambma.results import Caveat
-from streambma.summaries.core import Summary
+from streambma.summaries.summary import Summary
 from streambma.values.faults import MOST_EXAMPLES, Tally, Total, cause_text
 
 _LARGE_SHARE = 0.05

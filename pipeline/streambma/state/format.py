@@ -16,8 +16,9 @@ import json
 import math
 import struct
 import zlib
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from types import NoneType
 from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
@@ -26,7 +27,7 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.config.model import ModelSpec
 from streambma.errors import InputError
-from streambma.state.migrations import MIGRATIONS, formula_1
+from streambma.state.migrations import MIGRATIONS, formula_1, without_cluster_column
 
 VERSION = 3
 _MAGIC = b"SBMA"
@@ -111,18 +112,22 @@ class _Decoder:
         self._arrays, self._version = arrays, version
         self._migrations = MIGRATIONS.get(version, {})
         self._state_type: type | None = None
+        self._upgrade: Callable[[Any], Any] = lambda value: value
 
     def decode(self, tree: Any, kind: Any) -> Any:
         origin, arguments = get_origin(kind), get_args(kind)
         if kind is Any:
             return self.decode(tree, self._state_type)
         if kind is ModelSpec:
-            entry = (spec := _read_spec(json.dumps(tree), self._version)).entry
-            self._state_type = entry.state_type
-            self._migrations = {**self._migrations, **entry.migrations.get(self._version, {})}
+            spec = _read_spec(json.dumps(tree), self._version)
+            self._state_type = spec.entry.state_type
+            if self._version == 2 and (spec.cluster or spec.sampling_weights):
+                self._upgrade = partial(without_cluster_column, named=bool(spec.cluster))
             return spec
         if NoneType in arguments:
-            return None if tree is None else self.decode(tree, arguments[0])
+            # A column key is one name, or a list of them.
+            chosen = arguments[-2] if isinstance(tree, list) else arguments[0]
+            return None if tree is None else self.decode(tree, chosen)
         if kind in (Floats, Ints, Flags, bytes):
             array = np.frombuffer(self._arrays, _DTYPES[tree["dtype"]], math.prod(tree["shape"]), tree["at"])
             return array.tobytes() if kind is bytes else array.reshape(tree["shape"]).copy()
@@ -137,7 +142,8 @@ class _Decoder:
             if kind in self._migrations:
                 return self._migrations[kind](tree, self.decode)
             known = stored_fields(kind)
-            return kind(**{known[name][0]: self.decode(item, known[name][1]) for name, item in tree.items()})
+            values = {known[name][0]: self.decode(item, known[name][1]) for name, item in tree.items()}
+            return self._upgrade(kind(**values))
         if not isinstance(tree, (int, float) if kind is float else kind):
             raise TypeError(f"{tree!r:.40} is not of type {kind.__name__}")
         return tree

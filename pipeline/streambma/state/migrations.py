@@ -11,6 +11,8 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.data.coding import two_level_variables
+from streambma.data.rows import Rows
+from streambma.design.estimate import Estimate
 from streambma.formula.comparisons import is_chain
 from streambma.formula.parsing import parse_formula
 from streambma.formula.syntax import CONSTANTS, Call, Name, Node, parse, render, rewritten
@@ -49,14 +51,14 @@ def formula_1(source: str) -> str:
     return source if tree == parse(source) else render(tree, quote=True)
 
 
-def adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:
+def _adaptive_1(tree: Any, decode: Decode) -> AdaptiveState:
     """Each kept row stood for itself alone."""
     rows, estimate = decode(tree["kept"], Window), decode(tree["estimate"], Floats | None)
     sample = replace(Sample.of(rows), age=decode(tree["age"], Ints))
     return AdaptiveState(sample, tuple(_folded_1(part, estimate, decode) for part in tree["folded"]), estimate)
 
 
-def records_1(tree: Any, decode: Decode) -> Records:
+def _records_1(tree: Any, decode: Decode) -> Records:
     """Cases were not told from trials."""
     floats = {name: decode(tree[name], Floats) for name in ("values", "response", "offset", "weight")}
     places = {name: decode(tree[name], Ints) for name in ("indices", "pointers", "columns")}
@@ -104,5 +106,29 @@ def _folded_1(tree: Any, estimate: Floats | None, decode: Decode) -> Folded:
     return replace(Folded.empty(len(centre)), centre=centre, parts=parts, sums=np.array(totals))
 
 
-# Those that are no one method's.
-MIGRATIONS: Migrations = {1: {Renewable: _renewable_1, Segment: _segment_1}}
+MIGRATIONS: Migrations = {
+    1: {AdaptiveState: _adaptive_1, Records: _records_1, Renewable: _renewable_1, Segment: _segment_1}
+}
+
+
+def without_cluster_column(value: Any, *, named: bool) -> Any:
+    """Version 2 stored each row's cluster as the last column of the design. This takes that column out of a value.
+
+    Under sampling weights alone the clusters are not `named`, and a row got its cluster only when it was learned.
+    """
+    match value:
+        case Rows():
+            return replace(value, numbers=value.numbers[:, :-1], cluster=value.numbers[:, -1] if named else None)
+        case Window():
+            return replace(value, design=value.design[:, :-1], cluster=value.design[:, -1])
+        case Moments():
+            return value.select(np.delete(np.arange(len(value.mean)), -2))
+        case Quadratic():
+            return replace(value, precision=value.precision[..., :-1, :-1].copy(), linear=value.linear[..., :-1].copy())
+        case Folded():
+            return replace(value, centre=value.centre[:-1], feeds=value.feeds[:-1])
+        case Estimate():
+            return replace(value, coefficients=value.coefficients[:-1])
+        case AdaptiveState() if value.estimate is not None:
+            return replace(value, estimate=value.estimate[:-1])
+    return value

@@ -6,8 +6,9 @@ from typing import TypeVar
 from streambma.analysis.analysis import Analysis
 from streambma.config.methods.settings import DEFAULT_KEEP_ROWS
 from streambma.config.model import ModelSpec
+from streambma.design.estimate import Estimate
 from streambma.errors import InputError
-from streambma.summaries.core import Engine, Estimate
+from streambma.summaries.engine import Engine
 
 # In posterior sds. An error of 0.01 can move an inclusion probability by about as much.
 _NEGLIGIBLE = 0.01

@@ -7,37 +7,45 @@ import numpy as np
 
 from streambma.data.rows import Rows
 from streambma.stream.records import Memory, digests
-from streambma.summaries.core import Engine, Summary
+from streambma.summaries.engine import Engine
+from streambma.summaries.summary import Summary
 from streambma.summaries.withdrawal import lost_to_cancellation
 
-# Rows are subtracted at another estimate than they were folded at. Up to this share of the weight, that costs little.
+# Rows are subtracted at another estimate than they were added at. Up to this share of the weight, that costs little.
 _TURNOVER = 0.25
 
 
-def restated(engine: Engine, memory: Memory, key: str, summary: Summary, pending: Rows | None = None) -> Summary:
-    """`pending` are the changes that the memory has and the summary has not. A memory that has forgotten is no help."""
-    if not (summary.removed and summary.count and memory.pages) or memory.pages[0].start:
-        return summary
-    folds = not engine.entry.exact and summary.count + summary.corrections + summary.withdrawals > engine.spec.keep_rows
-    turned_over = folds and summary.removed.weight > _TURNOVER * summary.moments.weight
-    if not (turned_over or lost_to_cancellation(summary.moments, summary.removed).any()):
-        return summary
+def needs_rebuilding(engine: Engine, summary: Summary) -> bool:
+    if not (summary.removed and summary.count):
+        return False
+    rows_read = summary.count + summary.corrections + summary.withdrawals
+    approximate = engine.entry.rereads and rows_read > engine.spec.keep_rows
+    if approximate and summary.removed.weight > _TURNOVER * summary.moments.weight:
+        return True
+    return bool(lost_to_cancellation(summary.moments, summary.removed).any())
+
+
+def rebuilt(engine: Engine, summary: Summary, memory: Memory, key: str, unlearned: Rows) -> Summary:
+    """`unlearned` are the changes in open windows, which the memory has and the summary has not."""
     parts = memory.counted(key)
-    if pending and pending.change is not None:
-        undone = Rows.join([*parts, replace(pending[np.flatnonzero(pending.change < 0)], change=None)])
-        parts = [_less(undone, pending[np.flatnonzero(pending.change >= 0)])]
-    empty = replace(engine.widen(engine.start().closed, summary.levels, anew=True), clock=summary.clock)
-    fresh = engine.add(empty, Rows.join(parts))
-    return replace(summary, levels=fresh.levels, moments=fresh.moments, method=fresh.method, removed=None)
+    if len(unlearned):
+        added, removed = (rows and replace(rows, change=None) for rows in unlearned.by_sign())
+        present = Rows.join([*parts, removed] if removed else parts)
+        parts = [_without(present, added) if added else present]
+    return engine.rebuilt(summary, Rows.join(parts))
 
 
-def _less(rows: Rows, others: Rows) -> Rows:
-    def marks(own: Rows) -> list[int]:
-        return digests(own, np.zeros(len(own), np.int64) if own.time is None else own.time.view(np.int64))
+def _without(rows: Rows, others: Rows) -> Rows:
+    """The rows, less one equal row for each of the `others`."""
 
-    unwanted, kept = Counter(marks(others)), []
-    for place, mark in enumerate(marks(rows)):
-        unwanted[mark] -= 1
-        if unwanted[mark] < 0:
+    def identities(own: Rows) -> list[tuple[int, int]]:
+        zeros = np.zeros(len(own), np.int64)
+        values = digests(own, zeros if own.time is None else np.nan_to_num(own.time).astype(np.int64))
+        return list(zip(values, (zeros if own.window is None else own.window).tolist(), strict=True))
+
+    unwanted, kept = Counter(identities(others)), []
+    for place, identity in enumerate(identities(rows)):
+        unwanted[identity] -= 1
+        if unwanted[identity] < 0:
             kept.append(place)
     return rows[np.array(kept, dtype=np.int64)]

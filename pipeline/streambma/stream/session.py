@@ -1,294 +1,314 @@
-"""One stream followed in one process, as `fit` and the Python API do, and its state file."""
+"""A model, or one for each key, fed by the stream's driver in one process: what `fit` and `OnlineBMA` work on."""
 
 import os
-import tempfile
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 
 from streambma.analysis.analysis import Analysis
-from streambma.analysis.scores import PlugIn, Scores
+from streambma.analysis.scores import Scores
 from streambma.config.from_data.outcomes import add_second_outcome
 from streambma.config.model import ModelSpec
+from streambma.config.stream import MOST_KEYS, MOST_REMEMBERED, RecordSpec, WindowSpec
 from streambma.data.detect import Profile
-from streambma.data.rows import Rows
+from streambma.design.estimate import Estimate
 from streambma.errors import InputError
 from streambma.monitor.describe import describe
 from streambma.monitor.rejections import picked_by_response
 from streambma.results import Caveat, Update
+from streambma.settings import key_columns
 from streambma.state import format as state_format
-from streambma.stream.keys import NO_KEY
-from streambma.stream.rebuild import restated
-from streambma.stream.tracking import Tracking
-from streambma.summaries.core import Engine, Estimate, Stream, Summary
+from streambma.stream import state_file
+from streambma.stream.batch import Batch
+from streambma.stream.driver import Driver, WindowSummary
+from streambma.stream.keyless import with_losses
+from streambma.stream.records import FORGOTTEN, Memory
+from streambma.stream.scoring import Running, Scored, Scoring
+from streambma.stream.state import NO_KEY, KeyState, Partition, Stream
+from streambma.stream.state_file import StateFile, StoredKey, Tracking
+from streambma.stream.steps import run
+from streambma.stream.windows import CountWindows
+from streambma.summaries.engine import Engine
 from streambma.summaries.sites import mergeable
-from streambma.values.cells import Columns
-from streambma.values.faults import Total
+from streambma.summaries.summary import Summary
+from streambma.values.cells import Columns, to_label
+from streambma.values.faults import Tally, Total
 
-# While it is cheap, each window is scored by the posterior just before it, as a worker scores it.
-_EXACT_WINDOWS, _FEW_TERMS, _ALWAYS_EXACT_WINDOWS = 64, 12, 4
-# Beyond so many rows or windows, one window in so many is scored, and stands for the others.
-_ALL_ROWS, _ALL_WINDOWS, _STRIDE = 100_000, 2000, 16
-_RENEWAL = 4
 # Settings that leave earlier predictions as they were.
 _SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format"}
-
-
-@dataclass(frozen=True)
-class LastWindow:
-    """What the last closed window's stability and scores need from the posterior before it."""
-
-    earlier: Estimate | None = None
-    scores: dict[str, float] = field(default_factory=dict)
-    rows: int = 0
-
-
-@dataclass(frozen=True)
-class Running:
-    """The scores of all windows so far.
-
-    A posterior for each window would make reading a long file many times slower. So later windows are predicted by
-    `plug_in`, which is renewed whenever the rows have grown fourfold.
-    """
-
-    scores: Scores = field(default_factory=Scores)
-    plug_in: PlugIn | None = None
-
-    def after(self, before: Analysis, rows: Rows, exact: Scores | None = None) -> "Running":
-        """With one more window. `exact` are its scores under `before`, if they are known already."""
-        engine, summary, plug_in = before.engine, before.summary, self.plug_in
-        if not summary.informative or engine.expansion_point:
-            return self
-        windows = _EXACT_WINDOWS if len(engine.coding.formula.terms) <= _FEW_TERMS else _ALWAYS_EXACT_WINDOWS
-        stride = 1 if summary.count < _ALL_ROWS and summary.windows < _ALL_WINDOWS else _STRIDE
-        if summary.windows <= windows or engine.entry.additive:
-            return Running(self.scores + (exact or before.score(rows)))
-        if summary.windows % stride:
-            return self
-        # A model that forgets is meant to follow a change, which old coefficients would not.
-        if engine.spec.forgets:
-            return Running(self.scores + (exact or before.score(rows)).scaled(stride))
-        if not plug_in or summary.count >= _RENEWAL * plug_in.estimate.count:
-            plug_in = before.plug_in()
-        return Running(self.scores + plug_in.score(engine, rows).scaled(stride), plug_in)
-
-
-@dataclass(frozen=True)
-class StateFile:
-    spec: ModelSpec
-    stream: Stream
-    last: LastWindow = field(default_factory=LastWindow)
-    running: Running = field(default_factory=Running)
-    hints: tuple[Caveat, ...] = ()
-    tracking: Tracking = field(default_factory=Tracking)
-    stored_as = "StateFile"
+_LISTED_KEYS = 20
 
 
 class Session:
-    """Works out few posteriors until one is asked for, yet gives the worker's figures, stability included."""
+    """It gives the figures that a worker would, but works out few posteriors until one is asked for.
+
+    Its parts are replaced and never changed, so a shallow copy is a session of its own.
+    """
 
     def __init__(
         self,
         spec: ModelSpec,
-        stream: Stream | None = None,
-        expansion_point: Estimate | None = None,
         hints: tuple[Caveat, ...] = (),
+        expansion_points: Mapping[str, Estimate] | None = None,
+        ageing_width: int = 0,
     ) -> None:
-        self.engine, self.hints = Engine(spec).expanding_at(expansion_point), hints
-        # It lacks the last closed window until that has been scored.
-        self._running = Running()
-        self.tracking = Tracking()
-        self._restart(stream or self.engine.start())
+        self.engine, self.hints = Engine(spec, width=ageing_width), hints
+        self.expansion_points = expansion_points or {}
+        self.window, self.records = WindowSpec(max_keys=MOST_KEYS), RecordSpec(remember=MOST_REMEMBERED)
+        self.restart(Partition({NO_KEY: self._driver().new_key}))
 
-    def _restart(self, stream: Stream) -> None:
-        self.stream = stream
-        # Until it is needed, the analysis before the last window and that window's rows.
-        self._last: LastWindow | tuple[Analysis, Rows] = LastWindow()
-        self._closed = Analysis(self.engine, stream.closed)
-        self._provisional: Analysis | None = None
+    def restart(self, partition: Partition, scored: Mapping[str, Scored] | None = None) -> None:
+        """Go on from this state, with these scores for its keys."""
+        driver = self._driver()
+        keys = {key: driver.adopted(state) for key, state in ({NO_KEY: driver.new_key} | partition.keys).items()}
+        self.partition = replace(partition, keys=keys)
+        self._scorings = {
+            key: self._scoring(key, own.stream.closed, (scored or {}).get(key)) for key, own in keys.items()
+        }
+        self._provisional: dict[str, Analysis] = {}
 
     @property
     def columns(self) -> tuple[str, ...]:
         """All that is read from a row."""
-        return tuple(dict.fromkeys([*self.engine.coding.columns, *self.tracking.columns]))
+        return tuple(dict.fromkeys([*self.engine.coding.columns, *self.window.columns, *self.records.columns]))
 
-    def track(self, id_column: str | None, time_column: str | None, time_unit: str | None) -> None:
-        """Follow records by their ids, or age rows by their times. What is not given stays as it was."""
-        known, spec = self.tracking, self.engine.spec
-        if id_column and id_column != known.id and (self.stream.closed.count or len(self.stream.open)):
-            raise InputError(f"the state's rows are not remembered by {id_column}; read them all again, with that --id")
-        if (id_column or known.id) and spec.cannot_withdraw:
-            raise InputError(f"--id {spec.cannot_withdraw}")
-        if (time_column or time_unit) and not spec.half_life:
-            raise InputError("--time-column and --time-unit need --set half_life=SECONDS")
-        timing = time_column or known.time_column, time_unit or known.time_unit
-        self.tracking = Tracking(id_column or known.id, *timing, known.memory, known.repeats)
+    @property
+    def keys(self) -> list[str]:
+        """Those that have a model: NO_KEY alone, without `group_by`."""
+        return sorted(self.partition.keys.keys() - {NO_KEY}) if self.window.group_by else [NO_KEY]
+
+    @property
+    def stream(self) -> Stream:
+        """That of a session without keys."""
+        return self.partition.keys[NO_KEY].stream
+
+    @property
+    def totals(self) -> tuple[int, int, Tally]:
+        """Over all keys: the rows used, the rows rejected, and the causes."""
+        streams = [state.stream for state in self.partition.keys.values()]
+        used = sum(own.closed.count + own.open.net_count for own in streams)
+        tally = sum((own.closed.tally + own.tally for own in streams), Tally())
+        return used, sum(own.rejected for own in streams), tally
+
+    def track(
+        self,
+        id_columns: Sequence[str] | None = None,
+        time_column: str | None = None,
+        time_unit: str | None = None,
+        group_by: str | None = None,
+    ) -> None:
+        """Name the columns of each row's record, time and key. What is not given stays as it was."""
+        has_rows = any(own.stream.closed.count or len(own.stream.open) for own in self.partition.keys.values())
+        records = self.records.changed(id=id_columns) if id_columns else self.records
+        if has_rows and records != self.records:
+            named = " and ".join(records.columns)
+            raise InputError(f"the state's rows are not remembered by {named}; read them all again, with that --id")
+        if has_rows and group_by and group_by != self.window.group_by:
+            raise InputError(f"the state's rows are not kept apart by {group_by}; read them all again, with --group-by")
+        if records.id and (obstacle := self.engine.spec.cannot_withdraw):
+            raise InputError(f"--id {obstacle}")
+        if time_unit and not (time_column or self.window.time_column):
+            raise InputError("--time-unit needs --time-column")
+        if group_by in self.engine.coding.columns:
+            raise InputError(f"{group_by} is the key, so it is constant in each model; take it out of the formula")
+        given = {"time_column": time_column, "time_unit": time_unit, "group_by": group_by}
+        self.window, self.records = self.window.changed(**{name: own for name, own in given.items() if own}), records
 
     def feed(
         self,
         columns: Columns,
         window_rows: int | None,
-        unusable: Mapping[int, str] | None = None,
         categories: Callable[[str], tuple[str, ...] | None] = lambda _: None,
         on_progress: Callable[[int], None] = lambda _: None,
     ) -> dict[int, str]:
-        """Add rows, and return the reason for each one rejected. `categories` gives a categorical column's levels.
+        """Add rows in windows of `window_rows`, or else as one window. Returns the reason for each rejected row.
 
-        As each window closes, `on_progress` is told how many of the rows have been read.
+        `categories` gives a categorical column's levels. `on_progress` is told how many of the rows have been read.
         """
-        if self.engine.spec.half_life and not self.tracking.time_column:
+        if self.engine.ageing.by_time and not self.window.time_column:
             raise InputError("half_life needs each row's time: use a pipeline, or `streambma fit --time-column`")
         if (response := self.engine.coding.outcomes) and len(response.declared) == 1:
             profile = Profile(thorough=True, categories=categories(response.column))
             profile.add(self.engine.coding.known_values(columns)[response.column])
             self.reconfigure(add_second_outcome(self.engine.spec, profile))
-        closed, last, running = self._closed, self._last, self._running
+        scorings = dict(self._scorings)
 
-        def on_close(summary: Summary, rows: Rows, last_row: int) -> None:
-            nonlocal closed, last, running
-            running = running.after(*last) if isinstance(last, tuple) else running
-            closed, last = Analysis(self.engine, summary), (closed, rows.first_reports)
-            on_progress(last_row + 1)
+        def on_close(window: WindowSummary) -> None:
+            scoring = scorings.get(window.key) or self._scoring(window.key, self.engine.empty())
+            scorings[window.key] = scoring.after(window.summary, window.rows)
+            on_progress((window.closed_by or 0) + 1)
 
-        batch = self.stream, columns, window_rows, unusable, on_close
-        if self.tracking.columns:
-            self.tracking, self.stream, rejections = self.tracking.step(self.engine, *batch)
-        else:
-            self.stream, rejections = self.engine.step(*batch)
-        self._closed, self._last, self._running, self._provisional = closed, last, running, None
+        partition, rejections = run(self._driver(window_rows).advance(self.partition, Batch(columns)), on_close)
+        scorings |= {key: self._scoring(key, self.engine.empty()) for key in partition.keys.keys() - scorings.keys()}
+        self.partition, self._scorings, self._provisional = partition, scorings, {}
         return rejections
 
     def count_unreadable(self, reasons: list[str]) -> None:
-        """Count as rejected some records that never became rows."""
-        self.stream, self._provisional = self.stream.rejecting(reasons), None
+        """Count as rejected some of a file's lines that never became rows."""
+        self.partition, self._provisional = self.partition.holding(NO_KEY, self.stream.rejecting(reasons)), {}
 
     def require_every_response(self) -> None:
         """Raise InputError if rows were rejected for their response's value, since a fit to the rest misleads."""
-        stream = self.stream
-        used, tally = stream.closed.count + len(stream.open), stream.closed.tally + stream.tally
-        outcomes = stream.closed.outcomes + Total(len(stream.open), float(stream.open.response.sum()))
-        if problem := picked_by_response(self.engine.coding, used, stream.rejected, tally, outcomes):
+        streams = [state.stream for state in self.partition.keys.values()]
+        outcomes = sum(
+            (own.closed.outcomes + Total(len(own.open), own.open.response.sum()) for own in streams), Total()
+        )
+        if problem := picked_by_response(self.engine.coding, *self.totals, outcomes):
             raise InputError(problem.removesuffix("."))
 
-    def analysis(self) -> Analysis:
-        if not self.stream.pending:
-            return self._closed
-        if self._provisional is None:
-            summary = restated(self.engine, self.tracking.memory, NO_KEY, self.engine.provisional(self.stream))
-            self._provisional = Analysis(self.engine, summary)
-        return self._provisional
+    def analysis(self, key: str = NO_KEY) -> Analysis:
+        """Of all the key's rows so far, those of its open window included."""
+        closed = self._scorings[key].closed
+        if not self.partition.keys[key].stream.pending:
+            return closed
+        if key not in self._provisional:
+            self._provisional[key] = Analysis(closed.engine, self._driver().provisional(self.partition, key).summary)
+        return self._provisional[key]
 
-    def posterior(self) -> Update:
-        analysis, (last, running) = self.analysis(), self._latest_window()
+    def posterior(self, key: str = NO_KEY) -> Update:
+        analysis, (last, running) = with_losses(self.analysis(key), key, [self.partition.keyless]), self.scored(key)
         stability = analysis.stability(last.earlier) if last.earlier and analysis.summary.informative else None
-        notes = [*self.hints, *self.tracking.caveats]
+        notes = list(self.hints)
+        if self.partition.memory.end > MOST_REMEMBERED:
+            message = (
+                f"Only the last {MOST_REMEMBERED:,} records are remembered; an older one that came again counts twice."
+            )
+            notes.append(Caveat(kind=FORGOTTEN, terms=[], message=message))
         update = describe(analysis, stability, Scores(last.rows, last.scores), running.scores, notes)
-        return replace(update, repeats=self.tracking.repeats) if self.tracking.repeats else update
+        repeats = self.partition.keys[key].repeats
+        return replace(update, repeats=repeats, key=key or None) if repeats or key else update
+
+    def scored(self, key: str, *, with_open_rows: bool = True) -> Scored:
+        return self._scorings[key].scored(self.partition.keys[key].stream.open if with_open_rows else None)
+
+    def key_named(self, key: object, place: str) -> str:
+        """The key that a user gave, or did not give, as this session knows it. Raises InputError if it has no model."""
+        if not (column := self.window.group_by):
+            if key is not None:
+                raise InputError(f"{place} holds one model, and so takes no key")
+            return NO_KEY
+        if (name := to_label(key)) not in self.keys:
+            listed = ", ".join(self.keys[:_LISTED_KEYS]) + (", ..." if self.keys[_LISTED_KEYS:] else "")
+            raise InputError(f"{place} keeps a model for each {column}; give as the key one of: {listed}")
+        return name or NO_KEY
+
+    def of_key(self, key: str) -> "Session":
+        """One key's model as a session without keys. It remembers no records, since one may move to another key."""
+        if key == NO_KEY:
+            return self
+        summary = with_losses(self.analysis(key), key, [self.partition.keyless]).summary
+        other = Session(self.engine.spec, self.hints)
+        other.window = self.window.changed(group_by=None)
+        other.restart(Partition({NO_KEY: KeyState(Stream.after(self.engine, summary))}), {NO_KEY: self.scored(key)})
+        return other
+
+    def without_records(self) -> "Session":
+        """A session of its own that has the same rows, and no longer knows their ids."""
+        if not self.records.id:
+            return self
+        other = self.settled()
+        other.records, other.partition = self.records.changed(id=None), replace(other.partition, memory=Memory())
+        return other
 
     def settled(self) -> "Session":
-        """A session of its own with the open window closed, and nothing of the last window."""
-        other = Session(self.engine.spec, self.engine.continuing(self.analysis().summary), hints=self.hints)
-        other._running, other.tracking = self._latest_window()[1], self.tracking
+        """A session of its own in which the rows of the open windows have been summarised."""
+        other, partition = copy(self), self.partition
+        keys = {
+            key: KeyState(Stream.after(self.engine, self.analysis(key).summary), repeats=state.repeats)
+            for key, state in partition.keys.items()
+        }
+        other.restart(replace(partition, keys=keys), {key: self.scored(key) for key in keys})
+        return other
+
+    def expanding_at(self, points: Mapping[str, Estimate], keep_rows: int) -> "Session":
+        """A session that goes on from here, and summarises all but `keep_rows` rows at each key's point."""
+        other = copy(self)
+        other.engine = Engine(self.engine.spec.changed(keep_rows=keep_rows), width=self.engine.ageing.width)
+        other.expansion_points = points
+        other.restart(other._driver().compacted(self.partition), self._closed_scores())
         return other
 
     def scored_as(self, first: "Session") -> "Session":
-        """After rows were read again: the running scores are those of the first reading, which had not seen them."""
-        self._last_closed()
-        first._last_closed()
-        self._running = first._running
-        return self
-
-    def expanding_at(self, expansion_point: Estimate, keep_rows: int) -> "Session":
-        """A session that goes on from here, and summarises all but so many rows at `expansion_point`."""
-        other = Session(self.engine.spec.changed(keep_rows=keep_rows), self.stream, expansion_point, self.hints)
-        other._restart(other.engine.compacted(self.stream))
-        other._last, other._running, other.tracking = self._last, self._running, self.tracking
+        """After rows were read again: with the running scores of the first reading, which had not seen them before."""
+        other, theirs = copy(self), first._closed_scores()
+        scored = {key: Scored(own.last, theirs[key].running) for key, own in self._closed_scores().items()}
+        other.restart(self.partition, scored)
         return other
 
     def reconfigure(self, spec: ModelSpec, place: str = "the state") -> None:
         """Go on under other settings, where the state allows it."""
-        if conflict := spec.conflict(self.engine.spec):
+        old = self.engine.spec
+        if conflict := spec.conflict(old, has_records=bool(self.records.id)):
             raise InputError(f"{place} cannot be used with these settings: {conflict}")
-        if self.tracking.id and spec.cannot_withdraw:
+        if self.records.id and spec.cannot_withdraw:
             raise InputError(f"{place} follows records by id, which {spec.cannot_withdraw}")
-        if spec != self.engine.spec:
-            if spec.model_dump(exclude=_SAME_PREDICTIONS) == self.engine.spec.model_dump(exclude=_SAME_PREDICTIONS):
-                self._last_closed()
-            else:
-                self._running = Running()
-            self.engine = Engine(spec).expanding_at(self.engine.expansion_point)
-            self._restart(self.engine.adopt(self.stream))
-
-    def _latest_window(self) -> tuple[LastWindow, Running]:
-        if not len(self.stream.open):
-            return self._last_closed(), self._running
-        self._last_closed()
-        return self._scored(self._closed, self.stream.open.first_reports)
-
-    def _last_closed(self) -> LastWindow:
-        if isinstance(self._last, tuple):
-            self._last, self._running = self._scored(*self._last)
-        return self._last
-
-    def _scored(self, before: Analysis, rows: Rows) -> tuple[LastWindow, Running]:
-        if not before.summary.informative:
-            return LastWindow(), self._running
-        scores = before.score(rows)
-        return LastWindow(before.estimate, scores.means, scores.rows), self._running.after(before, rows, scores)
+        if spec != old:
+            same = spec.model_dump(exclude=_SAME_PREDICTIONS) == old.model_dump(exclude=_SAME_PREDICTIONS)
+            scored = {key: Scored(running=own.running) for key, own in self._closed_scores().items()} if same else {}
+            self.engine = Engine(spec, width=self.engine.ageing.width)
+            self.restart(self.partition, scored)
 
     def merge(self, other: "Session") -> None:
-        if self.tracking.id or other.tracking.id:
+        """Add the other's rows, key by key."""
+        if self.records.id or other.records.id:
             raise InputError(
                 "cannot merge a model that follows records by id, since both may have counted one; "
                 "give all the files to one fit"
             )
-        theirs = mergeable(self.engine, self.stream.open.levels, other.engine, other.engine.provisional(other.stream))
-        spec = self.engine.spec
+        if (ours := self.window.group_by) != other.window.group_by:
+            theirs = other.window.group_by
+            raise InputError(f"cannot merge the other model: its key is {theirs or 'unset'}, not {ours or 'unset'}")
+        spec, keys, converted = self.engine.spec, self.partition.keys, dict[str, Summary]()
+        for key in other.partition.keys:
+            levels = keys[key].stream.open.levels if key in keys else self.engine.coding.declared_levels
+            converted[key] = mergeable(self.engine, levels, other.engine, other.analysis(key).summary)
         if len(other.engine.spec.outcomes) > len(spec.outcomes) and (response := other.engine.coding.outcomes):
             self.reconfigure(spec.changed(levels=spec.levels | {response.column: response.declared}))
-        summaries = [self.engine.provisional(self.stream), theirs]
-        merged, scores = (
-            self.engine.merge(summaries),
-            self._latest_window()[1].scores + other._latest_window()[1].scores,
-        )
-        self._restart(self.engine.continuing(merged))
-        self._running = Running(scores)
+        partition, driver, scored = self.partition, self._driver(), {}
+        for key, summary in converted.items():
+            own = [self.analysis(key).summary] if key in keys else []
+            partition = partition.holding(key, Stream.after(self.engine, driver.engine_for(key).merge([*own, summary])))
+        for key in partition.keys:
+            sides = (side.scored(key).running.scores for side in (self, other) if key in side.partition.keys)
+            scored[key] = Scored(running=Running(sum(sides, Scores())))
+        self.restart(replace(partition, keyless=partition.keyless + other.partition.keyless), scored)
         self.hints = tuple({(hint.kind, *hint.terms): hint for hint in (*other.hints, *self.hints)}.values())
 
-    def dump(self, *, close: bool = False) -> bytes:
-        """The stored form. With `close`, the open window's rows are summarised, and so not written."""
-        if close:
-            stream, (last, running) = self.engine.continuing(self.analysis().summary), self._latest_window()
-        else:
-            stream, last, running = self.stream, self._last_closed(), self._running
-        return state_format.dump(StateFile(self.engine.spec, stream, last, running, self.hints, self.tracking))
+    def dump(self) -> bytes:
+        keys, window, scored = self.partition.keys, self.window, self._closed_scores()
+        stored = {key: StoredKey(state.stream, *scored[key], state.repeats) for key, state in keys.items()}
+        alone = stored.pop(NO_KEY)
+        columns = self.records.id, window.time_column, window.time_unit
+        tracking = Tracking(*columns, self.partition.memory, alone.repeats, window.group_by, self.engine.ageing.width)
+        parts = alone.stream, alone.last, alone.running, self.hints, tracking, stored, self.partition.keyless
+        return state_format.dump(StateFile(self.engine.spec, *parts))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Replace the file in one step, so that a failed save leaves the old one whole."""
-        data = self.dump(close=bool(len(self.stream.open)) and not self.engine.method.keeps_rows)
-        target = Path(path)
-        try:
-            with tempfile.TemporaryDirectory(dir=target.parent, prefix=".streambma-") as folder:
-                draft = Path(folder, "state")
-                with draft.open("wb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(target)
-        except OSError as error:
-            raise InputError(f"cannot write {target}: {error.strerror}") from error
+        """A method that promises to store no rows has the open windows summarised first."""
+        has_open_rows = any(len(state.stream.open) for state in self.partition.keys.values())
+        state_file.write(path, (self.settled() if has_open_rows and not self.engine.method.keeps_rows else self).dump())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Session":
-        try:
-            return cls.restore(Path(path).read_bytes(), str(path))
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        return cls.restore(state_file.read(path), str(path))
 
     @classmethod
     def restore(cls, data: bytes, place: str) -> "Session":
         stored = state_format.load(data, StateFile, place)
-        session = cls(stored.spec, hints=stored.hints)
-        session._restart(session.engine.adopt(stored.stream))
-        session._last, session._running, session.tracking = stored.last, stored.running, stored.tracking
+        tracking = stored.tracking
+        session = cls(stored.spec, stored.hints, ageing_width=tracking.ageing_width)
+        session.track(key_columns(tracking.id), tracking.time_column, tracking.time_unit, tracking.group_by)
+        keys = {NO_KEY: StoredKey(stored.stream, stored.last, stored.running, tracking.repeats)} | stored.keys
+        states = {key: KeyState(own.stream, repeats=own.repeats) for key, own in keys.items()}
+        scored = {key: Scored(own.last, own.running) for key, own in keys.items()}
+        session.restart(Partition(states, tracking.memory, stored.keyless), scored)
         return session
+
+    def _driver(self, window_rows: int | None = None) -> Driver:
+        return Driver(self.engine, self.window, self.records, self.expansion_points, CountWindows(window_rows))
+
+    def _scoring(self, key: str, closed: Summary, scored: Scored | None = None) -> Scoring:
+        return Scoring(Analysis(self.engine.expanding_at(self.expansion_points.get(key)), closed), scored or Scored())
+
+    def _closed_scores(self) -> dict[str, Scored]:
+        return {key: self.scored(key, with_open_rows=False) for key in self.partition.keys}

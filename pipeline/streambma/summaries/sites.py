@@ -6,7 +6,8 @@ import numpy as np
 
 from streambma.data.coding import Levels
 from streambma.errors import InputError
-from streambma.summaries.core import Engine, Summary
+from streambma.summaries.engine import Engine
+from streambma.summaries.summary import Summary
 
 
 def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) -> Summary:
@@ -37,15 +38,7 @@ def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
     levels = tuple(by_factor[factor] for factor in engine.coding.factors)
     place = {column: position for position, column in enumerate(_columns(engine, levels))}
     positions = np.array([place[column] for column in _columns(source, summary.levels)], dtype=np.int64)
-    order = np.append(np.argsort(positions), len(positions))
-    return replace(
-        summary,
-        levels=levels,
-        moments=summary.moments.select(order),
-        history=tuple(part.select(order) for part in summary.history),
-        removed=summary.removed and summary.removed.select(order),
-        method=engine.method.widen(summary.method, positions, len(positions)),
-    )
+    return engine.with_columns_at(replace(summary, levels=levels), positions, len(positions))
 
 
 def _columns(engine: Engine, levels: Levels) -> list[frozenset[object]]:

@@ -14,6 +14,7 @@ from streambma.formula.calls import quoted
 from streambma.formula.expression import Use
 from streambma.formula.parsing import parse_formula
 from streambma.formula.syntax import CONSTANTS, INITIALS, Constant, Name, written
+from streambma.settings import key_columns
 from streambma.values.dates import plausible_readings, read_moment
 from streambma.values.levels import is_boolean, likeness, sort_levels
 from streambma.values.scalars import is_missing, show, to_label, to_number
@@ -28,7 +29,7 @@ def expand_dot(spec: ModelSpec, names: Sequence[str], place: str) -> ModelSpec:
     )
     own = {theirs: ours for ours, theirs in named.items()}
     match_columns([*spec.levels, *spec.open_factors], [own.get(name, name) for name in names], place)
-    apart = spec.weights, spec.sampling_weights, spec.cluster
+    apart = spec.weights, spec.sampling_weights, *key_columns(spec.cluster)
     match_columns(
         list(spec.missing) if isinstance(spec.missing, dict) else [], [own.get(name, name) for name in names], place
     )

@@ -1,1 +1,1 @@
-"""Each method's entry: its settings, what it can do, and how it is built and migrated."""
+"""Each method's entry: its settings, what it can do, and how it is built."""

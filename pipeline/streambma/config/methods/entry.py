@@ -6,7 +6,6 @@ from typing import Any, Generic, TypeVar
 
 from streambma.config.methods.settings import CommonSettings
 from streambma.inference.method import Method
-from streambma.state.migrations import Migrations
 
 Own = TypeVar("Own", bound=CommonSettings)
 
@@ -20,7 +19,6 @@ class MethodEntry(Generic[Own]):
     state_type: type
     # Why the settings do not suit it, if they do not, in words that follow "method <name>".
     check: Callable[[Own], str | None] = lambda _: None
-    migrations: Migrations = field(default_factory=dict)
     priors: tuple[str, ...] = ("bic", "flat", "normal")
     # By the caveat's kind, what to do about it, where that differs from the usual.
     remedies: Mapping[str, str] = field(default_factory=dict)

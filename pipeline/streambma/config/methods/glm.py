@@ -23,7 +23,6 @@ from streambma.inference.methods.changing import Changing, ChangingState
 from streambma.inference.methods.offline import Offline, OfflineState
 from streambma.inference.methods.online.method import Online, OnlineState
 from streambma.inference.methods.online.screening import Screening
-from streambma.state import migrations
 
 
 class OnlineSettings(CommonSettings):
@@ -46,6 +45,8 @@ _REFITTING: dict[str, Any] = {
     "fills": True,
     "splits": True,
     "clusters": True,
+    "forgets": True,
+    "withdraws": True,
 }
 
 
@@ -72,15 +73,12 @@ ADAPTIVE = MethodEntry(
     settings=CommonSettings,
     build=_adaptive,
     state_type=AdaptiveState,
-    migrations={1: {AdaptiveState: migrations.adaptive_1}},
-    forgets=True,
-    withdraws=True,
     rereads=True,
     **_REFITTING,
 )
 OFFLINE = MethodEntry(
     settings=CommonSettings,
-    build=lambda spec: Offline(_glm(spec), model_prior(spec), search(spec)),
+    build=lambda spec: Offline(_glm(spec), model_prior(spec), search(spec), spec.rolling_windows),
     state_type=OfflineState,
     partitioned=False,
     **_REFITTING,

@@ -96,7 +96,7 @@ def _imagine(spec: CommonSettings) -> tuple[ModelTable | None, dict[int, float]]
     if coding.family.least_squares:
         fit = LeastSquares(whole).posterior(Regression.of(context, ModelPrior()), context.random())
     else:
-        fit = Offline(Glm(coding.family, Bic()), ModelPrior(), whole).posterior(OfflineState((window,)), context)
+        fit = Offline(Glm(coding.family, Bic()), ModelPrior(), whole, None).posterior(OfflineState((window,)), context)
     terms, members = fit.basis.parents, fit.members
     if fit.details.search == "mc3":
         chances = np.clip(fit.inclusion_probability(), 0.001, 0.999)

@@ -9,7 +9,7 @@ from streambma.data.coding import MAX_CUT_POINTS, Coding
 from streambma.families import FAMILIES, family_class
 from streambma.families.base import Family
 from streambma.formula.parsing import parse_formula
-from streambma.settings import Settings, one_of
+from streambma.settings import ColumnKey, Settings, one_of
 from streambma.values.cells import to_label
 from streambma.values.dates import check_date_format
 from streambma.values.frames import FrameReader
@@ -82,7 +82,7 @@ class CommonSettings(SelectionSettings):
     quasi: bool = False
     weights: str | None = None
     sampling_weights: str | None = None
-    cluster: str | None = None
+    cluster: ColumnKey | None = None
     missing: GapRule | dict[str, GapRule] = "reject"
     cut_points: (
         Annotated[tuple[Annotated[float, Field(ge=0, le=1e30)], ...], Field(max_length=MAX_CUT_POINTS)] | None

@@ -9,9 +9,7 @@ from streambma.config.methods.settings import CommonSettings, Positive, Selectio
 from streambma.formula.terms import RandomTerm, SmoothTerm
 from streambma.inference.methods.smc.design import AdditiveModel, RandomSpec, SmoothSpec
 from streambma.inference.methods.smc.method import Smc
-from streambma.inference.methods.smc.records import Records
 from streambma.inference.methods.smc.state import SmcState
-from streambma.state import migrations
 
 
 class SmcSettings(CommonSettings):
@@ -51,7 +49,6 @@ SMC = MethodEntry(
     build=_build,
     state_type=SmcState,
     check=_check,
-    migrations={1: {Records: migrations.records_1}},
     remedies={
         "approximate": "Raise row_limit.",
         "groups_unlisted": "OnlineBMA.group_effects() gives them all.",

@@ -15,6 +15,8 @@ from streambma.numerics.quadratic import Quadratic
 BUCKETS = 512
 # Without one cluster, at least this share of the information must remain in every direction.
 _LEAST_LEFT = 0.01
+# The share of a sum that may be left by rounding alone when its terms cancel.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Buckets:
             for place, precision in zip(places.tolist(), side.quadratics.precision, strict=True):
                 total.precision[place] += precision
             np.add.at(total.linear, places, side.quadratics.linear)
+        # A cluster whose rows have all been withdrawn is no longer one of the independent units.
+        sizes = np.abs(np.concatenate([side.quadratics.precision[:, 0, 0] for side in (self, other)]))
+        if (emptied := np.abs(total.precision[:, 0, 0]) < _ROUNDING * np.bincount(bucket, sizes, len(keys))).any():
+            keys, total = keys[~emptied], Quadratic(total.precision[~emptied], total.linear[~emptied])
         return Buckets(keys, total, pooled)
 
     def holding(self, quadratics: Quadratic) -> "Buckets":

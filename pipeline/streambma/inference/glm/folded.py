@@ -4,11 +4,8 @@ A row may be folded with a negative weight, to take out the part of it that a we
 quadratics need not be concave. They add, scale and widen exactly.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
-from itertools import zip_longest
-from operator import add
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -123,9 +120,7 @@ class Folded:
         surprises = dropped @ (rows.response != (mean > 0.5)) if family.binary else dropped.sum()
         unsampled, outcomes = dropped.sum() * (not corrected), len(family.own) - family.own.count(-FAR)
         totals = rows.cases.sum(), pearson, dropped.sum(), mass.sum(), surprises, 0.0, unsampled, unsampled * outcomes
-        buckets = None
-        if wiring.cluster is not None:
-            buckets = Buckets.of(rows.design[:, wiring.cluster], design, feeds, score, curvature, at)
+        buckets = Buckets.of(rows.cluster, design, feeds, score, curvature, at) if len(rows.cluster) else None
         return cls(centre, feeds, parts, np.array(totals), buckets)
 
     @property
@@ -154,7 +149,12 @@ class Folded:
         """What to add to take these rows out again. No sample corrects that, so their displacement counts as error."""
         parts = {CORRECTION if name == LIKELIHOOD else name: part.scaled(-1.0) for name, part in self.parts.items()}
         totals = Totals(cases=-self.totals.cases, pearson=-self.totals.pearson)
-        return Folded(self.centre, self.feeds, parts | {DISPLACEMENT: self.parts[DISPLACEMENT]}, np.array(totals))
+        parts[DISPLACEMENT] = self.parts[DISPLACEMENT]
+        buckets = self.buckets and self.buckets.holding(self.buckets.quadratics.scaled(-1.0))
+        return Folded(self.centre, self.feeds, parts, np.array(totals), buckets)
+
+    def emptied(self) -> "Folded":
+        return Folded.empty(len(self.centre))
 
     def widen(self, positions: Ints, width: int) -> "Folded":
         wide, places = Folded.empty(width), np.append(0, positions + 1)
@@ -179,13 +179,3 @@ class Folded:
         point = np.where(np.abs(stored) == FAR, 0.0, stored)
         point += np.bincount(self.feeds[1:], self.centre * point[1:], len(point))
         return -2 * float(self.parts[name].at(point)) if name in self.parts else 0.0
-
-
-def aged(folded: tuple[Folded, ...], factor: float, steps: int, span: int | None) -> tuple[Folded, ...]:
-    """So many steps later. Under a rolling `span` there is an entry for each age, newest first, and otherwise one."""
-    folded = tuple(part.scaled(factor) for part in folded)
-    return (*[Folded.empty(len(folded[0].centre))] * min(steps, span), *folded)[:span] if span else folded
-
-
-def joined_by_age(many: Sequence[tuple[Folded, ...]]) -> tuple[Folded, ...]:
-    return tuple(reduce(add, filter(None, parts)) for parts in zip_longest(*many))

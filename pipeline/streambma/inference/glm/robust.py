@@ -45,13 +45,13 @@ class FullFit(NamedTuple):
     def of(cls, likelihood: GlmLikelihood) -> "FullFit | None":
         """None if the rows are independent, or say nothing yet."""
         context, kept, basis = likelihood.context, likelihood.kept, likelihood.basis
-        if context.wiring.cluster is None or basis.underdetermined or not context.response_varies:
+        if not likelihood.glm.evidence.clustered or basis.underdetermined or not context.response_varies:
             return None
         objective, mode = likelihood.objective, likelihood.full_mode
         at = likelihood.predictors(mode)
         _, score, curvature = likelihood.glm.family.expansion(with_offset(at, kept), likelihood.observed)
         rows = objective.design, basis.feeds, score * kept.weight, curvature * kept.weight, at
-        buckets = Buckets.of(kept.design[:, context.wiring.cluster], *rows)
+        buckets = Buckets.of(kept.cluster, *rows)
         if folded := likelihood.folded.working_buckets(basis):
             buckets += folded
         tail = np.exp(-np.abs(mode))

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.glm.folded import Folded
@@ -12,6 +14,7 @@ from streambma.inference.method import Context
 from streambma.inference.search.find import Search
 from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
+from streambma.numerics import rolling
 
 # A chunk is left alone once it has this many rows, so that a checkpoint writes only the last.
 _CHUNK_ROWS = 8192
@@ -19,6 +22,8 @@ _CHUNK_ROWS = 8192
 
 @dataclass(frozen=True)
 class OfflineState:
+    """Under a rolling window there is a chunk for each age, newest first."""
+
     chunks: tuple[Window, ...]
 
 
@@ -27,6 +32,7 @@ class Offline:
     glm: Glm
     model_prior: ModelPrior
     search: Search
+    span: int | None
     keeps_rows = True
 
     def start(self, width: int) -> OfflineState:
@@ -36,11 +42,26 @@ class Offline:
         return OfflineState(tuple(chunk.widen(positions, width) for chunk in state.chunks))
 
     def update(self, state: OfflineState, window: Window, context: Context) -> OfflineState:
+        if self.span:
+            return OfflineState((state.chunks[0] + window, *state.chunks[1:]))
         *full, last = state.chunks
-        return OfflineState((*full, last, window) if len(last) >= _CHUNK_ROWS else (*full, Window.join([last, window])))
+        return OfflineState((*full, last, window) if len(last) >= _CHUNK_ROWS else (*full, last + window))
+
+    def aged(self, state: OfflineState, factor: float, steps: int) -> OfflineState:
+        empty = Window.empty(state.chunks[0].design.shape[1])
+        return OfflineState(rolling.aged(state.chunks, empty, factor, steps, self.span))
+
+    def without(self, state: OfflineState, window: Window, context: Context, age: int) -> OfflineState:
+        chunks = list(state.chunks)
+        for index in [age] if self.span else range(len(chunks)):
+            if len(window) and (found := (places := chunks[index].places_of(window)) >= 0).any():
+                chunks[index] = chunks[index].take(np.delete(np.arange(len(chunks[index])), places[found]))
+                window = window.take(np.flatnonzero(~found))
+        return OfflineState(tuple(chunks))
 
     def merge(self, states: Sequence[OfflineState], context: Context) -> OfflineState:
-        return OfflineState(tuple(chunk for state in states for chunk in state.chunks))
+        many = [state.chunks for state in states]
+        return OfflineState(rolling.merged(many) if self.span else sum(many, ()))
 
     def posterior(self, state: OfflineState, context: Context) -> Ensemble:
         space = self.model_prior.space(context.basis, context.size)

@@ -8,7 +8,7 @@ from streambma.errors import InputError
 from streambma.kafka import messages
 from streambma.kafka.scan import Scanner
 from streambma.results import progress_of
-from streambma.stream.keys import NO_KEY
+from streambma.stream.state import NO_KEY
 
 # The very last message will not do: after a restart it may repeat one that others have overtaken.
 _LOOK_BACK = 200

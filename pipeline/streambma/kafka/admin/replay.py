@@ -10,34 +10,40 @@ import asyncio
 import heapq
 import logging
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
 from typing import Any
 
 from streambma.analysis.analysis import Analysis
-from streambma.analysis.parts import Part, Parts
+from streambma.analysis.combiner import Part, Parts
 from streambma.codecs import codec_class
 from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.config.pipeline import OUTPUTS, Config
+from streambma.design.estimate import Estimate
 from streambma.errors import InputError
+from streambma.kafka.checkpoints import Writer, publishing
 from streambma.kafka.clients import Publisher
-from streambma.kafka.handoff import owner_of
-from streambma.kafka.runtime.checkpoints import Writer, publishing
+from streambma.kafka.outputs import Outputs
 from streambma.kafka.scan import Deleted, Scanner, Stored
-from streambma.kafka.stages import PosteriorStage, WindowStage
-from streambma.kafka.state import WindowState, dump_section
+from streambma.kafka.stages.batches import BatchReader
 from streambma.kafka.topics import Topics
+from streambma.stream.batch import Batch
+from streambma.stream.driver import Driver
 from streambma.stream.passes import pass_limit, refine, rereading
-from streambma.stream.rebuild import restated
-from streambma.summaries.core import Engine, Estimate
+from streambma.stream.stages.base import Source, StageState
+from streambma.stream.stages.local import LocalPipeline
+from streambma.stream.stages.partials import owner_of
+from streambma.stream.stages.state import WindowState, dump_section
+from streambma.stream.stages.window import WindowStage
+from streambma.stream.state import Partition
+from streambma.stream.steps import run
+from streambma.summaries.engine import Engine
 
 log = logging.getLogger(__name__)
-
-Place = tuple[str, int]
 
 
 def replay(
@@ -56,56 +62,72 @@ def replay(
     counts = topics.partition_counts()
     if missing := [topic for topic in config.kafka.topics if topic not in counts]:
         raise InputError(f"{missing[0]} does not exist, so there is nothing to replay")
-    places = [(topic, partition) for topic in config.kafka.topics for partition in range(counts[topic])]
+    places = [Source(topic, partition) for topic in config.kafka.topics for partition in range(counts[topic])]
+    readers = {topic: BatchReader(config, topic) for topic in config.kafka.topics}
     with Scanner(config) as scanner:
         own = [config.changelog_topic(config.summaries_topic), *map(config.output_topic, OUTPUTS)]
         if any(scanner.bounds(topic, 0)[1] for topic in own if topic in counts):
             raise InputError(f"the name {config.name} has been used; replay under a new one, or delete its topics")
         ranges = _ranges(scanner, places, start, end)
-        run, ends = _Run(config), {place: span.stop for place, span in ranges.items()}
+        publisher, outputs = Publisher(config.kafka), Outputs(config)
+        partitions = {topic: counts[topic] for topic in config.kafka.topics}
+        pipeline = LocalPipeline(config, partitions, lambda output: publisher.send(outputs.message(output)))
         topics.ensure_all()
-        first = run.first_pass(_read(scanner, ranges, run.windows, advance), ends)
+        for place, records in _in_turns(config, scanner, ranges, advance):
+            pipeline.advance(place, _batches(readers, place, records, pipeline.window_states[place]))
+        for place, span in ranges.items():
+            pipeline.pause(place, span.stop)
+        first = _Pass.first(pipeline)
 
         def read_again(expansion_points: Mapping[str, Estimate], number: int, error: float) -> _Pass | None:
             begin_pass(number, error)
+            stage = WindowStage(config.changed(model=rereading(config.model)), pipeline.history, expansion_points)
+            states = {place: stage.start(place, counts[place.topic]) for place in places}
             with suppress(Deleted):
-                stage = WindowStage(config.changed(model=rereading(config.model)), _Silence(), expansion_points)
-                engines = {key: stage.engine.expanding_at(expansion_points.get(key)) for key in first.parts}
-                again = first.repeated(_read(scanner, ranges, stage, advance), engines)
+                for place, records in _in_turns(config, scanner, ranges, advance):
+                    step = stage.advance(states[place], place, _batches(readers, place, records, states[place]))
+                    states[place] = run(step, lambda _: None)
+                again = first.repeated({place: state.partition for place, state in states.items()}, stage.driver)
                 if all(again.parts[key].totals == parts.totals for key, parts in first.parts.items()):
                     return again
             log.warning("the input has lost records since it was first read, so this pass is left out")
             return None
 
         last = refine(first, lambda done: done.analyses, read_again, limit)
-    if last is first:
-        return run.finish(first, ends, corrected=False)
-    return run.finish(last.compacted(run.windows.engine), ends, corrected=True)
+    if last is not first:
+        _correct(pipeline, last)
+    publisher.flush()
+    _store(pipeline, publisher, ranges)
+    return [update.to_dict() for _, update in sorted(pipeline.latest.items())]
 
 
-def _read(
-    scanner: Scanner, ranges: Mapping[Place, range], stage: WindowStage, advance: Callable[[float], None]
-) -> dict[Place, WindowState]:
-    config, states = stage.config, {place: stage.start(*place) for place in ranges}
+def _batches(
+    readers: Mapping[str, BatchReader], place: Source, records: Sequence[Stored], state: WindowState
+) -> Iterator[Batch]:
+    return readers[place.topic].batches(records, place.partition, state.partition.warnings)
+
+
+def _in_turns(
+    config: Config, scanner: Scanner, ranges: Mapping[Source, range], advance: Callable[[float], None]
+) -> Iterator[tuple[Source, list[Stored]]]:
+    """The partitions take turns by their records' timestamps, so that alerts tell the story in order."""
     reached, total = {place: span.start for place, span in ranges.items()}, sum(map(len, ranges.values()))
     size = max(min(config.window.rows, DEFAULT_WINDOW_ROWS) // codec_class(config.kafka).message_rows, 1)
-    # The partitions take turns by their records' timestamps, so that alerts tell the story in order.
     turns = [_blocks(place, scanner.read(*place, span.start, span.stop), size) for place, span in ranges.items()]
     done = 0
     for place, records in heapq.merge(*turns, key=lambda turn: turn[1][-1].timestamp or 0):
-        states[place] = stage.advance(states[place], *place, records)
+        yield place, records
         done += records[-1].offset + 1 - reached[place]
         reached[place] = records[-1].offset + 1
         advance(done / total)
-    return states
 
 
-def _blocks(place: Place, records: Iterator[Stored], size: int) -> Iterator[tuple[Place, list[Stored]]]:
+def _blocks(place: Source, records: Iterator[Stored], size: int) -> Iterator[tuple[Source, list[Stored]]]:
     while block := list(islice(records, size)):
         yield place, block
 
 
-def _ranges(scanner: Scanner, places: list[Place], start: str | None, end: str | None) -> dict[Place, range]:
+def _ranges(scanner: Scanner, places: list[Source], start: str | None, end: str | None) -> dict[Source, range]:
     firsts, lasts = _offsets(scanner, places, "--from", start), _offsets(scanner, places, "--to", end)
     ranges = {}
     for place in places:
@@ -122,7 +144,7 @@ def _ranges(scanner: Scanner, places: list[Place], start: str | None, end: str |
     return ranges
 
 
-def _offsets(scanner: Scanner, places: list[Place], flag: str, text: str | None) -> dict[Place, int]:
+def _offsets(scanner: Scanner, places: list[Source], flag: str, text: str | None) -> dict[Source, int]:
     """The offsets that a bound names: one for all partitions, a list, or those at a time."""
     if text is None:
         return {}
@@ -130,7 +152,7 @@ def _offsets(scanner: Scanner, places: list[Place], flag: str, text: str | None)
         return dict.fromkeys(places, int(text))
     if re.fullmatch(r"(?:(?:[\w.-]+:)?\d+=\d+,?)+", text):
         named = {
-            (topic or places[0][0], int(partition)): int(offset)
+            Source(topic or places[0].topic, int(partition)): int(offset)
             for topic, partition, offset in re.findall(r"(?:([\w.-]+):)?(\d+)=(\d+)", text)
         }
         if unknown := named.keys() - set(places):
@@ -151,87 +173,55 @@ def _offsets(scanner: Scanner, places: list[Place], flag: str, text: str | None)
 class _Pass:
     """The partitions' states after one reading of the range, and each key's parts and analysis."""
 
-    states: dict[Place, WindowState]
+    partitions: dict[Source, Partition]
     parts: dict[str, Parts]
     analyses: dict[str, Analysis]
 
-    def repeated(self, states: dict[Place, WindowState], engines: Mapping[str, Engine]) -> "_Pass":
-        """The pass that left these states of the same rows, with an engine for each key."""
+    @classmethod
+    def first(cls, pipeline: LocalPipeline) -> "_Pass":
+        parts = {key: model.parts for state in pipeline.posterior_states for key, model in state.models.items()}
+        analyses = {key: pipeline.posteriors.combiner(key).analyse(own) for key, own in parts.items()}
+        return cls({place: state.partition for place, state in pipeline.window_states.items()}, parts, analyses)
+
+    def repeated(self, partitions: dict[Source, Partition], driver: Driver) -> "_Pass":
+        """Another pass over the same rows, in which `driver` has left these states."""
         parts, analyses = {}, {}
         for key, earlier in self.parts.items():
-            sources, engine = {}, engines[key]
-            for (topic, partition), state in sorted(states.items()):
-                if key in state.feeds and (source := f"{topic}/{partition}") in earlier.sources:
-                    stream = state.feeds[key].stream
-                    paused = restated(engine, state.memory, key, engine.provisional(stream)) if stream.pending else None
-                    sources[source] = Part(stream.closed, paused)
-            summaries = [part.latest for part in sources.values()] or [engine.start().closed]
+            sources, engine = {}, driver.engine_for(key)
+            for place, partition in sorted(partitions.items()):
+                if key in partition.keys and str(place) in earlier.sources:
+                    stream = partition.keys[key].stream
+                    provisional = driver.provisional(partition, key).summary if stream.pending else None
+                    sources[str(place)] = Part(stream.closed, provisional)
+            summaries = [part.latest for part in sources.values()] or [engine.empty()]
             parts[key], analyses[key] = Parts(sources), Analysis(engine, engine.merge(summaries))
-        return _Pass(states, parts, analyses)
-
-    def compacted(self, engine: Engine) -> "_Pass":
-        """With no more rows than `engine` may keep, and the others summarised at this pass's estimates."""
-        engines = {
-            key: engine.expanding_at(own.estimate if own.summary.informative else None)
-            for key, own in self.analyses.items()
-        }
-        states = {
-            place: replace(
-                state,
-                feeds={
-                    key: replace(feed, stream=engines.get(key, engine).compacted(feed.stream))
-                    for key, feed in state.feeds.items()
-                },
-            )
-            for place, state in self.states.items()
-        }
-        return self.repeated(states, engines)
+        return _Pass(partitions, parts, analyses)
 
 
-class _Silence:
-    """A later pass has nothing new to report."""
+def _correct(pipeline: LocalPipeline, last: _Pass) -> None:
+    """Put the last pass's summaries in the pipeline, and publish each key's last update anew.
 
-    def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
-        pass
+    That pass may have kept more rows than the config allows. The others are summarised at its estimates.
+    """
+    config, states = pipeline.config, pipeline.posterior_states
+    points = {key: own.estimate for key, own in last.analyses.items() if own.summary.informative}
+    driver = Driver(pipeline.windows.engine, config.window, config.records, points)
+    last = last.repeated({place: driver.compacted(own) for place, own in last.partitions.items()}, driver)
+    pipeline.window_states = {place: WindowState(own) for place, own in last.partitions.items()}
+    for key in points:
+        at = owner_of(key, len(states))
+        step = pipeline.posteriors.correct(states[at], last.parts[key], last.analyses[key], pipeline.latest[key])
+        states[at] = run(step, pipeline.route)
 
 
-class _Run:
-    """Stands between the stages and Kafka: summaries go straight to the posterior stage."""
-
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._publisher = Publisher(config.kafka)
-        self.windows = WindowStage(config, self)
-        self._posteriors = PosteriorStage(config.changed(kafka=config.kafka.changed(update_interval=0)), self)
-        self._combined = [self._posteriors.start() for _ in range(config.kafka.summary_partitions)]
-
-    def publish(self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0) -> None:
-        if topic == self._config.summaries_topic:
-            records = [Stored(0, None, key, value)]
-            self._combined[partition] = self._posteriors.advance(self._combined[partition], topic, partition, records)
-        else:
-            self._publisher.publish(topic, value, key=key, partition=partition)
-
-    def first_pass(self, states: dict[Place, WindowState], ends: Mapping[Place, int]) -> _Pass:
-        for place, state in states.items():
-            self.windows.pause(state, *place, ends[place])
-        parts = {key: model.parts for state in self._combined for key, model in state.models.items()}
-        return _Pass(states, parts, {key: self._posteriors.combiner(key).analyse(own) for key, own in parts.items()})
-
-    def finish(self, last: _Pass, ends: Mapping[Place, int], *, corrected: bool) -> list[dict[str, Any]]:
-        stage = self._posteriors
-        for key, analysis in last.analyses.items():
-            if corrected and analysis.summary.informative:
-                at = owner_of(key, len(self._combined))
-                self._combined[at] = stage.correct(self._combined[at], last.parts[key], analysis, stage.latest[key])
-        self._publisher.flush()
-        for partition, combined in enumerate(self._combined):
-            self._store((self._config.summaries_topic, partition), 0, combined.sections())
-        for place, state in last.states.items():
-            self._store(place, ends[place], state.sections())
-        return [update.to_dict() for _, update in sorted(stage.latest.items())]
-
-    def _store(self, place: Place, position: int, sections: Mapping[str, object]) -> None:
-        write = publishing(self._publisher, self._config.changelog_topic(place[0]), place[1])
-        writer = Writer({}, place[1], write, partial(dump_section, self.windows.setup))
-        asyncio.run(writer.save(position, sections, confirmed=False))
+def _store(pipeline: LocalPipeline, publisher: Publisher, ranges: Mapping[Source, range]) -> None:
+    """Write the checkpoints from which a worker can go on."""
+    config = pipeline.config
+    stored: list[tuple[Source, int, StageState]] = [
+        *((Source(config.summaries_topic, at), 0, state) for at, state in enumerate(pipeline.posterior_states)),
+        *((place, ranges[place].stop, state) for place, state in pipeline.window_states.items()),
+    ]
+    for place, position, state in stored:
+        write = publishing(publisher, config.changelog_topic(place.topic), place.partition)
+        writer = Writer({}, place.partition, write, partial(dump_section, pipeline.windows.setup))
+        asyncio.run(writer.save(position, state.sections(), confirmed=False))

@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from aiokafka.partitioner import murmur2
-
 from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.kafka.admin.receipts import Shipment
 from streambma.kafka.clients import Publisher
 from streambma.kafka.topics import Topics
 from streambma.values import cells
+from streambma.values.ids import java_partition
 
 
 def observations(config: Config, columns: cells.Columns) -> Iterator[dict[str, Any]]:
@@ -52,7 +51,8 @@ class Sender:
         """Returns False if the topic has it already."""
         number, self._number = self._number, self._number + 1
         if (partition := self._only) is None:
-            partition = (number if key is None or self.partitions == 1 else murmur2(key) & 0x7FFFFFFF) % self.partitions
+            count = self.partitions
+            partition = number % count if key is None or count == 1 else java_partition(key, count)
         if number <= self._reached.get(partition, -1):
             return False
         headers = self._shipment and self._shipment.header(number)

@@ -8,25 +8,25 @@ import asyncio
 import logging
 import time
 from bisect import bisect_left
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic
 
 from faust.types import TP
 
-from streambma.codecs.base import Record
 from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
-from streambma.kafka import metrics
-from streambma.kafka.clients import Publisher
-from streambma.kafka.compatibility import Setup
-from streambma.kafka.outputs import Outputs
-from streambma.kafka.runtime import checkpoints
+from streambma.kafka import checkpoints, metrics
+from streambma.kafka.clients import Outgoing, Publisher
 from streambma.kafka.runtime.internals.app import App, Cursor
 from streambma.kafka.runtime.internals.fetches import Fetch
-from streambma.kafka.state import PosteriorState, WindowState, dump_section, load_sections
+from streambma.kafka.stages.topology import Node
+from streambma.results import Alert, message_id
+from streambma.stream.stages.base import Source, State
+from streambma.stream.stages.state import dump_section, load_sections
+from streambma.stream.steps import Step, run
 
 log = logging.getLogger(__name__)
 
@@ -39,29 +39,6 @@ _WORK_A_CHECKPOINT, _LONGEST_DELAY = 20, 60.0
 
 # Runs a function with its arguments off the event loop.
 Compute = Callable[..., Awaitable[Any]]
-State = TypeVar("State", WindowState, PosteriorState)
-
-
-class Stage(Protocol[State]):
-    setup: Setup
-    outputs: Outputs
-    # `pause` is called after this many seconds without a record, and at least this often while they come.
-    idle_after: float
-    pause_every: float
-    # `close` is called for the windows that have been open for this many seconds.
-    close_after: float
-
-    def start(self, topic: str, partition: int) -> State: ...
-
-    def restore(self, sections: Mapping[str, Any]) -> State: ...
-
-    def advance(self, state: State, topic: str, partition: int, records: Sequence[Record]) -> State: ...
-
-    def pause(self, state: State, topic: str, partition: int, position: int) -> None: ...
-
-    def open_windows(self, state: State) -> Iterable[Any]: ...
-
-    def close(self, state: State, topic: str, partition: int, position: int, windows: Sequence[Any]) -> State: ...
 
 
 class PartitionsAdded(Exception):
@@ -102,19 +79,20 @@ class Agent(Generic[State]):
         self,
         app: App,
         config: Config,
-        stage: Stage[State],
+        node: Node[State, Any],
         sources: Mapping[str, int],
         publisher: Publisher,
         changelogs: Publisher,
         compute: Compute,
     ) -> None:
-        """`sources` are the topics to read, with their numbers of partitions. `publisher` is the stage's."""
+        """`sources` are the node's topics, with their numbers of partitions. `publisher` takes its outputs."""
         self.tables = {topic: app.byte_table(config.changelog_topic(topic), count) for topic, count in sources.items()}
         self.owned: dict[TP, OwnedPartition[State]] = {}
         self.progress_at = time.monotonic()
         self._app = app
         self._config = config
-        self._stage: Stage[State] = stage
+        self.node: Node[State, Any] = node
+        self._sources = sources
         self._publisher = publisher
         self._changelogs = changelogs
         self._compute = compute
@@ -139,7 +117,7 @@ class Agent(Generic[State]):
             owned, self.owned = self.owned, {}
             try:
                 for partition in owned.values():
-                    await self._checkpoint(partition)
+                    await self._publish_and_commit(partition, at_once=True)
                 await self._app.fetcher.commit()
             finally:
                 for place in owned:
@@ -155,28 +133,30 @@ class Agent(Generic[State]):
             if fetch.start > position:
                 await self._fetch_again(place, partition)
             elif fetch.end > position:
+                step = None
                 if records := fetch.records[bisect_left(fetch.records, position, key=attrgetter("offset")) :]:
-                    partition.state = await self._compute(self._stage.advance, partition.state, *place, records)
-                    partition.active_at, partition.paused = time.monotonic(), False
-                partition.move_to(fetch.end)
+                    step = self.node.advance(partition.state, Source(*place), records)
+                    partition.paused = False
+                await self._publish_and_commit(partition, step, read_to=fetch.end)
                 self.progress_at = time.monotonic()
-                await self._checkpoint_if_due(partition)
+                if records:
+                    partition.active_at = self.progress_at
 
     async def tick(self) -> None:
         """What time alone brings on: windows that close, provisional updates, checkpoints, and missed fetches."""
         async with self._lock:
             for place, partition in self.owned.items():
                 await self._close_overdue(place, partition)
-                now, stage = time.monotonic(), self._stage
+                now, stage, step = time.monotonic(), self.node.stage, None
                 idle = now - partition.active_at >= stage.idle_after
                 # Records may be waiting while the other agent holds up the fetches, or while the inputs are held.
                 if idle and not partition.paused and (found := await self._app.fetcher.fetch_state(place)):
                     partition.end = found.end
                     idle = not partition.lagging
                 if not partition.paused and (idle or now - partition.paused_at >= stage.pause_every):
-                    await self._compute(stage.pause, partition.state, *place, partition.cursor.position)
+                    step = self.node.pause(partition.state, Source(*place), partition.cursor.position)
                     partition.paused, partition.paused_at = idle, now
-                await self._checkpoint_if_due(partition)
+                await self._publish_and_commit(partition, step)
                 if time.monotonic() - partition.checked_at > _MISSED_FETCH_AFTER:
                     partition.checked_at = time.monotonic()
                     found = await self._app.fetcher.fetch_state(place)
@@ -203,17 +183,18 @@ class Agent(Generic[State]):
 
     async def _close_overdue(self, place: TP, partition: OwnedPartition[State]) -> None:
         """The next owner may not cut here again. The posterior agent counts each row once however it is cut."""
-        now, stage, known = time.monotonic(), self._stage, partition.opened_at
-        partition.opened_at = {window: known.get(window, now) for window in stage.open_windows(partition.state)}
-        if due := [window for window, since in partition.opened_at.items() if now - since >= stage.close_after]:
-            partition.state = await self._compute(stage.close, partition.state, *place, partition.cursor.position, due)
+        now, node, known = time.monotonic(), self.node, partition.opened_at
+        partition.opened_at = {window: known.get(window, now) for window in node.open_windows(partition.state)}
+        if due := [window for window, since in partition.opened_at.items() if now - since >= node.stage.close_after]:
             for window in due:
                 del partition.opened_at[window]
-            partition.unsaved_since, self.progress_at = partition.unsaved_since or now, time.monotonic()
-            await self._checkpoint(partition)
+            partition.unsaved_since = partition.unsaved_since or now
+            step = node.close(partition.state, Source(*place), partition.cursor.position, due)
+            await self._publish_and_commit(partition, step, at_once=True)
+            self.progress_at = time.monotonic()
 
     async def _load(self, place: TP) -> OwnedPartition[State]:
-        table, stage = self.tables[place.topic], self._stage
+        table, stage, setup = self.tables[place.topic], self.node.stage, self.node.setup
         where = f"the state in {table.name}, partition {place.partition},"
         records = dict(table.data.items())
         try:
@@ -221,11 +202,12 @@ class Agent(Generic[State]):
         except BrokerError as error:
             raise Mismatch(str(error)) from error
         if stored:
-            state = stage.restore(load_sections(stage.setup, stored[1], where))
+            state = stage.restore(load_sections(setup, stored[1], where))
             cursor = Cursor(await self._retained(place, stored[0]), stored[0])
         else:
-            state, cursor = stage.start(*place), Cursor((await self._app.fetcher.log_bounds(place))[0], -1)
-            trimmed = cursor.position and place.topic == self._config.summaries_topic
+            state = stage.start(Source(*place), self._sources[place.topic])
+            cursor = Cursor((await self._app.fetcher.log_bounds(place))[0], -1)
+            trimmed = cursor.position and self.node.internal
             if trimmed or await self._app.fetcher.group_offset(place):
                 raise Mismatch(
                     f"{where} is missing, though the group {self._config.name} has read {place.topic} before; "
@@ -236,7 +218,7 @@ class Agent(Generic[State]):
         fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
         log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
         write = checkpoints.publishing(self._changelogs, table.name, place.partition)
-        writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, stage.setup))
+        writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, setup))
         return OwnedPartition(state, cursor, writer)
 
     async def _fetch_again(self, place: TP, partition: OwnedPartition[State]) -> None:
@@ -251,11 +233,12 @@ class Agent(Generic[State]):
             return position
         facts = "{}, partition {}, ".format(*place) + f"holds offsets {first} to {end}, but the state needs {position}"
         afresh = "give the config a new name to start afresh from what is left"
-        if position < first and place.topic == self._config.summaries_topic:
+        if position < first and self.node.internal:
             raise Mismatch(f"{facts}: summaries were deleted before they were stored; {afresh}")
         if position > end:
             raise Mismatch(f"{facts}: records were lost, or the topic was made anew; {afresh}")
-        await self._compute(self._stage.outputs.rows_lost, *place, position, first)
+        alert = _rows_lost(self._config.name, place, position, first)
+        await self._compute(lambda: self._publisher.send(self.node.writer.outputs.message(alert)))
         await asyncio.to_thread(self._publisher.flush)
         facts += ": records were deleted before they were read"
         if self._config.kafka.on_lost_rows == "stop":
@@ -264,22 +247,47 @@ class Agent(Generic[State]):
         metrics.LOST.inc(first - position)
         return first
 
-    async def _checkpoint_if_due(self, partition: OwnedPartition[State]) -> None:
+    async def _publish_and_commit(
+        self,
+        partition: OwnedPartition[State],
+        step: Step[Outgoing, State] | None = None,
+        *,
+        read_to: int | None = None,
+        at_once: bool = False,
+    ) -> None:
+        """Run a step that takes the partition to the offset `read_to`, and commit when a checkpoint is due."""
+        # 1. Publish the step's outputs as they come, and only then let its state and position count.
+        if step:
+            partition.state = await self._compute(run, step, self._publisher.send)
+        if read_to is not None:
+            partition.move_to(read_to)
+        position = partition.cursor.position
+        unsaved = position != partition.cursor.durable or partition.unsaved_since is not None
+        if not (unsaved and (at_once or self._checkpoint_is_due(partition))):
+            return
+        # 2. Wait until the broker has the outputs. After a crash here, the next owner publishes them again.
+        await asyncio.to_thread(self._publisher.flush)
+        # 3. Store the state and its position, which become visible together or not at all.
+        confirmed = partition.cursor.committed is not None
+        await partition.writer.save(position, partition.state.sections(), confirmed=confirmed)
+        # 4. Let the group's offset follow, for lag monitors.
+        partition.cursor.durable, partition.saved_at, partition.unsaved_since = position, time.monotonic(), None
+
+    def _checkpoint_is_due(self, partition: OwnedPartition[State]) -> bool:
         interval = self._config.kafka.checkpoint_interval
         if interval and partition.lagging:
             interval = max(interval, min(_WORK_A_CHECKPOINT * partition.writer.cost, _LONGEST_DELAY))
-        if time.monotonic() - partition.saved_at >= interval:
-            await self._checkpoint(partition)
+        return time.monotonic() - partition.saved_at >= interval
 
-    async def _checkpoint(self, partition: OwnedPartition[State]) -> None:
-        position = partition.cursor.position
-        if position == partition.cursor.durable and partition.unsaved_since is None:
-            return
-        # 1. The outputs. After a crash here, the next owner publishes them again under the same ids.
-        await asyncio.to_thread(self._publisher.flush)
-        # 2. The state and its position, which become visible together or not at all.
-        await partition.writer.save(
-            position, partition.state.sections(), confirmed=partition.cursor.committed is not None
-        )
-        # 3. The group's offset follows, for lag monitors.
-        partition.cursor.durable, partition.saved_at, partition.unsaved_since = position, time.monotonic(), None
+
+def _rows_lost(pipeline: str, place: TP, start: int, end: int) -> Alert:
+    return Alert(
+        id=message_id(pipeline, "rows_lost", *place, start, end),
+        pipeline=pipeline,
+        n=0,
+        kind="rows_lost",
+        severity="critical",
+        terms=[],
+        message=f"Offsets {start} to {end - 1} of {place.topic}, partition {place.partition}, were deleted unread.",
+        evidence={"partition": float(place.partition), "first_offset": float(start), "offsets": float(end - start)},
+    )

@@ -1,4 +1,4 @@
-"""A worker: the Faust app with its two agents, from start to stop."""
+"""A worker: the Faust app with an agent for each stage, from start to stop."""
 
 import asyncio
 import gc
@@ -22,10 +22,10 @@ from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 from streambma.kafka import metrics, security
 from streambma.kafka.clients import Publisher
-from streambma.kafka.runtime.agent import Agent, Mismatch, PartitionsAdded
+from streambma.kafka.runtime.agent import Agent, Mismatch, OwnedPartition, PartitionsAdded
 from streambma.kafka.runtime.internals.app import App
 from streambma.kafka.runtime.watchdog import Watchdog
-from streambma.kafka.stages import PosteriorStage, WindowStage
+from streambma.kafka.stages.topology import Node, topology
 from streambma.kafka.topics import Topics
 from streambma.monitor.alerts.standing import OpenAlert
 
@@ -48,8 +48,8 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
     Returns True if it stopped because an input gained partitions, and should be started again.
     """
     publisher = Publisher(config.kafka)
-    # Before any topic is made, since these refuse a bad schema file or initial state.
-    stages = WindowStage(config, publisher), PosteriorStage(config, publisher)
+    # Before any topic is made, since this refuses a bad schema file or initial state.
+    nodes = topology(config)
     topics = Topics(config)
     sources = topics.ensure_all()
     for warning in topics.replica_warnings():
@@ -57,7 +57,7 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
     _tune_interpreter()
 
     async def run(folder: str) -> None:
-        worker = _Worker(config, topics, sources, publisher, stages, folder)
+        worker = _Worker(config, topics, sources, publisher, nodes, folder)
         if http:
             checks = {"/health": worker.watchdog.healthy, "/ready": worker.ready}
             metrics.serve(*http, checks, worker.status, worker.open_alerts)
@@ -120,30 +120,30 @@ class _Worker:
         topics: Topics,
         sources: dict[str, int],
         publisher: Publisher,
-        stages: tuple[WindowStage, PosteriorStage],
+        nodes: list[Node[Any, Any]],
         folder: str,
     ) -> None:
         loop = asyncio.get_running_loop()
         self._config = config
         self._topics = topics
-        self._summaries = [TP(config.summaries_topic, at) for at in range(config.kafka.summary_partitions)]
+        internal = [topic for node in nodes if node.internal for topic in node.topics]
+        self._internal = [TP(topic, partition) for topic in internal for partition in range(sources[topic])]
         self._ended: asyncio.Future[None] = loop.create_future()
         self._reloads, self._reloading = 0, False
         # Each of the jobs below may hold a thread while it waits for a broker.
         loop.set_default_executor(ThreadPoolExecutor(8, "request"))
         self._app = app = _build_app(config, folder)
-        # A thread for each agent: the event loop stays free, and one's kernels run beside the other's Python.
-        threads = [partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute")) for _ in stages]
-        self._inputs = inputs = {topic: sources[topic] for topic in config.kafka.topics}
-        summaries = {config.summaries_topic: sources[config.summaries_topic]}
-        # Apart from the outputs, so that a checkpoint does not wait for what the other agent keeps publishing.
+        self._inputs = {topic: sources[topic] for topic in config.kafka.topics}
+        # Apart from the outputs, so that a checkpoint does not wait for what another agent keeps publishing.
         changelogs = Publisher(config.kafka)
-        self._window = Agent(app, config, stages[0], inputs, publisher, changelogs, threads[0])
-        self._posterior = Agent(app, config, stages[1], summaries, publisher, changelogs, threads[1])
-        self._agents: dict[str, Agent[Any]] = {"window": self._window, "posterior": self._posterior}
-        self.watchdog = Watchdog(config, app, topics, sources, list(self._agents.values()))
-        for name, agent in self._agents.items():
-            app.agent(app.fetches(*agent.tables), name=name)(self._consumer_for(agent))
+        self._agents: list[Agent[Any]] = []
+        for node in nodes:
+            # A thread for each agent: the event loop stays free, and one's kernels run beside another's Python.
+            compute = partial(loop.run_in_executor, ThreadPoolExecutor(1, "compute"))
+            own = {topic: sources[topic] for topic in node.topics}
+            self._agents.append(agent := Agent(app, config, node, own, publisher, changelogs, compute))
+            app.agent(app.fetches(*agent.tables), name=node.name)(self._consumer_for(agent))
+        self.watchdog = Watchdog(config, app, topics, sources, self._agents)
         app.on_partitions_revoked.connect(self._on_revoked)
         app.on_rebalance_complete.connect(self._on_recovered)
 
@@ -151,10 +151,12 @@ class _Worker:
         return self.watchdog.loaded and self.watchdog.answered and not self._ended.done()
 
     def status(self) -> list[metrics.PartitionStatus]:
-        return [own for agent in self._agents.values() for own in agent.status()]
+        return [own for agent in self._agents for own in agent.status()]
 
     def open_alerts(self) -> list[OpenAlert]:
-        return [alert for own in list(self._posterior.owned.values()) for alert in own.state.open_alerts]
+        return [
+            alert for agent in self._agents for own in list(agent.owned.values()) for alert in own.state.open_alerts
+        ]
 
     async def run(self) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):
@@ -163,7 +165,7 @@ class _Worker:
             self._app.start,
             *self.watchdog.jobs,
             self._regulate,
-            *(partial(self._tick, agent) for agent in self._agents.values()),
+            *(partial(self._tick, agent) for agent in self._agents),
         ]
         tasks = [asyncio.create_task(self._guarded(job)) for job in jobs]
         try:
@@ -215,7 +217,7 @@ class _Worker:
 
     async def _hand_over(self) -> None:
         self.watchdog.loaded = False
-        for agent in self._agents.values():
+        for agent in self._agents:
             await agent.hand_over()
 
     async def _on_revoked(self, *_: object, **__: object) -> None:
@@ -226,7 +228,7 @@ class _Worker:
             self._app.forget_tables()
 
     async def _on_recovered(self, *_: object, **__: object) -> None:
-        for agent in self._agents.values():
+        for agent in self._agents:
             if not self._ended.done():
                 await self._guarded(agent.take_over)
         if self._reloading:
@@ -249,19 +251,23 @@ class _Worker:
                 # Given up soon: during a join the coordinator answers nothing else.
                 with suppress(TimeoutError):
                     backlog = await asyncio.wait_for(self._backlog(), self._config.kafka.request_timeout / 2)
-                    self._app.fetcher.held = set(self._window.owned) if backlog > _MAX_BACKLOG else set()
+                    self._app.fetcher.held = set(self._owned(internal=False)) if backlog > _MAX_BACKLOG else set()
             if probe % 5 == 0 and (topic := await asyncio.to_thread(self._topics.grown, self._inputs)):
                 raise PartitionsAdded(topic)
             # Not up to `durable`: a frozen worker that has woken may be ahead of the partition's real owner.
-            for place, own in list(self._posterior.owned.items()):
+            for place, own in self._owned(internal=True).items():
                 if (committed := own.cursor.committed or 0) > trimmed.get(place, 0):
                     trimmed[place] = committed
-                    await asyncio.to_thread(self._topics.trim_summaries, place.partition, committed)
+                    await asyncio.to_thread(self._topics.trim, *place, committed)
+
+    def _owned(self, *, internal: bool) -> dict[TP, OwnedPartition[Any]]:
+        agents = (agent for agent in self._agents if agent.node.internal == internal)
+        return {place: own for agent in agents for place, own in agent.owned.items()}
 
     async def _backlog(self) -> int:
-        """The most records that a partition of the summaries topic has, and the posterior agent has yet to store."""
+        """The most records that a partition of an internal topic has, and that its agent has yet to store."""
         backlog = 0
-        for place in self._summaries:
+        for place in self._internal:
             stored = await self._app.fetcher.group_offset(place)
             first, end = await self._app.fetcher.log_bounds(place)
             backlog = max(backlog, end - max(first, stored))

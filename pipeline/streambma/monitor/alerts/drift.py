@@ -161,8 +161,8 @@ def _batch(analysis: Analysis, window: Window, centre: Floats) -> tuple[drift.Sc
     design[~tested] = 0.0
     fixed = with_offset(np.repeat(own[:, None], len(window), axis=1), window)
     # A panel's groups have no columns here, so their rows depend on one another as a cluster's do.
-    shared = [-1] if analysis.engine.coding.cluster else numbers
-    clusters = np.unique(window.design[:, shared[0]], return_inverse=True)[1] if len(shared) else None
+    shared = window.design[:, numbers[0]] if len(numbers) else window.cluster
+    clusters = np.unique(shared, return_inverse=True)[1] if len(shared) else None
     return drift.ScoreInputs(family, window, wiring.observed(family, window), design, feeds, fixed, clusters), start
 
 

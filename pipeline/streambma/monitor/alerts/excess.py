@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.analysis.analysis import Analysis
-from streambma.analysis.parts import Arrival
+from streambma.analysis.combiner import Arrival
 from streambma.analysis.scores import scorable
 from streambma.config.alerts import AlertSpec
 from streambma.data.rows import Rows
@@ -14,7 +14,7 @@ from streambma.families.base import COUNTS
 from streambma.inference.excess import Expectation, Spread
 from streambma.numerics.quantiles import Mixture
 from streambma.results import Alert
-from streambma.summaries.core import Summary
+from streambma.summaries.summary import Summary
 
 _COMPONENTS = 16
 # Windows are judged once so many have been compared, and the model has so many rows, in all and for each coefficient.

@@ -3,16 +3,16 @@
 from dataclasses import dataclass, field, replace
 
 from streambma.analysis.analysis import Analysis
-from streambma.analysis.parts import Arrival
+from streambma.analysis.combiner import Arrival
 from streambma.analysis.scores import Scores
 from streambma.config.alerts import AlertSpec
+from streambma.design.estimate import Estimate
 from streambma.monitor.alerts.caveats import ActiveCaveat, watch_caveats, watch_feed
 from streambma.monitor.alerts.drift import DriftWatch, watch_drift
 from streambma.monitor.alerts.excess import ExcessWatch, compare, watch_excess
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.monitor.describe import describe
 from streambma.results import Alert, Update, intercepts
-from streambma.summaries.core import Estimate
 
 _MOSTLY = 0.5
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.inference.ensemble import Ensemble
-from streambma.inference.glm.folded import Folded, Uncertainty, aged, joined_by_age
+from streambma.inference.glm.folded import Folded, Uncertainty
 from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.glm.refit import Budget, Refitter
 from streambma.inference.method import Context
@@ -20,6 +20,7 @@ from streambma.inference.search.find import Search
 from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
 from streambma.inference.wiring import with_offset
+from streambma.numerics import rolling
 
 _SPARE_ROWS = 40
 # Folding holds three copies of its rows, so it takes no more than this at once.
@@ -73,20 +74,22 @@ class Adaptive:
         sample = state.sample.scaled(factor)
         if span := self.span:
             sample = replace(sample, age=sample.age + steps).take(np.flatnonzero(sample.age + steps < span))
-        return AdaptiveState(sample, aged(state.folded, factor, steps, self.span), state.estimate)
+        folded = rolling.aged(state.folded, state.folded[0].emptied(), factor, steps, self.span)
+        return AdaptiveState(sample, folded, state.estimate)
 
-    def without(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
+    def without(self, state: AdaptiveState, window: Window, context: Context, age: int) -> AdaptiveState:
         """A row that the sample holds for itself alone is dropped. Any other has its quadratic subtracted."""
-        places, (folded,), estimate = state.sample.places_of(window), state.folded, state.estimate
+        places, folded, estimate = state.sample.places_of(window, age), state.folded, state.estimate
         if len(others := np.flatnonzero((places < 0) & (window.cases > 0))):
             estimate = self._estimate(self._likelihood(state, context))
-            folded += Folded.of(context.wiring, self.glm.evidence, window.take(others), estimate).taken_out()
-        return AdaptiveState(state.sample.take(np.setdiff1d(np.arange(len(state.sample)), places)), (folded,), estimate)
+            negative = Folded.of(context.wiring, self.glm.evidence, window.take(others), estimate).taken_out()
+            folded = rolling.changed_at(folded, negative.emptied(), age, lambda part: part + negative)
+        return AdaptiveState(state.sample.take(np.setdiff1d(np.arange(len(state.sample)), places)), folded, estimate)
 
     def merge(self, states: Sequence[AdaptiveState], context: Context) -> AdaptiveState:
         if len(states) == 1:
             return self._thinned(states[0], context)
-        folded = joined_by_age([state.folded for state in states])
+        folded = rolling.merged([state.folded for state in states])
         # Each state's own estimate may be far from that of them all.
         return self._thinned(AdaptiveState(Sample.join([state.sample for state in states]), folded), context)
 

@@ -4,8 +4,6 @@ Thinning takes a row's weight from w to w/π or to 0, which leaves its expected 
 folds the difference, so the noise that is left is only that of the rows' departures from their quadratics.
 """
 
-import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -59,20 +57,10 @@ class Sample:
         vectors = (getattr(self, name)[..., rows] for name in (*_PER_ROW, "folded_at"))
         return Sample(self.rows.take(rows), *vectors)
 
-    def places_of(self, rows: Window) -> Ints:
-        """For each of these rows, a place of its own with the same values and a weight of 1; or −1."""
-        wanted, places = defaultdict[bytes, list[int]](list), np.full(len(rows), -1)
-        for row, values in enumerate(_values(rows)):
-            wanted[values].append(row)
-        whole = np.flatnonzero(self.weight == 1)
-        for place, values in zip(whole.tolist(), _values(self.rows.take(whole)), strict=True):
-            for row in wanted.get(values, ()):
-                # A weight that has aged in steps differs by rounding from one that has aged at once.
-                if math.isclose(rows.cases[row], self.rows.cases[place], rel_tol=1e-9):
-                    places[row] = place
-                    wanted[values].remove(row)
-                    break
-        return places
+    def places_of(self, rows: Window, age: int) -> Ints:
+        """For each of `rows`, the place of an equal row of this age that stands for itself alone, or −1."""
+        whole = np.flatnonzero((self.weight == 1) & (self.age == age))
+        return np.append(whole, -1)[self.rows.take(whole).places_of(rows)]
 
     def widen(self, positions: Ints, width: int) -> "Sample":
         places = np.append(0, positions[: len(self.folded_at) - 1] + 1)
@@ -138,12 +126,6 @@ class Sample:
     def _folded_at(self, count: int) -> Floats:
         """With the predictors of outcomes that have come since."""
         return np.vstack([self.folded_at, np.full((count - len(self.folded_at), len(self)), -FAR)])
-
-
-def _values(rows: Window) -> list[bytes]:
-    table = np.ascontiguousarray(np.column_stack([rows.design, rows.response, rows.offset, rows.trials]) + 0.0)
-    values: list[bytes] = table.view(f"V{table.itemsize * table.shape[1]}").ravel().tolist()
-    return values
 
 
 def _standardised(values: Floats) -> Floats:

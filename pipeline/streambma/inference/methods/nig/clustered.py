@@ -10,7 +10,7 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.inference.evidence.bic import Bic
 from streambma.inference.fit import Fit
-from streambma.inference.glm.folded import Folded, aged, joined_by_age
+from streambma.inference.glm.folded import Folded
 from streambma.inference.glm.robust import FullFit, robust_average
 from streambma.inference.method import Context
 from streambma.inference.methods.nig.bic import LeastSquares
@@ -19,6 +19,7 @@ from streambma.inference.methods.nig.regression import Regression
 from streambma.inference.search.find import Search
 from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
+from streambma.numerics import rolling
 
 # Of a coefficient's information: a ridge for when the model with every term is singular.
 _RIDGE = 1e-7
@@ -39,13 +40,17 @@ class ClusteredNig:
 
     def update(self, state: NigState, window: Window, context: Context) -> NigState:
         newest, *older = state.folded
-        return NigState((newest + Folded.of(context.wiring, Bic(), window, np.zeros(len(context.cells) + 1)), *older))
+        return NigState((newest + _folded(window, context), *older))
 
     def aged(self, state: NigState, factor: float, steps: int) -> NigState:
-        return NigState(aged(state.folded, factor, steps, self.span))
+        return NigState(rolling.aged(state.folded, state.folded[0].emptied(), factor, steps, self.span))
+
+    def without(self, state: NigState, window: Window, context: Context, age: int) -> NigState:
+        negative = _folded(window, context).taken_out()
+        return NigState(rolling.changed_at(state.folded, negative.emptied(), age, lambda part: part + negative))
 
     def merge(self, states: Sequence[NigState], context: Context) -> NigState:
-        return NigState(joined_by_age([state.folded for state in states]))
+        return NigState(rolling.merged([state.folded for state in states]))
 
     def posterior(self, state: NigState, context: Context) -> Fit:
         regression, basis = Regression.of(context, self.model_prior), context.basis
@@ -61,3 +66,7 @@ class ClusteredNig:
 
     def movement(self, state: NigState, context: Context, before: Floats, after: Floats) -> float:
         return moved_squares(context, after - before)
+
+
+def _folded(window: Window, context: Context) -> Folded:
+    return Folded.of(context.wiring, Bic(), window, np.zeros(len(context.cells) + 1))

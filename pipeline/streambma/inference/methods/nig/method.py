@@ -51,7 +51,7 @@ class Nig:
     def aged(self, state: NigState, factor: float, steps: int) -> NigState:
         return state
 
-    def without(self, state: NigState, window: Window, context: Context) -> NigState:
+    def without(self, state: NigState, window: Window, context: Context, age: int) -> NigState:
         return state
 
     def merge(self, states: Sequence[NigState], context: Context) -> NigState:

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from streambma.config.model import ModelSpec
 from streambma.config.pipeline import Config
 from streambma.errors import InputError
-from streambma.stream.session import Session
-from streambma.summaries.core import Engine, Stream
 
 
 @dataclass(frozen=True)
@@ -18,16 +16,19 @@ class Setup:
     fixed: dict[str, str]
 
     @classmethod
-    def of(cls, config: Config, engine: Engine) -> "Setup":
+    def of(cls, config: Config) -> "Setup":
         names = ["group_by", "seconds", "time_column", "time_unit"]
-        if not engine.entry.partitioned:
+        if not config.learns_by_partition:
             # One owner knows a repeated window by its number, so a restart must cut the same windows.
             names += ["rows", "allowed_lateness", "allowed_ahead", "late_rows"]
-        values = {f"window.{name}": getattr(config.window, name) for name in names}
+        values: dict[str, object] = {}
+        if config.learns_by_partition and not config.model.entry.partitioned:
+            values["learning"] = "by partition, as under ageing or records.id"
+        values |= {f"window.{name}": getattr(config.window, name) for name in names}
         values["records.id"] = config.records.id
         if config.kafka.summary_partitions > 1:
             values["kafka.summary_partitions"] = config.kafka.summary_partitions
-        if config.window.close_after and not engine.entry.partitioned:
+        if config.window.close_after and not config.learns_by_partition:
             # It then knows a repeated row by its number, from the first row on.
             values["window.close_after"] = "set"
         if path := config.initial_state:
@@ -36,6 +37,8 @@ class Setup:
             except OSError as error:
                 raise InputError(f"cannot read initial_state {path}: {error.strerror}") from error
             values["first topic"] = config.kafka.topics[0]
+            if config.records.id:
+                values["kafka.partitions"] = config.kafka.partitions
         return cls(config.model, {name: repr(value) for name, value in values.items() if value is not None})
 
     def require(self, stored: "Setup", place: str) -> None:
@@ -43,22 +46,11 @@ class Setup:
             return
         changes = (
             f"its {name} is {stored.fixed.get(name, 'unset')}, not {self.fixed.get(name, 'unset')}"
-            for name in stored.fixed | self.fixed
+            for name in self.fixed | stored.fixed
             if stored.fixed.get(name) != self.fixed.get(name)
         )
-        if conflict := self.spec.conflict(stored.spec) or next(changes, None):
+        if conflict := self.spec.conflict(stored.spec, has_records="records.id" in stored.fixed) or next(changes, None):
             raise InputError(
                 f"{place} was built for another model: {conflict}. Restore that setting, or give the config "
                 "a new name to start afresh from the input topics; `streambma replay --as NAME` builds that state ahead"
             )
-
-
-def initial_stream(config: Config) -> Stream | None:
-    """The stream of the config's `initial_state`, under the config's model."""
-    if config.initial_state is None:
-        return None
-    session = Session.load(config.initial_state)
-    session.reconfigure(config.model, f"initial_state {config.initial_state}")
-    # Open rows from a file have no event times, so they cannot wait in a window; nor can changes to records.
-    settle = config.window.seconds or session.stream.open.change is not None
-    return session.engine.continuing(session.analysis().summary) if settle else session.stream

@@ -1,12 +1,14 @@
-"""Put together the windows of several sources, such as a topic's partitions, into one posterior."""
+"""Combine the summaries of several sources, such as a topic's partitions, into one posterior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Annotated
 
 from streambma.analysis.analysis import Analysis
 from streambma.data.rows import Rows
-from streambma.summaries.core import Engine, Summary
+from streambma.summaries.engine import Engine
+from streambma.summaries.summary import Summary
 
 # More sources than this are merged in a tree, so that one window redoes only the merges above it.
 _FAN_IN = 8
@@ -14,18 +16,18 @@ _FAN_IN = 8
 
 @dataclass(frozen=True)
 class Part:
-    """A source's summary at its last closed window and, if it has paused since, with its open one.
+    """A source's summary at its last closed window and, if it has sent a provisional one since, that one.
 
-    For a method that is not partitioned the summaries only count, and `open_rows` holds the open window.
+    If one owner learns from all the sources, these summaries only count rows, and `open_rows` has the open window.
     """
 
     closed: Summary
-    paused: Summary | None = None
+    provisional: Annotated[Summary | None, "paused"] = None
     open_rows: Rows | None = None
 
     @property
     def latest(self) -> Summary:
-        return self.paused or self.closed
+        return self.provisional or self.closed
 
     @property
     def has_read(self) -> bool:
@@ -34,7 +36,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Parts:
-    """`owned` has learned from every source's closed windows, if the method is not partitioned."""
+    """One key's part from each source. If one owner learns from all their closed windows, `owned` is its summary."""
 
     sources: dict[str, Part] = field(default_factory=dict)
     owned: Summary | None = None
@@ -57,10 +59,13 @@ class Arrival:
 
 
 class Combiner:
-    """Remembers its last merges and analyses, since each arrival changes one source only."""
+    """Caches its last merges and analyses, since each arrival changes one source only.
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    If `by_partition`, each source has learned from its own rows and the summaries are merged. Otherwise this learns.
+    """
+
+    def __init__(self, engine: Engine, *, by_partition: bool = True) -> None:
+        self._engine, self._by_partition = engine, by_partition
         self._recent: list[tuple[list[Summary | None], Analysis]] = []
         self._merges: dict[tuple[int, int], tuple[list[Summary], Summary]] = {}
 
@@ -69,13 +74,13 @@ class Combiner:
     ) -> tuple[Parts, Arrival]:
         """`summary` is the source's with `rows`, its latest window, which is still open if `provisional`."""
         engine = self._engine
-        empty = engine.start().closed
+        empty = engine.empty()
         closed = parts.sources[source].closed if source in parts.sources else empty
         before = self.analyse(replace(parts, sources=parts.sources | {source: Part(closed)}))
         owned, part = parts.owned, Part(summary)
         if provisional:
-            part = Part(closed, summary, None if engine.entry.partitioned else rows)
-        elif not engine.entry.partitioned and len(rows):
+            part = Part(closed, summary, None if self._by_partition else rows)
+        elif not self._by_partition and len(rows):
             owned = engine.add(owned or empty, rows)
         parts = Parts(parts.sources | {source: part}, owned)
         return parts, Arrival(before, rows.first_reports, self.analyse(parts), provisional)
@@ -92,9 +97,9 @@ class Combiner:
 
     def _total(self, owned: Summary | None, parts: list[Part]) -> Summary:
         engine = self._engine
-        if engine.entry.partitioned:
-            return self._merge([part.latest for part in parts]) if parts else engine.start().closed
-        total = engine.widen(owned) if owned else engine.start().closed
+        if self._by_partition:
+            return self._merge([part.latest for part in parts]) if parts else engine.empty()
+        total = engine.widen(owned) if owned else engine.empty()
         for part in parts:
             if part.open_rows:
                 total = engine.add(total, part.open_rows)

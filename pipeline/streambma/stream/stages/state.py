@@ -1,26 +1,25 @@
-"""The two agents' states, and the sections in which they are stored.
+"""The two stages' states, and the sections in which they are stored.
 
 A section's name is its kind, then what it belongs to: "part/<topic>/<partition>/<key>", "page/<its first
-version's number>", or "<kind>/<key>". Its value is a `Section` in the stored form of `engine.state.format`.
+version's number>", or "<kind>/<key>". Its value is a `Section` in the stored form of `state/format.py`.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from streambma.analysis.parts import Part, Parts
-from streambma.kafka.compatibility import Setup
-from streambma.kafka.handoff import Inbox, Share
-from streambma.kafka.outputs import Encoded
+from streambma.analysis.combiner import Part, Parts
 from streambma.monitor.alerts.monitor import Monitor
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.state import format as state_format
-from streambma.stream.keys import Partition
+from streambma.stream.keyless import KeylessRejections
 from streambma.stream.records import Memory, Page
-from streambma.stream.strays import Strays
-from streambma.stream.windows import Feed
-from streambma.summaries.core import Summary
+from streambma.stream.stages.base import EncodedUpdate
+from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.partials import Inbox, Share
+from streambma.stream.state import KeyState, Partition
+from streambma.summaries.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -38,44 +37,48 @@ class Overall:
 
 @dataclass(frozen=True)
 class Section:
-    """The setup, and the one field that the section's name begins with."""
+    """The setup, and the one field that the section's name begins with. These names are part of the format."""
 
     setup: Setup
-    feed: Feed | None = None
+    feed: KeyState | None = None
     inbox: Inbox | None = None
     part: Part | None = None
     owned: Summary | None = None
     monitor: Monitor | None = None
     overall: Overall | None = None
     page: Page | None = None
-    strays: Strays | None = None
+    strays: KeylessRejections | None = None
     signs: dict[str, int] | None = None
-    held: Encoded | None = None
+    held: EncodedUpdate | None = None
     stored_as = "Section"
 
 
 @dataclass(frozen=True)
-class WindowState(Partition):
-    """One input partition. `signs` has the offset at which each of `kafka.signs` was first seen."""
+class WindowState:
+    """One input partition. `shown` has each key's counts at its last provisional aggregate, and is not stored."""
 
-    signs: dict[str, int] = field(default_factory=dict)
+    partition: Partition
+    shown: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+    @property
+    def open_alerts(self) -> list[OpenAlert]:
+        return []
 
     def sections(self) -> dict[str, object]:
-        sections: dict[str, object] = {f"feed/{key}": feed for key, feed in self.feeds.items()}
-        sections |= {f"page/{page.start}": page for page in self.memory.pages}
-        return (
-            sections
-            | ({"strays/": self.strays} if self.strays.keys else {})
-            | ({"signs/": self.signs} if self.signs else {})
-        )
+        partition = self.partition
+        sections: dict[str, object] = {f"feed/{key}": state for key, state in partition.keys.items()}
+        sections |= {f"page/{page.start}": page for page in partition.memory.pages}
+        if partition.keyless.keys:
+            sections["strays/"] = partition.keyless
+        if partition.warnings:
+            sections["signs/"] = partition.warnings
+        return sections
 
     @classmethod
     def of(cls, sections: Mapping[str, Any]) -> "WindowState":
-        feeds = {name.removeprefix("feed/"): feed for name, feed in sections.items() if name.startswith("feed/")}
-        pages = sorted(
-            (page for name, page in sections.items() if name.startswith("page/")), key=lambda page: page.start
-        )
-        return cls(feeds, Memory(tuple(pages)), sections.get("strays/") or Strays(), sections.get("signs/") or {})
+        memory = Memory(tuple(sorted(_of_kind(sections, "page").values(), key=lambda page: page.start)))
+        keyless, warnings = sections.get("strays/") or KeylessRejections(), sections.get("signs/") or {}
+        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings))
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,18 @@ class PosteriorState:
 
     models: dict[str, KeyedModel]
     overall: Overall = field(default_factory=Overall)
-    held: dict[str, Encoded] = field(default_factory=dict)
+    held: dict[str, EncodedUpdate] = field(default_factory=dict)
     # The rows that all the models have used, and rejected.
     totals: tuple[int, int] = (0, 0)
+
+    @classmethod
+    def counting(cls, models: dict[str, KeyedModel]) -> "PosteriorState":
+        used, rejected = (sum(model.parts.totals[side] for model in models.values()) for side in (0, 1))
+        return cls(models, totals=(used, rejected))
+
+    def without_held(self, keys: Iterable[str]) -> "PosteriorState":
+        gone = self.held.keys() & keys
+        return replace(self, held={key: own for key, own in self.held.items() if key not in gone}) if gone else self
 
     def holding(self, key: str, model: KeyedModel) -> "PosteriorState":
         (used, rejected), new = self.totals, model.parts.totals
@@ -125,16 +137,15 @@ class PosteriorState:
             if name.startswith("part/"):
                 _, topic, partition, key = name.split("/", 3)
                 sources[key][f"{topic}/{partition}"] = part
-        keys = [name.removeprefix("inbox/") for name in sections if name.startswith("inbox/")]
         models = {
-            key: KeyedModel(
-                sections[f"inbox/{key}"], Parts(sources[key], sections.get(f"owned/{key}")), sections[f"monitor/{key}"]
-            )
-            for key in keys
+            key: KeyedModel(inbox, Parts(sources[key], sections.get(f"owned/{key}")), sections[f"monitor/{key}"])
+            for key, inbox in _of_kind(sections, "inbox").items()
         }
-        held = {name.removeprefix("held/"): update for name, update in sections.items() if name.startswith("held/")}
-        used, rejected = (sum(model.parts.totals[side] for model in models.values()) for side in (0, 1))
-        return cls(models, sections["overall/"], held, (used, rejected))
+        return replace(cls.counting(models), overall=sections["overall/"], held=_of_kind(sections, "held"))
+
+
+def _of_kind(sections: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    return {name.removeprefix(f"{kind}/"): own for name, own in sections.items() if name.startswith(f"{kind}/")}
 
 
 def dump_section(setup: Setup, name: str, value: Any) -> list[bytes]:

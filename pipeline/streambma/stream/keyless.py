@@ -1,4 +1,7 @@
-"""Rows that were rejected in a partition where their key had no feed. The key may have a model from other rows."""
+"""Rejected rows that no key's state has counted, because their key had not started in their partition.
+
+The key may have a model all the same, from later rows or from other partitions, and its updates must count them.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -7,7 +10,6 @@ from dataclasses import dataclass, field, replace
 
 from streambma.analysis.analysis import Analysis
 from streambma.data.coding import MAX_LABEL_LENGTH
-from streambma.stream.windows import WindowSpec
 from streambma.values import cells
 from streambma.values.faults import Tally
 
@@ -20,15 +22,22 @@ class Loss:
     rows: int = 0
     tally: Tally = field(default_factory=Tally)
 
+    def __add__(self, other: "Loss") -> "Loss":
+        return Loss(self.rows + other.rows, self.tally + other.tally)
+
 
 @dataclass(frozen=True)
-class Strays:
-    """`untraced` counts the rows of keys beyond those that there is room for here."""
+class KeylessRejections:
+    """`keys` has room for a limited number. `untraced` counts the rows of any further keys."""
 
     keys: dict[str, Loss] = field(default_factory=dict)
     untraced: int = 0
 
-    def counting(self, column: cells.Cells, faults: Mapping[int, str], spec: WindowSpec) -> "Strays":
+    def __add__(self, other: "KeylessRejections") -> "KeylessRejections":
+        keys = self.keys | {key: self.keys.get(key, Loss()) + loss for key, loss in other.keys.items()}
+        return KeylessRejections(keys, self.untraced + other.untraced)
+
+    def counting(self, column: cells.Cells, faults: Mapping[int, str], max_keys: int) -> "KeylessRejections":
         if not faults:
             return self
         labels, by_key = cells.to_labels(column), defaultdict[str, list[str]](list)
@@ -37,23 +46,23 @@ class Strays:
                 by_key[key].append(reason)
         keys, untraced = dict(self.keys), self.untraced
         for key, reasons in by_key.items():
-            if key in keys or len(keys) < max(_LEAST_TRACED, _TRACED_A_KEY * spec.max_keys):
+            if key in keys or len(keys) < max(_LEAST_TRACED, _TRACED_A_KEY * max_keys):
                 known = keys.get(key) or Loss()
                 keys[key] = Loss(known.rows + len(reasons), known.tally.counting(reasons))
             else:
                 untraced += len(reasons)
-        return Strays(keys, untraced) if by_key else self
+        return KeylessRejections(keys, untraced) if by_key else self
 
 
-def with_losses(analysis: Analysis, key: str, strays: Iterable[Strays]) -> Analysis:
-    """The same posterior, with the key's stray rows among its rejected ones."""
+def with_losses(analysis: Analysis, key: str, keyless: Iterable[KeylessRejections]) -> Analysis:
+    """The same posterior, with the key's rows from `keyless` counted among its rejected ones."""
     summary = analysis.summary
-    for loss in (own.keys[key] for own in strays if key in own.keys):
+    for loss in (own.keys[key] for own in keyless if key in own.keys):
         summary = replace(summary, rejected=summary.rejected + loss.rows, tally=summary.tally + loss.tally)
     if summary is analysis.summary:
         return analysis
     if summary.informative:
-        # Worked out first, so that both have it.
+        # The posterior is worked out before the copy is made, so that the two analyses share it.
         _ = analysis.estimate
     other = copy(analysis)
     other.summary = summary

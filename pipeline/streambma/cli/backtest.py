@@ -1,0 +1,69 @@
+"""`streambma backtest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from streambma.cli import options
+from streambma.cli.finish import check_targets
+from streambma.cli.output import Skipped, progress, say_notes
+from streambma.errors import InputError
+
+
+def backtest(
+    config: options.ConfigFile,
+    files: Annotated[list[str], Argument(metavar="FILE...", help="Read in order, as one feed; - is standard input.")],
+    topic: options.OutputTopic = "posteriors",
+    as_json: options.Json = False,
+    save: Annotated[Path | None, Option(metavar="STATE", help="Write the last state here, with every key.")] = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
+    sheet: options.Sheet = None,
+    file_format: options.FileFormat = None,
+    value_labels: options.ValueLabels = None,
+) -> None:
+    """Print what a worker would publish for the rows of some files, without Kafka."""
+    from streambma.cli.printing import OutputPrinter
+    from streambma.config.pipeline import load_config
+    from streambma.files import ReadOptions, open_source
+    from streambma.files.learn import feed_backtest
+    from streambma.kafka.messages import topic_of
+    from streambma.results import Rejection, record_of
+    from streambma.stream.stages.backtest import Backtest
+    from streambma.stream.stages.local import Published
+
+    settings = load_config(config, needs_broker=False)
+    if date_format:
+        settings = settings.changed(model=settings.model.changed(date_format=date_format))
+    check_targets(save, None)
+    if save and save.resolve() in [path.resolve() for path in (config, *map(Path, files))]:
+        raise InputError(f"--save would overwrite {save}; name another file")
+    reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels).over(settings.files)
+    sources = [open_source(file, reading) for file in files]
+    say_notes(note for source in sources for note in source.header.notes)
+    printer, skipped, rejections = OutputPrinter(topic, as_json), Skipped(), list[Rejection]()
+
+    def publish(output: Published) -> None:
+        if isinstance(output, Rejection):
+            rejections.append(output)
+        if topic_of(output) == topic:
+            printer.print(record_of(output))
+
+    run = Backtest(settings, publish)
+    for source in sources:
+        with progress(source.label, bar=False) as advance:
+            for place_of, share in feed_backtest(run, source):
+                for rejection in rejections:
+                    skipped.add(place_of(rejection.offset), rejection.reason)
+                rejections.clear()
+                advance(share)
+    run.close()
+    skipped.summarise("rejected")
+    if skipped.count == run.position:
+        raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
+    if save:
+        run.session().save(save)
+    printer.print_tables()

@@ -1,0 +1,58 @@
+"""The config's [window] and [records] tables, which say how rows become windows."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from streambma.config.model import DEFAULT_WINDOW_ROWS
+from streambma.settings import ColumnKey, Settings, key_columns
+
+MOST_REMEMBERED, MOST_KEYS = 10_000_000, 100_000
+# An open window's rows are held in the state, so even an event-time window must have a largest size.
+_TIMED_WINDOW_ROWS = 50_000
+_CENTURIES = 1e10
+
+
+class WindowSpec(Settings):
+    rows: Annotated[int, Field(ge=1)] = DEFAULT_WINDOW_ROWS
+    idle_seconds: Annotated[float, Field(gt=0)] = 2.0
+    close_after: Annotated[float, Field(gt=0)] | None = None
+    seconds: Annotated[float, Field(ge=0.001, le=_CENTURIES)] | None = None
+    time_column: str | None = None
+    time_unit: Literal["s", "ms", "us"] | None = None
+    allowed_lateness: Annotated[float, Field(ge=0, le=_CENTURIES)] = 0.0
+    allowed_ahead: Annotated[float, Field(ge=0, le=_CENTURIES)] = 86_400.0
+    late_rows: Literal["reject", "include"] = "reject"
+    group_by: str | None = None
+    max_keys: Annotated[int, Field(ge=1, le=MOST_KEYS)] = 5000
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_rows(cls, values: Any) -> Any:
+        return {"rows": _TIMED_WINDOW_ROWS} | values if isinstance(values, dict) and values.get("seconds") else values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.seconds and (self.allowed_lateness or self.late_rows != "reject"):
+            raise ValueError("allowed_lateness and late_rows need seconds, the length of a window")
+        if self.time_unit and not self.time_column:
+            raise ValueError("time_unit needs time_column")
+        return self
+
+    @property
+    def width(self) -> int:
+        """An event-time window's length in milliseconds, or 0 if windows are cut by row count."""
+        return round(1000 * (self.seconds or 0))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(filter(None, (self.group_by, self.time_column)))
+
+
+class RecordSpec(Settings):
+    id: ColumnKey | None = None
+    remember: Annotated[int, Field(ge=1, le=MOST_REMEMBERED)] = 100_000
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return key_columns(self.id)

@@ -1,0 +1,100 @@
+"""The messages of the summaries topic, by which the window stage reaches the posterior stage.
+
+A partial aggregate travels in pieces that fit a broker's limit. A piece's key is "<topic>/<partition>/<model's key>".
+Its value is this header, and then a slice of the aggregate's stored form:
+
+    format version (1 byte), windows closed (8), rows read (8), digest (16), index (4), pieces (4)
+
+A message with the key "quiet" is a `Silence`: the version, then the last update's id. One with the key "share" is a
+`Share` in the stored form.
+"""
+
+import hashlib
+import struct
+from collections.abc import Sequence
+from dataclasses import replace
+
+from streambma.codecs.base import Record
+from streambma.config.pipeline import Config
+from streambma.errors import InputError
+from streambma.kafka.checkpoints import CHUNK_BYTES
+from streambma.state import format as state_format
+from streambma.stream.stages.base import Internal, Source
+from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.partials import Inbox, PartialAggregate, Share, Silence, Unfinished
+from streambma.stream.stages.state import KeyedModel, PosteriorState
+
+VERSION = 1
+_QUIET_KEY, _SHARE_KEY = b"quiet", b"share"
+_HEADER = struct.Struct("<BQQ16sII")
+# How many unfinished aggregates of a source are kept when another is complete, if their order is unknown.
+_RIVALS = 2
+
+
+def encode(event: Internal) -> tuple[bytes, list[bytes]]:
+    """The key, and the value of each piece."""
+    if isinstance(event, Silence):
+        return _QUIET_KEY, [bytes([VERSION]) + event.update_id.encode()]
+    data = state_format.dump(event)
+    if isinstance(event, Share):
+        return _SHARE_KEY, [data]
+    digest, starts = hashlib.sha256(data).digest(), range(0, len(data), CHUNK_BYTES)
+    return f"{event.source}/{event.key}".encode(), [
+        _HEADER.pack(VERSION, *event.progress, digest, index, len(starts)) + data[start : start + CHUNK_BYTES]
+        for index, start in enumerate(starts)
+    ]
+
+
+class SummaryReader:
+    def __init__(self, config: Config, setup: Setup) -> None:
+        self._setup, self._timed = setup, bool(config.window.close_after)
+
+    def read(
+        self, state: PosteriorState, source: Source, records: Sequence[Record]
+    ) -> tuple[PosteriorState, list[Internal]]:
+        """The events that these records complete. The state keeps the pieces of any that they only begin."""
+        events: list[Internal] = []
+        for record in records:
+            place, value = f"{source.topic}, offset {record.offset},", record.value or b""
+            if record.key == _QUIET_KEY:
+                events.append(Silence(value[1:].decode(errors="replace")))
+            elif record.key == _SHARE_KEY:
+                events.append(state_format.load(value, Share, place))
+            else:
+                sender, key = _split_key(record.key, place)
+                model = state.models.get(key) or KeyedModel()
+                unfinished, partial = self._assembled(model.inbox, sender, value, place)
+                if unfinished != model.inbox.unfinished:
+                    state = state.holding(key, replace(model, inbox=replace(model.inbox, unfinished=unfinished)))
+                if partial:
+                    self._setup.require(partial.setup, place)
+                    events.append(partial)
+        return state, events
+
+    def _assembled(
+        self, inbox: Inbox, sender: str, piece: bytes, place: str
+    ) -> tuple[dict[str, Unfinished], PartialAggregate | None]:
+        if len(piece) < _HEADER.size or piece[0] != VERSION:
+            raise InputError(f"{place} is not a summary that this release can read; run one release on all workers")
+        _, windows, rows, digest, index, total = _HEADER.unpack_from(piece)
+        progress, name, unfinished = (windows, rows), digest.hex(), inbox.unfinished
+        if not self._timed and progress <= inbox.progress_of(sender):
+            return unfinished, None
+        pieces = (unfinished[name].pieces if name in unfinished else {}) | {index: piece[_HEADER.size :]}
+        if len(pieces) < total:
+            return unfinished | {name: Unfinished(sender, progress, pieces)}, None
+        partial = state_format.load(b"".join(pieces[index] for index in range(total)), PartialAggregate, place)
+        # A frozen worker's aggregate may have come between the pieces of its successor's, which must not be dropped.
+        rivals = [other for other, own in unfinished.items() if own.source == sender and other != name]
+        kept = (
+            rivals[-_RIVALS:] if self._timed else [other for other in rivals if unfinished[other].progress > progress]
+        )
+        return {other: own for other, own in unfinished.items() if own.source != sender or other in kept}, partial
+
+
+def _split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
+    """The input partition that a piece is from, and its model's key."""
+    parts = (record_key or b"").decode(errors="replace").split("/", 2)
+    if len(parts) < 3:
+        raise InputError(f"{place} is not a summary; nothing but the workers may write to that topic")
+    return f"{parts[0]}/{parts[1]}", parts[2]

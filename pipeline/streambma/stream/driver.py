@@ -1,0 +1,255 @@
+"""The one driver of the stream. Kafka's workers, `backtest`, `fit` and the Python classes all give it their batches.
+
+A batch goes through four parts: its rows are validated and grouped by key, the clock gives them their times, records
+with ids become changes to earlier rows, and the windowing says which windows close. The engine learns from each.
+"""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from streambma.arrays import Ints
+from streambma.config.stream import RecordSpec, WindowSpec
+from streambma.data.rows import Rows
+from streambma.design.estimate import Estimate
+from streambma.stream import rebuild
+from streambma.stream.arrivals import Arrivals
+from streambma.stream.batch import Batch
+from streambma.stream.clock import Clock, watermark
+from streambma.stream.keys import admit_keys
+from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED, Reconciler, read_ids
+from streambma.stream.splitting import SplitReader
+from streambma.stream.state import NO_KEY, KeyState, OpenWindow, Partition, Stream
+from streambma.stream.steps import Step
+from streambma.stream.windows import CountWindows, Cut, TimeWindows, Windowing
+from streambma.summaries.engine import Engine
+from streambma.summaries.summary import Summary
+from streambma.values.faults import Tally
+
+# Which of some records' ids another partition holds.
+HeldElsewhere = Callable[[set[str | None]], Collection[str]]
+
+
+@dataclass(frozen=True)
+class WindowSummary:
+    """One of a key's windows, with the summary and the counts of all the key's rows up to its end."""
+
+    key: str
+    summary: Summary
+    rows: Rows
+    # As `KeyState.open_serials` numbers them.
+    serials: Ints
+    repeats: int
+    late: int
+    # The partition's feed warnings. Those at a later offset than the window's end do not apply to it yet.
+    warnings: Mapping[str, int]
+    # As in `Cut`.
+    closed_by: int | None = None
+    start: int | None = None
+    provisional: bool = False
+
+
+class Advanced(NamedTuple):
+    """The state after a batch, and the reason for each of its rejected rows, in row order."""
+
+    partition: Partition
+    rejections: dict[int, str]
+
+
+class Driver:
+    """`expansion_points` are each key's estimate from an earlier pass over the same rows, if there was one."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        window: WindowSpec,
+        records: RecordSpec,
+        expansion_points: Mapping[str, Estimate],
+        windowing: Windowing | None = None,
+    ) -> None:
+        self._engine, self._window, self._records, self._points = engine, window, records, expansion_points
+        timed = bool(window.time_column or window.seconds or engine.ageing.by_time)
+        self._clock = Clock(window, engine.spec.date_format, required=timed)
+        # A record must keep its own time, since that gives the weight at which it may have to be withdrawn.
+        by_time = TimeWindows(window, ages_late_rows_as_new=bool(engine.ageing.width) and not records.id)
+        self._windowing = windowing or (by_time if window.seconds else CountWindows(window.rows))
+
+    @cached_property
+    def new_key(self) -> KeyState:
+        return KeyState(Stream.after(self._engine, self._engine.empty()))
+
+    def engine_for(self, key: str) -> Engine:
+        return self._engine.expanding_at(self._points.get(key))
+
+    def advance(
+        self, partition: Partition, batch: Batch, held_elsewhere: HeldElsewhere | None = None
+    ) -> Step[WindowSummary, Advanced]:
+        """Take in a batch, and yield each window that closes."""
+        ids, id_faults = read_ids(self._records.columns, batch)
+        partition = replace(
+            partition,
+            keys=dict(partition.keys),
+        )
+        partition = partition.warned(batch.warnings)
+        partition, arrivals, rejected = self._validated(partition, batch, id_faults)
+        if self._records.id:
+            partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids, held_elsewhere)
+            rejected[NO_KEY] |= unknown
+        if NO_KEY not in arrivals and rejected[NO_KEY]:
+            state = partition.keys.get(NO_KEY, self.new_key)
+            reasons = [reason for _, reason in sorted(rejected[NO_KEY].items())]
+            partition.keys[NO_KEY] = replace(state, stream=state.stream.rejecting(reasons))
+        for key, own in arrivals.items():
+            state, cuts = partition.keys[key], list[Cut]()
+            if len(own.rows):
+                state, cuts, late = self._windowing.assign(state, own)
+                rejected[key] |= late
+            partition.keys[key] = yield from self._close_windows(
+                partition, key, state, cuts, rejected[key], own.repeats
+            )
+        return Advanced(partition, dict(sorted(pair for reasons in rejected.values() for pair in reasons.items())))
+
+    def close(self, partition: Partition, windows: Sequence[tuple[str, OpenWindow]]) -> Step[WindowSummary, Partition]:
+        """Close these open windows of these keys as they stand, as a timer or the end of the input does."""
+        keys = dict(partition.keys)
+        for key, window in sorted(windows):
+            cut = self._windowing.cut_early(keys[key], window)
+            keys[key] = yield from self._close_windows(partition, key, keys[key], [cut], {}, np.zeros(0, np.int64))
+        return replace(partition, keys=keys)
+
+    def provisional(self, partition: Partition, key: str) -> WindowSummary:
+        """The key's summary as if its open rows were added now. Its `windows` still counts the closed ones."""
+        state = partition.keys[key]
+        stream = state.stream
+        summary = self.engine_for(key).add(stream.closed, stream.open) if len(stream.open) else stream.closed
+        summary = replace(summary, rejected=stream.rejected, tally=summary.tally + stream.tally)
+        summary = self._accurate(partition, key, summary, lambda: stream.open[:0])
+        counts = state.repeats, state.late, partition.warnings
+        return WindowSummary(key, summary, stream.open, state.open_serials, *counts, provisional=True)
+
+    def adopted(self, state: KeyState) -> KeyState:
+        """A stored state under today's settings: with the levels that are declared now, and ageing by time if set."""
+        engine, closed, rows = self._engine, state.stream.closed, state.stream.open
+        closed, rows = engine.widen(closed), rows.recoded(engine.with_declared([rows.levels]))
+        if engine.ageing.width and self._window.seconds:
+            if closed.clock is None and closed.count and state.newest is not None:
+                last_closed = watermark(self._window, np.array(state.newest)) - 1
+                closed = replace(closed, clock=float(last_closed * self._window.width))
+            if rows.time is None or np.isnan(rows.time).any():
+                rows = replace(rows, time=1.0 * state.spans * self._window.width)
+        return replace(state, stream=replace(state.stream, closed=closed, open=rows))
+
+    def compacted(self, partition: Partition) -> Partition:
+        """With no more rows kept in any summary than the model's settings allow."""
+        keys = {
+            key: replace(own, stream=replace(own.stream, closed=self.engine_for(key).merge([own.stream.closed])))
+            for key, own in partition.keys.items()
+        }
+        return replace(partition, keys=keys)
+
+    def _validated(
+        self, partition: Partition, batch: Batch, id_faults: Mapping[int, str]
+    ) -> tuple[Partition, dict[str, Arrivals], defaultdict[str, dict[int, str]]]:
+        """Each key's usable rows with their times, and the reasons of each key's other rows."""
+        keys, spec, rejected = partition.keys, self._window, defaultdict[str, dict[int, str]](dict)
+        times, faults = self._clock.read(batch)
+        # A deletion is no row of the model, so the reader passes over it as it does over an unusable one.
+        unusable = {**faults, **id_faults, **batch.unusable, **dict.fromkeys(batch.deleted, "")}
+        reader, groups = SplitReader(self._engine.coding, batch, unusable), {NO_KEY: np.arange(batch.size)}
+        if name := spec.group_by:
+            groups, reasons = admit_keys(name, batch.columns[name], keys, spec.max_keys, reader)
+            others = np.delete(np.arange(batch.size), np.concatenate([np.zeros(0, np.int64), *groups.values()]))
+            rejected[NO_KEY] = {row: reasons[row] for row in others.tolist() if row not in batch.deleted}
+            keyless = partition.keyless.counting(batch.columns[name], rejected[NO_KEY], spec.max_keys)
+            partition = replace(partition, keyless=keyless)
+        arrivals = {}
+        for key, places in groups.items():
+            state = keys.get(key, self.new_key)
+            rows, usable, reasons = reader.read(places, state.stream.open.levels)
+            if batch.timestamps is not None and self._engine.ageing.memory and len(places):
+                state = replace(state, last_timestamp=int(batch.timestamps[places[-1]]))
+            keys[key], arrivals[key] = self._clock.advance(state, rows, usable, times)
+            rejected[key] = {place: reason for place, reason in reasons.items() if place not in batch.deleted}
+        return partition, arrivals, rejected
+
+    def _reconciled(
+        self,
+        partition: Partition,
+        batch: Batch,
+        arrivals: Mapping[str, Arrivals],
+        ids: Sequence[str | None],
+        held_elsewhere: HeldElsewhere | None,
+    ) -> tuple[Partition, dict[str, Arrivals], dict[int, str]]:
+        """Turn the rows into changes to each key's records. Also returns the deletions of unknown records."""
+        keys, coding = partition.keys, self._engine.coding
+
+        def none_for(key: str) -> Arrivals:
+            state = keys.setdefault(key, self.new_key)
+            return Arrivals.untimed(state.stream.open[:0], np.zeros(0, np.int64), state.newest)
+
+        def step_of(key: str, position: int) -> int:
+            return keys[key].stream.closed.steps + 1 + self._windowing.windows_before(keys[key], position)
+
+        reconciler = Reconciler(
+            self._records,
+            time_is_a_value=bool(self._window.time_column),
+            rejects_late=self._window.late_rows == "reject",
+            id_is_cluster=coding.clustered and not coding.cluster,
+            step_of=step_of if self._engine.ageing.by_window else None,
+        )
+        result = reconciler.reconcile(partition.memory, batch, ids, arrivals, none_for)
+        misplaced = held_elsewhere(set(ids)) if held_elsewhere else ()
+        first_rows = {FORGOTTEN: result.first_to_evict, MISPLACED: min(map(ids.index, misplaced), default=None)}
+        warnings = {name: batch.offset_of(row) for name, row in first_rows.items() if row is not None}
+        return replace(partition.warned(warnings), memory=result.memory), result.changes, result.unknown
+
+    def _close_windows(
+        self,
+        partition: Partition,
+        key: str,
+        state: KeyState,
+        cuts: Sequence[Cut],
+        rejections: Mapping[int, str],
+        repeats: Ints,
+    ) -> Step[WindowSummary, KeyState]:
+        """Close a key's windows in order. This is the only place where a window closes.
+
+        `rejections` and `repeats` are the batch's rows that fill no window. Each window counts those before its end.
+        """
+        engine, stream, serials = self.engine_for(key), state.stream, state.open_serials
+        rejected_rows, summary, tally, counted = sorted(rejections), stream.closed, stream.tally, 0
+        reasons, still_open = [rejections[row] for row in rejected_rows], np.ones(len(stream.open), np.bool_)
+        for cut in cuts:
+            rows, still_open[cut.members] = stream.open[cut.members], False
+            passed = bisect_left(rejected_rows, cut.closed_by or 0)
+            summary = engine.add(summary, rows)
+            summary = replace(
+                summary,
+                windows=summary.windows + 1,
+                rejected=stream.rejected + passed,
+                tally=summary.tally + tally.counting(reasons[counted:passed]),
+            )
+            summary = self._accurate(partition, key, summary, lambda: stream.open[np.flatnonzero(still_open)])
+            tally, counted = Tally(), passed
+            counts = state.repeats + int(repeats.searchsorted(cut.closed_by or 0)), cut.late, partition.warnings
+            rows = rows.recoded(summary.levels)
+            yield WindowSummary(key, summary, rows, serials[cut.members], *counts, cut.closed_by, cut.start)
+        left = np.flatnonzero(still_open)
+        if cuts and len(state.spans):
+            state = replace(state, spans=state.spans[left], serials=serials[left])
+        rows = stream.open[left] if cuts else stream.open
+        stream = Stream(summary, rows, stream.rejected + len(reasons), tally.counting(reasons[counted:]))
+        return replace(state, stream=stream, repeats=state.repeats + len(repeats))
+
+    def _accurate(self, partition: Partition, key: str, summary: Summary, unlearned: Callable[[], Rows]) -> Summary:
+        """The summary, rebuilt if withdrawals have spoilt it and the memory still has all of its records."""
+        engine = self.engine_for(key) if summary.removed else None
+        complete = partition.memory.complete and HISTORY_WITHOUT_IDS not in partition.warnings
+        if engine and complete and rebuild.needs_rebuilding(engine, summary):
+            return rebuild.rebuilt(engine, summary, partition.memory, key, unlearned())
+        return summary

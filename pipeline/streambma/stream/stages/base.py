@@ -1,0 +1,77 @@
+"""What every stage offers to whatever runs it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from streambma.monitor.alerts.standing import OpenAlert
+from streambma.results import Alert, Rejection, Update
+from streambma.stream.stages.partials import PartialAggregate, Share, Silence
+from streambma.stream.steps import Step
+
+
+class Source(NamedTuple):
+    """One partition of a topic that a stage reads."""
+
+    topic: str
+    partition: int
+
+    def __str__(self) -> str:
+        return f"{self.topic}/{self.partition}"
+
+
+class RowsRead(NamedTuple):
+    """One batch's counts, for a worker's metrics."""
+
+    topic: str
+    used: int
+    rejected: int
+    late: int
+
+
+@dataclass(frozen=True)
+class EncodedUpdate:
+    """An update as the bytes that will be published, in which form it waits for `kafka.update_interval`."""
+
+    id: str
+    value: bytes
+
+
+# What the posterior stage reads, and all that any stage may yield.
+Internal = PartialAggregate | Share | Silence
+Output = Internal | Update | EncodedUpdate | Alert | Rejection | RowsRead
+
+
+class StageState(Protocol):
+    def sections(self) -> dict[str, object]:
+        """The state in named, immutable parts. A checkpoint writes only those that have been replaced."""
+
+    @property
+    def open_alerts(self) -> list[OpenAlert]: ...
+
+
+State = TypeVar("State", bound=StageState)
+Input = TypeVar("Input", contravariant=True)
+
+
+class Stage(Protocol[State, Input]):
+    """A stage keeps a state for each source. `position` is the offset of the source's next input."""
+
+    # `pause` is called after this many seconds without input, and at least this often while input comes.
+    idle_after: float
+    pause_every: float
+    # `close` is called for the windows that have been open for this many seconds.
+    close_after: float
+
+    def start(self, source: Source, partitions: int) -> State:
+        """The state of a source that has never been read. Its topic has this many `partitions`."""
+
+    def restore(self, sections: Mapping[str, Any]) -> State: ...
+
+    def advance(self, state: State, source: Source, inputs: Iterable[Input]) -> Step[Output, State]: ...
+
+    def pause(self, state: State, source: Source, position: int) -> Step[Output, State]: ...
+
+    def open_windows(self, state: State) -> Sequence[Any]: ...
+
+    def close(self, state: State, source: Source, position: int, windows: Sequence[Any]) -> Step[Output, State]: ...

@@ -1,0 +1,68 @@
+"""Run a pipeline's stages within one process, as `backtest`, `replay` and `Pipeline` do."""
+
+from collections.abc import Callable, Iterable
+from copy import copy
+
+from streambma.config.pipeline import Config
+from streambma.results import Alert, Rejection, Update
+from streambma.stream.batch import Batch
+from streambma.stream.stages.base import Internal, Output, Source
+from streambma.stream.stages.history import History
+from streambma.stream.stages.partials import destinations
+from streambma.stream.stages.posterior import PosteriorStage
+from streambma.stream.stages.window import WindowStage
+from streambma.stream.state import NO_KEY
+from streambma.stream.steps import run
+
+Published = Update | Alert | Rejection
+
+
+class LocalPipeline:
+    """Each partial aggregate goes straight to the posterior stage, and `publish` gets what a worker would publish.
+
+    `partitions` says how many each input topic has. No timer runs, so the outputs depend on the input alone.
+    """
+
+    def __init__(self, config: Config, partitions: dict[str, int], publish: Callable[[Published], object]) -> None:
+        self.config, self.history, self._publish = config, History(config), publish
+        self.windows, self.posteriors = WindowStage(config, self.history), PosteriorStage(config, self.history)
+        sources = [Source(topic, number) for topic, count in partitions.items() for number in range(count)]
+        self.window_states = {source: self.windows.start(source, partitions[source.topic]) for source in sources}
+        owners = config.kafka.summary_partitions
+        self.posterior_states = [self.posteriors.start(self._owner(number), owners) for number in range(owners)]
+        # Each key's last update.
+        self.latest: dict[str, Update] = {}
+
+    def advance(self, source: Source, batches: Iterable[Batch]) -> None:
+        self.window_states[source] = run(self.windows.advance(self.window_states[source], source, batches), self.route)
+
+    def pause(self, source: Source, position: int) -> None:
+        """Publish provisional updates that count the source's open windows."""
+        self.window_states[source] = run(self.windows.pause(self.window_states[source], source, position), self.route)
+
+    def close(self, source: Source, position: int) -> None:
+        """Close the source's open windows, and count any rejected rows or repeats that came after them."""
+        state = self.window_states[source]
+        step = self.windows.close(state, source, position, self.windows.open_windows(state))
+        self.window_states[source] = run(step, self.route)
+        self.pause(source, position)
+
+    def route(self, output: Output) -> None:
+        if isinstance(output, Internal):
+            for number in destinations(output, len(self.posterior_states)):
+                step = self.posteriors.advance(self.posterior_states[number], self._owner(number), [output])
+                self.posterior_states[number] = run(step, self.route)
+        elif isinstance(output, Published):
+            if isinstance(output, Update):
+                self.latest[output.key or NO_KEY] = output
+            self._publish(output)
+
+    def silent_copy(self) -> "LocalPipeline":
+        """A pipeline that goes on from here by itself, and publishes nothing."""
+        other = copy(self)
+        other.window_states, other.posterior_states = dict(self.window_states), list(self.posterior_states)
+        other.latest, other._publish = dict(self.latest), lambda _: None
+        return other
+
+    def _owner(self, number: int) -> Source:
+        return Source(self.config.summaries_topic, number)

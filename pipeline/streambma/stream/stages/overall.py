@@ -1,0 +1,91 @@
+"""The alerts about the whole feed, whatever its keys. The posterior stage's first partition raises them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from streambma.config.pipeline import Config
+from streambma.monitor.alerts.monitor import Monitor, resumed, watch_rejects, went_quiet
+from streambma.monitor.alerts.standing import follow
+from streambma.results import Alert, message_id
+from streambma.stream.stages.base import Output
+from streambma.stream.stages.partials import Share, Silence
+from streambma.stream.stages.state import PosteriorState
+from streambma.stream.state import NO_KEY
+from streambma.stream.steps import Step
+
+
+def identified(alert: Alert, pipeline: str, update_id: str, key: str | None = None) -> Alert:
+    """The alert as it is published, with an id that a repeat of it shares."""
+    alert_id = message_id(pipeline, update_id, key, alert.kind, alert.terms)
+    return replace(alert, id=alert_id, pipeline=pipeline, key=key, update_id=update_id)
+
+
+def announce(
+    monitor: Monitor, alerts: Sequence[Alert], pipeline: str, update_id: str, key: str | None = None
+) -> Step[Output, Monitor]:
+    """Yield the alerts, and keep track of those that are open."""
+    standing = monitor.standing
+    for alert in alerts:
+        yield identified(alert, pipeline, update_id, key)
+        standing, _ = follow(standing, alert.kind, alert.severity, alert.terms)
+    return replace(monitor, standing=standing) if alerts else monitor
+
+
+class FeedWatch:
+    """What it learns from a timer, or from another partition, it first yields as a message to itself.
+
+    That gives each such event a place in its input, so that reading the input again raises the same alerts.
+    """
+
+    def __init__(self, config: Config, initial: tuple[int, int]) -> None:
+        """`initial` are the rows, used and rejected, that no source counts."""
+        self._config, self._initial = config, initial
+
+    def updated(
+        self, state: PosteriorState, partition: int, update_id: str, *, provisional: bool
+    ) -> Step[Output, PosteriorState]:
+        """After an update of one of the partition's own keys."""
+        state = replace(state, overall=replace(state.overall, update_id=update_id, updates=state.overall.updates + 1))
+        return state if partition else (yield from self._checked(state, provisional))
+
+    def share(self, state: PosteriorState, partition: int, *, provisional: bool) -> Share:
+        """Tells the first partition how far another has come."""
+        totals = [model.parts.totals for key, model in state.models.items() if key != NO_KEY]
+        used, rejected = map(sum, zip(*totals, (0, 0), strict=True))
+        return Share(partition, state.overall.updates, used, rejected, provisional, state.overall.update_id)
+
+    def silence(self, state: PosteriorState) -> Iterator[Silence]:
+        if self._gone_quiet(state)[1]:
+            yield Silence(state.overall.update_id)
+
+    def read(self, state: PosteriorState, event: Share | Silence) -> Step[Output, PosteriorState]:
+        overall = state.overall
+        if isinstance(event, Silence):
+            stale = event.update_id != overall.update_id
+            return state if stale else (yield from self._announced(state, *self._gone_quiet(state)))
+        if event.partition in overall.shares and event.updates <= overall.shares[event.partition].updates:
+            return state
+        overall = replace(overall, update_id=event.update_id, shares=overall.shares | {event.partition: event})
+        return (yield from self._checked(replace(state, overall=overall), event.provisional))
+
+    def _checked(self, state: PosteriorState, provisional: bool) -> Step[Output, PosteriorState]:
+        used, rejected = self._totals(state)
+        monitor, alerts = resumed(state.overall.monitor, used)
+        if self._config.window.group_by:
+            monitor, flood = watch_rejects(monitor, used, rejected, self._config.alerts, provisional=provisional)
+            alerts = [*alerts, *flood]
+        return self._announced(state, monitor, alerts)
+
+    def _announced(self, state: PosteriorState, monitor: Monitor, alerts: list[Alert]) -> Step[Output, PosteriorState]:
+        monitor = yield from announce(monitor, alerts, self._config.name, state.overall.update_id)
+        return replace(state, overall=replace(state.overall, monitor=monitor))
+
+    def _gone_quiet(self, state: PosteriorState) -> tuple[Monitor, list[Alert]]:
+        spec = self._config.alerts
+        return went_quiet(state.overall.monitor, self._totals(state)[0], spec.quiet_seconds, spec)
+
+    def _totals(self, state: PosteriorState) -> tuple[int, int]:
+        """The rows used and rejected, over all keys."""
+        totals = [self._initial, state.totals]
+        totals += [(share.used, share.rejected) for share in state.overall.shares.values()]
+        return sum(used for used, _ in totals), sum(rejected for _, rejected in totals)

@@ -1,0 +1,158 @@
+"""The window stage: observations to partial aggregates, for one input partition at a time."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from streambma.config.model import DEFAULT_WINDOW_ROWS
+from streambma.config.pipeline import Config
+from streambma.design.estimate import Estimate
+from streambma.results import Rejection, message_id
+from streambma.stream.batch import Batch
+from streambma.stream.driver import Driver, WindowSummary
+from streambma.stream.keyless import KeylessRejections
+from streambma.stream.stages.base import Output, RowsRead, Source
+from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.history import History
+from streambma.stream.stages.partials import PartialAggregate
+from streambma.stream.stages.state import WindowState
+from streambma.stream.state import NO_KEY, OpenWindow, Partition
+from streambma.stream.steps import Step, flat_map
+from streambma.summaries.engine import Engine
+
+# A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
+_REPORTED_VALUE_BYTES, _REPORTED_KEY_BYTES = 700_000, 10_000
+
+
+class WindowStage:
+    """`expansion_points` are each key's estimate from an earlier pass over the same input, if there was one."""
+
+    def __init__(
+        self, config: Config, history: History, expansion_points: Mapping[str, Estimate] | None = None
+    ) -> None:
+        self.config, self.setup, self._history = config, Setup.of(config), history
+        self.engine = Engine(config.model, counting_only=not config.learns_by_partition, width=config.window.width)
+        self.driver = Driver(self.engine, config.window, config.records, expansion_points or {})
+        self.idle_after = config.window.idle_seconds
+        self.close_after = config.window.close_after or math.inf
+        # A trickle that closes no window must not look like a feed gone quiet.
+        self.pause_every = config.alerts.quiet_seconds / 2 or math.inf
+
+    def start(self, source: Source, partitions: int) -> WindowState:
+        if self._history.holds(source):
+            return WindowState(self._history.window_state(source, partitions))
+        return WindowState(Partition({NO_KEY: self.driver.new_key}))
+
+    def restore(self, sections: Mapping[str, Any]) -> WindowState:
+        partition = WindowState.of(sections).partition
+        keys = {key: self.driver.adopted(state) for key, state in partition.keys.items()}
+        return WindowState(replace(partition, keys=keys))
+
+    def advance(self, state: WindowState, source: Source, inputs: Iterable[Batch]) -> Step[Output, WindowState]:
+        partition, position = state.partition, 0
+        for batch in inputs:
+            if batch.size:
+                partition = yield from self._take(partition, source, batch)
+                position = batch.offset_of(batch.size - 1) + 1
+        flooded = self._flooded(state.partition, partition)
+        return (yield from self._provisional(replace(state, partition=partition), source, position, flooded))
+
+    def pause(self, state: WindowState, source: Source, position: int) -> Step[Output, WindowState]:
+        """Yield a provisional aggregate for each key that has read something since its last window closed."""
+        keys, has_history = state.partition.keys, self._history.holds(source)
+        waiting = [key for key in sorted(keys) if keys[key].stream.pending or keys[key].repeats or has_history]
+        return self._provisional(state, source, position, waiting)
+
+    def open_windows(self, state: WindowState) -> list[tuple[str, OpenWindow]]:
+        return [(key, window) for key, own in state.partition.keys.items() for window in own.open_windows]
+
+    def close(
+        self, state: WindowState, source: Source, position: int, windows: Sequence[tuple[str, OpenWindow]]
+    ) -> Step[Output, WindowState]:
+        def aggregate(window: WindowSummary) -> list[Output]:
+            return [self._aggregate(window, source, position, state.partition.keys[window.key].last_timestamp)]
+
+        partition = yield from flat_map(self.driver.close(state.partition, windows), aggregate)
+        waiting = [key for key in dict(windows) if partition.keys[key].stream.pending]
+        return (yield from self._provisional(replace(state, partition=partition), source, position, waiting))
+
+    def _take(self, before: Partition, source: Source, batch: Batch) -> Step[Output, Partition]:
+        def aggregate(window: WindowSummary) -> list[Output]:
+            row = window.closed_by or 0
+            timestamp = None if batch.timestamps is None else int(batch.timestamps[row])
+            return [self._aggregate(window, source, batch.offset_of(row) + 1, timestamp)]
+
+        step = self.driver.advance(before, batch, partial(self._history.held_elsewhere, source))
+        partition, rejections = yield from flat_map(step, aggregate)
+        for row, reason in rejections.items():
+            yield self._rejection(source, batch, row, reason)
+        late = partition.late - before.late if self.config.window.seconds else 0
+        yield RowsRead(source.topic, batch.size - len(rejections), len(rejections), late)
+        return partition
+
+    def _flooded(self, before: Partition, after: Partition) -> list[str]:
+        """The keys that have had another window's worth of rejected rows. Those close no window, yet must be seen."""
+        flood, keys = min(self.config.window.rows, DEFAULT_WINDOW_ROWS), []
+        for key, state in after.keys.items():
+            if state is not (earlier := before.keys.get(key)):
+                counted, known = state.stream.closed.rejected, earlier.stream.rejected if earlier else 0
+                if (state.stream.rejected - counted) // flood > max(known - counted, 0) // flood:
+                    keys.append(key)
+        return keys
+
+    def _provisional(
+        self, state: WindowState, source: Source, position: int, keys: Sequence[str]
+    ) -> Step[Output, WindowState]:
+        """Yield these keys' open windows, unless that has been done since their last row."""
+        partition, shown = state.partition, dict(state.shown) if keys else state.shown
+        for key in keys:
+            own = partition.keys[key]
+            mark = own.stream.closed.windows, len(own.stream.open), own.stream.rejected, own.repeats
+            if shown.get(key) != mark:
+                shown[key] = mark
+                aggregate = self._aggregate(
+                    self.driver.provisional(partition, key), source, position, own.last_timestamp
+                )
+                yield replace(aggregate, keyless=partition.keyless) if key == NO_KEY else aggregate
+        return WindowState(partition, shown)
+
+    def _aggregate(
+        self, window: WindowSummary, source: Source, position: int, timestamp: int | None
+    ) -> PartialAggregate:
+        # A timer may cut the same rows differently after a crash, so the one owner must know each row by its number.
+        numbered = self.config.window.close_after and not self.config.learns_by_partition
+        return PartialAggregate(
+            self.setup,
+            *source,
+            position,
+            window.key,
+            window.provisional,
+            window.summary,
+            window.rows,
+            window.late,
+            window.start,
+            window.repeats,
+            tuple(sorted(name for name, offset in window.warnings.items() if offset < position)),
+            KeylessRejections(),
+            timestamp,
+            window.serials if numbered else None,
+        )
+
+    def _rejection(self, source: Source, batch: Batch, row: int, reason: str) -> Rejection:
+        origin, offset = batch.origin(row), batch.offset_of(row)
+        key = origin.key and origin.key[:_REPORTED_KEY_BYTES]
+        value = origin.value and origin.value[:_REPORTED_VALUE_BYTES]
+        return Rejection(
+            id=message_id(self.config.name, *source, offset, origin.row),
+            pipeline=self.config.name,
+            topic=source.topic,
+            partition=source.partition,
+            offset=offset,
+            reason=str(reason),
+            key=key,
+            value=value,
+            truncated=(key, value) != (origin.key, origin.value),
+            row=origin.row,
+        )
