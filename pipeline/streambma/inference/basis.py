@@ -18,10 +18,11 @@ ALIAS_TOLERANCE = 1e-10
 
 
 class Candidates(NamedTuple):
-    """The stored `columns` that may get a coefficient, grouped by their `terms`. The family's own come first, as −1.
+    """The stored `columns` that may get a coefficient, and the term that each belongs to in `terms`.
 
-    A term of the formula may be split into one for each of its levels; `parents` give each term's in the formula.
-    The `overlapping` columns are kept even if the others fix them, since no likely model holds them all.
+    The family's own columns come first, with term −1. A factor may be split into one term for each of its levels, so
+    `parents` gives each term's number in the formula. The `overlapping` columns are kept even if they are linear
+    combinations of the others, since no likely model holds them all.
     """
 
     columns: Ints
@@ -55,7 +56,7 @@ class Basis:
 
     @classmethod
     def of(cls, moments: Moments, rows: float, candidates: Candidates, wiring: Wiring, fill: Fill | None) -> "Basis":
-        """As in R, the later of two aliases goes."""
+        """Find the estimable columns among the candidates. As in R, the later of two aliased columns is dropped."""
         own, sources = candidates.terms < 0, wiring.sources[candidates.columns]
         varying, estimable = moments.varies[sources] & ~own, moments.varies.copy()
         # With too few rows every late column looks aliased. Keep them all: the search skips singular models.
@@ -90,7 +91,10 @@ class Basis:
         return np.multiply(working, 1 / self.scale[:, None], out=working)
 
     def predictors(self, working: Floats, design: Floats) -> Floats:
-        """Of the rows of a working design, less their offsets. Axes: any of `working` but its last, predictor, row."""
+        """The linear predictors, without offsets, of a working design's observations under these coefficients.
+
+        The result has the axes of `working` but its last, then one for the predictor and one for the observation.
+        """
         if self.wiring.count == 1:
             return np.asarray(working @ design)[..., None, :]
         apart = working[..., None, :] * (self.feeds == np.arange(self.wiring.count)[:, None])
@@ -106,7 +110,7 @@ class Basis:
         return products, linear
 
     def stored(self, coefficients: Floats, width: int) -> Floats:
-        """Spread raw coefficients over `width` stored columns."""
+        """Convert raw coefficients to stored ones: an intercept, and a slope for each of `width` stored columns."""
         stored = np.zeros(width + 1)
         stored[: self.wiring.count], stored[self.places] = self.wiring.fixed, coefficients
         stored[self.places[1 : self.leading]] -= self.wiring.family.coupling * coefficients[0]
@@ -115,7 +119,7 @@ class Basis:
         return stored
 
     def working(self, stored: Floats) -> Floats:
-        """Stored coefficients on the working scale, those of other columns left out."""
+        """Convert stored coefficients to working ones. Those of columns outside the basis are dropped."""
         if self.fill:
             stored = stored.copy()
             stored[self.fill.flags + 1] -= self.fill.shares @ stored[1:]
@@ -125,13 +129,16 @@ class Basis:
         return np.asarray(working)
 
     def raw(self, working: Floats) -> Floats:
-        """Working coefficients, along the last axis, as they are reported."""
+        """Convert working coefficients, which lie along the last axis, to the data's scale."""
         raw = working / self.scale
         raw[..., : self.leading] = working @ self.origins.T
         return np.asarray(raw)
 
     def of_stored(self, quadratic: Quadratic, centre: Floats) -> Quadratic:
-        """In working coefficients: a function of stored ones, whose intercepts are the predictors at `centre`."""
+        """Rewrite a quadratic in the stored coefficients as one in the working coefficients.
+
+        The given quadratic's intercepts are the linear predictors at the point `centre`, not at zero.
+        """
         if self.fill:
             quadratic = quadratic.sheared(self.fill.flags + 1, np.pad(self.fill.shares, ((0, 0), (1, 0))))
             centre = centre + centre[self.fill.flags] @ self.fill.shares
@@ -145,7 +152,7 @@ class Basis:
 
     @cached_property
     def places(self) -> Ints:
-        """Of the working coefficients among the stored ones."""
+        """Each working coefficient's position among the stored coefficients."""
         return np.concatenate([[self.wiring.first], self.columns + 1])
 
     @cached_property
@@ -177,7 +184,10 @@ class Basis:
 
     @cached_property
     def origins(self) -> Floats:
-        """A working row for each leading coefficient, which gives its raw value: every raw column is zero there."""
+        """The matrix that takes working coefficients to the raw leading ones.
+
+        Each row is the working design at the point where every raw column is zero.
+        """
         origins = np.eye(self.leading, len(self.places))
         origins[:, 1:] -= (self.intercepts[1:] == np.arange(self.leading)[:, None]) * self.centre / self.unit
         origins[1:] += self.wiring.family.coupling * origins[0]
@@ -203,7 +213,7 @@ def widen_coefficients(coefficients: Floats, positions: Ints, width: int) -> Flo
 
 
 def _independent(scatter: Floats) -> Flags:
-    """Factorise the correlations, passing over each column that those before it explain."""
+    """Flag the columns that are not linear combinations of earlier ones, by factorising their correlations."""
     spread, least = np.sqrt(scatter.diagonal()), math.sqrt(ALIAS_TOLERANCE)
     factor = scatter / np.outer(spread, spread)
     cholesky_above(factor, len(factor), least)

@@ -19,12 +19,12 @@ from streambma.inference.wiring import with_offset
 from streambma.numerics.linalg import cholesky, inverse_root
 from streambma.numerics.quantiles import Mixture, mixture_interval
 
-# Coefficients' intervals use this many components: the leading models, and as many to stand for the rest.
+# Intervals come from a mixture of this many models: the most probable, and a sample that represents the rest.
 _COMPONENTS = 512
 
 
 class Members(NamedTuple):
-    """One row a model. `mode` and `variance` are as `Fits` holds them, the dispersion multiplied in.
+    """The models of an ensemble, one row for each. `mode` and `variance` are as in `Fits`, times the dispersion.
 
     Within a model a coefficient is Student-t with squared scale `variance`, or normal if `freedom` is None.
     """
@@ -54,7 +54,7 @@ class SingleModel(NamedTuple):
 
 @dataclass(frozen=True)
 class Ensemble:
-    """`members` come most probable first. `single` fits any one model, given as flags over the terms."""
+    """A posterior over models. `members` come most probable first, and `single` fits any model, given as term flags."""
 
     basis: Basis
     members: Members
@@ -100,7 +100,7 @@ class Ensemble:
         return self.basis.raw(self.members.probability @ self.members.mode)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        few = replace(self, members=self.members.take(*self._thinned(_COMPONENTS)))
+        few = replace(self, members=self.members.take(*self._representatives(_COMPONENTS)))
         return mixture_interval(few.members.probability, few.mean, few.variance, few.members.freedom, level)
 
     def stored_coefficients(self, width: int) -> Floats:
@@ -110,10 +110,12 @@ class Ensemble:
         basis, members = self.basis, self.members
         design, variance = basis.transform(rows.design), None
         if choice != "median" and not spread:
-            kept, weight = self._thinned(components) if choice == "average" else (np.zeros(1, np.int64), np.ones(1))
+            kept, weight = (
+                self._representatives(components) if choice == "average" else (np.zeros(1, np.int64), np.ones(1))
+            )
             mode, dispersion = members.mode[kept], members.dispersion[kept]
             if choice == "average":
-                # Thinning must not move the mean.
+                # Using a subset of the models must not move the mean.
                 mode = mode + members.probability @ members.mode - weight @ mode
             freedom = None if members.freedom is None else members.freedom[kept]
         else:
@@ -126,13 +128,17 @@ class Ensemble:
         return Mixture(weight, predictors[:, 0] + rows.offset, dispersion, variance, freedom, others)
 
     def contrasts(self, working: Floats, components: int) -> Mixture:
-        """Of these combinations of the working coefficients, a column each."""
+        """The posterior of linear combinations of the working coefficients. Each column of `working` is one of them."""
         weight, singles, freedom = self._singles("average", components)
         variance = np.array([_variance_along(one.covariance, working) for one in singles])
         return Mixture(weight, np.array([one.mode for one in singles]) @ working, 0 * weight, variance, freedom)
 
     def probability_bounds(self, rows: Window, family: Family, choice: Choice, components: int, level: float) -> Floats:
-        """Of what a joint family fits: by side, quantity and row. Within a model its log odds are taken as normal."""
+        """Credible bounds for the probabilities that an ordinal, multinomial or survival model predicts.
+
+        The axes are the bound (lower, upper), the quantity and the row. Within each model, a probability's log odds are
+        taken to be normal.
+        """
         basis, (weight, singles, freedom) = self.basis, self._singles(choice, components)
         design, observed, locations, variances = (
             basis.transform(rows.design),
@@ -152,8 +158,10 @@ class Ensemble:
         return np.asarray(special.expit(bounds).reshape(2, -1, len(rows)))
 
     def _singles(self, choice: Choice, components: int) -> tuple[Floats, list[SingleModel], Floats | None]:
-        """The models that stand for the choice: their weights, fits and degrees of freedom."""
-        kept, weight = self._thinned(components) if choice == "average" else (np.zeros(1, dtype=np.int64), np.ones(1))
+        """Fit the models that a prediction under `choice` uses. Returns their weights, fits and degrees of freedom."""
+        kept, weight = (
+            self._representatives(components) if choice == "average" else (np.zeros(1, dtype=np.int64), np.ones(1))
+        )
         models = [self.inclusion_probability() >= 0.5] if choice == "median" else self.members.models[kept]
         singles = [self._single(tuple(model.tolist())) for model in models]
         return weight, singles, None if self.members.freedom is None else np.array([one.freedom for one in singles])
@@ -163,7 +171,7 @@ class Ensemble:
         single = self.single
         return cache(lambda model: single(np.array(model, dtype=np.bool_)))
 
-    def _thinned(self, components: int) -> tuple[Ints, Floats]:
+    def _representatives(self, components: int) -> tuple[Ints, Floats]:
         probability, half = self.members.probability, components // 2
         if len(probability) <= components:
             return np.arange(len(probability)), probability

@@ -14,11 +14,11 @@ from scipy import special
 from streambma.arrays import Floats
 from streambma.numerics.quantiles import count_quantile
 
-# How many totals `Spread` remembers.
+# How many recent totals the running means of `Spread` cover.
 _MEMORY = 100
-# In sds. One total, such as an outbreak's first, must not move the threshold far.
+# Residuals are clipped at this many sds, so that one total, such as an outbreak's first, cannot move the threshold far.
 _FURTHEST = 3.0
-# Shapes beyond this are as good as Poisson.
+# A variance within this share of the mean is treated as Poisson.
 _POISSON = 1e-9
 
 
@@ -27,7 +27,7 @@ class Expectation(NamedTuple):
     variance: float
 
     def tail(self, counts: Floats) -> Floats:
-        """The probability of at least so many."""
+        """The probability that the total is at least `counts`."""
         counts, surplus = np.maximum(counts, 1e-300), self.variance / self.mean - 1
         if surplus > _POISSON:
             return np.asarray(special.betainc(counts, self.mean / surplus, surplus / (1 + surplus)))
@@ -37,15 +37,18 @@ class Expectation(NamedTuple):
         return np.asarray(special.gammainc(counts, self.mean))
 
     def upper(self, p_value: float) -> float:
-        """The largest total that is no excess."""
+        """The largest total that is not significantly high at this p-value."""
         guess = np.array([self.mean + 3 * math.sqrt(self.variance)])
         return float(count_quantile(lambda counts: 1 - self.tail(counts + 1), 1 - p_value, guess)[0])
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Running means, over `totals` totals, of z² = (observed − mean)² / variance, and of its regression on r = mean² /
-    variance. A variance may be too small by a factor, z², or by a shock that a window's rows share, (z² − 1) r / r².
+    """How much more the earlier totals varied than the model said, as running means over `totals` of them.
+
+    With z² = (observed − mean)² / variance and r = mean² / variance, `squares` is the mean of z², `shocks` that of (z²
+    − 1) r, and `sizes` that of r². So `squares` estimates a constant factor on the variance, and `shocks` / `sizes` the
+    variance of a random multiplier that all of a window's rows share.
     """
 
     totals: int = 0
@@ -54,7 +57,11 @@ class Spread:
     sizes: float = 0.0
 
     def widened(self, model: Expectation, p_value: float) -> Expectation:
-        """By whichever gives more, and then as Student's t is wider than the normal, since that is an estimate."""
+        """The model's expectation, with its variance raised by whichever of the two estimates gives more.
+
+        Since that variance is itself an estimate, it is widened again by the ratio of Student's t quantile to the
+        normal one.
+        """
         shock = self.shocks / self.sizes if self.sizes else 0.0
         variance = max(model.variance * max(self.squares, 1.0), model.variance + shock * model.mean**2)
         doubt = special.stdtrit(max(self.totals, 2), p_value) / special.ndtri(p_value)

@@ -21,9 +21,9 @@ _OVERDISPERSED = 1.2
 
 
 class Approximation(NamedTuple):
-    """About the largest `error` that summarising rows has left in a coefficient, in posterior sds.
+    """An estimate of the largest `error` that summarising rows has caused in any coefficient, in posterior sds.
 
-    It leaves out the `unchecked` rows, whose error is unknown.
+    `unchecked` counts the rows whose error is unknown, and so is not included.
     """
 
     error: float = 0.0
@@ -31,14 +31,17 @@ class Approximation(NamedTuple):
 
 
 class Standout(NamedTuple):
-    """A stored `column` that would be selected by itself, though its term is left out. −1 stands for the baseline."""
+    """A factor's level that would be selected on its own, although the factor as a whole is not.
+
+    `column` is the level's stored column, or −1 for the baseline.
+    """
 
     term: int
     column: int
 
 
 def displacement_error(moved: float, information: float) -> float:
-    """A rough error in posterior sds, for rows that were folded and that no sample corrects.
+    """A rough error, in posterior sds, from folding rows at an estimate that has since moved.
 
     `moved` is Σ curvature × (each row's predictor now − when it was folded)², and `information` Σ curvature. The
     third-order terms leave at most half of `moved` in the intercept's score, and a part of that in a slope's.
@@ -83,7 +86,7 @@ class Details:
 
 
 class RankedModel(NamedTuple):
-    """`terms` are flags over the basis's terms."""
+    """One of the most probable models. `terms` flags which of the basis's terms it holds."""
 
     terms: Flags
     probability: float
@@ -92,7 +95,10 @@ class RankedModel(NamedTuple):
 
 
 class Fit(Protocol):
-    """Coefficients are on the data's scale: the intercept, then one for each of `basis.columns`."""
+    """The posterior that a method returns.
+
+    Coefficients are on the data's scale: the intercept, then one for each of `basis.columns`.
+    """
 
     @property
     def basis(self) -> Basis: ...
@@ -101,7 +107,7 @@ class Fit(Protocol):
     def details(self) -> Details: ...
 
     def inclusion_probability(self) -> Floats:
-        """One for each of the basis's terms."""
+        """The posterior inclusion probability of each of the basis's terms."""
 
     def top_models(self, count: int) -> list[RankedModel]: ...
 
@@ -115,4 +121,7 @@ class Fit(Protocol):
         """The mean intercept, a slope for each stored column, then any more that `Method.movement` needs."""
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        """About `components` may stand for the whole posterior. Without `spread`, points will do."""
+        """The posterior of the rows' linear predictors, as a mixture of about `components` parts.
+
+        `spread` asks for each component's variance too, which intervals need and means do not.
+        """

@@ -1,4 +1,4 @@
-"""What every method offers, and what it is told about the stream."""
+"""The interfaces of an inference method, and the `Context` that tells a method about the stream."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from streambma.numerics.moments import Moments
 State = TypeVar("State")
 # Each stored column's term and levels.
 Cells = Sequence[tuple[int, tuple[str, ...]]]
-# With fewer, BIC would charge less for a slope than AIC does, or nothing.
+# BIC's n is at least this. With fewer events, BIC would penalise a slope less than AIC does, or not at all.
 _LEAST_EVENTS = 7.0
 
 
@@ -80,7 +80,7 @@ class Context:
 
 
 class Method(Protocol[State]):
-    """States are frozen dataclasses of numbers and arrays, which `engine.state.format` can store."""
+    """A way to learn from a stream. Its states are frozen dataclasses of numbers and arrays, for `state.format`."""
 
     @property
     def keeps_rows(self) -> bool:
@@ -94,7 +94,7 @@ class Method(Protocol[State]):
     def update(self, state: State, window: Window, context: Context) -> State: ...
 
     def merge(self, states: Sequence[State], context: Context) -> State:
-        """A method whose entry says that it does not merge gets one state only."""
+        """Combine the states of disjoint sets of rows. A method registered as unable to merge is given only one."""
 
     def posterior(self, state: State, context: Context) -> Fit: ...
 
@@ -103,14 +103,14 @@ class Method(Protocol[State]):
 
 
 class Forgetful(Protocol[State]):
-    """A method whose entry says that it `forgets`."""
+    """A method that can down-weight old rows. Its registry entry has `forgets` set."""
 
     def aged(self, state: State, factor: float, steps: int) -> State:
-        """With every row's weight multiplied by `factor`, and, under a rolling span, its age raised by `steps`."""
+        """Multiply every row's weight by `factor` and, under a rolling span, make it `steps` windows older."""
 
 
 class Revisable(Protocol[State]):
-    """A method whose entry says that it `withdraws`."""
+    """A method that can remove rows that it has learned from. Its registry entry has `withdraws` set."""
 
     def without(self, state: State, window: Window, context: Context, age: int) -> State:
         """Take out rows that were added, at the weights that they have now. The context still has them.
@@ -121,14 +121,14 @@ class Revisable(Protocol[State]):
 
 @runtime_checkable
 class Thinning(Protocol):
-    """A method whose updates are cheap, but for those at which it cuts its kept rows down."""
+    """A method whose updates are cheap, except for those that subsample its kept rows."""
 
     def has_just_thinned(self, state: Any) -> bool:
         """A hint on the last update's cost, on which no result depends."""
 
 
 class StoredColumns(NamedTuple):
-    """As in `Context`."""
+    """The layout of the stored design: the `cells` and `groups` of a `Context`."""
 
     cells: Cells
     groups: tuple[str, ...]
@@ -136,7 +136,7 @@ class StoredColumns(NamedTuple):
 
 @runtime_checkable
 class GroupedMethod(Protocol[State]):
-    """What a method that takes random terms offers too."""
+    """The extra operation of a method that fits random effects."""
 
     def regrouped(self, state: State, before: StoredColumns, after: StoredColumns) -> State:
-        """The same rows, once a grouping is stored as numbers and not as columns, or the reverse, or is renumbered."""
+        """Convert the state when a grouping switches between indicator columns and group numbers, or is renumbered."""

@@ -17,10 +17,13 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Wiring:
-    """Stored coefficient c adds to predictor `feeds[c]`. The first D are the predictors' intercepts, and take `fixed`
-    values unless they are fitted; any other multiplies the stored column `sources[c − 1]`.
+    """Which linear predictor each stored coefficient adds to, and which stored column it multiplies.
 
-    `in_use` lists the family's own columns that have rows, in their order. `first` is the first fitted coefficient.
+    Most families have one predictor; a multinomial or ordinal one has D. Coefficient c adds to predictor `feeds[c]`.
+    The first D coefficients are the predictors' intercepts, and take `fixed` values unless they are fitted. Any other
+    multiplies the stored column `sources[c − 1]`. `first` is the first fitted coefficient.
+
+    `in_use` lists, in order, the family's own columns that have rows, such as the response categories seen so far.
     """
 
     family: Family
@@ -40,14 +43,14 @@ class Wiring:
         return self.family.at(stored, self.count) if self.count > 1 else self.family
 
     def agrees(self, stored: Floats) -> bool:
-        """Whether these coefficients are of the same outcomes."""
+        """Whether these stored coefficients were fitted with the same response categories as are in use now."""
         return bool(np.array_equal(np.abs(stored[: self.count]) == FAR, np.abs(self.fixed) == FAR))
 
     def observed(self, family: Family, rows: Window) -> Floats:
         return family.observed(rows.response, rows.design[:, : self.count - 1])
 
     def predictors(self, rows: Window, stored: Floats) -> Floats:
-        """A row for each, without the offset."""
+        """The rows' linear predictors under these stored coefficients, without offsets. Rows are the last axis."""
         slopes, count = np.zeros((self.count, len(self.sources))), self.count
         slopes[self.feeds[count:], self.sources[count - 1 :]] = stored[count:]
         return np.asarray(slopes @ rows.design.T + stored[:count, None])
@@ -65,7 +68,11 @@ class Wiring:
 
 
 class Fill(NamedTuple):
-    """A number is stored as 0 in a gap, and fitted as its mean. So each column gains `shares` of the `flags`."""
+    """Mean imputation, applied when fitting rather than when storing, since the means change as rows arrive.
+
+    A missing number is stored as 0, beside a 0/1 column that marks it. `flags` lists those marker columns. Adding the
+    markers times `shares` to the design puts each column's current mean in its gaps.
+    """
 
     flags: Ints
     shares: Floats
@@ -74,7 +81,7 @@ class Fill(NamedTuple):
         return np.asarray((design.T + self.shares.T @ design.T[self.flags]).T)
 
     def moments(self, moments: Moments) -> Moments:
-        """Any columns after the design's stay as they are."""
+        """The moments after imputation. Columns after the design's, such as the response, are unchanged."""
         shares = np.pad(self.shares, ((0, 0), (0, len(moments.mean) - self.shares.shape[1])))
         rows = moments.scatter[self.flags]
         half = shares.T @ (rows + rows[:, self.flags] @ shares / 2)

@@ -1,6 +1,7 @@
-"""Draw a sample with unequal chances that resembles the whole far more than an independent one would.
+"""Balanced sampling with unequal inclusion probabilities, and calibration of the sample's weights.
 
-Designs have one row a column, and one column an observation.
+A balanced sample resembles its population far more closely than an independent one does. Design matrices here are
+transposed: they have a row for each variable and a column for each observation.
 """
 
 from collections.abc import Sequence
@@ -29,17 +30,21 @@ def whitening(design: Floats, weight: Floats, ridge: float) -> tuple[Floats, Flo
 
 
 def inclusion_chances(need: Floats, size: int) -> Floats:
-    """min(1, c × need), with the c that makes them add up to `size`."""
+    """Inclusion probabilities proportional to `need`, capped at 1, for a sample of `size` rows.
+
+    They are min(1, c × need), with the c that makes them add up to `size`.
+    """
     ranked = np.sort(need)
-    # With the k neediest rows certain, the others share size − k.
+    # If the k rows of largest need are drawn for certain, the others share the remaining size − k.
     factors = (size - np.arange(size)) / ranked.cumsum()[::-1][:size]
     return np.asarray(np.clip(factors[np.argmax(factors * ranked[::-1][:size] <= 1)] * need, 1e-12, 1.0))
 
 
 def draw_balanced(traits: Sequence[Floats], chance: Floats, random: np.random.Generator) -> Flags:
-    """Systematic sampling along a k-d tree, so that neighbours stand in for one another.
+    """Flag the rows of a sample with inclusion probabilities `chance`, spread evenly over the `traits`.
 
-    The last trait counts a little more than the others, and so is split first.
+    This is systematic sampling in the order of a k-d tree, so each row that is left out has a similar one that is
+    drawn. The last trait is scaled up a little, so that the tree splits on it first.
     """
     spread, points = np.array([trait.std() for trait in traits]), np.stack(traits, axis=1)
     scale = 1 / np.where(spread > 1e-9, spread, np.inf)
@@ -81,16 +86,17 @@ def calibrate(
         length = now / np.vdot(direction, effect)
         multipliers, gap = multipliers + length * direction, gap - length * effect
     calibrated = new.copy()
-    # A floor that is often reached would bias every thinning the same way.
+    # The floor on a weight is low, because one that was often reached would bias every sample the same way.
     calibrated[free] = np.maximum(new[free] + change(multipliers), _LEAST_SHARE * new[free])
     return calibrated
 
 
 @compiled
 def tree_order(points: Floats) -> Ints:
-    """The leaves of a k-d tree, left to right. Each node is split at the mean of its widest coordinate.
+    """An order of the points in which neighbours are close: the leaves of a k-d tree, from left to right.
 
-    A split at the mean, unlike one at the median, parts the two values of a 0/1 column.
+    Each node is split at the mean of its widest coordinate. A split at the mean, unlike one at the median, parts the
+    two values of a 0/1 column.
     """
     count, width = points.shape
     order, nodes = np.arange(count), [(0 * count, count)]

@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept, and a word to whoever waits for them."""
+"""Choose the folder in which Numba caches compiled kernels, and log a message while they are being compiled."""
 
 import logging
 import os
@@ -27,7 +27,10 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 def prepare() -> None:
-    """Numba uses no folder that it cannot write to, even if it is full, and fails if it finds no other."""
+    """Point Numba at a cache folder that it can write to, and announce compilations in the log.
+
+    Numba ignores a read-only folder even if it holds the kernels, and fails if it finds no other.
+    """
     event.register("numba:compile", _Announcer())
     given = numba.config.CACHE_DIR and Path(numba.config.CACHE_DIR)
     if _writable(given or Path(__file__).with_name("__pycache__")):
@@ -56,6 +59,6 @@ def _writable(folder: Path, mode: int = 0o777) -> bool:
 
 
 def _private(folder: Path) -> bool:
-    """A cached kernel is code, so nobody else may have put one there."""
+    """Whether only this user can write to the folder. A cached kernel is code, so nobody else may supply one."""
     found = folder.lstat()
     return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)

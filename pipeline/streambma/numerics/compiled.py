@@ -1,4 +1,4 @@
-"""The decorators behind every compiled kernel.
+"""The decorators that compile a function with Numba. Such a function is called a kernel.
 
 Numba compiles a kernel again for each literal that it is called with, so callers write `0 * size` for a plain 0.
 This module uses private parts of numba, which is why pyproject.toml bounds its version.
@@ -34,35 +34,39 @@ def compiled(function: Kernel) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """For a few lines inside a hot loop. They may allocate nothing."""
+    """Compile a few lines into the kernels that call them from a hot loop. The function must not allocate."""
     return _part(function, forceinline=True, fastmath={"contract"})
 
 
 def vectorised(function: Kernel) -> Kernel:
-    """For loops whose sums may be added up in any order. On one machine the order is always the same.
+    """Compile a kernel whose sums may be reordered, so that its loops can use SIMD instructions.
 
-    They may allocate nothing, so numba counts no references to arrays, which would cost more than a short loop.
+    On one machine the order is always the same. The function must not allocate: Numba's reference counting is turned
+    off for it, because that would cost more than a short loop.
     """
     return _compile(function, fastmath={"contract", "reassoc"}, _nrt=False)
 
 
 def vectorised_part(function: Kernel) -> Kernel:
-    """`vectorised`, for other kernels to call."""
+    """Like `vectorised`, for a function that only other kernels call."""
     return _part(function, fastmath={"contract", "reassoc"})
 
 
 def vectorised_inline(function: Kernel) -> Kernel:
-    """`vectorised_part`, and compiled into its caller: passing a tuple of arrays costs as much as a short loop."""
+    """Like `vectorised_part`, but inlined, since passing a tuple of arrays costs as much as a short loop."""
     return _part(function, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def written_out(function: Kernel) -> Kernel:
-    """A part of one `vectorised` caller, and never compiled by itself: numba optimises all that a kernel calls anew."""
+    """Inline a function's source into its one `vectorised` caller, and never compile it alone.
+
+    This saves compile time, since Numba optimises a called function again in each caller.
+    """
     return _compile(function, inline="always", _nrt=False)
 
 
 def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
-    """A function with an `address`, by which a cached kernel can call code that it was not compiled with."""
+    """Compile a C callback. Through its `address`, a cached kernel can call code that it was not compiled with."""
     made = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy", "fastmath": {"contract"}})
     made.enable_caching()
     _stamp(made, function)
@@ -71,7 +75,7 @@ def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
 
 
 class _Part(CPUDispatcher):  # type: ignore[misc]
-    """Has no entry for Python, which would take as long to compile as a short kernel does.
+    """A kernel that only other kernels call. Its Python wrapper is left out, which halves a short one's compile time.
 
     A test may call it all the same, and then gets a copy that is not cached.
     """
@@ -100,14 +104,18 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
 
 
 def _stamp(kernel: Any, function: Callable[..., Any]) -> None:
-    """Numba dates a cached kernel by its own file alone, though it holds the kernels and constants of others."""
+    """Make a kernel's cache expire when any module that it imports changes.
+
+    Numba itself checks only the kernel's own file, although the compiled code includes kernels and constants from
+    others.
+    """
     if not numba.config.DISABLE_JIT:
         kernel._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
 
 
 @cache
 def _digest(path: Path) -> bytes:
-    """Of a file, and of all that it imports from this package, at any remove."""
+    """A hash of a source file and of every module of this package that it imports, directly or not."""
     files = [path]
     for file in files:
         files += [other for other in _read(file)[1] if other not in files]

@@ -27,7 +27,7 @@ def _from_bits(_context: Any, _bits: Any) -> Any:
 
 @inlined
 def _polynomial(c: tuple[float, ...], x: float) -> float:
-    """Of degree 15, by Estrin's scheme, whose products need not wait for one another as Horner's do."""
+    """Evaluate a polynomial of degree 15 by Estrin's scheme, whose products can run in parallel."""
     square = x * x
     fourth = square * square
     low = c[0] + c[1] * x + (c[2] + c[3] * x) * square + (c[4] + c[5] * x + (c[6] + c[7] * x) * square) * fourth
@@ -37,7 +37,7 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 
 @inlined
 def exp(x: float) -> float:
-    """For x up to 700. It stops falling at about 1e-304."""
+    """The exponential of x, for x up to 700. Below −700 it returns exp(−700), about 1e-304."""
     x = max(x, -700.0)
     power = np.floor(x * (1 / math.log(2.0)) + 0.5)
     rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW

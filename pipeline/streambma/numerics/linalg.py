@@ -14,7 +14,10 @@ from streambma.numerics.products import dot
 
 @inlined
 def _pivot(matrix: Floats, i: int) -> float:
-    """Positive, and above the rounding level. So the factor is finite, and a Newton step by it always climbs."""
+    """The Cholesky factor's i-th diagonal entry, kept positive and above rounding error.
+
+    So the factor is always finite, and a Newton step that uses it always goes uphill.
+    """
     return math.sqrt(max(abs(matrix[i, i] - dot(matrix[i], matrix[i], 0 * i, i)), 1e-15 * matrix[i, i], 1e-100))
 
 
@@ -26,7 +29,7 @@ def cholesky(matrix: Floats, size: int) -> None:
 
 @vectorised
 def cholesky_above(matrix: Floats, size: int, least_pivot: float) -> None:
-    """The same, but a column whose pivot is no more than this has no say in the later ones."""
+    """Like `cholesky`, but a column whose pivot is at most `least_pivot` is ignored in the later columns."""
     for j in range(size):
         matrix[j, j] = _pivot(matrix, j)
         reciprocal = 1.0 / matrix[j, j] if matrix[j, j] > least_pivot else 0.0
@@ -36,7 +39,7 @@ def cholesky_above(matrix: Floats, size: int, least_pivot: float) -> None:
 
 @vectorised_part
 def cholesky_row(matrix: Floats, i: int) -> None:
-    """Overwrite row i with that of L. Earlier rows must be L's."""
+    """Overwrite row i of the matrix with row i of its Cholesky factor L. The earlier rows must already be L's."""
     solve_lower(matrix, matrix[i], i)
     matrix[i, i] = _pivot(matrix, i)
 
@@ -76,7 +79,7 @@ def invert_row(factor: Floats, inverse: Floats, i: int) -> None:
 
 @compiled
 def inverse_root(factor: Floats) -> Floats:
-    """L⁻ᵀ. Times its own transpose, it is the inverse of LLᵀ."""
+    """L⁻ᵀ for a Cholesky factor L. Multiplied by its own transpose, it gives the inverse of LLᵀ."""
     inverse = np.zeros(factor.shape)
     for i in range(len(factor)):
         invert_row(factor, inverse, i)

@@ -38,7 +38,7 @@ class Moments:
 
     @classmethod
     def of(cls, rows: Floats, weights: Floats | None = None, *more: Floats) -> "Moments":
-        """Of the rows' columns, followed by `more`. Rows that are stored by column are not copied."""
+        """The moments of the columns of `rows`, followed by the columns in `more`. Column-major rows are not copied."""
         if weights is None and not more and len(rows) > 2 * _BLOCK_ROWS:
             total, done = cls.of(rows[:_BLOCK_ROWS]), _BLOCK_ROWS
             while done < len(rows):
@@ -50,10 +50,10 @@ class Moments:
         )
 
     def _of_next(self, rows: Floats) -> "Moments":
-        """The moments of at most as many rows again, in one pass and with no copy of them.
+        """The moments of further rows, at most as many as these moments cover, in one pass and without a copy.
 
-        They are centred on these rows' mean, or not at all if that is within a standard deviation
-        of 0. Whatever cancels is then no larger than the scatter of both together, so costs no digit.
+        The new rows are centred on this object's mean, or not at all if that is within a standard deviation of 0. Any
+        cancellation is then no larger than the scatter of both sets together, so it costs no precision.
         """
         far = bool(np.any(self.weight * self.mean**2 > np.diag(self.scatter)))
         centre, buffer, ones = self.mean * far, np.empty_like(rows[:_BLOCK_ROWS], np.float64), np.ones(_BLOCK_ROWS)
@@ -88,7 +88,7 @@ class Moments:
         return replace(Moments.empty(len(self.mean)), scatter=self.scatter - other.scatter)
 
     def scaled(self, factor: float) -> "Moments":
-        """As if each row's weight were multiplied by `factor`."""
+        """The moments with each row's weight multiplied by `factor`."""
         return self if factor == 1 else Moments(self.weight * factor, self.mean, self.remainder, self.scatter * factor)
 
     def select(self, columns: Ints) -> "Moments":
@@ -105,7 +105,7 @@ class Moments:
 
     @cached_property
     def varies(self) -> Flags:
-        """Which columns have taken more than one value, beyond rounding and what has been all but forgotten."""
+        """Which columns have taken more than one value, ignoring rounding and rows whose weight has decayed."""
         return self.scatter.diagonal() > self.weight * (1e-14 * self.mean) ** 2 + 1e-150
 
     @cached_property
@@ -116,7 +116,7 @@ class Moments:
 
     @cached_property
     def units(self) -> Floats:
-        """Two standard deviations, or 1 for an indicator or a constant."""
+        """Each column's scale: two standard deviations, or 1 for a 0/1 column or a constant."""
         return np.sqrt(np.where(self.varies & ~self.indicators, self.scatter.diagonal() * 4 / (self.weight or 1), 1.0))
 
     def products(self) -> Floats:
@@ -134,7 +134,10 @@ class Moments:
 
 @compiled
 def _measure(parts: tuple[Floats, Floats], weights: Floats) -> tuple[float, Floats, Floats, Floats]:
-    """Both parts have a row for each column. The first pass finds the mean, and the second works about it."""
+    """The fields of `Moments` for the variables in both `parts`, which have a row for each variable.
+
+    The first pass finds the means, and the second sums products of the deviations from them.
+    """
     split, width, weight = len(parts[0]), len(parts[0]) + len(parts[1]), 0.0
     mean, remainder, scatter = np.zeros(width), np.zeros(width), np.zeros((width, width))
     for share in weights:

@@ -13,7 +13,11 @@ _MOST_STEPS, _MOST_HALVINGS = 50, 40
 def ascend(
     value: Callable[[Floats], float], expand: Callable[[Floats], tuple[Floats | None, Expansion]], point: Floats
 ) -> tuple[Floats, Expansion]:
-    """The last point, and its expansion. `expand` gives Newton's step, or None if the mode is near enough."""
+    """Maximise `value` from `point`, halving each step until it gains. Returns the last point and its expansion.
+
+    `expand` takes a point and returns Newton's step from it, or None if the mode is near enough, and the expansion
+    there.
+    """
     reached, (step, expansion) = value(point), expand(point)
     for _ in range(_MOST_STEPS):
         trials = () if step is None else (point + step / 2**halvings for halvings in range(_MOST_HALVINGS))

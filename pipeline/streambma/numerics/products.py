@@ -1,4 +1,4 @@
-"""Products of vectors, and of a matrix that is stored one column to a row.
+"""Dot products, and products with a transposed design matrix, which has a row for each variable.
 
 The matrix products read only the listed `columns`, from row `start` on, for as many rows as their vector
 has. Several columns are taken at once, so that a number loaded is used several times. With few columns this is
@@ -26,7 +26,7 @@ def dot(left: Floats, right: Floats, start: int, stop: int) -> float:
 
 @inlined
 def _four_columns(design: Floats, columns: Ints, first: int, start: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """Past the end, the last column is repeated."""
+    """Four of the listed columns, starting with number `first`. If the list runs out, its last is repeated."""
     last = len(columns) - 1
     return (
         design[columns[first], start:],

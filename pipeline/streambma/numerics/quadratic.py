@@ -13,10 +13,11 @@ from streambma.numerics.products import dot
 
 
 class Fits(NamedTuple):
-    """One row a model, on the working scale, with zeros for the coefficients it leaves out.
+    """The maxima of many models, one row for each, on the working scale (see `inference.basis.Basis`).
 
-    The first variances are those along the rows of `origins`, not those of the working intercepts.
-    `log_det` is the log-determinant of the model's precision.
+    A coefficient that a model leaves out is 0. The first entries of `variance` belong to the intercepts on the data's
+    scale, which are the rows of `origins` times the coefficients. `log_det` is the log-determinant of the model's
+    precision.
     """
 
     value: Floats
@@ -42,9 +43,10 @@ class Quadratic:
 
     @classmethod
     def of_rows(cls, design: Floats, feeds: Ints, curvature: Floats, at: Floats | None = None) -> "Quadratic":
-        """−Σ (u − at)ᵀC(u − at)/2 over rows, which are the last axis. The design has one row a coefficient.
+        """The quadratic −Σ (u − at)ᵀC(u − at)/2, summed over observations, where C is each one's `curvature`.
 
-        A row's u are its linear predictors, and `feeds` says which of them each coefficient adds to.
+        An observation's u is its vector of linear predictors, and `feeds` says which predictor each coefficient adds
+        to. Observations lie along the last axis, and the design has a row for each coefficient.
         """
         if len(curvature) == 1:
             precision = (design * curvature[0, 0]) @ design.T
@@ -74,16 +76,16 @@ class Quadratic:
         return Quadratic(self.precision * factor, self.linear * factor, self.constant * factor)
 
     def at(self, points: Floats) -> Floats:
-        """Each point lies along the last axis."""
+        """The function's value at each point. A point's coordinates lie along the last axis."""
         return np.asarray(self.constant + np.vecdot(points, self.linear - points @ self.precision / 2))
 
     def upward_curvature(self) -> Floats:
-        """The least that would have to be added to A to make this concave."""
+        """The smallest matrix that, added to A, makes the function concave."""
         values, vectors = np.linalg.eigh(self.precision)
         return np.asarray((vectors * np.maximum(-values, 0.0)) @ vectors.T)
 
     def take(self, places: Ints) -> "Quadratic":
-        """With all other coefficients at 0."""
+        """The function of the coefficients at `places` alone, with all others held at 0."""
         return Quadratic(self.precision.take(places, -2).take(places, -1), self.linear[..., places], self.constant)
 
     def widen(self, places: Ints, size: int) -> "Quadratic":
@@ -94,14 +96,17 @@ class Quadratic:
         return Quadratic(precision, linear, self.constant)
 
     def sheared(self, places: Ints, shares: Floats) -> "Quadratic":
-        """As a function of γ, where β is γ with `shares` @ γ added at `places`."""
+        """The same function in new coordinates γ, where β equals γ with `shares` @ γ added at `places`."""
         rows = self.precision[..., places, :]
         half = shares.T @ (rows + rows[..., places] @ shares / 2)
         linear = self.linear + self.linear[..., places] @ shares
         return Quadratic(self.precision + half + half.mT, linear, self.constant)
 
     def shifted(self, gap: Floats, intercepts: Ints) -> "Quadratic":
-        """The same function after `gap` is added to each column, which its coefficient's intercept makes up for."""
+        """The same function after the design's columns are shifted by `gap`, with the intercepts absorbing the shift.
+
+        `intercepts` gives, for each coefficient, the position of its predictor's intercept.
+        """
         places = np.arange(intercepts.max() + 1)
         return self.sheared(places, (intercepts == places[:, None]) * np.append(0.0, gap))
 
@@ -116,14 +121,18 @@ class Quadratic:
         return np.asarray(matrix / np.outer(spread, spread))
 
     def fit(self, masks: Flags, origins: Floats) -> Fits:
-        """Maximise over each mask's coefficients. The value is the gain on those that have `origins` alone, doubled."""
+        """Maximise over the coefficients that each mask flags.
+
+        Each fit's value is twice its gain over the model with the intercepts alone, which are the coefficients that
+        have a row in `origins`.
+        """
         fits, origins = empty_fits(*masks.shape), np.atleast_2d(origins)
         _fit(self.precision, self.linear, masks, commonest_first(masks), origins, fits)
         return fits
 
 
 def gradient_of_rows(design: Floats, feeds: Ints, score: Floats) -> Floats:
-    """In β, from each row's scores in its predictors."""
+    """The gradient in β, from each observation's derivatives with respect to its linear predictors."""
     return np.asarray(design @ score[0] if len(score) == 1 else np.vecdot(design, score[feeds]))
 
 
@@ -132,13 +141,19 @@ def empty_fits(models: int, size: int) -> Fits:
 
 
 def commonest_first(masks: Flags) -> Ints:
-    """An order of the coefficients, the intercept first, in which the models begin alike for as long as they can."""
+    """Order the coefficients by how many of the models hold them, with the intercept first.
+
+    In this order, one model and the next share as many leading rows of their Cholesky factors as possible.
+    """
     return np.argsort(-np.count_nonzero(masks[:64], axis=0), kind="stable")
 
 
 @vectorised_part
 def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: int, factor: Floats) -> tuple[int, int]:
-    """Turn one model's `size` columns and Cholesky factor into another's. Returns the rows shared, and the new size."""
+    """Update `columns` and the Cholesky `factor` from the last model, of `size` coefficients, to the one in `mask`.
+
+    Returns the number of leading rows that did not change, and the new size.
+    """
     shared = count = 0
     for column in order:
         if mask[column]:
@@ -157,9 +172,9 @@ def refactor(precision: Floats, mask: Flags, order: Ints, columns: Ints, size: i
 def record_fit(
     fits: Fits, model: int, columns: Ints, point: Floats, factor: Floats, inverse: Floats, known: int, origins: Floats
 ) -> None:
-    """Write a model's mode, and what follows from the Cholesky factor L of its precision.
+    """Write one model's mode, variances and log-determinant into `fits`, given its precision's Cholesky factor L.
 
-    `inverse` is room for L⁻ᵀ, of which `known` columns are there already, and for one more row.
+    `inverse` is workspace for L⁻ᵀ and one more row. Its first `known` columns are left from the previous model.
     """
     size, along, product = len(columns), inverse[-1], 1.0
     for i in range(known, size):

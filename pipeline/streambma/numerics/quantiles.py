@@ -19,11 +19,12 @@ _ROOT_OF_TWO_PI = math.sqrt(2 * math.pi)
 
 @dataclass(frozen=True)
 class Mixture:
-    """The posterior of some rows' linear predictors, offsets included: a row a component, a column a data row.
+    """The posterior of some observations' linear predictors, offsets included, as a mixture.
 
-    A component is a point if `variance` is None, and else normal or, given `freedom`, Student-t.
-    `dispersion` is σ² for a Gaussian response, 1/shape for gamma, and else 1 or a quasi-likelihood's factor.
-    `others` has a middle axis for a row's further predictors, if its family needs them.
+    Arrays have a row for each component and a column for each observation. A component is a point if `variance` is
+    None, and else normal or, given `freedom`, Student-t. `dispersion` is σ² for a Gaussian response, 1/shape for gamma,
+    and else 1 or a quasi-likelihood's factor. `others` has a middle axis for a row's further predictors, if its family
+    needs them.
     """
 
     weight: Floats
@@ -40,7 +41,10 @@ class Mixture:
 
 
 class _Slabs(NamedTuple):
-    """A row for each mixture, and a column for each component. A spike has no weight here."""
+    """The continuous components of spike-and-slab mixtures: a row for each mixture and a column for each component.
+
+    A point mass has weight 0 here.
+    """
 
     weight: Floats
     centre: Floats
@@ -48,7 +52,7 @@ class _Slabs(NamedTuple):
 
 
 def tails(level: float) -> tuple[float, float]:
-    """The shares below an equal-tailed interval's bounds."""
+    """The probabilities below the lower and the upper bound of an equal-tailed interval."""
     return (1 - level) / 2, 1 - (1 - level) / 2
 
 
@@ -67,7 +71,10 @@ def count_quantile(below: Callable[[Floats], Floats], share: float, guess: Float
 def mixture_interval(
     probability: Floats, location: Floats, variance: Floats, freedom: Floats | None, level: float
 ) -> tuple[Floats, Floats]:
-    """Equal-tailed bounds for each column. A row is a component; one with no variance is the spike."""
+    """Equal-tailed intervals of normal or Student-t mixtures, one for each column.
+
+    Each row is a component. One with no variance is a point mass at zero, from a model that leaves the coefficient out.
+    """
     if freedom is not None and freedom.min() > _AS_GOOD_AS_NORMAL:
         freedom = None
     if len(probability) == 1:
@@ -98,7 +105,7 @@ def _quantiles(slabs: _Slabs, freedom: Floats | None, column: Ints, share: Float
     share, mass = share.clip(1e-15, 1 - 1e-15), slabs.weight.sum(axis=1)[column]
     goal = ndtri(share)
     reaches = (goal, goal) if freedom is None else (stdtrit(freedom.max(), share), stdtrit(freedom.min(), share))
-    # A mixture's quantile is among its components'.
+    # A mixture's quantile lies between the least and the greatest of its components' quantiles.
     weight, ends = slabs.weight[column], [slabs.centre[column] + slabs.scale[column] * at[:, None] for at in reaches]
     low = np.minimum(*ends).min(axis=1, where=weight > 0, initial=np.inf)
     point, high = np.vecdot(weight, ends[0]) / mass, np.maximum(*ends).max(axis=1, where=weight > 0, initial=-np.inf)

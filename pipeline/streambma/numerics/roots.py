@@ -1,4 +1,7 @@
-"""Square roots of cross-products, taken so that large means cost no digits. The response is the last column."""
+"""Matrix square roots of cross-products, computed so that large means cost no precision.
+
+The response is always the last column.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,7 +29,7 @@ def square_root(products: Floats) -> Floats:
 
 
 def pseudo_rows(moments: Moments) -> Floats:
-    """Upper triangular rows with the cross-products of the real ones."""
+    """Pseudo-observations: an upper triangular matrix whose cross-products equal those of the real rows."""
     rows = square_root(moments.scatter)
     if moments.weight:
         # The means go first. Beside a column of ones, the factorisation then leaves the centred rows alone.
@@ -39,7 +42,7 @@ def _triangular(rows: Floats) -> Floats:
 
 
 class Triangle(NamedTuple):
-    """Least squares as Rβ = r, in the columns that are not `dependent` on earlier ones."""
+    """A least-squares problem reduced to Rβ = r, without the columns that are linearly `dependent` on earlier ones."""
 
     root: Floats
     response: Floats
@@ -58,16 +61,20 @@ class Triangle(NamedTuple):
 
 
 def is_semidefinite(matrix: Floats, squares: Floats) -> bool:
-    """Also symmetric. Rounding is judged against `squares`, one for each column."""
+    """Whether a matrix is symmetric and positive semi-definite, allowing for rounding error.
+
+    `squares` gives each column's sum of squares, which sets the size of that error.
+    """
     spread = np.sqrt(np.where(squares > 0, squares, 1.0))
     scaled = matrix / np.outer(spread, spread)
     return bool(np.allclose(scaled, scaled.T, rtol=0, atol=1e-8) and np.all(np.linalg.eigvalsh(scaled) > -1e-9))
 
 
 def difference(whole: Moments, part: Moments, *, of_rows: bool) -> Moments | None:
-    """What is left without `part`, or None if that is no part of the whole.
+    """The moments that are left when `part` is removed from `whole`, or None if it cannot be a part of it.
 
-    Unless the whole is `of_rows` alone, the part may lie in cross-products that were never centred.
+    `of_rows` says that the whole comes from rows alone. Otherwise it may include a prior's uncentred cross-products,
+    and the part may be removed from those.
     """
     left = whole - part
     squares = np.diag(whole.scatter) * max(whole.weight / left.weight if left.weight else 1.0, 1.0)

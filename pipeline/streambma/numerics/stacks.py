@@ -27,7 +27,7 @@ def factor(matrices: Floats) -> Floats:
 
 
 def solve(factors: Floats, right: Floats, *, transpose: bool = False) -> Floats:
-    """L⁻¹R or L⁻ᵀR for a stack of R, (n, k, r). A shorter stack of L is gone through again and again."""
+    """L⁻¹R or L⁻ᵀR for a stack of right-hand sides R of shape (n, k, r). A shorter stack of factors L is recycled."""
     vectors = np.array(right.mT, order="C")
     _solve(np.ascontiguousarray(factors), vectors, transpose)
     return vectors.mT

@@ -1,1 +1,1 @@
-"""The ways to weigh a model."""
+"""Approximations to a model's marginal likelihood, which is also called its evidence."""

@@ -1,4 +1,4 @@
-"""What every way of weighing GLMs offers."""
+"""The interface of an approximation to a GLM's marginal likelihood."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,16 +15,17 @@ INFORMATION = "information"
 
 
 class FullModel(Protocol):
-    """What the model with every term shows, which all models are judged by."""
+    """The statistics of the model with every term that are applied to all models, such as its overdispersion."""
 
     @property
     def overdispersion(self) -> float | None: ...
 
 
 class Maxima(NamedTuple):
-    """For each model: its highest log posterior, its precision's log-determinant, and its slopes' number.
+    """What the evidence needs from each model's fit: the maximum, the precision's log-determinant and the slope count.
 
-    `curvatures` costs more. It gives the slopes' Wald statistics, and the log-determinants of the leading block.
+    `curvatures` is a function because it is costly. It returns the Wald statistic of each model's slopes, and the
+    log-determinant of the information on the coefficients that every model holds.
     """
 
     value: Floats
@@ -39,7 +40,7 @@ class Evidence(ABC):
 
     @property
     def slope_sd(self) -> float | None:
-        """Of each working slope's normal prior, if there is one."""
+        """The standard deviation of each working slope's normal prior, or None if the prior is not normal."""
         return None
 
     def criterion(self, size: float) -> Criterion:
@@ -51,7 +52,10 @@ class Evidence(ABC):
         return None
 
     def statistics(self, family: Family, rows: Window, design: Floats, feeds: Ints, at: Floats) -> dict[str, Quadratic]:
-        """By name, what it needs of rows that are being folded. `Folded` adds, scales, widens and stores them."""
+        """The extra quadratics, by name, that this evidence needs from rows that are being folded.
+
+        `Folded` stores them, and keeps them up to date as rows are added or aged.
+        """
         if family.canonical:
             return {}
         curvature = family.expansion(at, rows.response, expected=True)[2]

@@ -13,7 +13,7 @@ PERFECT_FIT = 1e-13
 
 
 class Criterion(NamedTuple):
-    """The fit is a `gain`, bᵀA⁻¹b over the model's slopes.
+    """How to turn a model's fit into its evidence. The fit is measured by its gain, bᵀA⁻¹b over the model's slopes.
 
     For a Gaussian response that is the explained sum of squares, out of `total`. For any other it
     is twice the log-likelihood gained on the intercept alone. `rows` is the effective sample size.

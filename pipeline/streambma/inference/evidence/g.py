@@ -19,7 +19,7 @@ _MANY_ROWS = 1e9
 
 @dataclass(frozen=True)
 class FixedG(Evidence):
-    """g is the sample size, unless it is given."""
+    """A g-prior with a fixed g, which is the sample size unless it is given."""
 
     g: float | None = None
 
@@ -39,7 +39,7 @@ class FixedG(Evidence):
 
 @dataclass(frozen=True)
 class HyperG(Evidence):
-    """v has the density (a/2 − 1) v^(a/2 − 2)."""
+    """The hyper-g prior, under which v has the density (a/2 − 1) v^(a/2 − 2)."""
 
     a: float
 
@@ -58,7 +58,7 @@ class HyperG(Evidence):
 
 
 def _log_integral(shape: Floats, rate: Floats) -> Floats:
-    """Of v^(shape − 1) exp(−rate v) from 0 to 1. Each of its two forms is used where it cannot overflow."""
+    """The log of the integral of v^(shape − 1) exp(−rate v) from 0 to 1, by whichever form cannot overflow."""
     low, high = np.clip(rate, 0.0, shape), np.maximum(rate, shape)
     series = np.log(special.hyp1f1(1, shape + 1, low) / shape) - low
     tail = special.gammaln(shape) + np.log(special.gammainc(shape, high)) - shape * np.log(high)

@@ -1,4 +1,4 @@
-"""Another evidence under a quasi-likelihood, which the full model's overdispersion scales."""
+"""Quasi-likelihood: another evidence, with every log-likelihood divided by the full model's overdispersion."""
 
 from dataclasses import dataclass
 

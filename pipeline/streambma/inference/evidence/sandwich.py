@@ -1,6 +1,7 @@
-"""The variance of an estimate when rows depend on one another within clusters, from a bounded summary.
+"""Cluster-robust variances in bounded memory.
 
-Buckets of whole clusters are independent, as clusters are. So each bucket's quadratic is all that the jackknife needs.
+Clusters are hashed into a fixed number of buckets. Buckets of whole clusters are independent, as clusters are, so the
+jackknife needs only each bucket's quadratic log-likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,10 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True)
 class Buckets:
-    """A cluster's key lies from 0 to 1. Each has its own quadratic, until there are so many that they are `pooled`."""
+    """A quadratic log-likelihood for each cluster, or for each bucket of clusters once they are `pooled`.
+
+    A cluster's key is a hash between 0 and 1. Clusters are pooled when there are more than `BUCKETS` of them.
+    """
 
     keys: Floats
     quadratics: Quadratic
@@ -29,7 +33,7 @@ class Buckets:
 
     @classmethod
     def of(cls, keys: Floats, design: Floats, feeds: Ints, score: Floats, curvature: Floats, at: Floats) -> "Buckets":
-        """Of rows whose scores and curvatures, as `Quadratic.of_rows` takes them, are those `at` these predictors."""
+        """Sum rows by cluster. `score` and `curvature` are their derivatives at the linear predictors `at`."""
         distinct, bucket, pooled = _bucketed(keys, pooled=False)
         pull = score + np.einsum("ijn,jn->in", curvature, at)
         design, pull, curvature = (np.moveaxis(part, -1, 0).copy() for part in (design, pull, curvature))
@@ -77,10 +81,10 @@ def _add_rows(
 
 
 class Sandwich(NamedTuple):
-    """With H the `information`, the estimate's covariance is H⁻¹BH⁻¹ for the `spread` B.
+    """The sandwich covariance H⁻¹BH⁻¹ of an estimate, where H is the `information` and B the scores' `spread`.
 
-    `precision` is that covariance's inverse, for tests. `support` is the number of equal clusters that each coefficient
-    might as well rest on.
+    `precision` is that covariance's inverse, for Wald tests. `support` is each coefficient's effective number of
+    clusters.
     """
 
     information: Floats
@@ -90,9 +94,10 @@ class Sandwich(NamedTuple):
 
     @classmethod
     def of(cls, buckets: Quadratic, mode: Floats, prior: Floats, dispersion: float) -> "Sandwich":
-        """By the one-step jackknife, since the plain sandwich is too small with few clusters.
+        """Estimate B by the one-step jackknife, since the plain sandwich is too small with few clusters.
 
-        `prior` is the curvature that each coefficient has beside the rows'. `dispersion` is that of independent rows.
+        `prior` is the precision that each coefficient's prior adds. `dispersion` is what it would be for independent
+        rows.
         """
         count, size = buckets.linear.shape
         values, vectors = np.linalg.eigh(buckets.precision.sum(axis=0) + np.diag(prior))

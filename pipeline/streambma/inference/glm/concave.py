@@ -1,8 +1,9 @@
 """Make the likelihood of a weighted sample concave, without changing it to second order near its mode.
 
 The quadratic that corrects a sample may curve upwards. Far from the mode, where the rows' own curvature fades, the sum
-would then rise without bound. So a share of the weight that rows carry for others is moved into the quadratic,
-as little as makes that concave. It is expanded where the likely models are: at the mode, less its overfitting.
+would then rise without bound. A sampled row's weight includes a surplus that represents discarded rows. The smallest
+share of that surplus that makes the quadratic concave is moved into it. The expansion point is the full model's mode
+with its slopes shrunk for overfitting, which is where the likely models lie.
 """
 
 import math
@@ -16,15 +17,18 @@ from streambma.inference.glm.objective import Objective
 from streambma.numerics.quadratic import Quadratic
 
 _SHARES = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0)
-# In posterior sds.
+# The iteration stops when a step changes the result by less than this many posterior sds.
 _TOLERANCE = 0.002
 _MOST_ROUNDS = 20
-# Of the rows' linear predictors, on average.
+# The fit has diverged if the rows' linear predictors move by more than this on average.
 _FURTHEST_MOVE = 15.0
 
 
 class ConcaveFit(NamedTuple):
-    """`error` is the sample's own standard error, in posterior sds, if the correction had to be left out."""
+    """A concave objective and its fit.
+
+    `error` is 0, unless the correction had to be left out. It is then the sample's standard error, in posterior sds.
+    """
 
     objective: Objective
     fit: NearMode
@@ -63,7 +67,10 @@ def fit_concave(objective: Objective, correction: Quadratic, surplus: Floats, st
 
 
 def _least_share(past: Quadratic, expansion: Quadratic) -> tuple[float, Quadratic, Floats]:
-    """The share, the quadratic with it, and the curvature that is missing even with the whole."""
+    """The smallest share of `expansion` that makes `past` concave when added to it.
+
+    Returns the share, that sum, and any curvature that is still missing when the share is 1.
+    """
     rounding = 1e-10 * np.abs(np.diag(past.precision) + np.diag(expansion.precision)).max() * np.eye(len(past.linear))
     for share in _SHARES:
         quadratic = past + expansion.scaled(share)

@@ -1,7 +1,7 @@
-"""Rows replaced by quadratics in the stored coefficients.
+"""Folded rows: those that were replaced by the quadratic expansion of their log-likelihood, and then discarded.
 
-A row may be folded with a negative weight, to take out the part of it that a weighted sample counts again. So these
-quadratics need not be concave. They add, scale and widen exactly.
+A row may be folded with a negative weight, to cancel the extra weight that it gets in a sample. So these quadratics
+need not be concave. Adding them, scaling them and adding columns to them are all exact.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from streambma.inference.window import Window
 from streambma.inference.wiring import Wiring, with_offset
 from streambma.numerics.quadratic import Quadratic, gradient_of_rows
 
-# The log-likelihood's second-order expansion: of rows that no sample stands for, and of those less their sample.
+# The names of the parts. LIKELIHOOD is the expansion for rows that no sample represents. CORRECTION is the expansion
+# for rows that a sample does represent, minus the expansion for that weighted sample.
 LIKELIHOOD, CORRECTION = "likelihood", "correction"
 # −Σ w (dμ/dη)² (xᵀδ)²/2 for a change δ in the coefficients, for the stability metric.
 SENSITIVITY = "sensitivity"
@@ -28,18 +29,22 @@ DISPLACEMENT = "displacement"
 
 
 class Uncertainty(NamedTuple):
-    """Each row's first predictor, less its offset, will turn out to be about `reach` from `centre`, on either side."""
+    """Where later estimates are expected to put each row's first linear predictor, without its offset.
+
+    That is about `reach` away from `centre`, on either side.
+    """
 
     centre: Floats
     reach: Floats
 
 
 class Totals(NamedTuple):
-    """Sums over folded rows, each as it was folded.
+    """Sums over the folded rows, each taken when the row was folded.
 
-    `cases` and Pearson's χ² are net of negative weights, and the others leave those out. `surprises` were not the
-    likelier of two outcomes. `unchecked` come from format version 1, which kept no record of their error.
-    `unsampled` are those that no sample stands for, and `outcomes` adds up how many outcomes each of those knew of.
+    `cases` and Pearson's χ² include negative weights, and the others leave them out. `surprises` counts binary outcomes
+    that the estimate took for the less likely one. `unchecked` counts rows from state format 1, which kept no record of
+    their error. `unsampled` counts rows that no sample represents, and `outcomes` sums, over those, the number of
+    response categories that were known at the time.
     """
 
     cases: float = 0.0
@@ -54,10 +59,11 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Folded:
-    """Each of the `parts` takes the linear predictors at `centre`, then the stored slopes. One that is absent is 0.
+    """The quadratics that replace some rows, by name in `parts`. A part that is absent is 0.
 
-    The centre is the rows' mean, which keeps the digits of columns such as timestamps. `feeds` are as `Wiring` has
-    them, and 0 for a column that came after these rows. `buckets` split the rows' quadratic by cluster.
+    Each is a function of the linear predictors at `centre`, followed by the stored slopes. The centre is the rows'
+    mean, which keeps the precision of columns such as timestamps. `feeds` is as in `Wiring`, with 0 for a column that
+    was added after these rows. `buckets` splits the rows' quadratic by cluster.
     """
 
     centre: Floats
@@ -81,9 +87,10 @@ class Folded:
         *,
         corrected: bool = False,
     ) -> "Folded":
-        """Expand at these stored coefficients. The rows are `corrected` if a sample stands for them.
+        """Fold rows by expanding at the stored coefficients `estimate`. `corrected` says that a sample represents them.
 
-        Given an `uncertainty`, average over its two sides instead. That removes the bias which tangents build up.
+        Given an `uncertainty`, the expansions on its two sides are averaged instead. That removes the bias that
+        expansions at a single point build up.
         """
         family, at, weight, feeds = (
             wiring.family_at(estimate),
@@ -110,7 +117,8 @@ class Folded:
             SENSITIVITY: Quadratic.of_rows(design, feeds, np.einsum("qin,qjn->ijn", slopes * weight, slopes)),
         }
         if not corrected and wiring.count > 1 and not family.slopes_by_outcome:
-            # An own coefficient's move changes the row's curvature as its predictor's does, and must not cancel that.
+            # A move in a cut point or the like changes a row's curvature as much as a move in its main predictor. Each
+            # is counted apart, so that the two cannot cancel.
             bends = np.abs(np.einsum("iin->in", curvature))
             bends[1:] += bends[0] * (np.abs(at[1:]) != FAR) / (wiring.count - 1)
             parts[DISPLACEMENT] = Quadratic.of_rows(design, feeds, np.eye(len(bends))[:, :, None] * bends, at)
@@ -132,12 +140,12 @@ class Folded:
             return self if self.parts else other
         share = other.totals.curvature / (self.totals.curvature + other.totals.curvature or 1.0)
         centre, feeds = self.centre + share * (other.centre - self.centre), np.maximum(self.feeds, other.feeds)
-        ours, theirs = self._about(centre, feeds), other._about(centre, feeds)
+        ours, theirs = self._recentred(centre, feeds), other._recentred(centre, feeds)
         parts = theirs.parts | {n: p + theirs.parts[n] if n in theirs.parts else p for n, p in ours.parts.items()}
         buckets = ours.buckets and theirs.buckets and ours.buckets + theirs.buckets
         return Folded(centre, feeds, parts, self.sums + other.sums, buckets)
 
-    def _about(self, centre: Floats, feeds: Ints) -> "Folded":
+    def _recentred(self, centre: Floats, feeds: Ints) -> "Folded":
         return self._changed(lambda part: part.shifted(self.centre - centre, feeds), centre, feeds, self.sums)
 
     def scaled(self, factor: float) -> "Folded":
@@ -146,7 +154,10 @@ class Folded:
         return self._changed(lambda part: part.scaled(factor), self.centre, self.feeds, self.sums * factor)
 
     def taken_out(self) -> "Folded":
-        """What to add to take these rows out again. No sample corrects that, so their displacement counts as error."""
+        """The `Folded` to add in order to withdraw these rows.
+
+        No sample corrects a withdrawal, so the rows' displacement counts towards the approximation error.
+        """
         parts = {CORRECTION if name == LIKELIHOOD else name: part.scaled(-1.0) for name, part in self.parts.items()}
         totals = Totals(cases=-self.totals.cases, pearson=-self.totals.pearson)
         parts[DISPLACEMENT] = self.parts[DISPLACEMENT]

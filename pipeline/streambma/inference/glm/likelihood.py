@@ -25,15 +25,17 @@ from streambma.numerics.quadratic import Fits, Quadratic
 # The m of log-F(m, m): online-bma's choice for a separating slope, and half an event for an
 # intercept that has seen one outcome only.
 _SEPARATION_PRIOR, _INTERCEPT_PRIOR = 4.0, 1.0
-# Weak, and in no result: it keeps the full model's mode finite, as a start and a point of expansion.
+# The m of a weak log-F prior that keeps the full model's mode finite. That mode serves as a starting point and as an
+# expansion point; it is never reported.
 _WEAK_PRIOR = 1.0
 # Under that prior a separating coefficient's variance is of the order of 1, however many rows there are.
 _SUSPECT_VARIANCE = 0.05
-# With this many rows a coefficient, they do not separate by chance.
-_TELLING_ROWS = 10
+# With this many rows for each coefficient, outcomes do not separate by chance.
+_ROWS_TO_TRUST_SEPARATION = 10
 # Beyond this many coefficients, a quick proof of complete separation is tried first.
 _WIDE = 400
-# Rows are withdrawn at another estimate than they were folded at. This share of the curvature stays, so a mode does.
+# A row is withdrawn at a different estimate from the one that it was folded at, so too much curvature may go. At least
+# this share of it is kept, so that the likelihood still has a mode.
 _LEAST_LEFT = 0.25
 # A g-prior gets a Hessian for each of this many models. Any others borrow the first's.
 _OWN_HESSIANS = 256
@@ -47,7 +49,9 @@ class Glm:
 
 @dataclass(frozen=True)
 class GlmLikelihood:
-    """`known_separated` lists stored columns found to separate while their rows were still at hand.
+    """The likelihood of all rows so far: exact for the `kept` rows, and quadratic for the `folded` ones.
+
+    `known_separated` lists stored columns found to separate while their rows were still at hand.
 
     `guess` is an earlier estimate of the stored coefficients, to start from. If the kept rows are a sample,
     `surplus` is the part of each one's weight that stands for other rows.
@@ -89,10 +93,11 @@ class GlmLikelihood:
             past += correction + Quadratic.around(self.start, lacking)
         family, wiring, own = self.glm.family, basis.wiring, slice(1, basis.leading)
         if self.surplus is None and family.parameters:
-            # A few rows' log-likelihood need not be concave in those, and as a quadratic would rise without bound.
+            # A few rows' log-likelihood need not be concave in the family's parameters, and its quadratic would then be
+            # unbounded.
             past += Quadratic.around(self.start, past.upward_curvature())
         ridge, log_f = np.empty((2, self.size))
-        # An amount's intercept may lie anywhere, and is never infinite.
+        # A continuous response's intercept may have any size and is never infinite, so it gets no log-F prior.
         ridge[:], log_f[:], log_f[0] = RIDGE, _WEAK_PRIOR, _WEAK_PRIOR * (not family.free_dispersion)
         ridge[own], log_f[own] = max(family.own_sd**-2, RIDGE), _WEAK_PRIOR * family.slopes_by_outcome
         ridge[1:][basis.strata], log_f[1:][basis.strata] = family.own_sd**-2, 0.0
@@ -131,7 +136,7 @@ class GlmLikelihood:
         return wiring.observed(family, self.kept)
 
     def predictors(self, working: Floats) -> Floats:
-        """The kept rows', less their offsets."""
+        """The kept rows' linear predictors under these working coefficients, without their offsets."""
         return self.basis.predictors(working, self.regularised.design)
 
     @property
@@ -161,23 +166,23 @@ class GlmLikelihood:
         rows, found = self.regularised, pure_groups(self.context) & ~self.basis.strata
         # If every folded row lay on its own side of the fit, their quadratic would hide a complete separation.
         totals = self.folded.totals
-        hidden = totals.dropped and not totals.surprises and len(self.kept) >= _TELLING_ROWS * self.size
+        hidden = totals.dropped and not totals.surprises and len(self.kept) >= _ROWS_TO_TRUST_SEPARATION * self.size
         if hidden:
             rows = rows.with_quadratic(Quadratic.empty(self.size))
-        if len(self.kept) and (hidden or self._suspect()):
+        if len(self.kept) and (hidden or self._may_separate()):
             wide = self.size > _WIDE and self.glm.family.binary and not self.folded.parts
             if wide and separates_wholly(rows, self.regularised_fit.mode):
                 return np.ones_like(found)
             found = found | runs_away(rows, self.regularised_fit.mode, self.null)
         return found | np.isin(self.basis.columns, self.known_separated) if len(self.known_separated) else found
 
-    def _suspect(self) -> bool:
+    def _may_separate(self) -> bool:
         large = np.square(self.regularised_root[1:]).sum(axis=1) > _SUSPECT_VARIANCE
         return bool((large & ~self.basis.strata)[self.basis.leading - 1 :].any())
 
     @cached_property
     def _least_penalised(self) -> Objective:
-        """The likelihood with a prior only where it must have one."""
+        """The likelihood with a log-F prior only on the coefficients whose estimate would otherwise be infinite."""
         log_f = np.concatenate([[_INTERCEPT_PRIOR * self.one_outcome], _SEPARATION_PRIOR * self.separated])
         return self.regularised._replace(log_f=log_f)
 
@@ -217,7 +222,7 @@ class GlmLikelihood:
 
     @cached_property
     def dispersion(self) -> float:
-        """The full model's."""
+        """The dispersion, as estimated from the model with every term."""
         if self.glm.family.free_dispersion:
             return float(self.glm.family.profile(np.array([self._unpenalised[1]]), self.context.size)[1][0])
         return self.glm.evidence.inflation(self)
@@ -234,7 +239,10 @@ class GlmLikelihood:
         return self.glm.evidence.log_evidence(maxima, self.context.observations), dispersion
 
     def curvatures(self, modes: Floats, dispersion: Floats, own: int) -> tuple[Floats, Floats]:
-        """As `Maxima` describes them. The first `own` models each get a Hessian."""
+        """Each model's Wald statistic and leading log-determinant; see `Maxima`.
+
+        The first `own` models each get their own Hessian, and the rest use the first model's.
+        """
         (wald, log_det), leading = np.empty((2, len(modes))), self.basis.leading
         for model, mode in enumerate(modes[:own]):
             precision, served = self.objective.expand(mode).precision, slice(model, model + 1 if model else None)
@@ -265,14 +273,17 @@ class GlmLikelihood:
         )
 
     def _late_outcome_error(self) -> float:
-        """Rows folded before an outcome first came do not count against it, unless a sample stands for them."""
+        """The error, in posterior sds, from rows that were folded before some response category first appeared.
+
+        Those rows are evidence that the category is rare, and that evidence is lost unless a sample represents them.
+        """
         totals, used = self.folded.totals, self.context.wiring.in_use
         if not self.glm.family.categorical or (unaware := totals.unsampled * len(used) - totals.outcomes) < 0.5:
             return 0.0
         return unaware * math.sqrt(self.context.moments.mean[used].min() / self.context.size)
 
     def movement(self, before: Floats, after: Floats) -> float:
-        """Exact on the kept rows, and to first order on the folded ones."""
+        """Σ w (change in the fitted mean)² between two estimates: exact for kept rows, first-order for folded ones."""
         total = self.folded.squares(SENSITIVITY, after - before)
         if len(self.kept):
             wiring, kept = self.context.wiring, self.kept

@@ -83,7 +83,7 @@ def approach(objective: Objective, start: Floats) -> NearMode:
 
 
 def polish(objective: Objective, near: NearMode) -> tuple[Floats, float]:
-    """The full model's mode and maximum, from an approach to those of a like objective."""
+    """The full model's exact mode and maximum, starting from an approximate fit of a similar objective."""
     work, point = Workspace.of(objective), near.mode.copy()
     work.factor[:] = near.factor
     return point, newton(objective, work.columns, point, work, 0.0, _POLISHED_FULLY)[0]
@@ -127,10 +127,11 @@ def _newton_step(work: Workspace, size: int) -> float:
 def newton(
     objective: Objective, columns: Ints, point: Floats, work: Workspace, slack: float, tolerance: float
 ) -> tuple[float, bool]:
-    """Move `point` to the maximum or, given some `slack`, near it; and return the value there.
+    """Move `point` to the maximum over `columns`. Returns the value there, and whether the given factor sufficed.
 
-    Given a `tolerance`, it uses the Cholesky factor in `work` for as long as that serves, and tells whether it served
-    to the end. Otherwise it leaves its own there: of the expected information, or with slack of the last curvature.
+    A positive `slack` stops early, near the maximum. A positive `tolerance` first tries steps with the Cholesky factor
+    that is already in `work`, which need no Hessian. If those fail or are not tried, `work` is left with a new factor:
+    of the expected information or, given `slack`, of the last observed curvature.
     """
     size, step, trial, gain = len(columns), work.step, work.trial, math.inf
     for _ in range(_MAX_POLISHES if tolerance else 0):
@@ -192,7 +193,11 @@ def _maximise(
     work: Workspace,
     fits: Fits,
 ) -> None:
-    """From the quadratic that is `near`, factorised in this `order`; or, if those are empty, from `starts`."""
+    """Fit each mask's model into `fits`.
+
+    Each fit starts at the model's maximum of the quadratic `near`, which is factorised in this `order`. If `order` is
+    empty, it starts at its row of `starts` instead.
+    """
     (precision, linear), point, factored = near, work.point, 0 * len(masks)
     for model in range(len(masks)):
         if len(order):

@@ -17,9 +17,10 @@ RIDGE = 1e-9
 
 
 class Workspace(NamedTuple):
-    """Room for the fit of one model after another. A model uses the leading part of each array.
+    """Scratch arrays that are reused for one model's fit after another. A model uses the leading part of each.
 
-    Its coefficients are `sorted` by predictor: predictor d has those from `starts[d]` on, at `places` in the model.
+    `sorted` lists the model's coefficients grouped by linear predictor, with predictor d's starting at `starts[d]`.
+    `places` gives the position of each of those in the model.
     """
 
     rows: Floats
@@ -86,7 +87,7 @@ class Objective(NamedTuple):
         return Quadratic(work.curvature, work.gradient + pull, float(value - point @ (work.gradient + pull / 2)))
 
     def with_quadratic(self, quadratic: Quadratic) -> "Objective":
-        """With this in place of the earlier rows' quadratic, for the expected curvature too."""
+        """This objective with another quadratic for the earlier rows. It also serves as their expected information."""
         precision, constant = quadratic.precision, float(quadratic.constant)
         return self._replace(constant=constant, precision=precision, linear=quadratic.linear, information=precision)
 

@@ -22,9 +22,10 @@ from streambma.numerics.quadratic import Fits, Quadratic
 
 @dataclass(frozen=True)
 class Budget:
-    """Models are refitted, best first, until `left` of the probability remains or `most` are done.
+    """How many models get an exact refit.
 
-    Up to `own_curvature_rows`, each gets a Hessian of its own. With more rows, the models' hardly differ.
+    Models are refitted, best first, until only `left` of the probability remains or `most` are done. With up to
+    `own_curvature_rows` rows, each gets its own Hessian. With more rows the Hessians hardly differ, so one is shared.
     """
 
     left: float
@@ -35,10 +36,10 @@ class Budget:
 LEADING = Budget(1e-4, 256, 3000)
 EVERY = Budget(0.0, 1 << 20, np.inf)
 
-# In log weight, below the best model.
-_OUT_OF_THE_RUNNING = 12.0
-# A term whose loss costs this much on the quadratic is out of the running on an exact refit too.
-_HOPELESS = 10 * _OUT_OF_THE_RUNNING
+# A model whose log weight is this far below the best model's is negligible.
+_NEGLIGIBLE_GAP = 12.0
+# If dropping a term costs this much log weight on the quadratic, the smaller model is not worth an exact refit.
+_HOPELESS = 10 * _NEGLIGIBLE_GAP
 
 
 @dataclass(frozen=True)
@@ -74,20 +75,23 @@ class Refitter:
         )
 
     def single(self, model: Flags) -> SingleModel:
-        one = self._one(model)
+        one = self._refit_one(model)
         precision = self.likelihood.objective.expand(one.mode[0], expected=True).precision
         covariance = invert_within(precision, self.likelihood.basis.coefficient_mask(model[None])[0])
         single = SingleModel(one.mode[0], covariance * one.dispersion[0], one.dispersion[0])
         return shrinkage.single(single) if (shrinkage := self._shrinkage(one)) else single
 
-    def _one(self, model: Flags) -> Members:
-        """The search mostly starts at the best model, which predictions need again."""
+    def _refit_one(self, model: Flags) -> Members:
+        """Refit one model, and cache it: the search usually starts at the best model, which predictions need again."""
         if (key := model.tobytes()) not in self._refitted:
             self._refitted[key] = self.members(model[None])
         return self._refitted[key]
 
     def _shrinkage(self, members: Members) -> Shrinkage | None:
-        """It is slight or the data are few, so the first model's curvature serves for all."""
+        """The g-prior's shrinkage of each model, or None under another prior.
+
+        The first model's curvature is used for all of them, since either the shrinkage is slight or the data are few.
+        """
         likelihood, slopes = self.likelihood, np.dot(members.models, self.likelihood.basis.widths * 1.0)
         curvatures = partial(likelihood.curvatures, members.mode, members.dispersion, 1)
         maxima = Maxima(members.log_evidence, 0 * slopes, slopes, curvatures)
@@ -101,7 +105,7 @@ class Refitter:
 
     @cached_property
     def _first_expansion(self) -> Quadratic:
-        """Only ever a start, so the weak prior may stand in for any log-F one."""
+        """A quadratic at the full model's mode. It gives only starting points, so the weak prior is good enough."""
         likelihood = self.likelihood
         mode, curvature, _ = likelihood.regularised_fit
         precision = curvature + np.diag(likelihood.objective.ridge - likelihood.regularised.ridge)
@@ -146,7 +150,7 @@ class Refitter:
         """
         basis, space = self.likelihood.basis, self.space
         model = good_model(self._first_expansion.bordered(basis.leading), space, self._evidence)
-        mode = self._one(model).mode[0]
+        mode = self._refit_one(model).mode[0]
         flips = np.eye(len(model) + 1, len(model), -1, dtype=np.bool_)
         while True:
             quadratic, near = self._expand(mode)
@@ -160,15 +164,15 @@ class Refitter:
             if weight.max() <= weight[0] + 0.01:
                 break
             model, mode = exact.models[best], exact.mode[best]
-        # Where both put a neighbour out of the running, the size of the error says nothing about the models
-        # that do matter, such as those with a correlated term in place of the one dropped.
-        missed = np.maximum(weight[1:] - weight[0], -_OUT_OF_THE_RUNNING)
-        missed -= np.maximum(guess[1:] - guess[0], -_OUT_OF_THE_RUNNING)
+        # Where a neighbour is negligible both exactly and on the quadratic, the size of the error says nothing about
+        # the models that do matter, such as those with a correlated term in place of the one dropped.
+        missed = np.maximum(weight[1:] - weight[0], -_NEGLIGIBLE_GAP)
+        missed -= np.maximum(guess[1:] - guess[0], -_NEGLIGIBLE_GAP)
         return quadratic, near, np.where(model, -missed, missed)
 
 
 def weigh_fits(likelihood: GlmLikelihood, space: ModelSpace, models: Flags, fits: Fits) -> Members:
-    """Share all the probability among these models."""
+    """Turn fitted models into ensemble members, whose posterior probabilities add up to 1."""
     log_evidence, dispersion = likelihood.evidence(fits, np.dot(models, np.diff(space.starts) * 1.0))
     weight = log_evidence + log_priors(space, models)
     probability = softmax(weight) if weight.max() > -np.inf else np.zeros(len(models))

@@ -14,13 +14,17 @@ from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.method import Context
 from streambma.inference.window import Window
 
-# An estimate is good enough to expand at with this many rows, or rows of the rarer outcome, a slope.
+# Rows are first folded once there are this many for each slope; for a binary response, this many of the rarer outcome.
 _ROWS_A_SLOPE = 3
 
 
 @dataclass(frozen=True)
 class Renewable:
-    """`held` has the first rows, until they give an estimate. `separated` lists the stored columns last found so."""
+    """The state of the renewable estimate.
+
+    `held` keeps the first rows until there are enough for an estimate. `separated` lists the stored columns that
+    separated the outcomes at the last fit.
+    """
 
     held: Window
     folded: Folded

@@ -24,7 +24,7 @@ from streambma.inference.wiring import with_offset
 from streambma.numerics.quadratic import Quadratic
 from streambma.results import Caveat
 
-# This many models get a sandwich of their own, unless fewer leave only this much of the probability.
+# The most probable models each get their own sandwich: at most this many, or until this much probability is left.
 _OWN_SANDWICHES, _LEFT = 256, 1e-4
 _FEW_CLUSTERS, _CLUSTERS_A_COEFFICIENT, _THIN_SUPPORT = 20, 2, 3.0
 
@@ -43,7 +43,7 @@ class FullFit(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: GlmLikelihood) -> "FullFit | None":
-        """None if the rows are independent, or say nothing yet."""
+        """The full model's fit, or None if the rows are independent or do not yet determine it."""
         context, kept, basis = likelihood.context, likelihood.kept, likelihood.basis
         if not likelihood.glm.evidence.clustered or basis.underdetermined or not context.response_varies:
             return None

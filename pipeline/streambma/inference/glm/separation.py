@@ -34,9 +34,10 @@ def separates_wholly(objective: Objective, start: Floats) -> bool:
 
 
 def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
-    """Under an almost flat prior a separating coefficient runs on until its rows have no weight left.
+    """Flag the separating coefficients, by fitting under an almost flat prior.
 
-    Its variance is then huge. So is that of a nearly aliased column, but that one's is huge at the null too.
+    Such a coefficient grows until its rows have no weight left, so its variance becomes huge. A nearly aliased column
+    also has a huge variance, but it has one at the `null` estimate too, which tells the two apart.
     """
     flat = objective._replace(log_f=np.full(len(start), _ALMOST_FLAT))
     variance = maximise_all(flat, start).variance[0, 1:]
@@ -49,7 +50,7 @@ def runs_away(objective: Objective, start: Floats, null: Floats) -> Flags:
 
 
 def pure_groups(context: Context) -> Flags:
-    """A level, or either value of a 0/1 column, that lacks an outcome which a finite estimate needs.
+    """Flag the 0/1 columns that separate because the rows with one of their values all lack some outcome.
 
     The stream's moments show this exactly, even when the rows have been folded into a finite quadratic.
     """
@@ -71,8 +72,10 @@ def pure_groups(context: Context) -> Flags:
 
 
 def lacking_outcomes(context: Context) -> Iterator[tuple[int | None, Flags, Flags]]:
-    """For each needed outcome: the predictor that needs it, or None for all; and for each 0/1 column, whether the
-    rows with a 1 lack it, and whether those with a 0 do.
+    """For each outcome that a finite estimate needs, find the 0/1 columns that never occur with it.
+
+    Yields the linear predictor that needs the outcome, or None if all do; flags for the columns whose rows with a 1
+    lack it; and flags for those whose rows with a 0 lack it.
     """
     moments, family, used = context.moments, context.wiring.family, context.wiring.in_use.tolist()
     share = moments.mean[:-1]

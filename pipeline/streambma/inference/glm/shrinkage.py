@@ -1,4 +1,4 @@
-"""From a model's maximum to its posterior under a g-prior."""
+"""Shrink a model's maximum-likelihood fit to its posterior under a g-prior."""
 
 from typing import NamedTuple
 

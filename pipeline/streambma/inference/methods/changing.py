@@ -27,7 +27,7 @@ from streambma.numerics.quantiles import Mixture
 
 @dataclass(frozen=True)
 class ChangingState:
-    """`linear` covers the design, a binomial response's offset, and the response."""
+    """`linear` has the moments for selection: of the design, a binomial response's offset, and the response."""
 
     linear: Moments
     full: Renewable
@@ -35,9 +35,10 @@ class ChangingState:
 
 @dataclass(frozen=True)
 class MedianModelFit(Ensemble):
-    """The one member is the median probability model.
+    """A posterior whose only member is the median probability model.
 
-    `pips` are the linear model's, and `ranked` has its models, their probabilities and their log weights in `space`.
+    `pips` are the linear model's inclusion probabilities. `ranked` holds its models, their probabilities and their log
+    weights in `space`.
     """
 
     ranked: tuple[Flags, Floats, Floats]
@@ -114,7 +115,10 @@ class Changing:
         return ChangingState(linear, full)
 
     def _linear_moments(self, window: Window) -> Moments:
-        """Under a log link the response is taken as a rate, and a count is weighted by its exposure."""
+        """A window's moments for the linear model.
+
+        Under a log link a count becomes a rate, weighted by its exposure.
+        """
         if not self.glm.family.binary:
             exposure = np.exp(window.offset)
             weight = window.weight * (exposure if self.glm.family.support is COUNTS else 1.0)
@@ -131,7 +135,7 @@ class Changing:
 
 
 def _given_offset(moments: Moments) -> Moments:
-    """Regress the other columns on the one before the last."""
+    """The moments with the offset, which is the column before the last, regressed out of the others."""
     if not moments.varies[-2]:
         return moments
     shared = moments.scatter[-2]

@@ -28,7 +28,8 @@ _UNMIXED = 0.2
 # A trace has a chain's model at this many evenly spaced steps.
 _TRACE_STEPS = 1000
 _FEW_TERMS = 10
-# Beyond a narrow tableau, a walk of the default length is cut short where it would rewrite more entries than this.
+# With more than _NARROW columns, the default number of MC3 steps is cut so that they update at most _MOST_WORK tableau
+# entries. A trial run of _TRIAL_STEPS measures the cost of a step.
 _MOST_WORK, _TRIAL_STEPS, _NARROW = 2e9, 2000, 400
 # Every model that is found gets a row of coefficients. Beyond this many in all, the lightest models are sampled.
 _MOST_COEFFICIENTS, _ALWAYS_KEPT = 4_000_000, 256
@@ -52,7 +53,7 @@ class Search:
     traced: bool = False
 
     def window(self, models: Flags, probability: Floats) -> tuple[Ints, Floats]:
-        """The models to average, most probable first, and their probabilities."""
+        """Apply Occam's window. Returns the positions of the models to average, best first, and their probabilities."""
         least = max(probability.max() / (self.occam or np.inf), self.negligible / len(probability))
         (kept,) = (probability > least).nonzero()
         kept = kept[(-probability[kept]).argsort(kind="stable")]
@@ -83,7 +84,7 @@ class SearchResult:
 def find_models(
     quadratic: Quadratic, basis: Basis, space: ModelSpace, evidence: Criterion, search: Search, random: Generator
 ) -> SearchResult:
-    """Occam's window is left to the caller, which may first correct the weights."""
+    """Search the model space. Occam's window is left to the caller, which may first correct the weights."""
 
     def weigh(models: Flags) -> Floats:
         return log_weights(space, evidence, models, quadratic.fit(basis.coefficient_mask(models), basis.origins).value)
@@ -101,7 +102,10 @@ def find_models(
 
 
 def good_model(bordered: Floats, space: ModelSpace, evidence: Criterion) -> Flags:
-    """One that no single term improves. Among few terms it is the best, which spares compiling the climb."""
+    """A model that no single added or dropped term improves.
+
+    With few terms, enumeration finds the best model, which avoids compiling the hill climb.
+    """
     if (terms := len(space.forced)) > _FEW_TERMS:
         return Walker.of(bordered, space, evidence).climb(space.forced)
     return _models(np.array([enumerate_models(bordered, space, evidence).argmax()]), terms).ravel()
@@ -157,7 +161,10 @@ def _explore(
 
 
 def representatives(probability: Floats, count: int) -> tuple[Ints, Floats]:
-    """The places of so many models, and the probability that each stands for. They come most probable first."""
+    """A systematic sample of `count` models: their positions, and the probability that each represents.
+
+    `probability` must be in decreasing order. The most probable models are always kept.
+    """
     chance = np.append(np.ones(_ALWAYS_KEPT), inclusion_chances(probability[_ALWAYS_KEPT:], count - _ALWAYS_KEPT))
     kept = np.flatnonzero(np.diff(np.floor(np.append(0.0, chance.cumsum()) + 0.5)))
     share = probability[kept] / chance[kept]
@@ -165,7 +172,10 @@ def representatives(probability: Floats, count: int) -> tuple[Ints, Floats]:
 
 
 def _default_steps(walker: Walker, random: Generator) -> int:
-    """Each accepted move rewrites a row of the tableau for each term in the model, so a trial run prices a step."""
+    """The number of MC3 steps: 1,000 for each term, or fewer if a trial run shows that steps are costly.
+
+    An accepted move rewrites a row of the tableau for each column in the model, so large models cost most.
+    """
     steps, columns = 1000 * max(len(walker.order), 20), len(walker.tableau.original)
     if columns <= _NARROW:
         return steps

@@ -29,7 +29,7 @@ def closed_form(space: ModelSpace) -> Floats | None:
 
 
 def _within(log_odds: Floats, widths: Ints, room: int) -> Floats:
-    """For independent terms, given that together they have at most `room` slopes."""
+    """Prior inclusion probabilities of independent terms, given that together they have at most `room` slopes."""
     before = _by_slopes(log_odds, widths, np.append(0.0, np.full(room, -np.inf)))
     after = _by_slopes(log_odds[::-1], widths[::-1], np.zeros(room + 1))[::-1]
     others = [
@@ -40,7 +40,10 @@ def _within(log_odds: Floats, widths: Ints, room: int) -> Floats:
 
 
 def _by_slopes(log_odds: Floats, widths: Ints, start: Floats) -> Floats:
-    """Row t has the log weight of the first t terms' models: by their slopes or, from zeros, by the most allowed."""
+    """A table whose entry (t, k) is the log total weight of the models of the first t terms with k slopes.
+
+    That holds if `start` is 0 followed by −inf. If it is all zeros, the entry covers the models with at most k slopes.
+    """
     table = np.tile(start, (len(widths) + 1, 1))
     for term, width in enumerate(widths.tolist()):
         table[term + 1] = table[term]

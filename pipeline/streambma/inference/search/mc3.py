@@ -46,7 +46,7 @@ def _plain_terms(space: ModelSpace) -> Flags:
 
 @inlined
 def _prior_change(space: ModelSpace, size: int, drop: int, add: int) -> float:
-    """In the log prior of a model of `size` terms, by a move of plain terms."""
+    """The change in the log prior when a model of `size` terms drops one plain term and adds another."""
     odds, by_size = space.term_log_odds, space.log_prior_by_size
     own = (odds[add] if add >= 0 else 0.0) - (odds[drop] if drop >= 0 else 0.0)
     return float(by_size[size + (add >= 0) - (drop >= 0)] - by_size[size] + own)
@@ -76,7 +76,10 @@ class Visits(NamedTuple):
 
 
 class Walker(NamedTuple):
-    """It stands at one model, first placed by `climb`. `order` lists that model's terms ahead of the others."""
+    """An MC3 chain at its current model, which `climb` first sets.
+
+    `order` lists that model's terms before the others.
+    """
 
     tableau: Tableau
     space: ModelSpace
@@ -135,7 +138,7 @@ def _walk(walker: Walker, picks: Floats, thresholds: Floats, burn_in: int, visit
     visit, since, current = 0, burn_in, log_weight(space, evidence, model, gain(tableau))
     for term in range(terms):
         if model[term]:
-            _note(visited[0], inclusion, term, steps)
+            _record_flip(visited[0], inclusion, term, steps)
     for step in range(len(picks)):
         leaving, entering = _propose(step, picks[step], size, terms)
         if leaving == entering:
@@ -156,8 +159,8 @@ def _walk(walker: Walker, picks: Floats, thresholds: Floats, burn_in: int, visit
             visit, since = visit + 1, step
             for word in range(visited.shape[1]):
                 visited[visit, word] = visited[visit - 1, word]
-        _note(visited[visit], inclusion, drop, since - len(picks))
-        _note(visited[visit], inclusion, add, len(picks) - since)
+        _record_flip(visited[visit], inclusion, drop, since - len(picks))
+        _record_flip(visited[visit], inclusion, add, len(picks) - since)
         move(tableau, drop, add)
         growth = (add >= 0) - (drop >= 0)
         if simple:
@@ -182,8 +185,8 @@ def _propose(step: int, pick: float, size: int, terms: int) -> tuple[int, int]:
 
 
 @inlined
-def _note(packed: Ints, inclusion: Floats, term: int, steps: int) -> None:
-    """That a term has moved, which changes its steps in the model by so many."""
+def _record_flip(packed: Ints, inclusion: Floats, term: int, steps: int) -> None:
+    """Flip a term's bit in the `packed` model, and add `steps` to the count of steps for which it is included."""
     if term >= 0:
         packed[term >> 6] ^= 1 << (term & 63)
         inclusion[term] += steps

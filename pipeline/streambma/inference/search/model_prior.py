@@ -38,7 +38,10 @@ class ModelPrior:
     split: frozenset[int] = frozenset()
 
     def space(self, basis: Basis, size: float) -> ModelSpace:
-        """The prior over the basis's terms. One that cannot be estimated is in no model, and binds none."""
+        """The prior over the basis's terms.
+
+        A term that cannot be estimated is left out, with any rule that needs it.
+        """
         # Among more columns than rows some large model always fits perfectly, and BIC would pick it.
         limit = max(int(size - 1) // 2, 0) if basis.underdetermined else None
         starts = basis.starts - basis.starts[0]

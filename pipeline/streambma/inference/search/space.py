@@ -11,10 +11,10 @@ from streambma.numerics.compiled import compiled, vectorised, vectorised_inline,
 
 
 class ModelSpace(NamedTuple):
-    """The models and their prior. Term t owns slopes `starts[t]` to `starts[t + 1]`.
+    """The possible models and their prior. Term t owns slopes `starts[t]` to `starts[t + 1]`.
 
-    A model must hold the `forced` terms, and with the first term of a row of `needs` the second.
-    `table` adds a log prior for each model, at the sum of its terms' `bits`.
+    A model must hold the `forced` terms. Each row of `needs` is a pair of terms: a model with the first must hold the
+    second. `table` adds a log prior for each model, indexed by the sum of its terms' `bits`.
     """
 
     starts: Ints

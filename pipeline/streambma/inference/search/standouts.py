@@ -1,4 +1,4 @@
-"""Find a level that matters within a factor that does not, as a whole, pay for its columns."""
+"""Find a single level that matters in a factor that is not selected as a whole."""
 
 import math
 from collections.abc import Iterator
@@ -12,14 +12,17 @@ from streambma.inference.fit import Standout
 from streambma.inference.search.space import log_evidences
 
 _LEAST_COLUMNS = 3
-# A level stands out at these odds, after a prior that expects one among them all.
+# A level is reported at these posterior odds, under a prior that expects one of the factor's levels to matter.
 _ODDS = 20.0
 
 
 def standouts(
     bordered: Floats, basis: Basis, criterion: Criterion, models: Flags, probability: Floats
 ) -> Iterator[Standout]:
-    """Each column of a term that is left out is added alone to the best model. Their sum stands for the baseline."""
+    """Try each level of each excluded factor as a single addition to the best model, and yield those that stand out.
+
+    The baseline has no column, so it is tried as the sum of the other levels' columns.
+    """
     wide = np.flatnonzero((basis.widths >= _LEAST_COLUMNS) & ~models[0])
     if not len(wide := wide[probability @ models[:, wide] < 0.5]) or basis.underdetermined:
         return

@@ -34,7 +34,7 @@ class Tableau(NamedTuple):
 
     @classmethod
     def of(cls, bordered: Floats, starts: Ints) -> "Tableau":
-        """To be given a model by `restart`."""
+        """An empty tableau for this matrix. Call `restart` to set its model before using it."""
         size, most = len(bordered), 2 * int(np.diff(starts).max(initial=0)) + 1
         flags, room = (np.zeros(len(starts) - 1, np.bool_), np.zeros(size, np.bool_)), np.empty((most, most))
         return cls(bordered, starts, *flags, bordered.copy(), np.empty(size), np.zeros(1), np.arange(most), room)
@@ -42,7 +42,7 @@ class Tableau(NamedTuple):
 
 @vectorised
 def restart(tableau: Tableau, model: Flags) -> None:
-    """Sweep the original on this model."""
+    """Rebuild the tableau from the original matrix, swept on this model's columns."""
     original = tableau.original
     for j in range(len(original)):
         tableau.rows[-1, j], tableau.diagonal[j], tableau.kept[j] = original[-1, j], original[j, j], False
@@ -105,7 +105,7 @@ def gain(tableau: Tableau) -> float:
 
 @inlined
 def entry(tableau: Tableau, i: int, j: int) -> float:
-    """Of the whole swept matrix. Among the model's columns that is minus A⁻¹, and on their border A⁻¹b."""
+    """Entry (i, j) of the whole swept matrix. Among the model's columns that is −A⁻¹, and on their border A⁻¹b."""
     if i == j or tableau.kept[i] or tableau.kept[j]:
         return float(tableau.diagonal[i] if i == j else tableau.rows[i, j] if tableau.kept[i] else tableau.rows[j, i])
     total = tableau.original[i, j]
@@ -142,14 +142,14 @@ def gain_after(tableau: Tableau, drop: int, add: int) -> float:
 
 @inlined
 def gain_of_flip(tableau: Tableau, column: int, adding: bool) -> float:
-    """What `gain_after` would add to the gain, for one column."""
+    """The change in the gain from adding or dropping one column, or NaN if the new model is singular."""
     pivot = tableau.diagonal[column]
     return math.nan if adding & (pivot <= ALIAS_TOLERANCE) else float(tableau.rows[-1, column] ** 2 / pivot)
 
 
 @inlined
 def gain_of_swap(tableau: Tableau, drop: int, add: int) -> float:
-    """The same, for one column on each side."""
+    """The change in the gain from dropping one column and adding another, or NaN if the new model is singular."""
     border, shared, inverse = tableau.rows[-1], tableau.rows[drop, add], 1 / tableau.diagonal[drop]
     pivot, pull = tableau.diagonal[add] - shared * inverse * shared, border[add] - shared * inverse * border[drop]
     return math.nan if pivot <= ALIAS_TOLERANCE else float(border[drop] ** 2 * inverse + pull**2 / pivot)

@@ -1,4 +1,4 @@
-"""From the models that MC3 has visited to their probabilities."""
+"""Estimate the posterior probabilities of the models that MC3 has visited."""
 
 import math
 
@@ -7,13 +7,13 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.numerics.compiled import vectorised
 
-# The visits to the best models are shared among them by their exact weights: to at least so many, and to more
-# while the probability of the models that were missed among them is about this or less.
+# The best models share their visits in proportion to their exact weights. That applies to at least _LEAST_EXACT models,
+# and to more while the estimated probability of unvisited models as good as those stays below _MISSED.
 _LEAST_EXACT, _MISSED = 10, 0.01
 
 
 def rank(models: Ints, stay: Floats, log_weight: Floats) -> tuple[Ints, Floats]:
-    """A row for each distinct model, most probable first, and its probability."""
+    """For each distinct visited model, most probable first: one of its rows in `models`, and its probability."""
     order = np.lexsort(models.T)
     ordered = models.take(order, axis=0)
     (starts,) = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1)).nonzero()

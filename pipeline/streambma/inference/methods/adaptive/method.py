@@ -31,9 +31,10 @@ _STANDARD_ERRORS = 2.0
 
 @dataclass(frozen=True)
 class AdaptiveState:
-    """Under a rolling span `folded` has an entry for each age, newest first, and otherwise one.
+    """A weighted sample of the rows, and the quadratics for what the sample leaves out.
 
-    `estimate` is where the next fit starts.
+    Under a rolling span `folded` has an entry for each age, newest first, and otherwise one entry. `estimate` is where
+    the next fit starts.
     """
 
     sample: Sample
@@ -43,7 +44,7 @@ class AdaptiveState:
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Only rows of an age below `span` count."""
+    """Keeps at most `keep_rows` rows. Given a `span`, only the rows of that many latest windows count."""
 
     glm: Glm
     keep_rows: int
@@ -78,7 +79,7 @@ class Adaptive:
         return AdaptiveState(sample, folded, state.estimate)
 
     def without(self, state: AdaptiveState, window: Window, context: Context, age: int) -> AdaptiveState:
-        """A row that the sample holds for itself alone is dropped. Any other has its quadratic subtracted."""
+        """Withdraw rows. One that is in the sample with weight 1 is dropped; any other has its quadratic subtracted."""
         places, folded, estimate = state.sample.places_of(window, age), state.folded, state.estimate
         if len(others := np.flatnonzero((places < 0) & (window.cases > 0))):
             estimate = self._estimate(self._likelihood(state, context))
@@ -100,7 +101,7 @@ class Adaptive:
         if likelihood.surplus is not None:
             points = likelihood.regularised_fit.mode, ensemble.members.probability @ ensemble.members.mode
             error += _sampling_error(likelihood, state.sample.scaled(context.scale), points)
-        # Those errors are in the sds of independent rows, which a survey's can be smaller than.
+        # Those errors are in the sds that independent rows would give. A survey's sds can be smaller.
         error /= math.sqrt(min(ensemble.details.diagnostics.get("design_effect", 1.0), 1.0))
         return ensemble.noting(approximation=known._replace(error=error))
 
@@ -120,7 +121,7 @@ class Adaptive:
         return likelihood.stored(likelihood.regularised_fit.mode) if expansion_point is None else expansion_point
 
     def _thinned(self, state: AdaptiveState, context: Context) -> AdaptiveState:
-        """Beyond `keep_rows`, fold the weight that each row loses or gains as the sample is cut."""
+        """Subsample if there are more than `keep_rows` rows, and fold the weight that each row loses or gains."""
         old, evidence = state.sample, self.glm.evidence
         if len(old) <= self.keep_rows:
             return state

@@ -17,7 +17,7 @@ from streambma.inference.window import Window
 from streambma.numerics.balancing import calibrate, draw_balanced, inclusion_chances, whitening
 
 _PER_ROW = ("age", "weight", "variance")
-# How many made-up moves of the estimate measure what balancing has gained.
+# The number of random moves of the estimate that are used to measure how much balancing reduces the variance.
 _PROBES = 8
 # The curvature that a weak prior gives each working coefficient.
 _PRIOR_CURVATURE = 0.25
@@ -25,10 +25,11 @@ _PRIOR_CURVATURE = 0.25
 
 @dataclass(frozen=True)
 class Sample:
-    """A row stands for `weight` rows like it. `age` counts windows, under a rolling span, and is else 0.
+    """Rows that each represent `weight` similar rows. Under a rolling span `age` counts windows; otherwise it is 0.
 
-    Each thinning adds to a row's `variance`. `folded_at` has its predictors at one of them, picked in proportion to
-    what each added, which gives an unbiased estimate of the error from all. Rows are its last axis.
+    The other two fields estimate the sampling error. Each thinning adds to a row's `variance`. `folded_at` has the
+    row's linear predictors at one of those thinnings, chosen with probability proportional to what it added, which
+    makes the estimate unbiased. Rows lie along its last axis.
     """
 
     rows: Window
@@ -78,7 +79,7 @@ class Sample:
     def reweighted(
         self, family: Family, design: Floats, at: Floats, observed: Floats, size: int, random: np.random.Generator
     ) -> "Sample":
-        """The same rows, of which all but `size` have weight 0.
+        """Thin the sample: the same rows with new weights, of which all but `size` are 0.
 
         `design` has the working intercept and each column of slopes once. `at` has the rows' predictors.
         """
@@ -124,7 +125,7 @@ class Sample:
         return errors
 
     def _folded_at(self, count: int) -> Floats:
-        """With the predictors of outcomes that have come since."""
+        """`folded_at`, padded to `count` predictors for the response categories that have appeared since."""
         return np.vstack([self.folded_at, np.full((count - len(self.folded_at), len(self)), -FAR)])
 
 

@@ -1,4 +1,7 @@
-"""How `adaptive` folds when it may keep too few rows for a sample: the rows that it keeps stand for themselves."""
+"""What `adaptive` does when `keep_rows` is too small for a weighted sample.
+
+It keeps, at their own weights, the rows that a quadratic would describe worst, and folds the others.
+"""
 
 import numpy as np
 
@@ -11,7 +14,7 @@ _FURTHEST_REACH = 1.0
 
 
 def worst_described(likelihood: GlmLikelihood, family: Family, at: Floats, observed: Floats, count: int) -> Flags:
-    """The rows with the largest third-order term. Among equals, the latest."""
+    """Flag the `count` rows whose log-likelihood has the largest third-order term. Ties go to the latest rows."""
     rows, error = likelihood.kept, _predictor_error(likelihood)
     curvature = family.largest_curvature(at, 2 * error, observed)
     chosen = np.zeros(len(rows), dtype=np.bool_)

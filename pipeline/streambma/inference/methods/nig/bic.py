@@ -15,7 +15,7 @@ from streambma.numerics.quadratic import Fits
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """With every term forced, this is the flat prior."""
+    """Model averaging by BIC over least-squares fits. With every term forced in, this is the flat prior."""
 
     search: Search
 

@@ -11,7 +11,7 @@ from streambma.inference.methods.nig.regression import Regression
 
 
 def t_variance(freedom: float) -> float:
-    """A Student-t's variance over its squared scale. Below 3 degrees of freedom, where it blows up, as at 3."""
+    """A Student-t's variance over its squared scale. Fewer than 3 degrees of freedom count as 3, to keep it finite."""
     return max(freedom, 3.0) / (max(freedom, 3.0) - 2)
 
 
@@ -50,5 +50,5 @@ def full_model(regression: Regression, single: SingleModel, details: Details) ->
 @dataclass(frozen=True)
 class _FullModel(ExactEnsemble):
     def top_models(self, count: int) -> list[RankedModel]:
-        """With no rival, and an improper prior, there is no evidence to report."""
+        """The one model, without a log evidence: its prior is improper, and there is no other to compare it with."""
         return [model._replace(log_evidence=None) for model in super().top_models(count)]

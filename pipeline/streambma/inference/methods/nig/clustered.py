@@ -21,7 +21,7 @@ from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
 from streambma.numerics import rolling
 
-# Of a coefficient's information: a ridge for when the model with every term is singular.
+# A ridge, as a share of each coefficient's information, for when the model with every term is singular.
 _RIDGE = 1e-7
 
 

@@ -24,7 +24,10 @@ from streambma.numerics.quadratic import Fits
 
 @dataclass(frozen=True)
 class GPrior:
-    """g is the sample size, unless `g` is a number or `hyper` integrates it out. A name is a criterion to match."""
+    """By default g is the sample size. `g` may be a number, or "aic" or "bic" to rank models as that criterion does.
+
+    `hyper` is the a of a hyper-g prior, under which g is integrated out.
+    """
 
     search: Search
     g: float | Literal["aic", "bic"] | None = None
@@ -73,7 +76,7 @@ def _calibrated(regression: Regression, g: float, penalty: float) -> Regression:
 
 
 def _residual_variance(regression: Regression) -> float:
-    """The full model's or, while there are too few rows for that, the base model's."""
+    """The full model's residual variance or, while there are too few rows for that, the base model's."""
     basis = regression.basis
     if basis.underdetermined:
         return regression.base_residual / regression.base_freedom
@@ -83,7 +86,11 @@ def _residual_variance(regression: Regression) -> float:
 
 
 class _Shrinkage(NamedTuple):
-    """For each model: E[u], the squared Student-t scales of σ and of σ√u, and what Var[u] adds to those scales."""
+    """How each model's slopes are shrunk by u = g / (1 + g).
+
+    `share` is E[u]. `dispersion` and `shrunk_dispersion` are the squared Student-t scales of σ and of σ√u. `spread` is
+    what the variance of u adds to a slope's squared scale, per squared slope.
+    """
 
     share: Floats
     dispersion: Floats

@@ -30,7 +30,10 @@ _JUMPS_A_VARIANCE = 10
 
 
 class _PseudoData(NamedTuple):
-    """`rows` has the pseudo-observations, one column each, with the response last. σ² is `known` unless that is 0."""
+    """Pseudo-observations with the data's cross-products. `rows` has a row for each variable, the response last.
+
+    `known` is σ² if that is fixed, and 0 if it is sampled.
+    """
 
     rows: Floats
     gram: Floats

@@ -41,7 +41,11 @@ class Lasso:
 def _gibbs(
     gram: Floats, linear: Floats, freedom: float, given: float, burn_in: int, chain: Chain, random: np.random.Generator
 ) -> None:
-    """Alternate (σ², θ) given the prior precisions with (λ, those precisions) given θ / σ."""
+    """Fill the chain by Gibbs sampling.
+
+    Each sweep draws σ² and θ given the slopes' prior precisions, and then λ and those precisions given θ / σ. `given`
+    is λ, or 0 if λ is sampled.
+    """
     size, draws = len(linear), len(chain.variance)
     factor, mean, slopes, precision = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
     # The chains start far apart, so that their agreement means something.

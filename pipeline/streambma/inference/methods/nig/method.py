@@ -19,13 +19,13 @@ from streambma.inference.window import Window
 
 @dataclass(frozen=True)
 class NigState:
-    """Nothing beyond the stream's own moments, which the context carries, unless rows come in clusters."""
+    """Empty unless rows come in clusters, since the stream's moments in the `Context` are sufficient statistics."""
 
     folded: tuple[Folded, ...] = ()
 
 
 class CoefficientPrior(Protocol):
-    """A prior on the coefficients, with the way to its posterior."""
+    """A prior on the coefficients, which can compute its own posterior."""
 
     def posterior(self, regression: Regression, random: np.random.Generator) -> Fit: ...
 
@@ -69,7 +69,7 @@ class Nig:
 
 
 def moved_squares(context: Context, change: Floats) -> float:
-    """The change is in the stored coefficients, and the moments are of the columns with their gaps filled."""
+    """Σ w (change in the fitted mean)² over all rows, for this `change` in the stored coefficients."""
     if fill := context.fill:
         change = change.copy()
         change[fill.flags + 1] -= fill.shares @ change[1:]

@@ -19,7 +19,7 @@ _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100.0
 
 
 def with_mixing(details: Details, draws: Floats | Flags) -> Details:
-    """Add the worst figures of any quantity and, if they are poor, a caveat."""
+    """Add the largest R-hat and smallest effective sample size to the diagnostics, and a caveat if they are poor."""
     moving = draws[..., (draws != draws[0, 0]).any(axis=(0, 1))]
     fewest = float(effective_size(moving).min() if moving.size else draws.shape[0] * draws.shape[1])
     largest = float(r_hat(moving).max() if moving.size else 1.0)
@@ -31,7 +31,7 @@ def with_mixing(details: Details, draws: Floats | Flags) -> Details:
 
 
 def r_hat(draws: Floats | Flags) -> Floats:
-    """For each quantity, the larger of the figures for the draws and for their distances from the median."""
+    """Each quantity's R-hat: the larger of that of its draws and that of their distances from the median."""
     halves = _split(draws)
     bulk = _scale_reduction(_normal_scores(halves))
     # A flag's distance from its median says nothing that the flag does not.
@@ -58,7 +58,7 @@ def effective_size(draws: Floats | Flags) -> Floats:
 
 
 def _split(draws: Floats | Flags) -> NDArray[Any]:
-    """By (quantity, half of a chain, draw)."""
+    """Cut each chain in half. The result's axes are the quantity, the half-chain and the draw."""
     half = draws.shape[1] // 2
     return np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1))
 

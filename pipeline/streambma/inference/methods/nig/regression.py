@@ -26,9 +26,10 @@ def centre_response(moments: Moments) -> tuple[Moments, float]:
 
 @dataclass(frozen=True)
 class Regression:
-    """Least squares for the response less its `level`, whose sum of squares is `total`, on the working scale.
+    """A least-squares problem on the working scale.
 
-    The intercept and the `exempt` terms, which every model of `space` holds, have a flat prior.
+    The response's mean `level` has been subtracted, and `total` is its sum of squares about that. The intercept and the
+    `exempt` terms, which every model of `space` holds, have a flat prior.
     """
 
     basis: Basis
@@ -60,7 +61,7 @@ class Regression:
 
     @cached_property
     def base_covariance(self) -> Floats:
-        """Per unit of σ², in the model with the flat coefficients alone."""
+        """The covariance, divided by σ², of the base model: the one with only the flat-prior coefficients."""
         return invert_within(self.quadratic.precision, self.flat)
 
     @cached_property
@@ -76,7 +77,10 @@ class Regression:
         return max(self.size - int(self.flat.sum()), 1.0)
 
     def reduced(self, standardise: bool, variance_prior: tuple[float, float] = (0.0, 0.0)) -> "Reduced":
-        """The problem in the other slopes, per standard deviation of their columns or else per raw unit."""
+        """Integrate out the flat-prior coefficients, leaving a problem in the slopes that have a proper prior.
+
+        Those slopes are per standard deviation of their columns if `standardise` is set, and otherwise per raw unit.
+        """
         precision, shrunk = self.quadratic.precision, ~self.flat
         per_unit = np.sqrt(self.size / np.diag(precision)) if standardise else np.append(1.0, self.basis.unit)
         # Each column of `lift` is a shrunk coefficient's own direction, less what the flat ones take over.
@@ -113,7 +117,7 @@ class Reduced:
         return np.asarray(working)
 
     def covariance(self, of_slopes: Floats, variance: float) -> Floats:
-        """That of all working coefficients, given θ's and σ²."""
+        """The covariance of all working coefficients, given the covariance of θ and the residual variance σ²."""
         return self.unit**2 * (self.lift @ of_slopes @ self.lift.T + variance * self.regression.base_covariance)
 
 

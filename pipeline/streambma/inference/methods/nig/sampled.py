@@ -48,7 +48,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Sampled:
-    """One row a draw. `single` fits any one model, unless the prior selects nothing."""
+    """A posterior as draws, one row for each. `single` fits any one model, and is None if the prior selects nothing."""
 
     basis: Basis
     details: Details
@@ -114,18 +114,18 @@ class Sampled:
             location = one.mode @ design + rows.offset
             return Mixture(np.ones(1), location[None], np.array([one.dispersion]), variance[None], freedom)
         # An interval's ends need more points than a mean does.
-        kept = self._evenly(components * (4 if spread else 1))
+        kept = self._evenly_spaced(components * (4 if spread else 1))
         # Thinning must not move the mean.
         points = self.working[kept] + self.mean - self.working[kept].mean(axis=0)
         return Mixture(np.full(len(kept), 1 / len(kept)), points @ design + rows.offset, self.variance[kept])
 
-    def _evenly(self, count: int) -> Ints:
+    def _evenly_spaced(self, count: int) -> Ints:
         total = len(self.working)
         return np.arange(min(count, total)) * total // min(count, total)
 
 
 def normal_draws(covariance: Floats, count: int, random: np.random.Generator) -> Floats:
-    """With mean 0. The covariance may be singular, and its scales far apart."""
+    """Draws from a normal with mean 0. The covariance may be singular, and its scales may be far apart."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     scale = np.where(spread > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))

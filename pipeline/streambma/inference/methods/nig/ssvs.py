@@ -29,7 +29,10 @@ from streambma.numerics.linalg import cholesky
 
 @dataclass(frozen=True)
 class Ssvs:
-    """By default the spike's sd is a tenth of a lone slope's standard error, for a slab of 1."""
+    """A spike-and-slab prior. `slab` and `spike` are the variances D and d.
+
+    By default the spike's sd is a tenth of a lone slope's standard error, for a slab of 1.
+    """
 
     slab: float
     spike: float | None
@@ -67,9 +70,10 @@ class Ssvs:
 def _in_extras(
     reduced: Reduced, damped: Floats, spike: float, extra: float, space: ModelSpace
 ) -> tuple[Floats, Floats, ModelSpace, Criterion]:
-    """The extras' bordered matrix with a unit diagonal, that scaling, and a score that lacks only −½ log det.
+    """Set up the selection problem in the extra components of the slopes.
 
-    `damped` is (I + dA)⁻¹.
+    Returns their bordered matrix, scaled to a unit diagonal; that scale; and a model space and criterion that give each
+    model's log weight but for −½ log det. `damped` is (I + dA)⁻¹.
     """
     linear, gram = damped @ reduced.linear, damped @ reduced.gram
     precision = (gram + gram.T) / 2 + np.eye(len(linear)) / extra

@@ -9,7 +9,7 @@ from streambma.numerics.compiled import compiled
 
 
 def starting_models(regression: Regression, count: int, random: np.random.Generator) -> list[Flags]:
-    """From the smallest model to the largest that the prior allows, so that chains agree only if they mix."""
+    """A start for each chain, from the smallest model to the largest allowed, so that they agree only if they mix."""
     space, models = regression.space, []
     # With too few rows a larger model may be singular.
     for share in np.linspace(0, 0 if regression.basis.underdetermined else 1, count):

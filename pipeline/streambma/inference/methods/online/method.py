@@ -23,13 +23,13 @@ from streambma.results import Caveat
 
 # The pool's precision matrices hold at most this many numbers when it is chosen: 64 MB.
 _MOST_ENTRIES = 8_000_000
-# Screening waits for a second outcome, but only for this many rows.
+# While every response is the same, screening goes on, but for no more than this many rows.
 _MOST_ROWS_OF_ONE_OUTCOME = 100_000
 
 
 @dataclass(frozen=True)
 class OnlineState:
-    """`full` holds the rows until there is a pool. `ending` says which rule ended screening, if it ran."""
+    """`full` keeps the rows until the pool of models is chosen. `ending` says why screening ended, if it ran."""
 
     full: Renewable
     windows: int = 0
@@ -99,7 +99,7 @@ class Online:
         waited = enough or len(likelihood.kept) > self.keep_rows
         if self._enumerates:
             every = (np.arange(2**self.terms)[:, None] >> np.arange(self.terms) & 1).astype(np.bool_)
-            if len(self._affordable(every, likelihood)) == len(every):
+            if len(self._within_memory(every, likelihood)) == len(every):
                 return replace(state, pool=Pool.begin(every, likelihood)) if waited else state
         # Occam's window would shrink the pool for good; it is applied to each posterior instead.
         ensemble = replace(self, search=replace(self.search, occam=None))._offline(state, context)
@@ -117,11 +117,11 @@ class Online:
             return replace(state, snapshot=snapshot)
         models = np.zeros((len(ensemble.members.models), self.terms), dtype=np.bool_)
         models[:, ensemble.basis.terms] = ensemble.members.models
-        models = self._affordable(models[: self.pool_size], likelihood)
+        models = self._within_memory(models[: self.pool_size], likelihood)
         ending = f"Screening ended at window {state.windows}, as {rule}. The pool is fixed at {len(models):,} models."
         return replace(state, pool=Pool.begin(models, likelihood), ending=ending)
 
-    def _affordable(self, models: Flags, likelihood: GlmLikelihood) -> Flags:
+    def _within_memory(self, models: Flags, likelihood: GlmLikelihood) -> Flags:
         entries = np.cumsum(stored_masks(models, likelihood).sum(axis=1) ** 2)
         return models[: max(int(np.searchsorted(entries, _MOST_ENTRIES)), 1)]
 
@@ -159,7 +159,7 @@ class Online:
 
 
 def _rescaled(single: SingleModel, likelihood: GlmLikelihood, basis: Basis) -> SingleModel:
-    """From the likelihood's working scale to that of `basis`."""
+    """Convert a model's fit from the likelihood's working scale to that of `basis`."""
     own = likelihood.basis
     change = np.diag(np.append(1.0, basis.unit / own.unit))
     change[0, 1:] = (basis.centre - own.centre) / own.unit

@@ -43,7 +43,9 @@ _Models = tuple[Flags, Flags, PackedQuadratics, Ints]
 
 @dataclass(frozen=True)
 class Pool:
-    """`models` are flags over the formula's terms, and `masks` over the intercept and the stored columns.
+    """A fixed set of models, each with its own quadratic summary of the rows so far.
+
+    `models` are flags over the formula's terms, and `masks` over the intercept and the stored columns.
 
     `scaled` marks the columns whose `unit` is fixed. One that has not varied is 0 on any scale, and can wait.
     """
@@ -67,7 +69,7 @@ class Pool:
         return cls(models, masks, centre, np.ones(width), np.zeros(width, dtype=np.bool_), summaries._asdict())
 
     def widen(self, positions: Ints, width: int) -> "Pool":
-        """The new columns join their models at the next update, which is told their terms."""
+        """Move the stored columns to `positions` among `width`. New columns join their models at the next update."""
         masks, scaled = np.zeros((len(self.masks), width + 1), dtype=np.bool_), np.zeros(width, dtype=np.bool_)
         centre, unit = np.zeros(width), np.ones(width)
         place = np.append(0, positions + 1)
@@ -119,7 +121,7 @@ class Pool:
         return self.masks, active, PackedQuadratics(**self.arrays), np.arange(len(active))
 
     def _objective(self, likelihood: GlmLikelihood) -> Objective:
-        """On the pool's scale and over all stored columns, with room for one model's summary at a time."""
+        """An objective over all stored columns on the pool's scale, into which `_load` puts one model's summary."""
         size, priors = self.masks.shape[1], likelihood.objective
         place, wiring = likelihood.basis.places, likelihood.basis.wiring
         ridge, log_f, design = np.zeros(size), np.zeros(size), np.ones((size, len(likelihood.kept)))

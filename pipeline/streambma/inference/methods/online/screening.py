@@ -13,7 +13,10 @@ from streambma.inference.method import Context
 
 @dataclass(frozen=True)
 class Screening:
-    """Stop when `metric` is at most `threshold`, or after `windows`. `sure` first keeps only that many terms."""
+    """Screening stops when the change in `metric` is at most `threshold`, or after `windows` windows.
+
+    If `sure` is set, sure independence screening first cuts the terms down to that many.
+    """
 
     metric: str = "predictions"
     threshold: float = 0.02

@@ -49,7 +49,7 @@ class Component:
         return np.tri(self.order, k=-1, dtype=np.bool_)
 
     def effects(self, coefficients: Floats) -> Floats:
-        """As (particle, group, effect)."""
+        """This component's random effects, with the axes (particle, group, effect)."""
         return coefficients[:, self.coefficients].reshape(len(coefficients), self.count, self.order)
 
     def root(self, variances: Floats) -> Floats:

@@ -1,8 +1,8 @@
-"""From a model's terms and the stream so far to the working design, and the prior of its coefficients.
+"""Build the working design of an additive or mixed model, and the prior of its coefficients.
 
-A stored column expands into several: a smooth's variable into itself and its basis, and a group's
-indicator into one column an effect. Each has a key, its stored position times `_STRIDE` plus its
-place in that expansion, by which particles and moments follow it when levels are added.
+A stored column expands into several. A smooth's variable gives itself and its spline basis, and a group's indicator
+gives one column for each random effect. Each expanded column has a key: its stored position times `_STRIDE`, plus its
+place in that expansion. Particles and moments find their columns by key when levels are added.
 """
 
 from collections.abc import Iterator
@@ -25,10 +25,10 @@ from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
 
 _STRIDE = 128
-# Prior sds of a working coefficient that leave it to the data: in response sds, and on a link's scale.
+# Vague prior sds for a working coefficient: in response sds for a Gaussian model, and on the link scale otherwise.
 _VAGUE_GAUSSIAN, _VAGUE_LINK = 1000.0, 20.0
 _SD_SCALE = 2.5
-_FAR = 4.0
+_CENTRING_SDS = 4.0
 # A wiggly curve needs a σ well above its own size.
 _SMOOTH_FACTOR = 10.0
 # This share of the response's variance is always left unexplained, so that a perfect fit has a posterior.
@@ -51,9 +51,10 @@ class RandomSpec:
 
 @dataclass(frozen=True)
 class AdditiveModel:
-    """A prior's scale that is None takes its default. `slope_sd` is in response scales.
+    """A model's smooths, random terms and prior scales. A scale that is None takes its default.
 
-    A panel's outer model leaves out of `random` the terms that are `integrated`, and counts them.
+    `slope_sd` is in units of `Context.response_scale`. In a panel's outer model, `random` leaves out the terms that are
+    integrated out, and `integrated` counts them.
     """
 
     family: Family
@@ -74,7 +75,10 @@ class Placement:
 
 
 class Lines(NamedTuple):
-    """The expanded columns at `places`, as straight lines in another `column`."""
+    """Spline columns that, in the rows so far, equal `level` + `slope` × the expanded `column`.
+
+    They lie at `places`.
+    """
 
     column: int
     places: Ints
@@ -118,12 +122,13 @@ class ExpandedColumns:
         return order[np.searchsorted(self.keys, keys, sorter=order)]
 
     def placement(self, context: Context) -> Placement:
-        """Before any row is observed. A slope's variable is centred if zero is far outside it, as for a year.
+        """The placement before any row is observed.
 
-        The prior would otherwise have to allow a huge intercept, and a correlation of almost ±1.
+        A random slope's variable is centred if it is far from 0, like a year. The prior would otherwise have to allow a
+        huge intercept, and a correlation of almost ±1.
         """
         moments = context.moments
-        far = moments.weight * moments.mean**2 > _FAR**2 * np.diag(moments.scatter)
+        far = moments.weight * moments.mean**2 > _CENTRING_SDS**2 * np.diag(moments.scatter)
         centres = [
             np.append(0.0, (far * moments.mean)[slopes]) if term.intercept else np.zeros(len(slopes))
             for term, slopes in zip(self.model.random, self.slopes, strict=True)
@@ -160,13 +165,13 @@ class ExpandedColumns:
         return np.column_stack([fixed, *splines]), terms
 
     def moments(self, placement: Placement, rows: Records) -> Moments:
-        """Of the expanded columns, and the response less its offset."""
+        """The rows' moments: of the expanded columns, and of the response minus its offset."""
         dense, terms = self.expand(placement, rows)
         table = np.column_stack([dense, *(term.toarray() for term in terms), rows.response - rows.offset])
         return Moments.of(table, rows.weight)
 
     def late_splines(self, before: Placement, after: Placement) -> Iterator[Lines]:
-        """The basis columns, in the rows so far, of each smooth that has only now been given its knots."""
+        """For each smooth that has just been given its knots, the values of its basis columns in the earlier rows."""
         for old, new, column, keys in zip(before.curves, after.curves, self.curved, self.spline_keys, strict=True):
             if new.placed and not old.placed:
                 yield Lines(column, self.places(keys), *old.as_lines(new.knots))
@@ -196,7 +201,7 @@ class Design:
 
     @cached_property
     def prior(self) -> ParticlePrior:
-        """Its components are the smooths', then the random terms'."""
+        """The particles' prior. Its variance components are the smooths', followed by the random terms'."""
         model, columns, moments = self.model, self.columns, self.context.moments
         vague = _VAGUE_GAUSSIAN if self.gaussian else _VAGUE_LINK
         fixed = np.append(vague, np.full(len(self.context.basis.columns), model.slope_sd or vague))
@@ -229,7 +234,7 @@ class Design:
         return Observations(self.model.family, dense, groups, rows.response, rows.offset + self.level, rows.weight)
 
     def summarised(self, moments: Moments, rows: Observations | None = None) -> ParticleLikelihood:
-        """From the moments of all expanded columns and the response."""
+        """The likelihood of rows that are known by their `moments`, over all expanded columns and the response."""
         gap = moments.mean[-1] - self.level + moments.remainder[-1]
         centred = replace(
             moments, mean=np.append(moments.mean[:-1], gap), remainder=np.append(moments.remainder[:-1], 0)

@@ -17,12 +17,13 @@ from streambma.inference.methods.smc.target import Cloud
 from streambma.inference.methods.smc.validation import compare
 from streambma.inference.methods.smc.weights import effective_size, reweighted
 
-# A window up to this share of the rows may just be weighed, if that keeps this share of the effective size.
+# A window of at most this share of the rows so far only reweights the particles, without moving them, provided that
+# this share of their effective sample size remains.
 _SMALL_WINDOW, _KEPT_SIZE = 0.02, 0.7
 
 
 class Learner:
-    """The operations on a state under one design, with one generator."""
+    """Updates an `SmcState` for one window, during which the design and the random generator are fixed."""
 
     def __init__(self, design: Design, particles: int, random: np.random.Generator) -> None:
         self._design, self._count, self._random = design, particles, random
@@ -41,33 +42,36 @@ class Learner:
         return self.redrawn(self._store(SmcState(placement=self._design.placement), rows, exactly=True))
 
     def redrawn(self, state: SmcState) -> SmcState:
-        """With new particles, from the batch sampler."""
+        """The state with new particles, drawn by batch MCMC from all the rows so far."""
         mover = Mover(self._random)
         drawn = sampler.batch(self._design.prior, self._past(state), self._count, mover, self._random)
         return self.moved(state, drawn, mover)
 
     def advance(self, state: SmcState, rows: Records, *, exactly: bool) -> SmcState:
-        """Learn from rows, and then keep them `exactly` or as a quadratic."""
+        """Update the particles for new rows. Then keep the rows if `exactly` is set, and otherwise fold them."""
         design, old = self._design, state.particles
         assert old
         if design.gaussian:
             window = design.summarised(design.columns.moments(design.placement, rows))
         else:
             window = ParticleLikelihood(design.observations(rows))
-        if len(rows) <= _SMALL_WINDOW * state.count and (weighed := self._weighed(old, window)):
+        if len(rows) <= _SMALL_WINDOW * state.count and (weighed := self._reweighted_only(old, window)):
             return self._store(replace(state, particles=weighed), rows, exactly=exactly)
         past, mover = self._past(state), Mover(self._random, old.step)
         moved = None
         if len(old.density) == self._count:
-            moved = sampler.temper(design.prior, past, window, self._carried(old), mover, self._random)
-            state = _counted(state, restarts=moved is None)
+            moved = sampler.temper(design.prior, past, window, self._with_current_columns(old), mover, self._random)
+            state = _with_event_counts(state, restarts=moved is None)
         if moved is None:
             mover.step = QUARTER_TURN
             moved = sampler.batch(design.prior, past.plus(window, 1.0), self._count, mover, self._random)
         return self._store(self.moved(state, moved, mover), rows, exactly=exactly)
 
     def validated(self, state: SmcState) -> SmcState:
-        """Compare with a batch sample. On a failure that sample takes over, which makes the warm-up longer."""
+        """Compare the particles with a batch MCMC sample. If they disagree, that sample replaces them.
+
+        The comparison is then repeated when the number of rows has doubled.
+        """
         fresh = self.redrawn(state)
         assert state.particles and fresh.particles
         online, batch = (ParticleSummary(self._design, particles) for particles in (state.particles, fresh.particles))
@@ -77,8 +81,11 @@ class Learner:
             fresh if disagreeing else state, validation=validation, disagreeing=disagreeing, check_at=check_at
         )
 
-    def _weighed(self, old: Particles, window: ParticleLikelihood) -> Particles | None:
-        """The paper's weights alone, which need no pass over the earlier rows; None if they get too uneven."""
+    def _reweighted_only(self, old: Particles, window: ParticleLikelihood) -> Particles | None:
+        """Reweight the particles by a window's likelihood, without moving them; None if the weights get too uneven.
+
+        This needs no pass over the earlier rows.
+        """
         if not self.describes(old):
             return None
         gain = window.value(self._design.working(old.coefficients), self._design.prior.dispersion(old.variances))
@@ -87,8 +94,8 @@ class Learner:
             return None
         return replace(old, log_weight=log_weight, density=old.density + gain)
 
-    def _carried(self, old: Particles) -> sampler.Advance:
-        """The particles over today's columns. Fresh noise for a new group is a draw from its prior."""
+    def _with_current_columns(self, old: Particles) -> sampler.Advance:
+        """The old particles, extended to the current columns. A new group's effects are drawn from their prior."""
         noise = self._random.standard_normal((self._count, self._design.prior.width))
         if old.noise.size:
             _, now, then = np.intersect1d(self._design.keys, old.keys, return_indices=True)
@@ -109,7 +116,7 @@ class Learner:
             step=mover.step,
             scales=self._scales,
         )
-        state = _counted(state, stages=moved.stages, resamplings=moved.resamplings)
+        state = _with_event_counts(state, stages=moved.stages, resamplings=moved.resamplings)
         return replace(state, particles=particles, events=state.events | {"acceptance": mover.acceptance})
 
     def _past(self, state: SmcState) -> ParticleLikelihood:
@@ -132,7 +139,7 @@ class Learner:
         return replace(state, folded=state.folded.over(columns) + new if state.folded else new)
 
     def _folded(self, state: SmcState, rows: Records) -> FoldedMoments:
-        """The rows' likelihood, expanded over the posterior."""
+        """Fold rows, with their derivatives averaged over the current posterior."""
         assert state.particles
         design, probability = self._design, softmax(state.particles.log_weight)
         observations, cloud = design.observations(rows), design.working(state.particles.coefficients)
@@ -145,7 +152,10 @@ class Learner:
 def working_rows(
     design: Design, rows: Records, centre: Floats, predictor: Floats, score: Floats, curvature: Floats
 ) -> tuple[Records, FoldedMoments]:
-    """Working responses and weights, whose sum of squares is the rows' expansion at `centre`; and their moments."""
+    """Rewrite rows as the working responses and weights of IRLS, and return those with their moments.
+
+    Their weighted sum of squares is the quadratic expansion of the rows' log-likelihood at `centre`.
+    """
     weight = np.maximum(curvature[0, 0], 1e-9 * rows.weight)
     rows = replace(rows, response=predictor + score[0] / weight, offset=0 * weight, weight=weight)
     working, folded_at = (
@@ -157,5 +167,5 @@ def working_rows(
     return rows, FoldedMoments(design.columns.keys, working, folded_at)
 
 
-def _counted(state: SmcState, **counts: float) -> SmcState:
+def _with_event_counts(state: SmcState, **counts: float) -> SmcState:
     return replace(state, events=state.events | {name: state.events.get(name, 0.0) + n for name, n in counts.items()})

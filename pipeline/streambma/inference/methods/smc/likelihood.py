@@ -41,7 +41,7 @@ class Observations:
         )
 
     def times(self, coefficients: Floats) -> Floats:
-        """Cβ without the offset, as (particle, row)."""
+        """The design C times each particle's coefficients β, without the offset. The axes are (particle, row)."""
         dense, groups = np.hsplit(coefficients, [self.dense.shape[1]])
         product: Floats = dense @ self.dense.T
         return product + (self.groups @ groups.T).T if groups.size else product
@@ -75,7 +75,10 @@ class Observations:
         return self.family.starting_intercept(float(self.weight @ self.response) / size, size, self.offset)
 
     def averaged(self, point: Floats, spread: Floats | None) -> tuple[Floats, ...]:
-        """Cβ, and each row's weighted `Family.expansion`, averaged over a normal of this spread about that."""
+        """Each row's predictor Cβ at `point`, followed by its weighted log-likelihood, score and curvature.
+
+        Given a `spread`, those three are averaged over a normal distribution of the predictor with that sd.
+        """
         predictor, family = self.times(point[None])[0], self.family.at(point)
         moves, shares = ([0.0], (1.0,)) if spread is None else ([node * spread for node in _NODES], _NODE_WEIGHTS)
         parts = zip(*(family.expansion(predictor + self.offset + move, self.response) for move in moves), strict=True)
@@ -125,9 +128,10 @@ def _evaluate(kernel: int, work: Floats, own: Floats, rows: Floats, sums: Floats
 
 @dataclass(frozen=True)
 class ParticleLikelihood:
-    """A Gaussian response has a `summary` alone. Any other has `rows`, and a summary of those past the row limit.
+    """A log-likelihood in two parts: `rows` that are evaluated exactly, and a quadratic `summary` of the rest.
 
-    That is minus half a weighted sum of squares, whose weights add up to `summarised`.
+    A Gaussian response needs only the summary. For any other, the summary covers the rows past the row limit. It is
+    minus half a weighted sum of squares, whose weights add up to `summarised`.
     """
 
     rows: Observations | None
@@ -139,7 +143,7 @@ class ParticleLikelihood:
         return self.summarised + (float(self.rows.weight.sum()) if self.rows else 0.0)
 
     def plus(self, window: "ParticleLikelihood", share: float) -> "ParticleLikelihood":
-        """With the window's likelihood raised to the power `share`."""
+        """This likelihood times the window's, with the window's raised to the power `share`."""
         if self.rows and window.rows:
             return replace(self, rows=self.rows.plus(window.rows, share))
         assert self.summary and window.summary

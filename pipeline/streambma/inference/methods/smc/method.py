@@ -1,4 +1,4 @@
-"""The `smc` method: one model, with smooths and random terms, followed by weighted particles."""
+"""The `smc` method: one model with smooths and random effects, whose posterior is a set of weighted particles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -98,7 +98,7 @@ class Smc:
         return Design(ExpandedColumns(self.model, context.cells), self._placement(state, context), context)
 
     def _placement(self, state: SmcState, context: Context) -> Placement:
-        """During the warm-up, the knots follow the rows so far."""
+        """The knots and centres in force. Until the warm-up fixes them, they are placed anew from the rows so far."""
         if state.placement:
             return state.placement
         columns = ExpandedColumns(self.model, context.cells)

@@ -13,7 +13,10 @@ _PROJECTION_POINTS = 400
 
 
 def packed(summaries: ParticleSummary, width: int) -> Floats:
-    """The mean intercept and stored slopes, each smooth's knots and coefficients, and each random term's effects."""
+    """The posterior mean as one vector, which `between` can compare with a later one.
+
+    It holds the intercept and stored slopes, each smooth's knots and coefficients, and each random term's effects.
+    """
     design, mean = summaries.design, summaries.probability @ summaries.coefficients
     parts = [design.context.basis.stored(mean[: len(design.prior.precision)], width)]
     for curve, part in zip(design.placement.curves, design.prior.components, strict=False):
@@ -24,7 +27,7 @@ def packed(summaries: ParticleSummary, width: int) -> Floats:
 
 
 def between(design: Design, state: SmcState, before: Floats, after: Floats) -> float:
-    """Σ w (change in the fitted mean)². Kept rows stand for any past the row limit."""
+    """Σ w (change in the fitted mean)² between two `packed` estimates. Kept rows represent any past the row limit."""
     columns, pair = design.columns, np.array([unpacked(design, before), unpacked(design, after)])
     if not state.chunks:
         assert state.folded
@@ -34,7 +37,10 @@ def between(design: Design, state: SmcState, before: Floats, after: Floats) -> f
 
 
 def in_rows(design: Design, rows: Records, pair: Floats, offsets: Floats) -> float:
-    """The same from some rows that stand for all, given two `unpacked` estimates and what else each predictor has."""
+    """Σ w (change in the fitted mean)² over all rows, estimated from these ones.
+
+    `pair` holds two `unpacked` estimates, and `offsets` whatever else each row's predictor includes under each.
+    """
     dense, terms = design.columns.expand(design.placement, rows)
     blocks = [dense, *terms]
     slopes = np.split(pair.T[1:], np.cumsum([block.shape[1] for block in blocks]))
@@ -48,12 +54,15 @@ def padded(effects: Floats) -> Floats:
 
 
 def room(count: int) -> int:
-    """Estimates of different lengths are not compared, so leave room for new groups."""
+    """The length to which `count` group effects are padded in a `packed` estimate.
+
+    Estimates of different lengths are not compared, so the padding leaves room for new groups.
+    """
     return max(256, 1 << (count - 1).bit_length())
 
 
 def unpacked(design: Design, estimate: Floats) -> Floats:
-    """The intercept, and a coefficient for each expanded column as it is now."""
+    """Convert a `packed` estimate to an intercept and a coefficient for each current expanded column."""
     columns, at = design.columns, design.columns.width + 1
     parts = [estimate[: len(columns.fixed) + 1].copy()]
     for curve, column in zip(design.placement.curves, columns.curved, strict=True):

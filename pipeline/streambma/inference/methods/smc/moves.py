@@ -59,7 +59,10 @@ class Proposal:
 
 
 class Mover:
-    """Tunes the Hamiltonian `step` between sweeps. `acceptance` is that of the last sweep's coefficients."""
+    """Applies the Markov moves, and tunes the Hamiltonian `step` between sweeps.
+
+    `acceptance` is the share of the coefficient proposals that the last sweep accepted.
+    """
 
     def __init__(self, random: np.random.Generator, step: float = QUARTER_TURN) -> None:
         self._random = random
@@ -67,7 +70,7 @@ class Mover:
         self.acceptance = 1.0
 
     def sweep(self, target: Target, cloud: Cloud, proposal: Proposal) -> Cloud:
-        """A sweep that leaves most coefficients where they were is repeated, with the shorter step that it led to."""
+        """Move every particle once. If few proposals are accepted, try again with the shorter step that tuning gave."""
         for _ in range(_ATTEMPTS):
             cloud = self._sweep(target, cloud, proposal)
             if self.acceptance > _WANTED_ACCEPTANCE / 2:

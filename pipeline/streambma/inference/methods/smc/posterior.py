@@ -25,7 +25,7 @@ _PEARSON_PARTICLES = 32
 
 
 class ParticleFit:
-    """There is one model, which holds every term."""
+    """The posterior as weighted particles. There is no selection: the one model holds every term."""
 
     def __init__(self, design: Design, state: SmcState, level: float) -> None:
         assert state.particles
@@ -74,7 +74,10 @@ class ParticleFit:
         return movement.packed(self.summaries, width)
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        """Every particle is a component. A group not seen yet has effects from that particle's covariance."""
+        """The rows' predictors, with a component for each particle.
+
+        A new group's effects are drawn from their prior.
+        """
         design, summaries = self._design, self.summaries
         location, unseen = self._predictors(Records.of(rows))
         if unseen.any() and (spread or not design.gaussian):
@@ -88,7 +91,7 @@ class ParticleFit:
         return self.summaries.group_effects(self._level)
 
     def _predictors(self, rows: Records) -> tuple[Floats, Floats]:
-        """As (particle, row): the predictors, and the variance that groups not seen yet add to them."""
+        """The rows' linear predictors, and the variance that unseen groups add. Both have the axes (particle, row)."""
         design, summaries, stored = self._design, self.summaries, rows.design(self._design.columns.width)
         observations = design.observations(rows)
         location = observations.times(design.working(summaries.coefficients)) + observations.offset
@@ -103,7 +106,7 @@ class ParticleFit:
         return self._design.prior.dispersion(self.summaries.variances)
 
     def _pearson(self, particles: Ints) -> tuple[float, float] | None:
-        """The mean of χ² a case over these particles, and the cases, in the latest kept rows.
+        """The mean Pearson χ² per case in the latest kept rows, averaged over these particles, and the number of cases.
 
         Unlike χ² at an estimate, that has the cases as its degrees of freedom, however many groups there are.
         """

@@ -129,7 +129,7 @@ def _residual_moved(
 
 
 def _bearable_share(log_weight: Floats, gain: Floats) -> float:
-    """How much of a stage that was too long the weights could bear, if its gain were linear in the power."""
+    """The share of a rejected tempering step that would keep enough particles effective, if its gain were linear."""
     for share in 0.6 ** np.arange(1, 12):
         if effective_size(reweighted(log_weight, share * gain)) >= 1.3 * _LEAST_SHARE * len(gain):
             break

@@ -15,10 +15,11 @@ from streambma.results import Validation
 
 @dataclass(frozen=True)
 class Particles:
-    """A row each, as in `target.Cloud`. `coefficients` are on the data's scale: the intercept, then one a key.
+    """The stored particles, one in each row, with fields as in `target.Cloud`.
 
-    A Gaussian model needs no `noise`, and stores none. `moved_size` is the effective sample size when
-    the particles last moved, `step` the moves' tuning, and `scales` the prior's settings at that time.
+    `coefficients` are on the data's scale: the intercept, then one for each expanded column in `keys`. A Gaussian model
+    needs no `noise`, and stores none. `moved_size` is the effective sample size when the particles last moved, `step`
+    the moves' tuning, and `scales` the prior's settings at that time.
     """
 
     keys: Ints
@@ -44,7 +45,7 @@ class FoldedMoments:
     folded_at: Moments | None = None
 
     def over(self, columns: ExpandedColumns) -> "FoldedMoments":
-        """The same over the columns as they are now."""
+        """These moments, extended to the current expanded columns."""
         places, width = np.append(columns.places(self.keys), len(columns.keys)), len(columns.keys) + 1
         return FoldedMoments(
             columns.keys, self.moments.widen(places, width), self.folded_at and self.folded_at.widen(places, width)
@@ -60,7 +61,7 @@ class FoldedMoments:
 
 @dataclass(frozen=True)
 class SmcState:
-    """During the warm-up there are only `chunks`.
+    """The kept rows in `chunks`, the moments of the others, and the particles. The warm-up has only `chunks`.
 
     The particles are compared with a batch sample after `check_at` rows, or never again if that is 0.
     `disagreeing` names what failed the last comparison. `events` count what the latest window took.

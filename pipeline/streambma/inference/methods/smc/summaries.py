@@ -1,4 +1,4 @@
-"""What weighted particles say of the fixed effects, curves, variance components and groups."""
+"""Posterior summaries from weighted particles: fixed effects, curves, variance components and group effects."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -18,7 +18,7 @@ _GRID_POINTS = 101
 
 
 class ParticleSummary:
-    """Every array of draws has a row a particle, and is on the data's scale."""
+    """Draws of the reported quantities, on the data's scale. Every array has a row for each particle."""
 
     def __init__(self, design: Design, particles: Particles) -> None:
         self.design, self._model = design, design.model
@@ -106,7 +106,7 @@ class ParticleSummary:
         return np.column_stack([*self.moments(draws), *point_interval(self.probability, draws, level)])
 
     def _curve_coefficients(self, index: int) -> Floats:
-        """Of x, which has none while it is constant or aliased, and then of the basis."""
+        """Draws of a smooth's linear slope, then of its spline coefficients. A constant or aliased x has slope 0."""
         place = np.flatnonzero(self.design.context.basis.columns == self.design.columns.curved[index])
         slope = self.coefficients[:, place + 1].sum(axis=1)
         return np.column_stack([slope, self.coefficients[:, self.design.prior.components[index].coefficients]])

@@ -49,7 +49,11 @@ class Cloud(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """`normal` is the likelihood, or the quadratic that stands for it in the map from noise to coefficients."""
+    """The distribution that the particles should follow.
+
+    `normal` is the quadratic that maps noise to coefficients: the likelihood itself if Gaussian, or else an
+    approximation.
+    """
 
     prior: ParticlePrior
     likelihood: ParticleLikelihood
@@ -59,7 +63,7 @@ class Target:
     def of(
         cls, prior: ParticlePrior, likelihood: ParticleLikelihood, typical: Floats, random: np.random.Generator
     ) -> "Target":
-        """`typical` are variance parameters from the middle of the posterior."""
+        """Build the target. `typical` holds variance parameters from the middle of the posterior."""
         if likelihood.rows:
             return cls(prior, likelihood, _approximate(prior, likelihood, typical[None], random))
         assert likelihood.summary

@@ -15,7 +15,7 @@ _LEAST_GAP = 0.12
 def compare(
     online: ParticleSummary, batch: ParticleSummary, rows: int
 ) -> tuple[tuple[Validation, ...], tuple[str, ...]]:
-    """Each quantity as both see it, and the names of those on which they disagree.
+    """Each monitored quantity's mean and sd in both samples, and the names of those on which the samples disagree.
 
     They disagree if the online weight below a batch quantile is off by more than Monte Carlo error explains.
     Quantiles serve where means would not: a variance component with few groups has no finite variance.

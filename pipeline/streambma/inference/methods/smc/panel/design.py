@@ -15,7 +15,11 @@ from streambma.inference.methods.smc.records import Records
 
 
 class PanelColumns:
-    """The random terms at `integrated` share the large grouping, and store each row's group as its number, from 1."""
+    """Where a panel's terms lie in the stored design.
+
+    `integrated` lists the random terms of the large grouping. Their stored column holds each row's group number, from
+    1.
+    """
 
     def __init__(self, model: AdditiveModel, cells: Cells) -> None:
         self.whole = ExpandedColumns(model, cells)
@@ -28,19 +32,23 @@ class PanelColumns:
         self.outer = ExpandedColumns(replace(model, random=smaller, integrated=len(self.terms)), cells)
 
     def groups(self, rows: Records) -> Ints:
-        """From 0, and −1 for a group that has not been seen."""
+        """Each row's group, numbered from 0, or −1 for a group that has not been seen."""
         return rows.column(self.numbers[0]).astype(np.int64) - 1
 
 
 class _OuterDesign(Design):
     @cached_property
     def prior(self) -> ParticlePrior:
-        """The integral ties every coefficient to every other, and has taken in a Gaussian response's variance."""
+        """The outer model's prior, with no block structure and no residual variance.
+
+        Integrating out the large grouping makes the precision dense, and a Gaussian response's variance is part of that
+        integral.
+        """
         return replace(super().prior, largest=None, residual=None)
 
 
 class PanelDesign:
-    """A point is the outer model's working coefficients, then the variance parameters that `scales` describes."""
+    """A panel's design. A `point` lists the outer model's working coefficients, then the parameters of `scales`."""
 
     def __init__(self, columns: PanelColumns, placement: Placement, context: Context) -> None:
         self.columns, self.placement, self.context = columns, placement, context

@@ -1,4 +1,4 @@
-"""Derivatives of the small, smooth maps from variance parameters."""
+"""Finite-difference derivatives of small, smooth functions of the variance parameters."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,10 @@ _STEP = 1e-4
 
 
 def derivatives(function: Callable[[Floats], Floats], point: Floats) -> tuple[Floats, Floats, Floats]:
-    """The value, and first and second derivatives along the first axes. `function` takes a row a point."""
+    """The value at `point`, the first derivatives and the second. The parameters are the derivatives' first axes.
+
+    `function` takes many points at once, one in each row.
+    """
     size, steps = len(point), _STEP * np.eye(len(point))
     moves = np.array([first * steps[:, None] + second * steps for first in (1, -1) for second in (1, -1)])
     found = function(point + moves.reshape(-1, size))

@@ -9,9 +9,10 @@ from streambma.inference.methods.smc.state import SmcState
 
 
 class GroupEffects:
-    """At one point of the parameters. Each of some rows belongs to one of `groups`, and has `values` for its effects.
+    """The posterior, given the parameters at `point`, of what their group's effects add to some rows' predictors.
 
-    `nodes` are what the effects add to each row's predictor, as (row, node), with their `probability`.
+    `groups` gives each row's group, and `values` what multiplies its effects. `nodes` holds the additions at the
+    quadrature nodes, with the axes (row, node), and `probability` their weights.
     """
 
     def __init__(self, design: PanelDesign, state: SmcState, point: Floats, groups: Ints, values: Floats) -> None:
@@ -30,9 +31,10 @@ class GroupEffects:
         return np.asarray(np.vecdot(at_nodes, self.probability))
 
     def draws(self, moves: Floats, noise: Floats) -> Floats:
-        """As (draw, row), for these `moves` of the coefficients from the point, and a standard normal number each.
+        """Draws of the additions, with the axes (draw, row).
 
-        The noise is given the posterior's variance, and its skewness by Cornish and Fisher's expansion.
+        Each draw has a row of `moves`, which is its coefficients' distance from the point, and a standard normal
+        `noise`. The noise is given the posterior's variance, and its skewness by Cornish and Fisher's expansion.
         """
         skew = self.average(self.departure**3) / np.maximum(self.variance, 1e-100) ** 1.5 / 6
         shaped = (noise[:, None] + np.outer(noise**2 - 1, skew)) / np.sqrt(1 + 2 * skew**2)

@@ -20,7 +20,7 @@ def exactly(design: PanelDesign, state: SmcState, rows: Records) -> SmcState:
 
 
 def approximately(design: PanelDesign, state: SmcState, rows: Records, point: Floats) -> SmcState:
-    """`rows` are the state's last chunk. Their quadratics leave each group's mean and variance as they are at `point`.
+    """Fold `rows`, the state's last chunk, so that each group's posterior mean and variance at `point` stay the same.
 
     For that a row's score is averaged over its group's posterior, and its curvature is the score's regression there.
     """

@@ -24,7 +24,7 @@ _CONVERGED, _SAFE = 1e-8, 1e-3
 
 
 class Parameters(NamedTuple):
-    """β, L, and the logs of the family's `own` parameters, among which a Gaussian response's sd counts here."""
+    """The coefficients β, the factor L, and the logs of the family's `own` parameters, such as a Gaussian sd."""
 
     coefficients: Floats
     own: Floats
@@ -56,7 +56,7 @@ class GroupedRows:
         return np.asarray(self._members @ values)
 
     def expansion(self, predictor: Floats, own: Floats) -> tuple[Floats, ...]:
-        """As `Family.expansion`, weighted, with the last axes (row, node) as the predictor has them."""
+        """The weighted log-likelihood, score and curvature, as `Family.expansion` gives them, at each (row, node)."""
         (rows, nodes), size, exact = predictor.shape, 1 + len(own), len(self.weight)
         parts = value, score, curvature = tuple(np.zeros((*[size] * rank, rows, nodes)) for rank in range(3))
         if exact:
@@ -106,7 +106,7 @@ class Integral:
 
     @property
     def mean(self) -> Floats:
-        """Of each group's effects u."""
+        """The posterior mean of each group's effects u."""
         return np.asarray((self.probability[:, None] @ self.nodes)[:, 0] @ self._at.root.T)
 
     def sensitivity(self) -> Floats:
@@ -116,7 +116,7 @@ class Integral:
         return -self._at.root @ solve(root, solve(root, cross), transpose=True)
 
     def expansion(self) -> Quadratic:
-        """Of the log integral, in a change of β, `own`, and L's lower triangle by rows.
+        """The quadratic expansion of the log integral, in the change of β, `own` and L's lower triangle (by rows).
 
         By Louis's identity the information is the mean curvature less the variance of the score. Those nearly cancel
         in a group with many rows. So v is first made to move with the parameters, as its mode would. That changes
@@ -139,7 +139,10 @@ class Integral:
         return Quadratic(information, mean.sum(axis=(0, 1)), self.value)
 
     def _mean_curvature(self) -> tuple[Floats, Floats]:
-        """With v held: among the parameters, and between each row's predictor and them."""
+        """The posterior mean of the curvature with v held fixed.
+
+        Returns the matrix among the parameters, and the cross terms between each row's predictor and the parameters.
+        """
         rows, (effect, source) = self._rows, np.tril_indices(len(self._at.root))
         nodes, values, weighted = self.nodes[rows.group], rows.values[:, effect], self._curvature * self._share
         # Between each of a row's predictors, and `own` and L.

@@ -41,7 +41,7 @@ class _QuadraticLikelihood(ParticleLikelihood):
 
 
 class PanelLearner:
-    """The operations on a state under one design, with one generator."""
+    """Updates a panel's state for one window, during which the design and the random generator are fixed."""
 
     def __init__(self, design: PanelDesign, particles: int) -> None:
         self._design, self._count, self._random = design, particles, design.generators[0]
@@ -50,31 +50,41 @@ class PanelLearner:
     def advance(self, state: SmcState, rows: Records, room: int) -> SmcState:
         """Learn from rows. Unless they are Gaussian, as many are kept as there is `room` for."""
         design, width = self._design, self._design.outer.columns.width
-        touched, state = np.unique(design.columns.groups(rows)), self._carried(state)
+        touched, state = np.unique(design.columns.groups(rows)), self._with_current_columns(state)
         after = replace(state, count=state.count + len(rows))
         if design.outer.gaussian:
-            return self._settled(self._exchanged(state, folding.exactly(design, after, rows), touched))
+            return self._refitted_if_needed(
+                self._with_groups_updated(state, folding.exactly(design, after, rows), touched)
+            )
         chunks = keep(state.chunks, rows[:room], width) if room else state.chunks
         if len(rows) <= room:
-            return self._settled(self._exchanged(state, replace(after, chunks=chunks), touched))
-        state = self._settled(self._exchanged(state, replace(after, chunks=(*chunks, rows[room:])), touched))
-        return self._exchanged(state, folding.approximately(design, state, rows[room:], self._point(state)), touched)
+            return self._refitted_if_needed(self._with_groups_updated(state, replace(after, chunks=chunks), touched))
+        state = self._refitted_if_needed(
+            self._with_groups_updated(state, replace(after, chunks=(*chunks, rows[room:])), touched)
+        )
+        return self._with_groups_updated(
+            state, folding.approximately(design, state, rows[room:], self._point(state)), touched
+        )
 
     def current(self, state: SmcState) -> SmcState:
-        """For today's columns and settings, which may have changed since the last window."""
-        state = self._carried(state)
+        """The state brought up to date with the columns and settings, which may have changed since the last window."""
+        state = self._with_current_columns(state)
         assert state.panel
-        return state if state.panel.expansion and self._outer.describes(state.particles) else self._settled(state)
+        return (
+            state
+            if state.panel.expansion and self._outer.describes(state.particles)
+            else self._refitted_if_needed(state)
+        )
 
-    def _carried(self, state: SmcState) -> SmcState:
-        """With room for new groups, and the expansion over today's working coefficients if it can be had so."""
+    def _with_current_columns(self, state: SmcState) -> SmcState:
+        """The state with room for new groups, and its expansion converted to the current columns if possible."""
         design = self._design
         panel = state.panel or PanelState(np.zeros((0, design.columns.order)))
         effects = np.pad(panel.effects, ((0, len(design.context.groups) - len(panel.effects)), (0, 0)))
-        expansion = panel.expansion and _carried(panel.expansion, design)
+        expansion = panel.expansion and _with_current_columns(panel.expansion, design)
         return replace(state, panel=replace(panel, effects=effects, expansion=expansion))
 
-    def _exchanged(self, before: SmcState, after: SmcState, groups: Ints) -> SmcState:
+    def _with_groups_updated(self, before: SmcState, after: SmcState, groups: Ints) -> SmcState:
         """Bring `after`'s expansion up to date, given that the rows of these groups alone have changed."""
         assert after.panel
         if not (old := after.panel.expansion):
@@ -87,7 +97,7 @@ class PanelLearner:
         expansion = replace(old, quadratic=quadratic) if np.isfinite(quadratic.precision).all() else None
         return replace(after, panel=replace(after.panel, effects=effects, expansion=expansion))
 
-    def _settled(self, state: SmcState) -> SmcState:
+    def _refitted_if_needed(self, state: SmcState) -> SmcState:
         """Refit while the expansion is too far from the mode, which moves with the particles' variances."""
         design = self._design
         for attempt in range(_MOST_REFITS):
@@ -104,10 +114,10 @@ class PanelLearner:
                 state = replace(state, panel=replace(panel, effects=effects, expansion=expansion), events=events)
             elif attempt:
                 break
-            state = self._drawn(state)
+            state = self._with_new_particles(state)
         return state
 
-    def _drawn(self, state: SmcState) -> SmcState:
+    def _with_new_particles(self, state: SmcState) -> SmcState:
         """Weigh the particles' variances by the new likelihood or, if that leaves too few, sample them anew."""
         assert state.panel and state.panel.expansion
         prior, old, count = self._design.outer.prior, state.particles, self._count
@@ -159,8 +169,11 @@ def _distance(design: PanelDesign, panel: PanelState, typical: Floats) -> tuple[
     return normal.error(step, panel.observed), normal.curved(step)
 
 
-def _carried(old: Expansion, design: PanelDesign) -> Expansion | None:
-    """A new group of a smaller term was a column of zeros so far. Of any other new column that is not known."""
+def _with_current_columns(old: Expansion, design: PanelDesign) -> Expansion | None:
+    """Convert an expansion to the current working coefficients, or return None if that needs a refit.
+
+    A new group of a smaller random term was a column of zeros so far, so it can be added. No other new column can.
+    """
     keys, basis = design.outer.keys, design.outer.basis
     _, now, then = np.intersect1d(keys, old.keys, return_indices=True)
     if len(then) < len(old.keys) or np.count_nonzero(now < design.outer.dense_width - 1) < design.outer.dense_width - 1:

@@ -19,7 +19,7 @@ _BLOCK_CELLS = 2_000_000
 
 
 class PanelLikelihood:
-    """`groups` are distinct and rising. It is exact up to a term in the other groups alone."""
+    """The log-likelihood of some `groups`, listed in increasing order, up to a term that involves only the others."""
 
     def __init__(self, design: PanelDesign, state: SmcState, groups: Ints) -> None:
         self.design, self.groups, outer = design, groups, design.outer
@@ -52,7 +52,7 @@ class PanelLikelihood:
         self._folded_weight = whole.summarised
 
     def integrals(self, point: Floats, *, checking: bool = False) -> Iterator[Integral]:
-        """One for each block of the groups, in order."""
+        """The integrals at `point`, a block of groups at a time, in order. `checking` uses a finer quadrature rule."""
         at, order, rows = self.design.parameters(point), self.design.columns.order, self._rows
         normal_place = np.arange(len(self._normal)) // order
         sizes = 1 + np.bincount(np.append(self._place, normal_place), minlength=len(self.groups))
@@ -85,7 +85,7 @@ class PanelLikelihood:
         return self._chained(total, point) + self._within_groups(point), np.concatenate(effects)
 
     def _chained(self, expansion: Quadratic, point: Floats) -> Quadratic:
-        """From the parameters of `Integral.expansion` to those of a point."""
+        """Apply the chain rule, to go from the parameters of `Integral.expansion` to those of a `PanelDesign` point."""
         design, width, below = self.design, self.design.width, np.tril_indices(self.design.columns.order)
         _, slopes, bends = derivatives(lambda variances: design.root(variances)[:, *below], point[width:])
         own = [-1] if design.outer.gaussian else list(range(1, 1 + len(design.family.parameters)))

@@ -19,7 +19,7 @@ class Panel:
     particles: int
 
     def update(self, state: SmcState, rows: Records, placement: Placement, context: Context, limit: int) -> SmcState:
-        """`placement` has observed the rows."""
+        """Learn from a window's rows. `placement` must already include them, and at most `limit` rows are kept."""
         design = self._design(placement, context)
         state = replace(self._with_knots(state, design), placement=placement, events={})
         return PanelLearner(design, self.particles).advance(state, rows, max(limit - state.kept, 0))

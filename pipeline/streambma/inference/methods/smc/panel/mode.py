@@ -17,7 +17,7 @@ from streambma.numerics.stacks import factor, inverse, solve
 _MOST_TRIALS = 100
 # A step is negligible below this squared length in sds, if no parameter of `Normal.curved` moves by more than this.
 _CONVERGED, _LEAST_MOVE = 0.01, 0.03
-# In the log of an sd: the longest step, and that by which the information is differenced.
+# On the scale of a log sd: the longest Newton step, and the step for finite differences of the information.
 _LONGEST_MOVE, _PROBE = 1.0, 0.01
 # Keeps a variance parameter's sd finite where nothing else does.
 _LEAST_PRECISION = 0.01
@@ -26,10 +26,10 @@ _FURTHEST_DRAW = 20.0
 
 
 class Normal:
-    """An expansion with the priors, in the distance from its `point`.
+    """The normal approximation to a panel's posterior, as a function of the distance from the expansion's `point`.
 
-    `likelihood` includes the prior of the integrated variances, and is concave. That of the coefficients depends on
-    the outer model's variance parameters, which a method is given as `typical`.
+    `likelihood` includes the prior of the integrated variances, and is concave. The coefficients' prior depends on the
+    outer model's variance parameters, so the methods take typical values of those as `typical`.
     """
 
     def __init__(self, design: PanelDesign, expansion: Expansion) -> None:
@@ -55,7 +55,7 @@ class Normal:
         return self.likelihood + shrinkage.widen(np.arange(width), len(self.point))
 
     def step(self, typical: Floats) -> Floats:
-        """To the mode."""
+        """Newton's step from the expansion point to the mode."""
         posterior = self.posterior(typical)
         return _solved(posterior.precision, posterior.linear)
 
@@ -65,12 +65,12 @@ class Normal:
         return float(np.abs(np.append(step[:fixed], step[self.design.width :])).max())
 
     def error(self, step: Floats, groups: int) -> float:
-        """What the third derivatives may add to a step, in posterior sds. This is its size for the log of an sd."""
+        """The error, in posterior sds, that third derivatives may cause in a step. The formula is that for a log sd."""
         return float(step @ self.likelihood.precision @ step) / math.sqrt(2 * max(groups, 1))
 
     @cached_property
     def _whitened(self) -> tuple[Floats, Floats, Floats]:
-        """For the variances' precision FFᵀ: F⁻¹, and that times their cross terms and their gradient."""
+        """F⁻¹, and F⁻¹ times the variance parameters' cross terms and gradient, where FFᵀ is their precision."""
         width, likelihood = self.design.width, self.likelihood
         whiten = inverse(factor(likelihood.precision[None, width:, width:]))[0]
         return whiten, whiten @ likelihood.precision[width:, :width], whiten @ likelihood.linear[width:]
@@ -128,9 +128,10 @@ def _is_better(there: Quadratic, here: Quadratic) -> bool:
 
 
 def _allowance(likelihood: PanelLikelihood, normal: Normal, typical: Floats) -> Floats:
-    """The gradient of −log|A|/2 in the variance parameters, for the coefficients' precision A at their moving mode.
+    """The REML correction: the gradient of −log|A|/2 in the variance parameters.
 
-    Without it a variance would be too small by about the share that the coefficients are of the groups.
+    A is the coefficients' precision at their mode, which moves with those parameters. Without the correction, a
+    variance would be too small by about the number of coefficients over the number of groups.
     """
     width, precision = normal.design.width, normal.posterior(typical).precision
     whiten = inverse(factor(precision[None, :width, :width]))[0]
@@ -159,7 +160,7 @@ def _solved(precision: Floats, vector: Floats) -> Floats:
 
 
 def _definite(precision: Floats) -> Floats:
-    """With the sign of any upward curvature turned, which makes Newton's step go uphill."""
+    """The precision with its negative eigenvalues made positive, so that Newton's step goes uphill."""
     size = np.sqrt(np.abs(precision.diagonal()).clip(1e-12))
     scale = np.outer(size, size)
     return np.asarray(precision + 2 * scale * Quadratic(precision / scale, size).upward_curvature())

@@ -8,12 +8,12 @@ from streambma.inference.methods.smc.panel.design import PanelDesign
 from streambma.inference.methods.smc.records import Records
 from streambma.inference.methods.smc.state import SmcState
 
-# Of more kept rows than this, an even sample stands for all, so that an update's time does not grow with them.
+# Above this many kept rows, an evenly spaced sample is used, so that an update's time does not grow with them.
 _MOST_ROWS = 20_000
 
 
 def between(design: PanelDesign, state: SmcState, before: Floats, after: Floats) -> float:
-    """As `smc.movement.between`, for estimates that end in the integrated effects."""
+    """Like `smc.movement.between`, for packed estimates that end with the large grouping's effects."""
     outer, shape = design.outer, (2, len(design.context.groups), design.columns.order)
     size = shape[1] * shape[2]
     effects = np.array([before, after])[:, -movement.room(size) :][:, :size].reshape(shape)

@@ -28,12 +28,12 @@ _ROUGH = 0.2
 # A smaller term's effects are far from normal with fewer rows a group than this, unless the response is Gaussian.
 _FEW_ROWS = 10
 _PEARSON_ROWS = 8000
-# In posterior sds.
+# An approximation error of this many posterior sds gets a caveat.
 _NOTABLE_ERROR = 0.25
 
 
 class _PanelSummary(ParticleSummary):
-    """With draws of the integrated variance parameters, `scales`, beside each particle."""
+    """A particle summary in which each particle also has a draw of the integrated variance parameters, in `scales`."""
 
     def __init__(self, design: PanelDesign, state: SmcState) -> None:
         assert state.particles and state.panel and state.panel.expansion
@@ -46,7 +46,11 @@ class _PanelSummary(ParticleSummary):
 
     @cached_property
     def roots(self) -> Floats:
-        """Normal in their entries and not in their logs, which lets an sd that may be zero come near it."""
+        """Draws of the Cholesky factor of a group's covariance.
+
+        They are normal in the factor's entries rather than in their logs, so that an sd that may be zero can come near
+        zero.
+        """
         centre = self.point[self._panel.width :]
         root, slopes, _ = derivatives(self._panel.root, centre)
         return np.asarray(root + np.tensordot(self.scales - centre, slopes, 1))
@@ -101,7 +105,7 @@ class PanelFit(ParticleFit):
                     yield GroupEffect(**place, mean=mean, sd=sd, lower=lower, upper=upper)
 
     def _draws(self, groups: Ints, values: Floats) -> Floats:
-        """Of what their groups' effects add to some rows' predictors, as (particle, row)."""
+        """Draws of what their groups' effects add to some rows' predictors, with the axes (particle, row)."""
         summary = self._summary
         effects = GroupEffects(self._panel, self._state, summary.point, groups, values)
         return effects.draws(summary.working - summary.point[: self._panel.width], summary.noise)
@@ -121,7 +125,7 @@ class PanelFit(ParticleFit):
         return super()._latest_rows()[-_PEARSON_ROWS:]
 
     def _mean_pearson(self, rows: Records, particles: Ints) -> Floats:
-        """Over each group's posterior, with the coefficients at their mean."""
+        """Each row's squared Pearson residual, averaged over its group's posterior, at the mean coefficients."""
         design, point = self._panel, self._summary.point
         effects = GroupEffects(design, self._state, point, design.columns.groups(rows), design.values(rows))
         predictor = design.outer.observations(rows).times(point[None, : design.width]) + rows.offset
@@ -136,7 +140,7 @@ class PanelFit(ParticleFit):
 
     def _approximation(self) -> Approximation:
         design, state, folded = self._design, self._state, self._state.folded
-        # A larger one has a caveat of its own, since keeping more rows would not help.
+        # A larger error gets a caveat of its own, since keeping more rows would not reduce it.
         error = self._expansion_error if self._expansion_error < _NOTABLE_ERROR else 0.0
         if design.gaussian or not (folded and state.panel and state.panel.sums):
             return Approximation(error)

@@ -32,7 +32,10 @@ class Expansion:
 
 @dataclass(frozen=True)
 class PanelState:
-    """`effects` are each group's means at the expansion's estimate. `sums` follow the folded moments' keys."""
+    """`effects` holds each group's mean effects at the expansion point.
+
+    `sums` has the columns of the folded moments.
+    """
 
     effects: Floats
     sums: GroupSums | None = None
@@ -40,7 +43,7 @@ class PanelState:
 
     @property
     def observed(self) -> int:
-        """The groups that have rows. One that is only declared keeps its prior mean."""
+        """The number of groups that have rows. A group that is only declared keeps its prior mean of 0."""
         return int(np.count_nonzero(self.effects.any(axis=1)))
 
     def widen(self, positions: Ints) -> "PanelState":

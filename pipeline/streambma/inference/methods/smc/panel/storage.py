@@ -16,7 +16,7 @@ from streambma.inference.methods.smc.state import FoldedMoments, SmcState
 
 
 def regrouped(model: AdditiveModel, state: SmcState, before: StoredColumns, after: StoredColumns) -> SmcState:
-    """Every row and sum is carried over exactly. The fit is dropped, to be made anew."""
+    """Convert a state to another way of storing groups. Rows and sums carry over exactly; the fit is dropped."""
     bare = SmcState(state.count, state.chunks, state.folded, state.placement)
     sums = state.panel.sums if state.panel else None
     if before.groups and after.groups:
@@ -46,7 +46,7 @@ def _renumbered(
 
 
 class _Conversion:
-    """Between the two ways of storing the same levels."""
+    """Converts the same groups between indicator columns (`dense`) and one column of group numbers (`numbered`)."""
 
     def __init__(self, model: AdditiveModel, *, dense: StoredColumns, numbered: StoredColumns) -> None:
         self._dense, self._panel = ExpandedColumns(model, dense.cells), PanelColumns(model, numbered.cells)

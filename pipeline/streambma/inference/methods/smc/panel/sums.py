@@ -1,4 +1,7 @@
-"""What folded rows leave for each group. With the moments of all folded rows, that holds their sum of squares."""
+"""Each group's sufficient statistics for its folded rows.
+
+Together with the moments of all folded rows, they give those rows' sum of squares under any coefficients and effects.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -31,7 +34,7 @@ class GroupSums:
 
     @classmethod
     def within(cls, moments: Moments, folded_at: Moments, effects: Ints, others: Ints) -> "GroupSums":
-        """From moments that have a column for each group's effects, and the response or predictor last."""
+        """Extract the sums from moments with a column for each group's effects, and the response or predictor last."""
         mean, others = moments.mean + moments.remainder, np.append(others, -1)
         gram = moments.products()[effects[:, :, None], effects[:, None]]
         cross = [moments.weight * mean[effects, None], moments.scatter[effects[:, :, None], others]]
@@ -77,7 +80,7 @@ class GroupSums:
         return replace(self, origin=origin, cross=cross)
 
     def rows(self, groups: Ints) -> tuple[Floats, Floats]:
-        """z and t of as many unweighted rows a group as it has effects, which give these same sums."""
+        """Pseudo-observations (z, t) that have the same sums: for each group, one unweighted row for each effect."""
         gram, cross = self.gram[groups], self.cross[groups]
         size = np.sqrt(np.maximum(gram.diagonal(0, 1, 2), 1e-300))[:, :, None]
         spread, directions = np.linalg.eigh(gram / size / size.mT)
