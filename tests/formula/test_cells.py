@@ -15,6 +15,7 @@ from streambma.data.rows import read_rows
 from streambma.families.gaussian import Gaussian
 from streambma.formula.parsing import parse_formula
 from support.oracle import figures, simulate
+from support.stages import Stages
 
 SAS_ZERO = 5.397605346934028e-79
 
@@ -125,3 +126,13 @@ def test_a_state_goes_on_with_one_more_declared_level(tmp_path, family, declared
     resumed = OnlineBMA.load(tmp_path / "state").with_settings(levels={"g": declared}).update(frame[450:])
     whole = OnlineBMA("y ~ x0 * g", family, levels={"g": declared}).update(frame)
     assert_allclose(figures(resumed.posterior()), figures(whole.posterior()), atol=1e-6)
+
+
+@pytest.mark.parametrize("tables", [{}, {"records": {"id": "id"}}, {"window": {"group_by": "site"}}], ids=str)
+def test_a_worker_restarts_with_one_more_declared_level(tables):
+    frame = simulate("binomial", 1800).sort_values("g").assign(id=range(1800), site="north")
+    rows, model = frame.to_dict("records"), {"formula": "y ~ x0 + g", "family": "binomial"}
+    before = Stages(model | {"levels": {"g": [*"ab"]}}, **tables).feed(rows[:1100])
+    after = Stages(model | {"levels": {"g": [*"cab"]}}, **tables).restart(before).feed(rows[1100:])
+    whole = OnlineBMA(**model, levels={"g": [*"cab"]}).update(frame)
+    assert_allclose(figures(after.pause()), figures(whole.posterior()), atol=1e-6)

@@ -126,6 +126,8 @@ class ModelSpec(_EveryMethodsSettings):
             "sampling_weights": self.sampling_weights,
             "cluster": self.cluster,
             "cut_points": self.cut_points,
+            # It is the length of the interval for time 0. Otherwise it changes no stored column.
+            "time_resolution": self.time_resolution if 0 in (self.cut_points or ()) else None,
             "list of numbers with gaps": list(map(render, coding.gappy)),
             "missing_codes": {name: sorted(levels_of(codes)) for name, codes in coding.missing_codes.items() if codes},
             "rolling_windows": self.rolling_windows,

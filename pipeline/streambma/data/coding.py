@@ -20,12 +20,13 @@ from streambma.values.scalars import MAX_LABEL_LENGTH as MAX_LABEL_LENGTH
 
 MAX_LEVELS = 200
 MAX_COLUMNS = 2000
-# A grouping with more groups than the first is stored as their numbers. Then the second bounds them, and the third
-# their effects times the other columns.
-MAX_DENSE_GROUPS, MAX_GROUPS, _MAX_GROUP_CELLS = 300, 1_000_000, 50_000_000
+# A grouping with more groups than this is stored as one column of group numbers, and not as a column for each.
+MAX_DENSE_GROUPS = 300
+# The limits on such a grouping: on its groups, and on its effects times the design's other columns.
+MAX_GROUPS, _MAX_GROUP_CELLS = 1_000_000, 50_000_000
 MAX_OUTCOMES = 30
 MAX_CUT_POINTS = 50
-# Every bucket of clusters has a square of this many numbers.
+# Lower, because a matrix of this order is kept for each bucket of clusters.
 MAX_CLUSTERED_COLUMNS = 250
 # The level of a factor's gaps.
 GAP = "(missing)"
@@ -36,11 +37,11 @@ Levels = tuple[tuple[str, ...], ...]
 
 @dataclass(frozen=True)
 class Factor:
-    """An open factor takes new levels from the data; a closed one rejects a row that has one.
+    """How one categorical variable is read. An `open` factor takes new levels; a closed one rejects a row with one.
 
-    A random term's factor lists its `grouping` columns, and has a level for each combination that occurs.
-    A computed factor has an expression for its `column`, and gets its labels from `read`.
-    A row that lacks one of the `gaps` columns has the level `GAP`. Each level of a `split` factor is a term.
+    A random term's factor lists its `grouping` columns, and has a level for each combination that occurs. A computed
+    factor, such as cut(x, ...), has that text as its `column`, and gets its labels from `read`. A row in which one of
+    the `gaps` columns is missing gets the level `GAP`. Each level of a `split` factor is selected on its own.
     """
 
     column: str
@@ -58,7 +59,10 @@ class Factor:
 
 
 def two_level_variables(formula: Formula) -> list[Node]:
-    """Those that are true or false, and that R's rule gives two slopes in some term. Any other needs one column."""
+    """The conditions that must be coded as factors, because R's rule gives both true and false a coefficient.
+
+    That is so of I(x > 0) in z:I(x > 0) when z is not a term. Any other condition is a single 0/1 column.
+    """
     found = [
         variable
         for at, term in enumerate(formula.terms)
@@ -151,7 +155,7 @@ class Coding:
 
     @property
     def number_count(self) -> int:
-        """A row's numbers are its numeric variables, then any start and end of its time at risk."""
+        """How many numbers a row has: its numeric variables and, for survival, its start and end times."""
         return len(self.numeric) + 2 * self.family.timed
 
     @cached_property
@@ -159,7 +163,7 @@ class Coding:
         return tuple(factor.declared for factor in self.factors.values())
 
     def over_limit(self, sizes: Sequence[int]) -> str | None:
-        """Why factors with these numbers of levels cannot be held, if they cannot."""
+        """Which limit the design would exceed if the factors had these numbers of levels, as a message; or None."""
         outcomes = sizes[-1] if self.family.categorical else 0
         if outcomes > MAX_OUTCOMES:
             return f"the response would have more than {MAX_OUTCOMES} outcomes; group them"
@@ -181,7 +185,10 @@ class Coding:
         return None
 
     def numbered(self, sizes: Sequence[int]) -> tuple[Node, ...]:
-        """The grouping with the most effects among those that are too large for a column a group, if there is one."""
+        """The grouping, if any, that has too many groups for a column each, and is stored as group numbers instead.
+
+        If several are that large, it is the one with the most effects.
+        """
         by_variable = dict(zip(self.factors, sizes, strict=True))
         if not (groupings := [variable for variable, factor in self.factors.items() if factor.grouping]):
             return ()
@@ -190,7 +197,7 @@ class Coding:
         return tuple(sorted(large, key=lambda variable: self._width(by_variable | {variable: 0}))[:1])
 
     def _width(self, sizes: Mapping[Node, int]) -> int:
-        """Each number with gaps doubles what an interaction stores."""
+        """The design's number of columns. In an interaction, each number that may be missing doubles the count."""
         return sum(
             term.width(sizes) << len(self.gappy.keys() & term.reads()) * (len(term.variables) > 1)
             if self.gappy
@@ -218,7 +225,7 @@ class Coding:
         return times
 
     def _categories(self, compiler: Compiler) -> tuple[str | None, Node, None]:
-        """The response becomes the last factor."""
+        """As `_response`, for an ordinal or multinomial model, whose response is read as the last factor."""
         response = self.formula.response
         factor = Factor.of(response, labelled := compiler.labels(response))
         if self.family.ordered and factor.open and factor.declared:
@@ -227,6 +234,7 @@ class Coding:
         return labelled.column, self.formula.response, None
 
     def _response(self, compiler: Compiler) -> tuple[str | None, Node, Factor | None]:
+        """The response's column, if it is simply one; the expression to read; and its two levels, if it has levels."""
         response = self.formula.response
         if self.family.timed:
             return _status(_survival(response)[-1], compiler.levels)

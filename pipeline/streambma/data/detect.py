@@ -21,7 +21,6 @@ from streambma.values.scalars import loosely, truth
 # Enough rows to tell what a column holds.
 _SAMPLE_ROWS = 20_000
 _BULK_ROWS = 1000
-_EXAMPLE_ROWS = 100
 # A factor may have a few levels such as 5 mg or 2024-01-01. A column with more is a quantity.
 _FEW_QUANTITIES = 12
 _FORMATTED_NUMBER = re.compile(r"[-−+(<>≤≥~$€£¥₹ ]{0,4}[0-9][0-9.,' ]{0,30}(?:[-)%$€£¥₹]{1,2}|[^\W\d][^\d]{0,5})?")
@@ -43,8 +42,13 @@ class Profile:
     words: int = 0
     labels: Counter[str] = field(default_factory=Counter)
     durations: bool = False
-    # One of its numbers, to show in a message.
-    example: float | None = None
+    _first_cells: cells.Cells = field(default_factory=list, repr=False)
+
+    @property
+    def example(self) -> float | None:
+        """The largest number in the first batch that had any values, to show in a message."""
+        numbers = cells.to_numbers(self._first_cells)
+        return float(numbers[np.isfinite(numbers)].max()) if np.isfinite(numbers).any() else None
 
     @property
     def levels(self) -> Counter[str]:
@@ -121,8 +125,8 @@ class Profile:
         return len(self.labels) > MAX_LEVELS
 
     def add(self, column: cells.Cells) -> None:
-        if self.example is None and len(first := cells.to_numbers(column[:_EXAMPLE_ROWS])):
-            self.example = float(np.nanmax(first)) if np.isfinite(first).any() else None
+        if self.empty:
+            self._first_cells = column
         if isinstance(column, list):
             self.durations |= any(isinstance(value, timedelta) for value in cells.to_values(column[:_FEW_QUANTITIES]))
         elif cells.is_numeric(column.type) and not self.thorough:

@@ -40,7 +40,7 @@ def read_response(reader: ColumnReader, coding: Coding) -> Response:
         # It is read with the factors.
         values = np.zeros(reader.count)
     elif coding.outcomes:
-        codes = read_factor(reader, node, coding.outcomes, stranger="response").codes
+        codes = read_factor(reader, node, coding.outcomes, unlisted="response").codes
         values = np.where(codes < 0, np.nan, codes)
     else:
         values = _read_within(reader, coding, node, _PROPORTION if coding.takes_proportions else coding.family.support)

@@ -62,7 +62,7 @@ class Rows:
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        """Under the levels that occur in any of them."""
+        """All the parts' rows, recoded to the levels that occur in any of them."""
         levels = tuple(
             tuple(dict.fromkeys(sum(names, ()))) for names in zip(*(part.present for part in parts), strict=True)
         )
@@ -127,7 +127,10 @@ def _stacked(parts: Sequence[Rows]) -> Rows:
 
 
 def _recoded(codes: Ints, old: tuple[str, ...], new: tuple[str, ...]) -> Ints:
-    """A panel has far more levels than a window has rows, and within one stream they only grow at the end."""
+    """Convert codes for the levels `old` to codes for `new`, or to −1 for a level that `new` lacks.
+
+    A panel has far more levels than a window has rows, so the usual case, where one list extends the other, is quick.
+    """
     if old[: len(new)] == new[: len(old)]:
         return np.where(codes < len(new), codes, -1)
     (present, inverse), place = np.unique(codes, return_inverse=True), dict(zip(new, range(len(new)), strict=True))

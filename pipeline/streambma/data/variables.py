@@ -20,9 +20,10 @@ _HASHES, _MIXER = 2**48, np.uint64(0x9E3779B97F4A7C15)
 def read_number(
     reader: ColumnReader, coding: Coding, node: Node, undefined: str = "undefined", gaps: Sequence[str] = ()
 ) -> Floats:
-    """A new array, since the caller of `update` may go on to overwrite its own.
+    """A numeric variable's values, copied, since the caller of `update` may go on to overwrite its own array.
 
-    NaN marks a rejected row, or one that lacks a column among `gaps`.
+    NaN marks a rejected row, or one that is kept although a column in `gaps` is missing. `undefined` is the cause to
+    give if the expression has no value, as log(0) has none.
     """
     if isinstance(node, Name):
         values = reader.checked(node.text, np.array(cells.to_numbers(reader.columns[node.text])))
@@ -32,12 +33,13 @@ def read_number(
     with np.errstate(all="ignore"):
         values = np.full(reader.count, coding.compiled[node](reader), dtype=np.float64)
     if (lacking := ~(np.abs(values) <= LARGEST_VALUE)).any():
-        _reject(reader, node, lacking & ~_excused(reader, gaps), undefined, "is undefined or too large")
+        _reject(reader, node, lacking & ~_allowed_gaps(reader, gaps), undefined, "is undefined or too large")
         values[lacking] = np.nan
     return values
 
 
-def _excused(reader: ColumnReader, gaps: Sequence[str]) -> Flags:
+def _allowed_gaps(reader: ColumnReader, gaps: Sequence[str]) -> Flags:
+    """Flags the rows in which one of these columns, which are allowed to be missing, is missing."""
     return np.asarray(np.any([reader.absent(column) for column in gaps], axis=0))
 
 
@@ -49,14 +51,17 @@ def _reject(reader: ColumnReader, node: Node, lacking: Flags, kind: str, reason:
     reader.refuse(reader.require(lacking, column_names([node])), name, kind, lambda _: f"{name} {reason}")
 
 
-def read_factor(reader: ColumnReader, node: Node, factor: Factor, stranger: str = "unknown_level") -> cells.Labels:
-    """The labels, listed after the factor's known levels. `stranger` is the cause given for any other."""
+def read_factor(reader: ColumnReader, node: Node, factor: Factor, unlisted: str = "unknown_level") -> cells.Labels:
+    """Each row's level, as codes into the factor's declared levels followed by any new ones.
+
+    A closed factor rejects a row with any other level, and gives `unlisted` as the cause.
+    """
     if factor.read:
         with np.errstate(all="ignore"):
             labels = factor.read(reader)
         if (lacking := labels.codes < 0).any():
-            lacking &= ~_excused(reader, factor.gaps)
-            _reject(reader, node, lacking, "response" if stranger == "response" else "undefined", "has no level")
+            lacking &= ~_allowed_gaps(reader, factor.gaps)
+            _reject(reader, node, lacking, "response" if unlisted == "response" else "undefined", "has no level")
     else:
         labels = _combinations(reader, factor.grouping) if factor.grouping[1:] else reader.spelled(factor.column)
     made = bool(factor.read or factor.grouping[1:])
@@ -71,12 +76,12 @@ def read_factor(reader: ColumnReader, node: Node, factor: Factor, stranger: str 
             if recode[place] < 0 and factor.open and (factor.grouping[1:] or _is_label(name, made)):
                 recode[place] = index.setdefault(level_of(name), len(index))
     codes = np.array([*recode, -1])[labels.codes]
-    if factor.gaps and codes.min(initial=0) < 0 and (gap := (codes < 0) & _excused(reader, factor.gaps)).any():
+    if factor.gaps and codes.min(initial=0) < 0 and (gap := (codes < 0) & _allowed_gaps(reader, factor.gaps)).any():
         codes[gap] = index.setdefault(GAP, len(index))
     if (lacking := codes < 0).any():
         listed = ", ".join(factor.declared[:8]) + (", ..." if len(factor.declared) > 8 else "")
         wanted = f"a label of at most {MAX_LABEL_LENGTH} characters" if factor.open else f"one of its levels ({listed})"
-        name, kind = factor.column, "invalid" if factor.open else stranger
+        name, kind = factor.column, "invalid" if factor.open else unlisted
         if made:
             strange = lacking & (labels.codes >= 0)
             reader.refuse(

@@ -4,11 +4,11 @@ The stored design has a column for every level, the baseline too. A late level i
 that was zero in all earlier rows, and streams that met levels in different orders convert exactly
 into one another. Baselines are only set aside for fitting.
 
-Whatever else has a coefficient is a column too, and so is stored, widened and merged alike:
+Every coefficient but the intercept has a column, so that all are stored and merged in one way. In order, they are:
 
-1. the family's own: zeros for a parameter, a flag for an outcome, or the time at risk in an interval;
-2. the terms', and after them those that fill gaps;
-3. zeros that hold each outcome's slopes, if it has its own.
+1. the family's own columns: zeros for a parameter such as θ, a flag for each outcome, or each interval's time at risk;
+2. the terms' columns, and then those needed to fill missing numbers;
+3. columns of zeros, as places for the coefficients of each multinomial outcome, or of each stratum in each interval.
 
 The exception is a panel's large grouping. Each of its terms has one column, with the number of the row's group from 1.
 """
@@ -44,9 +44,10 @@ class Column(NamedTuple):
 
 
 class Filler(NamedTuple):
-    """The `target` column gains the `flags` column, times the mean of each number whose gaps that flags.
+    """How to fill the gaps in one column: add to column `target` the column `flags`, times the missing numbers' means.
 
-    `means` has the columns of those numbers alone, each with that of its gaps.
+    For x:z with x missing, `flags` is missing(x):z. `means` has a pair of columns for each missing number, those of x
+    and of missing(x), from whose averages its mean over the observed rows follows.
     """
 
     target: int
@@ -55,12 +56,18 @@ class Filler(NamedTuple):
 
 
 class DesignLayout:
-    """`columns` are all those stored. `candidates` index those with a coefficient, in the order of `term_of`.
+    """Says what each column of the stored design holds, and which columns get a coefficient.
 
-    `unused` are each factor's levels that no row has. None of them can be a baseline. `in_use` are the family's own
-    columns that do have rows, in their order, and `fixed` the values of those coefficients if they are not fitted.
-    A split term has a number for each level, after the formula's; `parents` gives each number's term in the formula.
-    `numbered` is that large grouping, if there is one, and `groups` are its levels.
+    `columns` are all the stored columns. `candidates` are the positions of those with a coefficient, and `term_of`
+    gives each candidate's term. `unused` are each factor's levels that have no rows, and so cannot be its baseline.
+
+    `in_use` are the family's own columns that have rows, in the order of their outcomes or intervals. `fixed` gives the
+    values of those own coefficients that are not fitted.
+
+    Each level of `each(g)` is selected separately, so it gets a term number after those of the formula. `parents` maps
+    every term number to its term in the formula.
+
+    `numbered` holds a panel's large grouping, if there is one, and `groups` are that grouping's levels.
     """
 
     def __init__(
@@ -123,6 +130,7 @@ class DesignLayout:
         self.term_of, self.candidates = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
 
     def _gap_products(self) -> list[tuple[int, tuple[Node, ...], Cell]]:
+        """The extra products that must be stored in order to fill missing numbers; see `formula.gaps`."""
         known, needed = {frozenset(variables) for _, variables, _ in self._products}, []
         for _, variables, _ in self._products if self.coding.gappy else ():
             for chosen, swapped in swaps(variables, self._bases, self.coding.gappy):
@@ -149,7 +157,10 @@ class DesignLayout:
 
     @cached_property
     def feeds(self) -> tuple[Ints, Ints]:
-        """The predictor that each stored coefficient adds to, and for each column the one that holds its values."""
+        """Two arrays: the linear predictor that each stored coefficient adds to, and each column's source of values.
+
+        A column is its own source, unless it is a copy that holds a coefficient for one outcome or interval.
+        """
         feeds, sources, valued = np.zeros(len(self.columns) + 1, np.int64), np.arange(len(self.columns)), self._valued
         feeds[: valued.start + 1] = np.arange(valued.start + 1)
         for position, (source, place) in enumerate(self._copies, valued.stop):
@@ -170,7 +181,10 @@ class DesignLayout:
         return np.array([self._position[column] for column in columns], dtype=np.int64)
 
     def unused(self, empty: Flags) -> Levels:
-        """Each factor's levels whose stored columns are all `empty`; none, if that is so of them all."""
+        """Each factor's levels that have no rows, given which stored columns are `empty`.
+
+        A factor with no rows at all has none listed, so that it keeps a baseline.
+        """
         used: dict[Node, set[str | None]] = {part: set() for part in self.coding.factors}
         for position in self._valued:
             for part, level in () if empty[position] else self.parts[position]:
@@ -184,13 +198,13 @@ class DesignLayout:
 
     @cached_property
     def least_rows(self) -> Floats:
-        """For each column, the weight of rows below which its level counts as unused."""
+        """For each column, the total weight that its level needs in order to count as used."""
         terms = self.coding.formula.terms
         return np.array([terms[column.term].least_rows() if column.term >= 0 else 0.0 for column in self.columns])
 
     @cached_property
     def baselines(self) -> dict[str, str]:
-        """For each factor whose first level has no coefficient in some term, that level."""
+        """The baseline level of each factor that has one: its first level, if some term gives that no coefficient."""
         terms = self.coding.formula.terms
         return {
             render(part): self.ordered[part][0]
@@ -237,9 +251,9 @@ class DesignLayout:
 
     @cached_property
     def listing(self) -> list[tuple[str, str, int]]:
-        """The coefficients as a posterior lists them: names, terms, and places among the intercept and the columns.
+        """The coefficients in the order that an update lists them, each as its name, its term and its position.
 
-        A term with no column yet is listed by its own name, at place −1.
+        The position counts the intercept as 0, and then the stored columns. A term with no column yet has position −1.
         """
         by_term: dict[int, list[tuple[str, str, int]]] = {}
         listed = [(self.name(self.first - 1), "Intercept", self.first)]
@@ -256,6 +270,7 @@ class DesignLayout:
 
     @cached_property
     def _plain_numbers(self) -> bool:
+        """Whether the design is exactly the numbers that were read, so that nothing need be computed or copied."""
         computed = self._derived or self.coding.gappy
         return not computed and self._plan == [([index], []) for index in range(len(self.columns))]
 
@@ -291,7 +306,7 @@ class DesignLayout:
         return design
 
     def _numbers(self, read: Floats) -> Floats:
-        """Those that were read, the derived ones, then the flags of gaps. In a gap the others are 0."""
+        """The numbers that were read, then those derived from them, then the missing flags. A gap becomes 0."""
         if not (self._derived or self.coding.gappy):
             return read
         gaps, place = np.isnan(read), self.coding.numeric.index
@@ -302,7 +317,7 @@ class DesignLayout:
 
     @cached_property
     def _plan(self) -> list[tuple[list[int], list[int]]]:
-        """For each product, the places of its numbers and of its factors."""
+        """For each product, the positions of its numbers in `_numbers`, and of its factors in the rows' codes."""
         numbers = [*self.coding.numeric, *self._bases, *map(gap_of, self.coding.gappy)]
         number, factor = ({part: at for at, part in enumerate(kind)} for kind in (numbers, self.coding.factors))
         return [

@@ -1,4 +1,4 @@
-"""From validated rows to what a method is given."""
+"""Build what an inference method works on: a window's design matrix, its moments, and the context of a fit."""
 
 import math
 from dataclasses import replace
@@ -18,12 +18,13 @@ from streambma.numerics.moments import Moments
 
 
 def window(layout: DesignLayout, rows: Rows) -> Window:
-    """The layout must hold every level that occurs in the rows."""
+    """The rows as a design matrix with their responses and weights. The layout must have every level that they have."""
     design, cluster = layout.design(rows.recoded(layout.levels)), np.zeros(0) if rows.cluster is None else rows.cluster
     return Window(design, rows.response, rows.offset, rows.cases, rows.trials, cluster)
 
 
 def moments(coding: Coding, rows: Window) -> Moments:
+    """The means and cross-products of the design and the response, which for least squares is less its offset."""
     less_offset = coding.family.least_squares and coding.formula.offsets
     return (replace(rows, response=rows.response - rows.offset) if less_offset else rows).moments
 
@@ -37,7 +38,11 @@ def context(
     scale: float = 1.0,
     overlapping: frozenset[int] = frozenset(),
 ) -> Context:
-    """`overlapping` are the split terms whose levels are all to be kept, though together they fix the intercept."""
+    """Everything that a method needs to know besides its own state.
+
+    `overlapping` are the `each()` terms that keep a coefficient for every level, with no baseline. Those columns add up
+    to the intercept's, which does no harm since no likely model includes them all.
+    """
     candidates, fill = _candidates(layout, overlapping), _fill(layout, moments)
     return Context(
         fill.moments(moments) if fill else moments,
@@ -55,6 +60,7 @@ def context(
 
 @lru_cache(maxsize=32)
 def wiring(layout: DesignLayout) -> Wiring:
+    """How this layout's coefficients combine into the family's linear predictors."""
     coding, fixed = layout.coding, np.append(0.0, layout.fixed)
     in_use = np.array(layout.in_use, np.int64)
     return Wiring(coding.family, *layout.feeds, fixed, in_use, layout.first, layout.strata_columns)
@@ -68,6 +74,7 @@ def _candidates(layout: DesignLayout, overlapping: frozenset[int]) -> Candidates
 
 
 def _fill(layout: DesignLayout, moments: Moments) -> Fill | None:
+    """What to add to the design so that each missing number takes the mean of the observed ones so far."""
     if not layout.fillers:
         return None
     flags, mean = np.unique([filler.flags for filler in layout.fillers]), moments.mean.tolist()

@@ -59,7 +59,8 @@ def _used_unchanged(coding: Coding, column: str) -> bool:
 def _outlying_codes(coding: Coding, column: str, values: Floats) -> Iterator[Caveat]:
     """Values far from the column's others: a code for unknown, or one for everything beyond some limit."""
     usual = _unknown_codes(values)
-    if not (codes := usual or (_far_heap(values) if _used_unchanged(coding, column) else [])):
+    codes = usual or _far_heap(values)
+    if not codes or not (usual or _used_unchanged(coding, column)):
         return
     is_code = np.isin(values, codes)
     rest, name, many = values[~is_code], written(column), len(codes) > _MOST_CODES
@@ -163,6 +164,10 @@ def _far_heap(values: Floats) -> list[float]:
 
     Hospital records, for example, give an age of 300 or a little more to everyone over 89.
     """
+    # Such a gap leaves the second or the third quarter of the range empty. Most columns end here, without a sort.
+    low, middle, high = values.min() + np.ptp(values) * np.array([0.25, 0.5, 0.75])
+    if ((low < values) & (values < middle)).any() and ((middle < values) & (values < high)).any():
+        return []
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= _MANY_VALUES:
         return []

@@ -124,8 +124,8 @@ def _require_type(use: Use, profile: Profile, *, may_be_text: bool) -> None:
 
 def _require_dates(column: str, profile: Profile, date_format: str | None) -> None:
     """Refuse numbers where the formula needs dates, since their origin and unit cannot be known."""
-    number = to_label(profile.example)
-    if profile.is_text or number is None or read_moment(number, date_format):
+    number = None if profile.is_text else to_label(profile.example)
+    if number is None or read_moment(number, date_format):
         return
     choices = [
         f'date_format = "{name}" if it is {moment:{"%H:%M" if moment.year < 1900 else "%Y-%m-%d %H:%M"}}'
