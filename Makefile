@@ -3,7 +3,7 @@ VENV ?= .venv
 NODES ?= 1
 BIN := $(VENV)/bin
 
-.PHONY: bench demo quick test lint kafka install
+.PHONY: bench demo quick test test-debezium lint kafka install
 
 demo: $(VENV)/.runtime
 	@$(BIN)/streambma demo
@@ -12,6 +12,10 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 --dist loadfile -m "not alone"
 	$(BIN)/pytest -m alone
+
+# Needs Java, Maven and PostgreSQL's server (Debian: postgresql).
+test-debezium: $(VENV)/.dev
+	$(BIN)/pytest tests/services/test_debezium.py
 
 quick: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not (kafka or slow)"

@@ -68,6 +68,30 @@ def test_a_flattened_avro_feed_deletes_by_its_tombstones_alone(registry, key_sch
     assert counts(Stages(LINE, kafka, **BY_ID).feed([*rows, tombstone]).pause()) == [3, 0, 0, 0, 1]
 
 
+@pytest.mark.parametrize("form", ["avro", "json"])
+def test_a_registrys_schemas_give_the_types_of_keys_and_the_defaults_of_columns(registry, form):
+    def written(avro, properties, value):
+        if form == "avro":
+            return framed(register(registry, avro), plain(avro, value))
+        schema_id = register(registry, {"type": "object", "properties": properties})
+        registry.schemas[-1]["schemaType"] = "JSON"
+        return framed(schema_id, json.dumps(value).encode())
+
+    day = {"id": {"type": "integer", "title": NAMES["day"]}}
+    properties = day | {"x": {"oneOf": [{"type": "null"}, {"type": "number", "default": 2.0}]}}
+    key = record("Key", id={"type": "int", "connect.name": NAMES["day"]})
+    value = record(
+        "Value", id=key["fields"][0]["type"], x=[{"type": "double", "connect.default": 2}, "null"], y="double"
+    )
+    stages = Stages(LINE, {"format": form, "envelope": "debezium", "schema_registry": registry.url}, **BY_ID)
+    messages = [(written(key, day, {"id": number}), written(value, properties, row(number))) for number in range(4)]
+    update = stages.feed([*messages, (messages[0][0], None)]).pause()
+    assert counts(update) == [3, 0, 0, 0, 1]
+    assert caveats(update).keys() & {"nulls_as_defaults", "wrong_id"} == {"nulls_as_defaults"}
+    update = stages.feed([written(value, properties, row(9) | {"x": None})]).pause()
+    assert "nulls_as_defaults" not in caveats(update)
+
+
 def test_each_kind_of_event():
     key = json.dumps({"schema": {"type": "struct"}, "payload": {"id": 3}}).encode()
     messages = [
@@ -79,13 +103,12 @@ def test_each_kind_of_event():
         (key, None),
         row(4) | {"__op": "d"},
         row(5) | {"op": "hip"},
-        event("t"),
         event("m"),
         event("u", row(1)),
     ]
     stages = Stages(LINE, JSON, **BY_ID).feed(messages)
-    assert counts(stages.pause()) == [3, 3, 1, 1, 3]
-    words = ["truncated", "op is 'm'", "no record in its field after"]
+    assert counts(stages.pause()) == [3, 2, 1, 1, 3]
+    words = ["op is 'm'", "no record in its field after"]
     assert all(part in reason for part, reason in zip(words, stages.reasons.values(), strict=True))
 
 

@@ -8,14 +8,14 @@ from streambma.codecs.spec import CODECS, ENVELOPES, InputSpec
 
 # The envelopes whose messages change records. A deletion in one is followed by a tombstone.
 CHANGE_FEEDS = frozenset({"debezium"})
-# For a format whose own codec knows no registry, in its place once the config names one.
+# By format: the codec that takes the place of the usual one when the config names a schema registry.
 _WITH_REGISTRY = {
     "json": "json_schema:JsonSchemaCodec",
 }
 
 
 def codec_class(spec: InputSpec) -> type[Codec]:
-    """Raises ValueError if no codec reads the config's envelope in its format."""
+    """The codec that the settings call for. Raises ValueError if the envelope does not exist in that format."""
     name = CODECS[spec.format]
     if spec.envelope:
         if spec.format not in (formats := ENVELOPES[spec.envelope]):
@@ -29,5 +29,8 @@ def codec_class(spec: InputSpec) -> type[Codec]:
 
 
 def codec_for(spec: InputSpec, topic: str | None = None, labels: Mapping[str, Collection[str]] | None = None) -> Codec:
-    """`labels` are the columns that are read as labels, each with its declared levels."""
+    """A codec for one topic, by default the first.
+
+    `labels` are the columns that the model does not read as plain numbers, each with its declared levels.
+    """
     return codec_class(spec)(spec, topic or spec.topics[0], labels or {})

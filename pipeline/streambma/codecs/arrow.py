@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streambma.codecs.base import Block, Codec, sized
+from streambma.codecs.base import Block, Codec, checked_size
 from streambma.codecs.values import as_labels, scalar
 from streambma.values import cells
 
@@ -19,11 +19,11 @@ _JOINED_BYTES = 4 << 20
 _FILE_MAGIC = b"ARROW1\0\0"
 _DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-_PLAIN = frozenset(pa.type_for_alias(name).id for name in [*_INTEGERS, "float16", "float32", "float64", "bool"])
+_NUMERIC_TYPES = frozenset(pa.type_for_alias(name).id for name in [*_INTEGERS, "float16", "float32", "float64", "bool"])
 
 
-class _Refusal(ValueError):
-    pass
+class _Explained(ValueError):
+    """An error of ours, whose message is fit for a user, unlike pyarrow's."""
 
 
 class ArrowCodec(Codec):
@@ -31,12 +31,12 @@ class ArrowCodec(Codec):
     fetch_bytes = 4 << 20
 
     def decode(self, messages: Sequence[bytes | None], names: Sequence[str]) -> Iterator[Block]:
-        """Small messages of the same types are joined, as each block has a fixed cost."""
+        """Consecutive small messages with the same schema are joined, because each block has a fixed cost."""
         group: list[cells.ArrowColumns] = []
         size = 0
         for index, message in enumerate(messages):
             try:
-                columns, fault = read_message(sized(message), names, self._labels), None
+                columns, fault = read_message(checked_size(message), names, self._labels), None
             except ValueError as error:
                 columns, fault = {name: [None] for name in names}, str(error)
             joins = isinstance(columns, cells.ArrowColumns) and (
@@ -55,7 +55,7 @@ class ArrowCodec(Codec):
         yield from _joined(group, len(messages) - len(group))
 
     def encode(self, rows: Sequence[dict[str, Any]]) -> bytes:
-        """A column of mixed types goes as text, for the worker to judge cell by cell."""
+        """A column of mixed types is sent as text, so that the worker can accept or reject each cell."""
         columns = {}
         for name in rows[0]:
             values = [scalar(row[name]) for row in rows]
@@ -69,17 +69,20 @@ class ArrowCodec(Codec):
 
 
 def read_message(message: bytes, names: Sequence[str], labels: Mapping[str, Collection[str]]) -> cells.Columns:
-    """The named columns of an IPC stream or file, as a `Batch` unless one is a list. Raises ValueError."""
+    """The named columns of an Arrow IPC stream or file. Raises ValueError.
+
+    They are `ArrowColumns`, unless a column of times or decimals had to be converted to a Python list.
+    """
     try:
         table, places = _read_table(message), {name: place for place, name in enumerate(names)}
-        if (batch := _plain_batch(table, names)) is not None:
+        if (batch := _numeric_batch(table, names)) is not None:
             return cells.ArrowColumns(batch, places)
         columns = {name: _cells(name, _column(table, name)) for name in names}
         columns |= {name: as_labels(columns[name], labels[name]) for name in names if name in labels}
         if any(isinstance(column, list) for column in columns.values()):
             return columns
         return cells.ArrowColumns(pa.record_batch([columns[name] for name in names], names), places)
-    except _Refusal:
+    except _Explained:
         raise
     except Exception as error:  # pyarrow raises many types on foreign bytes
         raise ValueError("not a sound Arrow IPC stream or file; check kafka.format") from error
@@ -98,10 +101,10 @@ def _read_table(message: bytes) -> pa.Table:
     _check_sizes(_listed_in_footer(message) if is_file else pa.ipc.MessageReader.open_stream(message))
     reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(source, options=options)
     if len(reader.schema) > MAX_FIELDS:
-        raise _Refusal(f"the message has more than {MAX_FIELDS:,} columns")
+        raise _Explained(f"the message has more than {MAX_FIELDS:,} columns")
     table = reader.read_all()
     if not is_file and source.tell() < len(message):
-        raise _Refusal("bytes are left over after the Arrow stream; send one stream a message")
+        raise _Explained("bytes are left over after the Arrow stream; send one stream a message")
     table.validate()
     return table
 
@@ -110,23 +113,23 @@ def _listed_in_footer(file: bytes) -> Iterator[pa.Message]:
     """A file's dictionaries and record batches, which are fields 2 and 3 of the Footer in Arrow's File.fbs."""
     footer = file[-10 - int.from_bytes(file[-10:-6], "little") : -10]
     for number in (2, 3):
-        for offset, _, _ in _structs(footer, _field(footer, _follow(footer, 0), number), "<QI4xQ"):
+        for offset, _, _ in _structs(footer, _field(footer, _dereference(footer, 0), number), "<QI4xQ"):
             yield pa.ipc.read_message(pa.py_buffer(file).slice(offset))
 
 
 def _check_sizes(messages: Iterable[pa.Message]) -> None:
-    """Add up what the batches say they hold, before pyarrow unpacks it. It offers no such limit itself."""
+    """Refuse a message whose batches declare too many rows or bytes. pyarrow would unpack it without any limit."""
     rows = size = 0
     for message in messages:
         # The field numbers are those of Arrow's Message.fbs.
         metadata = message.metadata.to_pybytes()
-        root = _follow(metadata, 0)
+        root = _dereference(metadata, 0)
         kind = metadata[_field(metadata, root, 1)]
         if kind not in (_DICTIONARY_BATCH, _RECORD_BATCH):
             continue
-        batch = _follow(metadata, _field(metadata, root, 2))
+        batch = _dereference(metadata, _field(metadata, root, 2))
         if kind == _DICTIONARY_BATCH:
-            batch = _follow(metadata, _field(metadata, batch, 1))
+            batch = _dereference(metadata, _field(metadata, batch, 1))
         if at := _field(metadata, batch, 0):
             length = struct.unpack_from("<Q", metadata, at)[0]
             rows = rows + length if kind == _RECORD_BATCH or length > MAX_ROWS else rows
@@ -135,18 +138,19 @@ def _check_sizes(messages: Iterable[pa.Message]) -> None:
                 # A compressed buffer starts with its unpacked length.
                 size += max(struct.unpack_from("<q", message.body, offset)[0], 0) if length else 0
     if rows > MAX_ROWS or size > MAX_UNPACKED_BYTES:
-        raise _Refusal(f"the message holds more than {MAX_ROWS:,} rows or {MAX_UNPACKED_BYTES >> 20} MiB; split it")
+        raise _Explained(f"the message holds more than {MAX_ROWS:,} rows or {MAX_UNPACKED_BYTES >> 20} MiB; split it")
 
 
 def _structs(data: bytes, field: int, layout: str) -> Iterator[tuple[Any, ...]]:
     """The items of a FlatBuffers vector, given where its field is."""
     if field:
-        at = _follow(data, field)
+        at = _dereference(data, field)
         size = struct.unpack_from("<I", data, at)[0] * struct.calcsize(layout)
         yield from struct.iter_unpack(layout, data[at + 4 : at + 4 + size])
 
 
-def _follow(data: bytes, at: int) -> int:
+def _dereference(data: bytes, at: int) -> int:
+    """The position that the FlatBuffers offset at `at` points to."""
     return at + int(struct.unpack_from("<I", data, at)[0])
 
 
@@ -158,19 +162,20 @@ def _field(data: bytes, table: int, number: int) -> int:
     return int(offset and table + offset)
 
 
-def _plain_batch(table: pa.Table, names: Sequence[str]) -> pa.RecordBatch | None:
-    """The named columns, if they are all numbers in one batch and so need no work one by one."""
+def _numeric_batch(table: pa.Table, names: Sequence[str]) -> pa.RecordBatch | None:
+    """A fast path: the named columns, if they are all numbers and the table has just one batch."""
     batches, positions = table.to_batches(), list(map(table.schema.get_field_index, names))
     if len(batches) != 1 or min(positions) < 0:
         return None
     batch = batches[0].select(positions)
-    if not _PLAIN.issuperset(kind.id for kind in batch.schema.types):
+    if not _NUMERIC_TYPES.issuperset(kind.id for kind in batch.schema.types):
         return None
     batch.validate(full=True)
     return batch
 
 
 def _column(table: pa.Table, name: str) -> pa.ChunkedArray:
+    """The column of this name, or for a.b the field b of the struct a. All null if there is none."""
     while not (found := table.schema.get_all_field_indices(name)):
         parents = [
             field for field in table.schema if pa.types.is_struct(field.type) and name.startswith(f"{field.name}.")
@@ -179,18 +184,18 @@ def _column(table: pa.Table, name: str) -> pa.ChunkedArray:
             return pa.chunked_array([pa.nulls(table.num_rows)])
         table = table.select([parents[0].name]).flatten()
     if len(found) > 1:
-        raise _Refusal(f"two columns are named {name}")
+        raise _Explained(f"two columns are named {name}")
     return table.column(found[0])
 
 
 def _cells(name: str, column: pa.ChunkedArray) -> cells.Cells:
-    """Only forms that cannot fail, or swell, when the engine reads them."""
+    """The column in a form that later steps can read safely: validated, and with dictionaries and views expanded."""
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    plain = kind.id in _PLAIN
+    plain = kind.id in _NUMERIC_TYPES
     if not (plain or cells.is_text(kind) or pa.types.is_temporal(kind) or pa.types.is_decimal(kind)):
         if pa.types.is_null(kind):
             return pa.nulls(len(column), pa.float64())
-        raise _Refusal(f"{name} has the Arrow type {kind!s:.60}, which is not a number, text or a time")
+        raise _Explained(f"{name} has the Arrow type {kind!s:.60}, which is not a number, text or a time")
     column.validate(full=True)
     if plain and kind == column.type and column.num_chunks == 1:
         return column.chunk(0)
@@ -209,7 +214,7 @@ def _cells(name: str, column: pa.ChunkedArray) -> cells.Cells:
             lengths = _text_lengths(values)
             size += int(lengths.sum()) + (0 if indices is None else int(lengths[indices.drop_null().to_numpy()].sum()))
             if size > MAX_UNPACKED_BYTES:
-                raise _Refusal(f"{name} holds more than {MAX_UNPACKED_BYTES >> 20} MiB of text; split the message")
+                raise _Explained(f"{name} holds more than {MAX_UNPACKED_BYTES >> 20} MiB of text; split the message")
         values = values.cast(target, safe=False)
         chunks.append(values if indices is None else values.take(indices))
     whole = pa.concat_arrays(chunks)

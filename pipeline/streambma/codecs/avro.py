@@ -1,4 +1,4 @@
-"""Avro observations in their three framings. The config names the framing; a message never chooses it."""
+"""Avro messages: plain, in Confluent's framing, or in single-object encoding, as the config says."""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -10,12 +10,12 @@ import fastavro
 
 from streambma.arrays import Flags
 from streambma.codecs import confluent
-from streambma.codecs.avro_columns import FetchColumns, Reading, Uncovered
+from streambma.codecs.avro_columns import CompiledPlan, FetchColumns, NotCompilable
 from streambma.codecs.avro_fields import Projection, writers_path
 from streambma.codecs.avro_schema import AvroSchema
 from streambma.codecs.avro_writing import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, schema_text, to_avro
 from streambma.codecs.base import Record, RecordCodec, read_schema_file
-from streambma.codecs.confluent import BY_GUID, BY_ID, HEAD_BYTES
+from streambma.codecs.confluent import BY_GUID, BY_ID, HEADER_BYTES
 from streambma.codecs.schema_cache import CACHED_SCHEMAS, Schemas, registry
 from streambma.codecs.spec import Framing, InputSpec
 from streambma.codecs.values import readings, scalar
@@ -27,7 +27,7 @@ _OBSERVATION = "streambma.Observation"
 
 
 def header(spec: InputSpec, framing: Framing, topic: str, text: str) -> bytes:
-    """What goes before each message of this schema. The confluent framing registers it."""
+    """The bytes that go before each message of the schema `text`. The confluent framing also registers it."""
     if framing == "confluent":
         return registry(spec).register(topic, "AVRO", text)
     return SINGLE_OBJECT + AvroSchema([text]).fingerprint if framing == "single-object" else b""
@@ -45,7 +45,7 @@ class AvroCodec(RecordCodec):
         schemas = [*map(_from_file, spec.other_schema_files), self._schema]
         self._by_fingerprint = {SINGLE_OBJECT + schema.fingerprint: schema for schema in schemas}
         self._registered = Schemas(spec, topic, "AVRO", lambda sources: AvroSchema([source.text for source in sources]))
-        self._reading = lru_cache(CACHED_SCHEMAS)(self._make_reading)
+        self._compiled_plan = lru_cache(CACHED_SCHEMAS)(self._make_compiled_plan)
         self._projection = lru_cache(CACHED_SCHEMAS)(self._make_projection)
 
     @classmethod
@@ -55,30 +55,30 @@ class AvroCodec(RecordCodec):
             raise ValueError('other_schema_files needs framing = "single-object"')
 
     def messages(self, records: Sequence[Record]) -> Sequence[bytes | None]:
-        return confluent.with_heads(records) if self._framing == "confluent" else super().messages(records)
+        return confluent.with_headers(records) if self._framing == "confluent" else super().messages(records)
 
     def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> tuple[cells.Columns, Flags] | None:
         self._registered.begin_fetch()
         found = {}
-        for head in self._heads(messages):
+        for framing_header in self._headers(messages):
             with suppress(ValueError):
-                if reading := self._reading(self._writer(head)[1], tuple(names)):
-                    found[head] = reading
+                if plan := self._compiled_plan(self.writer_of(framing_header)[1], tuple(names)):
+                    found[framing_header] = plan
         if not found:
             return None
         fetch = FetchColumns(messages, names, list(found.values()))
         allowed = fetch.ends > fetch.starts
         if self._framing == "plain":
-            # Whatever `_refuse_framed` may refuse is left to it.
+            # Messages that may be framed are left to `decode_record`, which checks them.
             allowed &= ~fetch.starting_with(self._own_header)
             if self._spec.framing is None:
                 allowed &= ~fetch.starting_with(BY_ID * 2) | fetch.starting_with(BY_ID * 5)
-        for head, reading in found.items():
-            fetch.read(reading, allowed & fetch.starting_with(head), len(head))
+        for framing_header, plan in found.items():
+            fetch.read(plan, allowed & fetch.starting_with(framing_header), len(framing_header))
         return fetch.columns(), fetch.done
 
     def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:
-        start, schema = self._writer(message)
+        start, schema = self.writer_of(message)
         if not start and message[0] in (0x00, 0xC3):
             self._refuse_framed(message)
         if schema.name == _OBSERVATION and message[start : start + 1] != b"\x02":
@@ -99,43 +99,46 @@ class AvroCodec(RecordCodec):
     def _header(self) -> bytes:
         return header(self._spec, self._framing, self._topic, self._schema.text)
 
-    def _heads(self, messages: Sequence[bytes]) -> set[bytes]:
+    def _headers(self, messages: Sequence[bytes]) -> set[bytes]:
+        """The distinct headers among the messages, one for each schema."""
         if self._framing == "plain":
             return {b""}
-        size = HEAD_BYTES[BY_ID] if self._framing == "confluent" else SINGLE_OBJECT_BYTES
-        heads = {message[:size] for message in messages}
-        if self._framing == "confluent" and any(head.startswith(BY_GUID) for head in heads):
-            heads |= {message[: HEAD_BYTES[BY_GUID]] for message in messages if message.startswith(BY_GUID)}
-        return heads
+        size = HEADER_BYTES[BY_ID] if self._framing == "confluent" else SINGLE_OBJECT_BYTES
+        headers = {message[:size] for message in messages}
+        if self._framing == "confluent" and any(framing_header.startswith(BY_GUID) for framing_header in headers):
+            headers |= {message[: HEADER_BYTES[BY_GUID]] for message in messages if message.startswith(BY_GUID)}
+        return headers
 
-    def _writer(self, message: bytes) -> tuple[int, AvroSchema]:
-        """The size of the message's head, and the schema that it was written with."""
+    def writer_of(self, message: bytes) -> tuple[int, AvroSchema]:
+        """The size of the message's header, and the schema that the message was written with."""
         if self._framing == "plain":
             return 0, self._schema
         if self._framing == "confluent":
-            head = confluent.head_of(message)
-            return len(head), self._registered.find(head)
-        head = message[:SINGLE_OBJECT_BYTES]
-        if head in self._by_fingerprint:
-            return len(head), self._by_fingerprint[head]
-        if len(head) < SINGLE_OBJECT_BYTES or not head.startswith(SINGLE_OBJECT):
+            framing_header = confluent.header_of(message)
+            return len(framing_header), self._registered.find(framing_header)
+        framing_header = message[:SINGLE_OBJECT_BYTES]
+        if framing_header in self._by_fingerprint:
+            return len(framing_header), self._by_fingerprint[framing_header]
+        if len(framing_header) < SINGLE_OBJECT_BYTES or not framing_header.startswith(SINGLE_OBJECT):
             raise ValueError("the message lacks the single-object framing's header; check kafka.framing")
-        raise ValueError(f"no schema has the fingerprint {head[2:].hex()}; add it to kafka.other_schema_files")
+        raise ValueError(
+            f"no schema has the fingerprint {framing_header[2:].hex()}; add it to kafka.other_schema_files"
+        )
 
     def _paths(self, schema: AvroSchema, names: Sequence[str]) -> tuple[dict[str, str], set[str]]:
-        """Where each column is in a message of this schema, and which of those places hold labels."""
+        """Each column's path in a message of this schema, and those of the paths that are read as labels."""
         paths = {name: writers_path(name, self._schema, schema) for name in names}
         return paths, {path for name, path in paths.items() if name in self._labels}
 
-    def _make_reading(self, schema: AvroSchema, names: tuple[str, ...]) -> Reading | None:
-        """None if the compiled code does not cover the schema."""
+    def _make_compiled_plan(self, schema: AvroSchema, names: tuple[str, ...]) -> CompiledPlan | None:
+        """A plan for the compiled decoder, or None if that cannot read this schema."""
         as_map = schema.name == _OBSERVATION
         paths, labels = self._paths(schema, names)
         if as_map and schema.fingerprint != AvroSchema([schema_text("observation")]).fingerprint:
             return None
         try:
-            return Reading(schema, list(paths.values()), labels, as_map=as_map)
-        except Uncovered:
+            return CompiledPlan(schema, list(paths.values()), labels, as_map=as_map)
+        except NotCompilable:
             return None
 
     def _make_projection(self, schema: AvroSchema, names: tuple[str, ...]) -> Projection:
@@ -144,12 +147,12 @@ class AvroCodec(RecordCodec):
         return Projection(schema, *self._paths(schema, names))
 
     def _refuse_framed(self, message: bytes) -> None:
-        """A framed message might also read as a plain one, with the wrong values."""
+        """Raises ValueError if a message that should be plain looks framed, as it could decode to wrong values."""
         if message.startswith(self._own_header):
             raise ValueError('the message is in single-object encoding; set kafka.framing = "single-object"')
         if self._spec.framing is None and message.startswith(BY_ID * 2) and any(message[2:5]):
             try:
-                self._projection(self._schema, ()).read(message, HEAD_BYTES[BY_ID])
+                self._projection(self._schema, ()).read(message, HEADER_BYTES[BY_ID])
             except ValueError:
                 return
             raise ValueError('the message reads as Confluent-framed; set kafka.schema_registry, or framing = "plain"')

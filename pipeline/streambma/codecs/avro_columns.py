@@ -27,12 +27,16 @@ _KINDS = {
 _MAX_FIELDS = 10_000
 
 
-class Uncovered(Exception):
-    """The schema needs fastavro."""
+class NotCompilable(Exception):
+    """The compiled decoder cannot read this schema, so fastavro must."""
 
 
-class Reading:
-    """How to read the wanted columns from messages of one schema. `text` holds its names or symbols."""
+class CompiledPlan:
+    """How the compiled decoder reads the wanted columns from messages of one schema.
+
+    `as_map` is for schemas/observation.avsc, whose columns are the keys of a map. `text` holds those keys, or else the
+    symbols of the schema's enums, end to end, and `bounds` are the offsets between them.
+    """
 
     def __init__(self, schema: AvroSchema, names: Sequence[str], labels: Collection[str], *, as_map: bool) -> None:
         self.plan: kernels.Plan | None = None
@@ -47,31 +51,32 @@ class Reading:
 class FetchColumns:
     """The columns of one fetch, filled in by one `read` for each schema in it."""
 
-    def __init__(self, messages: Sequence[bytes], names: Sequence[str], readings: Sequence[Reading]) -> None:
+    def __init__(self, messages: Sequence[bytes], names: Sequence[str], plans: Sequence[CompiledPlan]) -> None:
         lengths = np.fromiter(map(len, messages), np.int64, len(messages))
         self.ends = np.cumsum(lengths)
         self.starts = self.ends - lengths
         self.done = np.zeros(len(messages), dtype=np.bool_)
         self._names = names
-        self._data = np.frombuffer(b"".join([*messages, *(reading.text for reading in readings)]), np.uint8)
-        places = np.cumsum([lengths.sum(), *(len(reading.text) for reading in readings)])
-        self._text_at = dict(zip(readings, places.tolist(), strict=False))
+        self._data = np.frombuffer(b"".join([*messages, *(compiled.text for compiled in plans)]), np.uint8)
+        places = np.cumsum([lengths.sum(), *(len(compiled.text) for compiled in plans)])
+        self._text_at = dict(zip(plans, places.tolist(), strict=False))
         shape = len(names) + 1, len(messages)
         self._values = kernels.Values(np.zeros(shape, np.uint8), np.zeros(shape), np.zeros(shape, np.int64))
 
     def starting_with(self, prefix: bytes) -> Flags:
         return kernels.with_prefix(self._data, self.starts, self.ends, np.frombuffer(prefix, np.uint8))
 
-    def read(self, reading: Reading, chosen: Flags, header_bytes: int) -> None:
+    def read(self, compiled: CompiledPlan, chosen: Flags, header_bytes: int) -> None:
+        """Decode the `chosen` messages, and set `done` for each that was well formed."""
         messages = self._data, self.starts + header_bytes, self.ends, np.flatnonzero(chosen)
-        bounds = reading.bounds + self._text_at[reading]
-        if reading.plan:
-            kernels.read_records(*messages, reading.plan._replace(symbols=bounds), self._values, self.done)
+        bounds = compiled.bounds + self._text_at[compiled]
+        if compiled.plan:
+            kernels.read_records(*messages, compiled.plan._replace(symbols=bounds), self._values, self.done)
         else:
             kernels.read_maps(*messages, bounds, self._values, self.done)
 
     def columns(self) -> dict[str, Cells]:
-        """Null in the rows that are not `done`."""
+        """The columns so far. They are null in the rows that are not `done`."""
         kinds, numbers, starts = self._values
         kinds[:, ~self.done] = NULL
         return {
@@ -106,10 +111,10 @@ def _plan(schema: AvroSchema, names: Sequence[str], labels: Collection[str]) -> 
     branches: list[tuple[int, int, int]] = []
     symbols: list[str] = []
     if isinstance(schema.parsed, list):
-        raise Uncovered
+        raise NotCompilable
     for path, declared in _fields(schema, schema.records[0], ""):
         if len(columns) >= _MAX_FIELDS or (path in names and names.index(path) in columns):
-            raise Uncovered
+            raise NotCompilable
         columns.append(names.index(path) if path in names else -1)
         unions.append(isinstance(declared, list))
         for kind in schema.branches(declared):
@@ -117,7 +122,7 @@ def _plan(schema: AvroSchema, names: Sequence[str], labels: Collection[str]) -> 
             converted = ("bytes", "fixed", "float") if path in labels else ("bytes", "fixed")
             plain = "logicalType" not in kind and kind["type"] not in converted
             if kind["type"] not in _KINDS or (path in names and not plain):
-                raise Uncovered
+                raise NotCompilable
             listed = kind["symbols"] if kind["type"] == "enum" else []
             branches.append(
                 (_KINDS[kind["type"]], kind["size"] if kind["type"] == "fixed" else len(listed), len(symbols))
@@ -125,15 +130,15 @@ def _plan(schema: AvroSchema, names: Sequence[str], labels: Collection[str]) -> 
             symbols += listed
         first.append(len(branches))
     if not branches or not all(isinstance(size, int) and 0 <= size < 2**31 for _, size, _ in branches):
-        raise Uncovered
+        raise NotCompilable
     kinds, sizes, bases = np.array(branches, dtype=np.int64).T.copy()
     return kernels.Plan(np.array(columns), np.array(unions), np.array(first), kinds, sizes, bases, bases), symbols
 
 
 def _fields(schema: AvroSchema, record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    """A record inside another takes no bytes of its own, so its fields count as the outer one's, under a.b."""
+    """Each field's path and type. Avro writes a nested record's fields in line, so they are listed as a.b."""
     if prefix.count(".") > 8 or not record["fields"]:
-        raise Uncovered
+        raise NotCompilable
     for field in record["fields"]:
         inner = {} if isinstance(field["type"], list) else schema.branches(field["type"])[0]
         if inner.get("type") == "record":

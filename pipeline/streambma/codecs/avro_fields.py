@@ -1,7 +1,7 @@
 """Read the fields of an Avro message that the model uses, and only step over the others.
 
-fastavro reads under a copy of the writer's schema with the same layout. In it an unused value is bare bytes or a
-number, which cannot fail, and a used one carries its own conversion.
+fastavro is given a copy of the writer's schema with the same binary layout. In the copy an unused value is bare bytes
+or a number, which cannot fail to decode, and a used one carries the function that converts it to a cell.
 """
 
 import io
@@ -20,7 +20,7 @@ from streambma.codecs.base import look_up
 from streambma.codecs.values import MICROS, MILLIS, NANOS
 
 Convert = Callable[[Any], object]
-# What is left of each used path below some type, "" at its end, and whether it holds a label.
+# The used paths below some type, where "" is the type's own value, each with whether it is read as a label.
 Wanted = frozenset[tuple[str, bool]]
 
 _CONVERTED = "streambma-cell"
@@ -29,14 +29,19 @@ _UNITS = {"millis": MILLIS, "micros": MICROS, "nanos": NANOS}
 
 
 class _Unreadable(NamedTuple):
-    """Stands for a value, and costs the row only if a column takes it: a map's other keys are converted too."""
+    """Takes the place of a value that could not be converted.
+
+    All the values of a map are converted, so the error is raised only later, if a column uses this one.
+    """
 
     reason: str
 
 
 class Projection:
+    """Reads some columns from the messages of one schema."""
+
     def __init__(self, schema: AvroSchema, paths: Mapping[str, str], labels: Collection[str]) -> None:
-        """`paths` has each column's place in a message, such as a.b. `labels` are some of those."""
+        """`paths` has each column's path in a message, such as a.b. `labels` are the paths that are read as labels."""
         self._schema, self._paths = schema, paths
         self._copies: dict[tuple[str, Wanted], str] = {}
         wanted = frozenset((path, path in labels) for path in paths.values())
@@ -67,6 +72,7 @@ class Projection:
         return row
 
     def _copy(self, declared: Any, wanted: Wanted) -> Any:
+        """The type with the same layout, in which only the wanted values are converted."""
         if isinstance(declared, list):
             return [self._copy(branch, wanted) for branch in declared]
         (kind,) = self._schema.branches(declared)
@@ -83,7 +89,7 @@ class Projection:
             case "array":
                 return {"type": name, "items": self._copy(kind["items"], frozenset())}
             case "map":
-                # A key may have dots in it, so it may end at any of a path's.
+                # A map's key may itself contain dots, so the key may end at any dot of the path.
                 ends = ((path.split(".")[1:], label) for path, label in wanted if path)
                 below = {(".".join(parts[at:]), label) for parts, label in ends for at in range(len(parts) + 1)}
                 return {"type": name, "values": self._copy(kind["values"], frozenset(below))}
@@ -97,7 +103,7 @@ class Projection:
 
 
 def writers_path(path: str, reader: AvroSchema, writer: AvroSchema) -> str:
-    """A field that the reader's schema has renamed is found in an older writer's by its aliases."""
+    """The path in the writer's schema of a field that the reader's schema may have renamed, by way of its aliases."""
     wanted, written, found = reader.parsed, writer.parsed, []
     for part in path.split("."):
         field = next((each for each in reader.fields(wanted) if each["name"] == part), {})
@@ -112,7 +118,10 @@ def _below(wanted: Wanted, field: str) -> Wanted:
 
 
 def _conversion(kind: dict[str, Any], as_label: bool) -> Convert | None:
-    """A logical type that is unknown, or on the wrong type, is ignored, as the specification says."""
+    """The function that makes a cell of this type's raw value, if one is needed.
+
+    A logical type that is unknown, or on the wrong type, is ignored, as the specification says.
+    """
     match kind["type"], *kind.get("logicalType", "").split("-"):
         case "int", "date":
             return values.to_date

@@ -1,6 +1,6 @@
 """Compiled loops that read a fetch of Avro messages straight into columns.
 
-They take only what is plainly well formed. Any other message is left unread, for fastavro to judge.
+They read only messages that are plainly well formed. Any other is left for fastavro to read or to reject.
 """
 
 from typing import Any, NamedTuple
@@ -18,10 +18,13 @@ _FAILED = 2**62
 
 
 class Plan(NamedTuple):
-    """A record's fields, flattened. Field f's branches are `first[f]` to `first[f + 1]`.
+    """A record's fields, flattened into arrays.
 
-    `column` is where a field's value goes, or −1. `size` is a fixed's length or an enum's number of
-    symbols, and an enum's symbol s is the text from `symbols[base + s]` to the next entry.
+    By field: `column` is where its value goes, or −1 if it is not wanted, and `union` is whether it has a choice of
+    types. Its types, or branches, are numbered from `first[field]` up to `first[field + 1]`.
+
+    By branch: `kind` is its type, and `size` is a fixed's length or an enum's number of symbols. An enum's symbol s is
+    the text from `symbols[base + s]` up to the next entry.
     """
 
     column: Ints
@@ -34,7 +37,10 @@ class Plan(NamedTuple):
 
 
 class Values(NamedTuple):
-    """A row a column, with a last one for values that nobody wants. A text is `number` bytes from `start`."""
+    """The output, indexed by column and then by message. An extra last column receives the unwanted values.
+
+    For text, `start` is its position in the data and `number` is its length in bytes.
+    """
 
     kind: Bytes
     number: Floats
@@ -135,7 +141,7 @@ def read_records(data: Bytes, starts: Ints, ends: Ints, rows: Ints, plan: Plan, 
 
 @compiled
 def read_maps(data: Bytes, starts: Ints, ends: Ints, rows: Ints, names: Ints, values: Values, read: Flags) -> None:
-    """Read schemas/observation.avsc, whose union has the kinds in the order numbered here.
+    """As `read_records`, for schemas/observation.avsc. Its union lists the types in the order of the constants above.
 
     Column c's name is the text from `names[c]` to `names[c + 1]`.
     """

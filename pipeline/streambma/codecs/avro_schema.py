@@ -1,8 +1,8 @@
-"""An Avro schema as a registry accepts it, and the bounds on what a message of it may cost.
+"""An Avro schema as a registry accepts it, and limits on the work that one message can cause.
 
-Under most schemas every value takes at least a byte, and nesting is fixed, so fastavro is safe as
-it is. Under the others a few bytes can ask for 2^62 nulls, or for recursion that overflows the C
-stack. Those messages are measured first.
+Under most schemas every value takes at least a byte and the nesting is fixed, so fastavro's work is bounded by the
+message's size. Under the others a few bytes can ask for 2^62 nulls, or for recursion that overflows the C stack.
+Messages of those schemas are measured before they are decoded.
 """
 
 import json
@@ -24,10 +24,10 @@ class OverLimit(ValueError):
 
 
 class AvroSchema:
-    """A record, or a union that has some. `records` are those."""
+    """The schema of a record, or of a union with records among its branches. `records` are their definitions."""
 
     def __init__(self, texts: Sequence[str]) -> None:
-        """`texts` are the schemas that this one refers to, then itself. Raises ValueError."""
+        """`texts` are the schemas that this one refers to, and last its own. Raises ValueError."""
         self.text = texts[-1]
         self.named: dict[str, Any] = {}
         try:
@@ -54,11 +54,11 @@ class AvroSchema:
         return [self.named.get(each, {"type": each}) if isinstance(each, str) else each for each in kinds]
 
     def fields(self, kind: Any) -> list[dict[str, Any]]:
-        """Those of every record that a value of this type can be."""
+        """The fields of every record that a value of this type can be."""
         return [field for branch in self.branches(kind) for field in branch.get("fields", ())]
 
     def measure(self, message: bytes, start: int) -> None:
-        """Raises OverLimit at a message that would cost too much to read, and may raise anything at a damaged one."""
+        """Raises OverLimit if the message is too deep or has too many values. A damaged one may raise any error."""
         if self._needs_measuring:
             _Measure(self.named, message, start).skip(self.parsed, 0)
 
@@ -86,7 +86,10 @@ class AvroSchema:
 
 
 def _tidied(kind: Any) -> Any:
-    """Without what the specification says to ignore and fastavro refuses, and with each type in its plain form."""
+    """The schema with each type in its plain form, less the invalid parts that the specification says to ignore.
+
+    fastavro would refuse those, such as a decimal whose scale exceeds its precision.
+    """
     if isinstance(kind, list):
         return list(map(_tidied, kind))
     if not isinstance(kind, dict):

@@ -1,13 +1,13 @@
-"""Confluent's framing: a message names its schema in the registry, by an id or a GUID."""
+"""Confluent's framing: a header before each message names its schema in the registry, by an id or a GUID."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from streambma.codecs.base import Record
 
-# The first byte, and the size of the head that it begins.
+# The first byte of a message, and the size of the whole header that begins with it.
 BY_ID, BY_GUID = b"\x00", b"\x01"
-HEAD_BYTES = {BY_ID: 5, BY_GUID: 17}
+HEADER_BYTES = {BY_ID: 5, BY_GUID: 17}
 _RECORD_HEADER = "__value_schema_id"
 
 
@@ -18,18 +18,19 @@ class Source(NamedTuple):
     text: str
 
 
-def with_heads(records: Sequence[Record]) -> list[bytes | None]:
-    """A producer may put the head in a header of the record. This moves it to the front of the message."""
-    return [_with_head(record) if record.headers else record.value for record in records]
+def with_headers(records: Sequence[Record]) -> list[bytes | None]:
+    """Each record's value. If its producer put the schema's id in a Kafka record header, that is put in front."""
+    return [_with_header(record) if record.headers else record.value for record in records]
 
 
-def _with_head(record: Record) -> bytes | None:
-    head = dict(record.headers).get(_RECORD_HEADER)
-    return head + record.value if head and record.value is not None else record.value
+def _with_header(record: Record) -> bytes | None:
+    header = dict(record.headers).get(_RECORD_HEADER)
+    return header + record.value if header and record.value is not None else record.value
 
 
-def head_of(message: bytes) -> bytes:
-    size = HEAD_BYTES.get(message[:1])
+def header_of(message: bytes) -> bytes:
+    """The framing's header: the first byte, and the schema's id or GUID. Raises ValueError if there is none."""
+    size = HEADER_BYTES.get(message[:1])
     if size is None or len(message) < size:
         raise ValueError("the message lacks the confluent framing's header; check kafka.framing")
     return message[:size]

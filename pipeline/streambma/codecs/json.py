@@ -2,32 +2,56 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import orjson
 
 from streambma.codecs.base import RecordCodec, look_up
-from streambma.codecs.confluent import HEAD_BYTES
+from streambma.codecs.confluent import HEADER_BYTES
 from streambma.codecs.values import scalar
 
 MAX_DEPTH = 1024
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _LONGEST_INTEGER = 20
+_FOR_DEBEZIUM = 'set kafka.envelope = "debezium", and records.id to the primary key of the table'
 
 
 class JsonCodec(RecordCodec):
     def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:
         row = read_object(message, names)
         if "payload" in row and row.keys() == {"schema", "payload"} and not look_up(row, names[0])[0]:
-            raise ValueError('the message has a schema and a payload; set kafka.envelope = "connect"')
+            refuse_change_event(row["payload"], names[0])
+            # Debezium names the schema of a flattened event <topic>.Value.
+            flattened = isinstance(row["schema"], dict) and str(row["schema"].get("name")).endswith(".Value")
+            remedy = _FOR_DEBEZIUM if flattened else 'set kafka.envelope = "connect"'
+            raise ValueError(f"the message has a schema and a payload; {remedy}")
+        if "after" in row:
+            refuse_change_event(row, names[0])
         return row
 
     def encode_record(self, row: dict[str, Any]) -> bytes:
         return orjson.dumps(json_value(row))
 
 
+def refuse_change_event(payload: object, column: str) -> None:
+    """Raises ValueError, with the remedy, if the payload lacks the column because it is a whole event of Debezium's."""
+    if isinstance(payload, dict) and payload.keys() >= {"op", "before", "after"} and not look_up(payload, column)[0]:
+        raise ValueError(f"the message is a change event; {_FOR_DEBEZIUM}")
+
+
+def is_null(message: bytes) -> bool:
+    """Whether the message is how Connect's JSON converters write a tombstone: null, or a schema with a null payload."""
+    with suppress(orjson.JSONDecodeError):
+        whole = orjson.loads(message[HEADER_BYTES.get(message[:1], 0) :])
+        if isinstance(whole, dict) and whole.keys() == {"schema", "payload"}:
+            return whole["payload"] is None
+        return whole is None
+    return False
+
+
 def read_object(text: bytes, names: Sequence[str]) -> dict[str, Any]:
-    """`names` are the fields that will be used. Raises ValueError."""
+    """Parse a JSON object. `names` are the fields whose text must be valid UTF-8. Raises ValueError."""
     try:
         row = orjson.loads(text.removeprefix(_BYTE_ORDER_MARK))
     except orjson.JSONDecodeError as error:
@@ -40,8 +64,11 @@ def read_object(text: bytes, names: Sequence[str]) -> dict[str, Any]:
 
 
 def _read_leniently(text: bytes, names: Sequence[str]) -> Any:
-    """Python writes NaN and Infinity, and text may be cut within a character. That spoils one field, not the row."""
-    if text[:1] in HEAD_BYTES:
+    """Parse what orjson refuses: Python's NaN and Infinity, and text that was cut within a character.
+
+    Such a value should cost the row only if the model uses its field.
+    """
+    if text[:1] in HEADER_BYTES:
         raise ValueError("not valid JSON; if it has the confluent framing, set kafka.schema_registry")
     try:
         row = json.loads(text.decode("utf-8-sig", "surrogateescape"), parse_int=_integer)

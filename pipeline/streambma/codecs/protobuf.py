@@ -13,7 +13,7 @@ from google.protobuf.message_factory import GetMessageClass
 
 from streambma.codecs.avro_writing import to_avro
 from streambma.codecs.base import Record, RecordCodec, read_schema_file
-from streambma.codecs.confluent import HEAD_BYTES, Source, head_of, with_heads
+from streambma.codecs.confluent import HEADER_BYTES, Source, header_of, with_headers
 from streambma.codecs.protobuf_fields import Fields, fill
 from streambma.codecs.protobuf_schema import ProtobufSchema, is_built_in
 from streambma.codecs.schema_cache import CACHED_SCHEMAS, Schemas
@@ -36,7 +36,7 @@ class ProtobufCodec(RecordCodec):
         super().__init__(spec, topic, labels)
         self._framed = _is_framed(spec)
         self._registered = Schemas(spec, topic, _KIND, ProtobufSchema.from_registry)
-        self._own = _from_file(spec) if spec.schema_file else None
+        self._from_schema_file = _from_file(spec) if spec.schema_file else None
         self._reader = lru_cache(CACHED_SCHEMAS)(self._make_reader)
 
     @classmethod
@@ -46,18 +46,18 @@ class ProtobufCodec(RecordCodec):
             raise ValueError(f"plain Protobuf, and message_type, need a descriptor set as schema_file; {_MAKE_ONE}")
 
     def messages(self, records: Sequence[Record]) -> Sequence[bytes | None]:
-        return with_heads(records) if self._framed else super().messages(records)
+        return with_headers(records) if self._framed else super().messages(records)
 
     def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> None:
         self._registered.begin_fetch()
 
     def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:
         if self._framed:
-            head = head_of(message)
-            schema = self._registered.find(head)
-            indexes, message = _split_indexes(message, len(head))
+            header = header_of(message)
+            schema = self._registered.find(header)
+            indexes, message = _split_indexes(message, len(header))
             kind, fields = self._reader(schema, indexes, tuple(names))
-        elif message[:1] in HEAD_BYTES:
+        elif message[:1] in HEADER_BYTES:
             raise ValueError("not plain Protobuf; if it has the confluent framing, set kafka.schema_registry")
         else:
             kind, fields = self._reader(None, (), tuple(names))
@@ -73,29 +73,30 @@ class ProtobufCodec(RecordCodec):
         return row
 
     def encode_record(self, row: dict[str, Any]) -> bytes:
-        head, kind = self._writer
+        header, kind = self._header_and_class
         fill(message := kind(), row)
         try:
-            return head + bytes(message.SerializeToString())
+            return header + bytes(message.SerializeToString())
         except EncodeError as error:
             raise ValueError(str(error)) from error
 
     def _make_reader(
         self, schema: ProtobufSchema | None, indexes: tuple[int, ...], names: tuple[str, ...]
     ) -> tuple[Any, Fields]:
-        """The class that parses a message, and what takes the columns out of it. No schema means the file's."""
-        schema, descriptor = (schema, schema.at(indexes)) if schema else self._file()
+        """The class that parses a message, and the reader of its columns. `schema` None means `schema_file`."""
+        schema, descriptor = (schema, schema.at(indexes)) if schema else self._require_schema_file()
         fields = Fields(descriptor, names, self._labels)
         return GetMessageClass(schema.narrowed(descriptor, fields.used)), fields
 
-    def _file(self) -> tuple[ProtobufSchema, Descriptor]:
-        if self._own is None:
+    def _require_schema_file(self) -> tuple[ProtobufSchema, Descriptor]:
+        if self._from_schema_file is None:
             raise InputError(f"to write Protobuf, give a descriptor set as kafka.schema_file; {_MAKE_ONE}")
-        return self._own
+        return self._from_schema_file
 
     @cached_property
-    def _writer(self) -> tuple[bytes, Any]:
-        schema, descriptor = self._file()
+    def _header_and_class(self) -> tuple[bytes, Any]:
+        """The header for `send`'s messages, and their class. The confluent framing registers the schema."""
+        schema, descriptor = self._require_schema_file()
         if not self._framed:
             return b"", GetMessageClass(descriptor)
         registry = self._registered.registry
@@ -109,10 +110,10 @@ class ProtobufCodec(RecordCodec):
                 registry.register_reference(_KIND, Source(other, text(other)), references(other)) for other in others
             ]
 
-        head = registry.register(self._topic, _KIND, text(descriptor.file.name), references(descriptor.file.name))
+        header = registry.register(self._topic, _KIND, text(descriptor.file.name), references(descriptor.file.name))
         indexes = schema.indexes(descriptor)
         numbers = [0] if indexes == [0] else [len(indexes), *indexes]
-        return head + b"".join(to_avro(number, "int") for number in numbers), GetMessageClass(descriptor)
+        return header + b"".join(to_avro(number, "int") for number in numbers), GetMessageClass(descriptor)
 
 
 def _is_framed(spec: InputSpec) -> bool:
@@ -120,7 +121,10 @@ def _is_framed(spec: InputSpec) -> bool:
 
 
 def _split_indexes(message: bytes, start: int) -> tuple[tuple[int, ...], bytes]:
-    """Which type of its schema a message has, and the rest of it. The count and the numbers are Avro's ints."""
+    """The indexes that say which of its schema's types a message has, and the message after them.
+
+    Confluent writes their count and then each one, encoded as Avro encodes an int. A lone 0 means the first type.
+    """
     if message[start : start + 1] == b"\0":
         return (0,), message[start + 1 :]
     buffer = io.BytesIO(message)
@@ -142,7 +146,7 @@ def _from_file(spec: InputSpec) -> tuple[ProtobufSchema, Descriptor]:
         schema = ProtobufSchema.from_descriptor_set(content)
     except ValueError as error:
         raise InputError(f"{spec.schema_file} is {error}; {_MAKE_ONE}") from error
-    offered = [schema.at([index]).full_name for index in range(len(schema.own.message_type))]
+    offered = [schema.at([index]).full_name for index in range(len(schema.main.message_type))]
     name = spec.message_type or (offered[0] if len(offered) == 1 else "")
     try:
         return schema, schema.pool.FindMessageTypeByName(name)

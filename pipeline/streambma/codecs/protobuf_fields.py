@@ -15,7 +15,7 @@ from streambma.codecs import values
 from streambma.codecs.values import NANOS
 from streambma.values import cells
 
-# Puts the columns that lie in a message, or in one value, into a row.
+# A function that takes a message or a field's value, and puts the columns found in it into a row.
 Read = Callable[[Any, dict[str, Any]], None]
 
 _WRAPPERS = {
@@ -24,7 +24,7 @@ _WRAPPERS = {
 }
 _FREE_FORM = ("google.protobuf.Struct", "google.protobuf.Value")
 # Messages that stand for one value.
-_VALUES: dict[str, Callable[[Any], object]] = {
+_WELL_KNOWN_VALUES: dict[str, Callable[[Any], object]] = {
     "google.protobuf.Timestamp": lambda own: values.to_moment(NANOS, own.seconds * NANOS + own.nanos),
     "google.protobuf.Duration": lambda own: own.seconds + own.nanos / NANOS,
     "google.type.Date": lambda own: date(own.year, own.month, own.day),
@@ -35,7 +35,10 @@ _VALUES: dict[str, Callable[[Any], object]] = {
 
 
 class Fields:
-    """`read` takes a message of the type. `used` has the full names of the fields that it looks at."""
+    """Reads the named columns from messages of one type.
+
+    `read(message, row)` puts them into the row. `used` has the full names of the fields that it looks at.
+    """
 
     def __init__(self, descriptor: Descriptor, names: Collection[str], labels: Collection[str]) -> None:
         self._labels = labels
@@ -43,7 +46,7 @@ class Fields:
         self.read = self._message(descriptor, {name: name for name in names})
 
     def _message(self, descriptor: Descriptor, paths: Mapping[str, str]) -> Read:
-        """`paths` has what is left of each column's name at this depth."""
+        """`paths` has, for each column, the part of its dotted name that lies within this message."""
         readers, columns = [], {}
         for field in descriptor.fields:
             prefix = f"{field.name}."
@@ -71,7 +74,7 @@ class Fields:
         entry = field.message_type
         if not (entry and entry.GetOptions().map_entry and entry.fields[0].type == field.TYPE_STRING):
             return lambda _, row: row.update({name: [] for name, path in paths.items() if not path})
-        # A key may have dots in it, so it may end at any of a path's. The longest comes last, and so counts.
+        # A map's key may itself contain dots, so try each split of the path. The longest key is read last, and wins.
         splits = [(name, path.split(".")) for name, path in paths.items()]
         readers = [
             (".".join(parts[:at]), self._value(entry.fields[1], {name: ".".join(parts[at:])}))
@@ -108,18 +111,18 @@ class Fields:
 
     def _conversion(self, field: FieldDescriptor, column: str) -> Callable[[Any], object] | None:
         if field.enum_type:
-            # Of aliases, the first.
+            # Where several names share a number, the first one is used.
             names = {value.number: value.name for value in reversed(field.enum_type.values)}
             return lambda number: names.get(number) or _unnamed(number)
         if (kind := field.message_type) is None:
             return values.single_as_written if field.type == field.TYPE_FLOAT and column in self._labels else None
-        self.used.update(inner.full_name for inner in kind.fields if kind.full_name in _VALUES)
+        self.used.update(inner.full_name for inner in kind.fields if kind.full_name in _WELL_KNOWN_VALUES)
         if kind.full_name in _WRAPPERS:
             convert = self._conversion(kind.fields[0], column)
             return lambda wrapper: convert(wrapper.value) if convert else wrapper.value
         if kind.full_name in _FREE_FORM:
             return lambda value: _free_form(value, "")
-        return _VALUES.get(kind.full_name, lambda _: {})
+        return _WELL_KNOWN_VALUES.get(kind.full_name, lambda _: {})
 
 
 def _unnamed(number: int) -> str:
@@ -127,7 +130,7 @@ def _unnamed(number: int) -> str:
 
 
 def _free_form(value: Any, path: str) -> object:
-    """Follows the path alone, so that nothing beside it is converted."""
+    """The value at a dotted path within a Struct or Value. No other part of it is converted."""
     if value.DESCRIPTOR.name == "Value":
         kind = value.WhichOneof("kind")
         if kind != "struct_value":

@@ -24,7 +24,7 @@ from streambma.errors import InputError
 # The files that a registry takes as known, and the packages that hold them here.
 _BUILT_IN = {r"google/(protobuf|type)/\w+": "", r"confluent/(types?/)?\w+": "confluent_kafka.schema_registry."}
 _IMPORT = re.compile(r"""import\s+(?:public\s+|weak\s+)?["']([\w/.]+)["']""")
-_OWN_NAME = "streambma-message.proto"
+_MAIN_FILE_NAME = "streambma-message.proto"
 _PROTOC_SECONDS = 60
 
 
@@ -33,7 +33,7 @@ def is_built_in(name: str) -> bool:
 
 
 class ProtobufSchema:
-    """`files` holds each file after those that it imports. The last is the schema's own."""
+    """A .proto file with all that it imports. In `files` each comes after its imports, so the `main` one is last."""
 
     def __init__(self, files: Iterable[FileDescriptorProto]) -> None:
         """Raises ValueError."""
@@ -61,17 +61,17 @@ class ProtobufSchema:
                 file = FileDescriptorProto.FromString(base64.b64decode(source.text, validate=True))
             except (ValueError, DecodeError):
                 file = _compiled(source.text, files)
-            file.name = source.name or _OWN_NAME
+            file.name = source.name or _MAIN_FILE_NAME
             _add(files, file)
         return cls(files.values())
 
     @property
-    def own(self) -> FileDescriptorProto:
+    def main(self) -> FileDescriptorProto:
         return next(reversed(self.files.values()))
 
     def at(self, indexes: Sequence[int]) -> Descriptor:
-        """A message of the own file by its number, then one inside that, and so on."""
-        kinds, name = self.own.message_type, self.own.package
+        """The message type at these indexes: [1, 0] is the first type nested in the main file's second type."""
+        kinds, name = self.main.message_type, self.main.package
         for index in indexes:
             if not 0 <= index < len(kinds):
                 raise ValueError(f"the message names type number {index} of a schema that has {len(kinds)}")
@@ -80,7 +80,7 @@ class ProtobufSchema:
         return found
 
     def indexes(self, descriptor: Descriptor) -> list[int]:
-        """As `at` takes them, within the message's own file."""
+        """The inverse of `at`, within the file that defines the type."""
         file, found = self.files[descriptor.file.name], []
         kinds = file.message_type
         for name in descriptor.full_name.removeprefix(file.package).lstrip(".").split("."):
@@ -89,7 +89,10 @@ class ProtobufSchema:
         return found
 
     def narrowed(self, descriptor: Descriptor, used: Collection[str]) -> Descriptor:
-        """The type with bytes for all text and messages but the fields in `used`, so that nothing there is parsed."""
+        """A copy of the type in which every string or message field that is not in `used` is plain bytes.
+
+        The parser then skips their content, so broken text in a field that the model does not use costs no row.
+        """
 
         def narrow(kind: Any, scope: str) -> None:
             name = f"{scope}.{kind.name}".lstrip(".")
@@ -140,7 +143,7 @@ def _pool(files: Iterable[FileDescriptorProto]) -> DescriptorPool:
 
 
 def _compiled(text: str, files: dict[str, FileDescriptorProto]) -> FileDescriptorProto:
-    """Confluent's registry compiles a schema on request. Others give back the source that they were given."""
+    """Compile a schema's source with protoc. Some registries, unlike Confluent's, give no compiled form."""
     if find_spec("grpc_tools") is None:
         raise InputError(
             "the registry gives Protobuf schemas as source text; to compile them, install streambma[protoc]"
@@ -148,9 +151,9 @@ def _compiled(text: str, files: dict[str, FileDescriptorProto]) -> FileDescripto
     _add_built_in(files, _IMPORT.findall(text))
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder:
         Path(folder, "source").mkdir()
-        Path(folder, "source", _OWN_NAME).write_bytes(text.encode(errors="replace"))
+        Path(folder, "source", _MAIN_FILE_NAME).write_bytes(text.encode(errors="replace"))
         Path(folder, "known").write_bytes(FileDescriptorSet(file=files.values()).SerializeToString())
-        flags = ["--proto_path=source", "--descriptor_set_in=known", "--descriptor_set_out=out", _OWN_NAME]
+        flags = ["--proto_path=source", "--descriptor_set_in=known", "--descriptor_set_out=out", _MAIN_FILE_NAME]
         command = [sys.executable, "-m", "grpc_tools.protoc", *flags]
         run = subprocess.run(command, cwd=folder, capture_output=True, timeout=_PROTOC_SECONDS)
         if run.returncode:

@@ -1,73 +1,119 @@
-"""The id in a message's key. A tombstone has nothing else."""
+"""Read a record's id from a message's key, which is all that a tombstone has."""
 
-import io
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-import fastavro
 import orjson
 
 from streambma.codecs.avro_fields import Projection
 from streambma.codecs.avro_schema import AvroSchema
 from streambma.codecs.base import Record, look_up
-from streambma.codecs.confluent import HEAD_BYTES, Source, head_of
+from streambma.codecs.confluent import HEADER_BYTES, Source, header_of
+from streambma.codecs.connect_fields import AvroFields, BareJson, Fields, JsonWithSchema
+from streambma.codecs.json_schema import JsonSchema, SchemaFields
 from streambma.codecs.schema_cache import Schemas
 from streambma.codecs.spec import InputSpec
+from streambma.codecs.values import as_labels
+from streambma.values import cells
 from streambma.values.ids import joint_id
 
 _RECORD_HEADER = "__key_schema_id"
-_SCALARS = ("string", "int", "long")
+# A key that is a single value is read as a record with one field of this name.
+_ONLY_FIELD = "_value"
+
+
+class Key(NamedTuple):
+    """`fields` are the names of all the key's fields, and are empty if it is a single value."""
+
+    id: str | None
+    fields: Collection[str] = ()
 
 
 class KeyReader:
-    """A key is the id as text or JSON, or a record that has the id's columns; in Avro, with the confluent framing."""
+    """A key is the id as text or JSON, or a record that has the id's columns; in Avro, with the confluent framing.
 
-    def __init__(self, spec: InputSpec, topic: str, columns: Sequence[str]) -> None:
-        self._spec, self._columns = spec, columns
-        self._schemas = Schemas(spec, topic, "AVRO", self._reading, part="key")
+    Dates and decimals are converted as they are in the message's value, so that the two give the same id.
+    """
+
+    def __init__(
+        self, spec: InputSpec, topic: str, columns: Sequence[str], labels: Mapping[str, Collection[str]]
+    ) -> None:
+        self._spec, self._columns, self._labels = spec, columns, labels
+        self._avro_schemas = Schemas(spec, topic, "AVRO", self._avro_reader, part="key")
+        self._json_schemas = Schemas(spec, topic, "JSON", JsonSchema, part="key")
 
     def begin_fetch(self) -> None:
-        self._schemas.begin_fetch()
+        self._avro_schemas.begin_fetch()
+        self._json_schemas.begin_fetch()
 
     def id_in(self, record: Record) -> str:
-        """Raises ValueError."""
+        """The id of the record that the message withdraws. Raises ValueError."""
         if not record.key:
             raise ValueError("the message withdraws a record, but has no key to say which")
-        key = (dict(record.headers).get(_RECORD_HEADER) or b"") + record.key
-        framed = self._spec.schema_registry and key[:1] in HEAD_BYTES
-        head = head_of(key) if framed else b""
-        value = self._avro(key, head) if head and self._spec.format == "avro" else _from_text(key[len(head) :])
-        if isinstance(value, dict) and value.keys() == {"schema", "payload"}:
-            value = value["payload"]
-        parts = [look_up(value, column)[1] for column in self._columns] if isinstance(value, dict) else [value]
-        found = joint_id(parts) if len(parts) == len(self._columns) else None
-        if found is None or not found.isprintable():
+        found = self.read((dict(record.headers).get(_RECORD_HEADER) or b"") + record.key).id
+        if found is None:
             wanted = " and ".join(self._columns) + (" as fields" if self._columns[1:] else " as text or a field")
             raise ValueError(f"the message withdraws a record, but its key holds no {wanted}")
         return found
 
-    def _avro(self, key: bytes, head: bytes) -> object:
-        reading = self._schemas.find(head)
-        if isinstance(reading, Projection):
-            return reading.read(key, len(head))
+    def read(self, key: bytes) -> Key:
+        """Raises ValueError if the key cannot be decoded."""
+        header = header_of(key) if self._spec.schema_registry and key[:1] in HEADER_BYTES else b""
+        row, fields, names = (
+            self._from_avro(key, header) if header and self._spec.format == "avro" else self._from_text(key, header)
+        )
+        paths = self._columns if names else [_ONLY_FIELD]
+        if len(paths) != len(self._columns):
+            return Key(None)
+        typed = fields.cells(paths)[0] if fields else {path: look_up(row, path)[1] for path in paths}
+        values = [
+            cells.cell(as_labels([typed[path]], self._labels.get(column, ())), 0)
+            for path, column in zip(paths, self._columns, strict=True)
+        ]
+        found = joint_id(values)
+        return Key(found if found and found.isprintable() else None, names)
+
+    # Each of the next two gives the key's values, the same with their types if those apply, and its fields' names.
+
+    def _from_avro(self, key: bytes, header: bytes) -> tuple[dict[str, Any], Fields | None, Collection[str]]:
+        schema, projection, names = self._avro_schemas.find(header)
         try:
-            return fastavro.schemaless_reader(io.BytesIO(key[len(head) :]), reading, None)
-        except Exception as error:  # fastavro raises many types on foreign bytes
-            raise ValueError("the message's key is cut short, or of another schema") from error
+            row = projection.read(key, len(header))
+        except ValueError as error:
+            raise ValueError(f"the message's key cannot be read: {error}") from error
+        return row, AvroFields(row, schema, row.keys()) if self._spec.envelope else None, names
 
-    def _reading(self, sources: list[Source]) -> Any:
-        kind = json.loads(sources[-1].text)
-        kind = kind.get("type") if isinstance(kind, dict) else kind
-        if kind in _SCALARS or (isinstance(kind, list) and all(own in ("null", *_SCALARS) for own in kind)):
-            return kind
-        schema = AvroSchema([source.text for source in sources])
-        return Projection(schema, {column: column for column in self._columns}, self._columns)
+    def _from_text(self, key: bytes, header: bytes) -> tuple[dict[str, Any], Fields | None, Collection[str]]:
+        value, schema = _parsed(key[len(header) :]), None
+        if isinstance(value, dict) and value.keys() == {"schema", "payload"}:
+            value, schema = value["payload"], value["schema"]
+        names = list(value) if isinstance(value, dict) else []
+        row = value if isinstance(value, dict) else {_ONLY_FIELD: value}
+        if header and names and self._spec.format == "json":
+            return row, SchemaFields(row, self._json_schemas.find(header)), names
+        if not self._spec.envelope:
+            return row, None, names
+        if isinstance(schema, dict) and (not names or "fields" in schema):
+            struct = schema if names else {"type": "struct", "fields": [schema | {"field": _ONLY_FIELD}]}
+            return row, JsonWithSchema({"schema": struct, "payload": row}), names
+        return row, BareJson(row), names
+
+    def _avro_reader(self, sources: list[Source]) -> tuple[AvroSchema, Projection, list[str]]:
+        *referred, text = (source.text for source in sources)
+        try:
+            schema, paths = AvroSchema([*referred, text]), self._columns
+            names = [field["name"] for field in schema.fields(schema.parsed)]
+        except ValueError:
+            # A record of one field has the same encoding as that field alone.
+            holder = {"type": "record", "name": "Key", "fields": [{"name": _ONLY_FIELD, "type": json.loads(text)}]}
+            schema, paths, names = AvroSchema([*referred, json.dumps(holder)]), [_ONLY_FIELD], []
+        return schema, Projection(schema, {path: path for path in paths}, paths), names
 
 
-def _from_text(key: bytes) -> object:
-    """Digits stay as they are written: 007 and 7 may be two records."""
+def _parsed(key: bytes) -> object:
+    """A JSON object or string is parsed. Anything else stays as it is written, since 007 and 7 may be two records."""
     if key.lstrip()[:1] in (b"{", b'"'):
         with suppress(orjson.JSONDecodeError):
             return orjson.loads(key)

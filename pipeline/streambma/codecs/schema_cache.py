@@ -24,12 +24,15 @@ def registry(spec: InputSpec) -> "Registry":
 
 
 class Schemas(Generic[Schema]):
-    """The schemas of one topic's messages. `build` takes those that one refers to, then itself."""
+    """The registry's schemas for one topic, by the header that names them."""
 
     def __init__(
         self, spec: InputSpec, topic: str, kind: str, build: Callable[[list[Source]], Schema], part: str = "value"
     ) -> None:
-        """`kind` is the registry's name for the type of schema, and `part` that of the message which it describes."""
+        """`kind` is the registry's schema type, such as AVRO, and `part` is "key" or "value".
+
+        `build` parses a schema. It is given the texts of the schemas that this one refers to, and last its own.
+        """
         self._spec, self._subject, self._kind, self._build = spec, f"{topic}-{part}", kind, build
         self._known: dict[bytes, Schema] = {}
         self._unknown: dict[bytes, str] = {}
@@ -39,23 +42,23 @@ class Schemas(Generic[Schema]):
         return registry(self._spec)
 
     def begin_fetch(self) -> None:
-        """An id that the registry lacked for the last fetch may have been registered since."""
+        """Forget which ids the registry lacked, since they may have been registered meanwhile."""
         self._unknown.clear()
 
-    def find(self, head: bytes) -> Schema:
-        """Raises ValueError."""
-        if head in self._known:
-            return self._known[head]
-        if head not in self._unknown:
-            key = int.from_bytes(head[1:]) if head.startswith(BY_ID) else UUID(bytes=head[1:])
+    def find(self, header: bytes) -> Schema:
+        """The schema that a message's header names. Raises ValueError if the registry has no usable one."""
+        if header in self._known:
+            return self._known[header]
+        if header not in self._unknown:
+            key = int.from_bytes(header[1:]) if header.startswith(BY_ID) else UUID(bytes=header[1:])
             try:
                 schema = self._build(self.registry.sources(key, self._subject, self._kind))
             except InputError:
                 raise
             except ValueError as error:
-                self._unknown[head] = f"the message's schema id {key} is {error}"
+                self._unknown[header] = f"the message's schema id {key} is {error}"
             else:
                 if len(self._known) >= CACHED_SCHEMAS:
                     self._known.clear()
-                return self._known.setdefault(head, schema)
-        raise ValueError(self._unknown[head])
+                return self._known.setdefault(header, schema)
+        raise ValueError(self._unknown[header])

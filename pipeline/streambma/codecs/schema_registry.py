@@ -1,4 +1,4 @@
-"""Confluent's Schema Registry, asked as Confluent's own deserializers ask it."""
+"""A client of Confluent's Schema Registry, which looks schemas up as Confluent's own deserializers do."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -22,11 +22,11 @@ _NO_SUCH_ROUTE = (400, 404, 405, 501)
 
 
 class _Unusable(ValueError):
-    pass
+    """The registry works, but has no schema that serves. The text follows "the message's schema id 7 is"."""
 
 
 class Registry:
-    """A registry that fails raises BrokerError: that is no fault of a message, which must not be rejected for it."""
+    """Raises BrokerError if the registry fails, so that the worker stops and no sound message is rejected."""
 
     def __init__(self, spec: InputSpec) -> None:
         self._url = spec.schema_registry or ""
@@ -38,23 +38,23 @@ class Registry:
         self._client = SchemaRegistryClient(settings)
 
     def register(self, topic: str, kind: str, text: str, references: Sequence[SchemaReference] = ()) -> bytes:
-        """Returns the head for messages of this schema."""
-        with self._asking(f"register a schema for {topic}"):
+        """Register the schema of a topic's values, and return the header for its messages."""
+        with self._failing_as_broker_error(f"register a schema for {topic}"):
             schema = Schema(text, kind, list(references))
             return BY_ID + self._client.register_schema(f"{topic}-value", schema).to_bytes(4)
 
     def register_reference(self, kind: str, source: Source, references: Sequence[SchemaReference]) -> SchemaReference:
-        """For a schema that others refer to, under a subject of its own name."""
-        with self._asking(f"register the schema {source.name}"):
+        """Register a schema that others refer to, with its name as the subject."""
+        with self._failing_as_broker_error(f"register the schema {source.name}"):
             schema = Schema(source.text, kind, list(references))
             self._client.register_schema(source.name, schema)
             return SchemaReference(source.name, source.name, self._client.lookup_schema(source.name, schema).version)
 
     def sources(self, key: int | UUID, subject: str, kind: str) -> list[Source]:
-        """The schemas that this one refers to, then itself. Raises ValueError if the registry has no such schema."""
-        # Unasked, the registry gives Protobuf as source text.
+        """The texts of the schemas that this one refers to, and last its own. Raises ValueError if one is missing."""
+        # By default the registry gives Protobuf as source text.
         form = "serialized" if kind == "PROTOBUF" else None
-        with self._asking(f"look up schema {key}"):
+        with self._failing_as_broker_error(f"look up schema {key}"):
             schema = self._by_guid(key, form) if isinstance(key, UUID) else self._by_id(key, subject, form)
             if schema is None:
                 raise _Unusable("not in the registry")
@@ -62,9 +62,12 @@ class Registry:
                 raise _Unusable(f"of the type {found!s:.20}, not {kind}; check kafka.format")
             return list(self._with_references(Source("", schema.schema_str), schema, form, set()))
 
-    def _by_id(self, schema_id: int, likely: str, form: str | None) -> Any:
-        """Each context has its own ids, and the subject tells which is meant. Not all subjects are a topic's."""
-        for subject in (likely, None) if schema_id < 2**31 else ():
+    def _by_id(self, schema_id: int, topic_subject: str, form: str | None) -> Any:
+        """An id is unique only within a registry's context, which the subject selects.
+
+        The topic's own subject is tried first, and then none, because a producer may name its subjects in another way.
+        """
+        for subject in (topic_subject, None) if schema_id < 2**31 else ():
             try:
                 return self._client.get_schema(schema_id, subject, form)
             except SchemaRegistryError as error:
@@ -98,7 +101,7 @@ class Registry:
         yield source
 
     @contextmanager
-    def _asking(self, what: str) -> Iterator[None]:
+    def _failing_as_broker_error(self, what: str) -> Iterator[None]:
         try:
             yield
         except _Unusable:

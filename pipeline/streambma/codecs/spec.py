@@ -16,7 +16,7 @@ CODECS = {
     "arrow": "arrow:ArrowCodec",
     "protobuf": "protobuf:ProtobufCodec",
 }
-# By `kafka.envelope` and format, in place of the format's own.
+# By `kafka.envelope` and then by format: the codec that takes the place of the usual one.
 ENVELOPES = {
     "connect": {"json": "connect:ConnectCodec"},
     "debezium": {"json": "debezium:DebeziumJsonCodec", "avro": "debezium:DebeziumAvroCodec"},
@@ -44,3 +44,5 @@ class InputSpec(TlsSpec):
     other_schema_files: tuple[Path, ...] = ()
     message_type: str | None = None
     schema_registry: str | None = None
+    # Whether Kafka Connect may have sent a column's default in place of a null.
+    replace_null_with_default: bool = True

@@ -1,4 +1,4 @@
-"""The typed values of messages as cells, and cells as typed values, alike in every format."""
+"""Convert the typed values of messages to cells and back, in the same way for every format."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -19,6 +19,11 @@ MILLIS, MICROS, NANOS = 10**3, 10**6, 10**9
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # A float keeps any decimal of this many digits.
 _FLOAT_DIGITS = 15
+_LONGEST_MICROSECONDS = timedelta.max.days * 86_400 * MICROS
+
+
+class Microseconds(int):
+    """A length of time. As a number it counts microseconds, and `as_labels` makes it a duration for `days()`."""
 
 
 # Each of the next four raises ValueError with words that follow "<column> is".
@@ -32,7 +37,7 @@ def to_date(days: int) -> date:
 
 
 def to_moment(unit: int, count: int) -> datetime:
-    """Rounded down to a microsecond."""
+    """`count` units since 1970, where a second has `unit` units. Rounded down to a microsecond."""
     try:
         return _EPOCH + timedelta(microseconds=count * MICROS // unit)
     except OverflowError:
@@ -40,7 +45,7 @@ def to_moment(unit: int, count: int) -> datetime:
 
 
 def to_time_of_day(unit: int, count: int) -> str:
-    """As text, which is how a file holds one."""
+    """`count` units after midnight, as text such as 13:45:00, which is how a file holds a time."""
     if not 0 <= count < 86_400 * unit:
         raise ValueError(f"{count // unit} seconds after midnight, not a time of day")
     return to_moment(unit, count).time().isoformat()
@@ -54,18 +59,27 @@ def to_decimal(scale: int, unscaled: bytes) -> Decimal:
 
 
 def single_as_written(value: float) -> float:
-    """A 32-bit float widens to 0.10000000149, where whoever wrote it, and the level that it names, has 0.1."""
+    """A 32-bit float by its shortest spelling: 0.1 and not 0.10000000149, so that it matches the level 0.1."""
     return float(str(np.float32(value)))
 
 
 def as_labels(column: cells.Cells, declared: Collection[str]) -> cells.Cells:
-    """A decimal names the level of its value, 1 for 1.00, unless a level is declared with just those digits."""
-    if not isinstance(column, list) or Decimal not in set(map(type, column)):
+    """Prepare a column that the model does not read as plain numbers. `declared` are its levels in the config.
+
+    The decimal 1.00 names the level 1, unless a level is declared as "1.00".
+    """
+    if not isinstance(column, list) or not {Decimal, Microseconds} & set(map(type, column)):
         return column
-    return [_plain(value) if isinstance(value, Decimal) and str(value) not in declared else value for value in column]
+    return [_as_label(value, declared) for value in column]
 
 
-def _plain(value: Decimal) -> object:
+def _as_label(value: object, declared: Collection[str]) -> object:
+    if isinstance(value, Microseconds) and abs(value) < _LONGEST_MICROSECONDS:
+        return timedelta(microseconds=value)
+    return _shortest(value) if isinstance(value, Decimal) and str(value) not in declared else value
+
+
+def _shortest(value: Decimal) -> object:
     if value == (whole := int(value)):
         return whole
     text = format(value, "f").rstrip("0")
@@ -80,7 +94,10 @@ def scalar(value: object) -> object:
 
 
 def readings(value: object) -> list[Any]:
-    """What a file's cell may stand for, the most literal first, for a field of some type to choose from."""
+    """The values that a file's cell may stand for, the most literal first: "1" may be text, 1, 1.0 or true.
+
+    `send` writes the first of them that the field's type can hold.
+    """
     if cells.is_missing(value):
         return [None, value]
     found, number = [value], cells.to_number(value)

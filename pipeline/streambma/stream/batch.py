@@ -1,7 +1,7 @@
 """The stream's input: consecutive rows from Kafka, a file or a data frame."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +36,24 @@ class Batch:
     warnings: Mapping[str, int] = field(default_factory=dict)
     offset_of: Callable[[int], int] = int
     origin_of: Callable[[int], Origin] | None = None
+    # By row, the id of an unusable row whose id could still be read. Its record's earlier values are no longer true.
+    rejected_ids: Mapping[int, str] = field(default_factory=dict)
+    # The rows that withdraw every record.
+    truncations: Collection[int] = ()
+    # The columns whose text a later change event may leave out as unchanged; by row, those that it does leave out; and
+    # by row, the id that such a record had before, if the event changes that.
+    text_columns: Sequence[str] = ()
+    left_out: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    former_ids: Mapping[int, str] = field(default_factory=dict)
+
+    @cached_property
+    def without_values(self) -> frozenset[int]:
+        """The deletions and truncations. They are neither rows of the model nor rejected."""
+        return frozenset({*self.deleted, *self.truncations})
+
+    def warning(self, name: str, row: int) -> "Batch":
+        """With a feed warning from this row on, unless an earlier row has given it."""
+        return self if name in self.warnings else replace(self, warnings={**self.warnings, name: self.offset_of(row)})
 
     @cached_property
     def size(self) -> int:

@@ -22,10 +22,11 @@ from streambma.stream.arrivals import Arrivals
 from streambma.stream.batch import Batch
 from streambma.stream.clock import Clock, watermark
 from streambma.stream.keys import admit_keys
-from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED, Reconciler, read_ids
+from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED, TRUNCATED, Reconciler, read_ids
 from streambma.stream.splitting import SplitReader
 from streambma.stream.state import NO_KEY, KeyState, OpenWindow, Partition, Stream
 from streambma.stream.steps import Step
+from streambma.stream.unchanged import restore_unchanged
 from streambma.stream.windows import CountWindows, Cut, TimeWindows, Windowing
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
@@ -91,11 +92,10 @@ class Driver:
     ) -> Step[WindowSummary, Advanced]:
         """Take in a batch, and yield each window that closes."""
         ids, id_faults = read_ids(self._records.columns, batch)
-        partition = replace(
-            partition,
-            keys=dict(partition.keys),
-        )
-        partition = partition.warned(batch.warnings)
+        if batch.text_columns or batch.left_out:
+            texts, batch = restore_unchanged(partition.texts, batch, ids, self._records.remember)
+            partition = replace(partition, texts=texts)
+        partition = replace(partition, keys=dict(partition.keys)).warned(batch.warnings)
         partition, arrivals, rejected = self._validated(partition, batch, id_faults)
         if self._records.id:
             partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids, held_elsewhere)
@@ -159,12 +159,12 @@ class Driver:
         keys, spec, rejected = partition.keys, self._window, defaultdict[str, dict[int, str]](dict)
         times, faults = self._clock.read(batch)
         # A deletion is no row of the model, so the reader passes over it as it does over an unusable one.
-        unusable = {**faults, **id_faults, **batch.unusable, **dict.fromkeys(batch.deleted, "")}
+        unusable = {**faults, **id_faults, **batch.unusable, **dict.fromkeys(batch.without_values, "")}
         reader, groups = SplitReader(self._engine.coding, batch, unusable), {NO_KEY: np.arange(batch.size)}
         if name := spec.group_by:
             groups, reasons = admit_keys(name, batch.columns[name], keys, spec.max_keys, reader)
             others = np.delete(np.arange(batch.size), np.concatenate([np.zeros(0, np.int64), *groups.values()]))
-            rejected[NO_KEY] = {row: reasons[row] for row in others.tolist() if row not in batch.deleted}
+            rejected[NO_KEY] = {row: reasons[row] for row in others.tolist() if row not in batch.without_values}
             keyless = partition.keyless.counting(batch.columns[name], rejected[NO_KEY], spec.max_keys)
             partition = replace(partition, keyless=keyless)
         arrivals = {}
@@ -174,7 +174,7 @@ class Driver:
             if batch.timestamps is not None and self._engine.ageing.memory and len(places):
                 state = replace(state, last_timestamp=int(batch.timestamps[places[-1]]))
             keys[key], arrivals[key] = self._clock.advance(state, rows, usable, times)
-            rejected[key] = {place: reason for place, reason in reasons.items() if place not in batch.deleted}
+            rejected[key] = {place: reason for place, reason in reasons.items() if place not in batch.without_values}
         return partition, arrivals, rejected
 
     def _reconciled(
@@ -250,6 +250,8 @@ class Driver:
         """The summary, rebuilt if withdrawals have spoilt it and the memory still has all of its records."""
         engine = self.engine_for(key) if summary.removed else None
         complete = partition.memory.complete and HISTORY_WITHOUT_IDS not in partition.warnings
+        # A truncation empties the memory, but does not take out the records that had been forgotten.
+        complete &= not (TRUNCATED in partition.warnings and FORGOTTEN in partition.warnings)
         if engine and complete and rebuild.needs_rebuilding(engine, summary):
             return rebuild.rebuilt(engine, summary, partition.memory, key, unlearned())
         return summary

@@ -28,6 +28,8 @@ from streambma.values.scalars import MAX_LABEL_LENGTH
 # Feed warnings: the memory has dropped versions; the rows of `initial_state` have no ids; and a record came to
 # another partition than the one that holds its earlier version.
 FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED = "records_forgotten", "history_without_ids", "misplaced_records"
+# A feed warning: a message has withdrawn all the records of its partition.
+TRUNCATED = "truncated"
 # A batch is looked up in every page, so a long memory has larger pages and not more.
 _LEAST_PAGE, _MOST_PAGES = 1024, 256
 
@@ -118,15 +120,22 @@ class Memory:
                 parts.append(page.rows[places[places >= 0]])
         return parts[::-1]
 
+    def standing(self) -> list[Version]:
+        """The latest version of each record that counts."""
+        latest = {name: (page, at) for page in self.pages for name, at in page.latest.items()}
+        return [page.version(at) for page, at in latest.values() if page.places[at] >= 0]
+
     def split(self, count: int, part_of: Callable[[str], int]) -> list["Memory"]:
         """`count` memories, each with the latest versions of the ids that `part_of` gives to it."""
         parts = [dict[str, Version]() for _ in range(count)]
         for page in self.pages:
             for name, at in page.latest.items():
                 parts[part_of(name)][name] = page.version(at)
-        return [Memory().extended(list(part), list(part.values()), len(part)) for part in parts]
+        return [Memory().extended(list(part.items()), len(part)) for part in parts]
 
-    def extended(self, ids: Sequence[str], versions: Sequence[Version], remember: int) -> "Memory":
+    def extended(self, added: Sequence[tuple[str, Version]], remember: int) -> "Memory":
+        """With these ids' versions appended, and without the pages that are older than the last `remember`."""
+        ids, versions = [name for name, _ in added], [version for _, version in added]
         pages, size, done = list(self.pages), max(_LEAST_PAGE, remember // _MOST_PAGES), 0
         while done < len(ids):
             last = pages.pop() if pages and len(pages[-1].ids) < size else None
@@ -146,7 +155,7 @@ def read_ids(columns: Sequence[str], batch: Batch) -> tuple[list[str | None], di
         name, value = next(pair for pair in zip(columns, values[row], strict=True) if id_of(pair[1]) is None)
         reason = f"the id {name} is missing, a rounded number, or not a label of at most {MAX_LABEL_LENGTH} characters"
         faults[row] = Fault(reason, Cause(name, "missing" if cells.is_missing(value) else "invalid"))
-    for row, found in batch.deleted.items():
+    for row, found in (*batch.rejected_ids.items(), *batch.deleted.items()):
         ids[row] = found
     return ids, faults
 
@@ -193,6 +202,13 @@ class Reconciler:
         changes, repeats = defaultdict[str, list[tuple[int, Change, Version]]](list), defaultdict[str, list[int]](list)
         added: list[tuple[str, Version]] = []
         for row, name in enumerate(ids):
+            if row in batch.truncations:
+                standing = memory.extended(added, remember).standing()
+                for version in standing:
+                    changes[version.key].append((row, Change.WITHDRAWN, version))
+                if not standing:  # It counts as a repeat, so that an update still carries its warning.
+                    repeats[""].append(row)
+                memory, known, end, added = Memory(), {}, 0, []
             if name is None:
                 continue
             number, old = known.get(name, (0, None))
@@ -219,7 +235,7 @@ class Reconciler:
                 added.append((name, kept))
                 known[name], end = (end, kept), end + 1
                 first_to_evict = row if first_to_evict is None and end > remember else first_to_evict
-        memory = memory.extended([name for name, _ in added], [version for _, version in added], remember)
+        memory = memory.extended(added, remember)
         by_key = {
             key: _as_changes(arrivals.get(key) or none_for(key), changes[key], repeats[key])
             for key in dict.fromkeys([*arrivals, *changes, *repeats])

@@ -12,6 +12,7 @@ from streambma.data.rows import Rows
 from streambma.stream.arrivals import NO_TIME
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.records import Memory
+from streambma.stream.unchanged import TextLog
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Tally
@@ -97,6 +98,7 @@ class Partition:
     keyless: KeylessRejections = field(default_factory=KeylessRejections)
     # By name, the offset at which each feed warning first applied.
     warnings: dict[str, int] = field(default_factory=dict)
+    texts: TextLog = ()
 
     @property
     def late(self) -> int:

@@ -7,32 +7,32 @@ import numpy as np
 
 from streambma.codecs import CHANGE_FEEDS, codec_for
 from streambma.codecs.base import Block, Record
+from streambma.codecs.connect_fields import HAS_PLACEHOLDER, HELD_DEFAULT, NULLS_KEPT
 from streambma.codecs.debezium import is_change_event
-from streambma.codecs.record_keys import KeyReader
+from streambma.codecs.json import is_null
 from streambma.config.pipeline import Config
-from streambma.errors import InputError
+from streambma.kafka.stages.changes import ChangeReader
 from streambma.stream.batch import Batch, Origin, as_json
 from streambma.stream.stages.warnings import CHANGE_EVENTS, TOMBSTONES, UNKEYED
-from streambma.values import cells
-from streambma.values.ids import joint_id
 
 
 class BatchReader:
     def __init__(self, config: Config, topic: str) -> None:
         self._codec, self._names = codec_for(config.kafka, topic, config.label_columns), config.columns
-        self._id_columns = config.records.columns
-        self._keys = KeyReader(config.kafka, topic, self._id_columns)
-        self._of_changes = config.kafka.envelope in CHANGE_FEEDS
+        self._changes = ChangeReader(config, topic, self._codec) if config.records.id else None
+        self._is_change_feed = config.kafka.envelope in CHANGE_FEEDS
+        self._is_json = config.kafka.format == "json"
 
     def batches(self, records: Sequence[Record], partition: int, known: Collection[str]) -> Iterator[Batch]:
         """The rows of one fetch. The messages are not searched for the feed warnings that are `known` already."""
-        self._keys.begin_fetch()
-        warnings = self._warnings(records, partition, known)
+        if self._changes:
+            self._changes.begin_fetch()
+        warnings = self._unexpected_change_event(records, known)
         for block in self._codec.decode(self._codec.messages(records), self._names):
             messages = records[block.first : block.first + (len(block.sizes) or len(block.columns[self._names[0]]))]
-            yield self._batch(block, messages, warnings)
+            yield self._batch(block, messages, warnings, partition)
 
-    def _batch(self, block: Block, messages: Sequence[Record], warnings: dict[str, int]) -> Batch:
+    def _batch(self, block: Block, messages: Sequence[Record], warnings: dict[str, int], partition: int) -> Batch:
         timestamps = np.array([-1 if own.timestamp is None else own.timestamp for own in messages], np.float64)
         if block.sizes:
             timestamps, messages = timestamps.repeat(block.sizes), [*chain(*map(repeat, messages, block.sizes))]
@@ -43,47 +43,37 @@ class BatchReader:
                 return Origin(messages[row].key, as_json(block.columns, row), block.row_in_message(row))
             return Origin(messages[row].key, messages[row].value)
 
-        # A tombstone cannot be decoded, so it is among the block's faults.
-        tombstones = sorted(row for row in block.faults if messages[row].value is None)
-        unusable, deleted = block.faults, dict[int, str]()
-        if self._id_columns:
-            unusable, deleted = self._deletions(block, messages, tombstones)
-        elif keyed := [messages[row].offset for row in tombstones if messages[row].key]:
-            warnings = warnings | {TOMBSTONES: keyed[0]}
-        trailing = set(tombstones) if self._of_changes else ()
-        return Batch(
+        batch = Batch(
             block.columns,
-            unusable,
+            block.faults,
             timestamps,
-            deleted,
-            trailing,
-            warnings,
-            lambda row: messages[row].offset,
-            origin_of,
+            warnings=warnings,
+            offset_of=lambda row: messages[row].offset,
+            origin_of=origin_of,
         )
+        for row, notes in block.notes.items():
+            for note in notes:
+                if note.startswith((HELD_DEFAULT, NULLS_KEPT)):
+                    batch = batch.warning(note, row)
+                elif note == HAS_PLACEHOLDER and not self._is_change_feed:
+                    batch = batch.warning(CHANGE_EVENTS, row)
+        # A tombstone cannot be decoded, so it is among the block's faults.
+        tombstones = {row for row in block.faults if self._is_tombstone(messages[row].value)}
+        if not self._changes:
+            keyed = [row for row in tombstones if messages[row].key]
+            return batch.warning(TOMBSTONES, min(keyed)) if keyed else batch
+        batch = self._changes.read(batch, block, messages, tombstones)
+        # Any partition but the first shows that the topic has several. A truncation never has a key.
+        unkeyed = (row for row, message in enumerate(messages) if message.key is None and row not in batch.truncations)
+        return batch if not partition or (first := next(unkeyed, None)) is None else batch.warning(UNKEYED, first)
 
-    def _warnings(self, records: Sequence[Record], partition: int, known: Collection[str]) -> dict[str, int]:
-        """New feed warnings, each with its offset. Only a fetch's first message is searched for a change event."""
-        found: dict[str, Record | None] = {}
-        if not self._of_changes and CHANGE_EVENTS not in known:
-            first = next((record for record in records if record.value), None)
-            if first and is_change_event(self._codec, self._codec.messages([first])[0] or b""):
-                found[CHANGE_EVENTS] = first
-        if self._id_columns and partition and UNKEYED not in known:
-            found[UNKEYED] = next((record for record in records if record.key is None), None)
-        return {name: record.offset for name, record in found.items() if record}
+    def _is_tombstone(self, value: bytes | None) -> bool:
+        return value is None or (self._is_json and is_null(value))
 
-    def _deletions(
-        self, block: Block, messages: Sequence[Record], tombstones: Collection[int]
-    ) -> tuple[dict[int, str], dict[int, str]]:
-        """The block's faults, with the deletions that name no record; and the id that each other deletion names."""
-        unusable, deleted = dict(block.faults), {}
-        for row in sorted({*tombstones, *block.deleted}):
-            values = [cells.cell(block.columns[name], row) for name in self._id_columns]
-            try:
-                deleted[row] = (joint_id(values) if row in block.deleted else None) or self._keys.id_in(messages[row])
-            except InputError:
-                raise
-            except ValueError as error:
-                unusable[row] = str(error)
-        return unusable, deleted
+    def _unexpected_change_event(self, records: Sequence[Record], known: Collection[str]) -> dict[str, int]:
+        """The feed warning with its offset, if the fetch begins with a change event that the config does not expect."""
+        first = next((record for record in records if record.value), None)
+        if self._is_change_feed or CHANGE_EVENTS in known or first is None:
+            return {}
+        found = is_change_event(self._codec, self._codec.messages([first])[0] or b"")
+        return {CHANGE_EVENTS: first.offset} if found else {}

@@ -15,6 +15,7 @@ from streambma.results import Alert, Position, Update, message_id
 from streambma.stream.keyless import KeylessRejections, with_losses
 from streambma.stream.stages import warnings
 from streambma.stream.stages.base import EncodedUpdate, Internal, Output, Source
+from streambma.stream.stages.change_feeds import of_change_feed
 from streambma.stream.stages.history import History
 from streambma.stream.stages.overall import FeedWatch, announce
 from streambma.stream.stages.partials import PartialAggregate, SourceProgress, owner_of
@@ -162,7 +163,8 @@ class PosteriorStage:
     def _with_warnings(self, state: PosteriorState, key: str, update: Update) -> Update:
         model, keyless = state.models[key], self._keyless_sources(state, key)
         found = [
-            *warnings.of_messages(self.config, [*model.inbox.latest.values(), *keyless]),
+            *warnings.of_messages(self.config, sources := [*model.inbox.latest.values(), *keyless]),
+            *of_change_feed(self.config, sources),
             *(warnings.of_key(self.config, update, keyless) if key else ()),
             *warnings.of_ageing(self.engine.ageing, model.inbox.latest, model.parts),
         ]

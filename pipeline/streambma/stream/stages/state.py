@@ -19,6 +19,7 @@ from streambma.stream.stages.base import EncodedUpdate
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.partials import Inbox, Share
 from streambma.stream.state import KeyState, Partition
+from streambma.stream.unchanged import TextPage
 from streambma.summaries.summary import Summary
 
 
@@ -50,6 +51,7 @@ class Section:
     strays: KeylessRejections | None = None
     signs: dict[str, int] | None = None
     held: EncodedUpdate | None = None
+    texts: TextPage | None = None
     stored_as = "Section"
 
 
@@ -68,6 +70,7 @@ class WindowState:
         partition = self.partition
         sections: dict[str, object] = {f"feed/{key}": state for key, state in partition.keys.items()}
         sections |= {f"page/{page.start}": page for page in partition.memory.pages}
+        sections |= {f"texts/{page.number}": page for page in partition.texts}
         if partition.keyless.keys:
             sections["strays/"] = partition.keyless
         if partition.warnings:
@@ -78,7 +81,8 @@ class WindowState:
     def of(cls, sections: Mapping[str, Any]) -> "WindowState":
         memory = Memory(tuple(sorted(_of_kind(sections, "page").values(), key=lambda page: page.start)))
         keyless, warnings = sections.get("strays/") or KeylessRejections(), sections.get("signs/") or {}
-        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings))
+        texts = tuple(sorted(_of_kind(sections, "texts").values(), key=lambda page: page.number))
+        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts))
 
 
 @dataclass(frozen=True)
