@@ -46,9 +46,10 @@ class Profile:
 
     @property
     def example(self) -> float | None:
-        """The largest number in the first batch that had any values, to show in a message."""
+        """The middle number of the first batch that had any values, to show in a message."""
         numbers = cells.to_numbers(self._first_cells)
-        return float(numbers[np.isfinite(numbers)].max()) if np.isfinite(numbers).any() else None
+        numbers = np.sort(numbers[np.isfinite(numbers)])
+        return float(numbers[len(numbers) // 2]) if len(numbers) else None
 
     @property
     def levels(self) -> Counter[str]:
