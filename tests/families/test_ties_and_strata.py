@@ -1,6 +1,7 @@
 """Survival on rounded times and within strata, against statsmodels' complementary log-log and Cox models."""
 
 import pickle
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -147,3 +148,23 @@ def test_a_worker_fits_strata():
 def test_refusals(formula, settings, message):
     with pytest.raises(InputError, match=message):
         OnlineBMA(formula, **{"family": "survival"} | settings).update(crossing(100))
+
+
+@pytest.mark.parametrize(("rounded", "cuts"), [(np.floor, [1, 2, 4]), (np.ceil, [0.5, 1.5, 2.5, 4.5])])
+def test_cut_points_that_do_not_suit_the_ties_come_with_ones_that_do(rounded, cuts):
+    frame = followed().assign(time=lambda own: rounded(own["exact"]))
+    (caveat,) = [
+        each for each in fit("Surv(time, y) ~ x", frame, cut_points=cuts).posterior().caveats if "tied" in each.kind
+    ]
+    settings = tomllib.loads(caveat.message.partition("with ")[2][:-1].replace(" and ", "\n"))
+    posterior = fit("Surv(time, y) ~ x", frame, **settings).posterior()
+    unrounded = sm.PHReg(frame["exact"], frame[["x"]], frame["y"]).fit()
+    # Rounding loses a little information, so the two estimates differ by a fraction of their standard error.
+    assert posterior.coefficients[1].mean == pytest.approx(unrounded.params[0], abs=0.5 * unrounded.bse[0])
+    assert kinds(posterior) == []
+
+
+def test_matched_pairs_are_too_small_as_strata():
+    assert "small_strata" in kinds(
+        fit("Surv(time, y) ~ x + strata(pair)", crossing(60).assign(pair=np.arange(60) // 2)).posterior()
+    )

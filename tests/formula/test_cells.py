@@ -136,3 +136,14 @@ def test_a_worker_restarts_with_one_more_declared_level(tables):
     after = Stages(model | {"levels": {"g": [*"cab"]}}, **tables).restart(before).feed(rows[1100:])
     whole = OnlineBMA(**model, levels={"g": [*"cab"]}).update(frame)
     assert_allclose(figures(after.pause()), figures(whole.posterior()), atol=1e-6)
+
+
+def test_an_ordinal_state_takes_a_new_outcome_in_its_place_but_cannot_lose_one():
+    frame = simulate("ordinal", 900)
+    first, later = frame[:400].query("y != 1"), frame[400:]
+    model = OnlineBMA("y ~ x0", "ordinal", levels={"y": [0, 2, 3]}).update(first)
+    whole = OnlineBMA("y ~ x0", "ordinal").update(pd.concat([first, later]))
+    resumed = model.with_settings(levels={"y": [0, 1, 2, 3]}).update(later)
+    assert_allclose(figures(resumed.posterior()), figures(whole.posterior()), atol=1e-6)
+    with pytest.raises(InputError, match="the levels of y must list it"):
+        model.with_settings(levels={"y": [1, 2, 3]})

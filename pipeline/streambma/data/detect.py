@@ -131,7 +131,8 @@ class Profile:
         if isinstance(column, list):
             self.durations |= any(isinstance(value, timedelta) for value in cells.to_values(column[:_FEW_QUANTITIES]))
         elif cells.is_numeric(column.type) and not self.thorough:
-            self.numbers += int(np.isfinite(cells.to_numbers(column)).sum())
+            # The first rows are enough to show that it is numeric, unless they are all missing.
+            self.numbers += _count_numbers(column[:_SAMPLE_ROWS]) or _count_numbers(column)
             return
         else:
             self.durations |= pa.types.is_duration(column.type)
@@ -143,7 +144,7 @@ class Profile:
                 return
             # Counting labels one by one is slow, and pointless for a column that is plainly numbers.
             if not isinstance(column, list) and cells.is_text(column.type) and len(column) > _BULK_ROWS:
-                found = int(np.isfinite(cells.to_numbers(column[:_SAMPLE_ROWS])).sum())
+                found = _count_numbers(column[:_SAMPLE_ROWS])
                 if found > 0.99 * min(len(column), _SAMPLE_ROWS):
                     self.numbers += found
                     return
@@ -165,6 +166,10 @@ class Profile:
                 self.words += count
             if name in self.labels or not self.too_many_levels:
                 self.labels[name] += count
+
+
+def _count_numbers(column: cells.Cells) -> int:
+    return int(np.isfinite(cells.to_numbers(column)).sum())
 
 
 def match_columns(wanted: Sequence[str], available: Sequence[str], place: str) -> dict[str, str]:

@@ -23,6 +23,7 @@ import numpy as np
 from streambma.arrays import Flags, Floats, Ints
 from streambma.data.coding import GAP, Coding, Factor, Levels
 from streambma.data.rows import Rows
+from streambma.errors import InputError
 from streambma.formula.gaps import gap_of, swaps
 from streambma.formula.syntax import Node, render
 from streambma.formula.terms.base import Cell
@@ -83,6 +84,8 @@ class DesignLayout:
             for (part, factor), empty in factors
             if not factor.grouping
         }
+        if family.ordered:
+            _require_listed(coding.factors[coding.formula.response], levels[-1])
         own = levels[-1] if family.categorical else _intervals(coding) if family.timed else family.parameters
         self.own_labels = [
             label
@@ -327,6 +330,14 @@ class DesignLayout:
             )
             for _, variables, _ in self._products
         ]
+
+
+def _require_listed(response: Factor, stored: tuple[str, ...]) -> None:
+    """Refuse declared levels that leave out an ordinal outcome of a stored state, which would then be misplaced."""
+    for level in (level for level in stored if not response.open and level not in response.declared):
+        raise InputError(
+            f"earlier rows may have the outcome {level!r}, so the levels of {response.column} must list it"
+        )
 
 
 def _intervals(coding: Coding) -> tuple[str, ...]:

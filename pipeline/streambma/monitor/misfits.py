@@ -17,6 +17,7 @@ from streambma.results import Caveat
 _MANY_EVENTS, _LARGE_SHARE = 100, 0.5
 # In log hazard, from one interval to the next.
 _STEEP_STEP = 0.15
+_EVENTS_PER_STRATUM = 5
 # A table of counts seldom has so many rows that each stand for so many cases.
 _SURVEY_ROWS, _SURVEY_WEIGHT = 1000, 100
 
@@ -25,6 +26,7 @@ def of_model(analysis: Analysis) -> Iterator[Caveat]:
     yield from _outstanding_levels(analysis)
     yield from _narrow_knots(analysis)
     yield from _coarse_baseline(analysis)
+    yield from _small_strata(analysis)
     yield from _survey_weights(analysis)
 
 
@@ -99,6 +101,17 @@ def _event_shares(analysis: Analysis) -> Floats:
         at_risk = moments.scatter[np.ix_(flags, intervals)] / moments.weight + moments.mean[flags, None] * at_risk
     expected = (np.exp(log_hazard - log_hazard.max()) * np.maximum(at_risk, 0.0)).sum(axis=0)
     return np.asarray(expected / (expected.sum() or 1.0))
+
+
+def _small_strata(analysis: Analysis) -> Iterator[Caveat]:
+    for term in (term for term in analysis.engine.coding.formula.terms if term.stratifies):
+        strata, events = len(analysis.layout.ordered[term.variables[0]]), analysis.context.observations
+        if strata > 2 and events < _EVENTS_PER_STRATUM * strata:
+            message = (
+                f"{term.text()} has {strata} strata for about {events:.0f} events. Each stratum's hazard is estimated, "
+                "so with so few events the intervals are too narrow, and the slopes may be too large. Use fewer strata."
+            )
+            yield Caveat(kind="small_strata", terms=[term.text()], message=message)
 
 
 def _survey_weights(analysis: Analysis) -> Iterator[Caveat]:

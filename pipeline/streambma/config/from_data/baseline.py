@@ -1,6 +1,7 @@
 """Choose a survival model's `cut_points` and `time_resolution` from the times in its first data."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,24 @@ def cut_points(times: Times, resolution: float | None, strata: int, most_columns
     with_zero = bool(resolution) and _crowded_at_zero(distinct, events)
     kept = list(dict.fromkeys([0.0, *points] if with_zero else filter(None, points)))
     return sorted(kept[: min(MAX_CUT_POINTS, max(most_columns // strata - 1, 1))])
+
+
+def on_whole_units(points: Sequence[float], times: Times, resolution: float) -> list[float]:
+    """Cut points like these that suit rounded times: none splits a unit, and time 0 is apart if it has many events."""
+    distinct, events = _events_by_time(times)
+    kept = {0.0} if _crowded_at_zero(distinct, events) else set()
+    for point, after in zip(points, distinct.searchsorted(points, "right").tolist(), strict=True):
+        if after == len(distinct) or distinct[after] - point >= resolution * (1 - 1e-6):
+            kept.add(point)
+        elif after and distinct[after - 1]:
+            kept.add(float(distinct[after - 1]))
+    return sorted(kept)[:MAX_CUT_POINTS]
+
+
+def ties_matter(times: Times) -> bool:
+    """Whether any one time has a large share of the events."""
+    events = _events_by_time(times)[1]
+    return bool(events.max(initial=0) >= max(2 * _CROWDED * events.sum(), 10))
 
 
 def _events_by_time(times: Times) -> tuple[Floats, Ints]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streambma.arrays import Floats
-from streambma.config.from_data.baseline import Times, cut_points, time_resolution
+from streambma.config.from_data.baseline import Times, cut_points, on_whole_units, ties_matter, time_resolution
 from streambma.config.model import ModelSpec
 from streambma.data.coding import MAX_CLUSTERED_COLUMNS, MAX_COLUMNS, MAX_LEVELS, Coding
 from streambma.data.response import read_response, read_times
@@ -12,6 +12,7 @@ from streambma.errors import InputError
 from streambma.formula.expanders import expander_of, is_expander, placed
 from streambma.formula.parsing import Formula
 from streambma.formula.syntax import Node, parse, render, rewritten, walk
+from streambma.results import Caveat
 from streambma.values.cells import Columns, to_outcomes
 from streambma.values.reader import ColumnReader
 
@@ -54,6 +55,7 @@ class Placer:
         self.needed = bool(self._calls) or (timed and spec.cut_points is None)
         self._values, self._stride = np.zeros((len(self._calls) + 3 * timed, 0)), 1
         self._strata: set[str] = set()
+        self.hints: list[Caveat] = []
 
     def add(self, columns: Columns) -> None:
         if not len(self._values):
@@ -92,8 +94,22 @@ class Placer:
         times = Times(start, end, 1.0 * (status == event))
         resolution = time_resolution(times) if spec.time_resolution is None else spec.time_resolution
         if spec.cut_points is not None:
-            return spec.changed(time_resolution=resolution)
+            return self._with_unit(spec, times, resolution) if resolution else spec
         # Half of the design's columns are left for the terms, and for strata that come later.
         room = (MAX_CLUSTERED_COLUMNS if self._coding.clustered else MAX_COLUMNS) // 2
         points = cut_points(times, resolution, len(self._strata) or 1, room)
         return spec.changed(cut_points=points, time_resolution=resolution)
+
+    def _with_unit(self, spec: ModelSpec, times: Times, resolution: float) -> ModelSpec:
+        """The user's cut points are never moved, since other sites may share them. If they split units, say so."""
+        suitable = on_whole_units(given := list(spec.cut_points or ()), times, resolution)
+        if suitable == given:
+            return spec.changed(time_resolution=resolution)
+        if ties_matter(times):
+            listed = ", ".join(f"{point:.15g}" for point in suitable)
+            message = (
+                "Many events are tied, and these cut_points do not follow the unit to which the times are rounded, so "
+                f"the slopes are biased. Start again with cut_points = [{listed}] and time_resolution = {resolution:g}."
+            )
+            self.hints = [Caveat(kind="tied_times", terms=[], message=message)]
+        return spec

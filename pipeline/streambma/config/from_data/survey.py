@@ -76,4 +76,6 @@ class Survey:
         rows = _HINTING_ROWS if columns is None else len(columns[self.columns[0]])
         columns = columns or self._first
         found = hints(spec.coding(), columns, rows, has_dot=self._has_dot) if columns else ()
-        return tuple({hint.message: hint for hint in [*status_hints(self._spec, spec), *found]}.values())
+        return tuple(
+            {hint.message: hint for hint in [*status_hints(self._spec, spec), *self._placer.hints, *found]}.values()
+        )
