@@ -4,7 +4,6 @@ Usage: python benchmarks/upgrade.py [COMMIT]
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 from contextlib import closing
@@ -14,10 +13,10 @@ import common  # noqa: F401
 
 from streambma import OnlineBMA
 from support.broker import LocalKafka
-from support.data import ROOT
 from support.oracle import simulate
 from support.ordered import errors
 from support.pipeline import Pipeline
+from support.releases import environment_of
 
 CASES = [("binomial", "adaptive"), ("gamma", "adaptive"), ("poisson", "online2"), ("gaussian", "nig")]
 
@@ -26,7 +25,7 @@ def upgrade(pipeline, release, family, method):
     model = {"formula": "y ~ x0 + x1 + x2 + x3 + g", "family": family, "open_factors": ["g"]}
     frame = simulate(family, 60_002)
     pipeline.configure(model | {"method": method}, {"format": "json", "partitions": 2})
-    for stage, environment in ((frame[:24_000], {"PYTHONPATH": str(release / "pipeline")}), (frame[24_000:], {})):
+    for stage, environment in ((frame[:24_000], release), (frame[24_000:], {})):
         for partition in range(2):
             pipeline.produce([*stage[partition::2].to_dict("records"), b"bad"], partition)
         worker = pipeline.start_worker(env=os.environ | environment)
@@ -41,8 +40,6 @@ def upgrade(pipeline, release, family, method):
 if __name__ == "__main__":
     with LocalKafka() as kafka, tempfile.TemporaryDirectory() as folder:
         commit = sys.argv[1] if sys.argv[1:] else "0a30fec"
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for case in CASES:
             with closing(Pipeline(kafka.address, Path(folder))) as pipeline:
-                upgrade(pipeline, Path(folder), *case)
+                upgrade(pipeline, environment_of(commit), *case)

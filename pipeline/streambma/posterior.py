@@ -1,7 +1,7 @@
 """The posterior as the Python API gives it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streambma.results import Update
 
@@ -12,6 +12,10 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, kw_only=True)
 class Posterior(Update):
     """The model-averaged posterior after `n` rows. It has the fields of an update, and can show itself."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the fields that have come since, which get their defaults."""
+        vars(self).update(vars(Update(**state)))
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each coefficient, with odds or rate ratios where they fit. Needs pandas."""

@@ -4,8 +4,9 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from itertools import takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,3 +252,15 @@ def record_of(message: Any) -> dict[str, Any]:
         elif isinstance(value, dict):
             record[name] = dict(value)
     return record
+
+
+def _moved(name: str) -> Any:
+    """The first release had `Posterior` in this module, and its pickles look for it here."""
+    if name != "Posterior":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("streambma.posterior").Posterior
+
+
+# Hidden from type checkers, which would otherwise accept any name from this module.
+if not TYPE_CHECKING:
+    __getattr__ = _moved

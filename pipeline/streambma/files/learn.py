@@ -11,6 +11,7 @@ from streambma.errors import InputError
 from streambma.files.source import Chunk, Source
 from streambma.formula.parsing import parse_formula
 from streambma.results import Caveat
+from streambma.settings import key_columns
 from streambma.stream.session import Session
 from streambma.stream.stages.backtest import Backtest
 from streambma.values.cells import Columns
@@ -42,7 +43,7 @@ def complete_spec(
     if not (sources := [source for source in sources if source.names]):
         raise InputError("there are no rows to read; check the export or download that wrote the data")
     others = match_columns([name for name in apart if name], sources[0].names, sources[0].label).values()
-    used = parse_formula(spec.formula, ()).columns
+    used = (*parse_formula(spec.formula, ()).columns, *key_columns(spec.cluster))
     nested = {name for source in sources for name in source.header.nested}
     if named := sorted(nested.intersection(used)):
         raise InputError(f"{named[0]} holds objects or lists; write the value that you need as a column of its own")
