@@ -53,6 +53,25 @@ def test_an_install_that_cannot_be_written_to_still_caches_and_says_when_it_comp
     assert list((tmp_path / "cache/streambma").rglob("*.nbi"))
 
 
+@pytest.mark.parametrize("named_folder", [False, True])
+def test_kernels_that_were_compiled_before_the_install_became_read_only_are_used(package, tmp_path, named_folder):
+    variables = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    if named_folder:
+        variables["NUMBA_CACHE_DIR"] = str(tmp_path / "kernels")
+    # Permissions do not stop root, so this refuses the temporary file with which a folder is tried.
+    read_only = (
+        "import os, tempfile; real = tempfile.TemporaryFile; "
+        "tempfile.TemporaryFile = lambda dir: real(dir=dir if str(dir).startswith(os.environ['XDG_CACHE_HOME']) "
+        f"else os.devnull); {SCRIPT}"
+    )
+    # The second round is an upgrade, which finds the first one's copies in the user's cache.
+    for once in (1, 4):
+        (package / "first.py").write_text(f"ONCE = {once}\n")
+        assert run(package, **variables).stdout.split() == [str(2 * once), "0"]
+        assert run(package, read_only, **variables).stdout.split() == [str(2 * once), "1"]
+    assert list((tmp_path / "cache/streambma").rglob("*.nbi"))
+
+
 def test_python_can_call_a_part_that_a_kernel_has_compiled_or_cached(package):
     (package / "last.py").write_text(
         "from streambma.numerics.compiled import compiled, vectorised_part\n"

@@ -23,9 +23,20 @@ def run(
     log_format: Annotated[Literal["text", "json"], Option(help="The form of the log's lines.")] = "text",
     verbose: Annotated[bool, Option("--verbose", help="Show Faust's and Kafka's own logs too.")] = False,
     brokers: pipelines.Brokers = None,
+    check: Annotated[
+        bool, Option("--check", help="Only say whether this config can go on from the stored state.")
+    ] = False,
 ) -> None:
     """Run a worker until SIGTERM or Ctrl-C. Start more to scale out."""
     import signal
+
+    if check:
+        from streambma.kafka.admin import check as checking
+
+        settings = pipelines.load(config, brokers)
+        logs.set_up(settings.name, as_json=log_format == "json", verbose=verbose)
+        print(*checking.check(settings), sep="\n")
+        return
 
     # Until the worker takes these over it holds no state, and a stop is clean as it is.
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -14,16 +14,20 @@ cannot overwrite or delete any that a later owner relies on.
 import asyncio
 import hashlib
 import json
+import re
 import time
 import uuid
 import zlib
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 
 from streambma.errors import BrokerError, InputError
 from streambma.kafka.clients import Publisher
 
 VERSION = 1
+# A value that begins with text has no version.
+_FIRST_PRINTABLE = 32
 # Under a broker's default limit of 1 MB, with room for the record's key and framing.
 CHUNK_BYTES = 900_000
 # Smaller parts are packed together; a larger one stands alone, so that it is written only when it changes.
@@ -44,12 +48,12 @@ def load(table: Mapping[str, bytes], partition: int, place: str) -> tuple[int, d
     """The input position and sections of the furthest checkpoint that was written whole."""
     manifests = []
     for key, value in table.items():
-        writer, is_manifest, _ = key.partition("manifest/")
-        if is_manifest and value and writer.startswith(f"{partition}/"):
-            if value[0] != VERSION:
+        if value and (named := re.fullmatch(rf"({partition}/\w+/)manifest/(\d+)", key)):
+            if VERSION < value[0] < _FIRST_PRINTABLE:
                 raise InputError(f"{place} has format version {value[0]}, and this release reads {VERSION}; upgrade")
-            manifest = json.loads(value[1:])
-            manifests.append((manifest["position"], writer, manifest["pages"]))
+            # A record that is no manifest was not written by a worker, and must not keep one from starting.
+            with suppress(ValueError, KeyError, TypeError):
+                manifests.append((int(named[2]), named[1], [*map(str, json.loads(value[1:])["pages"])]))
     for position, writer, pages in sorted(manifests, reverse=True):
 
         def chunk(digest: str, writer: str = writer) -> bytes:

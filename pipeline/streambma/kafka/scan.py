@@ -27,13 +27,14 @@ class Deleted(BrokerError):
 class Scanner:
     """Sees committed records only. Several `read`s may be followed in turns."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, group: str | None = None) -> None:
+        """Kafka wants the name of a `group` that the user may read, though nothing joins it or commits to it."""
         self._kafka = config.kafka
         self._consumer = connect(
             Consumer,
             config.kafka,
             {
-                "group.id": f"{config.name}.reader",
+                "group.id": group or f"{config.name}.reader",
                 "enable.auto.commit": False,
                 "enable.partition.eof": True,
                 "auto.offset.reset": "error",
@@ -54,6 +55,26 @@ class Scanner:
     def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset that the broker still has, and the end of the committed records."""
         return watermarks(self._kafka, self._consumer, topic, partition)
+
+    def committed(self, topic: str, partition: int) -> int:
+        """The group's offset, or 0 if it has none."""
+        place = TopicPartition(topic, partition)
+        (found,) = ask(self._kafka, self._consumer, topic, lambda wait: self._consumer.committed([place], wait))
+        return max(found.offset, 0)
+
+    def table(self, changelog: str, partition: int, prefix: str = "") -> dict[str, bytes]:
+        """The last value of each key that begins with `prefix`.
+
+        This reads to the live end, since compaction may already have removed what later records replace.
+        """
+        table, (first, end) = dict[str, bytes](), self.bounds(changelog, partition)
+        for record in self.read(changelog, partition, first) if end else ():
+            key = (record.key or b"").decode(errors="replace")
+            if record.value and key.startswith(prefix):
+                table[key] = record.value
+            else:
+                table.pop(key, None)
+        return table
 
     def offset_at(self, topic: str, partition: int, milliseconds: int) -> int | None:
         """The first record stamped at or after this time, if there is one."""

@@ -2,11 +2,11 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 
 from streambma.config.pipeline import OUTPUTS, Config
@@ -24,6 +24,8 @@ _COMPACTED = {"cleanup.policy": "compact"}
 _CHANGELOG = _SEGMENT | {"min.cleanable.dirty.ratio": "0.2"}
 # Summaries should never expire unread; the posterior agent deletes those that it has stored.
 _SUMMARIES = _SEGMENT | {"retention.ms": "-1"}
+# A topic that no broker has listed for this many seconds does not exist.
+_NEWS_SECONDS = 2.0
 
 
 class Replication(NamedTuple):
@@ -32,6 +34,17 @@ class Replication(NamedTuple):
     replicas: int
     in_sync: int
     leaderless: list[int]
+
+
+def require_same(known: Mapping[str, str], found: Mapping[str, str]) -> None:
+    """Raises unless each topic still has its `known` id. A stored offset means nothing in a new topic."""
+    for topic, topic_id in known.items():
+        if found.get(topic) != topic_id:
+            fate = "has been deleted and made anew" if topic in found else "has been deleted"
+            raise BrokerError(
+                f"{topic} {fate} since the pipeline began to use it, so the stored state cannot go on; give the config "
+                "a new name to start afresh. To keep the model, `streambma export` it first and set initial_state"
+            )
 
 
 def _note_refusal(refusals: dict[int, str], error: KafkaError) -> None:
@@ -70,32 +83,68 @@ class Topics:
 
     def ensure_all(self) -> dict[str, int]:
         """Create all that a worker needs. Returns the partition counts of the topics that its agents read."""
-        config, sources = self._config, self.ensure_inputs()
-        summaries, owners = config.summaries_topic, config.kafka.summary_partitions
+        config = self._config
+        self.require_usable(self.partition_counts())
+        sources, summaries = self.ensure_inputs(), config.summaries_topic
+        owners = config.kafka.summary_partitions
         sources[summaries] = self._ensure(summaries, owners, {"cleanup.policy": "delete"}, _SUMMARIES)
-        if sources[summaries] < owners:
-            raise BrokerError(
-                f"{summaries} has {sources[summaries]} of the {owners} partitions of kafka.summary_partitions, and a "
-                "key cannot change its owner; restore that setting, or build a new pipeline with `streambma replay`"
-            )
         for output in OUTPUTS:
             self._ensure(config.output_topic(output), 1, {}, {})
         for source, partitions in sources.items():
             changelog = config.changelog_topic(source)
-            found = self._ensure(changelog, partitions, _COMPACTED, _CHANGELOG)
+            if self._ensure(changelog, partitions, _COMPACTED, _CHANGELOG) < partitions:
+                self._creator.extend(changelog, partitions)
+                self._wait_for(changelog, partitions)
+        return sources
+
+    def require_usable(self, counts: Mapping[str, int]) -> None:
+        """Raises if one of the pipeline's topics exists in a form that a worker cannot use."""
+        config = self._config
+        summaries, owners = config.summaries_topic, config.kafka.summary_partitions
+        if counts.get(summaries, owners) < owners:
+            raise BrokerError(
+                f"{summaries} has {counts[summaries]} of the {owners} partitions of kafka.summary_partitions, and a "
+                "key cannot change its owner; restore that setting, or build a new pipeline with `streambma replay`"
+            )
+        for source in (*config.kafka.topics, summaries):
+            if not (found := counts.get(changelog := config.changelog_topic(source))):
+                continue
             if (policy := self._setting(changelog, "cleanup.policy")) not in (None, "compact"):
                 raise BrokerError(
                     f"{changelog} has cleanup.policy {policy}, which would delete the state; set it to compact"
                 )
-            if found < partitions:
-                self._creator.extend(changelog, partitions)
-                self._wait_for(changelog, partitions)
-            elif found > partitions:
+            expected = owners if source == summaries else config.kafka.partitions
+            if found > (partitions := counts.get(source, expected)):
                 raise BrokerError(
                     f"{source} has {partitions} partitions, but the state in {changelog} has {found}; "
                     "if the topic was made anew, run under a new name"
                 )
-        return sources
+
+    def ids(self, topics: Sequence[str]) -> dict[str, str]:
+        """The id that Kafka gave each topic when it was created. One that does not exist is left out.
+
+        Brokers before Kafka 2.8 give every topic the same id, and for the embedded one it is "".
+        """
+        if self._embedded or not topics:
+            return dict.fromkeys(topics, "")
+
+        def request(timeout: float) -> dict[str, str]:
+            found, answers = {}, self._admin.describe_topics(TopicCollection(list(topics)), request_timeout=timeout)
+            for name, answer in answers.items():
+                try:
+                    found[name] = str(answer.result().topic_id)
+                except KafkaException as failure:
+                    if failure.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                        raise
+            return found
+
+        # Each broker hears of a new topic in its own time.
+        deadline = time.monotonic() + _NEWS_SECONDS
+        while len(found := ask(self._config.kafka, self._admin, topics[0], request)) < len(topics):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.1)
+        return found
 
     def replication(self) -> dict[str, Replication]:
         return {

@@ -1,5 +1,6 @@
 """Choose the folder in which Numba caches compiled kernels, and log a message while they are being compiled."""
 
+import hashlib
 import logging
 import os
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numba
 from numba.core import event
+from numba.core.caching import UserProvidedCacheLocator
 
 log = logging.getLogger(__name__)
 
@@ -40,13 +42,30 @@ def prepare() -> None:
     folder = next((own for own in (home, shared) if _writable(own, 0o700) and _private(own)), None) or Path(
         tempfile.mkdtemp()
     )
-    if given and given.is_dir() and not any(folder.iterdir()):
-        with suppress(OSError):
-            for file in given.rglob("*.nb[ic]"):
-                (folder / file.parent.name).mkdir(exist_ok=True)
-                shutil.copyfile(file, folder / file.parent.name / file.name)
+    with suppress(OSError):
+        _copy_kernels(given or None, folder)
     # Numba reads its environment again before it compiles.
     numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = str(folder)
+
+
+def _copy_kernels(given: Path | None, folder: Path) -> None:
+    """Copy the read-only kernels, from the folder that NUMBA_CACHE_DIR has `given` or else from beside the package.
+
+    This is done once for each set of kernels, so that those which are compiled into `folder` later are not overwritten.
+    """
+    # An index names its data files, so it is copied after them.
+    files = sorted((given or Path(__file__).parents[1]).rglob("*.nb[ic]"), key=lambda file: (file.suffix, file))
+    indexes = b"".join(bytes(file) + file.read_bytes() for file in files if file.suffix == ".nbi")
+    if (done := folder / f"copied-{hashlib.sha256(indexes).hexdigest()[:16]}").exists():
+        return
+    for file in files:
+        # Numba names a subfolder after the place of the source files, which is also that of their __pycache__.
+        name = file.parent.name if given else UserProvidedCacheLocator.get_suitable_cache_subpath(file.parent)
+        (folder / name).mkdir(exist_ok=True)
+        # Another process may be loading this file.
+        shutil.copyfile(file, draft := folder / name / f"{file.name}.{os.getpid()}")
+        draft.replace(folder / name / file.name)
+    done.touch()
 
 
 def _writable(folder: Path, mode: int = 0o777) -> bool:

@@ -37,6 +37,10 @@ _DTYPES = {"float64": "<f8", "int64": "<i8", "bool": "?", "uint8": "u1"}
 Stored = TypeVar("Stored")
 
 
+class Unreadable(InputError):
+    """The bytes are not a state of the kind that was asked for. A later release's state is a plain InputError."""
+
+
 def dump(value: Any) -> bytes:
     return b"".join(dump_parts(value))
 
@@ -72,20 +76,20 @@ def dump_parts(value: Any) -> list[bytes]:
 def load(data: bytes, kind: type[Stored], place: str) -> Stored:
     """Read a dataclass. If it holds a method's state, a `spec` field before it says which method's."""
     if len(data) < _HEAD.size + 4 or data[1:5] != _MAGIC:
-        raise InputError(f"{place} is not a streambma state")
+        raise Unreadable(f"{place} is not a streambma state")
     version, _, length = _HEAD.unpack_from(data)
     if version > VERSION:
         raise InputError(f"{place} has format version {version}, and this release reads up to {VERSION}; upgrade")
     view = memoryview(data)
     if zlib.crc32(view[:-4]) != int.from_bytes(view[-4:], "little"):
-        raise InputError(f"{place} is damaged or cut short: its checksum does not match")
+        raise Unreadable(f"{place} is damaged or cut short: its checksum does not match")
     try:
         tree = json.loads(bytes(view[_HEAD.size : _HEAD.size + length]))
         if tree["kind"] != (wanted := getattr(kind, "stored_as", "")):
             raise ValueError(f"it holds a {tree['kind']}, not a {wanted}")
         value: Stored = _Decoder(view[_HEAD.size + length : -4], version).decode(tree["value"], kind)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        raise InputError(f"{place} cannot be read: {error}") from error
+        raise Unreadable(f"{place} cannot be read: {error}") from error
     return value
 
 

@@ -33,18 +33,6 @@ def live_session(config: Config, key: str | None) -> Session:
     return session if key is None else session.of_key(session.key_named(key, config.name))
 
 
-def read_table(scanner: Scanner, changelog: str, partition: int) -> dict[str, bytes]:
-    """Reads to the live end: compaction may already have removed what later records replace."""
-    table = {}
-    for record in scanner.read(changelog, partition, scanner.bounds(changelog, partition)[0]):
-        key = (record.key or b"").decode(errors="replace")
-        if record.value:
-            table[key] = record.value
-        else:
-            table.pop(key, None)
-    return table
-
-
 def _latest(scanner: Scanner, stage: PosteriorStage, partition: int) -> PosteriorState:
     """A partition's last checkpoint, brought up to the end of the summaries topic."""
     config, setup = stage.config, Setup.of(stage.config)
@@ -52,7 +40,7 @@ def _latest(scanner: Scanner, stage: PosteriorStage, partition: int) -> Posterio
     changelog = config.changelog_topic(source.topic)
     place = f"the state in {changelog}"
     for _ in range(_ATTEMPTS):
-        if stored := checkpoints.load(read_table(scanner, changelog, partition), partition, place):
+        if stored := checkpoints.load(scanner.table(changelog, partition), partition, place):
             position, state = stored[0], stage.restore(load_sections(setup, stored[1], place))
         else:
             position, state = 0, stage.start(source, config.kafka.summary_partitions)

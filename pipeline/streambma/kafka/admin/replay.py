@@ -28,6 +28,7 @@ from streambma.errors import InputError
 from streambma.kafka.checkpoints import Writer, publishing
 from streambma.kafka.clients import Publisher
 from streambma.kafka.outputs import Outputs
+from streambma.kafka.ownership import Ownership
 from streambma.kafka.scan import Deleted, Scanner, Stored
 from streambma.kafka.stages.batches import BatchReader
 from streambma.kafka.topics import Topics
@@ -72,7 +73,7 @@ def replay(
         publisher, outputs = Publisher(config.kafka), Outputs(config)
         partitions = {topic: counts[topic] for topic in config.kafka.topics}
         pipeline = LocalPipeline(config, partitions, lambda output: publisher.send(outputs.message(output)))
-        topics.ensure_all()
+        Ownership(config, topics, scanner).acquire(publisher)
         for place, records in _in_turns(config, scanner, ranges, advance):
             pipeline.advance(place, _batches(readers, place, records, pipeline.window_states[place]))
         for place, span in ranges.items():

@@ -18,7 +18,7 @@ from faust.types import TP
 
 from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
-from streambma.kafka import checkpoints, metrics
+from streambma.kafka import checkpoints, metrics, resuming
 from streambma.kafka.clients import Outgoing, Publisher
 from streambma.kafka.runtime.internals.app import App, Cursor
 from streambma.kafka.runtime.internals.fetches import Fetch
@@ -43,10 +43,6 @@ Compute = Callable[..., Awaitable[Any]]
 
 class PartitionsAdded(Exception):
     """Faust fixes its tables' partitions at the start, so the worker must start again."""
-
-
-class Mismatch(BrokerError):
-    """The state and the log disagree. A frozen worker or a deposed leader is out of date, and makes it seem so."""
 
 
 @dataclass
@@ -200,19 +196,15 @@ class Agent(Generic[State]):
         try:
             stored = checkpoints.load(records, place.partition, where)
         except BrokerError as error:
-            raise Mismatch(str(error)) from error
+            raise resuming.Mismatch(str(error)) from error
         if stored:
             state = stage.restore(load_sections(setup, stored[1], where))
             cursor = Cursor(await self._retained(place, stored[0]), stored[0])
         else:
             state = stage.start(Source(*place), self._sources[place.topic])
             cursor = Cursor((await self._app.fetcher.log_bounds(place))[0], -1)
-            trimmed = cursor.position and self.node.internal
-            if trimmed or await self._app.fetcher.group_offset(place):
-                raise Mismatch(
-                    f"{where} is missing, though the group {self._config.name} has read {place.topic} before; "
-                    "give the config a new name to start afresh"
-                )
+            committed = await self._app.fetcher.group_offset(place)
+            resuming.require_unread(self._config, place, cursor.position, committed, internal=self.node.internal)
             if cursor.position:
                 log.warning("%s, partition %d: records before offset %d are gone", *place, cursor.position)
         fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
@@ -229,20 +221,13 @@ class Agent(Generic[State]):
     async def _retained(self, place: TP, position: int) -> int:
         """Where to read on: `position`, unless the records there are gone and the config lets them go."""
         first, end = await self._app.fetcher.log_bounds(place)
-        if first <= position <= end:
+        if not (facts := resuming.lost_rows(place, position, first, end, internal=self.node.internal)):
             return position
-        facts = "{}, partition {}, ".format(*place) + f"holds offsets {first} to {end}, but the state needs {position}"
-        afresh = "give the config a new name to start afresh from what is left"
-        if position < first and self.node.internal:
-            raise Mismatch(f"{facts}: summaries were deleted before they were stored; {afresh}")
-        if position > end:
-            raise Mismatch(f"{facts}: records were lost, or the topic was made anew; {afresh}")
         alert = _rows_lost(self._config.name, place, position, first)
         await self._compute(lambda: self._publisher.send(self.node.writer.outputs.message(alert)))
         await asyncio.to_thread(self._publisher.flush)
-        facts += ": records were deleted before they were read"
         if self._config.kafka.on_lost_rows == "stop":
-            raise BrokerError(f'{facts}. To go on without them set kafka.on_lost_rows = "skip", or {afresh}')
+            raise BrokerError(f"{facts}. {resuming.TO_SKIP}")
         log.error("%s; going on without them", facts)
         metrics.LOST.inc(first - position)
         return first

@@ -11,9 +11,10 @@ from aiokafka import errors
 
 from streambma.config.pipeline import Config
 from streambma.errors import BrokerError, InputError
+from streambma.kafka.clients import Refused
 from streambma.kafka.runtime.agent import Agent
 from streambma.kafka.runtime.internals.app import App
-from streambma.kafka.topics import Topics
+from streambma.kafka.topics import Topics, require_same
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +22,8 @@ _PROBE_SECONDS = 1.0
 _GROUP_SECONDS = 5.0
 # Looks at the group, in a row, that must find a partition with no owner before a new assignment is asked for.
 _GROUP_LOOKS = 2
+# No topic can be deleted, made anew, filled up to the old offset and found again by the consumer in this many seconds.
+_SAME_TOPICS_FOR = 0.25
 
 
 class Watchdog:
@@ -30,13 +33,14 @@ class Watchdog:
         self, config: Config, app: App, topics: Topics, sources: Mapping[str, int], agents: Sequence[Agent[Any]]
     ) -> None:
         self.loaded = False
-        self.jobs = self._watch_broker, self._watch_progress, self._watch_group
+        self.jobs = self._watch_broker, self._watch_progress, self._watch_group, self._watch_topics
         self._config = config
         self._app = app
         self._topics = topics
         self._sources = sources
         self._agents = agents
-        self._watched_at = self._answered_at = time.monotonic()
+        self._topic_ids = topics.ids([*sources, *map(config.changelog_topic, sources)])
+        self._watched_at = self._answered_at = self._same_topics_at = time.monotonic()
 
     def healthy(self) -> bool:
         """Whether the watchdog itself still runs."""
@@ -46,6 +50,19 @@ class Watchdog:
     def answered(self) -> bool:
         """Whether any broker has answered of late."""
         return time.monotonic() - self._answered_at < self._config.kafka.request_timeout + 3 * _PROBE_SECONDS
+
+    async def require_same_topics(self) -> None:
+        """Raises if an input, or a topic that holds the state, has been deleted since the worker started."""
+        if (now := time.monotonic()) - self._same_topics_at > _SAME_TOPICS_FOR:
+            # A refusal says nothing about the topics, and the consumer reports one that lasts.
+            with suppress(Refused):
+                require_same(self._topic_ids, await asyncio.to_thread(self._topics.ids, list(self._topic_ids)))
+            self._same_topics_at = now
+
+    async def _watch_topics(self) -> None:
+        while True:
+            await asyncio.sleep(_PROBE_SECONDS)
+            await self.require_same_topics()
 
     async def _watch_broker(self) -> None:
         while True:

@@ -22,9 +22,12 @@ from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 from streambma.kafka import metrics, security
 from streambma.kafka.clients import Publisher
-from streambma.kafka.runtime.agent import Agent, Mismatch, OwnedPartition, PartitionsAdded
+from streambma.kafka.ownership import Ownership
+from streambma.kafka.resuming import Mismatch
+from streambma.kafka.runtime.agent import Agent, OwnedPartition, PartitionsAdded
 from streambma.kafka.runtime.internals.app import App
 from streambma.kafka.runtime.watchdog import Watchdog
+from streambma.kafka.scan import Scanner
 from streambma.kafka.stages.topology import Node, topology
 from streambma.kafka.topics import Topics
 from streambma.monitor.alerts.standing import OpenAlert
@@ -51,7 +54,8 @@ def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
     # Before any topic is made, since this refuses a bad schema file or initial state.
     nodes = topology(config)
     topics = Topics(config)
-    sources = topics.ensure_all()
+    with Scanner(config, group=config.name) as scanner:
+        sources = Ownership(config, topics, scanner).acquire(publisher)
     for warning in topics.replica_warnings():
         log.warning("%s", warning)
     _tune_interpreter()
@@ -210,6 +214,7 @@ class _Worker:
     def _consumer_for(self, agent: Agent[Any]) -> Any:
         async def consume(stream: Any) -> None:
             async for fetch in stream:
+                await self._guarded(self.watchdog.require_same_topics)
                 if not self._ended.done():
                     await self._guarded(partial(agent.handle, fetch))
 

@@ -10,19 +10,21 @@ A message with the key "quiet" is a `Silence`: the version, then the last update
 """
 
 import hashlib
+import logging
 import struct
 from collections.abc import Sequence
 from dataclasses import replace
 
 from streambma.codecs.base import Record
 from streambma.config.pipeline import Config
-from streambma.errors import InputError
 from streambma.kafka.checkpoints import CHUNK_BYTES
 from streambma.state import format as state_format
 from streambma.stream.stages.base import Internal, Source
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.partials import Inbox, PartialAggregate, Share, Silence, Unfinished
 from streambma.stream.stages.state import KeyedModel, PosteriorState
+
+log = logging.getLogger(__name__)
 
 VERSION = 1
 _QUIET_KEY, _SHARE_KEY = b"quiet", b"share"
@@ -45,56 +47,73 @@ def encode(event: Internal) -> tuple[bytes, list[bytes]]:
     ]
 
 
+class _Foreign(Exception):
+    """A record that no worker of this pipeline has written."""
+
+
 class SummaryReader:
+    """A foreign record is logged and passed over. It would otherwise stop every worker that comes to it, for good."""
+
     def __init__(self, config: Config, setup: Setup) -> None:
-        self._setup, self._timed = setup, bool(config.window.close_after)
+        self._setup, self._timed, self._inputs = setup, bool(config.window.close_after), config.kafka.topics
 
     def read(
         self, state: PosteriorState, source: Source, records: Sequence[Record]
     ) -> tuple[PosteriorState, list[Internal]]:
         """The events that these records complete. The state keeps the pieces of any that they only begin."""
         events: list[Internal] = []
+        foreign: list[str] = []
         for record in records:
             place, value = f"{source.topic}, offset {record.offset},", record.value or b""
-            if record.key == _QUIET_KEY:
-                events.append(Silence(value[1:].decode(errors="replace")))
-            elif record.key == _SHARE_KEY:
-                events.append(state_format.load(value, Share, place))
-            else:
-                sender, key = _split_key(record.key, place)
-                model = state.models.get(key) or KeyedModel()
-                unfinished, partial = self._assembled(model.inbox, sender, value, place)
-                if unfinished != model.inbox.unfinished:
-                    state = state.holding(key, replace(model, inbox=replace(model.inbox, unfinished=unfinished)))
-                if partial:
-                    self._setup.require(partial.setup, place)
-                    events.append(partial)
+            try:
+                if record.key == _QUIET_KEY:
+                    events.append(Silence(value[1:].decode(errors="replace")))
+                elif record.key == _SHARE_KEY:
+                    events.append(state_format.load(value, Share, place))
+                else:
+                    state, partial = self._with_piece(state, record.key or b"", value, place)
+                    if partial:
+                        events.append(self._own(partial, place))
+            except (_Foreign, state_format.Unreadable) as error:
+                foreign.append(str(error))
+        if foreign:
+            log.warning("passing over %d record(s) that are not this pipeline's: %s", len(foreign), foreign[0])
         return state, events
+
+    def _own(self, partial: PartialAggregate, place: str) -> PartialAggregate:
+        if conflict := self._setup.conflict(partial.setup):
+            raise _Foreign(f"{place} is a summary of another model: {conflict}")
+        return partial
+
+    def _with_piece(
+        self, state: PosteriorState, record_key: bytes, piece: bytes, place: str
+    ) -> tuple[PosteriorState, PartialAggregate | None]:
+        parts = record_key.decode(errors="replace").split("/", 2)
+        if len(parts) < 3 or parts[0] not in self._inputs or len(piece) < _HEADER.size or piece[0] != VERSION:
+            raise _Foreign(f"{place} is not a summary of {' or '.join(self._inputs)}")
+        sender, key = f"{parts[0]}/{parts[1]}", parts[2]
+        model = state.models.get(key) or KeyedModel()
+        unfinished, partial = self._assembled(model.inbox, sender, piece, place)
+        if unfinished != model.inbox.unfinished:
+            state = state.holding(key, replace(model, inbox=replace(model.inbox, unfinished=unfinished)))
+        return state, partial
 
     def _assembled(
         self, inbox: Inbox, sender: str, piece: bytes, place: str
     ) -> tuple[dict[str, Unfinished], PartialAggregate | None]:
-        if len(piece) < _HEADER.size or piece[0] != VERSION:
-            raise InputError(f"{place} is not a summary that this release can read; run one release on all workers")
         _, windows, rows, digest, index, total = _HEADER.unpack_from(piece)
+        if index >= total:
+            raise _Foreign(f"{place} is not a summary")
         progress, name, unfinished = (windows, rows), digest.hex(), inbox.unfinished
         if not self._timed and progress <= inbox.progress_of(sender):
             return unfinished, None
         pieces = (unfinished[name].pieces if name in unfinished else {}) | {index: piece[_HEADER.size :]}
         if len(pieces) < total:
             return unfinished | {name: Unfinished(sender, progress, pieces)}, None
-        partial = state_format.load(b"".join(pieces[index] for index in range(total)), PartialAggregate, place)
+        partial = state_format.load(b"".join(own for _, own in sorted(pieces.items())), PartialAggregate, place)
         # A frozen worker's aggregate may have come between the pieces of its successor's, which must not be dropped.
         rivals = [other for other, own in unfinished.items() if own.source == sender and other != name]
         kept = (
             rivals[-_RIVALS:] if self._timed else [other for other in rivals if unfinished[other].progress > progress]
         )
         return {other: own for other, own in unfinished.items() if own.source != sender or other in kept}, partial
-
-
-def _split_key(record_key: bytes | None, place: str) -> tuple[str, str]:
-    """The input partition that a piece is from, and its model's key."""
-    parts = (record_key or b"").decode(errors="replace").split("/", 2)
-    if len(parts) < 3:
-        raise InputError(f"{place} is not a summary; nothing but the workers may write to that topic")
-    return f"{parts[0]}/{parts[1]}", parts[2]

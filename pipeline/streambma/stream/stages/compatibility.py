@@ -41,15 +41,19 @@ class Setup:
                 values["kafka.partitions"] = config.kafka.partitions
         return cls(config.model, {name: repr(value) for name, value in values.items() if value is not None})
 
-    def require(self, stored: "Setup", place: str) -> None:
+    def conflict(self, stored: "Setup") -> str | None:
+        """Why a state that was built under `stored` cannot go on under this setup, if it cannot."""
         if stored == self:
-            return
+            return None
         changes = (
             f"its {name} is {stored.fixed.get(name, 'unset')}, not {self.fixed.get(name, 'unset')}"
             for name in self.fixed | stored.fixed
             if stored.fixed.get(name) != self.fixed.get(name)
         )
-        if conflict := self.spec.conflict(stored.spec, has_records="records.id" in stored.fixed) or next(changes, None):
+        return self.spec.conflict(stored.spec, has_records="records.id" in stored.fixed) or next(changes, None)
+
+    def require(self, stored: "Setup", place: str) -> None:
+        if conflict := self.conflict(stored):
             raise InputError(
                 f"{place} was built for another model: {conflict}. Restore that setting, or give the config "
                 "a new name to start afresh from the input topics; `streambma replay --as NAME` builds that state ahead"

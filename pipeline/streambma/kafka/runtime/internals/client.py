@@ -8,12 +8,14 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from aiokafka import client, conn, errors
 from aiokafka.consumer import consumer, fetcher, group_coordinator
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.group import JoinGroupRequest, SyncGroupRequest
+from aiokafka.protocol.metadata import MetadataRequest
 
 from streambma.kafka.runtime.internals.fetches import Records, WholeFetch
 
@@ -39,6 +41,8 @@ def install(request_timeout: float) -> None:
     conn.AIOKafkaConnection = _Connection
     consumer.AIOKafkaClient, consumer.GroupCoordinator = _Client, _Coordinator
     fetcher.FetchResult, fetcher.PartitionRecords = WholeFetch, Records
+    # By default, asking about an input that has been deleted would create it again.
+    client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
 
 
 async def retried(request: Callable[[], Awaitable[Result]]) -> Result:

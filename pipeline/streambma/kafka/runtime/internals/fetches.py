@@ -24,7 +24,8 @@ class WholeFetch(fetcher.FetchResult):  # type: ignore[misc]
             return []
         state = self._assignment.state_value(place)
         if place.topic.endswith(".changelog"):
-            records = list(super().getall(max_records))
+            # Faust would fail at a key that is not text. No worker writes one, so such a record is another's.
+            records = [own for own in super().getall(max_records) if own.key and own.key.isascii()]
             if not records or records[-1].offset < state.position - 1:
                 # Faust's recovery waits for a record at the log's last offset, which compaction may have removed.
                 records.append(ConsumerRecord(*place, state.position - 1, 0, 0, b"compacted", None, None, 0, 0, ()))
