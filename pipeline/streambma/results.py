@@ -233,12 +233,12 @@ def intercepts(coefficients: Sequence[Coefficient] | Sequence[Mapping[str, Any]]
 
 
 def rows_read(used: int, rejected: int, repeats: int, corrections: int, withdrawals: int) -> int:
-    """Rises with every row that is read. One that is taken out lowers `used`, and so counts twice here."""
+    """A count that rises with every row read. A row taken out lowers `used` by one, and so is added twice here."""
     return used + rejected + repeats + 2 * (corrections + withdrawals)
 
 
 def progress_of(update: Mapping[str, Any]) -> int:
-    """Orders the records of one key's updates."""
+    """A number by which one key's updates can be put in order."""
     return rows_read(*(update.get(name, 0) for name in ("n", "rejected", "repeats", "corrections", "withdrawals")))
 
 

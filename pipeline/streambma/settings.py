@@ -64,7 +64,7 @@ def assignment(table: str, column: str, values: Iterable[float | str]) -> str:
 
 
 def _built_in(value: Any) -> Any:
-    """With the scalars, arrays and series of NumPy, pandas and Polars as Python's own."""
+    """The value with any NumPy, pandas or Polars scalars, arrays and series converted to Python's own types."""
     if isinstance(value, dict):
         return {key: _built_in(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

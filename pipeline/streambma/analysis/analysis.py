@@ -31,7 +31,7 @@ _PREDICTED = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
 
 
 class Analysis:
-    """The posterior is worked out when first needed."""
+    """A summary together with its posterior, which is worked out when first needed."""
 
     def __init__(self, engine: Engine, summary: Summary) -> None:
         self.engine = engine
@@ -41,7 +41,7 @@ class Analysis:
 
     @property
     def family(self) -> Family:
-        """With its own parameters at their estimates."""
+        """The family, with any parameters of its own, such as θ, at their estimates."""
         wiring = self.context.wiring
         return wiring.family_at(self.estimate.coefficients) if wiring.count > 1 else wiring.family
 
@@ -59,7 +59,10 @@ class Analysis:
         return self.context.response_scale(self.engine.coding.family)
 
     def stability(self, earlier: Estimate) -> float | None:
-        """online-bma's equation 11: the root mean square change in the plug-in predictions of all rows."""
+        """The root mean square change in all rows' plug-in predictions since the `earlier` estimate.
+
+        This is equation 11 of Ghosh, Tan and Luo (2025). None if the two estimates cannot be compared.
+        """
         before, after = earlier.coefficients, self.estimate.coefficients
         if earlier.levels != self.summary.levels or len(before) != len(after):
             if (layout := self.engine.layout(earlier.levels)).numbered != self.layout.numbered:

@@ -15,7 +15,7 @@ _POINTS, _COMPONENTS = 41, 16
 
 
 def bends(analysis: Analysis) -> Iterator[tuple[BendTerm, int, int]]:
-    """Each with its line's number in the formula, and its own."""
+    """The nonlinear part of each `curve(x)`, with the positions in the formula of its linear term and of itself."""
     terms = analysis.engine.coding.formula.terms
     return ((term, terms.index(term.line), at) for at, term in enumerate(terms) if isinstance(term, BendTerm))
 
@@ -32,7 +32,7 @@ def curves(analysis: Analysis, pips: Floats) -> tuple[list[CurveShape], list[Smo
 
 
 def _drawn(analysis: Analysis, term: BendTerm) -> Iterator[Smooth]:
-    """Between its outer knots, against its mean over the rows; for each outcome, if those have slopes of their own."""
+    """The curve between its outer knots, relative to its mean over the rows; one for each outcome if multinomial."""
     fit, layout, expander, level = analysis.fit, analysis.layout, term.expander, analysis.engine.spec.credible_level
     basis, grid = fit.basis, np.linspace(expander.knots[0], expander.knots[-1], _POINTS)
     values = dict(zip(term.derived()[0].variables, expander.columns(grid), strict=True)) | {

@@ -36,7 +36,7 @@ class Scores:
         return cls(len(window), means, dict.fromkeys(means, weight))
 
     def scaled(self, factor: int) -> "Scores":
-        """Standing for so many times its weight."""
+        """The same scores with `factor` times the weight, for a window that is scored in place of several."""
         return Scores(self.rows, self.means, {name: factor * weight for name, weight in self.weights.items()})
 
     def __add__(self, other: "Scores") -> "Scores":

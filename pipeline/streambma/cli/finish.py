@@ -17,7 +17,7 @@ Draws = Annotated[Path | None, Option(metavar="FILE", help="Write posterior draw
 
 
 def check_targets(save: Path | None, draws: Path | None, inputs: Sequence[Path] = ()) -> None:
-    """Fail before the work, not after it."""
+    """Check that the output files can be written, so that a command fails before its work and not after."""
     for target in filter(None, [save, draws]):
         if target.is_dir() or not target.parent.is_dir():
             raise InputError(f"cannot write {target}: name a file in a folder that exists")

@@ -90,7 +90,7 @@ class Skipped:
         self._causes[cause if cause in self._causes or len(self._causes) < _LISTED_ROWS else "other causes"] += 1
 
     def summarise(self, outcome: str, causes: str = "") -> None:
-        """`causes` stands in for the count of each row's first cause."""
+        """Print how many rows were left out and why. `causes` replaces the counts that this object has made."""
         if self.count > _LISTED_ROWS:
             causes = causes or "; ".join(f"{reason} ({count:,})" for reason, count in self._causes.most_common())
             say(f"warning: {self.count:,} rows were {outcome}: {causes}")

@@ -107,7 +107,7 @@ def _digest(value: object) -> bytes:
 def _publish(
     sender: "Sender", messages: Iterator[_Message], rate: float | None, advance: Callable[[int], None]
 ) -> tuple[int, int]:
-    """Until the end, or a signal. Returns the rows that the broker has confirmed, and those that it had before."""
+    """Send messages until the last, or until a signal. Returns the rows sent now, and those that were there already."""
     stopped = False
 
     def stop(number: int, _frame: object) -> None:

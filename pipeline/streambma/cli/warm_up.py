@@ -46,7 +46,7 @@ def _fit(settings: dict[str, Any]) -> None:
 
 
 def _decode() -> None:
-    """A record of plain fields, and one that holds a map."""
+    """Compile the Avro decoder, for a record of plain fields and for one that holds a map."""
     for kind, row in (
         ("double", 1.0),
         ("string", "a"),

@@ -34,7 +34,7 @@ _FETCH_SETTINGS = {
 
 
 def checked_client_table(table: Any) -> dict[str, ClientValue]:
-    """No message quotes a value, which may be a secret."""
+    """Validate the [kafka.client] table. No error quotes a value, since it may be a secret."""
     if not isinstance(table, Mapping):
         raise ValueError("write a table of client settings, such as linger.ms = 20")
     settings = dict(_flattened(table, ""))

@@ -78,7 +78,7 @@ class ModelSpec(_EveryMethodsSettings):
 
     @property
     def cannot_withdraw(self) -> str | None:
-        """Why a row cannot be taken out again, if it cannot, in words that follow the setting that would."""
+        """Why this model cannot take a row out again, or None if it can. The text follows "records.id" in an error."""
         if not self.entry.withdraws:
             return f"needs method {' or '.join(able('withdraws'))}: {self.chosen_method} cannot withdraw a row"
         if self.entry.rereads and self.keep_rows < _ROWS_TO_WITHDRAW:

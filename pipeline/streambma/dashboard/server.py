@@ -102,7 +102,7 @@ class _Handler(BaseHTTPRequestHandler):
         return None
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A page asks every second; that is not news."""
+        """Log nothing: an open page makes a request every second."""
 
 
 def _is_local(host: str) -> bool:

@@ -52,9 +52,9 @@ _client_log.setLevel(logging.CRITICAL + 1)
 
 
 class _Spared:
-    """OAuth tokens are fetched on a thread of librdkafka's, where Python may collect garbage too.
+    """Keeps a client alive if Python collects it on the thread where librdkafka fetches OAuth tokens.
 
-    Destroying a client there would abort the process, so such a one is kept.
+    Destroying a client on that thread would abort the process.
     """
 
     _kept: ClassVar[list["_Spared"]] = []
@@ -121,7 +121,7 @@ class Wait:
         self._started = time.monotonic()
 
     def go_on(self, cause: str = "it has no leader that answers") -> None:
-        """Raises once it is time to give up. The answer also tells the client of any new leader."""
+        """Call this after a failed attempt. It refreshes the topic's leaders, or raises if it is time to give up."""
         require_answer(self._spec, self._client, self._topic)
         if time.monotonic() - self._started > self._spec.stall_timeout:
             raise BrokerError(f"Kafka has not served {self._topic} for {self._spec.stall_timeout:g} seconds: {cause}")
@@ -129,7 +129,7 @@ class Wait:
 
 
 class Refused(BrokerError):
-    """Kafka's answer is an error that no retry mends."""
+    """Kafka has answered with an error that will not go away on a retry."""
 
     def __init__(self, topic: str, error: KafkaError) -> None:
         super().__init__(f"Kafka refused a request about {topic}: {error.str()}")
@@ -137,7 +137,7 @@ class Refused(BrokerError):
 
 
 def ask(spec: KafkaSpec, client: Any, topic: str, request: Callable[[float], Result]) -> Result:
-    """`request` takes the seconds that it may wait."""
+    """Make a request about a topic, and retry it while the error is transient. `request` is given its timeout."""
     wait = Wait(spec, client, topic)
     while True:
         try:

@@ -59,7 +59,7 @@ async def describe(client: Any, name: str) -> Group:
 
 
 async def look_at(spec: KafkaSpec, name: str) -> Group:
-    """With a client of its own, for a process that is no member."""
+    """Describe a consumer group from outside it, with a client of its own."""
     client = AIOKafkaClient(
         bootstrap_servers=spec.brokers, request_timeout_ms=1000 * spec.request_timeout, **aiokafka_settings(spec)
     )
@@ -80,5 +80,5 @@ async def look_at(spec: KafkaSpec, name: str) -> Group:
 
 
 def _partitions(assignment: bytes) -> frozenset[tuple[str, int]]:
-    """There is no assignment during a rebalance."""
+    """The partitions in a member's assignment. During a rebalance it has none."""
     return frozenset(map(tuple, ConsumerProtocolMemberAssignment.decode(assignment).partitions() if assignment else ()))

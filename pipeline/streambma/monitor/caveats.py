@@ -118,7 +118,10 @@ def _joining(factor: Factor, levels: tuple[str, ...]) -> str:
 
 
 def _of_fit(analysis: Analysis) -> Iterator[Caveat]:
-    """Events of 0 or 1 over a time at risk have a large Pearson's χ² under any model, so it shows no overdispersion."""
+    """The caveats that the fit itself raised.
+
+    Overdispersion is left out for 0/1 events over a time at risk, whose Pearson's χ² is large under any model.
+    """
     as_survival = analysis.summary.moments.indicators[-1] and bool(analysis.engine.coding.formula.offsets)
     for caveat in analysis.fit.details.caveats:
         if caveat.kind == "overdispersed" and as_survival and not analysis.engine.coding.family.binary:

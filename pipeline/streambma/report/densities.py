@@ -26,7 +26,7 @@ class Density(NamedTuple):
 
 
 def densities(analysis: Analysis) -> Iterator[Density]:
-    """The slopes, the intercept of a single model, then whatever else a sampler draws."""
+    """The posterior densities to plot: the slopes, the intercept if there is one model, and a sampler's others."""
     fit = analysis.fit
     names = [analysis.layout.name(place - 1) for place in fit.basis.places.tolist()]
     draws = fit.details.coefficient_draws

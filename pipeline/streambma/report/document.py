@@ -30,7 +30,7 @@ class Picture(NamedTuple):
 
 
 def subject_of(update: Record, analysis: Analysis | None, earlier: Iterable[Record]) -> Subject:
-    """`earlier` are updates of the same model, in order."""
+    """What a report draws for this update. `earlier` are updates of the same model, in order."""
     track = Track()
     for record in earlier:
         if record["n"] < update["n"]:
@@ -40,7 +40,7 @@ def subject_of(update: Record, analysis: Analysis | None, earlier: Iterable[Reco
 
 
 def write_report(path: str | os.PathLike[str], subject: Subject, alerts: list[Record] | None = None) -> None:
-    """`alerts` is None when there is no telling whether any were raised."""
+    """Write the HTML report. `alerts` is None if they are unknown, as for a state file."""
     update = subject.update
     if not update["n"]:
         raise InputError("the model has used no rows yet, so there is nothing to report")

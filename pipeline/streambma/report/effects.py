@@ -19,7 +19,10 @@ class Figures(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """A row of the forest plot. `places` are those of lower, mean, upper and no effect, in percent, over its step."""
+    """A row of the forest plot.
+
+    `places` are the horizontal positions, in percent, of the lower bound, the mean, the upper bound and no effect.
+    """
 
     coefficient: Record
     conditional: bool
@@ -28,7 +31,7 @@ class Effect(NamedTuple):
 
 
 def effects(update: Record) -> tuple[list[Effect], list[Effect]]:
-    """Those that lead, and the rest. A term's rows stay together."""
+    """The forest plot's rows in two lists: the leading terms, and the rest. A term's rows stay together."""
     terms, steps = _ranked(update), update["steps"]
     rows = [row for own in terms for row in own]
     likely = [own for own in terms if max(row["pip"] for row in own) >= 0.5] or terms[:_LEADING_IF_NONE]
@@ -64,7 +67,7 @@ def ranked_terms(update: Record) -> list[str]:
 
 
 def _ranked(update: Record) -> list[list[Record]]:
-    """By inclusion probability, and among the certain ones by how many sds they are from no effect."""
+    """The terms by inclusion probability and, among the certain ones, by how many sds they are from no effect."""
     terms: dict[str, list[Record]] = {}
     for row in tables.slopes(update):
         terms.setdefault(row["term"], []).append(row)

@@ -19,7 +19,7 @@ LINE_COLOURS = (
 
 
 class Point(NamedTuple):
-    """`inclusion` leaves out the terms that a chart would draw at 0."""
+    """One update as the charts over time need it. `inclusion` leaves out the terms that would be drawn at 0."""
 
     rows: int
     inclusion: dict[str, float]
@@ -110,7 +110,7 @@ class History:
 
 
 def inclusion_lines(points: list[Point], latest: Record) -> dict[str, list[float]]:
-    """In formula order. Of many terms, those that matter now or once did."""
+    """Each term's inclusion probability over time. Of many terms, only those that are or once were probable."""
     lines = {term: [point.inclusion.get(term, 0.0) for point in points] for term in tables.inclusion(latest)}
     leading = set(sorted(lines, key=lambda term: -2 * lines[term][-1] - max(lines[term]))[: len(LINE_COLOURS)])
     return {term: line for term, line in lines.items() if term in leading}

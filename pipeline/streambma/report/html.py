@@ -19,7 +19,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def pieces(update: Record | None, alerts: list[Record]) -> dict[str, Markup]:
-    """By name; a piece with nothing to show is empty."""
+    """The page's HTML fragments by name. One with nothing to show is empty."""
     parts: Any = _templates().get_template("pieces.html").module
     found = {"alerts": parts.alerts(alerts), "loss": parts.loss(update)}
     found["overview"] = parts.overview(update, ranked_terms(update) if update else [])

@@ -121,7 +121,7 @@ def coefficients(subject: Subject) -> list[Panel]:
 
 
 def model_space(subject: Subject) -> list[Panel]:
-    """bma-tutorial's image: a column for each leading model, as wide as it is probable."""
+    """A picture of the leading models: a column for each, as wide as it is probable, and a row for each term."""
     if not tables.selects(subject.update):
         return []
     terms, probability, cells = _model_cells(subject)
@@ -184,7 +184,7 @@ def smooths(subject: Subject) -> list[Panel]:
 
 
 def validation(subject: Subject) -> list[Panel]:
-    """online-smc's check of the warm-up: the two samplers' means and intervals should agree."""
+    """Compare the particles after the warm-up with a batch sampler. Their means and intervals should agree."""
     checks: dict[str, list[Record]] = {}
     for row in subject.update["validation"]:
         checks.setdefault(row["name"], []).append(row)
@@ -259,6 +259,6 @@ def _tall(rows: int) -> tuple[float, float]:
 
 
 def _label(text: str) -> str:
-    """Short, and never read as mathematics."""
+    """The text as an axis label: shortened, and escaped so that Matplotlib does not read it as mathematics."""
     text = printable(text)
     return (text if len(text) <= 42 else f"{text[:24]}…{text[-16:]}").replace("$", r"\$")

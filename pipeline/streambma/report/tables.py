@@ -20,7 +20,7 @@ _FIGURES = ("mean", "sd", "lower", "upper")
 
 @dataclass(frozen=True)
 class Row:
-    """A `faint` row matters little. `share` is a probability to draw as a bar."""
+    """A table's row. It is drawn in grey if `faint`. `share` is a probability to draw as a bar."""
 
     cells: list[str]
     faint: bool = False
@@ -41,7 +41,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def ratio_name(update: Record) -> str | None:
-    """What exp(coefficient) is. A later release's update may have a family or link that is unknown here."""
+    """The name for exp(coefficient), such as "odds ratio". A later release's family or link may have none here."""
     link = family_class(update["family"]).links.get(update["link"]) if update["family"] in FAMILIES else None
     return link.effect if link else None
 
@@ -104,7 +104,7 @@ def spiked(update: Record) -> bool:
 
 
 def notes(update: Record, *, of_loss: bool) -> list[str]:
-    """The caveats about rejected rows, which come before any figure; or the others."""
+    """Either the caveats about rejected rows, which are shown before any figure, or all the other caveats."""
     return [caveat["message"] for caveat in update["caveats"] if (caveat["kind"] in _OF_LOSS) == of_loss]
 
 
@@ -121,7 +121,10 @@ def rejections(update: Record) -> Table:
 
 
 def shown_scores(update: Record) -> tuple[str, Mapping[str, float]]:
-    """What the scores rest on, and the scores: of all windows, unless an earlier release made the update."""
+    """A description of the rows that were scored, and the scores.
+
+    They cover all windows, except in an update of the first release, which has only the last window's.
+    """
     if rows := update["running_scored_rows"]:
         return f"{rows:,} row{'s' * (rows != 1)}, each predicted before it was used", update["running_scores"]
     return "the last window, predicted before it was used", update["scores"]
@@ -249,5 +252,5 @@ def _row(name: str, record: Record, figures: Iterable[str]) -> Row:
 
 
 def _bayes_factor(row: Record) -> str:
-    """The record holds a bound when the probability is all but 0 or 1."""
+    """The Bayes factor as text. If the inclusion probability is almost 0 or 1, the update has only a bound for it."""
     return (">" if row["pip"] > 1 - 1e-6 else "<" if row["pip"] < 1e-6 else "") + number(row["bayes_factor"], 3)

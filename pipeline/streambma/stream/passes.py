@@ -29,7 +29,10 @@ def pass_limit(engine: Engine, passes: str) -> int:
 
 
 def rereading(spec: ModelSpec) -> ModelSpec:
-    """The settings of a later pass. With few rows kept, it would be a bare Newton step, which can diverge."""
+    """The settings for a later pass, which keeps at least the default number of rows.
+
+    With fewer, the pass would amount to one undamped Newton step, and that can diverge.
+    """
     return spec.changed(keep_rows=max(spec.keep_rows, DEFAULT_KEEP_ROWS))
 
 

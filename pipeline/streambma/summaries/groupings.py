@@ -20,9 +20,10 @@ def stored_layout(layout: DesignLayout, moments: Moments) -> DesignLayout:
 def regrouped(
     method: Method[Any], state: Any, moments: Moments, old: DesignLayout, new: DesignLayout
 ) -> tuple[Any, Moments, DesignLayout]:
-    """In a layout whose columns are among those of `new`, and whose groups have the same numbers there.
+    """Convert a method's state and its moments from the way `old` stores a grouping to the way `new` does.
 
-    No method reads the moments of groups' columns, so those that change are left at zero.
+    Also returns their layout, whose columns are among those of `new`. No method reads the moments of groups' columns,
+    so those that change are left at zero.
     """
     if old.numbered == new.numbered and new.groups[: len(old.groups)] == old.groups:
         return state, moments, old

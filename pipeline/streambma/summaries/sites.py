@@ -42,7 +42,7 @@ def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
 
 
 def _columns(engine: Engine, levels: Levels) -> list[frozenset[object]]:
-    """Each stored column as its variables, a factor with its level, in no order."""
+    """Each stored column as the set of its variables and levels, which is the same for `a:b` and `b:a`."""
     layout = engine.layout(levels)
     return [
         frozenset([column.outcome, *(parts or [column.cell])])

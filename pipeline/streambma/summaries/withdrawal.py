@@ -14,9 +14,9 @@ _ORDINARY = 1000.0
 
 
 def without(moments: Moments, rows: Moments, removed: Moments) -> Moments:
-    """`removed` are all that have been taken out, these `rows` included.
+    """The `moments` less those of `rows`. `removed` are the moments of all rows taken out so far, these included.
 
-    A column that only they made vary is made constant again, since what is left of it would be fitted.
+    A column that varied only in the removed rows is made exactly constant, or its rounding error would be fitted.
     """
     left = moments - rows
     if left.weight <= _ROUNDING * removed.weight:

@@ -70,7 +70,7 @@ _DEFAULTS = {name: field.get_default(call_default_factory=True) for name, field 
 
 
 def carried_over(stored: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A state's settings with some changed, less those of its own that the changes leave without a meaning."""
+    """A state's settings with `changes` applied, less any that no longer apply, as `penalty` under a new prior."""
     settings = {**stored, **changes}
     dropped = set(_misplaced(settings))
     if settings["prior"] != stored["prior"]:

@@ -19,7 +19,7 @@ METHODS: dict[str, MethodEntry[Any]] = {
 
 
 def able(ability: str) -> list[str]:
-    """The methods whose entries have that flag."""
+    """The names of the methods that have this ability, which is a flag of `MethodEntry`."""
     return [name for name, entry in METHODS.items() if getattr(entry, ability)]
 
 
@@ -28,7 +28,7 @@ def is_additive(spec: CommonSettings) -> bool:
 
 
 def choose(spec: CommonSettings, asked: str) -> str:
-    """By default, the first that can fit the model."""
+    """The method that was `asked` for or, under "auto", the first that can fit the model."""
     if asked == "auto":
         asked = able("additive")[0] if is_additive(spec) else next(iter(METHODS))
     # Under least squares every method that averages is exact, and so they are all one.

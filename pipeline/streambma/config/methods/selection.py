@@ -71,7 +71,7 @@ def model_prior(spec: CommonSettings) -> ModelPrior:
 
 
 def overlapping_terms(spec: CommonSettings) -> frozenset[int]:
-    """The split terms among whose levels a search will choose, so that none need be set aside as a baseline."""
+    """The `each()` terms whose levels are selected one by one, and which therefore need no baseline level."""
     split = {number for number, term in enumerate(spec.coding().formula.terms) if term.split}
     if not split or spec.prior in ("flat", "conjugate"):
         return frozenset()

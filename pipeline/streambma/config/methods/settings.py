@@ -34,7 +34,7 @@ _READING += ("cut_points", "cluster", "sampling_weights")
 
 
 class SelectionSettings(Settings):
-    """Those that shape the model space and its search."""
+    """The settings that say which models are considered, their prior probabilities, and how they are searched."""
 
     model_prior: Literal["uniform", "beta-binomial"] = "uniform"
     beta_binomial: tuple[Positive, Positive] = (1.0, 1.0)
@@ -148,7 +148,7 @@ class CommonSettings(SelectionSettings):
 def _coding(
     family: Family, formula: str, levels: Any, missing_codes: Any, missing: Any, cut_points: Any, **others: Any
 ) -> Coding:
-    """Tables come as their items, which can be hashed."""
+    """Cached. Settings that are dicts are therefore passed as tuples of their items, which can be hashed."""
     parsed = parse_formula(formula)
     rules = dict.fromkeys(parsed.predictor_columns, missing) if isinstance(missing, str) else dict(missing)
     gaps = {column for column, rule in rules.items() if rule == "indicator"}

@@ -22,7 +22,10 @@ class Published(NamedTuple):
 
 
 def latest_updates(config: Config, warn: Callable[[str], None], *, every_key: bool = True) -> dict[str, Published]:
-    """By key. Only for `every_key` of several is the whole topic read. A foreign message is skipped."""
+    """Each key's last update. The whole topic is read only if `every_key` is wanted of a keyed pipeline.
+
+    A message that is not streambma's is skipped, with a warning.
+    """
     topic, latest = config.output_topic("posteriors"), dict[str, Published]()
     with Scanner(config) as scanner:
         first, end = scanner.bounds(topic, 0)

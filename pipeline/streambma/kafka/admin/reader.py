@@ -89,7 +89,7 @@ class OutputReader:
             raise
 
     def _look_again(self) -> None:
-        """To one consumer a quiet topic, a stopped cluster and a leader that has been replaced all look the same."""
+        """Connect anew. One consumer cannot tell a quiet topic from a stopped cluster or a replaced leader."""
         require_answer(self._kafka, self._consumer, self._topic)
         other, _, end = self._connect()
         if end > self._position:

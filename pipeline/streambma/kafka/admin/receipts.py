@@ -1,7 +1,7 @@
 """How far a `send` came, as the topic itself tells. No file has to survive the sender.
 
 Each message has a header: a version byte, the fields of a `Shipment`, and the message's number in it.
-A partition keeps its messages in order and without gaps, so its last one vouches for all before it.
+A partition keeps its messages in order and without gaps, so if its last one is there, all before it are.
 """
 
 import struct
@@ -63,7 +63,10 @@ def resumed(scanner: Scanner, topic: str, partitions: int, wanted: Shipment) -> 
 
 
 def _last_receipts(scanner: Scanner, topic: str, partition: int, wanted: Shipment) -> dict[Shipment, int]:
-    """Of files with these rows or this name. Reads backwards, until it meets these rows."""
+    """A partition's last message of each sending of a file with these rows or this name.
+
+    The partition is read backwards, and only until a sending of these very rows is found.
+    """
     (first, end), size, found = scanner.bounds(topic, partition), _FIRST_LOOK, dict[Shipment, int]()
     while end > first and not any(shipment.rows == wanted.rows for shipment in found):
         start = max(first, end - size)

@@ -26,7 +26,7 @@ class PartitionLag:
 
 @dataclass(frozen=True)
 class Standing:
-    """`problems` keep rows from being counted. `warnings` do not, as yet."""
+    """A pipeline's health. `problems` keep rows from being counted; `warnings` do not do so yet."""
 
     group: Group
     partitions: list[PartitionLag]

@@ -47,7 +47,7 @@ class PartitionsAdded(Exception):
 
 @dataclass
 class OwnedPartition(Generic[State]):
-    """Times are monotonic."""
+    """A partition that this worker owns, with its state and its timers. The times are from `time.monotonic`."""
 
     state: State
     cursor: Cursor
@@ -178,7 +178,11 @@ class Agent(Generic[State]):
             )
 
     async def _close_overdue(self, place: TP, partition: OwnedPartition[State]) -> None:
-        """The next owner may not cut here again. The posterior agent counts each row once however it is cut."""
+        """Close the windows that have been open for longer than the stage's `close_after`.
+
+        After a crash the next owner may cut these rows differently. The posterior stage counts each row once
+        regardless.
+        """
         now, node, known = time.monotonic(), self.node, partition.opened_at
         partition.opened_at = {window: known.get(window, now) for window in node.open_windows(partition.state)}
         if due := [window for window, since in partition.opened_at.items() if now - since >= node.stage.close_after]:

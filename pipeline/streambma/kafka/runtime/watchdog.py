@@ -27,7 +27,7 @@ _SAME_TOPICS_FOR = 0.25
 
 
 class Watchdog:
-    """`loaded` is the worker's word that it has joined its group and loaded its state."""
+    """Watches the broker, the worker's progress and its group. The worker sets `loaded` once it has its state."""
 
     def __init__(
         self, config: Config, app: App, topics: Topics, sources: Mapping[str, int], agents: Sequence[Agent[Any]]

@@ -62,7 +62,10 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
         return consumer
 
     async def call_thread(self, fun: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Mode runs two calls at a time and cancels none, so two that wait for a lost broker would hold up all."""
+        """Run each call in a task of its own.
+
+        The `mode` library runs two at a time and cancels none, so two that wait for a lost broker would hold up all.
+        """
 
         async def call() -> Any:
             return await maybe_async(fun(*args, **kwargs))

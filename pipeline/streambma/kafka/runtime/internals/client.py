@@ -46,7 +46,7 @@ def install(request_timeout: float) -> None:
 
 
 async def retried(request: Callable[[], Awaitable[Result]]) -> Result:
-    """The worker's watchdog bounds the wait."""
+    """Repeat a request until it succeeds. The worker's watchdog ends a wait that lasts too long."""
     while True:
         try:
             return await request()
