@@ -142,6 +142,20 @@ def test_a_truncation_withdraws_every_record(method, fetch):
     assert not {"truncated", "records_forgotten", "imprecise"} & caveats(update).keys()
 
 
+@pytest.mark.parametrize(
+    ("settings", "window", "tolerance"),
+    [({"keep_rows": 200}, {}, 0.1), ({"half_life": 1e9}, {}, 1e-6), ({}, {"group_by": "sev"}, 1e-6)],
+)
+def test_a_truncation_goes_with_summarised_rows_ageing_and_keys(settings, window, tolerance):
+    before, after = (frame.assign(y=(frame["y"] * sign > 0) * 1) for frame, sign in ((table(500), -1), (table(300), 1)))
+    model = {"formula": "y ~ r", "family": "binomial"}
+    running = Stages(model | settings, DEBEZIUM, records={"id": "id"}, window={"rows": 100} | window)
+    update = running.feed([*events("null-kept", before), captured("truncate"), *events("null-kept", after)]).pause()
+    exact = figures(OnlineBMA(**model, method="offline").update(after).posterior())
+    assert update["n"] == 300
+    assert np.abs((figures(update) - exact)[:, 1] / exact[:, 2]).max() < tolerance
+
+
 def test_a_truncation_that_leaves_rows_gives_a_caveat():
     rows, truncation = events("null-kept", table(30)), [captured("truncate")]
     assert "truncated" in caveats(stages("y ~ r", remember=10).feed(rows).feed(truncation).pause())

@@ -26,6 +26,13 @@ HAS_PLACEHOLDER, HELD_DEFAULT, NULLS_KEPT = "has_placeholder", "held_default", "
 
 
 class Fields(ABC):
+    """`payload` has the message's values, before any conversion."""
+
+    untyped = False
+
+    def __init__(self, payload: Mapping[str, Any]) -> None:
+        self.payload = payload
+
     @abstractmethod
     def field(self, path: str) -> tuple[Any, FieldType | None]:
         """The value at a path such as after.speed, and its type. The type is None if the message has no schema."""
@@ -38,7 +45,12 @@ class Fields(ABC):
     def cells(self, names: Sequence[str], prefix: str = "") -> tuple[dict[str, Any], list[str]]:
         """The cells of the columns under `prefix`, and the notes about them. Raises ValueError."""
         row, notes = dict[str, Any](), [NULLS_KEPT] if self.keeps_nulls() else []
+        values = self.payload.get(prefix[:-1]) if prefix else self.payload
         for name in names:
+            # A number without a schema needs no work, and is by far the commonest cell.
+            if self.untyped and isinstance(values, dict) and type(value := values.get(name)) in (float, int):
+                row[name] = value
+                continue
             value, kind = self.field(prefix + name)
             if isinstance(value, str | bytes) and value in _PLACEHOLDERS:
                 row[name] = PLACEHOLDER
@@ -53,11 +65,13 @@ class Fields(ABC):
 class BareJson(Fields):
     """What `JsonConverter` writes under schemas.enable=false."""
 
-    def __init__(self, payload: Mapping[str, Any]) -> None:
-        self._payload = payload
+    untyped = True
 
     def field(self, path: str) -> tuple[Any, FieldType | None]:
-        return look_up(self._payload, path)[1], None
+        return look_up(self.payload, path)[1], None
+
+    def keeps_nulls(self) -> bool:
+        return False
 
 
 class JsonWithSchema(Fields):
@@ -66,23 +80,24 @@ class JsonWithSchema(Fields):
     def __init__(self, envelope: Mapping[str, Any]) -> None:
         if not isinstance(payload := envelope["payload"], dict):
             raise ValueError("the message's payload is not an object")
-        self._payload, self._schema = payload, envelope["schema"]
+        super().__init__(payload)
+        self._schema = envelope["schema"]
         # The schemas of the fields of each struct that has been visited, by the keys that lead to the struct.
         self._structs: dict[tuple[str, ...], dict[str, Any]] = {}
 
     def field(self, path: str) -> tuple[Any, FieldType | None]:
-        keys, value = look_up(self._payload, path)
+        keys, value = look_up(self.payload, path)
         schema = self._schema_at(keys) if keys else {}
         default = schema.get("default") if schema.get("optional") else None
         return value, FieldType(schema.get("name"), schema.get("parameters"), default)
 
     def keeps_nulls(self) -> bool:
-        for keys, struct in (((), self._payload), (("after",), self._payload.get("after"))):
+        for keys, struct in (((), self.payload), (("after",), self.payload.get("after"))):
             if isinstance(struct, dict) and None in struct.values():
                 nulls = (name for name, value in struct.items() if value is None)
                 if any(self._schema_at((*keys, name)).get("default") is not None for name in nulls):
                     return True
-        source = self._payload.get("source")
+        source = self.payload.get("source")
         return isinstance(source, dict) and source.get("snapshot", "") is None and super().keeps_nulls()
 
     def _schema_at(self, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -109,13 +124,13 @@ class AvroFields(Fields):
     """
 
     def __init__(self, row: Mapping[str, Any], schema: AvroSchema, labels: Collection[str]) -> None:
-        self._row, self._schema, self._labels = row, schema, labels
+        super().__init__(row)
+        self._schema, self._labels = schema, labels
 
     def field(self, path: str) -> tuple[Any, FieldType | None]:
-        return (self._row[path], _avro_type(self._schema, path, path in self._labels)) if path in self._row else _ABSENT
-
-
-_ABSENT = None, FieldType()
+        if path not in self.payload:
+            return None, FieldType()
+        return self.payload[path], _avro_type(self._schema, path, path in self._labels)
 
 
 @lru_cache(100 * CACHED_SCHEMAS)

@@ -31,7 +31,7 @@ def is_change_event(codec: Codec, message: bytes) -> bool:
     with suppress(ValueError):
         is_json = isinstance(codec, JsonCodec | ConnectCodec) and message[:1] not in HEADER_BYTES
         fields = _json_fields(message, ()) if is_json else BareJson(codec.decode_record(message, _EVENT_FIELDS))
-        return _is_whole(fields) or any(fields.field(name)[0] is not None for name in ("__op", "__deleted"))
+        return _is_whole(fields) or any(fields.payload.get(name) is not None for name in ("__op", "__deleted"))
     return False
 
 
@@ -42,9 +42,9 @@ def _json_fields(message: bytes, paths: Sequence[str]) -> Fields:
 
 def _is_whole(fields: Fields) -> bool:
     """A flattened row may have a column of its own named op, so that alone does not make a whole event."""
-    if not isinstance(fields.field("op")[0], str):
+    if not isinstance(fields.payload.get("op"), str):
         return False
-    has_image = any(isinstance(fields.field(image)[0], dict) for image in ("after", "before"))
+    has_image = any(isinstance(fields.payload.get(image), dict) for image in ("after", "before"))
     return has_image or fields.field("source.connector")[0] is not None
 
 
@@ -80,15 +80,15 @@ class _Debezium(NotingCodec):
     def decode_with_notes(self, message: bytes, names: Sequence[str]) -> tuple[dict[str, Any], Sequence[str]]:
         fields = self._fields(message, _paths(tuple(names), "", "after."))
         whole = _is_whole(fields)
-        operation = fields.field("op" if whole else "__op")[0]
+        operation = fields.payload.get("op" if whole else "__op")
         if operation == "t":
             return {}, [TRUNCATED]
         if operation not in (None, "c", "r", "u", "d"):
             raise ValueError(f"the change event's op is {show(operation)}, not c, r, u, d or t")
-        if operation == "d" or str(fields.field("__deleted")[0]).lower() == "true":
+        if operation == "d" or str(fields.payload.get("__deleted")).lower() == "true":
             fields = self._fields(message, _paths(tuple(names), "before.")) if whole else fields
             return fields.cells(names, "before." if whole else "")[0], [DELETED]
-        if whole and not isinstance(fields.field("after")[0], dict):
+        if whole and not isinstance(fields.payload.get("after"), dict):
             raise ValueError("the change event has no record in its field after")
         return fields.cells(names, "after." if whole else "")
 

@@ -67,10 +67,11 @@ class SchemaFields(Fields):
     """A JSON object and the JSON Schema that its header names."""
 
     def __init__(self, payload: Mapping[str, Any], schema: JsonSchema) -> None:
-        self._payload, self._schema = payload, schema
+        super().__init__(payload)
+        self._schema = schema
 
     def field(self, path: str) -> tuple[Any, FieldType]:
-        keys, value = look_up(self._payload, path)
+        keys, value = look_up(self.payload, path)
         return value, self._schema.field_type(keys) if keys else FieldType()
 
 
