@@ -163,7 +163,7 @@ class Basis:
     @cached_property
     def intercepts(self) -> Ints:
         """For each working coefficient, the one that is its predictor's intercept."""
-        if self.feeds[self.leading :].any():
+        if self.wiring.family.slopes_by_outcome or len(self.wiring.strata):
             return np.asarray((self.feeds == self.feeds[: self.leading, None]).argmax(axis=0))
         return np.pad(np.arange(self.leading), (0, len(self.places) - self.leading))
 
