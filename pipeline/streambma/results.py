@@ -104,6 +104,17 @@ class Caveat:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Change:
+    term: str
+    name: str
+    rows: int
+    time: int | None
+    probability: float
+    before: float
+    after: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class RejectionCount:
     column: str
     cause: str
@@ -170,6 +181,8 @@ class Update:
     observed: float | None = None
     expected: float | None = None
     expected_upper: float | None = None
+    time: int | None = None
+    changes: list[Change] = field(default_factory=list)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
@@ -197,6 +210,7 @@ class Alert:
     terms: list[str]
     message: str
     evidence: dict[str, float]
+    time: int | None = None
 
     @classmethod
     def of(cls, n: int, kind: str, severity: str, terms: list[str], message: str, /, **evidence: float) -> "Alert":

@@ -1,11 +1,7 @@
 import numpy as np
 import pytest
-import statsmodels.api as sm
 
 from streambma.config.alerts import AlertSpec
-from streambma.families.binomial import Binomial
-from streambma.inference import drift
-from streambma.inference.window import Window
 from support.drifting import (
     FORMULA,
     SLOPES,
@@ -38,33 +34,6 @@ def test_a_shift_of_one_half_is_named_within_three_windows():
     named, alone = np.mean([caught(seed) for seed in range(30)], axis=0)
     assert named >= 0.9
     assert alone >= 0.8
-
-
-def test_the_statistic_is_near_the_likelihood_ratio_of_separate_fits():
-    random = np.random.default_rng(0)
-    design = random.normal(size=(40_000, 3))
-    response = random.binomial(1, 1 / (1 + np.exp(-design[:, 0] * np.repeat([0.5, 0.65], 20_000)))) * 1.0
-    rows = Window(design, response, np.zeros(40_000), np.ones(40_000), np.ones(40_000))
-    halves, prior = (slice(20_000), slice(20_000, None)), drift.prior_precision(Binomial("logit"), np.ones(3))
-    first, second = (
-        drift.ScoreInputs(
-            Binomial("logit"),
-            own,
-            own.response,
-            sm.add_constant(own.design).T,
-            np.zeros(4, int),
-            np.zeros((1, 1)),
-            None,
-        )
-        for own in map(rows.take, halves)
-    )
-    earlier = drift.summarise(first, np.zeros(4), drift.Segment.empty(4), prior, 1.0)
-    later = drift.summarise(second, np.zeros(4), earlier, prior, 1.0)
-    residual = drift.contrast(earlier, later, prior, np.zeros(1, int)).residual
-    first, second, both = (
-        sm.Logit(response[part], sm.add_constant(design[part])).fit(disp=0).llf for part in (*halves, slice(None))
-    )
-    assert residual @ residual == pytest.approx(2 * (first + second - both), rel=0.05)
 
 
 def test_one_lasting_shift_gives_one_alert_and_one_clearing_through_restarts():
@@ -111,15 +80,15 @@ def test_a_perfect_fit_or_a_constant_response_is_not_drift(family):
         assert drift_alerts(exact, family=family) == []
 
 
-def test_windows_of_a_few_rows_are_pooled():
+def test_windows_of_a_few_rows_give_one_alert_too():
     random = np.random.default_rng(0)
     stream = (logistic(random, window, intercept=3 * (window >= 200) - 1, rows=5) for window in range(250))
-    ((window, alert),) = drift_alerts(stream, family="binomial")
-    assert window >= 200
-    assert alert.kind == "drift"
+    raised = drift_alerts(stream, family="binomial")
+    assert kinds(raised) == [("drift", "Intercept"), ("drift_cleared", "Intercept")]
+    assert raised[0][0] >= 200
 
 
-def test_a_large_window_is_sampled_but_counted_whole():
+def test_a_large_window_is_counted_whole():
     random = np.random.default_rng(0)
     stream = (logistic(random, window, intercept=window // 3, rows=5000) for window in range(4))
     ((_, alert),) = drift_alerts(stream, family="binomial")

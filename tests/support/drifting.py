@@ -91,7 +91,7 @@ def drift_alerts(batches, *, alerts=AlertSpec(), stored=False, **settings):  # n
     engine.method = _Idle(engine.method)
     watch, raised = DriftWatch(), []
     for window in closed_windows(engine, ({name: cells.tolist() for name, cells in own.items()} for own in batches)):
-        watch, new = watch_drift(watch, Analysis(engine, window.summary), window.rows, alerts)
+        watch, new = watch_drift(watch, Analysis(engine, window.summary), alerts)
         watch = state_format.load(state_format.dump(watch), DriftWatch, "the watch") if stored else watch
         raised.extend((window.summary.windows - 1, alert) for alert in new)
     return raised

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streambma.analysis.over_time import OverTime
 from streambma.analysis.scores import PlugIn, Scores, scorable
 from streambma.arrays import Floats
 from streambma.data.rows import Rows, read_rows
@@ -47,7 +48,11 @@ class Analysis:
 
     @cached_property
     def fit(self) -> Fit:
-        return self.engine.method.posterior(self.summary.method, self.context)
+        return self.over_time.posterior() or self.engine.method.posterior(self.summary.method, self.context)
+
+    @cached_property
+    def over_time(self) -> OverTime:
+        return OverTime(self.engine, self.summary)
 
     @cached_property
     def estimate(self) -> Estimate:

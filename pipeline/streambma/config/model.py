@@ -45,10 +45,14 @@ class ModelSpec(_EveryMethodsSettings):
             raise ValueError("proportions needs family binomial, and weights that name the column of trials")
         if self.quasi and not family.fixed_variance:
             raise ValueError("quasi is for counts: family poisson, or binomial with cbind(successes, failures)")
-        if (self.forgetting < 1 or self.rolling_windows) and not entry.forgets:
+        if (self.decay < 1 or self.rolling_windows) and not entry.forgets:
             raise ValueError(f"forgetting and rolling_windows need method {' or '.join(able('forgets'))}, not {method}")
-        if self.half_life and (self.forgetting < 1 or self.rolling_windows):
+        if self.half_life and (self.decay < 1 or self.rolling_windows):
             raise ValueError("half_life ages rows by itself; leave out forgetting and rolling_windows")
+        if self.forgetting == "auto" and self.forgets:
+            raise ValueError('forgetting = "auto" chooses how much to forget; leave out half_life and rolling_windows')
+        if self._timeline_setting and self.prior not in ("bic", "flat"):
+            raise ValueError(f"{self._timeline_setting} takes prior bic or flat, not {self.prior}")
         if self.cut_points is not None and not (family.timed and list(self.cut_points) == sorted({*self.cut_points})):
             raise ValueError("cut_points are for family survival, and must rise")
         if coding and coding.formula.offsets and family.slopes_by_outcome:
@@ -65,6 +69,7 @@ class ModelSpec(_EveryMethodsSettings):
         """The abilities that these settings ask of a method, and what asks for each."""
         asked = {
             "forgets": self.half_life and "half_life",
+            "follows_time": self._timeline_setting,
             "joins": self.distribution.joint and f"family {self.family}",
             "clusters": (self.cluster and "cluster") or (self.sampling_weights and "sampling_weights"),
             "fills": coding and coding.gappy and 'a number under missing = "indicator"',
@@ -73,8 +78,15 @@ class ModelSpec(_EveryMethodsSettings):
         return {ability: what for ability, what in asked.items() if isinstance(what, str) and what}
 
     @property
+    def _timeline_setting(self) -> str | None:
+        """A setting under which the posterior rests on the timeline, if there is one."""
+        if self.dependence == "serial":
+            return 'dependence = "serial"'
+        return 'forgetting = "auto"' if self.forgetting == "auto" else None
+
+    @property
     def forgets(self) -> bool:
-        return bool(self.forgetting < 1 or self.rolling_windows or self.half_life)
+        return bool(self.decay < 1 or self.rolling_windows or self.half_life)
 
     @property
     def cannot_withdraw(self) -> str | None:
@@ -107,7 +119,7 @@ class ModelSpec(_EveryMethodsSettings):
         ours, theirs = self._identity(), stored._identity()
         if has_records:
             # A record is withdrawn at the weight that it has by then, which this setting must still give.
-            ours["forgetting"], theirs["forgetting"] = self.forgetting, stored.forgetting
+            ours["forgetting"], theirs["forgetting"] = self.decay, stored.decay
         for key, value in ours.items():
             if theirs.get(key) != value:
                 return f"its {key} is {theirs.get(key)!r}, not {value!r}"

@@ -51,7 +51,7 @@ def _obstacle(session: Session, files: Sequence[str]) -> str | None:
     engine, spec = session.engine, session.engine.spec
     if session.window.columns or session.records.id:
         return "with --id, --time-column or --group-by, the files are read as one stream"
-    if spec.forgetting < 1 or spec.rolling_windows:
+    if spec.decay < 1 or spec.rolling_windows:
         return "with forgetting or rolling_windows, the order of the rows matters"
     if not engine.entry.partitioned:
         return f"method {spec.chosen_method} learns from one stream"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from streambma.inference.fit import Fit
 from streambma.inference.window import Window
 from streambma.inference.wiring import Fill, Wiring
 from streambma.numerics.moments import Moments
+
+if TYPE_CHECKING:
+    from streambma.inference.glm.folded import Folded
 
 State = TypeVar("State")
 # Each stored column's term and levels.
@@ -117,6 +120,14 @@ class Revisable(Protocol[State]):
 
         `age` is their age in a rolling window, and 0 without one.
         """
+
+
+@runtime_checkable
+class Expandable(Protocol):
+    """A method that can give the log-likelihood of all its rows as a quadratic."""
+
+    def expansion(self, state: Any, context: Context) -> "Folded":
+        """In the stored coefficients, at their estimate."""
 
 
 @runtime_checkable

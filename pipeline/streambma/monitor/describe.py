@@ -14,6 +14,7 @@ from streambma.analysis.scores import Scores
 from streambma.arrays import Floats
 from streambma.inference.fit import Details, RankedModel
 from streambma.monitor.caveats import caveats
+from streambma.monitor.over_time import of_timeline
 from streambma.monitor.rejections import rejection_caveats
 from streambma.results import Caveat, Coefficient, Model, RejectionCount, TermEvidence, Update
 
@@ -38,11 +39,12 @@ def describe(
     record = partial(
         Update,
         n=summary.count,
-        effective_n=analysis.context.size,
+        effective_n=analysis.over_time.size,
         rejected=summary.rejected,
         windows=summary.windows,
         corrections=summary.corrections,
         withdrawals=summary.withdrawals,
+        time=None if summary.time is None else int(summary.time),
         formula=engine.formula_text,
         family=spec.family,
         link=engine.coding.family.link,
@@ -83,10 +85,11 @@ def describe(
         steps=_steps(analysis),
         diagnostics={name: float(value) for name, value in details.diagnostics.items()}
         | {"approximation_error": float(details.approximation.error)},
-        caveats=leading + caveats(analysis, coefficients),
+        caveats=leading + caveats(analysis, coefficients) + list(of_timeline(analysis, coefficients)),
         parameters=family.reported(analysis.layout.own_labels, figures[:, : fit.basis.leading]),
         outcomes=list(analysis.layout.own_labels) if family.categorical else [],
         curves=shapes,
+        changes=[found.change for found in analysis.over_time.found],
     )
 
 

@@ -9,6 +9,7 @@
 
 A dataclass's field is stored under its own name. A field that has been renamed since a release keeps its old name in
 the format, as in `count: Annotated[int, "rows"]`. A class that is stored by itself declares its kind as `stored_as`.
+One that has lost fields since a release lists their stored names as `retired`.
 Reading is driven by the type asked for: stored bytes never choose what code runs.
 """
 
@@ -145,8 +146,8 @@ class _Decoder:
         if isinstance(kind, type) and is_dataclass(kind):
             if kind in self._migrations:
                 return self._migrations[kind](tree, self.decode)
-            known = stored_fields(kind)
-            values = {known[name][0]: self.decode(item, known[name][1]) for name, item in tree.items()}
+            known, retired = stored_fields(kind), getattr(kind, "retired", ())
+            values = {known[name][0]: self.decode(tree[name], known[name][1]) for name in tree if name not in retired}
             return self._upgrade(kind(**values))
         if not isinstance(tree, (int, float) if kind is float else kind):
             raise TypeError(f"{tree!r:.40} is not of type {kind.__name__}")

@@ -16,7 +16,6 @@ from streambma.design.estimate import Estimate
 from streambma.formula.comparisons import is_chain
 from streambma.formula.parsing import parse_formula
 from streambma.formula.syntax import CONSTANTS, Call, Name, Node, parse, render, rewritten
-from streambma.inference.drift import Segment
 from streambma.inference.evidence.base import INFORMATION
 from streambma.inference.glm.folded import DISPLACEMENT, LIKELIHOOD, SENSITIVITY, Folded, Totals
 from streambma.inference.glm.renewable import Renewable
@@ -65,12 +64,6 @@ def _records_1(tree: Any, decode: Decode) -> Records:
     return Records(**floats, **places, cases=floats["weight"])
 
 
-def _segment_1(tree: Any, decode: Decode) -> Segment:
-    information, linear, spread = (decode(tree[name], Floats) for name in ("information", "linear", "spread"))
-    parts = Quadratic(information, linear), Quadratic(spread, 0 * linear)
-    return Segment(decode(tree["rows"], int), *parts, decode(tree["least_spread"], float))
-
-
 def _renewable_1(tree: Any, decode: Decode) -> Renewable:
     estimate = decode(tree["estimate"], Floats | None)
     folded = _folded_1(tree["folded"], estimate, decode)
@@ -106,9 +99,7 @@ def _folded_1(tree: Any, estimate: Floats | None, decode: Decode) -> Folded:
     return replace(Folded.empty(len(centre)), centre=centre, parts=parts, sums=np.array(totals))
 
 
-MIGRATIONS: Migrations = {
-    1: {AdaptiveState: _adaptive_1, Records: _records_1, Renewable: _renewable_1, Segment: _segment_1}
-}
+MIGRATIONS: Migrations = {1: {AdaptiveState: _adaptive_1, Records: _records_1, Renewable: _renewable_1}}
 
 
 def without_cluster_column(value: Any, *, named: bool) -> Any:

@@ -48,7 +48,7 @@ class Running:
         if summary.windows % stride:
             return self
         # A model that forgets is meant to follow a change, which old coefficients would not.
-        if engine.spec.forgets:
+        if engine.spec.forgets or engine.spec.forgetting == "auto":
             return Running(self.scores + (exact or before.score(rows)).scaled(stride))
         if not plug_in or summary.count >= _RENEWAL * plug_in.estimate.count:
             plug_in = before.plug_in()

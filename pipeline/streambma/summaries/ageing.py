@@ -24,10 +24,8 @@ class Ageing:
 
     @classmethod
     def of(cls, spec: ModelSpec, width: int) -> "Ageing":
-        stepped = spec.forgetting < 1 or spec.rolling_windows
-        return cls(
-            spec.forgetting, spec.rolling_windows, width if stepped else 0, spec.half_life and 1000 * spec.half_life
-        )
+        stepped = spec.decay < 1 or spec.rolling_windows
+        return cls(spec.decay, spec.rolling_windows, width if stepped else 0, spec.half_life and 1000 * spec.half_life)
 
     @property
     def by_time(self) -> bool:

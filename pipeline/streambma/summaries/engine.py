@@ -3,27 +3,31 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any, cast
 
 import numpy as np
 
 from streambma.arrays import Ints
+from streambma.config.methods.selection import model_prior, search
 from streambma.config.model import ModelSpec
 from streambma.data.coding import Levels
 from streambma.data.rows import Change, Rows
 from streambma.design import matrices
 from streambma.design.estimate import Estimate
 from streambma.errors import InputError
-from streambma.inference.method import Forgetful, Revisable
+from streambma.inference.method import Forgetful, Method, Revisable
+from streambma.inference.search.find import Search
+from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
 from streambma.numerics import rolling
 from streambma.numerics.moments import Moments
-from streambma.summaries import groupings, withdrawal
+from streambma.summaries import groupings, recording, withdrawal
 from streambma.summaries.ageing import Ageing
 from streambma.summaries.designs import Designs
 from streambma.summaries.summary import Summary
+from streambma.timeline.recorder import MAX_COLUMNS
 from streambma.values.faults import Total
 
 
@@ -41,6 +45,15 @@ class Engine(Designs):
         self.entry = spec.entry
         self.method = self.entry.build(spec)
         self._counting_only = counting_only
+
+    @cached_property
+    def full_method(self) -> Method[Any]:
+        """Reads the same state, and fits only the model with every term."""
+        return self.entry.build(self.spec.model_copy(update={"prior": "flat"}))
+
+    @cached_property
+    def selection(self) -> tuple[ModelPrior, Search]:
+        return model_prior(self.spec), search(self.spec)
 
     def expanding_at(self, point: Estimate | None) -> "Engine":
         """An engine for reading rows again, which expands their log-likelihood at the estimate that they gave."""
@@ -65,19 +78,24 @@ class Engine(Designs):
             summary = replace(self._aged(summary, self.ageing.decay, 1), steps=summary.steps + 1)
         added, removed = rows.by_sign()
         summary = reduce(self._with_rows, self.ageing.split_by_age(added), summary)
-        if removed is None:
-            return summary
-        summary = replace(
-            summary,
-            corrections=summary.corrections + int(np.sum(removed.change == Change.REPLACED)),
-            withdrawals=summary.withdrawals + int(np.sum(removed.change == Change.WITHDRAWN)),
-        )
-        return reduce(self._without_rows, self.ageing.split_by_age(removed), summary)
+        if removed is not None:
+            summary = replace(
+                summary,
+                corrections=summary.corrections + int(np.sum(removed.change == Change.REPLACED)),
+                withdrawals=summary.withdrawals + int(np.sum(removed.change == Change.WITHDRAWN)),
+            )
+            summary = reduce(self._without_rows, self.ageing.split_by_age(removed), summary)
+        return recording.recorded(self, summary, rows)
 
     def rebuilt(self, summary: Summary, rows: Rows) -> Summary:
         """The summary learned anew from `rows`, each at the age that it has now. Its counters of events are kept."""
         fresh = replace(self._cleared(self.widen(summary, rows.present)), count=0, outcomes=Total())
-        return reduce(self._with_rows, self.ageing.split_by_age(rows), fresh)
+        fresh = reduce(self._with_rows, self.ageing.split_by_age(rows), fresh)
+        # A record that was corrected has lost its place among these rows, so the timeline stays if it is still sound.
+        spoilt = summary.removed and withdrawal.lost_to_cancellation(summary.moments, summary.removed).any()
+        if fresh.count == summary.count and not spoilt:
+            return fresh
+        return recording.recorded(self, replace(fresh, timeline=None), rows)
 
     def merge(self, summaries: Sequence[Summary]) -> Summary:
         """The summary of all their rows, under the union of their levels. Rolling windows line up by age."""
@@ -97,7 +115,10 @@ class Engine(Designs):
             corrections=sum(part.corrections for part in parts),
             withdrawals=sum(part.withdrawals for part in parts),
             removed=reduce(add, removed) if removed else None,
+            time=max((part.time for part in parts if part.time is not None), default=None),
         )
+        if total.informative and (timelines := [part.timeline for part in parts if part.timeline]):
+            total = replace(total, timeline=recording.recorder(self, total).merge(timelines))
         states = [part.method for part in parts if part.count]
         if len(states) > 1 and not self.entry.merges:
             raise InputError(
@@ -109,10 +130,16 @@ class Engine(Designs):
     def widen(self, summary: Summary, *more: Levels, anew: bool = False) -> Summary:
         """The same summary with the declared levels, then its own unless `anew`, then any `more`."""
         levels = self.with_declared(more if anew else [summary.levels, *more])
+        return recording.with_first_span(self, self.method, self._with_levels(summary, levels))
+
+    def _with_levels(self, summary: Summary, levels: Levels) -> Summary:
         stored = groupings.stored_layout(layout := self.layout(summary.levels), summary.moments)
         if levels == summary.levels and stored is layout:
             return summary
         layout = self.layout(levels)
+        if stored.numbered != layout.numbered:
+            # A grouping's columns have become numbers or the reverse, which the spans cannot follow.
+            summary = replace(summary, timeline=None)
         method, moments, stored = groupings.regrouped(self.method, summary.method, summary.moments, stored, layout)
         if stored.columns == layout.columns:
             return replace(summary, levels=levels, moments=moments, method=method)
@@ -128,6 +155,7 @@ class Engine(Designs):
             history=tuple(part.widen(*with_response) for part in summary.history),
             method=self.method.widen(summary.method, positions, width),
             removed=summary.removed and summary.removed.widen(*with_response),
+            timeline=summary.timeline.widen(positions, width) if summary.timeline and width <= MAX_COLUMNS else None,
         )
 
     def with_declared(self, many: Sequence[Levels]) -> Levels:

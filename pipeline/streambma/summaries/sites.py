@@ -18,8 +18,8 @@ def mergeable(engine: Engine, levels: Levels, source: Engine, summary: Summary) 
     if reordered:
         theirs = theirs.changed(formula=spec.formula)
     problem = spec.conflict(theirs)
-    if not problem and spec.forgetting != theirs.forgetting:
-        problem = f"its forgetting is {theirs.forgetting:g}, not {spec.forgetting:g}"
+    if not problem and spec.decay != theirs.decay:
+        problem = f"its forgetting is {theirs.decay:g}, not {spec.decay:g}"
     if not problem:
         summary = _in_order(engine, source, summary) if reordered else summary
         problem = engine.coding.over_limit([len({*a, *b}) for a, b in zip(levels, summary.levels, strict=True)])

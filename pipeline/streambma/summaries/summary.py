@@ -5,6 +5,7 @@ from typing import Any
 
 from streambma.data.coding import Levels
 from streambma.numerics.moments import Moments
+from streambma.timeline.spans import Timeline
 from streambma.values.faults import Tally, Total
 
 
@@ -34,6 +35,10 @@ class Summary:
     removed: Moments | None = None
     # If rows age window by window: how many times they have aged.
     steps: int = 0
+    # The rows stretch by stretch, without ageing. A model with very many columns has none.
+    timeline: Timeline | None = None
+    # Of the last row, in milliseconds. Among merged summaries it is the latest of theirs.
+    time: float | None = None
 
     @property
     def informative(self) -> bool:

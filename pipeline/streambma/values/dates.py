@@ -181,3 +181,11 @@ def read_days(text: str, date_format: str | None = None) -> float:
     if moment := read_moment(text, date_format):
         return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / _SECONDS["days"]
     return math.nan if (days := read_duration(text)) is None else days
+
+
+def time_text(milliseconds: float) -> str:
+    """A time for people to read, in UTC: to the day, the minute or the second, whichever it needs."""
+    moment = datetime(1970, 1, 1) + timedelta(seconds=milliseconds // 1000)
+    if not milliseconds % 86_400_000:
+        return moment.date().isoformat()
+    return moment.isoformat(" ", "seconds" if moment.second else "minutes") + " UTC"

@@ -27,6 +27,8 @@ class MethodEntry(Generic[Own]):
     partitioned: bool = True
     # It is `Forgetful`, and so takes `forgetting`, `rolling_windows` and `half_life`.
     forgets: bool = False
+    # It takes `dependence = "serial"` and `forgetting = "auto"`, and gives the posterior of a period.
+    follows_time: bool = False
     # It is `Revisable`, and so takes records with ids.
     withdraws: bool = False
     # It summarises rows at `Context.expansion_point`, so that reading them again removes its error.

@@ -74,6 +74,7 @@ ADAPTIVE = MethodEntry(
     build=_adaptive,
     state_type=AdaptiveState,
     rereads=True,
+    follows_time=True,
     **_REFITTING,
 )
 OFFLINE = MethodEntry(

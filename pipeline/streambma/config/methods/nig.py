@@ -144,6 +144,7 @@ NIG = MethodEntry(
     ),
     priors=tuple(_PRIORS),
     forgets=True,
+    follows_time=True,
     withdraws=True,
     exact=True,
     fills=True,

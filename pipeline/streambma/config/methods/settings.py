@@ -92,7 +92,8 @@ class CommonSettings(SelectionSettings):
     draws: Annotated[int, Field(ge=100, le=1_000_000)] = 1000
     proportions: bool = False
     keep_rows: Annotated[int, Field(ge=0)] = DEFAULT_KEEP_ROWS
-    forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
+    forgetting: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = 1.0
+    dependence: Literal["none", "serial"] = "none"
     rolling_windows: Annotated[int, Field(ge=1)] | None = None
     half_life: Annotated[float, Field(ge=0.001)] | None = None
     credible_level: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
@@ -115,7 +116,7 @@ class CommonSettings(SelectionSettings):
             labels[column] = names
         return labels
 
-    @field_validator("g", "missing", mode="wrap")
+    @field_validator("g", "missing", "forgetting", mode="wrap")
     @classmethod
     def _one_message(cls, value: Any, check: Any, about: ValidationInfo) -> Any:
         try:
@@ -124,6 +125,8 @@ class CommonSettings(SelectionSettings):
             forms = 'a positive number, "aic" or "bic"'
             if about.field_name == "missing":
                 forms = '"reject" or "indicator", or one of them for each named column, as in { age = "indicator" }'
+            if about.field_name == "forgetting":
+                forms = 'a number above 0 and at most 1, or "auto"'
             raise ValueError(f"give {forms}; got {value!r:.60}") from None
 
     @model_validator(mode="after")
@@ -133,6 +136,11 @@ class CommonSettings(SelectionSettings):
         if 0 in (self.cut_points or ()) and not self.time_resolution:
             raise ValueError("a cut point at 0 is for times that are rounded down; give their unit as time_resolution")
         return self
+
+    @property
+    def decay(self) -> float:
+        """What each window multiplies the earlier rows' weights by. Under "auto" the summary forgets nothing."""
+        return 1.0 if self.forgetting == "auto" else self.forgetting
 
     @property
     def distribution(self) -> Family:

@@ -63,15 +63,34 @@ class FullFit(NamedTuple):
         return cls(buckets, mode, prior, likelihood.dispersion, refit)
 
 
+class RobustFit(NamedTuple):
+    """The model with every term, and its sandwich with so many degrees of `freedom`. `refit` is as in `FullFit`."""
+
+    sandwich: Sandwich
+    mode: Floats
+    dispersion: float
+    freedom: float
+    refit: Callable[[Flags, Quadratic], Floats] | None = None
+
+
 def robust_average(full: FullFit, context: Context, space: ModelSpace, search: Search) -> Ensemble:
-    basis, clusters = context.basis, len(full.buckets.keys)
-    sandwich, freedom = (
-        Sandwich.of(full.buckets.quadratics, full.mode, full.prior, full.dispersion),
-        max(clusters - 1.0, 1.0),
+    clusters = len(full.buckets.keys)
+    sandwich = Sandwich.of(full.buckets.quadratics, full.mode, full.prior, full.dispersion)
+    fit = RobustFit(sandwich, full.mode, full.dispersion, max(clusters - 1.0, 1.0), full.refit)
+    ensemble = wald_average(fit, context.basis, space, search, context.observations, context.random())
+    return ensemble.noting(
+        caveats=(*ensemble.details.caveats, *_caveats(sandwich, context.basis, clusters)),
+        diagnostics={**ensemble.details.diagnostics} | ({} if full.buckets.pooled else {"clusters": clusters}),
     )
+
+
+def wald_average(
+    full: RobustFit, basis: Basis, space: ModelSpace, search: Search, observations: float, random: np.random.Generator
+) -> Ensemble:
+    """`observations` is the n of BIC."""
+    sandwich, freedom = full.sandwich, full.freedom
     wald = Quadratic(sandwich.precision, sandwich.precision[:, basis.leading :] @ full.mode[basis.leading :])
-    criterion = Criterion(KNOWN_DISPERSION_BIC, context.observations)
-    found = find_models(wald, basis, space, criterion, search, context.random())
+    found = find_models(wald, basis, space, Criterion(KNOWN_DISPERSION_BIC, observations), search, random)
     near, masks = (
         Quadratic(sandwich.information, sandwich.information @ full.mode),
         basis.coefficient_mask(found.models),
@@ -99,9 +118,10 @@ def robust_average(full: FullFit, context: Context, space: ModelSpace, search: S
     figures = np.maximum(variance, 0.0), full.dispersion * ones, log_evidence, freedom * ones
     details = replace(
         found.details,
-        caveats=(*found.details.caveats, *_caveats(sandwich, basis, clusters)),
-        diagnostics={**found.details.diagnostics, "design_effect": float(np.median(effects) / (full.dispersion or 1.0))}
-        | ({} if full.buckets.pooled else {"clusters": clusters}),
+        diagnostics={
+            **found.details.diagnostics,
+            "design_effect": float(np.median(effects) / (full.dispersion or 1.0)),
+        },
         prior_inclusion=None if found.details.search in ("none", "stepwise") else prior_inclusion(space),
     )
     return Ensemble.of(basis, Members(found.models, found.probability, fits.mode, *figures), single, details, search)

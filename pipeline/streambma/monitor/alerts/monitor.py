@@ -46,6 +46,8 @@ class Monitor:
     scores: Scores = field(default_factory=Scores)
     excess: ExcessWatch = field(default_factory=ExcessWatch)
     standing: tuple[OpenAlert, ...] = ()
+    # Of the last row, which each alert carries.
+    time: int | None = None
 
 
 def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monitor, Update, list[Alert]]:
@@ -59,23 +61,23 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
     if events := compare(monitor.excess, arrival, spec):
         figures = events.observed, events.model.mean, events.upper
         posterior = replace(posterior, observed=figures[0], expected=figures[1], expected_upper=figures[2])
-    monitor, resuming = resumed(monitor, posterior.n)
+    monitor, resuming = resumed(replace(monitor, time=posterior.time), posterior.n)
     monitor, rejecting = watch_rejects(monitor, posterior.n, posterior.rejected, spec, provisional=provisional)
     if provisional or not analysis.summary.informative:
         caveats, warning = watch_feed(monitor.caveats, posterior)
         return replace(monitor, caveats=caveats), posterior, resuming + rejecting + warning
-    drift, drifting = watch_drift(monitor.drift, analysis, arrival.rows, spec)
+    drift, drifting = watch_drift(monitor.drift, analysis, spec)
     excess, exceeding = watch_excess(monitor.excess, arrival, events, spec)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
     recent = (*monitor.recent[-1:], analysis.estimate)
     monitor = replace(monitor, recent=recent, drift=drift, excess=excess, caveats=caveats, scores=running)
     monitor, membership = _check_membership(monitor, posterior, spec)
-    monitor, flips = _check_signs(monitor, posterior, spec)
+    monitor, flips = _check_signs(monitor, posterior, analysis, spec)
     alerts = resuming + rejecting + exceeding + drifting + membership + flips + warning
     # Predictions do not move while one outcome alone has been seen, but nothing has settled.
     if posterior.stability is None or not analysis.context.response_varies:
         return monitor, posterior, alerts
-    monitor, settling = _check_stability(monitor, posterior.n, posterior.stability, analysis.response_scale, spec)
+    monitor, settling = _check_stability(monitor, posterior.n, posterior.stability, analysis, spec)
     return monitor, posterior, alerts + settling
 
 
@@ -87,7 +89,7 @@ def revise(monitor: Monitor, analysis: Analysis, last: Update, spec: AlertSpec) 
     monitor, membership = _check_membership(
         replace(monitor, recent=(analysis.estimate,), caveats=caveats), posterior, spec
     )
-    monitor, flips = _check_signs(monitor, posterior, spec)
+    monitor, flips = _check_signs(monitor, posterior, analysis, spec)
     return monitor, posterior, membership + flips + warning
 
 
@@ -133,14 +135,17 @@ def watch_rejects(
     return monitor, [Alert.of(used, kind, severity, [], message, share=share, rows=read, threshold=threshold)]
 
 
-def _check_signs(monitor: Monitor, posterior: Update, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
+def _check_signs(
+    monitor: Monitor, posterior: Update, analysis: Analysis, spec: AlertSpec
+) -> tuple[Monitor, list[Alert]]:
     slopes = posterior.coefficients[intercepts(posterior.coefficients) :]
     # A new level may have become the baseline, which changes what the term's coefficients mean.
     recoded = {slope.term for slope in slopes if slope.name not in monitor.signs}
     signs, alerts = {}, {}
     for slope in slopes:
         was = 0 if slope.term in recoded else monitor.signs[slope.name]
-        clear = slope.status == "estimated" and abs(slope.mean) > spec.sign_sds * slope.sd
+        honest_sd = slope.sd * analysis.over_time.too_narrow.get((slope.name, slope.term), 1.0)
+        clear = slope.status == "estimated" and abs(slope.mean) > spec.sign_sds * honest_sd
         signs[slope.name] = now = (1 if slope.mean > 0 else -1) if clear else was
         if was == -now != 0:
             change = "negative to positive" if now > 0 else "positive to negative"
@@ -165,13 +170,16 @@ def _check_membership(monitor: Monitor, posterior: Update, spec: AlertSpec) -> t
 
 
 def _check_stability(
-    monitor: Monitor, count: int, stability: float, scale: float, spec: AlertSpec
+    monitor: Monitor, count: int, stability: float, analysis: Analysis, spec: AlertSpec
 ) -> tuple[Monitor, list[Alert]]:
+    """Dependent rows move the estimates further by chance, so it takes more to call those unstable."""
+    scale = analysis.response_scale
+    unstable_above = spec.unstable_above * analysis.over_time.usual_widening
     calm = monitor.calm_windows + 1 if stability <= spec.settled_below * scale else 0
-    settled = stability <= spec.unstable_above * scale if monitor.settled else calm >= spec.settled_windows
+    settled = stability <= unstable_above * scale if monitor.settled else calm >= spec.settled_windows
     alerts = []
     if settled != monitor.settled:
-        change, limit = ("have settled", spec.settled_below) if settled else ("became unstable", spec.unstable_above)
+        change, limit = ("have settled", spec.settled_below) if settled else ("became unstable", unstable_above)
         kind, severity = ("settled", "info") if settled else ("unstable", "warning")
         message = f"The estimates {change}: the last window moved the predictions by {stability:.2g}."
         alerts.append(Alert.of(count, kind, severity, [], message, stability=stability, threshold=scale * limit))

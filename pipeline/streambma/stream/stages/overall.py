@@ -6,7 +6,7 @@ from dataclasses import replace
 from streambma.config.pipeline import Config
 from streambma.monitor.alerts.monitor import Monitor, resumed, watch_rejects, went_quiet
 from streambma.monitor.alerts.standing import follow
-from streambma.results import Alert, message_id
+from streambma.results import Alert, Update, message_id
 from streambma.stream.stages.base import Output
 from streambma.stream.stages.partials import Share, Silence
 from streambma.stream.stages.state import PosteriorState
@@ -26,7 +26,7 @@ def announce(
     """Yield the alerts, and keep track of those that are open."""
     standing = monitor.standing
     for alert in alerts:
-        yield identified(alert, pipeline, update_id, key)
+        yield identified(replace(alert, time=monitor.time), pipeline, update_id, key)
         standing, _ = follow(standing, alert.kind, alert.severity, alert.terms)
     return replace(monitor, standing=standing) if alerts else monitor
 
@@ -42,17 +42,19 @@ class FeedWatch:
         self._config, self._initial = config, initial
 
     def updated(
-        self, state: PosteriorState, partition: int, update_id: str, *, provisional: bool
+        self, state: PosteriorState, partition: int, update: Update, *, provisional: bool
     ) -> Step[Output, PosteriorState]:
         """After an update of one of the partition's own keys."""
-        state = replace(state, overall=replace(state.overall, update_id=update_id, updates=state.overall.updates + 1))
+        monitor, updates = replace(state.overall.monitor, time=update.time), state.overall.updates + 1
+        state = replace(state, overall=replace(state.overall, monitor=monitor, update_id=update.id, updates=updates))
         return state if partition else (yield from self._checked(state, provisional))
 
     def share(self, state: PosteriorState, partition: int, *, provisional: bool) -> Share:
         """Tells the first partition how far another has come."""
         totals = [model.parts.totals for key, model in state.models.items() if key != NO_KEY]
         used, rejected = map(sum, zip(*totals, (0, 0), strict=True))
-        return Share(partition, state.overall.updates, used, rejected, provisional, state.overall.update_id)
+        overall = state.overall
+        return Share(partition, overall.updates, used, rejected, provisional, overall.update_id, overall.monitor.time)
 
     def silence(self, state: PosteriorState) -> Iterator[Silence]:
         if self._gone_quiet(state)[1]:
@@ -65,7 +67,8 @@ class FeedWatch:
             return state if stale else (yield from self._announced(state, *self._gone_quiet(state)))
         if event.partition in overall.shares and event.updates <= overall.shares[event.partition].updates:
             return state
-        overall = replace(overall, update_id=event.update_id, shares=overall.shares | {event.partition: event})
+        monitor, shares = replace(overall.monitor, time=event.time), overall.shares | {event.partition: event}
+        overall = replace(overall, monitor=monitor, update_id=event.update_id, shares=shares)
         return (yield from self._checked(replace(state, overall=overall), event.provisional))
 
     def _checked(self, state: PosteriorState, provisional: bool) -> Step[Output, PosteriorState]:

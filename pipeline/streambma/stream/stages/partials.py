@@ -31,6 +31,7 @@ class Share:
     rejected: int
     provisional: bool
     update_id: str
+    time: int | None = None
     stored_as = "Share"
 
 

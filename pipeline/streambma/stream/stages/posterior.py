@@ -123,7 +123,7 @@ class PosteriorStage:
         key = partial.key
         state, update, alerts = self._observed(state, key, arrival, partial.start)
         state = yield from self._release(state, key, update)
-        state = yield from self._feed.updated(state, partition, update.id, provisional=partial.provisional)
+        state = yield from self._feed.updated(state, partition, update, provisional=partial.provisional)
         return (
             yield from self._announce(state, key, alerts if key or not self.config.window.group_by else [], update.id)
         )

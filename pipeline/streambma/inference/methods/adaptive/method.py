@@ -108,6 +108,11 @@ class Adaptive:
     def movement(self, state: AdaptiveState, context: Context, before: Floats, after: Floats) -> float:
         return self._likelihood(state, context).movement(before, after)
 
+    def expansion(self, state: AdaptiveState, context: Context) -> Folded:
+        folded, rows = reduce(add, state.folded), state.sample.weighted
+        estimate = self._estimate(self._likelihood(state, context))
+        return folded + Folded.of(context.wiring, self.glm.evidence, rows, estimate) if len(rows) else folded
+
     def _likelihood(self, state: AdaptiveState, context: Context) -> GlmLikelihood:
         sample, folded = state.sample.scaled(context.scale), reduce(add, state.folded).scaled(context.scale)
         surplus = sample.rows.weight * np.maximum(sample.weight - 1, 0.0)

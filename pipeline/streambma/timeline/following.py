@@ -1,0 +1,108 @@
+"""The coefficients as they are now, with no half-life to choose.
+
+The candidates are no forgetting, a grid of memories, and the fit with the changes that were found. Each predicts every
+span from the spans before it, and is weighted by how well it has done so, lately above all.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from streambma.arrays import Floats
+from streambma.timeline.changes import ChangeSearch
+from streambma.timeline.dependence import long_run
+
+# Each memory is half as long as the one before it.
+_MOST_MEMORIES = 12
+# The score of a span counts this much less than that of the next.
+_DISCOUNT = 0.95
+# The prior odds on no forgetting, against all the memories together.
+_STEADY_ODDS = 4.0
+
+
+class Present(NamedTuple):
+    """The average of the candidates, in working coefficients.
+
+    `size` is the weight of the rows that it remembers, and `steady` the probability of no forgetting. `shares` has each
+    span's part in the estimate of a coefficient that changed after it.
+    """
+
+    mode: Floats
+    covariance: Floats
+    dispersion: float
+    size: float
+    shares: Floats
+    steady: float
+
+
+def present(search: ChangeSearch) -> Present:
+    history, model, rows = search.history, search.model, search.history.sums.rows
+    # Each span as [A, g], for its information A and its score g at the estimate from all the spans.
+    spans = np.concatenate([history.information, history.scores(history.estimate)[..., None]], axis=2)
+    # A prior worth one row holds a coefficient at that estimate while the remembered rows say nothing of it.
+    prior = np.pad(history.total / rows.sum() + np.diag(history.ridge), ((0, 0), (0, 1)))
+    kept = _weights(rows, history.size)
+    known, kept = np.tensordot(kept, spans, 1) + prior, kept[:, -1]
+    log_prior = np.append(0.0, np.full(len(kept) - 1, -math.log(_STEADY_ODDS * max(len(kept) - 1, 1))))
+    if model.steps:
+        known, kept = (
+            np.concatenate([known, _stepped(search, spans, prior)[None]]),
+            np.vstack([kept, np.ones(len(rows))]),
+        )
+        log_prior = np.append(log_prior, 0.0)
+    modes = np.linalg.solve(known[..., :-1], known[..., -1:])[..., 0]
+    chance = special.softmax(_scores(search, spans, modes) + log_prior)
+    modes, dispersion = modes[:, -1] + history.estimate, model.noise.dispersion
+    mode, within = chance @ modes, np.tensordot(chance, np.linalg.inv(known[:, -1, :, :-1]), 1)
+    covariance = dispersion * within + (chance * (modes - mode).T) @ (modes - mode)
+    weights = kept * history.sums.weight
+    sizes, forgetful = weights.sum(axis=1), slice(len(weights) - bool(model.steps))
+    shares = (chance / sizes)[forgetful] @ weights[forgetful]
+    return Present(mode, covariance, dispersion, float(1 / (chance @ (1 / sizes))), shares, float(chance[0]))
+
+
+def _weights(rows: Floats, size: int) -> Floats:
+    """For no forgetting and then each memory: the weight of every span, as it stood after each span.
+
+    The coefficients are taken to wander as a random walk, so that a memory means the same however long the spans are.
+    """
+    shortest = max(2.0 * size, float(np.median(rows[-5:])) / 2)
+    halvings = np.arange(2, min(math.log2(rows.sum() / shortest), 2 + _MOST_MEMORIES))
+    memories = np.append(np.inf, rows.sum() / 2.0**halvings)
+    carried, held = np.ones((len(memories), len(rows))), np.full(len(memories), rows[0])
+    for span in range(1, len(rows)):
+        carried[:, span] = 1 / (1 + held * (rows[span - 1] + rows[span]) / 2 / memories**2)
+        held = held * carried[:, span] + rows[span]
+    logs = np.log(carried).cumsum(axis=1)
+    return np.asarray(np.tril(np.exp(np.minimum(logs[:, :, None] - logs[:, None, :], 0.0))))
+
+
+def _stepped(search: ChangeSearch, spans: Floats, prior: Floats) -> Floats:
+    """What is known after each span, if a coefficient is all but forgotten where it changes."""
+    after, known = np.empty_like(spans), prior
+    for span in range(len(spans)):
+        for changed in (step.coefficient for step in search.model.steps if step.span == span):
+            row = known[changed]
+            known = known - np.outer(row[:-1], row) / (row[changed] + prior[changed, changed])
+        after[span] = known = known + spans[span]
+    return after
+
+
+def _scores(search: ChangeSearch, spans: Floats, modes: Floats) -> Floats:
+    """Each candidate's log-likelihood of the spans, each at the mode after the one before it.
+
+    The fit with changes is the last. In the span where a coefficient changes it may fit that coefficient, and pays for
+    it.
+    """
+    history, steps, noise = search.history, search.model.steps, search.model.noise
+    rows, predicted, costs = history.sums.rows, modes[:, :-1].copy(), np.zeros((len(modes), len(history) - 1))
+    for place, step in enumerate(steps):
+        predicted[-1, step.span - 1, step.coefficient] = modes[-1, step.span, step.coefficient]
+        costs[-1, step.span - 1] += search.penalty(step, steps[:place]) / 2
+    gains = np.vecdot(predicted, spans[1:, :, -1] - (spans[1:, :, :-1] @ predicted[..., None])[..., 0] / 2)
+    variance = np.maximum(long_run(noise.scores, history.diagonal, 1).plain, noise.robust)[search.coefficients].mean()
+    # A long span is predicted from further back than the next window will be, so it counts no more than a usual one.
+    weight = np.minimum(np.median(rows) / rows, 1.0) * _DISCOUNT ** np.arange(len(rows))[::-1]
+    return np.asarray((gains / variance - costs) @ weight[1:])
