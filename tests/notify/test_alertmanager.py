@@ -118,6 +118,7 @@ def test_alerts_survive_a_restart_of_notify_and_of_alertmanager_and_the_loss_of_
         pipeline.wait_until(lambda: len(server.told()) == 3)
         publish_alerts(pipeline, alert("feed_resumed", "info"))
         pipeline.wait_until(lambda: ("feed_quiet", "resolved") in server.told())
+        pipeline.wait_until(lambda: first.log.read_text().count("posted alert") == 4)
         first.kill()
     admin = AdminClient({"bootstrap.servers": pipeline.address})
     (deletion,) = admin.delete_records([TopicPartition(f"{pipeline.name}.alerts", 0, 4)]).values()
@@ -125,7 +126,7 @@ def test_alerts_survive_a_restart_of_notify_and_of_alertmanager_and_the_loss_of_
     publish_alerts(pipeline, alert("row_limit", "critical"), alert("row_limit_cleared", "info"))
     with server.running():
         start(-1)
-        pipeline.wait_until(lambda: ("row_limit", "firing") in server.told())
+        pipeline.wait_until(lambda: ("row_limit", "firing") in server.told() and "drift" in server.firing())
         firing = server.firing()
         assert firing.keys() == {"drift", "unstable", "row_limit"}
         assert firing["drift"]["annotations"]["summary"] == "Something."
