@@ -56,6 +56,10 @@ class Arrival:
     rows: Rows
     after: Analysis
     provisional: bool
+    # The window's rows with its corrections and withdrawals too, which `rows` leaves out.
+    changes: Rows | None = None
+    # The start of its event-time span.
+    start: int | None = None
 
 
 class Combiner:
@@ -83,7 +87,7 @@ class Combiner:
         elif not self._by_partition and len(rows):
             owned = engine.add(owned or empty, rows)
         parts = Parts(parts.sources | {source: part}, owned)
-        return parts, Arrival(before, rows.first_reports, self.analyse(parts), provisional)
+        return parts, Arrival(before, rows.first_reports, self.analyse(parts), provisional, rows)
 
     def analyse(self, parts: Parts) -> Analysis:
         ordered = [part for _, part in sorted(parts.sources.items()) if part.has_read]

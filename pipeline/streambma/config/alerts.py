@@ -25,7 +25,7 @@ class AlertSpec(Settings):
     drift_windows: Annotated[int, Field(ge=1, le=20)] = 3
     drift_rows: Annotated[int, Field(ge=100)] = 2000
     excess_p_value: Annotated[float, Field(ge=0, le=0.25)] = 0.002
-    excess_windows: Count = 26
+    excess_windows: Count | None = None
     reject_above: Annotated[float, Field(gt=0, le=1)] = 0.05
     reject_below: Share = 0.025
     reject_rows: Count = 100

@@ -16,7 +16,19 @@ from streambma.values import cells
 from streambma.values.reader import LARGEST_VALUE, ColumnReader
 
 _LARGEST_OFFSET = 50.0
-_PER_ROW = ("response", "offset", "cases", "trials", "numbers", "codes", "time", "change", "cluster", "window")
+_PER_ROW = (
+    "response",
+    "offset",
+    "cases",
+    "trials",
+    "numbers",
+    "codes",
+    "time",
+    "change",
+    "cluster",
+    "window",
+    "record",
+)
 
 
 class Change(IntEnum):
@@ -52,6 +64,8 @@ class Rows:
     cluster: Floats | None = None
     # For records that age window by window: the value of `Summary.steps` at which the row was learned.
     window: Ints | None = None
+    # For records with ids: a number from 0 to 1 that stands for the id.
+    record: Floats | None = None
 
     @classmethod
     def empty(cls, coding: Coding, levels: Levels) -> "Rows":
@@ -81,7 +95,7 @@ class Rows:
         """The rows that correct no earlier one. Corrections may be picked by outcome, so they test no prediction."""
         if self.change is None:
             return self
-        return replace(self[np.flatnonzero(self.change == Change.NEW)], change=None, window=None)
+        return replace(self[np.flatnonzero(self.change == Change.NEW)], change=None, window=None, record=None)
 
     @property
     def net_count(self) -> int:
@@ -119,6 +133,8 @@ def _stacked(parts: Sequence[Rows]) -> Rows:
     """All the rows, under the last part's levels. Transposing keeps the numbers stored column by column."""
     if any(part.time is not None for part in parts):
         parts = [replace(part, time=np.full(len(part), np.nan)) if part.time is None else part for part in parts]
+    if parts[-1].record is not None:
+        parts = [replace(part, record=np.full(len(part), np.nan)) if part.record is None else part for part in parts]
     names = [name for name in _PER_ROW if getattr(parts[-1], name) is not None]
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(part, name).T for part in parts], axis=-1).T for name in names

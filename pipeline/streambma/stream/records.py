@@ -237,7 +237,7 @@ class Reconciler:
                 first_to_evict = row if first_to_evict is None and end > remember else first_to_evict
         memory = memory.extended(added, remember)
         by_key = {
-            key: _as_changes(arrivals.get(key) or none_for(key), changes[key], repeats[key])
+            key: _as_changes(arrivals.get(key) or none_for(key), changes[key], repeats[key], ids)
             for key in dict.fromkeys([*arrivals, *changes, *repeats])
         }
         return Reconciled(memory, by_key, unknown, first_to_evict)
@@ -255,13 +255,19 @@ class Reconciler:
         return versions
 
 
-def _as_changes(arrivals: Arrivals, changes: Sequence[tuple[int, Change, Version]], repeats: Sequence[int]) -> Arrivals:
+def _as_changes(
+    arrivals: Arrivals,
+    changes: Sequence[tuple[int, Change, Version]],
+    repeats: Sequence[int],
+    ids: Sequence[str | None],
+) -> Arrivals:
     places = np.array([row for row, _, _ in changes], dtype=np.int64)
     versions = [version for _, _, version in changes]
     rows = _gathered(versions).recoded(arrivals.rows.levels) if changes else arrivals.rows[:0]
+    records = np.array([label_hash(ids[row] or "") for row in places.tolist()])
     return replace(
         arrivals,
-        rows=replace(rows, change=np.array([change for _, change, _ in changes], dtype=np.int64)),
+        rows=replace(rows, change=np.array([change for _, change, _ in changes], dtype=np.int64), record=records),
         places=places,
         event_times=np.array([version.event_time for version in versions], dtype=np.int64),
         newest=np.append(arrivals.newest_before, arrivals.newest)[arrivals.places.searchsorted(places, side="right")],

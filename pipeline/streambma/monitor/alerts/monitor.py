@@ -9,7 +9,7 @@ from streambma.config.alerts import AlertSpec
 from streambma.design.estimate import Estimate
 from streambma.monitor.alerts.caveats import ActiveCaveat, watch_caveats, watch_feed
 from streambma.monitor.alerts.drift import DriftWatch, watch_drift
-from streambma.monitor.alerts.excess import ExcessWatch, compare, watch_excess
+from streambma.monitor.alerts.excess import ExcessWatch, watch_excess
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.monitor.describe import describe
 from streambma.results import Alert, Update, intercepts
@@ -58,16 +58,14 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
     scores = arrival.before.score(arrival.rows)
     running = monitor.scores + scores
     posterior = replace(describe(analysis, stability, scores, running), provisional=provisional)
-    if events := compare(monitor.excess, arrival, spec):
-        figures = events.observed, events.model.mean, events.upper
-        posterior = replace(posterior, observed=figures[0], expected=figures[1], expected_upper=figures[2])
+    excess, events, exceeding = watch_excess(monitor.excess, arrival, monitor.standing, spec)
+    posterior = replace(posterior, observed=events.observed, expected=events.expected, expected_upper=events.upper)
     monitor, resuming = resumed(replace(monitor, time=posterior.time), posterior.n)
     monitor, rejecting = watch_rejects(monitor, posterior.n, posterior.rejected, spec, provisional=provisional)
     if provisional or not analysis.summary.informative:
         caveats, warning = watch_feed(monitor.caveats, posterior)
         return replace(monitor, caveats=caveats), posterior, resuming + rejecting + warning
     drift, drifting = watch_drift(monitor.drift, analysis, spec)
-    excess, exceeding = watch_excess(monitor.excess, arrival, events, spec)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
     recent = (*monitor.recent[-1:], analysis.estimate)
     monitor = replace(monitor, recent=recent, drift=drift, excess=excess, caveats=caveats, scores=running)

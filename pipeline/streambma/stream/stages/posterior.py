@@ -134,7 +134,7 @@ class PosteriorStage:
         """A key's update and alerts after a window that began at `start`."""
         config, model = self.config, state.models[key]
         keyless = [source.keyless for source in self._keyless_sources(state, key)]
-        arrival = replace(arrival, after=with_losses(arrival.after, key, keyless))
+        arrival = replace(arrival, after=with_losses(arrival.after, key, keyless), start=start)
         monitor, posterior, alerts = observe(model.monitor, arrival, config.alerts)
         reached = sorted(model.inbox.latest.values(), key=lambda part: (part.topic, part.partition))
         identity: list[object] = [(at.topic, at.partition, at.progress) for at in reached]
