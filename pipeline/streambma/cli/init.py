@@ -87,6 +87,7 @@ def init(
     if rejected:
         say(f"warning: {rejected:,} of {used + rejected:,} rows would be rejected: {causes_text(tally, 20)}")
     model = {"formula": spec.formula, "family": spec.family} | spec.model_dump(exclude_defaults=True)
+    model["outliers"] = settings.get("outliers", "reject")
     name = name or re.sub(r"[^A-Za-z0-9_-]+", "-", Path(file).name.split(".")[0]).strip("-")[:80] or "feed"
     kafka = {
         "brokers": brokers,
@@ -105,6 +106,7 @@ def init(
     notes = {
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",
         "missing = ": "# A gap gets a level, or a term, of its own. The manual says when that is biased.",
+        'outliers = "reject"': "# A lone value far outside all earlier ones is rejected. See also ranges.",
         "cut_points = ": "# The baseline hazard may change at these times.",
         "time_resolution = ": "# Times are rounded to this unit: an event stands for the unit that ends at its time.",
         "close_after = ": "# Seconds after which a window closes anyway, so that a slow feed gets its alerts.",

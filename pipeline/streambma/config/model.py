@@ -11,7 +11,6 @@ from streambma.data.coding import Coding
 from streambma.formula.parsing import has_dot
 from streambma.formula.syntax import render
 from streambma.settings import one_of
-from streambma.values.levels import levels_of
 
 DEFAULT_WINDOW_ROWS = 500
 _ROWS_TO_WITHDRAW = 200
@@ -141,7 +140,6 @@ class ModelSpec(_EveryMethodsSettings):
             # It is the length of the interval for time 0. Otherwise it changes no stored column.
             "time_resolution": self.time_resolution if 0 in (self.cut_points or ()) else None,
             "list of numbers with gaps": list(map(render, coding.gappy)),
-            "missing_codes": {name: sorted(levels_of(codes)) for name, codes in coding.missing_codes.items() if codes},
             "rolling_windows": self.rolling_windows,
             "half_life": self.half_life,
             "list of factors": [factor.column for factor in coding.factors.values()],

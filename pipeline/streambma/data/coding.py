@@ -90,6 +90,7 @@ class Coding:
         cut_points: Sequence[float] = (),
         cluster: ColumnKey | None = None,
         sampling_weights: str | None = None,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self.formula, self.family, self.proportions, self.date_format = formula, family, proportions, date_format
         self.written, self.cut_points, self.cluster = formula, tuple(cut_points), key_columns(cluster)
@@ -133,6 +134,9 @@ class Coding:
             dict.fromkeys([*formula.columns, *filter(None, [weights, sampling_weights]), *self.cluster])
         )
         self.missing_codes = {name: codes for name, codes in (missing_codes or {}).items() if name in self.columns}
+        self.ranges = dict(ranges or {})
+        for column in self.ranges.keys() - self.columns:
+            raise InputError(f"ranges names {column!r}, which the formula does not use; check its spelling")
         computed = [*self.computed, *formula.offsets, *responses, *filter(None, [self.weights])]
         self.compiled = {node: compiler.number(node) for node in computed}
         self.uses = tuple(dict.fromkeys([*compiler.uses, *(Use(column, "text") for column in self.cluster)]))
@@ -143,6 +147,8 @@ class Coding:
             is_factor = column in levels or (column in open_factors and Name(column) in self.compiled)
             if is_factor and (Name(column) in self.compiled or not all(map(is_boolean, levels[column]))):
                 raise InputError(f"{column} is declared a factor, but the formula needs it as a number")
+        for column in self.ranges.keys() & {use.column for use in self.uses if use.kind == "date"}:
+            raise InputError(f"ranges is for numbers, and the formula reads {column} as a date")
         if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
             raise InputError(problem)
 

@@ -169,6 +169,7 @@ def read_rows(
     """
     reader = ColumnReader(coding.known_values(columns), unusable, coding.date_format)
     count = reader.count
+    _refuse_beyond_ranges(reader, coding, coding.formula.predictor_columns if predicting else coding.columns)
     response = (
         Response(np.zeros(count), np.ones(count), np.ones(count)) if predicting else read_response(reader, coding)
     )
@@ -196,6 +197,14 @@ def read_rows(
     faults = reader.faults()
     note_outcomes(reader, coding, response, faults)
     return rows[np.flatnonzero(reader.usable)], faults
+
+
+def _refuse_beyond_ranges(reader: ColumnReader, coding: Coding, columns: Sequence[str]) -> None:
+    for column, (low, high) in coding.ranges.items():
+        if column in columns:
+            values = cells.to_numbers(reader.columns[column])
+            wanted = f"within its range of {low:.15g} to {high:.15g}"
+            reader.refuse_cells((values < low) | (values > high), column, "out_of_range", wanted)
 
 
 def _read_levels(reader: ColumnReader, node: Node, factor: Factor, is_response: bool, predicting: bool) -> cells.Labels:

@@ -12,6 +12,7 @@ from streambma.design.layout import Column
 from streambma.families import FAMILIES, family_class
 from streambma.formula.calls import quoted
 from streambma.formula.syntax import Constant, Name, render
+from streambma.monitor.columns import of_columns
 from streambma.monitor.misfits import of_model
 from streambma.results import Caveat, Coefficient
 from streambma.settings import assignment
@@ -32,7 +33,13 @@ _STATUS_MEANINGS = {
 
 
 def caveats(analysis: Analysis, coefficients: list[Coefficient]) -> list[Caveat]:
-    found = [*_of_data(analysis, coefficients), *of_model(analysis), *_of_fit(analysis), *_of_summary(analysis)]
+    found = [
+        *_of_data(analysis, coefficients),
+        *of_columns(analysis),
+        *of_model(analysis),
+        *_of_fit(analysis),
+        *_of_summary(analysis),
+    ]
     remedies = _remedies(analysis) if found else {}
     return [replace(each, message=f"{each.message} {remedies.get(each.kind, '')}".strip()) for each in found]
 

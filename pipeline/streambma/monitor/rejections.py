@@ -21,6 +21,7 @@ _SEVERAL = 5
 _LISTED = 5
 _ADVICE = {
     "out_of_range": "Correct the values of {}.",
+    "outlier": 'If the extreme values of {} are real, set outliers = "warn".',
     "undefined": "Rewrite {} so that every row has a value.",
     "unknown_level": "List the other levels of {}, or add it to open_factors.",
     "too_many_levels": "Group the levels of {}.",

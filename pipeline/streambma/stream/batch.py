@@ -36,6 +36,8 @@ class Batch:
     warnings: Mapping[str, int] = field(default_factory=dict)
     offset_of: Callable[[int], int] = int
     origin_of: Callable[[int], Origin] | None = None
+    # The partition that the offsets are in, or empty if they are numbers of rows.
+    source: str = ""
     # By row, the id of an unusable row whose id could still be read. Its record's earlier values are no longer true.
     rejected_ids: Mapping[int, str] = field(default_factory=dict)
     # The rows that withdraw every record.

@@ -4,11 +4,12 @@ A batch goes through four parts: its rows are validated and grouped by key, the 
 with ids become changes to earlier rows, and the windowing says which windows close. The engine learns from each.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from streambma.stream.batch import Batch
 from streambma.stream.clock import Clock, watermark
 from streambma.stream.keys import admit_keys
 from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED, TRUNCATED, Reconciler, read_ids
+from streambma.stream.screen import Screening, taken_out
 from streambma.stream.splitting import SplitReader
 from streambma.stream.state import NO_KEY, KeyState, OpenWindow, Partition, Stream
 from streambma.stream.steps import Step
@@ -31,6 +33,7 @@ from streambma.stream.windows import CountWindows, Cut, TimeWindows, Windowing
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Tally
+from streambma.values.spikes import Fate, Spike
 
 # Which of some records' ids another partition holds.
 HeldElsewhere = Callable[[set[str | None]], Collection[str]]
@@ -96,7 +99,8 @@ class Driver:
             texts, batch = restore_unchanged(partition.texts, batch, ids, self._records.remember)
             partition = replace(partition, texts=texts)
         partition = replace(partition, keys=dict(partition.keys)).warned(batch.warnings)
-        partition, arrivals, rejected = self._validated(partition, batch, id_faults)
+        spikes = defaultdict[str, list[tuple[int, Spike]]](list)
+        partition, arrivals, rejected = self._validated(partition, batch, id_faults, spikes)
         if self._records.id:
             partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids, held_elsewhere)
             rejected[NO_KEY] |= unknown
@@ -109,8 +113,9 @@ class Driver:
             if len(own.rows):
                 state, cuts, late = self._windowing.assign(state, own)
                 rejected[key] |= late
+            news = self._spike_news(state, batch, own, spikes[key], rejected[key])
             partition.keys[key] = yield from self._close_windows(
-                partition, key, state, cuts, rejected[key], own.repeats
+                partition, key, state, cuts, rejected[key], own.repeats, news
             )
         return Advanced(partition, dict(sorted(pair for reasons in rejected.values() for pair in reasons.items())))
 
@@ -119,7 +124,7 @@ class Driver:
         keys = dict(partition.keys)
         for key, window in sorted(windows):
             cut = self._windowing.cut_early(keys[key], window)
-            keys[key] = yield from self._close_windows(partition, key, keys[key], [cut], {}, np.zeros(0, np.int64))
+            keys[key] = yield from self._close_windows(partition, key, keys[key], [cut], {}, np.zeros(0, np.int64), [])
         return replace(partition, keys=keys)
 
     def provisional(self, partition: Partition, key: str) -> WindowSummary:
@@ -153,9 +158,13 @@ class Driver:
         return replace(partition, keys=keys)
 
     def _validated(
-        self, partition: Partition, batch: Batch, id_faults: Mapping[int, str]
+        self,
+        partition: Partition,
+        batch: Batch,
+        id_faults: Mapping[int, str],
+        spikes: dict[str, list[tuple[int, Spike]]],
     ) -> tuple[Partition, dict[str, Arrivals], defaultdict[str, dict[int, str]]]:
-        """Each key's usable rows with their times, and the reasons of each key's other rows."""
+        """Each key's usable rows with their times, and the reasons of each key's other rows. Fills in `spikes`."""
         keys, spec, rejected = partition.keys, self._window, defaultdict[str, dict[int, str]](dict)
         times, faults = self._clock.read(batch)
         # A deletion is no row of the model, so the reader passes over it as it does over an unusable one.
@@ -171,6 +180,11 @@ class Driver:
         for key, places in groups.items():
             state = keys.get(key, self.new_key)
             rows, usable, reasons = reader.read(places, state.stream.open.levels)
+            if len(rows) and (policy := self._engine.spec.outliers) != "keep":
+                screening = Screening(state.stream.screen, self._engine.coding, batch, rejects=policy == "reject")
+                rows, usable = screening.passed(rows, usable)
+                state = replace(state, stream=replace(state.stream, screen=screening.screen))
+                reasons, spikes[key] = reasons | screening.rejected, screening.news
             if batch.timestamps is not None and self._engine.ageing.memory and len(places):
                 state = replace(state, last_timestamp=int(batch.timestamps[places[-1]]))
             keys[key], arrivals[key] = self._clock.advance(state, rows, usable, times)
@@ -208,6 +222,20 @@ class Driver:
         warnings = {name: batch.offset_of(row) for name, row in first_rows.items() if row is not None}
         return replace(partition.warned(warnings), memory=result.memory), result.changes, result.unknown
 
+    def _spike_news(
+        self,
+        state: KeyState,
+        batch: Batch,
+        arrivals: Arrivals,
+        found: list[tuple[int, Spike]],
+        rejected: Collection[int],
+    ) -> list[tuple[int, Spike]]:
+        """By batch row: the spikes that were `found`, but for late and repeated rows, and those that were taken out."""
+        unused = {batch.offset_of(row) for row in (*rejected, *arrivals.repeats.tolist())} if found else ()
+        news = [(row, spike) for row, spike in found if spike.fate != Fate.LEARNED or spike.position not in unused]
+        known = [*state.stream.closed.tally.spikes, *state.stream.tally.spikes, *(spike for _, spike in news)]
+        return sorted(news + taken_out(self._engine.coding, known, arrivals.rows, arrivals.places), key=itemgetter(0))
+
     def _close_windows(
         self,
         partition: Partition,
@@ -216,6 +244,7 @@ class Driver:
         cuts: Sequence[Cut],
         rejections: Mapping[int, str],
         repeats: Ints,
+        spikes: list[tuple[int, Spike]],
     ) -> Step[WindowSummary, KeyState]:
         """Close a key's windows in order. This is the only place where a window closes.
 
@@ -227,6 +256,8 @@ class Driver:
         for cut in cuts:
             rows, still_open[cut.members] = stream.open[cut.members], False
             passed = bisect_left(rejected_rows, cut.closed_by or 0)
+            noted = bisect_right(spikes, cut.closed_by or 0, key=itemgetter(0))
+            tally, spikes = tally.noting([spike for _, spike in spikes[:noted]]), spikes[noted:]
             summary = engine.add(summary, rows)
             summary = replace(
                 summary,
@@ -243,7 +274,8 @@ class Driver:
         if cuts and len(state.spans):
             state = replace(state, spans=state.spans[left], serials=serials[left])
         rows = stream.open[left] if cuts else stream.open
-        stream = Stream(summary, rows, stream.rejected + len(reasons), tally.counting(reasons[counted:]))
+        tally = tally.counting(reasons[counted:]).noting([spike for _, spike in spikes])
+        stream = Stream(summary, rows, stream.rejected + len(reasons), tally, stream.screen)
         return replace(state, stream=stream, repeats=state.repeats + len(repeats))
 
     def _accurate(self, partition: Partition, key: str, summary: Summary, unlearned: Callable[[], Rows]) -> Summary:

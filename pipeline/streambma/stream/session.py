@@ -35,7 +35,7 @@ from streambma.values.cells import Columns, to_label
 from streambma.values.faults import Tally, Total
 
 # Settings that leave earlier predictions as they were.
-_SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format"}
+_SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format", "ranges", "outliers"}
 _LISTED_KEYS = 20
 
 
@@ -138,7 +138,9 @@ class Session:
             scorings[window.key] = scoring.after(window.summary, window.rows)
             on_progress((window.closed_by or 0) + 1)
 
-        partition, rejections = run(self._driver(window_rows).advance(self.partition, Batch(columns)), on_close)
+        first = sum(state.rows_read for state in self.partition.keys.values())
+        batch = Batch(columns, offset_of=lambda row: first + row)
+        partition, rejections = run(self._driver(window_rows).advance(self.partition, batch), on_close)
         scorings |= {key: self._scoring(key, self.engine.empty()) for key in partition.keys.keys() - scorings.keys()}
         self.partition, self._scorings, self._provisional = partition, scorings, {}
         return rejections
@@ -214,7 +216,9 @@ class Session:
         """A session of its own in which the rows of the open windows have been summarised."""
         other, partition = copy(self), self.partition
         keys = {
-            key: KeyState(Stream.after(self.engine, self.analysis(key).summary), repeats=state.repeats)
+            key: KeyState(
+                Stream.after(self.engine, self.analysis(key).summary, state.stream.screen), repeats=state.repeats
+            )
             for key, state in partition.keys.items()
         }
         other.restart(replace(partition, keys=keys), {key: self.scored(key) for key in keys})
@@ -285,8 +289,12 @@ class Session:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A method that promises to store no rows has the open windows summarised first."""
-        has_open_rows = any(len(state.stream.open) for state in self.partition.keys.values())
-        state_file.write(path, (self.settled() if has_open_rows and not self.engine.method.keeps_rows else self).dump())
+        saved = self
+        if not self.engine.method.keeps_rows:
+            saved = self.settled() if any(len(own.stream.open) for own in self.partition.keys.values()) else copy(self)
+            keys = {key: replace(own, stream=own.stream.anonymous()) for key, own in saved.partition.keys.items()}
+            saved.partition = replace(saved.partition, keys=keys)
+        state_file.write(path, saved.dump())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Session":

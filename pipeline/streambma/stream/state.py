@@ -9,10 +9,13 @@ import numpy as np
 
 from streambma.arrays import Ints
 from streambma.data.rows import Rows
+from streambma.numerics import extremes
 from streambma.stream.arrivals import NO_TIME
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.records import Memory
+from streambma.stream.screen import Screen
 from streambma.stream.unchanged import TextLog
+from streambma.summaries import streaks
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Tally
@@ -30,11 +33,18 @@ class Stream:
     # All rejected rows so far, and the causes of those since the last window closed.
     rejected: int
     tally: Tally = field(default_factory=Tally)
+    # What the rows so far say of which values are extreme. Without one, that is learned anew.
+    screen: Screen | None = None
 
     @classmethod
-    def after(cls, engine: Engine, summary: Summary) -> "Stream":
+    def after(cls, engine: Engine, summary: Summary, screen: Screen | None = None) -> "Stream":
         """A stream that goes on from this summary, with no window open."""
-        return cls(summary, Rows.empty(engine.coding, summary.levels), summary.rejected)
+        return cls(summary, Rows.empty(engine.coding, summary.levels), summary.rejected, screen=screen)
+
+    def anonymous(self) -> "Stream":
+        """Without the values of single rows that the checks of the columns keep. Reported extreme values stay."""
+        screen = self.screen and replace(self.screen, state=extremes.anonymous(self.screen.state))
+        return replace(self, closed=replace(self.closed, streaks=streaks.anonymous(self.closed.streaks)), screen=screen)
 
     def rejecting(self, faults: Collection[str]) -> "Stream":
         if not faults:
@@ -75,6 +85,13 @@ class KeyState:
     repeats: int = 0
     # The timestamp of the last message, if rows age in steps.
     last_timestamp: Annotated[int | None, "sent"] = None
+
+    @property
+    def rows_read(self) -> int:
+        """Whether they were used, rejected or repeated, or have since been taken out."""
+        closed, waiting = self.stream.closed, self.stream.open
+        used = closed.count + closed.corrections + closed.withdrawals + (len(waiting) + waiting.net_count) // 2
+        return used + self.stream.rejected + self.repeats
 
     @property
     def open_serials(self) -> Ints:

@@ -23,7 +23,7 @@ from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
 from streambma.numerics import rolling
 from streambma.numerics.moments import Moments
-from streambma.summaries import groupings, recording, withdrawal
+from streambma.summaries import groupings, recording, streaks, withdrawal
 from streambma.summaries.ageing import Ageing
 from streambma.summaries.designs import Designs
 from streambma.summaries.summary import Summary
@@ -76,6 +76,7 @@ class Engine(Designs):
             return replace(summary, count=summary.count + len(rows))
         if self.ageing.by_window and len(rows):
             summary = replace(self._aged(summary, self.ageing.decay, 1), steps=summary.steps + 1)
+        summary = replace(summary, streaks=streaks.extended(summary.streaks, self.coding, rows.first_reports))
         added, removed = rows.by_sign()
         summary = reduce(self._with_rows, self.ageing.split_by_age(added), summary)
         if removed is not None:
@@ -115,6 +116,7 @@ class Engine(Designs):
             corrections=sum(part.corrections for part in parts),
             withdrawals=sum(part.withdrawals for part in parts),
             removed=reduce(add, removed) if removed else None,
+            streaks=streaks.merged([part.streaks for part in parts]),
             time=max((part.time for part in parts if part.time is not None), default=None),
         )
         if total.informative and (timelines := [part.timeline for part in parts if part.timeline]):

@@ -38,7 +38,7 @@ def _in_order(engine: Engine, source: Engine, summary: Summary) -> Summary:
     levels = tuple(by_factor[factor] for factor in engine.coding.factors)
     place = {column: position for position, column in enumerate(_columns(engine, levels))}
     positions = np.array([place[column] for column in _columns(source, summary.levels)], dtype=np.int64)
-    return engine.with_columns_at(replace(summary, levels=levels), positions, len(positions))
+    return engine.with_columns_at(replace(summary, levels=levels, streaks=None), positions, len(positions))
 
 
 def _columns(engine: Engine, levels: Levels) -> list[frozenset[object]]:

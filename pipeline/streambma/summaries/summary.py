@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from streambma.arrays import Floats
 from streambma.data.coding import Levels
 from streambma.numerics.moments import Moments
 from streambma.timeline.spans import Timeline
@@ -35,6 +36,8 @@ class Summary:
     removed: Moments | None = None
     # If rows age window by window: how many times they have aged.
     steps: int = 0
+    # How long each variable has kept its value, as `summaries.streaks` describes.
+    streaks: Floats | None = None
     # The rows stretch by stretch, without ageing. A model with very many columns has none.
     timeline: Timeline | None = None
     # Of the last row, in milliseconds. Among merged summaries it is the latest of theirs.

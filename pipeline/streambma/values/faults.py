@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
+
+from streambma.values.spikes import Spike, followed_by
 
 # Each cause's code, and the words that follow its column's name.
 CAUSES = {
     "missing": "missing",
     "invalid": "not of the right type",
     "out_of_range": "out of range",
+    "outlier": "an extreme value",
     "undefined": "undefined",
     "unknown_level": "not a listed level",
     "too_many_levels": "beyond the limit on levels",
@@ -75,6 +78,11 @@ class Tally:
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
     outcomes: Total = field(default_factory=Total)
     examples: tuple[str, ...] = ()
+    # Some of the extreme values that have come, whether or not their rows were rejected.
+    spikes: tuple[Spike, ...] = ()
+
+    def noting(self, spikes: Collection[Spike]) -> "Tally":
+        return replace(self, spikes=followed_by(self.spikes, spikes)) if spikes else self
 
     def counting(self, faults: Collection[str]) -> "Tally":
         """A tally that also counts these rows. They are added one at a time, so batching cannot change the rounding."""
@@ -91,16 +99,17 @@ class Tally:
                 weight, total = weight + fault.weight, total + fault.weight * fault.outcome
             if fault.example:
                 examples.add(fault.example)
-        return Tally(counts, Total(weight, total), _first(examples))
+        return Tally(counts, Total(weight, total), _first(examples), self.spikes)
 
     def __add__(self, other: "Tally") -> "Tally":
         if not other.counts:
-            return self
+            return self.noting(other.spikes)
         counts = {kind: dict(columns) for kind, columns in self.counts.items()}
         for (column, kind), rows in other.ranked():
             own = counts.setdefault(kind, {})
             own[column] = own.get(column, 0) + rows
-        return Tally(counts, self.outcomes + other.outcomes, _first({*self.examples, *other.examples}))
+        examples = _first({*self.examples, *other.examples})
+        return Tally(counts, self.outcomes + other.outcomes, examples, self.spikes).noting(other.spikes)
 
     def ranked(self) -> list[tuple[Cause, int]]:
         """Each cause with its number of rows, the commonest first."""

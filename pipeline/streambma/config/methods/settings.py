@@ -1,5 +1,6 @@
 """The settings that all methods share."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +19,7 @@ DEFAULT_KEEP_ROWS = 10_000
 Positive = Annotated[float, Field(gt=0)]
 # Products of a few such values still fit in a float.
 Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
+Limit = Annotated[float, Field(allow_inf_nan=True)]
 GapRule = Literal["reject", "indicator"]
 # The settings that say how a row is read.
 _READING: tuple[str, ...] = (
@@ -30,7 +32,7 @@ _READING: tuple[str, ...] = (
     "date_format",
     "missing",
 )
-_READING += ("cut_points", "cluster", "sampling_weights")
+_READING += ("cut_points", "cluster", "sampling_weights", "ranges")
 
 
 class SelectionSettings(Settings):
@@ -101,6 +103,8 @@ class CommonSettings(SelectionSettings):
     levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     open_factors: tuple[str, ...] = ()
     missing_codes: dict[str, tuple[int | float | str, ...]] = Field(default_factory=dict)
+    ranges: dict[str, tuple[Limit, Limit]] = Field(default_factory=dict)
+    outliers: Literal["warn", "reject", "keep"] = "warn"
     date_format: Annotated[str, AfterValidator(check_date_format)] | None = None
 
     @field_validator("levels", mode="before")
@@ -115,6 +119,15 @@ class CommonSettings(SelectionSettings):
                 raise ValueError(f"the levels of {column} must be a list of distinct, non-empty labels")
             labels[column] = names
         return labels
+
+    @field_validator("ranges", mode="wrap")
+    @classmethod
+    def _as_limits(cls, value: Any, check: Any) -> Any:
+        with suppress(ValueError):
+            ranges = check(value)
+            if all(low <= high for low, high in ranges.values()):
+                return ranges
+        raise ValueError(f"give each column's lowest and highest value, as in {{ age = [0, 120] }}; got {value!r:.60}")
 
     @field_validator("g", "missing", "forgetting", mode="wrap")
     @classmethod
@@ -154,7 +167,14 @@ class CommonSettings(SelectionSettings):
 
 @lru_cache(maxsize=8)
 def _coding(
-    family: Family, formula: str, levels: Any, missing_codes: Any, missing: Any, cut_points: Any, **others: Any
+    family: Family,
+    formula: str,
+    levels: Any,
+    missing_codes: Any,
+    missing: Any,
+    cut_points: Any,
+    ranges: Any,
+    **others: Any,
 ) -> Coding:
     """Cached. Settings that are dicts are therefore passed as tuples of their items, which can be hashed."""
     parsed = parse_formula(formula)
@@ -165,6 +185,7 @@ def _coding(
         family,
         dict(levels),
         missing_codes=dict(missing_codes),
+        ranges=dict(ranges),
         gaps=gaps,
         cut_points=cut_points or (),
         **others,

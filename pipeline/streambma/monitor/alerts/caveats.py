@@ -19,6 +19,7 @@ class _Kind(NamedTuple):
 _OF_THE_FEED = "response_rejected"
 _KINDS = {
     _OF_THE_FEED: _Kind("critical", "Few responses are now ones that the model cannot take", noisy=True),
+    "stuck": _Kind("warning", "The values vary again"),
     "separated": _Kind("warning", "Outcomes are no longer predicted perfectly"),
     "overdispersed": _Kind("warning", "The response is no longer overdispersed", noisy=True),
     "approximate": _Kind("warning", "The summary is accurate again", noisy=True),

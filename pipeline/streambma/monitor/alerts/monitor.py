@@ -10,6 +10,7 @@ from streambma.design.estimate import Estimate
 from streambma.monitor.alerts.caveats import ActiveCaveat, watch_caveats, watch_feed
 from streambma.monitor.alerts.drift import DriftWatch, watch_drift
 from streambma.monitor.alerts.excess import ExcessWatch, watch_excess
+from streambma.monitor.alerts.outliers import OutlierWatch, watch_outliers
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.monitor.describe import describe
 from streambma.results import Alert, Update, intercepts
@@ -46,6 +47,7 @@ class Monitor:
     scores: Scores = field(default_factory=Scores)
     excess: ExcessWatch = field(default_factory=ExcessWatch)
     standing: tuple[OpenAlert, ...] = ()
+    outliers: OutlierWatch = field(default_factory=OutlierWatch)
     # Of the last row, which each alert carries.
     time: int | None = None
 
@@ -67,11 +69,14 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
         return replace(monitor, caveats=caveats), posterior, resuming + rejecting + warning
     drift, drifting = watch_drift(monitor.drift, analysis, spec)
     caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
+    outliers, extreme = watch_outliers(monitor.outliers, analysis)
     recent = (*monitor.recent[-1:], analysis.estimate)
-    monitor = replace(monitor, recent=recent, drift=drift, excess=excess, caveats=caveats, scores=running)
+    monitor = replace(
+        monitor, recent=recent, drift=drift, excess=excess, outliers=outliers, caveats=caveats, scores=running
+    )
     monitor, membership = _check_membership(monitor, posterior, spec)
     monitor, flips = _check_signs(monitor, posterior, analysis, spec)
-    alerts = resuming + rejecting + exceeding + drifting + membership + flips + warning
+    alerts = resuming + rejecting + extreme + exceeding + drifting + membership + flips + warning
     # Predictions do not move while one outcome alone has been seen, but nothing has settled.
     if posterior.stability is None or not analysis.context.response_varies:
         return monitor, posterior, alerts

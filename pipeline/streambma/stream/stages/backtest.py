@@ -57,7 +57,8 @@ class Backtest:
         knows_all = (
             self.config.records.id and partition.memory.complete and HISTORY_WITHOUT_IDS not in partition.warnings
         )
-        return session_of(paused.posteriors, paused.posterior_states, partition.memory if knows_all else None)
+        screens = {key: state.stream.screen for key, state in partition.keys.items()}
+        return session_of(paused.posteriors, paused.posterior_states, partition.memory if knows_all else None, screens)
 
     def _paused(self) -> LocalPipeline:
         paused = self._pipeline.silent_copy()

@@ -44,7 +44,7 @@ class History:
             return partition
         # The one owner starts from the closed windows itself, so the partition takes only the open one.
         keys = {
-            key: KeyState(Stream(self._engine.empty(), own.open, own.rejected - own.closed.rejected, own.tally))
+            key: KeyState(replace(own, closed=self._engine.empty(), rejected=own.rejected - own.closed.rejected))
             for key, state in partition.keys.items()
             for own in [state.stream]
         }
@@ -120,7 +120,7 @@ class History:
             if not counting:
                 summary = replace(summary, rejected=0, windows=0, tally=Tally(), corrections=0, withdrawals=0)
             rows = Rows.join(memory.counted(key) or [state.stream.open])
-            keys[key] = KeyState(Stream.after(engine, engine.rebuilt(summary, rows)))
+            keys[key] = KeyState(Stream.after(engine, engine.rebuilt(summary, rows), state.stream.screen))
         return keys
 
     def _partition_of(self, record_id: str) -> int:

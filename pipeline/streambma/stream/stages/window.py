@@ -84,7 +84,9 @@ class WindowStage:
             timestamp = None if batch.timestamps is None else int(batch.timestamps[row])
             return [self._aggregate(window, source, batch.offset_of(row) + 1, timestamp)]
 
-        step = self.driver.advance(before, batch, partial(self._history.held_elsewhere, source))
+        step = self.driver.advance(
+            before, replace(batch, source=str(source)), partial(self._history.held_elsewhere, source)
+        )
         partition, rejections = yield from flat_map(step, aggregate)
         for row, reason in rejections.items():
             yield self._rejection(source, batch, row, reason)
