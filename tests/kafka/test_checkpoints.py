@@ -103,6 +103,33 @@ def test_only_what_changed_is_written_and_each_record_fits_a_broker():
     assert table.load() == (20, joined(sections))
 
 
+def test_a_section_that_changes_little_is_patched_and_leaves_no_chunk_behind():
+    table, rows = Table(), os.urandom(600_000)
+    owner = table.owner()
+    save(owner, 0, {"a": [b"0", rows]})
+    for position in range(1, 151):
+        table.written.clear()
+        rows = rows[:1000] + os.urandom(50) + rows[1000:]
+        save(owner, position, {"a": [b"%d" % position, rows]})
+        assert table.load() == (position, {"a": b"%d" % position + rows})
+        assert (sum(len(value or b"") for value in table.written) < 1000) == bool(position % 65)
+    # A manifest, a page, two chunks, and the patches since position 130.
+    assert len(table) == 24
+
+
+@pytest.mark.parametrize("records", range(5))
+def test_a_crash_among_patches_leaves_one_whole_checkpoint(records):
+    table, rows = Table(), os.urandom(50_000)
+    owner = table.owner()
+    for position in range(3):
+        save(owner, position, {"a": [rows + bytes(position)]})
+    table.crash_after = len(table.written) + records
+    with pytest.raises(InterruptedError):
+        save(owner, 3, {"a": [rows + bytes(3)]})
+    reached = 3 if records >= 3 else 2
+    assert table.load() == (reached, {"a": rows + bytes(reached)})
+
+
 def test_partitions_are_apart():
     table = Table()
     save(table.owner(1), 10, {"a": [b"one"]})
@@ -119,5 +146,5 @@ def test_a_lost_chunk_is_an_error_and_not_a_fresh_start():
 
 
 def test_a_later_format_is_refused():
-    with pytest.raises(InputError, match="format version 2"):
-        checkpoints.load({"0/writer/manifest/5": b"\x02?"}, 0, "the table")
+    with pytest.raises(InputError, match="format version 3"):
+        checkpoints.load({"0/writer/manifest/5": b"\x03?"}, 0, "the table")

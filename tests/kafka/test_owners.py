@@ -107,7 +107,8 @@ def test_only_each_key_s_latest_update_waits_and_a_restart_keeps_it():
     assert not stages.outputs["posteriors"]
     assert stages.outputs["alerts"] == every.outputs["alerts"]
     waiting = stages.posteriors.open_windows(stages.combined)
-    assert not stages.run(stages.posteriors.close(stages.combined, stages.owner(), 0, waiting)).held
+    stages.run(stages.posteriors.close(stages.combined, stages.owner(), 0, waiting))
+    assert not stages.combined.held
     assert by_id(stages.outputs["posteriors"]) == by_id(every.latest.values())
 
 

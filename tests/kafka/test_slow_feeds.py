@@ -152,9 +152,8 @@ def test_a_key_counts_the_rows_that_other_partitions_refused():
     assert (stages.latest["a"]["rejected"], "partial_key" in caveats(stages.latest["a"])) == (1, False)
     stages.restart().feed([*sloped(1, 20, k="b"), *sloped(1, 7, k="a")], 1).pause()
     assert {key: (own["n"], own["rejected"]) for key, own in stages.latest.items()} == {
-        None: (0, 11),
+        None: (0, 31),
         "a": (10, 8),
-        "b": (20, 3),
     }
     assert "part of its rows: 7 came" in caveats(stages.latest["a"])["partial_key"]
     assert len({update["id"] for update in stages.outputs["posteriors"] if update["key"] == "a"}) == 2

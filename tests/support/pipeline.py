@@ -5,6 +5,7 @@ import os
 import subprocess
 import time
 import uuid
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -15,12 +16,19 @@ from numpy.testing import assert_allclose
 
 from streambma.config.pipeline import load_config
 from streambma.kafka.admin.reader import OutputReader
+from streambma.kafka.scan import Scanner
 from streambma.kafka.topics import Topics
 from support.commands import COMMAND
 
 # It would send every test to a cluster that is not the tests' own.
 os.environ.pop("STREAMBMA_BROKERS", None)
 
+# A worker that leaves its summaries on the topic, where they can be measured.
+UNTRIMMED = [
+    COMMAND[0],
+    "-c",
+    "from streambma.kafka.topics import Topics; Topics.trim = lambda *_: None; import streambma.__main__",
+]
 JSON = {"format": "json", "output_format": "json"}
 SMALL = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "open_factors": ["g"]}
 
@@ -105,6 +113,30 @@ class Pipeline:
                 None,
             )
         )
+
+    def wait_until_stored(self):
+        """Until checkpoints cover the first partitions of the input and of the summaries."""
+        topics = self.topic, self.config.summaries_topic
+        with Scanner(self.config, group=self.name) as scanner:
+            self.wait_until(lambda: all(scanner.committed(own, 0) == scanner.bounds(own, 0)[1] for own in topics))
+
+    def offsets(self):
+        """Where each partition of the pipeline's own topics ends now."""
+        topics = Topics(self.config)
+        places = [(name, at) for name, count in topics.partition_counts().items() for at in range(count)]
+        with Scanner(self.config) as scanner:
+            return {place: scanner.bounds(*place)[1] for place in places if place[0] in topics.own}
+
+    def bytes_written(self, since):
+        """By topic, the size of the keys and values that have come after these `offsets`, before compression."""
+        sizes = Counter()
+        with Scanner(self.config) as scanner:
+            for (topic, partition), end in self.offsets().items():
+                records = scanner.read(topic, partition, since[topic, partition], end)
+                sizes[topic.removeprefix(f"{self.name}.")] += sum(
+                    len(own.key) + len(own.value or b"") for own in records
+                )
+        return sizes
 
     def delete_records(self, before, partition=0):
         admin = AdminClient({"bootstrap.servers": self.address})

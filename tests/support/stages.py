@@ -3,6 +3,8 @@
 import json
 from collections import defaultdict
 
+import numpy as np
+
 from streambma.config.pipeline import Config
 from streambma.config.stream import RecordSpec, WindowSpec
 from streambma.kafka import messages
@@ -23,7 +25,7 @@ def closed_windows(engine, batches, rows=None):
     """The windows that the driver closes in these batches of columns: of so many `rows`, or one for each batch."""
     driver, partition = Driver(engine, WindowSpec(), RecordSpec(), {}, CountWindows(rows)), Partition({})
     for columns in batches:
-        partition, _ = yield from driver.advance(partition, Batch(columns))
+        partition, *_ = yield from driver.advance(partition, Batch(columns))
 
 
 class Stages:
@@ -64,14 +66,16 @@ class Stages:
     def start(self, partition=0):
         if partition not in self.states:
             self.states[partition] = self.windows.stage.start(Source("t", partition), self.config.kafka.partitions)
+            self.run(self.windows.resume(self.states[partition], Source("t", partition)))
         return self
 
     def feed(self, values, partition=0, fetch=1_000_000, sent_at=SENT_AT):
-        """Dicts go as JSON, and anything else as it is. A pair is a key and a value."""
+        """Dicts go as JSON, and anything else as it is. A pair is a key and a value. `sent_at` may be a list."""
+        stamps = np.broadcast_to(sent_at, len(values := list(values))).tolist()
         pairs = [value if isinstance(value, tuple) else (None, value) for value in values]
         records = [
-            Stored(offset, sent_at, key, json.dumps(value).encode() if isinstance(value, dict) else value)
-            for offset, (key, value) in enumerate(pairs, self.ends[partition])
+            Stored(offset, stamp, key, json.dumps(value).encode() if isinstance(value, dict) else value)
+            for offset, (stamp, (key, value)) in enumerate(zip(stamps, pairs, strict=True), self.ends[partition])
         ]
         self.ends[partition] += len(records)
         for start in range(0, len(records), fetch):
@@ -109,6 +113,10 @@ class Stages:
         self.states = {partition: reload(self.windows, state) for partition, state in source.states.items()}
         self.others |= {partition: reload(self.posteriors, state) for partition, state in source.others.items()}
         self.combined, self.ends = reload(self.posteriors, source.combined), source.ends.copy()
+        for partition, state in self.states.items():
+            self.run(self.windows.resume(state, Source("t", partition)))
+        for partition, state in [(0, self.combined), *self.others.items()]:
+            self.run(self.posteriors.resume(state, self.owner(partition)))
         return self
 
     @property

@@ -78,7 +78,10 @@ def send(
                 f"nothing was sent: mend the {skipped.count:,} unreadable record(s), or pass --skip-unreadable"
             )
         sender = Sender(settings, topic, partition)
-        dealing = count, largest, settings.records.id, -sender.partitions if partition is None else partition
+        if settings.records.id and (line := sender.follow_topic()):
+            say(line)
+        dealt_to = -sender.partitioner.partitions if partition is None else partition
+        dealing = count, largest, settings.records.id, dealt_to
         shipment = Shipment(
             digest.digest(), _digest(Path(file).name), _digest(dealing), round(1000 * time.time()), count
         )

@@ -15,7 +15,7 @@ from streambma.report.text import printable
 if TYPE_CHECKING:
     from streambma.config.pipeline import Config
 
-_EXIT_CODES = {"ok": 0, "failing": 1, "critical": 3}
+_EXIT_CODES = {"ok": 0, "warning": 0, "failing": 1, "critical": 3}
 
 
 def status(
@@ -27,8 +27,9 @@ def status(
 ) -> None:
     """Show a pipeline's workers, lag, replicas, last update and open alerts.
 
-    Exits 0 if it is running, 1 if it is not, and 3 if it is but a critical alert is open.
+    Exits 0 if it is running, 1 if it is not, and 3 if it is but a critical alert or caveat stands.
     """
+    from streambma.kafka.admin.latest import latest_updates
     from streambma.kafka.admin.status import standing
     from streambma.kafka.messages import to_json
 
@@ -38,20 +39,23 @@ def status(
     settings = settings.changed(kafka=settings.kafka.changed(stall_timeout=settings.kafka.request_timeout))
     found = standing(settings, max_lag)
     outputs = [found.topics.get(settings.output_topic(output)) for output in ("posteriors", "alerts")]
-    update = _last_update(settings) if outputs[0] and not outputs[0].leaderless else None
+    recent = latest_updates(settings, say, every_key=False) if outputs[0] and not outputs[0].leaderless else {}
+    newest_first = sorted(recent.values(), key=lambda published: -published.timestamp)
+    caveats = _feed_caveats(own.update for own in newest_first)
     alerts = _open_alerts(settings, stopped=bool(found.problems)) if outputs[1] and not outputs[1].leaderless else []
-    critical = any(alert["severity"] == "critical" for alert in alerts)
+    critical = any(own["severity"] == "critical" for own in (*alerts, *caveats))
     report = {
         "pipeline": settings.name,
-        "status": "failing" if found.problems else "critical" if critical else "ok",
+        "status": "failing" if found.problems else "critical" if critical else "warning" if caveats else "ok",
         "problems": found.problems,
         "warnings": found.warnings,
         "group_state": found.group.state,
         "members": [{"id": member.id, "host": member.host} for member in found.group.members],
         "partitions": list(map(asdict, found.partitions)),
         "topics": [{"topic": topic, **own._asdict()} for topic, own in found.topics.items()],
-        "last_update": update,
+        "last_update": _last_update(*newest_first[0]) if newest_first else None,
         "open_alerts": alerts,
+        "caveats": caveats,
     }
     if as_json:
         print(to_json(report))
@@ -60,12 +64,22 @@ def status(
     raise Exit(_EXIT_CODES[str(report["status"])])
 
 
-def _last_update(config: "Config") -> dict[str, Any] | None:
-    from streambma.kafka.admin.latest import latest_updates
+def _feed_caveats(updates: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The first of each kind that says the figures are not, or may not be, those of the feed.
 
-    if not (recent := latest_updates(config, say, every_key=False)):
-        return None
-    update, timestamp = max(recent.values(), key=lambda published: published.timestamp)
+    Every update repeats these, so they are still seen when their alerts have left the topic.
+    """
+    from streambma.monitor.alerts.standing import CRITICAL_CAVEATS, WARNING_CAVEATS
+
+    found: dict[str, dict[str, Any]] = {}
+    for caveat in (own for update in updates for own in update["caveats"]):
+        if (kind := caveat["kind"]) in CRITICAL_CAVEATS | WARNING_CAVEATS:
+            severity = "critical" if kind in CRITICAL_CAVEATS else "warning"
+            found.setdefault(kind, {"kind": kind, "severity": severity, "message": caveat["message"]})
+    return list(found.values())
+
+
+def _last_update(update: dict[str, Any], timestamp: int) -> dict[str, Any]:
     return {name: update[name] for name in ("id", "key", "n", "rejected", "windows", "provisional")} | {
         "time": datetime.fromtimestamp(timestamp / 1000, UTC).isoformat(timespec="seconds"),
         "age_seconds": round(max(time.time() - timestamp / 1000, 0), 1),
@@ -127,3 +141,6 @@ def _show(report: dict[str, Any]) -> None:
     console.print(f"\nLast update: {line}\nOpen alerts: {len(report['open_alerts']) or 'none'}", soft_wrap=True)
     for alert in report["open_alerts"]:
         console.print(terminal.alert_line(alert), soft_wrap=True)
+    alerted = {alert["kind"] for alert in report["open_alerts"]}
+    for caveat in (own for own in report["caveats"] if own["kind"] not in alerted):
+        console.print(f"{caveat['severity']}: {printable(caveat['message'])}", soft_wrap=True, markup=False)

@@ -11,14 +11,15 @@ from streambma.config.stream import WindowSpec
 from streambma.data.rows import Rows
 from streambma.stream.arrivals import NO_TIME, Arrivals
 from streambma.stream.batch import Batch
-from streambma.stream.state import AheadOfMessages, KeyState
+from streambma.stream.stamps import CLOCK_AHEAD, STEADY, corrected
+from streambma.stream.state import AheadOfMessages, KeyState, Partition
 from streambma.values import cells
 from streambma.values.faults import Cause, Fault
 
 _MILLISECONDS = {"s": 1000.0, "ms": 1.0, "us": 0.001}
 _YEAR_1 = -62_135_596_800_000
-# This many rows in a row that are dated after their messages show a clock, or a time zone, that is always ahead.
-_STEADILY_AHEAD = 10
+# The least and the most milliseconds by which a message's timestamp may be ahead and still be believed.
+_LEAST_MARGIN, _MOST_MARGIN = 2000.0, 60_000.0
 
 
 class Times(NamedTuple):
@@ -30,11 +31,12 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    """If a time is `required`, a row without one is rejected."""
+    """If a time is `required`, a row without one is rejected. `half_life` is in milliseconds."""
 
     spec: WindowSpec
     date_format: str | None
     required: bool
+    half_life: float | None = None
 
     def read(self, batch: Batch) -> tuple[Times | None, dict[int, str]]:
         """The rows' times, if the batch has any; and the reason for each row whose time cannot be used."""
@@ -49,6 +51,19 @@ class Clock:
         lacking = np.flatnonzero(stamps < 0).tolist() if self.required else []
         fault = Fault("the message has no timestamp", Cause("", "unreadable"))
         return Times(np.where(stamps < 0, np.nan, stamps), stamps), dict.fromkeys(lacking, fault)
+
+    def believed(self, partition: Partition, batch: Batch, times: Times | None) -> tuple[Partition, Times | None]:
+        """The times, with the timestamps of the messages that are stamped ahead corrected."""
+        if times is None or batch.timestamps is None:
+            return partition, times
+        spec = self.spec
+        margin = min(max(self.half_life / 4, _LEAST_MARGIN), _MOST_MARGIN) if self.half_life else _MOST_MARGIN
+        found = corrected(partition.sent, times.message, 1000 * time.time() // 1, margin + 1000 * spec.allowed_lateness)
+        # Only windows follow a steady run of timestamps into the future. Ageing never does.
+        for row in (found.after_leap, found.after_future if spec.seconds else None):
+            if row is not None and self.required and not spec.time_column:
+                partition = partition.warned({CLOCK_AHEAD: batch.offset_of(row)})
+        return replace(partition, sent=found.times), times._replace(message=found.stamps)
 
     def advance(self, state: KeyState, rows: Rows, places: Ints, times: Times | None) -> tuple[KeyState, Arrivals]:
         """Give one key's rows their times, and move its watermark on. `places` are their numbers in the batch."""
@@ -107,5 +122,5 @@ def _trusted_times(ahead: AheadOfMessages, event: Ints, stamps: Floats) -> tuple
     """
     is_ahead, places = (stamps >= 0) & (event > stamps), np.arange(len(event))
     run = places - np.maximum.accumulate(np.where(is_ahead, -1 - ahead.run, places))
-    agreed = np.where(run >= _STEADILY_AHEAD, np.minimum(event, np.append(ahead.last, event[:-1])), NO_TIME)
+    agreed = np.where(run >= STEADY, np.minimum(event, np.append(ahead.last, event[:-1])), NO_TIME)
     return AheadOfMessages(int(run[-1]), int(event[-1])), np.where(is_ahead, agreed, event)

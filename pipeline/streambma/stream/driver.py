@@ -23,7 +23,7 @@ from streambma.stream.arrivals import Arrivals
 from streambma.stream.batch import Batch
 from streambma.stream.clock import Clock, watermark
 from streambma.stream.keys import admit_keys
-from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED, TRUNCATED, Reconciler, read_ids
+from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, TRUNCATED, Reconciler, read_ids
 from streambma.stream.screen import Screening, taken_out
 from streambma.stream.splitting import SplitReader
 from streambma.stream.state import NO_KEY, KeyState, OpenWindow, Partition, Stream
@@ -34,9 +34,6 @@ from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Tally
 from streambma.values.spikes import Fate, Spike
-
-# Which of some records' ids another partition holds.
-HeldElsewhere = Callable[[set[str | None]], Collection[str]]
 
 
 @dataclass(frozen=True)
@@ -56,13 +53,16 @@ class WindowSummary:
     closed_by: int | None = None
     start: int | None = None
     provisional: bool = False
+    # Whether a provisional summary was learned anew from memory, and so is more than the closed one plus `rows`.
+    rebuilt: bool = False
 
 
 class Advanced(NamedTuple):
-    """The state after a batch, and the reason for each of its rejected rows, in row order."""
+    """The state after a batch, the reason for each of its rejected rows in row order, and its records' ids."""
 
     partition: Partition
     rejections: dict[int, str]
+    ids: Sequence[str | None]
 
 
 class Driver:
@@ -78,7 +78,7 @@ class Driver:
     ) -> None:
         self._engine, self._window, self._records, self._points = engine, window, records, expansion_points
         timed = bool(window.time_column or window.seconds or engine.ageing.by_time)
-        self._clock = Clock(window, engine.spec.date_format, required=timed)
+        self._clock = Clock(window, engine.spec.date_format, timed, engine.ageing.half_life)
         # A record must keep its own time, since that gives the weight at which it may have to be withdrawn.
         by_time = TimeWindows(window, ages_late_rows_as_new=bool(engine.ageing.width) and not records.id)
         self._windowing = windowing or (by_time if window.seconds else CountWindows(window.rows))
@@ -90,9 +90,7 @@ class Driver:
     def engine_for(self, key: str) -> Engine:
         return self._engine.expanding_at(self._points.get(key))
 
-    def advance(
-        self, partition: Partition, batch: Batch, held_elsewhere: HeldElsewhere | None = None
-    ) -> Step[WindowSummary, Advanced]:
+    def advance(self, partition: Partition, batch: Batch) -> Step[WindowSummary, Advanced]:
         """Take in a batch, and yield each window that closes."""
         ids, id_faults = read_ids(self._records.columns, batch)
         if batch.text_columns or batch.left_out:
@@ -102,7 +100,7 @@ class Driver:
         spikes = defaultdict[str, list[tuple[int, Spike]]](list)
         partition, arrivals, rejected = self._validated(partition, batch, id_faults, spikes)
         if self._records.id:
-            partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids, held_elsewhere)
+            partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids)
             rejected[NO_KEY] |= unknown
         if NO_KEY not in arrivals and rejected[NO_KEY]:
             state = partition.keys.get(NO_KEY, self.new_key)
@@ -117,7 +115,8 @@ class Driver:
             partition.keys[key] = yield from self._close_windows(
                 partition, key, state, cuts, rejected[key], own.repeats, news
             )
-        return Advanced(partition, dict(sorted(pair for reasons in rejected.values() for pair in reasons.items())))
+        rejections = dict(sorted(pair for reasons in rejected.values() for pair in reasons.items()))
+        return Advanced(partition, rejections, ids)
 
     def close(self, partition: Partition, windows: Sequence[tuple[str, OpenWindow]]) -> Step[WindowSummary, Partition]:
         """Close these open windows of these keys as they stand, as a timer or the end of the input does."""
@@ -133,9 +132,9 @@ class Driver:
         stream = state.stream
         summary = self.engine_for(key).add(stream.closed, stream.open) if len(stream.open) else stream.closed
         summary = replace(summary, rejected=stream.rejected, tally=summary.tally + stream.tally)
-        summary = self._accurate(partition, key, summary, lambda: stream.open[:0])
-        counts = state.repeats, state.late, partition.warnings
-        return WindowSummary(key, summary, stream.open, state.open_serials, *counts, provisional=True)
+        best = self._accurate(partition, key, summary, lambda: stream.open[:0])
+        counts = state.open_serials, state.repeats, state.late, partition.warnings
+        return WindowSummary(key, best, stream.open, *counts, provisional=True, rebuilt=best is not summary)
 
     def adopted(self, state: KeyState) -> KeyState:
         """A stored state under today's settings: with the levels that are declared now, and ageing by time if set."""
@@ -167,6 +166,7 @@ class Driver:
         """Each key's usable rows with their times, and the reasons of each key's other rows. Fills in `spikes`."""
         keys, spec, rejected = partition.keys, self._window, defaultdict[str, dict[int, str]](dict)
         times, faults = self._clock.read(batch)
+        partition, times = self._clock.believed(partition, batch, times)
         # A deletion is no row of the model, so the reader passes over it as it does over an unusable one.
         unusable = {**faults, **id_faults, **batch.unusable, **dict.fromkeys(batch.without_values, "")}
         reader, groups = SplitReader(self._engine.coding, batch, unusable), {NO_KEY: np.arange(batch.size)}
@@ -197,7 +197,6 @@ class Driver:
         batch: Batch,
         arrivals: Mapping[str, Arrivals],
         ids: Sequence[str | None],
-        held_elsewhere: HeldElsewhere | None,
     ) -> tuple[Partition, dict[str, Arrivals], dict[int, str]]:
         """Turn the rows into changes to each key's records. Also returns the deletions of unknown records."""
         keys, coding = partition.keys, self._engine.coding
@@ -217,9 +216,7 @@ class Driver:
             step_of=step_of if self._engine.ageing.by_window else None,
         )
         result = reconciler.reconcile(partition.memory, batch, ids, arrivals, none_for)
-        misplaced = held_elsewhere(set(ids)) if held_elsewhere else ()
-        first_rows = {FORGOTTEN: result.first_to_evict, MISPLACED: min(map(ids.index, misplaced), default=None)}
-        warnings = {name: batch.offset_of(row) for name, row in first_rows.items() if row is not None}
+        warnings = {} if result.first_to_evict is None else {FORGOTTEN: batch.offset_of(result.first_to_evict)}
         return replace(partition.warned(warnings), memory=result.memory), result.changes, result.unknown
 
     def _spike_news(

@@ -25,9 +25,8 @@ from streambma.values.faults import Cause, Fault
 from streambma.values.ids import id_of, joint_id
 from streambma.values.scalars import MAX_LABEL_LENGTH
 
-# Feed warnings: the memory has dropped versions; the rows of `initial_state` have no ids; and a record came to
-# another partition than the one that holds its earlier version.
-FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED = "records_forgotten", "history_without_ids", "misplaced_records"
+# Feed warnings: the memory has dropped versions; the rows of `initial_state` have no ids.
+FORGOTTEN, HISTORY_WITHOUT_IDS = "records_forgotten", "history_without_ids"
 # A feed warning: a message has withdrawn all the records of its partition.
 TRUNCATED = "truncated"
 # A batch is looked up in every page, so a long memory has larger pages and not more.

@@ -140,7 +140,7 @@ class Session:
 
         first = sum(state.rows_read for state in self.partition.keys.values())
         batch = Batch(columns, offset_of=lambda row: first + row)
-        partition, rejections = run(self._driver(window_rows).advance(self.partition, batch), on_close)
+        partition, rejections, _ = run(self._driver(window_rows).advance(self.partition, batch), on_close)
         scorings |= {key: self._scoring(key, self.engine.empty()) for key in partition.keys.keys() - scorings.keys()}
         self.partition, self._scorings, self._provisional = partition, scorings, {}
         return rejections

@@ -14,6 +14,7 @@ from streambma.stream.arrivals import NO_TIME
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.records import Memory
 from streambma.stream.screen import Screen
+from streambma.stream.stamps import SentTimes
 from streambma.stream.unchanged import TextLog
 from streambma.summaries import streaks
 from streambma.summaries.engine import Engine
@@ -116,6 +117,7 @@ class Partition:
     # By name, the offset at which each feed warning first applied.
     warnings: dict[str, int] = field(default_factory=dict)
     texts: TextLog = ()
+    sent: SentTimes = field(default_factory=SentTimes)
 
     @property
     def late(self) -> int:

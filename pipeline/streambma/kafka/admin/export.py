@@ -9,6 +9,7 @@ from streambma.kafka.topics import Topics
 from streambma.stream.session import Session
 from streambma.stream.stages.base import Source
 from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.events import SeenKeys
 from streambma.stream.stages.history import History
 from streambma.stream.stages.partials import PartialAggregate
 from streambma.stream.stages.posterior import PosteriorStage
@@ -47,8 +48,9 @@ def _latest(scanner: Scanner, stage: PosteriorStage, partition: int) -> Posterio
         try:
             for record in scanner.read(*source, position, scanner.bounds(*source)[1]):
                 state, events = reader.read(state, source, [record])
-                for partial in (event for event in events if isinstance(event, PartialAggregate)):
-                    state, _ = stage.absorb(state, partial)
+                for event in events:
+                    if isinstance(event, PartialAggregate | SeenKeys):
+                        state, _ = stage.intake.absorb(state, event)
         except Deleted:
             # A worker has stored a later checkpoint meanwhile, and trimmed what that covers.
             continue

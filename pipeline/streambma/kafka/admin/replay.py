@@ -36,9 +36,11 @@ from streambma.stream.batch import Batch
 from streambma.stream.driver import Driver
 from streambma.stream.passes import pass_limit, refine, rereading
 from streambma.stream.stages.base import Source, StageState
+from streambma.stream.stages.events import Notice
 from streambma.stream.stages.local import LocalPipeline
 from streambma.stream.stages.partials import owner_of
 from streambma.stream.stages.state import WindowState, dump_section
+from streambma.stream.stages.warnings import ROWS_LOST
 from streambma.stream.stages.window import WindowStage
 from streambma.stream.state import Partition
 from streambma.stream.steps import run
@@ -69,16 +71,21 @@ def replay(
         own = [config.changelog_topic(config.summaries_topic), *map(config.output_topic, OUTPUTS)]
         if any(scanner.bounds(topic, 0)[1] for topic in own if topic in counts):
             raise InputError(f"the name {config.name} has been used; replay under a new one, or delete its topics")
-        ranges = _ranges(scanner, places, start, end)
+        ranges, lost = _ranges(scanner, places, start, end)
         publisher, outputs = Publisher(config.kafka), Outputs(config)
         partitions = {topic: counts[topic] for topic in config.kafka.topics}
         pipeline = LocalPipeline(config, partitions, lambda output: publisher.send(outputs.message(output)))
         Ownership(config, topics, scanner).acquire(publisher)
+        for notice in lost:
+            pipeline.route(notice)
         for place, records in _in_turns(config, scanner, ranges, advance):
             pipeline.advance(place, _batches(readers, place, records, pipeline.window_states[place]))
         for place, span in ranges.items():
             pipeline.pause(place, span.stop)
         first = _Pass.first(pipeline)
+        # A later pass merges the partitions' own summaries, which together would pass the limit on levels.
+        if any(model.inbox.refused for state in pipeline.posterior_states for model in state.models.values()):
+            limit = 1
 
         def read_again(expansion_points: Mapping[str, Estimate], number: int, error: float) -> _Pass | None:
             begin_pass(number, error)
@@ -128,21 +135,29 @@ def _blocks(place: Source, records: Iterator[Stored], size: int) -> Iterator[tup
         yield place, block
 
 
-def _ranges(scanner: Scanner, places: list[Source], start: str | None, end: str | None) -> dict[Source, range]:
+def _ranges(
+    scanner: Scanner, places: list[Source], start: str | None, end: str | None
+) -> tuple[dict[Source, range], list[Notice]]:
+    """Each partition's offsets to read, and a notice for each that has lost some which the range may have held."""
     firsts, lasts = _offsets(scanner, places, "--from", start), _offsets(scanner, places, "--to", end)
-    ranges = {}
+    ranges, lost = {}, []
     for place in places:
         low, high = scanner.bounds(*place)
         first, where = firsts.get(place, low), "{}, partition {},".format(*place)
         if first < low:
             raise InputError(f"{where} now starts at offset {low}, after --from; earlier records have been deleted")
-        if low and first == low and not (start or "").isdecimal():
+        if low and first == low and not (place in firsts and _is_offsets(start or "")):
+            lost.append(Notice(ROWS_LOST, str(place), 0, low))
             log.warning("%s starts at offset %d: earlier records have been deleted, and are not replayed", where, low)
         stop = max(min(lasts.get(place, high), high), low)
         ranges[place] = range(min(first, stop), stop)
     if not any(ranges.values()):
         raise InputError("the range holds no record; check --from and --to")
-    return ranges
+    return ranges, lost
+
+
+def _is_offsets(text: str) -> bool:
+    return text.isdecimal() or bool(re.fullmatch(r"(?:(?:[\w.-]+:)?\d+=\d+,?)+", text))
 
 
 def _offsets(scanner: Scanner, places: list[Source], flag: str, text: str | None) -> dict[Source, int]:
@@ -151,7 +166,7 @@ def _offsets(scanner: Scanner, places: list[Source], flag: str, text: str | None
         return {}
     if text.isdecimal():
         return dict.fromkeys(places, int(text))
-    if re.fullmatch(r"(?:(?:[\w.-]+:)?\d+=\d+,?)+", text):
+    if _is_offsets(text):
         named = {
             Source(topic or places[0].topic, int(partition)): int(offset)
             for topic, partition, offset in re.findall(r"(?:([\w.-]+):)?(\d+)=(\d+)", text)

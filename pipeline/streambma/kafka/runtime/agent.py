@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 from bisect import bisect_left
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -25,7 +25,9 @@ from streambma.kafka.runtime.internals.fetches import Fetch
 from streambma.kafka.stages.topology import Node
 from streambma.results import Alert, message_id
 from streambma.stream.stages.base import Source, State
+from streambma.stream.stages.events import Notice
 from streambma.stream.stages.state import dump_section, load_sections
+from streambma.stream.stages.warnings import ROWS_EXPIRED, ROWS_LOST
 from streambma.stream.steps import Step, run
 
 log = logging.getLogger(__name__)
@@ -105,6 +107,9 @@ class Agent(Generic[State]):
                     raise PartitionsAdded(place.topic)
                 self.owned[place] = partition = await self._load(place)
                 self._app.fetcher.cursors[place] = partition.cursor
+                partition.state = await self._compute(
+                    run, self.node.resume(partition.state, Source(*place)), self._publisher.send
+                )
             self.progress_at = time.monotonic()
 
     async def hand_over(self) -> None:
@@ -211,6 +216,9 @@ class Agent(Generic[State]):
             resuming.require_unread(self._config, place, cursor.position, committed, internal=self.node.internal)
             if cursor.position:
                 log.warning("%s, partition %d: records before offset %d are gone", *place, cursor.position)
+                await self._send(
+                    self.node.writer.internal(Notice(ROWS_EXPIRED, str(Source(*place)), 0, cursor.position))
+                )
         fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
         log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
         write = checkpoints.publishing(self._changelogs, table.name, place.partition)
@@ -228,13 +236,18 @@ class Agent(Generic[State]):
         if not (facts := resuming.lost_rows(place, position, first, end, internal=self.node.internal)):
             return position
         alert = _rows_lost(self._config.name, place, position, first)
-        await self._compute(lambda: self._publisher.send(self.node.writer.outputs.message(alert)))
-        await asyncio.to_thread(self._publisher.flush)
+        await self._send(map(self.node.writer.outputs.message, [alert]))
         if self._config.kafka.on_lost_rows == "stop":
             raise BrokerError(f"{facts}. {resuming.TO_SKIP}")
         log.error("%s; going on without them", facts)
+        await self._send(self.node.writer.internal(Notice(ROWS_LOST, str(Source(*place)), position, first)))
         metrics.LOST.inc(first - position)
         return first
+
+    async def _send(self, messages: Iterable[Outgoing]) -> None:
+        """Publish messages that are no stage's outputs, and wait until the broker has them."""
+        await self._compute(list, map(self._publisher.send, messages))
+        await asyncio.to_thread(self._publisher.flush)
 
     async def _publish_and_commit(
         self,

@@ -5,8 +5,8 @@ Its value is this header, and then a slice of the aggregate's stored form:
 
     format version (1 byte), windows closed (8), rows read (8), digest (16), index (4), pieces (4)
 
-A message with the key "quiet" is a `Silence`: the version, then the last update's id. One with the key "share" is a
-`Share` in the stored form.
+A message with the key "quiet" is a `Silence`: the version, then the last update's id. Any other event is in the
+stored form, under its key in `_EVENTS`.
 """
 
 import hashlib
@@ -21,13 +21,23 @@ from streambma.kafka.checkpoints import CHUNK_BYTES
 from streambma.state import format as state_format
 from streambma.stream.stages.base import Internal, Source
 from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.events import Notice, Refresh, Release, SeenIds, SeenKeys
 from streambma.stream.stages.partials import Inbox, PartialAggregate, Share, Silence, Unfinished
 from streambma.stream.stages.state import KeyedModel, PosteriorState
 
 log = logging.getLogger(__name__)
 
 VERSION = 1
-_QUIET_KEY, _SHARE_KEY = b"quiet", b"share"
+_QUIET_KEY = b"quiet"
+_EVENTS: dict[bytes | None, type[Internal]] = {
+    b"share": Share,
+    b"notice": Notice,
+    b"ids": SeenIds,
+    b"keys": SeenKeys,
+    b"release": Release,
+    b"refresh": Refresh,
+}
+_KEYS = {kind: key or b"" for key, kind in _EVENTS.items()}
 _HEADER = struct.Struct("<BQQ16sII")
 # How many unfinished aggregates of a source are kept when another is complete, if their order is unknown.
 _RIVALS = 2
@@ -38,8 +48,8 @@ def encode(event: Internal) -> tuple[bytes, list[bytes]]:
     if isinstance(event, Silence):
         return _QUIET_KEY, [bytes([VERSION]) + event.update_id.encode()]
     data = state_format.dump(event)
-    if isinstance(event, Share):
-        return _SHARE_KEY, [data]
+    if not isinstance(event, PartialAggregate):
+        return _KEYS[type(event)], [data]
     digest, starts = hashlib.sha256(data).digest(), range(0, len(data), CHUNK_BYTES)
     return f"{event.source}/{event.key}".encode(), [
         _HEADER.pack(VERSION, *event.progress, digest, index, len(starts)) + data[start : start + CHUNK_BYTES]
@@ -68,8 +78,8 @@ class SummaryReader:
             try:
                 if record.key == _QUIET_KEY:
                     events.append(Silence(value[1:].decode(errors="replace")))
-                elif record.key == _SHARE_KEY:
-                    events.append(state_format.load(value, Share, place))
+                elif record.key in _EVENTS:
+                    events.append(state_format.load(value, _EVENTS[record.key], place))
                 else:
                     state, partial = self._with_piece(state, record.key or b"", value, place)
                     if partial:
@@ -105,7 +115,7 @@ class SummaryReader:
         if index >= total:
             raise _Foreign(f"{place} is not a summary")
         progress, name, unfinished = (windows, rows), digest.hex(), inbox.unfinished
-        if not self._timed and progress <= inbox.progress_of(sender):
+        if not self._timed and windows < inbox.progress_of(sender)[0]:
             return unfinished, None
         pieces = (unfinished[name].pieces if name in unfinished else {}) | {index: piece[_HEADER.size :]}
         if len(pieces) < total:

@@ -41,6 +41,9 @@ class Node(Generic[State, Input]):
     writer: MessageWriter
     setup: Setup
 
+    def resume(self, state: State, source: Source) -> Step[Outgoing, State]:
+        return self.writer.encoded(self.stage.resume(state, source))
+
     def advance(self, state: State, source: Source, records: Sequence[Record]) -> Step[Outgoing, State]:
         state, inputs = self.read(state, source, records)
         return (yield from self.writer.encoded(self._measured(self.stage.advance(state, source, inputs))))

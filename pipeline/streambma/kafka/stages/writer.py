@@ -33,19 +33,19 @@ class MessageWriter:
         waiting: dict[str, PartialAggregate] = {}
         state = yield from flat_map(step, partial(self._messages, waiting))
         for last in waiting.values():
-            yield from self._internal(last)
+            yield from self.internal(last)
         return state
 
     def _messages(self, waiting: dict[str, PartialAggregate], output: Output) -> Iterator[Outgoing]:
         """`waiting` has each key's last closed window, until it is known whether another follows."""
         if isinstance(output, PartialAggregate):
             if earlier := waiting.pop(output.key, None):
-                yield from self._internal(earlier if output.provisional else earlier.as_delta(self._engine))
+                yield from self.internal(earlier if output.provisional else earlier.as_delta(self._engine))
             if self._delta_pays(output):
                 waiting[output.key] = output
                 return
         if isinstance(output, Internal):
-            yield from self._internal(output)
+            yield from self.internal(output)
         elif not isinstance(output, RowsRead):
             yield self.outputs.message(output)
 
@@ -57,7 +57,7 @@ class MessageWriter:
             return False
         return not (self._thinning and self._thinning.has_just_thinned(summary.method))
 
-    def _internal(self, event: Internal) -> Iterator[Outgoing]:
+    def internal(self, event: Internal) -> Iterator[Outgoing]:
         key, pieces = summaries.encode(event)
         for piece in pieces:
             for partition in destinations(event, self._config.kafka.summary_partitions):

@@ -9,6 +9,15 @@ _ENDS = {"feed_resumed": "feed_quiet", "settled": "unstable"}
 EVENTS = frozenset({"sign_flipped", "rows_lost"})
 # Every kind of warning that has no end: the events, and conditions that last for the life of the pipeline.
 WITHOUT_END = EVENTS | {"drift_unwatched"}
+# The caveats that keep a pipeline's status from being ok: the figures are not those of the feed, or may not be.
+CRITICAL_CAVEATS = frozenset(
+    {"rows_lost", "misplaced_records", "change_feed"}
+    | {"nulls_as_defaults", "unavailable_values", "untyped_values", "wrong_id", "lost_changes", "truncated"}
+)
+WARNING_CAVEATS = frozenset(
+    {"rows_expired", "records_forgotten", "unkeyed_records", "imprecise", "clock_ahead", "stale_partition"}
+    | {"partial_key", "too_many_keys", "too_many_levels"}
+)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.results import Alert, Rejection, Update
-from streambma.stream.stages.partials import PartialAggregate, Share, Silence
+from streambma.stream.stages.partials import Internal as Internal
 from streambma.stream.steps import Step
 
 
@@ -37,8 +37,7 @@ class EncodedUpdate:
     value: bytes
 
 
-# What the posterior stage reads, and all that any stage may yield.
-Internal = PartialAggregate | Share | Silence
+# All that any stage may yield.
 Output = Internal | Update | EncodedUpdate | Alert | Rejection | RowsRead
 
 
@@ -67,6 +66,9 @@ class Stage(Protocol[State, Input]):
         """The state of a source that has never been read. Its topic has this many `partitions`."""
 
     def restore(self, sections: Mapping[str, Any]) -> State: ...
+
+    def resume(self, state: State, source: Source) -> Step[Output, State]:
+        """Called once by each new owner of the source, after `start` or `restore`."""
 
     def advance(self, state: State, source: Source, inputs: Iterable[Input]) -> Step[Output, State]: ...
 

@@ -1,6 +1,5 @@
 """Start a pipeline's stages from the state file that `initial_state` names."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -66,13 +65,6 @@ class History:
         """The rows, used and rejected, that only the one owner counts and no partition does."""
         owned = [] if self._config.learns_by_partition else [own.stream.closed for own in self._whole.keys.values()]
         return sum(own.count for own in owned), sum(own.rejected for own in owned)
-
-    def held_elsewhere(self, source: Source, ids: set[str | None]) -> Collection[str]:
-        """Those of these ids that are the file's, and were dealt to another partition than this source."""
-        known = self._whole.memory.find(ids)
-        if not self.holds(source):
-            return known
-        return [name for name in known if self._partition_of(name) != source.partition] if self._count > 1 else ()
 
     def _load(self) -> Partition:
         config, place = self._config, f"initial_state {self._config.initial_state}"

@@ -32,6 +32,9 @@ class LocalPipeline:
         self.posterior_states = [self.posteriors.start(self._owner(number), owners) for number in range(owners)]
         # Each key's last update.
         self.latest: dict[str, Update] = {}
+        if len(sources) > 1:
+            for source, state in self.window_states.items():
+                run(self.windows.resume(state, source), self.route)
 
     def advance(self, source: Source, batches: Iterable[Batch]) -> None:
         self.window_states[source] = run(self.windows.advance(self.window_states[source], source, batches), self.route)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from streambma.config.pipeline import Config
 from streambma.monitor.alerts.monitor import Monitor, resumed, watch_rejects, went_quiet
-from streambma.monitor.alerts.standing import follow
+from streambma.monitor.alerts.standing import CRITICAL_CAVEATS, EVENTS, follow
 from streambma.results import Alert, Update, message_id
 from streambma.stream.stages.base import Output
 from streambma.stream.stages.partials import Share, Silence
@@ -48,6 +48,21 @@ class FeedWatch:
         monitor, updates = replace(state.overall.monitor, time=update.time), state.overall.updates + 1
         state = replace(state, overall=replace(state.overall, monitor=monitor, update_id=update.id, updates=updates))
         return state if partition else (yield from self._checked(state, provisional))
+
+    def caveated(self, state: PosteriorState, key: str, update: Update) -> Step[Output, PosteriorState]:
+        """Raise one critical alert for each caveat that says the figures are wrong, however many keys have it."""
+        overall = state.overall
+        # An event has been raised already, by the worker that met it.
+        present = {own.kind: own.message for own in update.caveats if own.kind in CRITICAL_CAVEATS - EVENTS}
+        new = [kind for kind in present if kind not in overall.alerted]
+        gone = [kind for kind, first in overall.alerted.items() if first == key and kind not in present]
+        if not (new or gone):
+            return state
+        alerts = [Alert.of(update.n, kind, "critical", [], present[kind]) for kind in new]
+        alerts += [Alert.of(update.n, f"{kind}_cleared", "info", [], f"The caveat {kind} has gone.") for kind in gone]
+        monitor = yield from announce(replace(overall.monitor, time=update.time), alerts, self._config.name, update.id)
+        alerted = {kind: first for kind, first in overall.alerted.items() if kind not in gone} | dict.fromkeys(new, key)
+        return replace(state, overall=replace(overall, monitor=monitor, alerted=alerted))
 
     def share(self, state: PosteriorState, partition: int, *, provisional: bool) -> Share:
         """Tells the first partition how far another has come."""

@@ -9,14 +9,17 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from streambma.arrays import Ints
+from streambma.data.coding import Levels
 from streambma.data.rows import Rows
 from streambma.results import rows_read
-from streambma.stream.keyless import KeylessRejections
+from streambma.stream.keyless import KeylessRejections, Loss
 from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.events import Notice, Refresh, Release, SeenIds, SeenKeys
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 
 _MOST_CLOSINGS = 32
+_COUNTERS = ("count", "rejected", "windows", "tally", "corrections", "withdrawals")
 # The fields of a partial aggregate that `SourceProgress` keeps.
 _KEPT = ("topic", "partition", "offset", "progress", "late", "repeats", "warnings", "keyless", "timestamp")
 
@@ -65,6 +68,8 @@ class PartialAggregate:
     # The rows' numbers, if one owner learns from windows that a timer may close.
     serials: Ints | None = None
     is_delta: Annotated[bool, "brief"] = False
+    # How many of the open rows a provisional aggregate leaves out, because the one before it had them.
+    rows_omitted: int = 0
     stored_as = "Handoff"
 
     @property
@@ -80,7 +85,7 @@ class PartialAggregate:
 
     def as_delta(self, engine: Engine) -> "PartialAggregate":
         """With only the counters of its summary. The reader adds the rows to the summary that it got last."""
-        counters = {name: getattr(self.summary, name) for name in ("count", "rejected", "windows", "tally")}
+        counters = {name: getattr(self.summary, name) for name in _COUNTERS}
         return replace(self, summary=replace(engine.empty(), **counters), is_delta=True)
 
     def whole_summary(self, engine: Engine, last: Summary | None) -> Summary | None:
@@ -89,9 +94,35 @@ class PartialAggregate:
         if not self.is_delta:
             return own
         last = last or engine.empty()
-        if (last.windows + 1, last.count + len(self.rows)) != (own.windows, own.count):
+        if (last.windows + (not self.provisional), last.count + self.rows.net_count) != (own.windows, own.count):
             return None
-        return replace(engine.add(last, self.rows), rejected=own.rejected, windows=own.windows, tally=own.tally)
+        return with_delta(engine, last, self.rows, own)
+
+    def completed(self, earlier: Rows | None) -> "PartialAggregate | None":
+        """With the omitted rows put back from the `earlier` ones that the reader has. None if it lacks them."""
+        if not self.rows_omitted:
+            return self
+        if earlier is None or len(earlier) < self.rows_omitted:
+            return None
+        rows = earlier[: self.rows_omitted].recoded(self.rows.levels)
+        return replace(self, rows=rows.followed_by(self.rows) if len(self.rows) else rows, rows_omitted=0)
+
+
+def with_delta(engine: Engine, closed: Summary, rows: Rows, counters: Summary) -> Summary:
+    summary = engine.add(closed, rows) if len(rows) else closed
+    return replace(summary, **{name: getattr(counters, name) for name in _COUNTERS})
+
+
+@dataclass(frozen=True)
+class OpenRows:
+    """The rows of a source's last provisional aggregate and, if that came as a delta, its counters."""
+
+    rows: Rows
+    delta: Summary | None = None
+
+
+# All that the posterior stage reads.
+Internal = PartialAggregate | Share | Silence | Notice | SeenIds | SeenKeys | Release | Refresh
 
 
 def owner_of(key: str, partitions: int) -> int:
@@ -99,11 +130,16 @@ def owner_of(key: str, partitions: int) -> int:
     return zlib.crc32(key.encode()) % partitions
 
 
-def destinations(event: PartialAggregate | Share | Silence, partitions: int) -> Sequence[int]:
+def destinations(event: Internal, partitions: int) -> Sequence[int]:
     """The partitions of the summaries topic that get it. All hear of rows without a key, which may be their keys'."""
-    if not isinstance(event, PartialAggregate):
-        return [0]
-    return [owner_of(event.key, partitions)] if event.key else range(partitions)
+    match event:
+        case PartialAggregate(key=key) if key:
+            return [owner_of(key, partitions)]
+        case PartialAggregate() | Notice() | SeenKeys():
+            return range(partitions)
+        case Release() | Refresh():
+            return [event.partition]
+    return [0]
 
 
 @dataclass(frozen=True)
@@ -179,6 +215,12 @@ class Inbox:
 
     latest: dict[str, SourceProgress] = field(default_factory=dict)
     unfinished: dict[str, Unfinished] = field(default_factory=dict)
+    # Once the sources together have passed a limit on levels: those that were admitted, and for each source that has
+    # others, the rows that its closed windows have lost.
+    levels: Levels = ()
+    refused: dict[str, Loss] = field(default_factory=dict)
+    # How many updates were published with no new aggregate.
+    revisions: int = 0
 
     def progress_of(self, source: str) -> tuple[int, ...]:
         return self.latest.get(source, _NOTHING_YET).progress

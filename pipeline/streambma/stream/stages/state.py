@@ -1,11 +1,12 @@
 """The two stages' states, and the sections in which they are stored.
 
-A section's name is its kind, then what it belongs to: "part/<topic>/<partition>/<key>", "page/<its first
-version's number>", or "<kind>/<key>". Its value is a `Section` in the stored form of `state/format.py`.
+A section's name is its kind, then what it belongs to: "<kind>/<topic>/<partition>/<key>" for a source's part of
+a model, "<kind>/<number>" for a page, or "<kind>/<key>". Its value is a `Section` in the stored form of
+`state/format.py`.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,10 +18,21 @@ from streambma.stream.keyless import KeylessRejections
 from streambma.stream.records import Memory, Page
 from streambma.stream.stages.base import EncodedUpdate
 from streambma.stream.stages.compatibility import Setup
-from streambma.stream.stages.partials import Inbox, Share
+from streambma.stream.stages.limits import KeyRoster
+from streambma.stream.stages.partials import Inbox, OpenRows, Share
+from streambma.stream.stages.placement import IdIndex, IdRun
+from streambma.stream.stamps import SentTimes
 from streambma.stream.state import KeyState, Partition
 from streambma.stream.unchanged import TextPage
 from streambma.summaries.summary import Summary
+
+
+@dataclass(frozen=True)
+class Noticed:
+    """How much the notices of one kind and source have counted, and where the last of them ended."""
+
+    total: int = 0
+    end: int = 0
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,12 @@ class Overall:
     update_id: str = ""
     updates: int = 0
     shares: dict[int, Share] = field(default_factory=dict)
+    # By kind, and then by source.
+    notices: dict[str, dict[str, Noticed]] = field(default_factory=dict)
+    # By kind, the key whose update first had a caveat for which a critical alert is open.
+    alerted: dict[str, str] = field(default_factory=dict)
+    # A digest of the settings that the last updates were made under.
+    settings: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,6 +70,12 @@ class Section:
     signs: dict[str, int] | None = None
     held: EncodedUpdate | None = None
     texts: TextPage | None = None
+    sent: SentTimes | None = None
+    closed: Summary | None = None
+    open: OpenRows | None = None
+    roster: KeyRoster | None = None
+    ids: IdRun | None = None
+    id_sources: tuple[str, ...] | None = None
     stored_as = "Section"
 
 
@@ -71,6 +95,7 @@ class WindowState:
         sections: dict[str, object] = {f"feed/{key}": state for key, state in partition.keys.items()}
         sections |= {f"page/{page.start}": page for page in partition.memory.pages}
         sections |= {f"texts/{page.number}": page for page in partition.texts}
+        sections["sent/"] = partition.sent
         if partition.keyless.keys:
             sections["strays/"] = partition.keyless
         if partition.warnings:
@@ -82,7 +107,8 @@ class WindowState:
         memory = Memory(tuple(sorted(_of_kind(sections, "page").values(), key=lambda page: page.start)))
         keyless, warnings = sections.get("strays/") or KeylessRejections(), sections.get("signs/") or {}
         texts = tuple(sorted(_of_kind(sections, "texts").values(), key=lambda page: page.number))
-        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts))
+        sent = sections.get("sent/") or SentTimes()
+        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent))
 
 
 @dataclass(frozen=True)
@@ -92,6 +118,7 @@ class KeyedModel:
     inbox: Inbox = field(default_factory=Inbox)
     parts: Parts = field(default_factory=Parts)
     monitor: Monitor = field(default_factory=Monitor)
+    open: dict[str, OpenRows] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -103,11 +130,13 @@ class PosteriorState:
     held: dict[str, EncodedUpdate] = field(default_factory=dict)
     # The rows that all the models have used, and rejected.
     totals: tuple[int, int] = (0, 0)
+    roster: KeyRoster = field(default_factory=KeyRoster)
+    ids: IdIndex = field(default_factory=IdIndex)
 
     @classmethod
-    def counting(cls, models: dict[str, KeyedModel]) -> "PosteriorState":
+    def holding_all(cls, models: dict[str, KeyedModel], overall: Overall) -> "PosteriorState":
         used, rejected = (sum(model.parts.totals[side] for model in models.values()) for side in (0, 1))
-        return cls(models, totals=(used, rejected))
+        return cls(models, overall, totals=(used, rejected), roster=KeyRoster().admitting(models, len(models)))
 
     def without_held(self, keys: Iterable[str]) -> "PosteriorState":
         gone = self.held.keys() & keys
@@ -126,26 +155,43 @@ class PosteriorState:
 
     def sections(self) -> dict[str, object]:
         sections: dict[str, object] = {"overall/": self.overall}
+        if self.roster.admitted:
+            sections["roster/"] = self.roster
+        if self.ids.runs:
+            sections["id_sources/"] = self.ids.sources
+            sections |= {f"ids/{number}": run for number, run in enumerate(self.ids.runs)}
         sections |= {f"held/{key}": update for key, update in self.held.items()}
         for key, model in self.models.items():
             sections |= {f"inbox/{key}": model.inbox, f"monitor/{key}": model.monitor}
-            sections |= {f"part/{source}/{key}": part for source, part in model.parts.sources.items()}
+            sections |= {f"open/{source}/{key}": own for source, own in model.open.items()}
+            for source, part in model.parts.sources.items():
+                # What follows from the closed summary and the open rows is left out, so a new row changes little.
+                if not part.provisional or (source in model.open and model.open[source].delta):
+                    sections[f"closed/{source}/{key}"] = part.closed
+                else:
+                    sections[f"part/{source}/{key}"] = part
             if model.parts.owned:
                 sections[f"owned/{key}"] = model.parts.owned
         return sections
 
     @classmethod
-    def of(cls, sections: Mapping[str, Any]) -> "PosteriorState":
-        sources: dict[str, dict[str, Part]] = defaultdict(dict)
-        for name, part in sections.items():
-            if name.startswith("part/"):
-                _, topic, partition, key = name.split("/", 3)
-                sources[key][f"{topic}/{partition}"] = part
-        models = {
-            key: KeyedModel(inbox, Parts(sources[key], sections.get(f"owned/{key}")), sections[f"monitor/{key}"])
-            for key, inbox in _of_kind(sections, "inbox").items()
-        }
-        return replace(cls.counting(models), overall=sections["overall/"], held=_of_kind(sections, "held"))
+    def of(cls, sections: Mapping[str, Any], restored: Callable[[KeyedModel], KeyedModel]) -> "PosteriorState":
+        """`restored` puts back what `sections` has left out of a model."""
+        parts, open_rows = defaultdict[str, dict[str, Part]](dict), defaultdict[str, dict[str, OpenRows]](dict)
+        for name, value in sections.items():
+            if name.startswith(("part/", "closed/", "open/")):
+                kind, topic, partition, key = name.split("/", 3)
+                if kind == "open":
+                    open_rows[key][f"{topic}/{partition}"] = value
+                else:
+                    parts[key][f"{topic}/{partition}"] = Part(value) if kind == "closed" else value
+        models = {}
+        for key, inbox in _of_kind(sections, "inbox").items():
+            own = Parts(parts[key], sections.get(f"owned/{key}"))
+            models[key] = restored(KeyedModel(inbox, own, sections[f"monitor/{key}"], open_rows[key]))
+        state, runs = cls.holding_all(models, sections["overall/"]), _of_kind(sections, "ids")
+        ids = IdIndex(sections.get("id_sources/", ()), tuple(runs[number] for number in sorted(runs, key=int)))
+        return replace(state, held=_of_kind(sections, "held"), roster=sections.get("roster/", state.roster), ids=ids)
 
 
 def _of_kind(sections: Mapping[str, Any], kind: str) -> dict[str, Any]:

@@ -5,11 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from streambma.analysis.combiner import Parts
 from streambma.config.pipeline import Config
 from streambma.results import Caveat, Update
-from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, MISPLACED
-from streambma.stream.stages.partials import SourceProgress
+from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS
+from streambma.stream.stages.partials import Inbox, SourceProgress
+from streambma.stream.stages.state import Noticed
+from streambma.stream.stamps import CLOCK_AHEAD
 from streambma.summaries.ageing import Ageing
 
 CHANGE_EVENTS, TOMBSTONES, UNKEYED = "change_events", "tombstones", "unkeyed_records"
+# The kinds of `Notice`.
+ROWS_LOST, ROWS_EXPIRED, MISPLACED, TOO_MANY_KEYS = "rows_lost", "rows_expired", "misplaced_records", "too_many_keys"
+TOO_MANY_LEVELS = "too_many_levels"
 _LISTED = 5
 # A stale partition with less of the weight than this changes nothing that matters.
 _NOTABLE_SHARE = 0.01
@@ -46,13 +51,43 @@ def of_messages(config: Config, reached: Sequence[SourceProgress]) -> Iterator[C
             "can still come, make the state with `streambma backtest --save` and this config, and start a new pipeline."
         )
         yield Caveat(kind=FORGOTTEN, terms=[], message=message)
-    if MISPLACED in found:
+    if CLOCK_AHEAD in found:
         message = (
-            "A record of initial_state has come again in another partition than the one that holds it, and so counts "
-            "twice. Key the messages by their id as `streambma send` does, or use a topic of one partition, and start "
-            "a new pipeline."
+            "Some messages were stamped far ahead of those that followed, and the stream's clock went by them. Until "
+            "the others caught up, they had too little weight or were late. Correct that producer's clock, or set "
+            "window.time_column, and replay."
         )
-        yield Caveat(kind=MISPLACED, terms=[], message=message)
+        yield Caveat(kind=CLOCK_AHEAD, terms=[], message=message)
+
+
+def of_notices(config: Config, notices: Mapping[str, Mapping[str, Noticed]], key: str) -> Iterator[Caveat]:
+    for kind, sources in sorted(notices.items()):
+        total, places = sum(own.total for own in sources.values()), _listed(sorted(sources))
+        messages = {
+            ROWS_LOST: f"The figures lack {total:,} offsets of {places}, which Kafka had deleted before they were "
+            "read. To leave them out on purpose, replay with --from set to the first offset that is left.",
+            ROWS_EXPIRED: f"The figures lack the first {total:,} offsets of {places}, which Kafka had deleted before "
+            "this pipeline began. To leave them out on purpose, replay with --from set to the first that is left.",
+            MISPLACED: f"The same record ids have come to {places}. Each partition remembers only its own records, so "
+            "such a record counts twice, or is not withdrawn. Have all producers use the same key and partitioner, on "
+            "a topic that gains no partitions, and start a new pipeline on that. If they are different records, add a "
+            "column to records.id, and replay.",
+            TOO_MANY_KEYS: f"The partitions together have more than window.max_keys ({config.window.max_keys:,}) keys. "
+            f"The {total:,} rows of the others count as rejected, but are not on the rejected topic. Raise "
+            "window.max_keys, and replay.",
+        }
+        if kind in messages and not (key and kind == TOO_MANY_KEYS):
+            yield Caveat(kind=kind, terms=[], message=messages[kind])
+
+
+def of_levels(inbox: Inbox) -> Iterator[Caveat]:
+    if inbox.refused:
+        message = (
+            "The partitions together have more levels than a model can hold. The rows of "
+            f"{_listed(sorted(inbox.refused))} whose levels came too late count as rejected, but are not on the "
+            "rejected topic. Declare the levels or group them, and replay."
+        )
+        yield Caveat(kind=TOO_MANY_LEVELS, terms=[], message=message)
 
 
 def of_key(config: Config, update: Update, keyless: Sequence[SourceProgress]) -> Iterator[Caveat]:
@@ -88,7 +123,11 @@ def of_ageing(ageing: Ageing, reached: Mapping[str, SourceProgress], parts: Part
     if stale and (weight := sum(stale.values())) >= _NOTABLE_SHARE * total > 0:
         message = (
             f"Each partition ages by its own windows, and {len(stale):,} had no rows while another renewed all of its "
-            f"own: {', '.join(list(stale)[:_LISTED])}{', ...' * (len(stale) > _LISTED)}. Their old rows still have "
+            f"own: {_listed(list(stale))}. Their old rows still have "
             f"{weight / total:.0%} of the weight. Age by time, with half_life or window.seconds."
         )
         yield Caveat(kind="stale_partition", terms=[], message=message)
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")

@@ -1,9 +1,8 @@
 """The window stage: observations to partial aggregates, for one input partition at a time."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from streambma.config.model import DEFAULT_WINDOW_ROWS
@@ -15,8 +14,10 @@ from streambma.stream.driver import Driver, WindowSummary
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.stages.base import Output, RowsRead, Source
 from streambma.stream.stages.compatibility import Setup
+from streambma.stream.stages.events import KEYS_A_MESSAGE, SeenKeys
 from streambma.stream.stages.history import History
 from streambma.stream.stages.partials import PartialAggregate
+from streambma.stream.stages.placement import seen_ids
 from streambma.stream.stages.state import WindowState
 from streambma.stream.state import NO_KEY, OpenWindow, Partition
 from streambma.stream.steps import Step, flat_map
@@ -24,6 +25,12 @@ from streambma.summaries.engine import Engine
 
 # A rejected message's bytes, even as Base64, must leave its report under a broker's default limit.
 _REPORTED_VALUE_BYTES, _REPORTED_KEY_BYTES = 700_000, 10_000
+
+
+def _seen_keys(keys: Sequence[str]) -> Iterator[SeenKeys]:
+    keys = [key for key in keys if key != NO_KEY]
+    for start in range(0, len(keys), KEYS_A_MESSAGE):
+        yield SeenKeys(tuple(keys[start : start + KEYS_A_MESSAGE]))
 
 
 class WindowStage:
@@ -49,6 +56,12 @@ class WindowStage:
         partition = WindowState.of(sections).partition
         keys = {key: self.driver.adopted(state) for key, state in partition.keys.items()}
         return WindowState(replace(partition, keys=keys))
+
+    def resume(self, state: WindowState, source: Source) -> Step[Output, WindowState]:
+        """The posterior stage has not heard of the keys and records of `initial_state`, or of an earlier release."""
+        yield from _seen_keys(list(state.partition.keys))
+        yield from seen_ids(str(source), (name for page in state.partition.memory.pages for name in page.ids))
+        return state
 
     def advance(self, state: WindowState, source: Source, inputs: Iterable[Batch]) -> Step[Output, WindowState]:
         partition, position = state.partition, 0
@@ -84,10 +97,10 @@ class WindowStage:
             timestamp = None if batch.timestamps is None else int(batch.timestamps[row])
             return [self._aggregate(window, source, batch.offset_of(row) + 1, timestamp)]
 
-        step = self.driver.advance(
-            before, replace(batch, source=str(source)), partial(self._history.held_elsewhere, source)
-        )
-        partition, rejections = yield from flat_map(step, aggregate)
+        step = self.driver.advance(before, replace(batch, source=str(source)))
+        partition, rejections, ids = yield from flat_map(step, aggregate)
+        yield from _seen_keys(list(partition.keys)[len(before.keys) :])
+        yield from seen_ids(str(source), ids)
         for row, reason in rejections.items():
             yield self._rejection(source, batch, row, reason)
         late = partition.late - before.late if self.config.window.seconds else 0
@@ -112,13 +125,22 @@ class WindowStage:
         for key in keys:
             own = partition.keys[key]
             mark = own.stream.closed.windows, len(own.stream.open), own.stream.rejected, own.repeats
-            if shown.get(key) != mark:
-                shown[key] = mark
-                aggregate = self._aggregate(
-                    self.driver.provisional(partition, key), source, position, own.last_timestamp
-                )
+            if (earlier := shown.get(key, (-1, 0))) != mark:
+                shown[key], window = mark, self.driver.provisional(partition, key)
+                aggregate = self._aggregate(window, source, position, own.last_timestamp)
+                aggregate = self._shortened(aggregate, window, earlier[1] if earlier[0] == mark[0] else 0)
                 yield replace(aggregate, keyless=partition.keyless) if key == NO_KEY else aggregate
         return WindowState(partition, shown)
+
+    def _shortened(self, aggregate: PartialAggregate, window: WindowSummary, rows_sent: int) -> PartialAggregate:
+        """A provisional aggregate without what the posterior stage has: the closed windows, and the rows sent."""
+        # If a timer closes windows, the reader may have another owner's cuts.
+        if self.config.window.close_after:
+            return aggregate
+        # A summary that was stored before its spans began to age has been given a clock that the reader's lacks.
+        if self.config.learns_by_partition and not window.rebuilt and not self.engine.ageing.width:
+            aggregate = aggregate.as_delta(self.engine)
+        return replace(aggregate, rows=aggregate.rows[rows_sent:], rows_omitted=rows_sent)
 
     def _aggregate(
         self, window: WindowSummary, source: Source, position: int, timestamp: int | None
