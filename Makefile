@@ -10,8 +10,8 @@ demo: $(VENV)/.runtime
 
 # Three processes for two cores, since the tests on Kafka spend much of their time waiting.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadfile -m "not alone"
-	$(BIN)/pytest -m alone
+	$(BIN)/pytest --durations=25 -n 3 --dist loadfile -m "not alone"
+	$(BIN)/pytest --durations=5 -m alone
 
 # Needs Java, Maven and PostgreSQL's server (Debian: postgresql).
 test-debezium: $(VENV)/.dev
@@ -35,6 +35,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed_files.py
 	$(BIN)/python benchmarks/speed_kafka.py
 	$(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/against_release.py
 
 kafka:
 	$(PYTHON) infra/kafka/launch.py --nodes $(NODES)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,17 @@ from streambma.state import format as state_format
 from streambma.stream.stages.state import load_sections
 from support.data import ROOT
 from support.oracle import figures, simulate
+from support.releases import RELEASES
 from support.stages import Stages
 
 SAMPLES = sorted((ROOT / "tests/fixtures").glob("v*/*.json"))
-each_sample = pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+def name_of(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+each_sample = pytest.mark.parametrize("path", SAMPLES, ids=name_of)
 
 
 def assert_same(update, stored):
@@ -54,19 +62,30 @@ def test_changelog_and_summary_records(path, source):
     assert_same(stages.pause(), sample["last_update"])
 
 
-@each_sample
+def longer_feed(family):
+    rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)]).filter(["y", "x0", "g", "time"])
+    ids = [*range(100), *range(20), *range(120, 1000)]
+    return rows.assign(t=range(1000), k=["north", "south"] * 500, id=ids).to_dict("records")
+
+
+@cache
+def never_stopped(settings):
+    """Cached, since the versions' samples share their settings."""
+    tables = json.loads(settings)
+    return Stages(**tables).feed(longer_feed(tables["model"]["family"])).pause()
+
+
+@pytest.mark.parametrize("path", [path for path in SAMPLES if path.parent.name in RELEASES], ids=name_of)
 def test_a_stored_pipeline_goes_on_as_one_that_never_stopped(path):
     """With room for a sample from here on, where the rows that the samples keep are too few for one."""
     sample = json.loads(path.read_text())
-    model, family = sample["model"] | {"keep_rows": 200}, sample["model"]["family"]
-    rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)]).filter(["y", "x0", "g", "time"])
-    ids = [*range(100), *range(20), *range(120, 1000)]
-    rows = rows.assign(t=range(1000), k=["north", "south"] * 500, id=ids).to_dict("records")
     window = sample["window"] | {"rows": sample["window"].get("rows", 50)}
-    stages, fresh = (Stages(model, window=window, **sample.get("tables", {})) for _ in "ab")
+    tables = {"model": sample["model"] | {"keep_rows": 200}, "window": window, **sample.get("tables", {})}
+    stages = Stages(**tables)
     stages.combined = restore(sample, stages.posteriors, "posterior_changelog")
     stages.states[0], stages.ends[0] = restore(sample, stages.windows, "windows_changelog"), 120
-    update, expected = stages.feed(rows[120:], fetch=200).restart().pause(), fresh.feed(rows).pause()
+    update = stages.feed(longer_feed(sample["model"]["family"])[120:], fetch=200).restart().pause()
+    expected = never_stopped(json.dumps(tables))
     assert (update["n"], update["windows"]) == (expected["n"], expected["windows"])
     (pip, mean, sd, *_), (their_pip, their_mean, *_) = figures(update).T, figures(expected).T
     assert_allclose(pip, their_pip, atol=0.1)

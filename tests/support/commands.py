@@ -2,13 +2,29 @@
 
 import json
 import subprocess
-import sys
+import tempfile
+from pathlib import Path
 
-COMMAND = [sys.executable, "-m", "streambma"]
+from support.forking import COMMAND, Forked, can_fork
+
+
+def _run_forked(arguments, options):
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder, "stdout"), Path(folder, "stderr")
+        process = Forked(arguments, *outputs, **options)
+        try:
+            return subprocess.CompletedProcess(process.args, process.wait(500), *(path.read_text() for path in outputs))
+        finally:
+            process.kill()
 
 
 def streambma(*arguments, code=0, **options):
-    result = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options)
+    if can_fork(options) and "-" not in arguments:
+        result = _run_forked(arguments, options)
+    else:
+        result = subprocess.run(
+            [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=500, **options
+        )
     assert result.returncode == code, result.stderr
     return result
 

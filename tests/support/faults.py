@@ -1,7 +1,6 @@
 """Run pipelines through faults while rows keep coming, then check them against undisturbed runs."""
 
 import json
-import multiprocessing
 import os
 import random
 import signal
@@ -19,6 +18,7 @@ from streambma.kafka.scan import Scanner
 from streambma.stream.session import Session
 from support.broker import LocalKafka
 from support.crashing import STEPS, run_worker
+from support.forking import processes
 from support.oracle import simulate
 from support.pipeline import JSON, Pipeline, assert_same_posterior
 
@@ -36,10 +36,6 @@ MODELS = {
     "online2": _BASE | {"method": "online2"},
     "smc": _BASE | {"method": "smc", "particles": 100, "warmup_rows": 120},
 }
-
-# Forking from a process that has done the imports saves seconds at each of the many starts.
-_PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["streambma.cli.run", "streambma.kafka.runtime.worker"])
 
 
 class Rig(Pipeline):
@@ -61,7 +57,7 @@ class Rig(Pipeline):
         self._publisher = Publisher(self.config.kafka)
 
     def spawn(self):
-        process = _PROCESSES.Process(target=run_worker, args=(self.path, self.order), daemon=True)
+        process = processes().Process(target=run_worker, args=(self.path, self.order), daemon=True)
         process.start()
         return process
 

@@ -18,7 +18,7 @@ from streambma.config.pipeline import load_config
 from streambma.kafka.admin.reader import OutputReader
 from streambma.kafka.scan import Scanner
 from streambma.kafka.topics import Topics
-from support.commands import COMMAND
+from support.forking import COMMAND, Forked, can_fork
 
 # It would send every test to a cluster that is not the tests' own.
 os.environ.pop("STREAMBMA_BROKERS", None)
@@ -69,8 +69,11 @@ class Pipeline:
 
     def start_worker(self, *flags, command=COMMAND, **options):
         log = self.path.with_name(f"{self.name}-{len(self.workers)}.log")
-        with log.open("w") as errors:
-            worker = subprocess.Popen([*command, "run", str(self.path), *flags], stderr=errors, **options)
+        if command is COMMAND and can_fork(options):
+            worker = Forked(["run", self.path, *flags], log, log, **options)
+        else:
+            with log.open("w") as errors:
+                worker = subprocess.Popen([*command, "run", str(self.path), *flags], stderr=errors, **options)
         worker.log = log
         self.workers.append(worker)
         return worker

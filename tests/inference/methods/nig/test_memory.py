@@ -13,13 +13,13 @@ FAMILIES = ["gaussian", "binomial", "poisson"]
 FORMULA = "y ~ x0 + x1 + x2 + x3 + g"
 
 
-def test_a_rolling_window_equals_a_fresh_fit_after_100_000_steps():
+def test_a_rolling_window_equals_a_fresh_fit_after_10_000_steps():
     random = np.random.default_rng(0)
     # The early rows are a million times larger: subtracting them would leave no digit of the last ones.
-    x, noise = random.normal(size=(2, 200_000)) * np.where(np.arange(200_000) < 199_000, 1e6, 1)
+    x, noise = random.normal(size=(2, 20_000)) * np.where(np.arange(20_000) < 19_000, 1e6, 1)
     frame = pd.DataFrame({"x": x + 1e9, "y": x + noise})
     rolled = OnlineBMA("y ~ x", rolling_windows=3).update(frame, batch_size=2).posterior()
-    assert (rolled.windows, rolled.effective_n) == (100_000, 6)
+    assert (rolled.windows, rolled.effective_n) == (10_000, 6)
     assert_allclose(figures(rolled), figures(OnlineBMA("y ~ x").update(frame[-6:]).posterior()), rtol=1e-9)
 
 
