@@ -154,3 +154,13 @@ def test_rows_that_trickle_in_give_the_updates_of_rows_that_come_at_once(model, 
     for end in range(200, 261, 10):
         (stages.restart() if end == 240 else stages).feed(rows[end - 10 : end])
         assert_same_posterior(stages.pause(), Stages(model, window={"rows": 50}, **tables).feed(rows[:end]).pause())
+
+
+def test_windows_that_a_timer_closes_go_without_their_summary():
+    rows, model = simulate("binomial", 2005).to_dict("records"), SMALL | {"half_life": 600}
+    stages = Stages(model, window={"close_after": 1}).feed(rows[:2000])
+    whole = len(stages.summaries[-1].value)
+    for row in rows[2000:]:
+        stages.feed([row]).pause()
+        assert len(stages.time_out().summaries[-1].value) < whole / 10
+    assert_allclose(figures(stages.closed[-1]), figures(OnlineBMA(**SMALL).update(rows).posterior()), atol=1e-4)

@@ -114,7 +114,7 @@ class Stages:
         self.others |= {partition: reload(self.posteriors, state) for partition, state in source.others.items()}
         self.combined, self.ends = reload(self.posteriors, source.combined), source.ends.copy()
         for partition, state in self.states.items():
-            self.run(self.windows.resume(state, Source("t", partition)))
+            self.states[partition] = self.run(self.windows.resume(state, Source("t", partition)))
         for partition, state in [(0, self.combined), *self.others.items()]:
             self.run(self.posteriors.resume(state, self.owner(partition)))
         return self

@@ -51,7 +51,7 @@ class MessageWriter:
 
     def _delta_pays(self, window: PartialAggregate) -> bool:
         summary = window.summary
-        if not self._sends_deltas or window.provisional:
+        if not self._sends_deltas or window.provisional or window.is_delta:
             return False
         if _KEPT_A_ROW * len(window.rows) > min(summary.count, self._config.model.keep_rows):
             return False

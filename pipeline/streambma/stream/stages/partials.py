@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from streambma.arrays import Ints
+from streambma.config.pipeline import Config
 from streambma.data.coding import Levels
 from streambma.data.rows import Rows
 from streambma.results import rows_read
@@ -98,6 +99,14 @@ class PartialAggregate:
             return None
         return with_delta(engine, last, self.rows, own)
 
+    def beyond(self, last: Summary) -> "PartialAggregate":
+        """A delta with only its rows that `last` lacks, numbered to follow on it. See `follows_any_cuts`."""
+        own = self.summary
+        if not self.is_delta or not 0 <= (overlap := last.count + len(self.rows) - own.count) <= len(self.rows):
+            return self
+        windows = last.windows + (not self.provisional)
+        return replace(self, rows=self.rows[overlap:], summary=replace(own, windows=windows))
+
     def completed(self, earlier: Rows | None) -> "PartialAggregate | None":
         """With the omitted rows put back from the `earlier` ones that the reader has. None if it lacks them."""
         if not self.rows_omitted:
@@ -106,6 +115,16 @@ class PartialAggregate:
             return None
         rows = earlier[: self.rows_omitted].recoded(self.rows.levels)
         return replace(self, rows=rows.followed_by(self.rows) if len(self.rows) else rows, rows_omitted=0)
+
+
+def follows_any_cuts(config: Config) -> bool:
+    """Whether a timer cuts windows, and yet a summary of n rows is always that of a key's first n rows.
+
+    A delta can then be added to a summary that another owner has cut differently, by leaving out the rows they share.
+    """
+    window, model = config.window, config.model
+    in_order = not (window.seconds or config.records.id or model.decay < 1 or model.rolling_windows)
+    return bool(window.close_after) and config.learns_by_partition and in_order
 
 
 def with_delta(engine: Engine, closed: Summary, rows: Rows, counters: Summary) -> Summary:

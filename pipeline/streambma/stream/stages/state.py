@@ -81,10 +81,12 @@ class Section:
 
 @dataclass(frozen=True)
 class WindowState:
-    """One input partition. `shown` has each key's counts at its last provisional aggregate, and is not stored."""
+    """One input partition. The last two fields are about this owner alone, and are not stored."""
 
     partition: Partition
+    # Each key's counts at its last provisional aggregate, and its closed windows when this owner took over.
     shown: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    inherited: dict[str, int] = field(default_factory=dict)
 
     @property
     def open_alerts(self) -> list[OpenAlert]:

@@ -16,7 +16,7 @@ from streambma.stream.stages.base import Output, RowsRead, Source
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.events import KEYS_A_MESSAGE, SeenKeys
 from streambma.stream.stages.history import History
-from streambma.stream.stages.partials import PartialAggregate
+from streambma.stream.stages.partials import PartialAggregate, follows_any_cuts
 from streambma.stream.stages.placement import seen_ids
 from streambma.stream.stages.state import WindowState
 from streambma.stream.state import NO_KEY, OpenWindow, Partition
@@ -61,7 +61,7 @@ class WindowStage:
         """The posterior stage has not heard of the keys and records of `initial_state`, or of an earlier release."""
         yield from _seen_keys(list(state.partition.keys))
         yield from seen_ids(str(source), (name for page in state.partition.memory.pages for name in page.ids))
-        return state
+        return replace(state, inherited={key: own.stream.closed.windows for key, own in state.partition.keys.items()})
 
     def advance(self, state: WindowState, source: Source, inputs: Iterable[Batch]) -> Step[Output, WindowState]:
         partition, position = state.partition, 0
@@ -85,7 +85,8 @@ class WindowStage:
         self, state: WindowState, source: Source, position: int, windows: Sequence[tuple[str, OpenWindow]]
     ) -> Step[Output, WindowState]:
         def aggregate(window: WindowSummary) -> list[Output]:
-            return [self._aggregate(window, source, position, state.partition.keys[window.key].last_timestamp)]
+            whole = self._aggregate(window, source, position, state.partition.keys[window.key].last_timestamp)
+            return [self._shortened(state, whole, window, 0)]
 
         partition = yield from flat_map(self.driver.close(state.partition, windows), aggregate)
         waiting = [key for key in dict(windows) if partition.keys[key].stream.pending]
@@ -128,17 +129,21 @@ class WindowStage:
             if (earlier := shown.get(key, (-1, 0))) != mark:
                 shown[key], window = mark, self.driver.provisional(partition, key)
                 aggregate = self._aggregate(window, source, position, own.last_timestamp)
-                aggregate = self._shortened(aggregate, window, earlier[1] if earlier[0] == mark[0] else 0)
+                aggregate = self._shortened(state, aggregate, window, earlier[1] if earlier[0] == mark[0] else 0)
                 yield replace(aggregate, keyless=partition.keyless) if key == NO_KEY else aggregate
-        return WindowState(partition, shown)
+        return replace(state, shown=shown)
 
-    def _shortened(self, aggregate: PartialAggregate, window: WindowSummary, rows_sent: int) -> PartialAggregate:
-        """A provisional aggregate without what the posterior stage has: the closed windows, and the rows sent."""
-        # If a timer closes windows, the reader may have another owner's cuts.
-        if self.config.window.close_after:
-            return aggregate
+    def _shortened(
+        self, state: WindowState, aggregate: PartialAggregate, window: WindowSummary, rows_sent: int
+    ) -> PartialAggregate:
+        """For a pause or a timer: without what the posterior stage has, the earlier windows and the rows sent."""
+        config, key = self.config, window.key
+        if config.window.close_after:
+            # The reader may have another owner's cuts. This owner's first window goes whole, to give it a base.
+            has_base = state.partition.keys[key].stream.closed.windows > state.inherited.get(key, 0)
+            return aggregate.as_delta(self.engine) if has_base and follows_any_cuts(config) else aggregate
         # A summary that was stored before its spans began to age has been given a clock that the reader's lacks.
-        if self.config.learns_by_partition and not window.rebuilt and not self.engine.ageing.width:
+        if config.learns_by_partition and window.provisional and not window.rebuilt and not self.engine.ageing.width:
             aggregate = aggregate.as_delta(self.engine)
         return replace(aggregate, rows=aggregate.rows[rows_sent:], rows_omitted=rows_sent)
 
