@@ -81,6 +81,11 @@ def test_both_pages_follow_a_running_pipeline(pipeline, browser, tmp_path):
         for dataset, field in enumerate(("observed", "expected", "expected_upper")):
             assert chart(browser, "'events'", dataset) == [update[field] for update in closed]
         assert "Observed against expected" in browser.text()
+        effect = "Chart.getChart(document.querySelectorAll('#effects canvas')[1]).data.datasets"
+        means, _, _, steps = browser.value(f"{effect}.map(set => set.data.map(point => point.y))")
+        assert means == [update["coefficients"][1]["mean"] for update in closed]
+        (change,) = (change for change in closed[-1]["changes"] if change["name"] == "x")
+        assert steps == [change["before"], change["before"], change["after"], change["after"]]
         loaded = browser.value("performance.getEntriesByType('resource').map(entry => entry.name)")
         assert {name[: len(address)] for name in loaded} == {address}
         check_page(browser, closed[-1])

@@ -85,15 +85,20 @@ STATIONARY = {
 }
 
 
-def drift_alerts(batches, *, alerts=AlertSpec(), stored=False, **settings):  # noqa: B008
-    """Each drift alert with its window's number, from 0. No posterior is worked out: the test needs none."""
-    engine = Engine(ModelSpec(**{"formula": FORMULA} | settings))
+def summaries(engine, batches):
+    """The summary after each batch. The method learns nothing, since the timeline needs no posterior."""
     engine.method = _Idle(engine.method)
-    watch, raised = DriftWatch(), []
-    for window in closed_windows(engine, ({name: cells.tolist() for name, cells in own.items()} for own in batches)):
-        watch, new = watch_drift(watch, Analysis(engine, window.summary), alerts)
+    columns = ({name: cells.tolist() for name, cells in own.items()} for own in batches)
+    return (window.summary for window in closed_windows(engine, columns))
+
+
+def drift_alerts(batches, *, alerts=AlertSpec(), stored=False, **settings):  # noqa: B008
+    """Each drift alert with its window's number, from 0."""
+    engine, watch, raised = Engine(ModelSpec(**{"formula": FORMULA} | settings)), DriftWatch(), []
+    for summary in summaries(engine, batches):
+        watch, new = watch_drift(watch, Analysis(engine, summary), alerts)
         watch = state_format.load(state_format.dump(watch), DriftWatch, "the watch") if stored else watch
-        raised.extend((window.summary.windows - 1, alert) for alert in new)
+        raised.extend((summary.windows - 1, alert) for alert in new)
     return raised
 
 

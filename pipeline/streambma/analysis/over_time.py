@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
 from streambma.arrays import Floats
 from streambma.inference.ensemble import Ensemble, SingleModel
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 
 # Below this many degrees of freedom, an allowance for dependence is rough.
 _FEW_STRETCHES = 8
+# A plot shows about this many stretches.
+_STRETCHES = 24
 
 
 class Found(NamedTuple):
@@ -32,6 +35,16 @@ class Found(NamedTuple):
     change: Change
     p_value: float
     span: int
+
+
+class Stretches(NamedTuple):
+    """The middle of some stretches of the feed, in rows and in time; and by name, a coefficient's estimate and bounds
+    in each, which are NaN where its column did not vary.
+    """
+
+    rows: Floats
+    times: Floats
+    figures: dict[str, Floats]
 
 
 def _unless_overflowing(work: Callable[[], Result], otherwise: Result) -> Result:
@@ -91,7 +104,7 @@ class OverTime:
         change = Change(
             term=term,
             name=name,
-            rows=round(history.sums.rows[:span].sum()),
+            rows=round(search.rows_before[span]),
             time=int(time) if math.isfinite(time) else None,
             probability=finding.probability,
             before=before,
@@ -152,7 +165,8 @@ class OverTime:
         """Under `forgetting = "auto"`, the coefficients as they are now; but None while no forgetting predicts best."""
         if self._engine.spec.forgetting != "auto" or not (search := self.search) or len(search.history) < 3:
             return None
-        found = _unless_overflowing(lambda: present(search), None)
+        rows_as_one = self.usual_widening**2 if self._engine.spec.dependence == "serial" else 1.0
+        found = _unless_overflowing(lambda: present(search, rows_as_one), None)
         return found if found and found.steady < 0.5 else None
 
     @property
@@ -210,6 +224,24 @@ class OverTime:
             diagnostics={**known.diagnostics, **fit.details.diagnostics},
             approximation=known.approximation._replace(error=error),
         )
+
+    def stretches(self, level: float) -> Stretches | None:
+        """Each coefficient in each stretch, with the others as the fit with changes has them there."""
+        if not (search := self.search):
+            return None
+        history, model, before = search.history, search.model, search.rows_before
+        parts = np.flatnonzero(np.diff(before * _STRETCHES // history.sums.rows.sum(), prepend=-1))
+        starts = np.union1d(parts, [step.span for step in model.steps]).astype(np.int64)
+        rows, scores, information = (
+            np.add.reduceat(own, starts) for own in (history.sums.rows, model.noise.scores, history.diagonal)
+        )
+        information = np.where(information > 1e-4 * history.total.diagonal() / len(starts), information, np.nan)
+        mean = history.raw(model.path[starts]) + scores / information / history.basis.scale
+        reach = special.ndtri((1 + level) / 2) * np.sqrt(model.dependence[0] / information) / history.basis.scale
+        figures = np.array([mean, mean - reach, mean + reach])
+        times = (history.times[starts, 0] + history.times[np.append(starts[1:], len(history)) - 1, 1]) / 2
+        named = {name: figures[..., at] for at, (name, _) in self._labels.items()}
+        return Stretches(before[starts] + rows / 2, times, named)
 
     def share_before(self, span: int) -> float:
         """About how much of the posterior's weight is that of the rows before this span."""

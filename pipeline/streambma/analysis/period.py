@@ -36,8 +36,8 @@ class Period(Analysis):
             if whole.engine.entry.exact
             else conversions.restricted(whole.summary.moments, timeline, whole.context)
         )
-        first, last = timeline.times[0, 0], timeline.times[-1, 1]
-        self.first, self.last = (int(time) if np.isfinite(time) else None for time in (first, last))
+        self.first = int(timeline.times[0, 0]) if np.isfinite(timeline.times[0, 0]) else None
+        self.last = int(timeline.times[-1, 1])
         count, own = round(timeline.rows.sum()), whole.summary
         outcomes = Total(moments.weight, moments.weight * moments.mean[-1])
         summary = Summary(

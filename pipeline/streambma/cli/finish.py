@@ -1,7 +1,7 @@
 """How the commands that work on a state end: they save it, export its draws and print its posterior."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +9,7 @@ from typer import Option
 
 from streambma.cli.output import say
 from streambma.errors import InputError
+from streambma.results import Update
 
 if TYPE_CHECKING:
     from streambma.stream.session import Session
@@ -26,7 +27,6 @@ def check_targets(save: Path | None, draws: Path | None, inputs: Sequence[Path] 
 
 
 def finish(session: "Session", save: Path | None, draws: Path | None, as_json: bool) -> None:
-    from streambma.report import terminal
     from streambma.stream import views
 
     # The state first: it holds the pass over the data, and a sampler may be interrupted.
@@ -38,7 +38,13 @@ def finish(session: "Session", save: Path | None, draws: Path | None, as_json: b
             draws.write_text(json.dumps({"posterior": arrays}, allow_nan=False), encoding="ascii")
         except OSError as error:
             raise InputError(f"cannot write {draws}: {error.strerror}") from error
-    for posterior in map(session.posterior, session.keys):
+    print_posteriors(map(session.posterior, session.keys), as_json)
+
+
+def print_posteriors(posteriors: Iterable[Update], as_json: bool) -> None:
+    from streambma.report import terminal
+
+    for posterior in posteriors:
         if as_json:
             for caveat in posterior.caveats:
                 say(f"note: {f'{posterior.key}: ' if posterior.key else ''}{caveat.message}")

@@ -48,6 +48,7 @@ def init(
     from streambma.config.pipeline import Config
     from streambma.config.stream import RecordSpec
     from streambma.files import ReadOptions, open_source
+    from streambma.files.dependence import serial_terms
     from streambma.files.learn import complete_spec, dry_run
     from streambma.formula.syntax import column_names
     from streambma.monitor.rejections import causes_text, picked_by_response
@@ -81,6 +82,9 @@ def init(
         joined.append(
             f'{", ".join(gaps[:10])}{", ..." * (len(gaps) > 10)}: rows have gaps, and missing = "indicator" keeps them.'
         )
+    if "dependence" not in settings and (terms := serial_terms(spec, source, time_column, time_unit)):
+        spec = spec.changed(dependence="serial")
+        joined.append(f'{", ".join(terms[:10])}: neighbouring rows are alike, and dependence = "serial" allows for it.')
     say_notes([*joined, *(hint.message for hint in hints)])
     if problem := picked_by_response(spec.coding(), used, rejected, tally):
         raise InputError(problem.removesuffix("."))
@@ -107,6 +111,7 @@ def init(
         "open_factors = ": "# These take new levels from the feed; other factors reject them.",
         "missing = ": "# A gap gets a level, or a term, of its own. The manual says when that is biased.",
         'outliers = "reject"': "# A lone value far outside all earlier ones is rejected. See also ranges.",
+        "dependence = ": "# Neighbouring rows are alike. Take this out if the sample was only sorted that way.",
         "cut_points = ": "# The baseline hazard may change at these times.",
         "time_resolution = ": "# Times are rounded to this unit: an event stands for the unit that ends at its time.",
         "close_after = ": "# Seconds after which a window closes anyway, so that a slow feed gets its alerts.",

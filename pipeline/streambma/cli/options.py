@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -106,3 +107,14 @@ def _is_toml(text: str) -> bool:
     except tomllib.TOMLDecodeError:
         return False
     return True
+
+
+def milliseconds(text: str | None, flag: str) -> int | None:
+    """The time that a flag gives, in milliseconds since 1970. One without a zone is in UTC."""
+    if text is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{flag} takes a time such as 2024-01-31 or 2024-01-31T12:00:00Z; got {text!r}") from None
+    return round(1000 * moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())

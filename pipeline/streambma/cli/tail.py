@@ -17,6 +17,7 @@ def tail(
     as_json: options.Json = False,
     new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
     latest: Annotated[bool, Option("--latest", help="Print only each key's last update, and end.")] = False,
+    at: Annotated[str | None, Option(metavar="TIME", help="Print only the updates that stood then, and end.")] = None,
     follow: Annotated[bool, Option(help="Wait for more, until Ctrl-C.")] = True,
     name: pipelines.Name = None,
     brokers: pipelines.Brokers = None,
@@ -28,8 +29,10 @@ def tail(
     from streambma.kafka.messages import to_json
     from streambma.kafka.topics import Topics
 
+    moment, latest = options.milliseconds(at, "--at"), latest or at is not None
     if latest and (new or topic != "posteriors"):
-        raise InputError("--latest shows the updates that are there, so it goes with neither --new nor another --topic")
+        flag = "--at" if at else "--latest"
+        raise InputError(f"{flag} shows the updates that are there, so it goes with neither --new nor another --topic")
     settings, follow = pipelines.load(config, brokers, name), follow and not latest
     topics, name = Topics(settings), settings.output_topic(topic)
     printer = OutputPrinter(topic, as_json)
@@ -41,14 +44,16 @@ def tail(
             while name not in topics.partition_counts():
                 time.sleep(0.5)
         if latest:
-            printer.last = {key: published.update for key, published in latest_updates(settings, say).items()}
+            printer.last = {
+                key: published.update for key, published in latest_updates(settings, say, at=moment).items()
+            }
         else:
             with OutputReader(settings, topic, from_start=not new) as reader:
                 while follow or not reader.caught_up:
                     for record in reader.poll():
                         printer.print(record)
     if latest and not printer.last:
-        say(f"{name} holds no update yet")
+        say(f"{name} holds no update from {at} or before" if at else f"{name} holds no update yet")
     for _, update in sorted(printer.last.items()) if latest and as_json else ():
         print(to_json(update))
     printer.print_tables()

@@ -5,7 +5,7 @@ import time
 import uuid
 from typing import Any
 
-from streambma.report import html, tables
+from streambma.report import html, over_time, tables
 from streambma.report.export import coefficients_csv
 from streambma.report.history import LINE_COLOURS, History, inclusion_lines
 from streambma.report.tables import Record
@@ -57,6 +57,7 @@ class Board:
             "observed": [point.observed for point in points],
             "expected": [point.expected for point in points],
             "upper": [point.expected_upper for point in points],
+            "effects": [line._asdict() for line in over_time.of_updates(points, update)] if update else [],
             "smooths": update["smooths"] if update else [],
         }
 

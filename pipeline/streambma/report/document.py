@@ -19,7 +19,7 @@ from streambma.report.history import Track
 from streambma.report.plots import Panel, Subject
 from streambma.report.tables import Record
 
-_PICTURED = ("history", "smooths", "models", "densities", "validation")
+_PICTURED = ("effects", "history", "smooths", "models", "densities", "validation")
 # Matplotlib's settings belong to the whole process.
 _DRAWING = threading.Lock()
 

@@ -12,6 +12,7 @@ from streambma.results import progress_of
 MAX_POINTS = 400
 MAX_ALERTS = 200
 MAX_KEYS = 1000
+_MOST_EFFECTS = 24
 LINE_COLOURS = (
     *("#1f6fb5", "#d1600f", "#2a9d6f", "#c2366b", "#7b5cc4", "#b8930b"),
     *("#19a3b8", "#8a5a3c", "#e58ac0", "#5b6673", "#8fb339", "#12306b"),
@@ -28,12 +29,24 @@ class Point(NamedTuple):
     observed: float | None
     expected: float | None
     expected_upper: float | None
+    time: int | None
+    # By name, the mean and the bounds of the leading coefficients.
+    effects: dict[str, tuple[float, float, float]]
 
     @classmethod
     def of(cls, update: Record) -> "Point":
         inclusion = {term: round(pip, 3) for term, pip in tables.inclusion(update).items() if pip > 0.002}
-        events = map(update.get, ("observed", "expected", "expected_upper"))
-        return cls(update["n"], inclusion, update["stability"], update["scores"].get("log_score"), *events)
+        observed, expected, upper, time = map(update.get, ("observed", "expected", "expected_upper", "time"))
+        effects = {row["name"]: (row["mean"], row["lower"], row["upper"]) for row in followed(update)[:_MOST_EFFECTS]}
+        score = update["scores"].get("log_score")
+        return cls(update["n"], inclusion, update["stability"], score, observed, expected, upper, time, effects)
+
+
+def followed(update: Record) -> list[Record]:
+    """The estimated coefficients, in the order in which they earn a chart: those that changed, then the likeliest."""
+    changed = {change["name"] for change in update.get("changes", ())}
+    rows = filter(tables.is_estimated, update["coefficients"])
+    return sorted(rows, key=lambda row: (row["name"] not in changed, -round(row["pip"], 1)))
 
 
 @dataclass

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
@@ -18,7 +20,7 @@ from streambma.analysis.analysis import Analysis
 from streambma.arrays import Floats, Ints
 from streambma.errors import InputError
 from streambma.inference.ensemble import Ensemble
-from streambma.report import tables
+from streambma.report import over_time, tables
 from streambma.report.densities import Density, densities
 from streambma.report.history import LINE_COLOURS, Point, inclusion_lines
 from streambma.report.tables import Record
@@ -237,6 +239,33 @@ def history(subject: Subject) -> list[Panel]:
     return [Panel("Inclusion probability", draw_inclusion, size), *panels] if tables.selects(subject.update) else panels
 
 
+def effects(subject: Subject) -> list[Panel]:
+    """From the published updates if there are any, and else from a state's timeline."""
+    lines = over_time.of_updates(subject.points, subject.update)
+    if not lines and subject.analysis:
+        lines = over_time.of_spans(subject.analysis, subject.update)
+    return [Panel(line.name, partial(_effect, line), (5.4, 2.6)) for line in lines]
+
+
+def _effect(line: over_time.EffectLine, axes: Axes) -> None:
+    def placed(places: Sequence[float]) -> Any:
+        return np.array(places, dtype=np.int64).astype("datetime64[ms]") if line.timed else places
+
+    axes.fill_between(placed(line.places), line.lower, line.upper, color=BLUE, alpha=0.15, linewidth=0)
+    axes.plot(placed(line.places), line.mean, color=BLUE)
+    if line.changes:
+        edges = [min(line.places[0], line.changes[0].at), *(mark.at for mark in line.changes), line.places[-1]]
+        levels = [line.changes[0].before, *(mark.after for mark in line.changes), line.changes[-1].after]
+        axes.step(placed(edges), levels, where="post", color=ORANGE, linestyle="--", linewidth=1.2)
+    if line.timed:
+        locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        axes.set_xlabel("rows used", fontsize=9)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+
+
 KINDS: dict[str, tuple[Callable[[Subject], list[Panel]], str]] = {
     "coefficients": (coefficients, "an estimated coefficient"),
     "inclusion": (inclusion, "a term"),
@@ -244,6 +273,7 @@ KINDS: dict[str, tuple[Callable[[Subject], list[Panel]], str]] = {
     "densities": (posterior_densities, "a coefficient whose posterior has some spread"),
     "smooths": (smooths, "an s() term"),
     "validation": (validation, "method smc, past its warm-up"),
+    "effects": (effects, "rows with times, a change, or the posteriors of earlier updates"),
     "history": (history, "history: the posteriors of earlier updates"),
 }
 

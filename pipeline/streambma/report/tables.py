@@ -7,6 +7,7 @@ from typing import Any
 
 from streambma.families import FAMILIES, family_class
 from streambma.results import intercepts
+from streambma.values.dates import time_text
 from streambma.values.faults import cause_text
 
 Record = Mapping[str, Any]
@@ -185,6 +186,11 @@ def details(update: Record) -> list[Table]:
     found = [
         rejections(update),
         Table(
+            "Changes",
+            ["change in", "when", "after row", "P(change)", "before", "after"],
+            [_change(change) for change in update.get("changes", ())],
+        ),
+        Table(
             "Shapes of curves",
             ["shape of", "P(no effect)", "P(a line)", "P(a curve)"],
             [
@@ -215,6 +221,12 @@ def details(update: Record) -> list[Table]:
         ),
     ]
     return [table for table in found if table.rows]
+
+
+def _change(change: Record) -> Row:
+    when = "" if change["time"] is None else time_text(change["time"])
+    figures = f"{change['probability']:.3f}", number(change["before"]), number(change["after"])
+    return Row([change["name"], when, f"{change['rows']:,}", *figures])
 
 
 def smooths(update: Record) -> Table:

@@ -1,13 +1,16 @@
-"""Other views of a session: under another prior, as a normal-inverse-gamma distribution, and as draws."""
+"""Other views of a session: under another prior, for a period, as a normal-inverse-gamma distribution, and as draws."""
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streambma.algebra import NormalInverseGamma, summary_of
 from streambma.analysis.analysis import Analysis
+from streambma.analysis.period import Period
+from streambma.analysis.scores import Scores
 from streambma.arrays import Floats
 from streambma.config.from_data import resolve
 from streambma.config.methods.nig import carried_over
@@ -16,8 +19,10 @@ from streambma.errors import InputError
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.methods.nig.simulate import simulate
 from streambma.inference.methods.smc.posterior import ParticleFit
-from streambma.results import GroupEffect
+from streambma.monitor.describe import describe
+from streambma.results import Caveat, GroupEffect, Update
 from streambma.stream.session import Session
+from streambma.values.dates import time_text
 
 
 def under_settings(session: Session, changes: Mapping[str, Any], place: str = "the state") -> Session:
@@ -28,6 +33,16 @@ def under_settings(session: Session, changes: Mapping[str, Any], place: str = "t
     other = copy(session)
     other.reconfigure(resolve.inherit(asked, stored), place)
     return other
+
+
+def period_posterior(session: Session, key: str, start: int | None, end: int | None) -> Update:
+    """Of one key's rows in a period. Its first caveat says where the spans that were used begin and end."""
+    period = Period(session.analysis(key), start, end)
+    since = "the first row" if period.first is None else time_text(period.first)
+    message = f"These figures are for the {period.summary.count:,} rows from {since} to {time_text(period.last)}"
+    note = Caveat(kind="period", terms=[], message=f"{message}: the spans that lie mostly in the period.")
+    update = describe(period, None, Scores(), Scores(), [note])
+    return replace(update, key=key or None, window_start=period.first, window_end=period.last + 1)
 
 
 def summary(analysis: Analysis) -> NormalInverseGamma:

@@ -100,6 +100,8 @@ class StepModel:
         score = search.running_linear[:-1] - cross @ self.parameters
         variance = own - np.vecdot(cross @ self.covariance, cross)
         usable = search.allowed & (variance > 1e-6 * own + 100 * search.history.ridge)
+        for span, coefficient in self.steps:
+            usable[:, coefficient] &= np.abs(search.rows_before - search.rows_before[span]) >= _LEAST_ROWS
         return np.asarray(score**2 / np.where(usable, variance, np.inf))
 
     def without(self, place: int) -> "StepModel":
@@ -130,11 +132,9 @@ class StepModel:
         at, information = history.size + place, history.diagonal[:, coefficient]
         others = [0, len(history), *(step.span for step in self.steps if step.coefficient == coefficient)]
         sides = slice(max(k for k in others if k < span), span), slice(span, min(k for k in others if k > span))
-        if min(history.sums.rows[side].sum() for side in sides) < _LEAST_ROWS:
-            return 0.0
-        # The shorter side decides the step's variance, so the residuals there count most.
+        # The shorter side decides the step's variance, so this fit's residuals there count most.
         informed = np.array([information[side].sum() for side in sides]) + history.ridge[coefficient]
-        squares = np.array([noise.squares[side, coefficient].sum() for side in sides])
+        squares = np.array([self.noise.squares[side, coefficient].sum() for side in sides])
         local = np.maximum(squares / informed, noise.robust[coefficient]) @ (1 / informed) / (1 / informed).sum()
         gain = self.parameters[at] ** 2 / self.covariance[at, at]
         inflation, freedom = judge.dependence
@@ -188,10 +188,15 @@ class ChangeSearch:
         return np.append(0, every[1:][~basis.strata & (every[1:] >= basis.leading)])
 
     @cached_property
+    def rows_before(self) -> Floats:
+        """Each span's."""
+        return _running(self.history.sums.rows)[:-1]
+
+    @cached_property
     def allowed(self) -> Flags:
         rows, allowed = self.history.sums.rows, np.zeros((len(self.history), self.history.size), dtype=np.bool_)
-        before = rows.cumsum() - rows
-        allowed[:, self.coefficients] = (np.minimum(before, rows.sum() - before) >= _LEAST_ROWS)[:, None]
+        shorter = np.minimum(self.rows_before, rows.sum() - self.rows_before)
+        allowed[:, self.coefficients] = (shorter >= _LEAST_ROWS)[:, None]
         return allowed
 
     @cached_property

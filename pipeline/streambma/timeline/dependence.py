@@ -18,6 +18,9 @@ _LEAST_LEFT = 0.02
 # Dependence is reported if it multiplies a variance by this much, and is beyond chance at this level.
 NOTABLE, _LEVEL = 1.5, 0.0005
 _LEAST_SPANS = 6
+# The correlation of successive rows gives a floor for the variance. Only this share of it counts, since a daily cycle
+# makes it look as if the dependence reached further than it does.
+_BY_ROWS = 0.5
 
 
 class LongRun(NamedTuple):
@@ -89,7 +92,13 @@ def widened(history: History, noise: Noise, covariance: Floats, scale: float) ->
     root = symmetric_root(covariance)
     pulls = np.linalg.solve(root, jackknife(history, noise.scores).T).T * np.sqrt(scale)
     between = long_run(pulls, history.shares, 1)
-    by_rows = noise.robust * noise.lag_factor * history.covariance.diagonal() * scale / covariance.diagonal()
+    by_rows = (
+        noise.robust
+        * np.maximum(_BY_ROWS * noise.lag_factor, 1.0)
+        * history.covariance.diagonal()
+        * scale
+        / covariance.diagonal()
+    )
     # One t distribution serves all the coefficients, so one that rests on fewer spans than that has its sd raised.
     freedom = float(np.median(between.freedom))
     rougher = np.maximum(special.stdtrit(between.freedom, 0.975) / special.stdtrit(freedom, 0.975), 1.0)

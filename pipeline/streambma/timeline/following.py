@@ -16,6 +16,8 @@ from streambma.timeline.dependence import long_run
 
 # Each memory is half as long as the one before it.
 _MOST_MEMORIES = 12
+# The shortest holds at least so many independent rows for each coefficient.
+_LEAST_ROWS = 4.0
 # The score of a span counts this much less than that of the next.
 _DISCOUNT = 0.95
 # The prior odds on no forgetting, against all the memories together.
@@ -37,13 +39,14 @@ class Present(NamedTuple):
     steady: float
 
 
-def present(search: ChangeSearch) -> Present:
+def present(search: ChangeSearch, rows_as_one: float) -> Present:
+    """If rows depend on one another, it takes `rows_as_one` to say as much as one independent row, and else 1."""
     history, model, rows = search.history, search.model, search.history.sums.rows
     # Each span as [A, g], for its information A and its score g at the estimate from all the spans.
     spans = np.concatenate([history.information, history.scores(history.estimate)[..., None]], axis=2)
     # A prior worth one row holds a coefficient at that estimate while the remembered rows say nothing of it.
     prior = np.pad(history.total / rows.sum() + np.diag(history.ridge), ((0, 0), (0, 1)))
-    kept = _weights(rows, history.size)
+    kept = _weights(rows, _LEAST_ROWS * history.size * rows_as_one)
     known, kept = np.tensordot(kept, spans, 1) + prior, kept[:, -1]
     log_prior = np.append(0.0, np.full(len(kept) - 1, -math.log(_STEADY_ODDS * max(len(kept) - 1, 1))))
     if model.steps:
@@ -63,12 +66,12 @@ def present(search: ChangeSearch) -> Present:
     return Present(mode, covariance, dispersion, float(1 / (chance @ (1 / sizes))), shares, float(chance[0]))
 
 
-def _weights(rows: Floats, size: int) -> Floats:
+def _weights(rows: Floats, least: float) -> Floats:
     """For no forgetting and then each memory: the weight of every span, as it stood after each span.
 
     The coefficients are taken to wander as a random walk, so that a memory means the same however long the spans are.
     """
-    shortest = max(2.0 * size, float(np.median(rows[-5:])) / 2)
+    shortest = max(least, float(np.median(rows[-5:])) / 2)
     halvings = np.arange(2, min(math.log2(rows.sum() / shortest), 2 + _MOST_MEMORIES))
     memories = np.append(np.inf, rows.sum() / 2.0**halvings)
     carried, held = np.ones((len(memories), len(rows))), np.full(len(memories), rows[0])

@@ -139,7 +139,9 @@ class History:
         if not family.joint:
             least, most = (0.0, 1e6) if family.free_dispersion else (0.02, 2.0)
             squares = squares * np.minimum(np.maximum(residual / (np.abs(sums.pearson) + 1e-200), least), most)[:, None]
-        robust = np.maximum(squares.sum(axis=0) / self.total.diagonal(), dispersion)
+        # A parameter such as θ was estimated as the rows came, and may have taken a change for noise.
+        least = min(max(residual.sum() / max(sums.weight.sum(), 1.0), 0.05), 1.0) if family.parameters else dispersion
+        robust = np.maximum(squares.sum(axis=0) / self.total.diagonal(), least)
         paired = self._parts @ (squares * (sums.pairs / np.maximum(sums.rows, 1.0))[:, None])
         apart = self._parts @ sums.differences
         correlation = np.where(paired > 0, 1 - apart / np.maximum(paired, 1e-300), 0.0)

@@ -4,6 +4,7 @@
 const BLUE = "#1f6fb5";
 const [DARK, RED] = ["#39434e", "#c2366b"];
 const IDLE_SECONDS = 30;
+const DAY = 86_400_000;
 const byId = (id) => document.getElementById(id);
 const shownPieces = new Map();
 let key = new URLSearchParams(location.search).get("key");
@@ -63,26 +64,57 @@ function drawEvents({ rows, observed, expected, upper }) {
   ]);
 }
 
-function drawSmooths(smooths) {
-  const holder = byId("smooths");
-  byId("smooths-card").hidden = !smooths.length;
-  while (holder.children.length > smooths.length) {
+// Gives the gallery one chart for each item, and hides its card if there are none.
+function drawGallery(name, items, drawOne) {
+  const holder = byId(name);
+  byId(`${name}-card`).hidden = !items.length;
+  while (holder.children.length > items.length) {
     Chart.getChart(holder.lastChild.firstChild).destroy();
     holder.lastChild.remove();
   }
-  smooths.forEach(({ term, grid, mean, lower, upper }, index) => {
+  items.forEach((item, index) => {
     if (!holder.children[index]) {
       const frame = Object.assign(document.createElement("div"), { className: "chart" });
       holder.appendChild(frame).appendChild(document.createElement("canvas"));
     }
-    const chart = chartOn(holder.children[index].firstChild, term);
-    chart.options.scales.x.title.text = term;
-    draw(chart, [
-      line("mean", grid, mean, BLUE),
-      line("lower", grid, lower, `${BLUE}26`, { borderWidth: 0 }),
-      line("upper", grid, upper, `${BLUE}26`, { borderWidth: 0, fill: "-1" }),
-    ]);
+    drawOne(chartOn(holder.children[index].firstChild, ""), item);
   });
+}
+
+function band(xs, { mean, lower, upper }) {
+  return [
+    line("mean", xs, mean, BLUE),
+    line("lower", xs, lower, `${BLUE}26`, { borderWidth: 0 }),
+    line("upper", xs, upper, `${BLUE}26`, { borderWidth: 0, fill: "-1" }),
+  ];
+}
+
+function drawSmooth(chart, smooth) {
+  chart.options.scales.x.title.text = smooth.term;
+  draw(chart, band(smooth.grid, smooth));
+}
+
+// The date, the time of day or both, whichever the axis needs for the time that it covers.
+function timeText(milliseconds, covered) {
+  const text = new Date(milliseconds).toISOString().replace("T", " ");
+  if (covered > 7 * DAY) return text.slice(0, 10);
+  return covered > DAY / 2 ? text.slice(5, 16) : text.slice(11, 19);
+}
+
+function drawEffect(chart, effect) {
+  const { name, timed, places, changes } = effect;
+  const [first, last] = [places[0], places.at(-1)];
+  const placeText = (place) => (timed ? timeText(place, last - first) : Math.round(place).toLocaleString("en"));
+  Object.assign(chart.options.plugins.title, { display: true, text: name, align: "start" });
+  chart.options.plugins.tooltip.callbacks.title = ([item]) => placeText(item.parsed.x);
+  chart.options.plugins.tooltip.filter = (item) => item.dataset.label !== "changes";
+  chart.options.scales.x.bounds = "data";
+  chart.options.scales.x.title.text = timed ? "time" : "rows used";
+  Object.assign(chart.options.scales.x.ticks, { callback: placeText, maxTicksLimit: 5 });
+  const steps = changes.flatMap(([at, before, after]) => [[at, before], [at, after]]);
+  const corners = steps.length ? [[Math.min(first, steps[0][0]), steps[0][1]], ...steps, [last, steps.at(-1)[1]]] : [];
+  const dashed = { borderDash: [5, 4], borderWidth: 1.5, pointRadius: 0 };
+  draw(chart, [...band(places, effect), line("changes", corners.map(([x]) => x), corners.map(([, y]) => y), RED, dashed)]);
 }
 
 function showPiece(name, html) {
@@ -132,7 +164,8 @@ async function refresh() {
   for (const [name, html] of Object.entries(view.pieces)) showPiece(name, html);
   drawHistory(view);
   drawEvents(view);
-  drawSmooths(view.smooths);
+  drawGallery("effects", view.effects, drawEffect);
+  drawGallery("smooths", view.smooths, drawSmooth);
   Object.assign(byId("csv"), { href: `coefficients.csv?${query()}`, hidden: !view.rows.length });
 }
 

@@ -21,9 +21,12 @@ class Published(NamedTuple):
     timestamp: int
 
 
-def latest_updates(config: Config, warn: Callable[[str], None], *, every_key: bool = True) -> dict[str, Published]:
+def latest_updates(
+    config: Config, warn: Callable[[str], None], *, every_key: bool = True, at: int | None = None
+) -> dict[str, Published]:
     """Each key's last update. The whole topic is read only if `every_key` is wanted of a keyed pipeline.
 
+    Given a time to look `at`, updates whose last row came after it are passed over, as are those with no time.
     A message that is not streambma's is skipped, with a warning.
     """
     topic, latest = config.output_topic("posteriors"), dict[str, Published]()
@@ -36,6 +39,8 @@ def latest_updates(config: Config, warn: Callable[[str], None], *, every_key: bo
                     update = messages.decode("posteriors", record.value or b"", f"{topic}, offset {record.offset},")
                 except InputError as error:
                     warn(f"warning: {error}")
+                    continue
+                if at is not None and (update["time"] is None or update["time"] > at):
                     continue
                 key = update["key"] or NO_KEY
                 if key not in latest or progress_of(update) >= progress_of(latest[key].update):
