@@ -84,6 +84,12 @@ def test_the_other_tutorials_without_kafka(tmp_path, page, output, lines):
     assert len((tmp_path / output).read_text().splitlines()) == lines
 
 
+def test_the_telemetry_tutorial(tmp_path):
+    reader = Reader(tmp_path)
+    reader.follow("tutorial-telemetry.md", lambda command: command.startswith("pip ") or reader.run(command))
+    assert "Each effect through time" in (tmp_path / "grid.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.kafka
 def test_the_crash_tutorial_and_then_the_consumer(pipeline, tmp_path):
     own = {"127.0.0.1:9092": pipeline.address, "crash-feed": pipeline.name, "--port 8050": "--port 0"}

@@ -12,12 +12,6 @@ from streambma.report.tables import Record
 _MOST_LINES = 12
 
 
-class Mark(NamedTuple):
-    at: float
-    before: float
-    after: float
-
-
 class EffectLine(NamedTuple):
     """A coefficient and its interval at each of some places, which are times in milliseconds if `timed`, else rows."""
 
@@ -27,7 +21,8 @@ class EffectLine(NamedTuple):
     mean: list[float]
     lower: list[float]
     upper: list[float]
-    changes: list[Mark]
+    # The corners of a line that shows the changes. It breaks where the value is None.
+    changes: list[tuple[float, float | None]]
 
 
 def of_updates(points: Sequence[Point], update: Record) -> list[EffectLine]:
@@ -40,7 +35,7 @@ def of_updates(points: Sequence[Point], update: Record) -> list[EffectLine]:
         if len(known) > 1:
             places = [float(point.time if timed and point.time is not None else point.rows) for point in known]
             mean, lower, upper = np.array([point.effects[name] for point in known]).T.tolist()
-            lines.append(EffectLine(name, timed, places, mean, lower, upper, _marks(update, name, timed)))
+            lines.append(EffectLine(name, timed, places, mean, lower, upper, _corners(update, name, timed, places)))
     return lines
 
 
@@ -54,7 +49,7 @@ def of_spans(analysis: Analysis, update: Record) -> list[EffectLine]:
         if name in stretches.figures and (known := np.isfinite(stretches.figures[name]).all(axis=0)).sum() > 1:
             mean, lower, upper = stretches.figures[name][:, known].tolist()
             places = (stretches.times if timed else stretches.rows)[known].tolist()
-            lines.append(EffectLine(name, timed, places, mean, lower, upper, _marks(update, name, timed)))
+            lines.append(EffectLine(name, timed, places, mean, lower, upper, _corners(update, name, timed, places)))
     return lines
 
 
@@ -64,7 +59,11 @@ def _drawn(update: Record) -> list[str]:
     return [row["name"] for row in update["coefficients"] if row["name"] in leading]
 
 
-def _marks(update: Record, name: str, timed: bool) -> list[Mark]:
+def _corners(update: Record, name: str, timed: bool, places: list[float]) -> list[tuple[float, float | None]]:
+    """An intercept also moves whenever a slope does, so its steps are not joined."""
     place = "time" if timed else "rows"
-    own = (change for change in update["changes"] if change["name"] == name and change[place] is not None)
-    return [Mark(change[place], change["before"], change["after"]) for change in own]
+    own = [change for change in update["changes"] if change["name"] == name and change[place] is not None]
+    if not own or own[0]["term"] == "Intercept":
+        return [(change[place], value) for change in own for value in (change["before"], change["after"], None)]
+    steps = [(change[place], change[side]) for change in own for side in ("before", "after")]
+    return [(min(places[0], steps[0][0]), steps[0][1]), *steps, (max(places[-1], steps[-1][0]), steps[-1][1])]

@@ -254,9 +254,8 @@ def _effect(line: over_time.EffectLine, axes: Axes) -> None:
     axes.fill_between(placed(line.places), line.lower, line.upper, color=BLUE, alpha=0.15, linewidth=0)
     axes.plot(placed(line.places), line.mean, color=BLUE)
     if line.changes:
-        edges = [min(line.places[0], line.changes[0].at), *(mark.at for mark in line.changes), line.places[-1]]
-        levels = [line.changes[0].before, *(mark.after for mark in line.changes), line.changes[-1].after]
-        axes.step(placed(edges), levels, where="post", color=ORANGE, linestyle="--", linewidth=1.2)
+        places, values = np.array(line.changes, dtype=np.float64).T
+        axes.plot(placed(places.tolist()), values, color=ORANGE, linestyle="--", linewidth=1.4)
     if line.timed:
         locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)

@@ -221,7 +221,8 @@ class ChangeSearch:
         squares = (departures[1:] - departures[:-1]) ** 2 * weight
         between = np.sort(squares, axis=0)[len(squares) // 2] / special.chdtri(1, 0.5)
         within = sums.differences.sum(axis=0) / history.total.diagonal()
-        return np.asarray(np.maximum(np.maximum(within, between / 2), history.least_dispersion))
+        least = history.least_dispersion / (4 if history.basis.wiring.family.parameters else 1)
+        return np.asarray(np.maximum(np.maximum(within, between / 2), least))
 
     @cached_property
     def _proposed(self) -> StepModel:
@@ -235,6 +236,10 @@ class ChangeSearch:
             step = Step(*divmod(int((gains + bonus * (gains > 0)).argmax()), gains.shape[1]))
             if gains[step] < max(_PROPOSING * (self.penalty(step, model.steps) - self.leniency), 4.0):
                 break
+            # A slowly moving column can stand in for the intercept, which is the likelier of the two to have changed.
+            lead = model.gains[step] - model.gains[step.span, 0]
+            if model.gains[step.span, 0] and lead < 2 * math.log(len(self.coefficients)) * self._rough_variance[0]:
+                step = Step(step.span, 0)
             model = model.plus(step)
             # A step that was placed before its neighbour was known may have a better place now.
             for other in model.steps[:-1]:

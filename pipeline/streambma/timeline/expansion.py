@@ -75,8 +75,9 @@ class Expander:
         predictors[0] += self._window.offset + self._level
         value, score, curvature = self._family.expansion(predictors, self._observed, expected=True)
         for own in range(1, 1 + len(self._family.parameters)):
-            # A row's log-likelihood need not be concave in a parameter. Its squared score has the same mean.
-            curvature[own, own] = score[own] ** 2
+            # A row's log-likelihood need not be concave in a parameter. Its squared score has the same mean, but
+            # grows too fast where the row fits badly, and would then hold the parameter back.
+            curvature[own, own] = np.minimum(score[own] ** 2, 2 * np.abs(score[own]))
         return value * weight, score * weight, curvature * weight
 
     def at(self, point: Floats, starts: Sequence[int]) -> Expansion:

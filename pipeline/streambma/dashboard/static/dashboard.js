@@ -111,10 +111,8 @@ function drawEffect(chart, effect) {
   chart.options.scales.x.bounds = "data";
   chart.options.scales.x.title.text = timed ? "time" : "rows used";
   Object.assign(chart.options.scales.x.ticks, { callback: placeText, maxTicksLimit: 5 });
-  const steps = changes.flatMap(([at, before, after]) => [[at, before], [at, after]]);
-  const corners = steps.length ? [[Math.min(first, steps[0][0]), steps[0][1]], ...steps, [last, steps.at(-1)[1]]] : [];
   const dashed = { borderDash: [5, 4], borderWidth: 1.5, pointRadius: 0 };
-  draw(chart, [...band(places, effect), line("changes", corners.map(([x]) => x), corners.map(([, y]) => y), RED, dashed)]);
+  draw(chart, [...band(places, effect), line("changes", changes.map(([x]) => x), changes.map(([, y]) => y), RED, dashed)]);
 }
 
 function showPiece(name, html) {
