@@ -38,6 +38,7 @@ def of_folded(folded: Folded | None, context: Context, rows: int) -> Timeline:
         context.size / context.scale,
         penalised_solve(whole.precision, prior_precision(context), whole.linear),
     )
+    mode[1 : 1 + len(context.wiring.family.parameters)] = 0.0
     pearson = folded.totals.pearson if folded.totals.pearson > 0 else weight
     likelihood = replace(whole, constant=whole.constant - float(whole.at(mode)) - pearson / 2)
     return _one_span(folded.centre, 0.0, likelihood, rows, weight, pearson)

@@ -15,12 +15,14 @@ from streambma.families.kernel import FAR
 from streambma.inference.method import Context
 from streambma.inference.window import Window
 from streambma.numerics.newton import ascend
-from streambma.timeline.kernels import SCALARS, penalised_solve, remembered, summarise
+from streambma.timeline.kernels import CONSTANT, SCALARS, penalised_solve, remembered, summarise
 from streambma.timeline.spans import Timeline
 
 # Normal priors with these sds keep the estimate finite under separation, and cover a level not seen before.
 # Gaussian and gamma fits cannot separate, and their sd is in units of the noise.
 _INTERCEPT_SD, _SLOPE_SD, _VAGUE_SD = 10.0, 2.5, 1e4
+# The first few rows are fitted perfectly. Without a firm prior on θ they would look noiseless, and outweigh all others.
+_PARAMETER_SD = 1.0
 # The estimate rests on at least this much information for each coefficient: about as many events.
 _LEAST_INFORMATION = 40.0
 # From this squared z-score on, a window disagrees with the recent spans, which then count for less.
@@ -75,17 +77,20 @@ class Expander:
         predictors[0] += self._window.offset + self._level
         value, score, curvature = self._family.expansion(predictors, self._observed, expected=True)
         for own in range(1, 1 + len(self._family.parameters)):
-            # A row's log-likelihood need not be concave in a parameter. Its squared score has the same mean, but
-            # grows too fast where the row fits badly, and would then hold the parameter back.
-            curvature[own, own] = np.minimum(score[own] ** 2, 2 * np.abs(score[own]))
+            # A row's log-likelihood need not be concave in a parameter. Its squared score has the same mean.
+            curvature[own, own] = score[own] ** 2
         return value * weight, score * weight, curvature * weight
 
     def at(self, point: Floats, starts: Sequence[int]) -> Expansion:
         """Of the rows from each of these places up to the next."""
         (_, score, curvature), bounds = self.derivatives(point), np.array([*starts, len(self._window)])
-        return Expansion(
-            point, *summarise(self.design, self._wiring.feeds, score, curvature, self._window.weight, point, bounds)
-        )
+        sums = summarise(self.design, self._wiring.feeds, score, curvature, self._window.weight, point, bounds)
+        found = Expansion(point, *sums)
+        for own in range(1, 1 + len(self._family.parameters)):
+            # The constant serves Pearson's χ², in which a parameter's own fit has no part.
+            gradient, information = (np.add.reduceat(part, starts) for part in (score[own], curvature[own, own]))
+            found.table[:, CONSTANT] += point[own] * (gradient + information * point[own] / 2)
+        return found
 
     def expected(self) -> Floats:
         """The estimate from the recent spans alone."""
@@ -150,4 +155,5 @@ def prior_precision(context: Context) -> Floats:
     precision = np.empty(len(wiring.feeds))
     precision[1:] = (context.moments.units[wiring.sources] / (_VAGUE_SD if free_dispersion else _SLOPE_SD)) ** 2
     precision[: wiring.count] = (_VAGUE_SD if free_dispersion else _INTERCEPT_SD) ** -2
+    precision[1 : 1 + len(wiring.family.parameters)] = _PARAMETER_SD**-2
     return precision

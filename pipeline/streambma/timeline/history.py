@@ -123,11 +123,9 @@ class History:
 
     def residual_squares(self, path: Floats, scores: Floats) -> Floats:
         """Each span's Pearson χ², which for a Gaussian response is its residual sum of squares."""
-        squares = -2 * self.sums.constant - np.vecdot(self.linear + scores, path)
-        for own in range(1, 1 + len(self.basis.wiring.family.parameters)):
-            # How badly a parameter such as θ fits the span is no part of it. By chance that would come to 1.
-            squares += 1 - scores[:, own] ** 2 / (self.diagonal[:, own] + self.ridge[own])
-        return np.asarray(squares)
+        gains = (self.linear + scores) * path
+        gains[:, 1 : 1 + len(self.basis.wiring.family.parameters)] = 0.0
+        return np.asarray(-2 * self.sums.constant - gains.sum(axis=1))
 
     def dispersion(self, squares: float, freedom: float) -> float:
         if not self.basis.wiring.family.free_dispersion:
