@@ -11,6 +11,7 @@ from streambma.monitor.alerts.caveats import ActiveCaveat, watch_caveats, watch_
 from streambma.monitor.alerts.drift import DriftWatch, watch_drift
 from streambma.monitor.alerts.excess import ExcessWatch, watch_excess
 from streambma.monitor.alerts.outliers import OutlierWatch, watch_outliers
+from streambma.monitor.alerts.pages import triaged, worth_an_alert
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.monitor.describe import describe
 from streambma.results import Alert, Update, intercepts
@@ -48,6 +49,8 @@ class Monitor:
     excess: ExcessWatch = field(default_factory=ExcessWatch)
     standing: tuple[OpenAlert, ...] = ()
     outliers: OutlierWatch = field(default_factory=OutlierWatch)
+    # By kind and term, the window of the last warning about a change in an effect.
+    paged: dict[str, int] = field(default_factory=dict)
     # Of the last row, which each alert carries.
     time: int | None = None
 
@@ -68,7 +71,7 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
         caveats, warning = watch_feed(monitor.caveats, posterior)
         return replace(monitor, caveats=caveats), posterior, resuming + rejecting + warning
     drift, drifting = watch_drift(monitor.drift, analysis, spec)
-    caveats, warning = watch_caveats(monitor.caveats, posterior, spec)
+    caveats, warning = watch_caveats(monitor.caveats, worth_an_alert(posterior, analysis), spec)
     outliers, extreme = watch_outliers(monitor.outliers, analysis)
     recent = (*monitor.recent[-1:], analysis.estimate)
     monitor = replace(
@@ -76,7 +79,8 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
     )
     monitor, membership = _check_membership(monitor, posterior, spec)
     monitor, flips = _check_signs(monitor, posterior, analysis, spec)
-    alerts = resuming + rejecting + extreme + exceeding + drifting + membership + flips + warning
+    monitor, effects = _triaged(monitor, drifting + membership + flips, posterior, analysis)
+    alerts = resuming + rejecting + extreme + exceeding + effects + warning
     # Predictions do not move while one outcome alone has been seen, but nothing has settled.
     if posterior.stability is None or not analysis.context.response_varies:
         return monitor, posterior, alerts
@@ -88,19 +92,29 @@ def revise(monitor: Monitor, analysis: Analysis, last: Update, spec: AlertSpec) 
     """Correct the `last` update, given a more accurate analysis of the same rows."""
     scores = Scores(last.scored_rows, last.scores), Scores(last.running_scored_rows, last.running_scores)
     posterior = replace(describe(analysis, last.stability, *scores), provisional=last.provisional)
-    caveats, warning = watch_caveats(monitor.caveats, posterior, spec.changed(clear_windows=1))
+    caveats, warning = watch_caveats(
+        monitor.caveats, worth_an_alert(posterior, analysis), spec.changed(clear_windows=1)
+    )
     monitor, membership = _check_membership(
         replace(monitor, recent=(analysis.estimate,), caveats=caveats), posterior, spec
     )
     monitor, flips = _check_signs(monitor, posterior, analysis, spec)
-    return monitor, posterior, membership + flips + warning
+    monitor, effects = _triaged(monitor, membership + flips, posterior, analysis)
+    return monitor, posterior, effects + warning
+
+
+def _triaged(
+    monitor: Monitor, alerts: list[Alert], posterior: Update, analysis: Analysis
+) -> tuple[Monitor, list[Alert]]:
+    paged, alerts = triaged(monitor.paged, alerts, posterior, analysis, events_unusual=bool(monitor.excess.episode))
+    return replace(monitor, paged=paged), alerts
 
 
 def went_quiet(monitor: Monitor, count: int, silent_seconds: float, spec: AlertSpec) -> tuple[Monitor, list[Alert]]:
     """For a timer to call, with the rows used so far and the time since any row was heard of."""
     if monitor.quiet or not 0 < spec.quiet_seconds <= silent_seconds:
         return monitor, []
-    message = f"The feed went quiet: no row has arrived for {silent_seconds:,.0f} seconds."
+    message = f"The feed went quiet: no row has arrived for {silent_seconds:,.0f} seconds. Check its producers."
     alert = Alert.of(count, "feed_quiet", "warning", [], message, seconds=silent_seconds, threshold=spec.quiet_seconds)
     return replace(monitor, quiet=True), [alert]
 
@@ -183,7 +197,7 @@ def _check_stability(
     alerts = []
     if settled != monitor.settled:
         change, limit = ("have settled", spec.settled_below) if settled else ("became unstable", unstable_above)
-        kind, severity = ("settled", "info") if settled else ("unstable", "warning")
+        kind = "settled" if settled else "unstable"
         message = f"The estimates {change}: the last window moved the predictions by {stability:.2g}."
-        alerts.append(Alert.of(count, kind, severity, [], message, stability=stability, threshold=scale * limit))
+        alerts.append(Alert.of(count, kind, "info", [], message, stability=stability, threshold=scale * limit))
     return replace(monitor, calm_windows=calm, settled=settled), alerts
