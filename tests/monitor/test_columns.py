@@ -102,6 +102,11 @@ def test_verdicts_do_not_depend_on_batches_or_restarts(policy):
     assert list(whole.reasons) == ([300, 4200, 4201, 4202, 4500] if policy == "reject" else [])
 
 
+def test_a_second_spike_is_told_but_pages_only_if_it_is_far_worse():
+    outputs = pipeline().update(people(x={300: 9999, 500: 8888, 700: 1e9}))
+    assert [severity for _, severity, _ in raised(outputs)] == ["warning", "info", "warning"]
+
+
 def test_a_rejected_spike_goes_to_the_rejected_topic_and_wakes_nobody():
     outputs = pipeline(outliers="reject").update(people(x={500: 1e12}))
     assert [own.offset for own in outputs.rejected] == [500]

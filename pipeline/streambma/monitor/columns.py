@@ -48,6 +48,8 @@ def spike_message(analysis: Analysis, spikes: list[Spike]) -> str:
         remedy = f"set limits such as {assignment('ranges', first.column, _limits(first))}"
     if analysis.engine.spec.outliers == "warn":
         remedy += ' (or outliers = "reject", for any column but a count of events)'
+    else:
+        also += " It was not rejected, being a count, one of the first rows, or part of a run."
     return (
         f"{first.text(placed=True)}, and can by itself move the estimates.{also} If it is an error, correct it or "
         f'{remedy}, and learn from the rows again. If it is real, transform the column, or set outliers = "keep".'

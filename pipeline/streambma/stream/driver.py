@@ -24,7 +24,7 @@ from streambma.stream.batch import Batch
 from streambma.stream.clock import Clock, watermark
 from streambma.stream.keys import admit_keys
 from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, TRUNCATED, Reconciler, read_ids
-from streambma.stream.screen import Screening, taken_out
+from streambma.stream.screen import News, Screening, for_the_tally
 from streambma.stream.splitting import SplitReader
 from streambma.stream.state import NO_KEY, KeyState, OpenWindow, Partition, Stream
 from streambma.stream.steps import Step
@@ -33,7 +33,6 @@ from streambma.stream.windows import CountWindows, Cut, TimeWindows, Windowing
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Tally
-from streambma.values.spikes import Fate, Spike
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class Driver:
             texts, batch = restore_unchanged(partition.texts, batch, ids, self._records.remember)
             partition = replace(partition, texts=texts)
         partition = replace(partition, keys=dict(partition.keys)).warned(batch.warnings)
-        spikes = defaultdict[str, list[tuple[int, Spike]]](list)
+        spikes = defaultdict[str, News](list)
         partition, arrivals, rejected = self._validated(partition, batch, id_faults, spikes)
         if self._records.id:
             partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids)
@@ -111,7 +110,8 @@ class Driver:
             if len(own.rows):
                 state, cuts, late = self._windowing.assign(state, own)
                 rejected[key] |= late
-            news = self._spike_news(state, batch, own, spikes[key], rejected[key])
+            earlier = state.stream.closed.tally.spikes + state.stream.tally.spikes
+            news = for_the_tally(self._engine.coding, spikes[key], earlier, batch, own, rejected[key])
             partition.keys[key] = yield from self._close_windows(
                 partition, key, state, cuts, rejected[key], own.repeats, news
             )
@@ -161,7 +161,7 @@ class Driver:
         partition: Partition,
         batch: Batch,
         id_faults: Mapping[int, str],
-        spikes: dict[str, list[tuple[int, Spike]]],
+        spikes: dict[str, News],
     ) -> tuple[Partition, dict[str, Arrivals], defaultdict[str, dict[int, str]]]:
         """Each key's usable rows with their times, and the reasons of each key's other rows. Fills in `spikes`."""
         keys, spec, rejected = partition.keys, self._window, defaultdict[str, dict[int, str]](dict)
@@ -219,20 +219,6 @@ class Driver:
         warnings = {} if result.first_to_evict is None else {FORGOTTEN: batch.offset_of(result.first_to_evict)}
         return replace(partition.warned(warnings), memory=result.memory), result.changes, result.unknown
 
-    def _spike_news(
-        self,
-        state: KeyState,
-        batch: Batch,
-        arrivals: Arrivals,
-        found: list[tuple[int, Spike]],
-        rejected: Collection[int],
-    ) -> list[tuple[int, Spike]]:
-        """By batch row: the spikes that were `found`, but for late and repeated rows, and those that were taken out."""
-        unused = {batch.offset_of(row) for row in (*rejected, *arrivals.repeats.tolist())} if found else ()
-        news = [(row, spike) for row, spike in found if spike.fate != Fate.LEARNED or spike.position not in unused]
-        known = [*state.stream.closed.tally.spikes, *state.stream.tally.spikes, *(spike for _, spike in news)]
-        return sorted(news + taken_out(self._engine.coding, known, arrivals.rows, arrivals.places), key=itemgetter(0))
-
     def _close_windows(
         self,
         partition: Partition,
@@ -241,7 +227,7 @@ class Driver:
         cuts: Sequence[Cut],
         rejections: Mapping[int, str],
         repeats: Ints,
-        spikes: list[tuple[int, Spike]],
+        spikes: News,
     ) -> Step[WindowSummary, KeyState]:
         """Close a key's windows in order. This is the only place where a window closes.
 

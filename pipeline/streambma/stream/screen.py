@@ -4,8 +4,10 @@ Each row is judged by the earlier ones alone, so the verdicts do not depend on h
 means that the first few rows of a real change look like spikes. Once they make a run, the rest are let through.
 """
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from streambma.data.rows import Rows
 from streambma.families.base import COUNTS
 from streambma.numerics import extremes
 from streambma.numerics.extremes import BOTTOM, BOTTOM_AT, DUE, HIGH, LOW, SEEN, TOP, TOP_AT
+from streambma.stream.arrivals import Arrivals
 from streambma.stream.batch import Batch
 from streambma.values.faults import Cause, Fault
 from streambma.values.spikes import Fate, Spike
@@ -23,8 +26,11 @@ from streambma.values.spikes import Fate, Spike
 # Extreme values belong to one run if at most `_GAP` rows lie between them. A run is a change from `_CHANGE` values on.
 # If it stops before it has `_LASTING`, it was a burst of bad values after all.
 _GAP, _CHANGE, _LASTING = 10, 4, 50
-# A count is never rejected, and is reported only this many times further out, since an outbreak has its own alert.
-_COUNT_LENIENCY = 10.0
+# A date, and a count of events, must be this many times further out: feeds pause, and an outbreak has its own alert.
+_LENIENT = 10.0
+
+# Entries for a tally, each with the number of the row in the batch at which it is made.
+News = list[tuple[int, Spike]]
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class Screening:
         screen = screen or Screen(extremes.start(len(self._variables)))
         self.screen = Screen(screen.state.copy(), dict(screen.runs))
         self.rejected: dict[int, str] = {}
-        self.news: list[tuple[int, Spike]] = []
+        self.news: News = []
 
     def passed(self, rows: Rows, places: Ints) -> tuple[Rows, Ints]:
         """Of these rows and their numbers in the batch, those that are not rejected."""
@@ -84,7 +90,6 @@ class Screening:
                 self._end_run(variable, place)
             else:
                 self._earlier(variable, place, is_top=found == extremes.EARLIER_TOP)
-        self.news.sort(key=lambda pair: pair[0])
         if not self.rejected:
             return rows, places
         kept = np.flatnonzero(~np.isin(places, list(self.rejected)))
@@ -93,7 +98,7 @@ class Screening:
     def _extreme(self, variable: int, value: float, place: int) -> Fault | None:
         own, earlier = self.screen.state[variable], self.screen.runs.get(variable, Run())
         spike = self._spike(variable, value, self._batch.offset_of(place))
-        is_count = variable == self._coding.number_count and self._coding.family.support is COUNTS
+        is_count = variable == self._coding.number_count and _counts_events(self._coding)
         if self._rejects and not is_count and not earlier.with_spike(spike).is_change:
             spike = replace(spike, fate=Fate.REJECTED)
         run = self.screen.runs[variable] = earlier.with_spike(spike)
@@ -137,26 +142,43 @@ class Screening:
         return Spike(about.name, about.column, value, own[BOTTOM], own[TOP], source, position, before)
 
 
-def taken_out(coding: Coding, known: list[Spike], rows: Rows, places: Ints) -> list[tuple[int, Spike]]:
-    """By batch row, the `known` spikes whose records these changes correct or withdraw."""
-    if rows.change is None or not (
+def for_the_tally(
+    coding: Coding, found: News, earlier: Iterable[Spike], batch: Batch, arrivals: Arrivals, late: Collection[int]
+) -> News:
+    """What a screening `found`, but for rows that were then not used; and the spikes whose records are taken out."""
+    rows = arrivals.rows
+    news = [
+        (row, spike)
+        for row, spike in found
+        if not (
+            spike.fate == Fate.LEARNED
+            and (row in late or row in arrivals.repeats)
+            and spike.position == batch.offset_of(row)
+        )
+    ]
+    known = [*earlier, *(spike for _, spike in news)]
+    if rows.change is not None and (
         learned := {(own.name, own.value): own for own in known if own.fate == Fate.LEARNED}
     ):
-        return []
-    names = [own and own.name for own in watched.variables(coding)]
-    values = np.vstack(watched.values(rows))
-    return [
-        (place, replace(spike, fate=Fate.GONE))
-        for (name, value), spike in learned.items()
-        for place in places[(values[names.index(name)] == value) & (rows.change < 0)].tolist()
-    ]
+        names, values = [own and own.name for own in watched.variables(coding)], np.vstack(watched.values(rows))
+        news += [
+            (place, replace(spike, fate=Fate.GONE))
+            for (name, value), spike in learned.items()
+            if name in names
+            for place in arrivals.places[(values[names.index(name)] == value) & (rows.change < 0)].tolist()
+        ]
+    return sorted(news, key=itemgetter(0))
 
 
 @lru_cache(maxsize=8)
 def _leniency(coding: Coding) -> Floats:
-    leniency = np.array([1.0 if own else 0.0 for own in watched.variables(coding)])
-    if not coding.family.joint:
-        leniency[coding.number_count] *= (
-            0.0 if coding.family.binary else _COUNT_LENIENCY ** (coding.family.support is COUNTS)
-        )
+    leniency = np.array([(_LENIENT if own.is_date else 1.0) if own else 0.0 for own in watched.variables(coding)])
+    if coding.family.binary:
+        leniency[coding.number_count] = 0.0
+    elif _counts_events(coding):
+        leniency[coding.number_count] *= _LENIENT
     return leniency
+
+
+def _counts_events(coding: Coding) -> bool:
+    return not coding.family.joint and coding.family.support is COUNTS
