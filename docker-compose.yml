@@ -1,4 +1,4 @@
-# Kafka, two workers and one pass over the crash data. See docs/local-kafka.md.
+# Kafka, two workers and one pass over the crash data. See docs/how-to/local-kafka.md.
 
 x-streambma: &streambma
   build:

@@ -1,4 +1,4 @@
-# Prometheus rules for workers that are scraped under the job name "streambma". See docs/operations.md.
+# Prometheus rules for workers that are scraped under the job name "streambma". See docs/how-to/operations.md.
 groups:
   - name: streambma
     rules:

@@ -47,6 +47,6 @@ def is_refused(pair):
 def test_the_table_is_whole_and_true():
     pairs = (pair for pair in combinations(SETTINGS, 2) if not set(pair) <= set(METHODS))
     refused = {frozenset(pair) for pair in pairs if is_refused(pair)}
-    rows = re.findall(r"^\|(.*?)\|(.*?)\|.*\|$", (ROOT / "docs/combinations.md").read_text(), re.MULTILINE)
+    rows = re.findall(r"^\|(.*?)\|(.*?)\|.*\|$", (ROOT / "docs/reference/combinations.md").read_text(), re.MULTILINE)
     names = [[[name for name in re.findall(r"`(.*?)`", cell) if name in SETTINGS] for cell in row] for row in rows]
     assert {frozenset(pair) for row in names for pair in product(*row)} == refused

@@ -67,7 +67,7 @@ class Reader:
 def test_the_counts_tutorial(tmp_path):
     reader = Reader(tmp_path)
     # The package that the page installs is a test dependency already.
-    reader.follow("tutorial-counts.md", lambda command: command.startswith("pip ") or reader.run(command))
+    reader.follow("tutorials/counts.md", lambda command: command.startswith("pip ") or reader.run(command))
     assert len((tmp_path / "predicted.csv").read_text().splitlines()) == 355
     assert (tmp_path / "rate-ratios.png").read_bytes().startswith(b"\x89PNG")
     assert "Over time" in (tmp_path / "melanoma-history.html").read_text(encoding="utf-8")
@@ -76,7 +76,7 @@ def test_the_counts_tutorial(tmp_path):
 
 @pytest.mark.parametrize(
     ("page", "output", "lines"),
-    [("tutorial-severity.md", "grades.csv", 26_218), ("tutorial-survival.md", "five-years.csv", 7875)],
+    [("tutorials/severity.md", "grades.csv", 26_218), ("tutorials/survival.md", "five-years.csv", 7875)],
 )
 def test_the_other_tutorials_without_kafka(tmp_path, page, output, lines):
     reader = Reader(tmp_path)
@@ -86,7 +86,7 @@ def test_the_other_tutorials_without_kafka(tmp_path, page, output, lines):
 
 def test_the_telemetry_tutorial(tmp_path):
     reader = Reader(tmp_path)
-    reader.follow("tutorial-telemetry.md", lambda command: command.startswith("pip ") or reader.run(command))
+    reader.follow("tutorials/telemetry.md", lambda command: command.startswith("pip ") or reader.run(command))
     assert "Each effect through time" in (tmp_path / "grid.html").read_text(encoding="utf-8")
 
 
@@ -108,7 +108,7 @@ def test_the_crash_tutorial_and_then_the_consumer(pipeline, tmp_path):
             (page,) = pipeline.wait_until(lambda: re.findall(r"http://\S+", dashboard.log.read_text()))
             pipeline.wait_until(lambda: b"26,217" in urllib.request.urlopen(f"{page}view.json").read())
 
-    reader.follow("tutorial-crashes.md", shell)
+    reader.follow("tutorials/crashes.md", shell)
     report = (tmp_path / f"{pipeline.name}.html").read_text(encoding="utf-8")
     assert all(part in report for part in ("Over time", "seatbelt entered the model", "Posterior densities"))
     reader.follow("consuming.md", shell)

@@ -131,9 +131,9 @@ def test_a_wrong_client_secret_or_scope_gives_one_clear_error(secured, pipeline,
 
 
 def manuals_acls(names):
-    """The bindings that docs/security.md lists, each for a user named after its command."""
+    """The bindings that docs/how-to/security.md lists, each for a user named after its command."""
     rows = re.findall(
-        r"^\| (`.*`) \| (topic|group) \| `(.*)` \| (.*) \|$", (ROOT / "docs/security.md").read_text(), re.M
+        r"^\| (`.*`) \| (topic|group) \| `(.*)` \| (.*) \|$", (ROOT / "docs/how-to/security.md").read_text(), re.M
     )
     for commands, kind, pattern, operations in rows:
         name = re.sub(r"<(\w+)>", lambda found: names[found[1]], pattern)

@@ -78,7 +78,7 @@ MODELS = {
 
 
 def connectors(port):
-    whole, flattened, schemaless = manuals_settings("debezium.md")
+    whole, flattened, schemaless = manuals_settings("how-to/debezium.md")
     advised = ("value.converter.replace.null.with.default", "skipped.operations")
     defaults = {name: value for name, value in whole.items() if name not in advised}
     settings = {
