@@ -20,7 +20,7 @@ def test_a_sink_with_the_manuals_settings_reads_every_output():
     rows = [{"x": number, "y": 2 * number + number % 3} for number in range(40)]
     stages = Stages({"formula": "y ~ x"}, window={"rows": 20}).feed([b"\xff", *rows])
     records = [stages.outputs[output][0] for output in ("posteriors", "alerts", "rejected")]
-    (settings,) = manuals_settings("consuming.md")
+    (settings,) = manuals_settings("how-to/consuming.md")
     java = ["java", *launch.JVM_OPTIONS, "-cp", launch.resolve_classpath(), Path(__file__).with_name("Convert.java")]
     lines = "".join(f"{record['id']} {to_json(record)}\n" for record in records)
     result = subprocess.run([*java, *map("=".join, settings.items())], input=lines, capture_output=True, text=True)

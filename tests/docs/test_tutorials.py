@@ -111,7 +111,7 @@ def test_the_crash_tutorial_and_then_the_consumer(pipeline, tmp_path):
     reader.follow("tutorials/crashes.md", shell)
     report = (tmp_path / f"{pipeline.name}.html").read_text(encoding="utf-8")
     assert all(part in report for part in ("Over time", "seatbelt entered the model", "Posterior densities"))
-    reader.follow("consuming.md", shell)
+    reader.follow("how-to/consuming.md", shell)
     assert reader.printed.startswith("separated ['dvcat']")
     for process in pipeline.workers:
         process.terminate()
@@ -136,5 +136,5 @@ def test_the_readme_and_the_python_reference(pipeline, tmp_path):
     reader.follow("../README.md", shell)
     assert "26,217 rows used" in reader.printed
     pipeline.wait_until(lambda: "n=26,217" in (tmp_path / "background-1.out").read_text(encoding="utf-8"))
-    reader.follow("python.md", shell)
+    reader.follow("reference/python.md", shell)
     assert reader.printed.startswith("['dvcat', 'seatbelt', 'ageOFocc']")
