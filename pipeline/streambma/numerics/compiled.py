@@ -26,6 +26,8 @@ caching.prepare()
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (streambma[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# Most kernels' files import this module, and no kernel uses it. A new field in a message need not compile them again.
+_NOT_IN_KERNELS = _ROOT / "streambma" / "results.py"
 
 
 def compiled(function: Kernel) -> Kernel:
@@ -118,7 +120,7 @@ def _digest(path: Path) -> bytes:
     """A hash of a source file and of every module of this package that it imports, directly or not."""
     files = [path]
     for file in files:
-        files += [other for other in _read(file)[1] if other not in files]
+        files += [other for other in _read(file)[1] if other not in files and other != _NOT_IN_KERNELS]
     return hashlib.sha256(b"".join(_read(file)[0] for file in files)).digest()
 
 
