@@ -49,6 +49,20 @@ class TermEvidence:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Importance:
+    term: str
+    share: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect:
+    name: str
+    mean: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Smooth:
     term: str
     grid: list[float]
@@ -183,6 +197,9 @@ class Update:
     expected_upper: float | None = None
     time: int | None = None
     changes: list[Change] = field(default_factory=list)
+    importance: list[Importance] = field(default_factory=list)
+    unselected: list[Effect] = field(default_factory=list)
+    marginal_effects: list[Effect] = field(default_factory=list)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
