@@ -18,6 +18,7 @@ from streambma.arrays import Floats
 from streambma.config.from_data import resolve
 from streambma.config.from_data.survey import Survey
 from streambma.config.model import ModelSpec
+from streambma.config.stream import WindowRows
 from streambma.data.detect import match_columns
 from streambma.errors import InputError, RejectedRowsWarning
 from streambma.inference.fit import Choice
@@ -91,15 +92,18 @@ class OnlineBMA:
         vars(self).update(state, _lock=threading.RLock(), _spec=ModelSpec.checked(state["_spec"]))
         self._session = state["_session"] and Session.restore(state["_session"], "the pickled model")
 
-    def update(self, frame: Any, *, batch_size: int | None = None) -> Self:
+    def update(self, frame: Any, *, batch_size: WindowRows | None = None) -> Self:
         """Learn from a frame: as one window, or cut into windows of `batch_size` rows as the worker does.
 
+        With `batch_size="auto"` the windows grow with the stream, as those of `fit` do.
         A row that cannot be used is counted, listed in `rejections` and announced by a warning.
         """
-        if batch_size is not None and not (isinstance(batch_size, Integral) and batch_size >= 1):
-            raise InputError(f"batch_size must be a whole number of at least 1; got {batch_size!r}")
+        if isinstance(batch_size, Integral) and batch_size >= 1:
+            batch_size = int(batch_size)
+        elif batch_size not in (None, "auto"):
+            raise InputError(f'batch_size must be a whole number of at least 1, or "auto"; got {batch_size!r}')
         data = FrameReader(frame)
-        rejections = self._learn(data, batch_size and int(batch_size))
+        rejections = self._learn(data, batch_size)
         if rejections:
             row, reason = next(iter(rejections.items()))
             share = f"{len(rejections):,} of {data.rows:,} rows were not used"
@@ -225,7 +229,7 @@ class OnlineBMA:
         return self._session
 
     @_locked
-    def _learn(self, data: FrameReader, batch_size: int | None) -> dict[int, str]:
+    def _learn(self, data: FrameReader, batch_size: WindowRows | None) -> dict[int, str]:
         self.rejections = {}
         if not data.rows:
             return {}

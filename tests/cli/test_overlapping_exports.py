@@ -45,5 +45,5 @@ def test_fit_reads_both_in_one_run_and_refuses_a_method_that_cannot_withdraw(exp
 def test_init_writes_the_new_settings(exports):
     flags = "--id", "case", "--time-column", "day", "--set", "half_life=86400"
     config = Config.checked(tomllib.loads(streambma("init", exports[0], "--formula", "y ~ .", *flags).stdout))
-    assert (config.records.id, config.window.time_column, config.window.close_after) == ("case", "day", 300)
+    assert (config.records.id, config.window.time_column, config.window.close_after) == ("case", "day", 50)
     assert (config.model.formula, config.model.half_life) == ("y ~ x0 + g", 86_400)

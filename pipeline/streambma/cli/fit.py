@@ -50,7 +50,8 @@ def fit(
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
     from streambma.analysis.analysis import Analysis
-    from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
+    from streambma.config.model import ModelSpec
+    from streambma.config.stream import WindowRows
     from streambma.design.estimate import Estimate
     from streambma.files import ReadOptions, open_source
     from streambma.files.learn import complete_spec, feed
@@ -80,7 +81,8 @@ def fit(
     if draws and session.window.group_by:
         raise InputError("--draws takes one model; --save the state, and then give `streambma analyse` a --key")
 
-    window_rows, limit = batch_size or DEFAULT_WINDOW_ROWS, pass_limit(session.engine, passes)
+    window_rows: WindowRows = batch_size or "auto"
+    limit = pass_limit(session.engine, passes)
     spec, processes = session.engine.spec, process_count(session, files, jobs)
 
     def read(learner: Session, on_rejected: Callable[[str, str], None]) -> Session:

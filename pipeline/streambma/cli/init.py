@@ -11,7 +11,8 @@ from streambma.cli import options
 from streambma.cli.output import progress, say, say_notes
 from streambma.errors import InputError
 
-_CLOSE_AFTER = 300
+# In seconds. A growing window may take hours to fill, so it is closed in time for an update every minute.
+_CLOSE_AFTER, _CLOSE_GROWING_AFTER = 300, 50
 
 
 def init(
@@ -100,7 +101,8 @@ def init(
         "output_format": message_format,
     }
     timing = {key: value for key, value in {"time_column": time_column, "time_unit": time_unit}.items() if value}
-    window = {"rows": batch_size or DEFAULT_WINDOW_ROWS, "close_after": _CLOSE_AFTER} | timing
+    rows = batch_size or ("auto" if spec.windows_may_grow else DEFAULT_WINDOW_ROWS)
+    window = {"rows": rows, "close_after": _CLOSE_GROWING_AFTER if rows == "auto" else _CLOSE_AFTER} | timing
     config = {"name": name, "kafka": kafka, "model": model, "window": window}
     if id_columns:
         config["records"] = RecordSpec(id=id_columns).model_dump()
@@ -114,6 +116,7 @@ def init(
         "dependence = ": "# Neighbouring rows are alike. Take this out if the sample was only sorted that way.",
         "cut_points = ": "# The baseline hazard may change at these times.",
         "time_resolution = ": "# Times are rounded to this unit: an event stands for the unit that ends at its time.",
+        'rows = "auto"': "# Windows grow with the feed, from 500 rows to 50,000, so that a backlog is read quickly.",
         "close_after = ": "# Seconds after which a window closes anyway, so that a slow feed gets its alerts.",
         "remember = ": "# How many of a partition's latest records can be repeated, corrected or withdrawn.",
         "[model.levels]": "# The first level is the baseline.",

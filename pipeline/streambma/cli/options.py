@@ -37,7 +37,7 @@ Passes = Annotated[
     str,
     Option(metavar="N|auto", help="Read the input up to N times, while adaptive's error matters; 1 as a worker does."),
 ]
-BatchSize = Annotated[int | None, Option(min=1, help="Usable rows in a window (default 500).")]
+BatchSize = Annotated[int | None, Option(min=1, help="Usable rows in a window; by default 500 at first, then more.")]
 Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="""Any other [model] setting, as TOML: --set 'levels.sex=["m","f"]'."""),

@@ -88,6 +88,11 @@ class ModelSpec(_EveryMethodsSettings):
         return bool(self.decay < 1 or self.rolling_windows or self.half_life)
 
     @property
+    def windows_may_grow(self) -> bool:
+        """Whether neither the method nor any setting counts windows."""
+        return self.entry.any_windows and self.decay == 1 and not self.rolling_windows
+
+    @property
     def cannot_withdraw(self) -> str | None:
         """Why this model cannot take a row out again, or None if it can. The text follows "records.id" in an error."""
         if not self.entry.withdraws:

@@ -2,19 +2,22 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, field_validator, model_validator
 
 from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.settings import ColumnKey, Settings, key_columns
 
 MOST_REMEMBERED, MOST_KEYS = 10_000_000, 100_000
-# An open window's rows are held in the state, so even an event-time window must have a largest size.
-_TIMED_WINDOW_ROWS = 50_000
+# An open window's rows are held in the state, so even an event-time window, or one that grows, has a largest size.
+MOST_WINDOW_ROWS = 50_000
 _CENTURIES = 1e10
+
+# The rows in a window. Under "auto" the windows grow with the stream.
+WindowRows = int | Literal["auto"]
 
 
 class WindowSpec(Settings):
-    rows: Annotated[int, Field(ge=1)] = DEFAULT_WINDOW_ROWS
+    rows: WindowRows = DEFAULT_WINDOW_ROWS
     idle_seconds: Annotated[float, Field(gt=0)] = 2.0
     close_after: Annotated[float, Field(gt=0)] | None = None
     seconds: Annotated[float, Field(ge=0.001, le=_CENTURIES)] | None = None
@@ -29,7 +32,14 @@ class WindowSpec(Settings):
     @model_validator(mode="before")
     @classmethod
     def _default_rows(cls, values: Any) -> Any:
-        return {"rows": _TIMED_WINDOW_ROWS} | values if isinstance(values, dict) and values.get("seconds") else values
+        return {"rows": MOST_WINDOW_ROWS} | values if isinstance(values, dict) and values.get("seconds") else values
+
+    @field_validator("rows", mode="before")
+    @classmethod
+    def _count_or_auto(cls, rows: Any) -> Any:
+        if isinstance(rows, str) and rows != "auto" and not rows.isdecimal():
+            raise ValueError(f'give a whole number, or "auto"; got {rows!r:.60}')
+        return rows if rows == "auto" else TypeAdapter(Annotated[int, Field(ge=1)]).validate_python(rows)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -43,6 +53,11 @@ class WindowSpec(Settings):
     def width(self) -> int:
         """An event-time window's length in milliseconds, or 0 if windows are cut by row count."""
         return round(1000 * (self.seconds or 0))
+
+    @property
+    def most_rows(self) -> int:
+        """The rows that fill a window or, if windows grow, the largest."""
+        return MOST_WINDOW_ROWS if self.rows == "auto" else self.rows
 
     @property
     def columns(self) -> tuple[str, ...]:

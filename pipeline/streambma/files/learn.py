@@ -5,6 +5,7 @@ from functools import partial
 
 from streambma.config.from_data.survey import Survey
 from streambma.config.model import ModelSpec
+from streambma.config.stream import WindowRows
 from streambma.data.detect import match_columns
 from streambma.data.rows import read_rows
 from streambma.errors import InputError
@@ -88,7 +89,7 @@ def dry_run(spec: ModelSpec, survey: Survey, source: Source) -> tuple[int, int, 
 def feed(
     session: Session,
     source: Source,
-    window_rows: int,
+    window_rows: WindowRows,
     on_rejected: Callable[[str, str], None],
     on_progress: Callable[[float | None], None],
 ) -> None:

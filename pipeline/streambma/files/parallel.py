@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from streambma.config.model import ModelSpec
+from streambma.config.stream import WindowRows
 from streambma.design.estimate import Estimate
 from streambma.errors import InputError
 from streambma.files import ReadOptions, open_source
@@ -67,7 +68,7 @@ def feed_in_parallel(
     session: Session,
     files: Sequence[str],
     options: ReadOptions,
-    window_rows: int,
+    window_rows: WindowRows,
     processes: int,
     on_rejected: Callable[[str, str], None],
     on_progress: Callable[[float | None], None],
@@ -105,7 +106,7 @@ def _summarise(
     spec: ModelSpec,
     expansion_points: Mapping[str, Estimate],
     options: ReadOptions,
-    window_rows: int,
+    window_rows: WindowRows,
     file: str,
     state: Path,
 ) -> None:

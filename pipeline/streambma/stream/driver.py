@@ -6,7 +6,7 @@ with ids become changes to earlier rows, and the windowing says which windows cl
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
@@ -29,7 +29,7 @@ from streambma.stream.splitting import SplitReader
 from streambma.stream.state import NO_KEY, KeyState, OpenWindow, Partition, Stream
 from streambma.stream.steps import Step
 from streambma.stream.unchanged import restore_unchanged
-from streambma.stream.windows import CountWindows, Cut, TimeWindows, Windowing
+from streambma.stream.windows import Cut, TimeWindows, Windowing, by_rows
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Tally
@@ -80,7 +80,7 @@ class Driver:
         self._clock = Clock(window, engine.spec.date_format, timed, engine.ageing.half_life)
         # A record must keep its own time, since that gives the weight at which it may have to be withdrawn.
         by_time = TimeWindows(window, ages_late_rows_as_new=bool(engine.ageing.width) and not records.id)
-        self._windowing = windowing or (by_time if window.seconds else CountWindows(window.rows))
+        self._windowing = windowing or (by_time if window.seconds else by_rows(window.rows, engine))
 
     @cached_property
     def new_key(self) -> KeyState:

@@ -9,7 +9,7 @@ from streambma.analysis.analysis import Analysis
 from streambma.analysis.scores import Scores
 from streambma.config.from_data.outcomes import add_second_outcome
 from streambma.config.model import ModelSpec
-from streambma.config.stream import MOST_KEYS, MOST_REMEMBERED, RecordSpec, WindowSpec
+from streambma.config.stream import MOST_KEYS, MOST_REMEMBERED, RecordSpec, WindowRows, WindowSpec
 from streambma.data.detect import Profile
 from streambma.design.estimate import Estimate
 from streambma.errors import InputError
@@ -27,7 +27,7 @@ from streambma.stream.scoring import Running, Scored, Scoring
 from streambma.stream.state import NO_KEY, KeyState, Partition, Stream
 from streambma.stream.state_file import StateFile, StoredKey, Tracking
 from streambma.stream.steps import run
-from streambma.stream.windows import CountWindows
+from streambma.stream.windows import by_rows
 from streambma.summaries.engine import Engine
 from streambma.summaries.sites import mergeable
 from streambma.summaries.summary import Summary
@@ -117,7 +117,7 @@ class Session:
     def feed(
         self,
         columns: Columns,
-        window_rows: int | None,
+        window_rows: WindowRows | None,
         categories: Callable[[str], tuple[str, ...] | None] = lambda _: None,
         on_progress: Callable[[int], None] = lambda _: None,
     ) -> dict[int, str]:
@@ -312,8 +312,8 @@ class Session:
         session.restart(Partition(states, tracking.memory, stored.keyless), scored)
         return session
 
-    def _driver(self, window_rows: int | None = None) -> Driver:
-        return Driver(self.engine, self.window, self.records, self.expansion_points, CountWindows(window_rows))
+    def _driver(self, window_rows: WindowRows | None = None) -> Driver:
+        return Driver(self.engine, self.window, self.records, self.expansion_points, by_rows(window_rows, self.engine))
 
     def _scoring(self, key: str, closed: Summary, scored: Scored | None = None) -> Scoring:
         return Scoring(Analysis(self.engine.expanding_at(self.expansion_points.get(key)), closed), scored or Scored())

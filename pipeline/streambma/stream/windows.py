@@ -3,19 +3,27 @@
 These decisions depend on the rows and their order alone, never on how they were batched or on a wall clock.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from streambma.arrays import Ints
-from streambma.config.stream import WindowSpec
-from streambma.data.rows import Change
+from streambma.arrays import Floats, Ints
+from streambma.config.model import DEFAULT_WINDOW_ROWS
+from streambma.config.stream import MOST_WINDOW_ROWS, WindowRows, WindowSpec
+from streambma.data.rows import Change, Rows
 from streambma.stream.arrivals import Arrivals
 from streambma.stream.clock import watermark
 from streambma.stream.state import KeyState, OpenWindow
+from streambma.summaries.engine import Engine
+from streambma.summaries.summary import Summary
 from streambma.values.faults import Cause, Fault
+
+# A growing window takes one row for every so many before it, while its design matrix has no more cells than this.
+_ROWS_BEFORE, _MOST_CELLS = 50, 1 << 21
+_DAY = 86_400_000
 
 
 class Cut(NamedTuple):
@@ -76,6 +84,59 @@ class CountWindows:
 
 
 @dataclass(frozen=True)
+class GrowingWindows:
+    """Windows of 2% of the key's rows so far, within bounds. Once one has the least size, a new day closes it too."""
+
+    engine: Engine
+
+    def assign(self, state: KeyState, arrivals: Arrivals) -> Assignment:
+        held, rows = len(state.stream.open), state.stream.open.followed_by(arrivals.rows)
+        cuts = [
+            Cut(members, int(arrivals.places[closing - held]), state.late)
+            for members, closing in self._closings(state.stream.closed, rows, held)
+        ]
+        return Assignment(replace(state, stream=replace(state.stream, open=rows)), cuts, {})
+
+    def cut_early(self, state: KeyState, window: OpenWindow) -> Cut:
+        return Cut(slice(None), None, state.late)
+
+    def windows_before(self, state: KeyState, position: int) -> int:
+        return 0
+
+    def _closings(self, closed: Summary, rows: Rows, held: int) -> Iterator[tuple[slice, int]]:
+        """Each window's rows, and the row that closes it. None of the first `held` rows does."""
+        # A correction or a withdrawal lowers the count by a row that it adds to a window.
+        before, levels, start = closed.count + 2 * (closed.corrections + closed.withdrawals), closed.levels, 0
+        while len(rows) - start >= DEFAULT_WINDOW_ROWS:
+            most = min(_MOST_CELLS // (len(self.engine.layout(levels).columns) + 1), MOST_WINDOW_ROWS)
+            end = max(start + max(min((before + start) // _ROWS_BEFORE, most), DEFAULT_WINDOW_ROWS), held + 1)
+            if rows.time is not None and (size := _rows_before_a_new_day(rows.time[start:end], held - start)):
+                end = closing = start + size
+            elif end <= len(rows):
+                closing = end - 1
+            else:
+                return
+            yield slice(start, end), closing
+            if levels != rows.levels:
+                levels = self.engine.with_declared([levels, rows[start:end].present])
+            start = end
+
+
+def _rows_before_a_new_day(times: Floats, least: int) -> int | None:
+    """The first place, from `least` on, with a later day than all the rows of a smallest window have."""
+    midnight = (np.fmax.reduce(times[:DEFAULT_WINDOW_ROWS]) // _DAY + 1) * _DAY
+    later = times[(least := max(least, DEFAULT_WINDOW_ROWS)) :] >= midnight
+    return least + int(later.argmax()) if later.any() else None
+
+
+def by_rows(rows: WindowRows | None, engine: Engine) -> Windowing:
+    """Windows of so many rows, or one for each batch. Under "auto" they grow, unless the model counts them."""
+    if rows != "auto":
+        return CountWindows(rows)
+    return GrowingWindows(engine) if engine.spec.windows_may_grow else CountWindows(DEFAULT_WINDOW_ROWS)
+
+
+@dataclass(frozen=True)
 class TimeWindows:
     """Spans of event time. One that reaches `spec.rows` rows closes in several windows.
 
@@ -115,7 +176,7 @@ class TimeWindows:
 
     def _closings(self, spans: Ints, arrived_at: Ints, oldest_open: Ints) -> list[tuple[int, int, Ints]]:
         """Each window that fills or that the watermark passes: the new row that closes it, its span, and its rows."""
-        closings, most_rows = [], self.spec.rows
+        closings, most_rows = [], self.spec.most_rows
         order = np.argsort(spans, kind="stable")
         numbers, starts = np.unique(spans[order], return_index=True)
         for span, group in zip(numbers.tolist(), np.split(order, starts)[1:], strict=True):

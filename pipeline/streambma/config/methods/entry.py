@@ -33,6 +33,8 @@ class MethodEntry(Generic[Own]):
     withdraws: bool = False
     # It summarises rows at `Context.expansion_point`, so that reading them again removes its error.
     rereads: bool = False
+    # Its posterior does not rest on how the rows were cut into windows, so `rows = "auto"` may let those grow.
+    any_windows: bool = False
     # It fits one model, whose terms may be penalised, and selects nothing.
     additive: bool = False
     # It needs nothing but the stream's moments, which hold a least-squares likelihood exactly.

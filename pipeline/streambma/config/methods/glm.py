@@ -75,6 +75,7 @@ ADAPTIVE = MethodEntry(
     state_type=AdaptiveState,
     rereads=True,
     follows_time=True,
+    any_windows=True,
     **_REFITTING,
 )
 OFFLINE = MethodEntry(

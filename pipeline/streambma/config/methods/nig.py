@@ -145,6 +145,7 @@ NIG = MethodEntry(
     priors=tuple(_PRIORS),
     forgets=True,
     follows_time=True,
+    any_windows=True,
     withdraws=True,
     exact=True,
     fills=True,

@@ -120,7 +120,7 @@ def _in_turns(
 ) -> Iterator[tuple[Source, list[Stored]]]:
     """The partitions take turns by their records' timestamps, so that alerts tell the story in order."""
     reached, total = {place: span.start for place, span in ranges.items()}, sum(map(len, ranges.values()))
-    size = max(min(config.window.rows, DEFAULT_WINDOW_ROWS) // codec_class(config.kafka).message_rows, 1)
+    size = max(min(config.window.most_rows, DEFAULT_WINDOW_ROWS) // codec_class(config.kafka).message_rows, 1)
     turns = [_blocks(place, scanner.read(*place, span.start, span.stop), size) for place, span in ranges.items()]
     done = 0
     for place, records in heapq.merge(*turns, key=lambda turn: turn[1][-1].timestamp or 0):

@@ -110,7 +110,7 @@ class WindowStage:
 
     def _flooded(self, before: Partition, after: Partition) -> list[str]:
         """The keys that have had another window's worth of rejected rows. Those close no window, yet must be seen."""
-        flood, keys = min(self.config.window.rows, DEFAULT_WINDOW_ROWS), []
+        flood, keys = min(self.config.window.most_rows, DEFAULT_WINDOW_ROWS), []
         for key, state in after.keys.items():
             if state is not (earlier := before.keys.get(key)):
                 counted, known = state.stream.closed.rejected, earlier.stream.rejected if earlier else 0
