@@ -3,7 +3,7 @@ VENV ?= .venv
 NODES ?= 1
 BIN := $(VENV)/bin
 
-.PHONY: bench demo quick test test-debezium lint kafka install
+.PHONY: bench demo docs quick test test-debezium lint kafka install
 
 demo: $(VENV)/.runtime
 	@$(BIN)/streambma demo
@@ -19,6 +19,9 @@ test-debezium: $(VENV)/.dev
 
 quick: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not (kafka or slow)"
+
+docs: $(VENV)/.dev
+	$(BIN)/python docs/generate.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

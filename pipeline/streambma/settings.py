@@ -33,11 +33,17 @@ class FileSpec(Settings):
     """The config's [files] table: how `send` reads a file, where its flags do not say."""
 
     encoding: str | None = None
+    """The file's text encoding, such as `cp1252`."""
     delimiter: str | None = None
+    """The character between a CSV's cells, or `tab` or `space`."""
     decimal: str | None = None
+    """The decimal mark: `point` or `comma`."""
     sheet: str | None = None
+    """The workbook's sheet, by name or by its position from 1."""
     file_format: str | None = None
+    """The file's format, where it cannot be detected."""
     value_labels: bool | None = None
+    """Set it to `false` to read the codes of a SAS, Stata or SPSS file in place of their labels."""
 
 
 def _column_key(value: Any) -> Any:

@@ -14,8 +14,11 @@ class TlsSpec(Settings):
     """The keys of the config's [kafka] table that name TLS files."""
 
     ca_file: Path | None = None
+    """The certificate authorities to trust, in PEM. Without it, the system's are trusted."""
     cert_file: Path | None = None
+    """A client certificate, in PEM."""
     key_file: Path | None = None
+    """That certificate's private key, in PEM."""
 
 
 def tls_context(spec: TlsSpec) -> ssl.SSLContext:

@@ -1,35 +1,40 @@
 """The manual names every setting, flag and message field, and its links lead somewhere."""
 
-import json
 import re
+import runpy
+from typing import get_args
 
-import typer.main
-
-from streambma.cli.main import app
 from streambma.config.pipeline import Config
+from streambma.settings import Settings
 from support.data import ROOT
 
 FILES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), ROOT / "benchmarks/RESULTS.md"]
 PAGES = {path: path.read_text(encoding="utf-8") for path in FILES}
-MANUAL = "\n".join(PAGES.values())
+
+
+def test_the_generated_parts_are_current():
+    """If this fails, run `python docs/generate.py`."""
+    regenerated = runpy.run_path(str(ROOT / "docs/generate.py"))["regenerated"]
+    assert [
+        path.name for path, text in PAGES.items() if ROOT / "docs" in path.parents and regenerated(text) != text
+    ] == []
+
+
+def keys(table):
+    for name, field in table.model_fields.items():
+        kinds = (field.annotation, *get_args(field.annotation))
+        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]
+        yield from keys(inner[0]) if inner else [name]
 
 
 def test_every_setting_is_documented():
-    tables = [Config.model_fields[name].annotation for name in ("kafka", "model", "window", "records", "alerts")]
     page = PAGES[ROOT / "docs/reference/configuration.md"]
-    assert [key for table in tables for key in table.model_fields if not re.search(rf"`{key}\b", page)] == []
+    assert [key for key in keys(Config) if f"\n| `{key}` |" not in page] == []
 
 
-def test_every_command_and_flag_is_documented():
-    commands = typer.main.get_command(app).commands
-    assert [name for name in commands if f"| `{name}" not in PAGES[ROOT / "docs/reference/cli.md"]] == []
-    flags = [[*flag.opts, *flag.secondary_opts] for command in commands.values() for flag in command.params]
-    assert [names for names in flags if names[0][0] == "-" and not any(name in MANUAL for name in names)] == []
-
-
-def test_every_field_of_an_update_is_listed():
-    fields = json.loads((ROOT / "schemas/posterior.avsc").read_text())["fields"]
-    assert [field["name"] for field in fields if f"`{field['name']}`" not in PAGES[ROOT / "docs/reference/messages.md"]] == []
+def test_every_flag_and_message_field_has_a_meaning():
+    pages = (PAGES[ROOT / "docs/reference" / name] for name in ("cli.md", "messages.md"))
+    assert [line for page in pages for line in page.splitlines() if line.endswith("|  |")] == []
 
 
 def test_links_lead_to_files_and_headings_that_exist():

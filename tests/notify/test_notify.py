@@ -101,7 +101,9 @@ def test_an_end_is_selected_only_if_the_alert_that_it_ends_was():
 
 def test_every_alert_that_the_manual_gives_no_end_is_known_to_have_none():
     """Otherwise Alertmanager would be reminded of it for ever."""
-    listed = re.findall(r"^\| `(\w+)` \| \| (?:warning|critical)", (ROOT / "docs/reference/alerts.md").read_text(), re.M)
+    listed = re.findall(
+        r"^\| `(\w+)` \| \| (?:warning|critical)", (ROOT / "docs/reference/alerts.md").read_text(), re.M
+    )
     assert set(listed) == WITHOUT_END
 
 

@@ -24,6 +24,8 @@ else:
 
 class ModelSpec(_EveryMethodsSettings):
     method: Annotated[str, one_of(["auto", *METHODS])] = "auto"
+    """How the posterior is computed: `adaptive`, `nig`, `offline`, `online1`, `online2`, `changing` or `smc`. `auto`
+    picks `smc` for smooth or random terms, `nig` for a Gaussian response, and otherwise `adaptive`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -120,7 +122,7 @@ class ModelSpec(_EveryMethodsSettings):
 
         Priors, search settings, `keep_rows` and the predictors' declared levels may all change.
         """
-        ours, theirs = self._identity(), stored._identity()
+        ours, theirs = self.fixed_settings(), stored.fixed_settings()
         if has_records:
             # A record is withdrawn at the weight that it has by then, which this setting must still give.
             ours["forgetting"], theirs["forgetting"] = self.decay, stored.decay
@@ -131,7 +133,8 @@ class ModelSpec(_EveryMethodsSettings):
         events = {outcome for spec in (self, stored) for outcome in spec.outcomes[1:]}
         return f"its event is {stored.outcomes[1]!r}, not {self.outcomes[1]!r}" if len(events) > 1 else None
 
-    def _identity(self) -> dict[str, object]:
+    def fixed_settings(self) -> dict[str, object]:
+        """What the stored sums depend on, and so cannot change under a state, by the names that errors use."""
         coding = self.coding()
         return {
             "formula": str(coding.written),

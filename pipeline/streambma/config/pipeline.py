@@ -27,24 +27,46 @@ class KafkaSpec(InputSpec):
     """The config's [kafka] table."""
 
     brokers: str = "127.0.0.1:9092"
+    """`host:port`, with commas between several. `--brokers` and `STREAMBMA_BROKERS` override it."""
     partitions: Annotated[int, Field(ge=1)] = 1
+    """The number of partitions for an input topic that has to be created."""
     summary_partitions: Annotated[int, Field(ge=1, le=1000)] = 1
+    """How many workers can share the work on the keys' posteriors, under `window.group_by`."""
     replicas: Annotated[int, Field(ge=1, le=32767)] | None = None
+    """The replicas of each topic that has to be created: by default 3, or one a broker on a smaller cluster. With 3 or
+    more, two must be in sync."""
     compression: Literal["lz4", "zstd", "snappy", "gzip", "none"] = "lz4"
+    """The compression of everything that is published: `lz4`, `zstd`, `snappy`, `gzip` or `none`."""
     output_format: Literal["avro", "json"] = "avro"
+    """The format of the output messages: `avro` or `json`."""
     output_framing: Framing = "plain"
+    """As `framing`, for Avro output. `confluent` registers each schema under `<topic>-value`."""
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    """`PLAINTEXT`, `SSL`, `SASL_PLAINTEXT` or `SASL_SSL`."""
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
+    """`PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512` or `OAUTHBEARER`."""
     oauth_token_url: str | None = None
+    """The address that issues tokens for `OAUTHBEARER`."""
     oauth_scope: str | None = None
+    """The scope to ask it for."""
     oauth_extensions: dict[str, str] = Field(default_factory=dict)
+    """SASL extensions to send with each token."""
     on_lost_rows: Literal["stop", "skip"] = "stop"
+    """What to do if Kafka has deleted records before they were read: `stop`, or `skip` them."""
     broker_timeout: Annotated[float, Field(ge=5, le=3600)] = 20.0
+    """Seconds without an answer from any broker before a command fails."""
     session_timeout: Annotated[float, Field(ge=1, le=300)] = 10.0
+    """Seconds before a silent worker's partitions go to other workers."""
     checkpoint_interval: Annotated[float, Field(ge=0)] = 1.0
+    """Seconds between a busy partition's checkpoints. A partition that lags and has a large state waits longer, up to a
+    minute."""
     update_interval: Annotated[float, Field(ge=0)] = 0.0
+    """The fewest seconds between two updates of one key."""
     stall_timeout: Annotated[float, Field(gt=0)] = 300.0
+    """Seconds without progress before a worker exits, or before another command stops waiting for a partition's
+    leader."""
     client: Annotated[dict[str, ClientValue], BeforeValidator(checked_client_table)] = Field(default_factory=dict)
+    """Further settings for the Kafka clients, under librdkafka's names."""
 
     @field_validator("brokers", mode="before")
     @classmethod
@@ -104,7 +126,9 @@ class KafkaSpec(InputSpec):
 
 class Config(Settings):
     name: TopicName
+    """The consumer group, and the prefix of the pipeline's topics."""
     initial_state: Path | None = None
+    """A state file that the pipeline starts from, so that it knows the history before its topics."""
     kafka: KafkaSpec
     model: ModelSpec
     window: WindowSpec = WindowSpec()

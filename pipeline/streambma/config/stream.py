@@ -18,16 +18,29 @@ WindowRows = int | Literal["auto"]
 
 class WindowSpec(Settings):
     rows: WindowRows = DEFAULT_WINDOW_ROWS
+    """A window closes at this many usable rows. With `seconds`, the default is 50,000. Under `auto`, which `init`
+    writes, windows grow with the rows so far."""
     idle_seconds: Annotated[float, Field(gt=0)] = 2.0
+    """After a pause of this many seconds, with no rows waiting, a provisional update is published."""
     close_after: Annotated[float, Field(gt=0)] | None = None
+    """A window that holds rows closes after this many seconds, however few they are. `init` writes it."""
     seconds: Annotated[float, Field(ge=0.001, le=_CENTURIES)] | None = None
+    """The length of an event-time window."""
     time_column: str | None = None
+    """The column with each row's time: ISO 8601 text (UTC if it has no zone), an Avro or Arrow time, or a number.
+    Without it, the message's timestamp is used."""
     time_unit: Literal["s", "ms", "us"] | None = None
+    """If the times are numbers, their unit since 1970: `s`, `ms` or `us`. Without it, a number is rejected."""
     allowed_lateness: Annotated[float, Field(ge=0, le=_CENTURIES)] = 0.0
+    """Seconds that an event-time window stays open past its end."""
     allowed_ahead: Annotated[float, Field(ge=0, le=_CENTURIES)] = 86_400.0
+    """A row is rejected if it is dated more than this many seconds after its message's timestamp."""
     late_rows: Literal["reject", "include"] = "reject"
+    """What to do with a row whose window has closed: `reject` it, or `include` it in the oldest open window."""
     group_by: str | None = None
+    """Keep one model for each value of this column. The value is called the model's key."""
     max_keys: Annotated[int, Field(ge=1, le=MOST_KEYS)] = 5000
+    """The most keys in the pipeline, up to 100,000. Rows of further keys are rejected."""
 
     @model_validator(mode="before")
     @classmethod
@@ -66,7 +79,9 @@ class WindowSpec(Settings):
 
 class RecordSpec(Settings):
     id: ColumnKey | None = None
+    """The column, or the list of columns, that identifies a record. A value may have up to 200 characters."""
     remember: Annotated[int, Field(ge=1, le=MOST_REMEMBERED)] = 100_000
+    """How many versions of records a partition remembers, up to 10,000,000."""
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -27,10 +27,17 @@ from streambma.inference.methods.online.screening import Screening
 
 class OnlineSettings(CommonSettings):
     screening_metric: Literal["predictions", "coefficients", "inclusion"] = "predictions"
+    """Screening watches the root mean square change in the `predictions`, the standardised `coefficients` or the
+    `inclusion` probabilities."""
     screening_threshold: Annotated[float, Field(ge=0)] = 0.02
+    """It ends when that change is at most this. Predictions other than probabilities are measured in sds of the
+    response."""
     screening_windows: Annotated[int, Field(ge=1)] = 10
+    """It ends at this window at the latest."""
     sure_screening: Annotated[int, Field(ge=1)] | None = None
+    """Before screening, keep only this many terms: those that explain most on their own."""
     pool_size: Annotated[int, Field(ge=1)] = 8192
+    """The most models in the pool. There are fewer if their summaries would pass 64 MB."""
 
 
 _EVIDENCE: dict[str, Callable[[CommonSettings], Evidence]] = {

@@ -41,14 +41,24 @@ Size = Annotated[float, Field(ge=0, le=1e30)]
 
 class NigSettings(CommonSettings):
     sampler: Literal["auto", "reversible-jump"] = "auto"
+    """Under `g`, `reversible-jump` takes the place of enumeration or MC3."""
     penalty: Magnitude | None = None
+    """λ, under `ridge` and `lasso`. Without it, λ is learned, with a half-Cauchy prior on the slopes' scale."""
     slab: Magnitude = 1.0
+    """Under `ssvs`, the prior variance of a slope that is in the model."""
     spike: Size | None = None
+    """Under `ssvs`, that of a slope that is not; by default slab / 100n. With 0, the term is left out altogether."""
     standardise: bool = True
+    """Under `ridge`, `lasso` and `ssvs`, whether the prior is on slopes per sd of their columns, or per raw unit."""
     exempt: tuple[str, ...] = ()
+    """Terms with a flat prior, which are in every model and are not shrunk. It serves `g`, `hyper-g`, `ridge`, `lasso`
+    and `ssvs`."""
     variance_prior: tuple[Size, Size] = (0.0, 0.0)
+    """The shape and scale of an inverse-gamma prior on σ², under `conjugate`, `ridge`, `lasso` and `ssvs`."""
     conjugate_mean: dict[str, Annotated[float, Field(ge=-1e30, le=1e30)]] = Field(default_factory=dict)
+    """Under `conjugate`, the prior mean of each term or of `Intercept`, on the data's scale."""
     conjugate_precision: dict[str, Magnitude] = Field(default_factory=dict)
+    """Under `conjugate`, their prior precisions."""
 
     @model_validator(mode="after")
     def _prior_is_consistent(self) -> Self:

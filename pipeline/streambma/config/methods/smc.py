@@ -14,10 +14,18 @@ from streambma.inference.methods.smc.state import SmcState
 
 class SmcSettings(CommonSettings):
     particles: Annotated[int, Field(ge=100, le=20_000)] = 1000
+    """The number of particles. The Monte Carlo error is about 1/√particles of a posterior sd. Time and state grow in
+    proportion to it."""
     warmup_rows: Annotated[int, Field(ge=10, le=100_000)] = 500
+    """The rows that a batch sampler fits before the online updates start."""
     validation_rows: Annotated[int, Field(ge=1)] = 100
+    """After this many more rows, the particles are compared with a new batch sample."""
     row_limit: Annotated[int, Field(ge=100)] | None = None
+    """The most rows that a model of events or counts keeps: by default 100,000, or 50 for each group of a panel if that
+    is more. It can be at most 25 million divided by the fixed and spline columns."""
     sd_scale: Positive | None = None
+    """The scale of the prior on standard deviations, in the linear predictor's units. The default is 2.5, times the
+    response's sd if that is Gaussian."""
 
 
 def _check(spec: SmcSettings) -> str | None:
