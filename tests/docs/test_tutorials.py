@@ -137,4 +137,4 @@ def test_the_readme_and_the_python_reference(pipeline, tmp_path):
     assert "26,217 rows used" in reader.printed
     pipeline.wait_until(lambda: "n=26,217" in (tmp_path / "background-1.out").read_text(encoding="utf-8"))
     reader.follow("reference/python.md", shell)
-    assert reader.printed.startswith("['dvcat', 'seatbelt', 'ageOFocc']")
+    assert reader.printed == "2.02\n"
