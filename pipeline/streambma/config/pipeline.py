@@ -15,6 +15,7 @@ from streambma.codecs.spec import Framing, InputSpec, TopicName
 from streambma.config.alerts import AlertSpec
 from streambma.config.client_table import ClientValue, checked_client_table
 from streambma.config.model import ModelSpec
+from streambma.config.score import ScoreSpec
 from streambma.config.stream import RecordSpec, WindowSpec
 from streambma.errors import InputError
 from streambma.settings import FileSpec, Settings
@@ -135,14 +136,15 @@ class Config(Settings):
     records: RecordSpec = RecordSpec()
     alerts: AlertSpec = AlertSpec()
     files: FileSpec = FileSpec()
+    score: ScoreSpec = ScoreSpec()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         # Reading the outcomes also refuses a formula with `.`: no file is at hand to settle either.
         if len(self.model.outcomes) == 1:
             raise ValueError("the response needs two levels under [model.levels]: the baseline, then the event")
-        own = {self.summaries_topic, *map(self.output_topic, OUTPUTS)}
-        if clash := [topic for topic in self.kafka.topics if topic in own or topic.endswith(".changelog")]:
+        own = {self.summaries_topic, *map(self.output_topic, self.outputs)}
+        if clash := [topic for topic in self.read_topics if topic in own or topic.endswith(".changelog")]:
             raise ValueError(f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic")
         for column in self.model.missing_codes.keys() - self.model.coding().columns:
             raise ValueError(f"missing_codes names {column!r}, which the formula does not use; check its spelling")
@@ -158,6 +160,8 @@ class Config(Settings):
             raise ValueError(f"records.id {obstacle}")
         if not self.records.id and self.records != RecordSpec():
             raise ValueError("records.remember needs records.id")
+        if (self.score.time is not None) != self.model.coding().family.timed and self.score.topics:
+            raise ValueError("family survival, and no other, needs score.time: the time to survive to")
         return self
 
     @property
@@ -186,6 +190,16 @@ class Config(Settings):
         """The others, but for the time, each with its declared levels."""
         labels = set(self.columns) - self.numeric_columns - {self.window.time_column}
         return {name: tuple(self.model.levels.get(name, ())) for name in labels}
+
+    @property
+    def read_topics(self) -> tuple[str, ...]:
+        """The users' topics that workers read, each with a changelog: the inputs, then those that are only scored."""
+        return tuple(dict.fromkeys([*self.kafka.topics, *self.score.topics]))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """All that workers publish for others to read. `output_topic` gives each one's topic."""
+        return (*OUTPUTS, "models", "scores") if self.score.topics else (*OUTPUTS, "models")
 
     def output_topic(self, output: str) -> str:
         return f"{self.name}.{output}"
@@ -233,4 +247,6 @@ def load_config(path: Path, brokers: str | None = None, *, needs_broker: bool = 
     place, addresses = (_BROKERS, os.environ.get(_BROKERS) or None) if brokers is None else ("--brokers", brokers)
     if addresses is not None:
         kafka = KafkaSpec.checked(kafka.model_dump() | {"brokers": addresses}, place)
+    if config.score.schema_file:
+        config = config.changed(score=config.score.changed(schema_file=path.parent / config.score.schema_file))
     return config.changed(kafka=kafka, initial_state=config.initial_state and path.parent / config.initial_state)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 
-from streambma.config.pipeline import OUTPUTS, Config
+from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 from streambma.kafka.clients import Refused, ask, connect, is_transient, require_answer
 from streambma.kafka.creation import IN_SYNC, REPLICAS, Creator
@@ -65,8 +65,8 @@ class Topics:
     def own(self) -> list[str]:
         """The topics that the pipeline writes to."""
         config = self._config
-        changelogs = map(config.changelog_topic, (*config.kafka.topics, config.summaries_topic))
-        return [config.summaries_topic, *changelogs, *map(config.output_topic, OUTPUTS)]
+        changelogs = map(config.changelog_topic, (*config.read_topics, config.summaries_topic))
+        return [config.summaries_topic, *changelogs, *map(config.output_topic, config.outputs)]
 
     def require_answer(self) -> None:
         """Returns once any broker answers."""
@@ -79,7 +79,7 @@ class Topics:
     def ensure_inputs(self) -> dict[str, int]:
         """Create the input topics that are missing, and return each one's number of partitions."""
         kafka = self._config.kafka
-        return {topic: self._ensure(topic, kafka.partitions, {}, {}) for topic in kafka.topics}
+        return {topic: self._ensure(topic, kafka.partitions, {}, {}) for topic in self._config.read_topics}
 
     def ensure_all(self) -> dict[str, int]:
         """Create all that a worker needs. Returns the partition counts of the topics that its agents read."""
@@ -88,8 +88,9 @@ class Topics:
         sources, summaries = self.ensure_inputs(), config.summaries_topic
         owners = config.kafka.summary_partitions
         sources[summaries] = self._ensure(summaries, owners, {"cleanup.policy": "delete"}, _SUMMARIES)
-        for output in OUTPUTS:
-            self._ensure(config.output_topic(output), 1, {}, {})
+        for output in config.outputs:
+            needed, optional = (_COMPACTED, _CHANGELOG) if output == "models" else ({}, {})
+            self._ensure(config.output_topic(output), 1, needed, optional)
         for source, partitions in sources.items():
             changelog = config.changelog_topic(source)
             if self._ensure(changelog, partitions, _COMPACTED, _CHANGELOG) < partitions:
@@ -106,7 +107,7 @@ class Topics:
                 f"{summaries} has {counts[summaries]} of the {owners} partitions of kafka.summary_partitions, and a "
                 "key cannot change its owner; restore that setting, or build a new pipeline with `streambma replay`"
             )
-        for source in (*config.kafka.topics, summaries):
+        for source in (*config.read_topics, summaries):
             if not (found := counts.get(changelog := config.changelog_topic(source))):
                 continue
             if (policy := self._setting(changelog, "cleanup.policy")) not in (None, "compact"):

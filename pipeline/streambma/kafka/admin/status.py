@@ -38,9 +38,9 @@ class Standing:
 def standing(config: Config, max_lag: int | None) -> Standing:
     topics = Topics(config)
     counts, everything = topics.partition_counts(), topics.replication()
-    names = [*config.kafka.topics, *topics.own]
+    names = [*config.read_topics, *topics.own]
     found = {name: everything[name] for name in names if name in everything}
-    sources = {name: counts[name] for name in (*config.kafka.topics, config.summaries_topic) if name in found}
+    sources = {name: counts[name] for name in (*config.read_topics, config.summaries_topic) if name in found}
     group = asyncio.run(look_at(config.kafka, config.name))
     partitions = list(_lags(config, group, sources, found))
 

@@ -137,7 +137,7 @@ class _Worker:
         # Each of the jobs below may hold a thread while it waits for a broker.
         loop.set_default_executor(ThreadPoolExecutor(8, "request"))
         self._app = app = _build_app(config, folder)
-        self._inputs = {topic: sources[topic] for topic in config.kafka.topics}
+        self._inputs = {topic: sources[topic] for topic in config.read_topics}
         # Apart from the outputs, so that a checkpoint does not wait for what another agent keeps publishing.
         changelogs = Publisher(config.kafka)
         self._agents: list[Agent[Any]] = []
