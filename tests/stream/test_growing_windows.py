@@ -38,7 +38,7 @@ def test_a_window_has_two_per_cent_of_the_rows_before_it_however_they_are_batche
         assert [update.n for update in updates_of(growing(), frame, batch)] == expected
 
 
-@pytest.mark.parametrize(("rows", "levels", "size"), [(3_000_000, 2, 50_000), (600_000, 254, 2**21 // 256)])
+@pytest.mark.parametrize(("rows", "levels", "size"), [(3_000_000, 2, 50_000), (1_000_000, 126, 2**21 // 128)])
 def test_a_window_is_bounded_in_rows_and_in_cells(rows, levels, size):
     part = linear(rows // 2**6).assign(g=lambda own: "level " + (own.index % levels).astype(str))
     model = OnlineBMA("y ~ x + g").update(part)
