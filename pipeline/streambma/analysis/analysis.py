@@ -17,6 +17,7 @@ from streambma.families.joint import components
 from streambma.formula.syntax import Node
 from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Choice, Fit
+from streambma.inference.method import Sampling
 from streambma.inference.window import Window
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
@@ -57,6 +58,11 @@ class Analysis:
     @cached_property
     def estimate(self) -> Estimate:
         return Estimate(self.summary.count, self.summary.levels, self.fit.stored_coefficients(len(self.layout.columns)))
+
+    def sample(self) -> Window | None:
+        """Weighted rows that stand for all those behind the posterior, if the method has kept such."""
+        method = self.engine.method
+        return method.sample(self.summary.method, self.context) if isinstance(method, Sampling) else None
 
     @property
     def response_scale(self) -> float:

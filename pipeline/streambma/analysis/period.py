@@ -52,6 +52,9 @@ class Period(Analysis):
         allowance[self._whole.context.basis.places] = self._whole.over_time.allowance
         return OverTime(self.engine, self.summary, allowance[self.context.basis.places])
 
+    def sample(self) -> None:
+        """The method's rows are those of the whole stream."""
+
     @cached_property
     def fit(self) -> Fit:
         if self._exact:

@@ -131,6 +131,14 @@ class Expandable(Protocol):
 
 
 @runtime_checkable
+class Sampling(Protocol):
+    """A method that keeps rows, over which predictions can be averaged."""
+
+    def sample(self, state: Any, context: Context) -> Window | None:
+        """Weighted rows that stand for all the rows, or None if those that it has do not."""
+
+
+@runtime_checkable
 class Thinning(Protocol):
     """A method whose updates are cheap, except for those that subsample its kept rows."""
 

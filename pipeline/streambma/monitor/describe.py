@@ -1,7 +1,6 @@
 """From an analysis to the posterior record that users see."""
 
 import math
-from bisect import bisect
 from collections.abc import Sequence
 from functools import partial
 from itertools import compress
@@ -10,25 +9,20 @@ import numpy as np
 
 from streambma.analysis.analysis import Analysis
 from streambma.analysis.curves import curves
+from streambma.analysis.full_model import FullModel, unselected
+from streambma.analysis.importance import importance
+from streambma.analysis.marginal import marginal_effects
 from streambma.analysis.scores import Scores
 from streambma.arrays import Floats
-from streambma.inference.fit import Details, RankedModel
+from streambma.inference.fit import RankedModel
 from streambma.monitor.caveats import caveats
 from streambma.monitor.over_time import of_timeline
 from streambma.monitor.rejections import rejection_caveats
-from streambma.results import Caveat, Coefficient, Model, RejectionCount, TermEvidence, Update
+from streambma.monitor.verdicts import evidence
+from streambma.results import Caveat, Coefficient, Model, RejectionCount, Update
 
 _TOP_MODELS = 10
 _ROUND, _BETWEEN = np.array([1.0, 2.0, 5.0, 10.0]), np.sqrt([2.0, 10.0, 50.0])
-# How near to 0 or 1 a probability can be resolved, with every model scored and with only some.
-_ENUMERATED, _SAMPLED = 1e-6, 1e-3
-# Kass and Raftery (1995), by the Bayes factor or its inverse.
-_STRENGTH_BOUNDS, _GRADES = (3, 20, 150), ("positive", "strong", "very strong")
-_STRENGTHS = (
-    "not worth more than a bare mention",
-    *(f"{grade} for" for grade in _GRADES),
-    *(f"{grade} against" for grade in reversed(_GRADES)),
-)
 
 
 def describe(
@@ -66,12 +60,13 @@ def describe(
     figures = np.array([*fit.average(), *fit.interval(spec.credible_level)])
     coefficients, family = _coefficients(analysis, pips, figures), engine.coding.family
     shapes, drawn = curves(analysis, pips)
+    full = FullModel.of(analysis)
     return record(
         search=details.search,
         coefficients=coefficients,
         models=_models(names, fit.top_models(_TOP_MODELS)),
         median_model=list(compress(names, (pips >= 0.5).tolist())),
-        evidence=_evidence(names, pips, details),
+        evidence=evidence(analysis, names, pips, full),
         smooths=[*details.smooths, *drawn],
         variance_components=list(details.variance_components),
         group_effects=list(details.group_effects),
@@ -90,6 +85,9 @@ def describe(
         outcomes=list(analysis.layout.own_labels) if family.categorical else [],
         curves=shapes,
         changes=[found.change for found in analysis.over_time.found],
+        importance=importance(analysis, pips, figures[0]),
+        unselected=unselected(analysis, full) if full else [],
+        marginal_effects=marginal_effects(analysis, full) if full else [],
     )
 
 
@@ -115,20 +113,6 @@ def _models(names: list[str], top: list[RankedModel]) -> list[Model]:
         )
         for terms, probability, own, r_squared in top
     ]
-
-
-def _evidence(names: list[str], pips: Floats, details: Details) -> list[TermEvidence]:
-    if (prior := details.prior_inclusion) is None:
-        return []
-    resolution = _ENUMERATED if details.search == "enumeration" else _SAMPLED
-    evidence = []
-    for name, pip, chance in zip(names, pips.tolist(), prior.tolist(), strict=True):
-        if 1e-12 < chance < 1 - 1e-12:
-            held = min(max(pip, resolution), 1 - resolution)
-            factor = held / (1 - held) * (1 - chance) / chance
-            strength = _STRENGTHS[bisect(_STRENGTH_BOUNDS, factor) - bisect(_STRENGTH_BOUNDS, 1 / factor)]
-            evidence.append(TermEvidence(term=name, pip=pip, prior=chance, bayes_factor=factor, strength=strength))
-    return evidence
 
 
 def _coefficients(analysis: Analysis, pips: Floats, figures: Floats) -> list[Coefficient]:

@@ -37,6 +37,8 @@ class MethodEntry(Generic[Own]):
     any_windows: bool = False
     # It fits one model, whose terms may be penalised, and selects nothing.
     additive: bool = False
+    # It follows only the models that it chose early on, so its state cannot be read under the flat prior.
+    fixed_pool: bool = False
     # It needs nothing but the stream's moments, which hold a least-squares likelihood exactly.
     exact: bool = False
     # It takes the joint families; numbers with gaps; each(); and `cluster` and `sampling_weights`.

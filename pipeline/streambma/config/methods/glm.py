@@ -105,6 +105,7 @@ ONLINE1, ONLINE2 = (
         state_type=OnlineState,
         check=lambda spec: spec.stepwise and "averages over a pool; for stepwise use offline or adaptive",
         merges=False,
+        fixed_pool=True,
         partitioned=False,
     )
     for first_order in (True, False)

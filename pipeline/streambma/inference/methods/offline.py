@@ -70,6 +70,9 @@ class Offline:
     def movement(self, state: OfflineState, context: Context, before: Floats, after: Floats) -> float:
         return self._likelihood(state, context).movement(before, after)
 
+    def sample(self, state: OfflineState, context: Context) -> Window:
+        return Window.join(state.chunks)
+
     def _likelihood(self, state: OfflineState, context: Context) -> GlmLikelihood:
         rows = Window.join(state.chunks).scaled(context.scale)
         return GlmLikelihood(self.glm, rows, Folded.empty(rows.design.shape[1]), context)

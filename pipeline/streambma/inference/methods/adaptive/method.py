@@ -113,6 +113,9 @@ class Adaptive:
         estimate = self._estimate(self._likelihood(state, context))
         return folded + Folded.of(context.wiring, self.glm.evidence, rows, estimate) if len(rows) else folded
 
+    def sample(self, state: AdaptiveState, context: Context) -> Window | None:
+        return None if any(part.totals.unsampled for part in state.folded) else state.sample.weighted
+
     def _likelihood(self, state: AdaptiveState, context: Context) -> GlmLikelihood:
         sample, folded = state.sample.scaled(context.scale), reduce(add, state.folded).scaled(context.scale)
         surplus = sample.rows.weight * np.maximum(sample.weight - 1, 0.0)

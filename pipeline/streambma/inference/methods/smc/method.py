@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from streambma.arrays import Floats, Ints
 from streambma.inference.method import Context, StoredColumns
 from streambma.inference.methods.smc import movement
@@ -21,6 +23,8 @@ _ROWS, _ROWS_A_GROUP = 100_000, 50
 _MOST_CELLS = 25_000_000
 # A huge window is taken in pieces of this many rows times expanded columns.
 _PIECE_CELLS = 10_000_000
+# Predictions are averaged over this many of the kept rows.
+_SAMPLED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,15 @@ class Smc:
         if context.groups:
             return self._panel.movement(state, self._placement(state, context), context, before, after)
         return movement.between(self._design(state, context), state, before, after)
+
+    def sample(self, state: SmcState, context: Context) -> Window | None:
+        if not state.chunks:
+            return None
+        rows = Records.join(state.chunks, len(context.cells))
+        rows = rows.take(np.sort(context.random().permutation(len(rows))[:_SAMPLED_ROWS]))
+        return Window(
+            rows.design(len(context.cells)).toarray(), rows.response, rows.offset, rows.weight, np.ones(len(rows))
+        )
 
     @property
     def _panel(self) -> Panel:

@@ -1,0 +1,144 @@
+"""Average marginal effects in the model with every term, with intervals by the delta method."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streambma.analysis.analysis import Analysis
+from streambma.analysis.contrasts import ONES, Contrasts, Slope, contrasts
+from streambma.analysis.full_model import FullModel, effects
+from streambma.arrays import Floats, Ints
+from streambma.families.base import Family
+from streambma.inference.window import Window
+from streambma.results import Effect
+
+# Steps in a linear predictor, for a first derivative and for a second.
+_FINE, _COARSE = 1e-6, 1e-4
+# Predictions are made for about this many values at a time, which then stay in the processor's cache.
+_BLOCK = 1 << 15
+
+
+def marginal_effects(analysis: Analysis, full: FullModel) -> list[Effect]:
+    """Empty if there are no rows to average over."""
+    basis, indicators = full.basis, analysis.summary.moments.indicators
+    plan = contrasts(analysis.layout, tuple(basis.columns.tolist()), tuple(indicators.tolist()))
+    if not plan.effects or not (labels := _labels(analysis)) or not (rows := _rows(analysis, full)):
+        return []
+    with np.errstate(over="ignore", invalid="ignore"):
+        estimates, gradients = _estimates(plan, full, _Averages.over(rows, analysis, full, plan))
+        kept = basis.wiring.in_use if basis.wiring.family.categorical else [0]
+        margins = full.margins(gradients[:, kept].reshape(-1, len(full.mode)))
+    names = [effect.name + label for effect in plan.effects for label in labels]
+    return effects(names, estimates[:, kept].ravel(), margins)
+
+
+def _rows(analysis: Analysis, full: FullModel) -> Window | None:
+    """Rows whose weighted average stands for that of all. Under least squares one row, of their means, is enough."""
+    if full.basis.wiring.family.least_squares:
+        return Window(analysis.summary.moments.mean[None, :-1], *np.zeros((2, 1)), *np.ones((2, 1)))
+    if not (rows := analysis.sample()) or not analysis.engine.entry.additive:
+        return rows
+    # Curves and group effects stay as they were fitted, and so are part of the offset.
+    mixture = analysis.fit.predictor(rows, "average", 1, spread=False)
+    return replace(rows, offset=mixture.weight @ mixture.location - full.mode @ full.basis.transform(rows.design))
+
+
+def _labels(analysis: Analysis) -> list[str]:
+    """What follows an effect's name, for each quantity that the family predicts."""
+    coding = analysis.engine.coding
+    if coding.family.timed:
+        # A row with a start time is part of a history, and has no risk of its own from time 0.
+        has_horizon = len(coding.times) == 1 and any(coding.cut_points)
+        return [f" (risk by {coding.cut_points[-1]:g})"] if has_horizon else []
+    return [f" ({label})" for label in analysis.layout.own_labels] if coding.family.categorical else [""]
+
+
+@dataclass(frozen=True)
+class _Averages:
+    """Averages predictions over some rows. `inputs` is as in `Contrasts`, with the rows as its last axis."""
+
+    family: Family
+    inputs: Floats
+    offset: Floats
+    weight: Floats
+    observed: Floats
+
+    @classmethod
+    def over(cls, rows: Window, analysis: Analysis, full: FullModel, plan: Contrasts) -> "_Averages":
+        basis, coding = full.basis, analysis.engine.coding
+        stored = (basis.fill.design(rows.design) if basis.fill else rows.design).T
+        inputs = np.empty((len(plan.sums) + 2, len(rows)))
+        inputs[:2] = [[1.0], [0.0]]
+        for at, columns in enumerate(plan.sums, 2):
+            inputs[at] = stored[columns].sum(axis=0) if columns[1:] else stored[columns[0]]
+        # For survival, every row is followed up to the last cut point. The other families do not look at this.
+        followed = np.diff([0.0, *coding.cut_points])
+        followed[followed == 0] = coding.family.time_resolution
+        observed = np.array([[0.0, *followed, 0.0, 0.0]])
+        family = basis.wiring.family_at(basis.stored(basis.raw(full.mode), len(stored)))
+        return cls(family, inputs, rows.offset, rows.weight / rows.weight.sum(), observed)
+
+    def at(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """The average predictions under several sets of `slopes`, whose axes are set, linear predictor and input.
+
+        The averages have the axes set and quantity. Their derivatives have those, and then the last two of `slopes`.
+        """
+        size = max(_BLOCK // (len(self.weight) * slopes.shape[1]), 1)
+        blocks = [self._block(slopes[start : start + size]) for start in range(0, len(slopes), size)]
+        means, derivatives = map(np.concatenate, zip(*blocks, strict=True))
+        return (-means, -derivatives) if self.family.timed else (means, derivatives)
+
+    def _block(self, slopes: Floats) -> tuple[Floats, Floats]:
+        family, (sets, count, _), rows = self.family, slopes.shape, len(self.weight)
+        predictors = (slopes.swapaxes(0, 1).reshape(count * sets, -1) @ self.inputs).reshape(count, sets, rows)
+        predictors[0] += self.offset
+        predictors = predictors.reshape(count, -1)
+        fitted = family.fitted(predictors, self.observed)
+        if family.joint:
+            rates = family.fitted_slopes(predictors, self.observed)
+        elif family.canonical:
+            rates = family.variance(fitted)[None]
+        else:
+            rates = (family.mean(predictors[:1] + _FINE) - fitted)[None] / _FINE
+        sums = (rates.reshape(-1, rows) * self.weight) @ self.inputs.T
+        derivatives = np.zeros((len(fitted), count, sets, len(self.inputs)))
+        derivatives[:, : rates.shape[1]] = sums.reshape(len(fitted), -1, sets, len(self.inputs))
+        return (fitted.reshape(-1, sets, rows) @ self.weight).T, derivatives.transpose(2, 0, 1, 3)
+
+
+def _estimates(plan: Contrasts, full: FullModel, averages: _Averages) -> tuple[Floats, Floats]:
+    """The effects, with the axes effect and quantity, and their derivatives in the working coefficients."""
+    basis, settings = full.basis, plan.settings
+    feeds, raw, centre = basis.feeds, full.mode / basis.scale, np.append(0.0, basis.centre)
+    # A derivative's own gradient comes from a small step in each (linear predictor, input) pair that it involves.
+    numbers = [effect for effect in plan.effects if isinstance(effect, Slope)]
+    pairs = (pair for effect in numbers for pair in _pairs(feeds, effect))
+    stepped = {pair: at for at, pair in enumerate(dict.fromkeys(pairs), len(settings))}
+    settings = np.vstack([settings, settings[:1].repeat(len(stepped), axis=0)])
+    slopes, sets = np.zeros((len(settings), basis.wiring.count, len(averages.inputs))), np.arange(len(settings))
+    np.add.at(slopes, (sets[:, None], feeds, settings), raw)
+    slopes[..., ONES] += basis.wiring.fixed - np.bincount(feeds, raw * centre, basis.wiring.count)
+    steps = np.ones(len(settings))
+    for (predictor, source), at in stepped.items():
+        steps[at] = _COARSE / (np.abs(averages.inputs[source]).max() or 1.0)
+        slopes[at, predictor, source] += steps[at]
+
+    means, derivatives = averages.at(slopes)
+    own = derivatives[sets[:, None], :, feeds, settings].swapaxes(1, 2)
+    gradients = (own - derivatives[:, :, feeds, ONES] * centre) / basis.scale
+    bends = (gradients - gradients[0]) / steps[:, None, None]
+    estimates, slopes_of = np.empty((len(plan.effects), means.shape[1])), np.empty((len(plan.effects), *own.shape[1:]))
+    for at, effect in enumerate(plan.effects):
+        if isinstance(effect, Slope):
+            held, rates = effect.coefficients, derivatives[0][:, feeds[effect.coefficients], effect.inputs]
+            estimates[at] = rates @ raw[held]
+            slopes_of[at] = bends[[stepped[pair] for pair in _pairs(feeds, effect)]].transpose(1, 2, 0) @ raw[held]
+            slopes_of[at][:, held] += rates / basis.scale[held]
+        else:
+            estimates[at] = means[effect.after] - means[effect.before]
+            slopes_of[at] = gradients[effect.after] - gradients[effect.before]
+    return estimates, slopes_of
+
+
+def _pairs(feeds: Ints, effect: Slope) -> list[tuple[int, int]]:
+    return list(zip(feeds[effect.coefficients].tolist(), effect.inputs.tolist(), strict=True))
