@@ -17,7 +17,7 @@ from streambma.kafka.clients import Publisher
 from streambma.kafka.scan import Scanner
 from streambma.stream.session import Session
 from support.broker import LocalKafka
-from support.crashing import STEPS, run_worker
+from support.crashing import STEPS, TRANSACTION_STEPS, run_worker
 from support.forking import processes
 from support.oracle import simulate
 from support.pipeline import JSON, Pipeline, assert_same_posterior
@@ -26,6 +26,7 @@ WORKERS, SESSION_SECONDS, WINDOW_ROWS, ROWS_A_SECOND = 3, 4, 60, 60
 # The feed waits for a pipeline that is this far behind, or a busy machine would never catch up.
 ROWS_AHEAD = 500
 FAULTS = ("sigkill", "freeze", "join", "leave", "broker kill", "broker stop", *STEPS)
+TRANSACTION_FAULTS = (*FAULTS[:6], STEPS[0], *TRANSACTION_STEPS)
 
 _BROKER = {"group.min.session.timeout.ms": 1000, "log.cleaner.dedupe.buffer.size": 2 << 20}
 _BASE = {"formula": "y ~ x0 + x1 + g", "family": "binomial", "levels": {"g": ["a", "b", "c"]}}
@@ -41,11 +42,11 @@ MODELS = {
 class Rig(Pipeline):
     """A pipeline with a supervisor, and a feed that remembers what it sent."""
 
-    def __init__(self, address, folder, method, partitions, workers=WORKERS):
+    def __init__(self, address, folder, method, partitions, workers=WORKERS, guarantee="at-least-once"):
         super().__init__(address, folder)
         self.label = f"{method} on {partitions} partition(s)"
         kafka = JSON | {"partitions": partitions, "session_timeout": SESSION_SECONDS, "checkpoint_interval": 0.5}
-        self.configure(MODELS[method], kafka, window={"rows": WINDOW_ROWS})
+        self.configure(MODELS[method], kafka | {"guarantee": guarantee}, window={"rows": WINDOW_ROWS})
         # The readers, unlike the workers, must sit out any restart of the broker.
         prompt = {"socket.timeout.ms": 3000, "socket.connection.setup.timeout.ms": 3000}
         self.config = self.config.changed(kafka=self.config.kafka.changed(broker_timeout=300, client=prompt))
@@ -108,6 +109,9 @@ class Rig(Pipeline):
                     assert unique[output].setdefault(message["id"], message) == message, "a repeat differs"
             changelog = self.config.changelog_topic(self.config.summaries_topic)
             assert sum(1 for _ in scanner.read(changelog, 0, 0)) < scanner.bounds(changelog, 0)[1], "never compacted"
+        if self.config.kafka.guarantee == "exactly-once":
+            assert repeats == 0, self.label
+            self._check_order(unique)
         assert sorted((each["partition"], each["offset"]) for each in unique["rejected"].values()) == bad
         closed = [update for update in unique["posteriors"].values() if not update["provisional"]]
         assert [update["windows"] for update in closed] == list(range(1, final["windows"] + 1))
@@ -118,6 +122,17 @@ class Rig(Pipeline):
                 final, self._in_order_of(closed) | {key: final[key] for key in ("rejected", "windows")}
             )
         return repeats
+
+    def _check_order(self, unique):
+        """With no repeats, `unique` has each topic's committed messages in the order of the log."""
+        counts = [update["n"] + update["rejected"] for update in unique["posteriors"].values()]
+        assert counts == sorted(counts)
+        places = {update_id: at for at, update_id in enumerate(unique["posteriors"])}
+        alerted = [places[alert["update_id"]] for alert in unique["alerts"].values()]
+        assert alerted == sorted(alerted)
+        for partition in range(len(self.sent)):
+            offsets = [each["offset"] for each in unique["rejected"].values() if each["partition"] == partition]
+            assert offsets == sorted(offsets)
 
     def _undisturbed(self):
         with closing(Pipeline(self.address, self.path.parent)) as calm:
@@ -149,7 +164,7 @@ class Rig(Pipeline):
 
 
 def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
-    """Each fault hits every case, a method and its number of partitions, at once. Raises AssertionError."""
+    """Each fault hits every case, the arguments of a `Rig`, at once. Raises AssertionError."""
     with ExitStack() as stack:
         kafka = stack.enter_context(LocalKafka(properties=_BROKER))
         rigs = [stack.enter_context(closing(Rig(kafka.address, folder, *case))) for case in cases]
@@ -176,6 +191,10 @@ def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
                 process.terminate()
             repeats = rig.check(final)
             say(f"{rig.label}: {final['n']:,} rows used, {final['rejected']:,} rejected, {repeats} repeated outputs")
+            log = rig.path.with_suffix(".log").read_text()
+            assert "Traceback" not in log, log[log.find("Traceback") :][:5000]
+            if failed := log.count("joining the group again, to learn"):
+                say(f"    {failed} transactions were fenced or failed")
             say(f"    exit codes of replaced workers: {dict(rig.exits)}")
 
 
@@ -186,11 +205,7 @@ def _inject(fault, kafka, rigs, draw):
             process.kill()
     elif fault == "freeze":
         _signal(victims.values(), signal.SIGSTOP)
-        until = time.monotonic() + SESSION_SECONDS + 1
-        # It sleeps until the others have gone on without it.
-        wait_for(rigs, lambda _: time.monotonic() > until)
-        catch_up(rigs)
-        _signal(victims.values(), signal.SIGCONT)
+        _wake_once_replaced(rigs, victims.values())
     elif fault == "join":
         for rig in rigs:
             rig.processes.append(rig.spawn())
@@ -213,6 +228,15 @@ def _inject(fault, kafka, rigs, draw):
             draft.write_text(json.dumps([fault, draw.choice([".posterior.", ".windows."])]))
             draft.rename(rig.order)
         wait_for(rigs, lambda rig: not rig.order.exists())
+        if fault.startswith("freeze"):
+            _wake_once_replaced(rigs, [process for rig in rigs for process in rig.processes])
+
+
+def _wake_once_replaced(rigs, frozen):
+    until = time.monotonic() + SESSION_SECONDS + 1
+    wait_for(rigs, lambda _: time.monotonic() > until)
+    catch_up(rigs)
+    _signal(frozen, signal.SIGCONT)
 
 
 def _signal(processes, number):

@@ -52,6 +52,9 @@ class KafkaSpec(InputSpec):
     """The scope to ask it for."""
     oauth_extensions: dict[str, str] = Field(default_factory=dict)
     """SASL extensions to send with each token."""
+    guarantee: Literal["at-least-once", "exactly-once"] = "at-least-once"
+    """Under `exactly-once`, outputs and their checkpoint go in one Kafka transaction, so that a consumer of committed
+    data sees no repeats. Rows count once in the figures either way."""
     on_lost_rows: Literal["stop", "skip"] = "stop"
     """What to do if Kafka has deleted records before they were read: `stop`, or `skip` them."""
     broker_timeout: Annotated[float, Field(ge=5, le=3600)] = 20.0

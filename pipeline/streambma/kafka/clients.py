@@ -46,6 +46,17 @@ _TRANSIENT = {
     KafkaError.UNKNOWN_LEADER_EPOCH,
 }
 
+# The settings that all of the pipeline's producers share.
+PUBLISHING: dict[str, Any] = {
+    "enable.idempotence": True,
+    # When a leader fails, there is then another broker at hand to ask for its successor.
+    "enable.sparse.connections": False,
+    # The broker applies its own limit after compression.
+    "message.max.bytes": 16 << 20,
+    "batch.size": 900_000,
+    "delivery.report.only.error": True,
+}
+
 # librdkafka logs each failed connection attempt; callers report the outcome once instead.
 _client_log = logging.getLogger("streambma.librdkafka")
 _client_log.setLevel(logging.CRITICAL + 1)
@@ -158,7 +169,7 @@ class Outgoing(NamedTuple):
     """A message that a stage has made, to be published."""
 
     topic: str
-    value: bytes
+    value: bytes | None
     key: bytes
     partition: int = 0
 
@@ -171,25 +182,15 @@ class Publisher:
         self._failure: str | None = None
         self._topic: str | None = None
         self._patience = max(spec.stall_timeout, 2 * spec.broker_timeout)
-        self._producer = connect(
-            Producer,
-            spec,
-            {
-                "enable.idempotence": True,
-                # Fail at a lost message, instead of storing later ones after the gap.
-                "enable.gapless.guarantee": True,
-                # When a leader fails, there is then another broker at hand to ask for its successor.
-                "enable.sparse.connections": False,
-                "compression.type": spec.compression,
-                "delivery.timeout.ms": min(int(self._patience * 1000), 2**31 - 1),
-                # The broker applies its own limit after compression.
-                "message.max.bytes": 16 << 20,
-                "batch.size": 900_000,
-                "delivery.report.only.error": True,
-                "queue.buffering.max.kbytes": 65536,
-                "on_delivery": self._on_delivery,
-            },
-        )
+        settings = {
+            # Fail at a lost message, instead of storing later ones after the gap.
+            "enable.gapless.guarantee": True,
+            "compression.type": spec.compression,
+            "delivery.timeout.ms": min(int(self._patience * 1000), 2**31 - 1),
+            "queue.buffering.max.kbytes": 65536,
+            "on_delivery": self._on_delivery,
+        }
+        self._producer = connect(Producer, spec, PUBLISHING | settings)
 
     def publish(
         self, topic: str, value: bytes | None, *, key: bytes | None = None, partition: int = 0, headers: Any = None

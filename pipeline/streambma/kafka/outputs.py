@@ -25,7 +25,7 @@ class Outputs:
         return Outgoing(self._config.output_topic(name), value, output.id.encode())
 
     def encoded_update(self, update: Update) -> EncodedUpdate:
-        return EncodedUpdate(update.id, self.message(update).value)
+        return EncodedUpdate(update.id, self.message(update).value or b"")
 
     def _make_header(self, name: str) -> bytes:
         kafka, text = self._config.kafka, messages.schema_text(messages.SCHEMA_OF_OUTPUT[name])

@@ -31,6 +31,7 @@ class OutputReader:
             "enable.auto.commit": False,
             "auto.offset.reset": "earliest",
             "enable.partition.eof": True,
+            "isolation.level": "read_committed",
             "fetch.wait.max.ms": 100,
         }
         self._consumer, low, self._end = self._connect()
@@ -58,7 +59,7 @@ class OutputReader:
         while (message := self._consumer.poll(timeout)) is not None:
             if (error := message.error()) is not None:
                 if error.code() == KafkaError._PARTITION_EOF:
-                    # Compaction may have removed the last offsets.
+                    # The last offsets may be a transaction's marker, or have been removed by compaction.
                     self._position = max(self._position, message.offset() or 0)
                 elif error.fatal() or error.code() in (
                     KafkaError.UNKNOWN_TOPIC_OR_PART,

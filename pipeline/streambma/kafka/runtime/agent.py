@@ -8,7 +8,9 @@ import asyncio
 import logging
 import time
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -20,9 +22,11 @@ from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 from streambma.kafka import checkpoints, metrics, resuming
 from streambma.kafka.clients import Outgoing, Publisher
+from streambma.kafka.runtime.delivery import AtLeastOnce, Delivery, ExactlyOnce
 from streambma.kafka.runtime.internals.app import App, Cursor
 from streambma.kafka.runtime.internals.fetches import Fetch
 from streambma.kafka.stages.topology import Node
+from streambma.kafka.transactions import TransactionFailed
 from streambma.results import Alert, message_id
 from streambma.stream.stages.base import Source, State
 from streambma.stream.stages.events import Notice
@@ -38,6 +42,8 @@ _MISSED_FETCH_AFTER = 2.0
 _UNHEARD_AFTER = 5.0
 # A partition that lags works this many times as long as its checkpoint takes, but saves within so many seconds.
 _WORK_A_CHECKPOINT, _LONGEST_DELAY = 20, 60.0
+# A worker exits once this many of a partition's transactions have failed, with no checkpoint in between.
+_MOST_FAILURES = 10
 
 # Runs a function with its arguments off the event loop.
 Compute = Callable[..., Awaitable[Any]]
@@ -51,8 +57,10 @@ class PartitionsAdded(Exception):
 class OwnedPartition(Generic[State]):
     """A partition that this worker owns, with its state and its timers. The times are from `time.monotonic`."""
 
+    place: TP
     state: State
     cursor: Cursor
+    delivery: Delivery
     writer: checkpoints.Writer
     saved_at: float = field(default_factory=time.monotonic)
     active_at: float = field(default_factory=time.monotonic)
@@ -95,6 +103,7 @@ class Agent(Generic[State]):
         self._changelogs = changelogs
         self._compute = compute
         self._lock = asyncio.Lock()
+        self._failures = Counter[TP]()
 
     async def take_over(self) -> None:
         """Load each assigned partition's state, once the tables have been recovered."""
@@ -105,10 +114,11 @@ class Agent(Generic[State]):
                     continue
                 if TP(self._config.changelog_topic(place.topic), place.partition) not in assignment:
                     raise PartitionsAdded(place.topic)
-                self.owned[place] = partition = await self._load(place)
+                with self._dropping_on_failure(place):
+                    self.owned[place] = partition = await self._load(place)
                 self._app.fetcher.cursors[place] = partition.cursor
                 partition.state = await self._compute(
-                    run, self.node.resume(partition.state, Source(*place)), self._publisher.send
+                    run, self.node.resume(partition.state, Source(*place)), partition.delivery.send
                 )
             self.progress_at = time.monotonic()
 
@@ -118,11 +128,12 @@ class Agent(Generic[State]):
             owned, self.owned = self.owned, {}
             try:
                 for partition in owned.values():
-                    await self._publish_and_commit(partition, at_once=True)
+                    with suppress(TransactionFailed):
+                        await self._publish_and_commit(partition, at_once=True)
                 await self._app.fetcher.commit()
             finally:
                 for place in owned:
-                    del self._app.fetcher.cursors[place]
+                    self._app.fetcher.cursors.pop(place, None)
 
     async def handle(self, fetch: Fetch) -> None:
         place = TP(fetch.topic, fetch.partition)
@@ -201,14 +212,17 @@ class Agent(Generic[State]):
     async def _load(self, place: TP) -> OwnedPartition[State]:
         table, stage, setup = self.tables[place.topic], self.node.stage, self.node.setup
         where = f"the state in {table.name}, partition {place.partition},"
-        records = dict(table.data.items())
+        delivery: Delivery = AtLeastOnce(self._publisher, self._changelogs, table.name, place.partition)
+        if self._config.kafka.guarantee == "exactly-once":
+            delivery = ExactlyOnce(self._config, *place)
+        records = await delivery.take_over(dict(table.data.items()))
         try:
             stored = checkpoints.load(records, place.partition, where)
         except BrokerError as error:
             raise resuming.Mismatch(str(error)) from error
         if stored:
             state = stage.restore(load_sections(setup, stored[1], where))
-            cursor = Cursor(await self._retained(place, stored[0]), stored[0])
+            cursor = Cursor(await self._retained(place, stored[0], delivery), stored[0])
         else:
             state = stage.start(Source(*place), self._sources[place.topic])
             cursor = Cursor((await self._app.fetcher.log_bounds(place))[0], -1)
@@ -221,24 +235,27 @@ class Agent(Generic[State]):
                 )
         fields = {"topic": place.topic, "partition": place.partition, "offset": cursor.position}
         log.info("reading %s, partition %d, from offset %d", *place, cursor.position, extra=fields)
-        write = checkpoints.publishing(self._changelogs, table.name, place.partition)
-        writer = checkpoints.Writer(records, place.partition, write, partial(dump_section, setup))
-        return OwnedPartition(state, cursor, writer)
+        writer = checkpoints.Writer(records, place.partition, delivery.write, partial(dump_section, setup))
+        return OwnedPartition(place, state, cursor, delivery, writer)
 
     async def _fetch_again(self, place: TP, partition: OwnedPartition[State]) -> None:
-        if (position := await self._retained(place, partition.cursor.position)) > partition.cursor.position:
+        position = await self._retained(place, partition.cursor.position, partition.delivery)
+        if position > partition.cursor.position:
             partition.move_to(position)
         await self._app.fetcher.rewind(place)
 
-    async def _retained(self, place: TP, position: int) -> int:
+    async def _retained(self, place: TP, position: int, delivery: Delivery) -> int:
         """Where to read on: `position`, unless the records there are gone and the config lets them go."""
         first, end = await self._app.fetcher.log_bounds(place)
         if not (facts := resuming.lost_rows(place, position, first, end, internal=self.node.internal)):
             return position
         alert = _rows_lost(self._config.name, place, position, first)
-        await self._send(map(self.node.writer.outputs.message, [alert]))
+        message = await self._compute(self.node.writer.outputs.message, alert)
         if self._config.kafka.on_lost_rows == "stop":
+            # No checkpoint will follow that this alert could go with.
+            await self._send([message])
             raise BrokerError(f"{facts}. {resuming.TO_SKIP}")
+        delivery.send(message)
         log.error("%s; going on without them", facts)
         await self._send(self.node.writer.internal(Notice(ROWS_LOST, str(Source(*place)), position, first)))
         metrics.LOST.inc(first - position)
@@ -260,20 +277,36 @@ class Agent(Generic[State]):
         """Run a step that takes the partition to the offset `read_to`, and commit when a checkpoint is due."""
         # 1. Publish the step's outputs as they come, and only then let its state and position count.
         if step:
-            partition.state = await self._compute(run, step, self._publisher.send)
+            partition.state = await self._compute(run, step, partition.delivery.send)
         if read_to is not None:
             partition.move_to(read_to)
-        position = partition.cursor.position
-        unsaved = position != partition.cursor.durable or partition.unsaved_since is not None
-        if not (unsaved and (at_once or self._checkpoint_is_due(partition))):
+        position, delivery = partition.cursor.position, partition.delivery
+        unsaved = position != partition.cursor.durable or partition.unsaved_since is not None or delivery.waiting
+        if not (unsaved and (at_once or self._checkpoint_is_due(partition) or delivery.full)):
             return
-        # 2. Wait until the broker has the outputs. After a crash here, the next owner publishes them again.
-        await asyncio.to_thread(self._publisher.flush)
+        # 2. See that the outputs are stored no later than the state. After a crash the next owner makes them again.
+        await delivery.confirm()
         # 3. Store the state and its position, which become visible together or not at all.
-        confirmed = partition.cursor.committed is not None
+        confirmed = delivery.fences or partition.cursor.committed is not None
         await partition.writer.save(position, partition.state.sections(), confirmed=confirmed)
+        with self._dropping_on_failure(partition.place):
+            await delivery.commit()
+        del self._failures[partition.place]
         # 4. Let the group's offset follow, for lag monitors.
         partition.cursor.durable, partition.saved_at, partition.unsaved_since = position, time.monotonic(), None
+
+    @contextmanager
+    def _dropping_on_failure(self, place: TP) -> Iterator[None]:
+        """After a failed transaction the state in memory may be ahead of the log, and must be loaded again."""
+        try:
+            yield
+        except TransactionFailed as failure:
+            self.owned.pop(place, None)
+            self._app.fetcher.cursors.pop(place, None)
+            self._failures[place] += 1
+            if self._failures[place] >= _MOST_FAILURES:
+                raise BrokerError(f"{failure}, as have the {_MOST_FAILURES - 1} before it") from failure
+            raise
 
     def _checkpoint_is_due(self, partition: OwnedPartition[State]) -> bool:
         interval = self._config.kafka.checkpoint_interval

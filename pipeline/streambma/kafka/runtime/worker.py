@@ -30,6 +30,7 @@ from streambma.kafka.runtime.watchdog import Watchdog
 from streambma.kafka.scan import Scanner
 from streambma.kafka.stages.topology import Node, topology
 from streambma.kafka.topics import Topics
+from streambma.kafka.transactions import TransactionFailed
 from streambma.monitor.alerts.standing import OpenAlert
 
 log = logging.getLogger(__name__)
@@ -196,6 +197,9 @@ class _Worker:
             await job()
         except Mismatch as error:
             await self._guarded(partial(self._reload, error))
+        except TransactionFailed as error:
+            log.warning("%s; joining the group again, to learn who owns the partition", error)
+            await self._guarded(self._app.fetcher.rejoin)
         except KafkaError as error:
             self._end(BrokerError(f"a request to Kafka at {self._config.kafka.brokers} failed: {error}"))
         except Exception as error:
