@@ -200,6 +200,7 @@ class Update:
     importance: list[Importance] = field(default_factory=list)
     unselected: list[Effect] = field(default_factory=list)
     marginal_effects: list[Effect] = field(default_factory=list)
+    deployment: int = 0
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
@@ -269,8 +270,13 @@ def rows_read(used: int, rejected: int, repeats: int, corrections: int, withdraw
 
 
 def progress_of(update: Mapping[str, Any]) -> int:
-    """A number by which one key's updates can be put in order."""
+    """A number that rises with each of one model's updates."""
     return rows_read(*(update.get(name, 0) for name in ("n", "rejected", "repeats", "corrections", "withdrawals")))
+
+
+def order_of(update: Mapping[str, Any]) -> tuple[int, int]:
+    """By this, one key's updates can be put in order. A later deployment may have read fewer rows."""
+    return update.get("deployment", 0), progress_of(update)
 
 
 def record_of(message: Any) -> dict[str, Any]:

@@ -146,7 +146,7 @@ class Config(Settings):
         # Reading the outcomes also refuses a formula with `.`: no file is at hand to settle either.
         if len(self.model.outcomes) == 1:
             raise ValueError("the response needs two levels under [model.levels]: the baseline, then the event")
-        own = {self.summaries_topic, *map(self.output_topic, self.outputs)}
+        own = {*self.internal_topics, self.deployments_topic, *map(self.output_topic, self.outputs)}
         if clash := [topic for topic in self.read_topics if topic in own or topic.endswith(".changelog")]:
             raise ValueError(f"{clash[0]} is a name that the pipeline writes to, so it cannot be an input topic")
         for column in self.model.missing_codes.keys() - self.model.coding().columns:
@@ -208,14 +208,34 @@ class Config(Settings):
         return f"{self.name}.{output}"
 
     @property
+    def deployments_topic(self) -> str:
+        """Says which model is in force."""
+        return f"{self.name}.deployments"
+
+    @property
+    def deployment(self) -> int:
+        """How many times `deploy` has replaced the model. It is 0 but for a `DeployedConfig`."""
+        return 0
+
+    @property
+    def state_prefix(self) -> str:
+        """Begins the name of each topic that belongs to one model, and that `deploy` therefore makes anew."""
+        return self.name
+
+    @property
+    def internal_topics(self) -> dict[str, int]:
+        """The topics by which one stage reaches another, with their numbers of partitions."""
+        return {self.summaries_topic: self.kafka.summary_partitions}
+
+    @property
     def summaries_topic(self) -> str:
         """Carries each partition's summary to the posterior agent."""
-        return f"{self.name}.summaries"
+        return f"{self.state_prefix}.summaries"
 
     def changelog_topic(self, source: str) -> str:
         """Backs the table of the agent that reads `source`, partition for partition."""
         table = "posterior" if source == self.summaries_topic else f"windows.{source}"
-        return f"{self.name}.{table}.changelog"
+        return f"{self.state_prefix}.{table}.changelog"
 
 
 def without_broker(values: Mapping[str, Any]) -> dict[str, Any]:

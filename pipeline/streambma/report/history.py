@@ -7,7 +7,7 @@ from typing import NamedTuple
 from streambma.monitor.alerts.standing import ended_by
 from streambma.report import tables
 from streambma.report.tables import Record
-from streambma.results import progress_of
+from streambma.results import order_of
 
 MAX_POINTS = 400
 MAX_ALERTS = 200
@@ -61,8 +61,10 @@ class Track:
 
     def add(self, update: Record) -> None:
         # A restart may publish a pause's update that later ones have overtaken.
-        if self.latest and progress_of(update) < progress_of(self.latest):
+        if self.latest and order_of(update) < order_of(self.latest):
             return
+        if self.latest and order_of(update)[0] > order_of(self.latest)[0]:
+            self._points, self._seen, self._stride = [], 0, 1
         self.latest = update
         if update["provisional"] or not update["n"]:
             return

@@ -7,7 +7,7 @@ from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.kafka import messages
 from streambma.kafka.scan import Scanner
-from streambma.results import progress_of
+from streambma.results import order_of
 from streambma.stream.state import NO_KEY
 
 # The very last message will not do: after a restart it may repeat one that others have overtaken.
@@ -43,7 +43,9 @@ def latest_updates(
                 if at is not None and (update["time"] is None or update["time"] > at):
                     continue
                 key = update["key"] or NO_KEY
-                if key not in latest or progress_of(update) >= progress_of(latest[key].update):
+                if key not in latest or order_of(update) >= order_of(latest[key].update):
                     latest[key] = Published(update, record.timestamp or 0)
             end = start
-    return latest
+    # A key that the model in force lacks is no longer the pipeline's.
+    newest = max((own.update["deployment"] for own in latest.values()), default=0)
+    return {key: own for key, own in latest.items() if own.update["deployment"] == newest}

@@ -21,7 +21,7 @@ from streambma.kafka.checkpoints import CHUNK_BYTES
 from streambma.state import format as state_format
 from streambma.stream.stages.base import Internal, Source
 from streambma.stream.stages.compatibility import Setup
-from streambma.stream.stages.events import Notice, Refresh, Release, SeenIds, SeenKeys
+from streambma.stream.stages.events import Announcement, Notice, Refresh, Release, SeenIds, SeenKeys
 from streambma.stream.stages.partials import Inbox, PartialAggregate, Share, Silence, Unfinished
 from streambma.stream.stages.state import KeyedModel, PosteriorState
 
@@ -36,6 +36,7 @@ _EVENTS: dict[bytes | None, type[Internal]] = {
     b"keys": SeenKeys,
     b"release": Release,
     b"refresh": Refresh,
+    b"announcement": Announcement,
 }
 _KEYS = {kind: key or b"" for key, kind in _EVENTS.items()}
 _HEADER = struct.Struct("<BQQ16sII")

@@ -7,6 +7,7 @@ each owner of a partition publishes the same updates in the same order, and one 
 from dataclasses import dataclass
 
 from streambma.arrays import Ints
+from streambma.results import Alert
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,18 @@ class Refresh:
     """Tells a partition to publish each key's update again, if the settings have changed since it last did."""
 
     partition: int
+    # Whether it does so in any case, as when a model has been deployed.
+    forced: bool = False
     stored_as = "Refresh"
 
 
-# So many ids, or keys of the greatest length, still fit in one Kafka message.
-IDS_A_MESSAGE, KEYS_A_MESSAGE = 100_000, 300
+@dataclass(frozen=True)
+class Announcement:
+    """Tells the first partition to publish these alerts, which `deploy` has made."""
+
+    alerts: tuple[Alert, ...]
+    stored_as = "Announcement"
+
+
+# So many ids, or keys of the greatest length, or alerts, still fit in one Kafka message.
+IDS_A_MESSAGE, KEYS_A_MESSAGE, ALERTS_A_MESSAGE = 100_000, 300, 20

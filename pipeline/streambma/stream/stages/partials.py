@@ -15,7 +15,7 @@ from streambma.data.rows import Rows
 from streambma.results import rows_read
 from streambma.stream.keyless import KeylessRejections, Loss
 from streambma.stream.stages.compatibility import Setup
-from streambma.stream.stages.events import Notice, Refresh, Release, SeenIds, SeenKeys
+from streambma.stream.stages.events import Announcement, Notice, Refresh, Release, SeenIds, SeenKeys
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 
@@ -141,7 +141,7 @@ class OpenRows:
 
 
 # All that the posterior stage reads.
-Internal = PartialAggregate | Share | Silence | Notice | SeenIds | SeenKeys | Release | Refresh
+Internal = PartialAggregate | Share | Silence | Notice | SeenIds | SeenKeys | Release | Refresh | Announcement
 
 
 def owner_of(key: str, partitions: int) -> int:

@@ -15,7 +15,7 @@ from streambma.stream.keyless import KeylessRejections, Loss, with_losses
 from streambma.stream.stages import warnings
 from streambma.stream.stages.base import EncodedUpdate, Internal, Output, Source
 from streambma.stream.stages.change_feeds import of_change_feed
-from streambma.stream.stages.events import KEYS_A_MESSAGE, Notice, Refresh, Release, SeenIds, SeenKeys
+from streambma.stream.stages.events import KEYS_A_MESSAGE, Announcement, Notice, Refresh, Release, SeenIds, SeenKeys
 from streambma.stream.stages.history import History
 from streambma.stream.stages.intake import Intake
 from streambma.stream.stages.overall import FeedWatch, announce
@@ -28,7 +28,7 @@ from streambma.summaries.engine import Engine
 from streambma.values.faults import Tally
 
 # The fields that place an update in its pipeline, and those about its own window.
-_PLACING = ("pipeline", "key", "late", "repeats", "window_start", "window_end", "positions")
+_PLACING = ("pipeline", "key", "late", "repeats", "window_start", "window_end", "positions", "deployment")
 _OF_THE_WINDOW = ("observed", "expected", "expected_upper")
 
 
@@ -91,7 +91,9 @@ class PosteriorStage:
                 case Release():
                     yield from (state.held[key] for key in event.keys if key in state.held)
                     state = state.without_held(event.keys)
-                case Refresh() if state.overall.settings != self._settings:
+                case Announcement():
+                    yield from event.alerts
+                case Refresh() if event.forced or state.overall.settings != self._settings:
                     state = replace(state, overall=replace(state.overall, settings=self._settings))
                     state = yield from self._revised(state, partition, _keys_with_rows(state))
                 case Share() | Silence():
@@ -157,8 +159,9 @@ class PosteriorStage:
             identity.append(lost)
         update = replace(
             self._with_warnings(state, key, replace(posterior, key=key or None)),
-            id=message_id(config.name, key or None, identity),
+            id=message_id(config.state_prefix, key or None, identity),
             pipeline=config.name,
+            deployment=config.deployment,
             late=sum(part.late for part in reached),
             repeats=sum(part.repeats for part in reached),
             window_start=start,
