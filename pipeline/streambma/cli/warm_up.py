@@ -46,7 +46,8 @@ def _fit(settings: dict[str, Any]) -> None:
 
 
 def _decode() -> None:
-    """Compile the Avro decoder, for a record of plain fields and for one that holds a map."""
+    """Compile the JSON decoder, and the Avro one for a record of plain fields and for one that holds a map."""
+    list(codec_for(KafkaSpec.checked({"topics": ["rows"], "format": "json"})).decode([b'{"a": "b"}'], ["a"]))
     for kind, row in (
         ("double", 1.0),
         ("string", "a"),

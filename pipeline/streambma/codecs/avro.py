@@ -10,12 +10,13 @@ import fastavro
 
 from streambma.arrays import Flags
 from streambma.codecs import confluent
-from streambma.codecs.avro_columns import CompiledPlan, FetchColumns, NotCompilable
+from streambma.codecs.avro_columns import CompiledPlan, NotCompilable
 from streambma.codecs.avro_fields import Projection, writers_path
 from streambma.codecs.avro_schema import AvroSchema
 from streambma.codecs.avro_writing import SINGLE_OBJECT, SINGLE_OBJECT_BYTES, schema_text, to_avro
 from streambma.codecs.base import Record, RecordCodec, read_schema_file
 from streambma.codecs.confluent import BY_GUID, BY_ID, HEADER_BYTES
+from streambma.codecs.fetch_columns import FetchColumns
 from streambma.codecs.schema_cache import CACHED_SCHEMAS, Schemas, registry
 from streambma.codecs.spec import Framing, InputSpec
 from streambma.codecs.values import readings, scalar
@@ -66,7 +67,7 @@ class AvroCodec(RecordCodec):
                     found[framing_header] = plan
         if not found:
             return None
-        fetch = FetchColumns(messages, names, list(found.values()))
+        fetch = FetchColumns(messages, names, [plan.text for plan in found.values()])
         allowed = fetch.ends > fetch.starts
         if self._framing == "plain":
             # Messages that may be framed are left to `decode_record`, which checks them.
@@ -74,7 +75,7 @@ class AvroCodec(RecordCodec):
             if self._spec.framing is None:
                 allowed &= ~fetch.starting_with(BY_ID * 2) | fetch.starting_with(BY_ID * 5)
         for framing_header, plan in found.items():
-            fetch.read(plan, allowed & fetch.starting_with(framing_header), len(framing_header))
+            plan.read(fetch, allowed & fetch.starting_with(framing_header), len(framing_header))
         return fetch.columns(), fetch.done
 
     def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from streambma.arrays import Bytes, Flags, Floats, Ints
+from streambma.arrays import Flags
 from streambma.codecs import avro_kernels as kernels
-from streambma.codecs.avro_kernels import BOOLEAN, BYTES, DOUBLE, ENUM, FIXED, FLOAT, LONG, NULL, STRING
+from streambma.codecs.avro_kernels import BYTES, ENUM, FIXED, FLOAT
 from streambma.codecs.avro_schema import AvroSchema
-from streambma.values.cells import Cells
+from streambma.codecs.column_kernels import BOOLEAN, DOUBLE, LONG, NULL, STRING
+from streambma.codecs.fetch_columns import FetchColumns
 
 _KINDS = {
     "null": NULL,
@@ -47,62 +47,14 @@ class CompiledPlan:
         self.text = b"".join(encoded)
         self.bounds = np.cumsum([0, *map(len, encoded)])
 
-
-class FetchColumns:
-    """The columns of one fetch, filled in by one `read` for each schema in it."""
-
-    def __init__(self, messages: Sequence[bytes], names: Sequence[str], plans: Sequence[CompiledPlan]) -> None:
-        lengths = np.fromiter(map(len, messages), np.int64, len(messages))
-        self.ends = np.cumsum(lengths)
-        self.starts = self.ends - lengths
-        self.done = np.zeros(len(messages), dtype=np.bool_)
-        self._names = names
-        self._data = np.frombuffer(b"".join([*messages, *(compiled.text for compiled in plans)]), np.uint8)
-        places = np.cumsum([lengths.sum(), *(len(compiled.text) for compiled in plans)])
-        self._text_at = dict(zip(plans, places.tolist(), strict=False))
-        shape = len(names) + 1, len(messages)
-        self._values = kernels.Values(np.zeros(shape, np.uint8), np.zeros(shape), np.zeros(shape, np.int64))
-
-    def starting_with(self, prefix: bytes) -> Flags:
-        return kernels.with_prefix(self._data, self.starts, self.ends, np.frombuffer(prefix, np.uint8))
-
-    def read(self, compiled: CompiledPlan, chosen: Flags, header_bytes: int) -> None:
+    def read(self, fetch: FetchColumns, chosen: Flags, header_bytes: int) -> None:
         """Decode the `chosen` messages, and set `done` for each that was well formed."""
-        messages = self._data, self.starts + header_bytes, self.ends, np.flatnonzero(chosen)
-        bounds = compiled.bounds + self._text_at[compiled]
-        if compiled.plan:
-            kernels.read_records(*messages, compiled.plan._replace(symbols=bounds), self._values, self.done)
+        messages = fetch.data, fetch.starts + header_bytes, fetch.ends, np.flatnonzero(chosen)
+        bounds = self.bounds + fetch.text_at[self.text]
+        if self.plan:
+            kernels.read_records(*messages, self.plan._replace(symbols=bounds), fetch.values, fetch.done)
         else:
-            kernels.read_maps(*messages, bounds, self._values, self.done)
-
-    def columns(self) -> dict[str, Cells]:
-        """The columns so far. They are null in the rows that are not `done`."""
-        kinds, numbers, starts = self._values
-        kinds[:, ~self.done] = NULL
-        return {
-            name: _column(self._data, *parts) for name, *parts in zip(self._names, kinds, numbers, starts, strict=False)
-        }
-
-
-def _column(data: Bytes, kind: Bytes, number: Floats, start: Ints) -> Cells:
-    least, most = kind.min(), kind.max()
-    if least == most == DOUBLE:
-        return pa.Array.from_buffers(pa.float64(), len(kind), [None, pa.py_buffer(number)])
-    present = set(np.flatnonzero(np.bincount(kind)).tolist()) - {NULL}
-    typed = {each: _typed(data, each, kind != each, number, start) for each in present}
-    if len(typed) == 1:
-        return typed[most]
-    lists = {each: array.to_pylist() for each, array in typed.items()}
-    return [lists[each][row] if each else None for row, each in enumerate(kind.tolist())]
-
-
-def _typed(data: Bytes, kind: int, absent: Flags, number: Floats, start: Ints) -> pa.Array:
-    number = np.where(absent, 0.0, number)
-    if kind != STRING:
-        return pa.array(number.astype({BOOLEAN: np.bool_, LONG: np.int64, DOUBLE: np.float64}[kind]), mask=absent)
-    offsets = np.append(0, np.cumsum(number.astype(np.int64)))
-    parts = np.packbits(~absent, bitorder="little"), offsets, kernels.gather_text(data, start, offsets)
-    return pa.Array.from_buffers(pa.large_string(), len(absent), [pa.py_buffer(part) for part in parts])
+            kernels.read_maps(*messages, bounds, fetch.values, fetch.done)
 
 
 def _plan(schema: AvroSchema, names: Sequence[str], labels: Collection[str]) -> tuple[kernels.Plan, list[str]]:

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streambma.arrays import Bytes, Flags, Floats, Ints
+from streambma.arrays import Bytes, Flags, Ints
+from streambma.codecs.column_kernels import BOOLEAN, DOUBLE, EXACT, FAILED, LONG, NULL, STRING, Values, is_utf8, same
 from streambma.numerics.compiled import compiled, inlined
 
-NULL, BOOLEAN, LONG, DOUBLE, STRING, FLOAT, BYTES, ENUM, FIXED = range(9)
-# A float holds every whole number up to this.
-_EXACT = 2**53
-# Past the end of any message.
-_FAILED = 2**62
+# Avro's other types.
+FLOAT, BYTES, ENUM, FIXED = range(6, 10)
 
 
 class Plan(NamedTuple):
@@ -36,17 +34,6 @@ class Plan(NamedTuple):
     symbols: Ints
 
 
-class Values(NamedTuple):
-    """The output, indexed by column and then by message. An extra last column receives the unwanted values.
-
-    For text, `start` is its position in the data and `number` is its length in bytes.
-    """
-
-    kind: Bytes
-    number: Floats
-    start: Ints
-
-
 @inlined
 def _long(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """A zigzag number of up to eight bytes, and the position after it."""
@@ -59,7 +46,7 @@ def _long(data: Bytes, at: int, end: int) -> tuple[int, int]:
         at += 1
         if byte < 128:
             return (value >> 1) ^ -(value & 1), at
-    return 0, _FAILED
+    return 0, FAILED
 
 
 @inlined
@@ -68,7 +55,7 @@ def _scalar(data: Bytes, at: int, end: int, kind: int) -> tuple[float, int]:
     if kind in (DOUBLE, FLOAT):
         width = 8 if kind == DOUBLE else 4
         if at + width > end:
-            return 0.0, _FAILED
+            return 0.0, FAILED
         bits = np.uint64(0)
         for index in range(width):
             bits |= np.uint64(data[np.uint64(at + index)]) << np.uint64(8 * index)
@@ -78,35 +65,15 @@ def _scalar(data: Bytes, at: int, end: int, kind: int) -> tuple[float, int]:
     if kind == NULL:
         return 0.0, at
     if kind == BOOLEAN:
-        return (float(data[at]), at + 1) if at < end and data[at] < 2 else (0.0, _FAILED)
+        return (float(data[at]), at + 1) if at < end and data[at] < 2 else (0.0, FAILED)
     value, at = _long(data, at, end)
     if kind in (LONG, ENUM):
-        return float(value), at if abs(value) <= _EXACT else _FAILED
+        return float(value), at if abs(value) <= EXACT else FAILED
     if value < 0 or at + value > end:
-        return 0.0, _FAILED
-    if kind == STRING and not _is_utf8(data, at, at + value):
-        return 0.0, _FAILED
+        return 0.0, FAILED
+    if kind == STRING and not is_utf8(data, at, at + value):
+        return 0.0, FAILED
     return float(value), at + value
-
-
-@inlined
-def _is_utf8(data: Bytes, at: int, end: int) -> bool:
-    while at < end:
-        lead = data[at]
-        at += 1
-        if lead < 0x80:
-            continue
-        more = 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
-        if not 0xC2 <= lead <= 0xF4 or at + more > end:
-            return False
-        # These bounds on the second byte rule out overlong forms, surrogates and all beyond U+10FFFF.
-        low = 0xA0 if lead == 0xE0 else 0x90 if lead == 0xF0 else 0x80
-        high = 0x9F if lead == 0xED else 0x8F if lead == 0xF4 else 0xBF
-        for _ in range(more):
-            if not low <= data[at] <= high:
-                return False
-            at, low, high = at + 1, 0x80, 0xBF
-    return True
 
 
 @compiled
@@ -122,12 +89,12 @@ def read_records(data: Bytes, starts: Ints, ends: Ints, rows: Ints, plan: Plan, 
                 choice, at = _long(data, at, end)
                 branch += choice
                 if not first[field] <= branch < first[field + 1]:
-                    at = _FAILED
+                    at = FAILED
                     break
             kind = kinds[branch]
             number, at = (0.0, at + size[branch]) if kind == FIXED else _scalar(data, at, end, kind)
             if at > end or (kind == ENUM and not 0 <= number < size[branch]):
-                at = _FAILED
+                at = FAILED
                 break
             target = column[field]
             if kind == ENUM:
@@ -141,7 +108,7 @@ def read_records(data: Bytes, starts: Ints, ends: Ints, rows: Ints, plan: Plan, 
 
 @compiled
 def read_maps(data: Bytes, starts: Ints, ends: Ints, rows: Ints, names: Ints, values: Values, read: Flags) -> None:
-    """As `read_records`, for schemas/observation.avsc. Its union lists the types in the order of the constants above.
+    """As `read_records`, for schemas/observation.avsc. Its union lists the types in the order of their kinds.
 
     Column c's name is the text from `names[c]` to `names[c + 1]`.
     """
@@ -157,44 +124,16 @@ def read_maps(data: Bytes, starts: Ints, ends: Ints, rows: Ints, names: Ints, va
             length, at = _scalar(data, at, end, STRING)
             key = at - int(length)
             kind, at = _long(data, at, end)
-            number, at = _scalar(data, at, end, kind) if NULL <= kind <= STRING else (0.0, _FAILED)
+            number, at = _scalar(data, at, end, kind) if NULL <= kind <= STRING else (0.0, FAILED)
             if at > end:
                 break
             target = -1
             for attempt in range(columns):
                 column = (likely[entry & 255] + attempt) % columns
-                if names[column + 1] - names[column] == length and _same(data, key, names[column], int(length)):
+                if names[column + 1] - names[column] == length and same(data, key, names[column], int(length)):
                     target = likely[entry & 255] = column
                     break
             kind_out[target, row], number_out[target, row] = kind, number
             if kind == STRING:
                 start_out[target, row] = at - int(number)
         read[row] = version == 1 and count > 0 and at == end - 1 and data[at] == 0
-
-
-@inlined
-def _same(data: Bytes, first: int, second: int, length: int) -> bool:
-    index = 0
-    while index < length and data[first + index] == data[second + index]:
-        index += 1
-    return index == length
-
-
-@compiled
-def with_prefix(data: Bytes, starts: Ints, ends: Ints, prefix: Bytes) -> Flags:
-    found = np.empty(len(starts), dtype=np.bool_)
-    for row in range(len(starts)):
-        found[row] = ends[row] - starts[row] >= len(prefix)
-        for index in range(len(prefix)):
-            found[row] = found[row] and data[starts[row] + index] == prefix[index]
-    return found
-
-
-@compiled
-def gather_text(data: Bytes, starts: Ints, offsets: Ints) -> Bytes:
-    """The texts end to end, as Arrow holds them."""
-    text = np.empty(offsets[-1], dtype=np.uint8)
-    for row in range(len(starts)):
-        for index in range(offsets[row + 1] - offsets[row]):
-            text[offsets[row] + index] = data[starts[row] + index]
-    return text

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from streambma.arrays import Flags
+from streambma.codecs.fetch_columns import with_cells
 from streambma.codecs.spec import InputSpec
 from streambma.codecs.values import as_labels
 from streambma.errors import InputError
@@ -143,10 +144,10 @@ class RecordCodec(Codec):
             in_order = list(chain.from_iterable(every))
             columns = {name: in_order[place :: len(names)] for place, name in enumerate(names)}
         elif rows:
-            columns = {name: own if isinstance(own, list) else own.to_pylist() for name, own in columns.items()}
-            for index, values in rows.items():
-                for name, value in zip(names, values, strict=True):
-                    columns[name][index] = value
+            columns = {
+                name: with_cells(columns[name], dict(zip(rows, values, strict=True)))
+                for name, values in zip(names, zip(*rows.values(), strict=True), strict=True)
+            }
         labels = {name: as_labels(columns[name], self._labels[name]) for name in names if name in self._labels}
         yield Block({**columns, **labels}, faults)
 

@@ -3,21 +3,36 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import orjson
 
+from streambma.arrays import Flags
 from streambma.codecs.base import RecordCodec, look_up
 from streambma.codecs.confluent import HEADER_BYTES
+from streambma.codecs.fetch_columns import FetchColumns
+from streambma.codecs.json_kernels import fields_of, read_objects
 from streambma.codecs.values import scalar
+from streambma.values import cells
 
 MAX_DEPTH = 1024
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _LONGEST_INTEGER = 20
+_fields_of = lru_cache(8)(fields_of)
 _FOR_DEBEZIUM = 'set kafka.envelope = "debezium", and records.id to the primary key of the table'
 
 
 class JsonCodec(RecordCodec):
+    def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> tuple[cells.Columns, Flags] | None:
+        if not (messages and names):
+            return None
+        fields, text = _fields_of(tuple(names))
+        fetch = FetchColumns(messages, names, [text])
+        fields = fields._replace(names=fields.names + fetch.text_at[text])
+        read_objects(fetch.data, fetch.starts, fetch.ends, fields, fetch.values, fetch.done)
+        return (fetch.columns(), fetch.done) if fetch.done.any() else None
+
     def decode_record(self, message: bytes, names: Sequence[str]) -> Mapping[str, Any]:
         row = read_object(message, names)
         if "payload" in row and row.keys() == {"schema", "payload"} and not look_up(row, names[0])[0]:

@@ -258,10 +258,11 @@ def _floats(cells: pa.Array) -> Floats:
 
 
 def _text_to_numbers(cells: pa.Array) -> Floats:
-    try:
-        return _floats(cells)
-    except pa.ArrowInvalid:
-        cells = pc.utf8_trim_whitespace(cells.cast(pa.large_string()))
+    with suppress(pa.ArrowInvalid):
+        # Arrow also reads words such as inf.
+        if not np.isinf(numbers := _floats(cells)).any():
+            return numbers
+    cells = pc.utf8_trim_whitespace(cells.cast(pa.large_string()))
     spelled = pc.match_substring_regex(cells, f"^{NUMBER}$").fill_null(False)
     numbers = np.full(len(cells), np.nan)
     mask = spelled.to_numpy(zero_copy_only=False)
