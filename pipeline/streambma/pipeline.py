@@ -52,7 +52,7 @@ class Pipeline:
         data = FrameReader(frame)
         if not data.rows:
             return Outputs([], [], [])
-        columns = data.columns(match_columns(self._backtest.config.columns, data.names, "the frame"))
+        columns = data.columns(self._backtest.columns_in(data.names, "the frame"))
         return self._outputs_of(lambda: self._backtest.feed(columns))
 
     def withdraw(self, frame: Any) -> Outputs:

@@ -201,6 +201,7 @@ class Update:
     unselected: list[Effect] = field(default_factory=list)
     marginal_effects: list[Effect] = field(default_factory=list)
     deployment: int = 0
+    filtered: int = 0
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
@@ -271,7 +272,8 @@ def rows_read(used: int, rejected: int, repeats: int, corrections: int, withdraw
 
 def progress_of(update: Mapping[str, Any]) -> int:
     """A number that rises with each of one model's updates."""
-    return rows_read(*(update.get(name, 0) for name in ("n", "rejected", "repeats", "corrections", "withdrawals")))
+    counts = (update.get(name, 0) for name in ("n", "rejected", "repeats", "corrections", "withdrawals"))
+    return rows_read(*counts) + int(update.get("filtered", 0))
 
 
 def order_of(update: Mapping[str, Any]) -> tuple[int, int]:

@@ -150,12 +150,12 @@ def _messages(
 ) -> Iterator[_Message]:
     """A record's id is its message's key, which keeps its versions in one partition."""
     from streambma.codecs import codec_for
-    from streambma.data.detect import match_columns
     from streambma.kafka.admin.sender import observations
+    from streambma.stream.prepare.sources import columns_in
     from streambma.values.ids import joint_id, message_key
 
     codec = codec_for(config.kafka, topic)
-    matches = match_columns(config.columns, source.names, source.label)
+    matches = columns_in(config, source.names, source.label)
     spelling = {own: name for name, own in matches.items()}
     # A paced feed should not arrive in bursts.
     size = (

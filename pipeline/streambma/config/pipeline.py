@@ -15,6 +15,7 @@ from streambma.codecs.spec import Framing, InputSpec, TopicName
 from streambma.config.alerts import AlertSpec
 from streambma.config.client_table import ClientValue, checked_client_table
 from streambma.config.model import ModelSpec
+from streambma.config.prepare import PrepareSpec
 from streambma.config.score import ScoreSpec
 from streambma.config.stream import RecordSpec, WindowSpec
 from streambma.errors import InputError
@@ -134,6 +135,7 @@ class Config(Settings):
     initial_state: Path | None = None
     """A state file that the pipeline starts from, so that it knows the history before its topics."""
     kafka: KafkaSpec
+    prepare: PrepareSpec = PrepareSpec()
     model: ModelSpec
     window: WindowSpec = WindowSpec()
     records: RecordSpec = RecordSpec()
@@ -169,8 +171,17 @@ class Config(Settings):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """All that is read from an observation."""
-        return tuple(dict.fromkeys([*self.model.coding().columns, *self.window.columns, *self.records.columns]))
+        """All that is read from a message. Under a query, that is every name which may be one of its fields."""
+        return tuple(dict.fromkeys([*self._queried, *self.row_columns, *self.records.columns]))
+
+    @property
+    def row_columns(self) -> tuple[str, ...]:
+        """All that is read from a row, once any query has prepared it."""
+        return tuple(dict.fromkeys([*self.model.coding().columns, *self.window.columns]))
+
+    @property
+    def _queried(self) -> tuple[str, ...]:
+        return query.fields if (query := self.prepare.query) else ()
 
     @property
     def learns_by_partition(self) -> bool:
@@ -186,7 +197,7 @@ class Config(Settings):
         coding = self.model.coding()
         numeric = {name for name, as_text in coding.inputs if not as_text}
         text = {name for name, as_text in coding.inputs if as_text}
-        return numeric - text - {factor.column for factor in coding.factors.values()}
+        return numeric - text - {factor.column for factor in coding.factors.values()} - set(self._queried)
 
     @property
     def label_columns(self) -> dict[str, tuple[str, ...]]:
@@ -272,4 +283,6 @@ def load_config(path: Path, brokers: str | None = None, *, needs_broker: bool = 
         kafka = KafkaSpec.checked(kafka.model_dump() | {"brokers": addresses}, place)
     if config.score.schema_file:
         config = config.changed(score=config.score.changed(schema_file=path.parent / config.score.schema_file))
+    tables = {name: path.parent / file for name, file in config.prepare.tables.items()}
+    config = config.changed(prepare=config.prepare.changed(tables=tables))
     return config.changed(kafka=kafka, initial_state=config.initial_state and path.parent / config.initial_state)

@@ -113,7 +113,8 @@ def feed(
 
 def feed_backtest(backtest: Backtest, source: Source) -> Iterator[tuple[Callable[[int], str], float | None]]:
     """Add a file's rows. Yields for each chunk a function from an offset to its line, and the share done."""
-    for columns, chunk in read_columns(source, backtest.config.columns):
+    wanted = backtest.columns_in(source.names, source.label) if source.names else {}
+    for columns, chunk in read_columns(source, list(wanted)):
         first, places = backtest.position, [*(place for place, _ in chunk.unreadable), *chunk.places.tolist()]
         if chunk.unreadable:
             backtest.reject([reason for _, reason in chunk.unreadable])

@@ -20,6 +20,7 @@ CAUSES = {
     "late": "late",
     "unknown_record": "not that of a known record",
     "unreadable": "unreadable",
+    "query": "one that makes the query fail",
 }
 MOST_EXAMPLES = 6
 

@@ -16,7 +16,7 @@ NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 BOOLEANS = {"false": 0.0, "true": 1.0}
 # "none" is not among these: it is a common level.
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "-", "--", "?", "."})
 _PLAIN_DIGITS = str.maketrans("−－０１２３４５６７８９．", "--0123456789.")
 # pandas.read_sas reads a zero in a SAS transport file as 5.4e-79. A number between these bounds is taken for 0.
 SAS_ZERO = (5.39e-79, 5.41e-79)
@@ -54,7 +54,7 @@ def plain(value: Any) -> Any:
 def is_missing(value: object) -> bool:
     value = plain(value)
     if isinstance(value, str):
-        return value.strip().lower() in _MISSING
+        return value.strip().lower() in MISSING
     return value is None or (isinstance(value, float) and value != value)
 
 

@@ -7,6 +7,7 @@ from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.results import Update
 from streambma.stream.batch import Batch
+from streambma.stream.prepare.sources import columns_in, completed
 from streambma.stream.records import HISTORY_WITHOUT_IDS, read_ids
 from streambma.stream.session import Session
 from streambma.stream.stages.base import Source
@@ -28,8 +29,13 @@ class Backtest:
         self._source, self.position = Source(config.kafka.topics[0], 0), 0
         self._pipeline = LocalPipeline(self.config, {self._source.topic: 1}, publish)
 
+    def columns_in(self, available: Sequence[str], place: str) -> dict[str, str]:
+        """The columns that `feed` wants of a file or a frame, each with its name there."""
+        preparer = self._pipeline.preparer
+        return columns_in(self.config, available, place, preparer.needed if preparer else ())
+
     def feed(self, columns: Columns) -> None:
-        self._advance(Batch(columns))
+        self._advance(Batch(completed(self.config, columns)))
 
     def reject(self, reasons: Sequence[str]) -> None:
         """Count some lines of a file that could not be split into columns."""

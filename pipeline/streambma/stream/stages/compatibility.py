@@ -31,6 +31,8 @@ class Setup:
         if config.window.close_after and not config.learns_by_partition:
             # It then knows a repeated row by its number, from the first row on.
             values["window.close_after"] = "set"
+        if sql := config.prepare.sql:
+            values["prepare.sql"] = " ".join(sql.split())
         if path := config.initial_state:
             try:
                 values["initial_state"] = f"SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"

@@ -26,6 +26,7 @@ class LocalPipeline:
     def __init__(self, config: Config, partitions: dict[str, int], publish: Callable[[Published], object]) -> None:
         self.config, self.history, self._publish = config, History(config), publish
         self.windows, self.posteriors = WindowStage(config, self.history), PosteriorStage(config, self.history)
+        self.preparer = self.windows.preparer
         sources = [Source(topic, number) for topic, count in partitions.items() for number in range(count)]
         self.window_states = {source: self.windows.start(source, partitions[source.topic]) for source in sources}
         owners = config.kafka.summary_partitions

@@ -22,7 +22,7 @@ from streambma.summaries.summary import Summary
 _MOST_CLOSINGS = 32
 _COUNTERS = ("count", "rejected", "windows", "tally", "corrections", "withdrawals")
 # The fields of a partial aggregate that `SourceProgress` keeps.
-_KEPT = ("topic", "partition", "offset", "progress", "late", "repeats", "warnings", "keyless", "timestamp")
+_KEPT = ("topic", "partition", "offset", "progress", "late", "repeats", "warnings", "keyless", "timestamp", "filtered")
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,8 @@ class PartialAggregate:
     is_delta: Annotated[bool, "brief"] = False
     # How many of the open rows a provisional aggregate leaves out, because the one before it had them.
     rows_omitted: int = 0
+    # How many of the partition's messages the query has left out, whatever their keys.
+    filtered: int = 0
     stored_as = "Handoff"
 
     @property
@@ -82,7 +84,7 @@ class PartialAggregate:
         """Rises with each aggregate from a source, and is the same when a restart repeats one."""
         summary = self.summary
         counts = summary.count, summary.rejected, self.repeats, summary.corrections, summary.withdrawals
-        return summary.windows, rows_read(*counts)
+        return summary.windows, rows_read(*counts) + self.filtered
 
     def as_delta(self, engine: Engine) -> "PartialAggregate":
         """With only the counters of its summary. The reader adds the rows to the summary that it got last."""
@@ -205,6 +207,7 @@ class SourceProgress:
     closings: tuple[int, ...] = ()
     horizon: int | None = None
     taken: Taken = field(default_factory=Taken)
+    filtered: int = 0
 
     def after(self, partial: PartialAggregate, memory: int) -> "SourceProgress":
         """`memory` is the number of windows that count, or 0."""

@@ -29,7 +29,7 @@ from streambma.values.faults import Tally
 
 # The fields that place an update in its pipeline, and those about its own window.
 _PLACING = ("pipeline", "key", "late", "repeats", "window_start", "window_end", "positions", "deployment")
-_OF_THE_WINDOW = ("observed", "expected", "expected_upper")
+_OF_THE_WINDOW = ("observed", "expected", "expected_upper", "filtered")
 
 
 class PosteriorStage:
@@ -164,6 +164,7 @@ class PosteriorStage:
             deployment=config.deployment,
             late=sum(part.late for part in reached),
             repeats=sum(part.repeats for part in reached),
+            filtered=sum(part.filtered for part in reached),
             window_start=start,
             window_end=None if start is None else start + config.window.width,
             positions=[Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in reached],

@@ -15,6 +15,7 @@ from streambma.monitor.alerts.monitor import Monitor
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.state import format as state_format
 from streambma.stream.keyless import KeylessRejections
+from streambma.stream.prepare.watch import FilterWatch
 from streambma.stream.records import Memory, Page
 from streambma.stream.stages.base import EncodedUpdate
 from streambma.stream.stages.compatibility import Setup
@@ -76,6 +77,7 @@ class Section:
     roster: KeyRoster | None = None
     ids: IdRun | None = None
     id_sources: tuple[str, ...] | None = None
+    filtering: FilterWatch | None = None
     stored_as = "Section"
 
 
@@ -84,13 +86,14 @@ class WindowState:
     """One input partition. The last two fields are about this owner alone, and are not stored."""
 
     partition: Partition
+    filtering: FilterWatch = field(default_factory=FilterWatch)
     # Each key's counts at its last provisional aggregate, and its closed windows when this owner took over.
     shown: dict[str, tuple[int, ...]] = field(default_factory=dict)
     inherited: dict[str, int] = field(default_factory=dict)
 
     @property
     def open_alerts(self) -> list[OpenAlert]:
-        return []
+        return self.filtering.open_alerts
 
     def sections(self) -> dict[str, object]:
         partition = self.partition
@@ -102,6 +105,8 @@ class WindowState:
             sections["strays/"] = partition.keyless
         if partition.warnings:
             sections["signs/"] = partition.warnings
+        if self.filtering.read:
+            sections["filtering/"] = self.filtering
         return sections
 
     @classmethod
@@ -110,7 +115,8 @@ class WindowState:
         keyless, warnings = sections.get("strays/") or KeylessRejections(), sections.get("signs/") or {}
         texts = tuple(sorted(_of_kind(sections, "texts").values(), key=lambda page: page.number))
         sent = sections.get("sent/") or SentTimes()
-        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent))
+        partition = Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent)
+        return cls(partition, sections.get("filtering/") or FilterWatch())
 
 
 @dataclass(frozen=True)

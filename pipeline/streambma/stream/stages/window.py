@@ -1,6 +1,7 @@
 """The window stage: observations to partial aggregates, for one input partition at a time."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,8 @@ from streambma.results import Rejection, message_id
 from streambma.stream.batch import Batch
 from streambma.stream.driver import Driver, WindowSummary
 from streambma.stream.keyless import KeylessRejections
+from streambma.stream.prepare.batches import prepared_batch
+from streambma.stream.prepare.preparer import Preparer
 from streambma.stream.stages.base import Output, RowsRead, Source
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.events import KEYS_A_MESSAGE, SeenKeys
@@ -42,6 +45,7 @@ class WindowStage:
         self.config, self.setup, self._history = config, Setup.of(config), history
         self.engine = Engine(config.model, counting_only=not config.learns_by_partition, width=config.window.width)
         self.driver = Driver(self.engine, config.window, config.records, expansion_points or {})
+        self.preparer = Preparer.of(config, config.row_columns)
         self.idle_after = config.window.idle_seconds
         self.close_after = config.window.close_after or math.inf
         # A trickle that closes no window must not look like a feed gone quiet.
@@ -53,9 +57,9 @@ class WindowStage:
         return WindowState(Partition({NO_KEY: self.driver.new_key}))
 
     def restore(self, sections: Mapping[str, Any]) -> WindowState:
-        partition = WindowState.of(sections).partition
-        keys = {key: self.driver.adopted(state) for key, state in partition.keys.items()}
-        return WindowState(replace(partition, keys=keys))
+        state = WindowState.of(sections)
+        keys = {key: self.driver.adopted(own) for key, own in state.partition.keys.items()}
+        return replace(state, partition=replace(state.partition, keys=keys))
 
     def resume(self, state: WindowState, source: Source) -> Step[Output, WindowState]:
         """The posterior stage has not heard of the keys and records of `initial_state`, or of an earlier release."""
@@ -64,18 +68,20 @@ class WindowStage:
         return replace(state, inherited={key: own.stream.closed.windows for key, own in state.partition.keys.items()})
 
     def advance(self, state: WindowState, source: Source, inputs: Iterable[Batch]) -> Step[Output, WindowState]:
-        partition, position = state.partition, 0
+        before, position = state, 0
         for batch in inputs:
             if batch.size:
-                partition = yield from self._take(partition, source, batch)
+                state = yield from self._prepare_and_take(state, source, batch)
                 position = batch.offset_of(batch.size - 1) + 1
-        flooded = self._flooded(state.partition, partition)
-        return (yield from self._provisional(replace(state, partition=partition), source, position, flooded))
+        flooded = self._flooded(before.partition, state.partition)
+        return (yield from self._provisional(state, source, position, flooded))
 
     def pause(self, state: WindowState, source: Source, position: int) -> Step[Output, WindowState]:
         """Yield a provisional aggregate for each key that has read something since its last window closed."""
         keys, has_history = state.partition.keys, self._history.holds(source)
         waiting = [key for key in sorted(keys) if keys[key].stream.pending or keys[key].repeats or has_history]
+        if state.filtering.filtered and NO_KEY not in waiting:
+            waiting.insert(0, NO_KEY)
         return self._provisional(state, source, position, waiting)
 
     def open_windows(self, state: WindowState) -> list[tuple[str, OpenWindow]]:
@@ -86,11 +92,27 @@ class WindowStage:
     ) -> Step[Output, WindowState]:
         def aggregate(window: WindowSummary) -> list[Output]:
             whole = self._aggregate(window, source, position, state.partition.keys[window.key].last_timestamp)
-            return [self._shortened(state, whole, window, 0)]
+            return [self._shortened(state, replace(whole, filtered=state.filtering.filtered), window, 0)]
 
         partition = yield from flat_map(self.driver.close(state.partition, windows), aggregate)
         waiting = [key for key in dict(windows) if partition.keys[key].stream.pending]
         return (yield from self._provisional(replace(state, partition=partition), source, position, waiting))
+
+    def _prepare_and_take(self, state: WindowState, source: Source, batch: Batch) -> Step[Output, WindowState]:
+        if not self.preparer:
+            return replace(state, partition=(yield from self._take(state.partition, source, batch)))
+        partition, rows, left_out, filtered = prepared_batch(self.preparer, self.config.records, state.partition, batch)
+
+        def with_filtered(output: Output) -> list[Output]:
+            if isinstance(output, PartialAggregate):
+                earlier = bisect_left(filtered, output.offset, key=lambda row: batch.offset_of(int(row)))
+                return [replace(output, filtered=state.filtering.filtered + earlier)]
+            return [output]
+
+        if rows.size:
+            partition = yield from flat_map(self._take(partition, source, rows), with_filtered)
+        filtering = yield from state.filtering.counting(left_out, self.config, str(source))
+        return replace(state, partition=partition.warned(rows.warnings), filtering=filtering)
 
     def _take(self, before: Partition, source: Source, batch: Batch) -> Step[Output, Partition]:
         def aggregate(window: WindowSummary) -> list[Output]:
@@ -123,12 +145,13 @@ class WindowStage:
     ) -> Step[Output, WindowState]:
         """Yield these keys' open windows, unless that has been done since their last row."""
         partition, shown = state.partition, dict(state.shown) if keys else state.shown
+        filtered = state.filtering.filtered
         for key in keys:
             own = partition.keys[key]
-            mark = own.stream.closed.windows, len(own.stream.open), own.stream.rejected, own.repeats
+            mark = own.stream.closed.windows, len(own.stream.open), own.stream.rejected, own.repeats + filtered
             if (earlier := shown.get(key, (-1, 0))) != mark:
                 shown[key], window = mark, self.driver.provisional(partition, key)
-                aggregate = self._aggregate(window, source, position, own.last_timestamp)
+                aggregate = replace(self._aggregate(window, source, position, own.last_timestamp), filtered=filtered)
                 aggregate = self._shortened(state, aggregate, window, earlier[1] if earlier[0] == mark[0] else 0)
                 yield replace(aggregate, keyless=partition.keyless) if key == NO_KEY else aggregate
         return replace(state, shown=shown)

@@ -1,0 +1,1 @@
+"""From raw messages to the model's rows, by the query of `[prepare] sql`. `preparer.py` is the way in."""
