@@ -31,7 +31,7 @@ from streambma.values.frames import FrameReader
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from streambma.report.plots import Subject
+    from streambma.report.subject import Subject
 
 log = logging.getLogger(__name__)
 _SECONDS_A_LINE = 30.0

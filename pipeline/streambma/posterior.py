@@ -18,10 +18,10 @@ class Posterior(Update):
         vars(self).update(vars(Update(**state)))
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each coefficient, with odds or rate ratios where they fit. Needs pandas."""
+        """A row for each coefficient, with the figures that the pages show. Needs pandas."""
         import pandas
 
-        from streambma.report.tables import tidy
+        from streambma.report.coefficients import tidy
 
         header, *rows = tidy(self.to_dict())
         return pandas.DataFrame(rows, columns=header)

@@ -136,6 +136,14 @@ class RejectionCount:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ColumnLabel:
+    column: str
+    name: str | None
+    unit: str | None
+    levels: dict[str, str]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Position:
     topic: str
     partition: int
@@ -202,6 +210,7 @@ class Update:
     marginal_effects: list[Effect] = field(default_factory=list)
     deployment: int = 0
     filtered: int = 0
+    labels: list[ColumnLabel] = field(default_factory=list)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:

@@ -8,7 +8,7 @@ import pytest
 from streambma.dashboard.board import Board
 from streambma.dashboard.server import serve
 from streambma.errors import InputError
-from streambma.report.history import MAX_ALERTS, MAX_KEYS, MAX_POINTS, History
+from streambma.report.history import MAX_ALERTS, MAX_CHARTED_KEYS, MAX_POINTS, History
 
 
 def update(rows, key=None, provisional=False):
@@ -29,9 +29,11 @@ def test_a_long_run_stays_in_view_in_bounded_memory():
     assert MAX_POINTS / 2 <= len(rows) <= MAX_POINTS + 1
     assert rows == [*range(1, 10_000, 32), 10_000]
     assert len(history.alerts(None)) == MAX_ALERTS
-    for key in range(2 * MAX_KEYS):
+    for key in range(2 * MAX_CHARTED_KEYS):
         history.add("posteriors", update(1, str(key)))
-    assert len(history.keys) <= MAX_KEYS + 1
+        history.add("posteriors", update(2, str(key)))
+    charted = [len(history.track(key).points) for key in history.keys]
+    assert (charted.count(1), charted.count(2)) == (MAX_CHARTED_KEYS - 1, MAX_CHARTED_KEYS + 1)
 
 
 def test_only_the_latest_provisional_update_is_drawn():

@@ -12,7 +12,7 @@ from streambma import OnlineBMA
 from streambma.dashboard.board import Board
 from streambma.dashboard.server import serve
 from streambma.kafka.clients import Publisher
-from support.commands import COMMAND, refusal, streambma
+from support.commands import COMMAND, streambma
 from support.pipeline import JSON
 
 SCRIPT, SUM, ODD_KEY = "<script>alert(1)</script>", "=1+1", '"><img src=x onerror=alert(2)> & ü'
@@ -32,9 +32,9 @@ def rows(site, count, slope, seed):
 
 def check_page(page, update):
     """What both pages must do."""
-    odds_ratio = page.value("document.querySelector('.effects tbody b').innerText")
+    odds_ratio = page.value("document.querySelector('.effects [data-name=x] b').innerText")
     assert float(odds_ratio) == pytest.approx(np.exp(update["coefficients"][1]["mean"]), rel=0.005)
-    assert f"g[{SCRIPT}]" in page.text(".effects")
+    assert f"{SCRIPT} against plain" in page.text(".effects")
     assert "the effect of x fell" in page.text(".alerts")
     assert page.value("document.querySelectorAll('main script, img[onerror]').length") == 0
     with page.download("#csv").open(encoding="utf-8-sig", newline="") as file:
@@ -47,7 +47,8 @@ def check_page(page, update):
     assert page.errors() == []
 
 
-def chart(page, canvas, dataset=0):
+def chart(page, figure, dataset=0):
+    canvas = f"document.querySelector('#{figure} canvas')"
     return page.value(f"Chart.getChart({canvas}).data.datasets[{dataset}].data.map(point => point.y)")
 
 
@@ -64,28 +65,26 @@ def test_both_pages_follow_a_running_pipeline(pipeline, browser, tmp_path):
         browser.wait_until(lambda: "Waiting for the first update" in browser.text())
 
         pipeline.produce(rows("north", 1000, 1.5, seed=0))
-        browser.wait_until(lambda: "1,000" in browser.text("#overview"))
+        browser.wait_until(lambda: "1,000" in browser.text("main"))
         pipeline.produce([*rows(ODD_KEY, 1500, 1.5, seed=1), *rows(ODD_KEY, 500, -0.5, seed=2)])
-        browser.wait_until(lambda: browser.value("document.querySelectorAll('#key option').length") == 2)
-        assert "1,000" in browser.text("#overview")
-        browser.driver.find_element("css selector", "#key option").click()
-        browser.wait_until(lambda: "2,000" in browser.text("#overview") and "fell" in browser.text(".alerts"))
+        browser.wait_until(lambda: browser.value("document.querySelectorAll('#key option').length") == 3)
+        browser.driver.find_element("css selector", "#key option:nth-child(2)").click()
+        browser.wait_until(lambda: "From 2,000 rows" in browser.text() and "fell" in browser.text(".alerts"))
 
         pipeline.wait_for_rows(2000)
         updates = [update for update in pipeline.read("posteriors") if update["key"] == ODD_KEY]
         closed = [update for update in updates if not update["provisional"]]
         pips = [update["coefficients"][2]["pip"] for update in closed]
-        assert chart(browser, "'inclusion'", 1) == pytest.approx(pips, abs=0.003)
-        assert chart(browser, "'stability'") == [update["stability"] for update in closed]
-        assert chart(browser, "'score'")[1:] == [update["scores"]["log_score"] for update in closed[1:]]
+        assert chart(browser, "inclusion-0", 1) == pytest.approx(pips, abs=0.003)
+        assert chart(browser, "progress-0") == [update["stability"] for update in closed]
+        assert chart(browser, "progress-1")[1:] == [update["scores"]["log_score"] for update in closed[1:]]
         for dataset, field in enumerate(("observed", "expected", "expected_upper")):
-            assert chart(browser, "'events'", dataset) == [update[field] for update in closed]
+            assert chart(browser, "events-0", dataset) == [own[field] for own in closed if own["observed"] is not None]
         assert "Observed against expected" in browser.text()
-        effect = "Chart.getChart(document.querySelectorAll('#effects canvas')[1]).data.datasets"
-        means, _, _, steps = browser.value(f"{effect}.map(set => set.data.map(point => point.y))")
-        assert means == [update["coefficients"][1]["mean"] for update in closed]
+        means, steps = (np.log(chart(browser, "effects-0", dataset)) for dataset in (0, 3))
+        assert means == pytest.approx([update["coefficients"][1]["mean"] for update in closed])
         (change,) = (change for change in closed[-1]["changes"] if change["name"] == "x")
-        assert steps == [change["before"], change["before"], change["after"], change["after"]]
+        assert steps == pytest.approx([change["before"], change["before"], change["after"], change["after"]])
         loaded = browser.value("performance.getEntriesByType('resource').map(entry => entry.name)")
         assert {name[: len(address)] for name in loaded} == {address}
         check_page(browser, closed[-1])
@@ -101,11 +100,10 @@ def test_both_pages_follow_a_running_pipeline(pipeline, browser, tmp_path):
     browser.wait_until(lambda: "not connected" in browser.text("#status"))
 
     report = tmp_path / "report.html"
-    assert "choose one with --key" in refusal("report", "--config", pipeline.path, "-o", report)
     streambma("report", "--config", pipeline.path, "--key", ODD_KEY, "-o", report)
     browser.open(report.as_uri())
     assert ODD_KEY in browser.text("h1")
-    assert browser.value("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert set(browser.value("[...document.images].map(image => image.naturalWidth > 0)")) == {True}
     assert browser.value("performance.getEntriesByType('resource').length") == 0
     check_page(browser, closed[-1])
 
@@ -120,9 +118,9 @@ def test_both_pages_show_smooths_and_groups(browser, tmp_path):
     board.add("posteriors", update)
     with serve(board, "127.0.0.1", 0) as address:
         browser.open(address)
-        browser.wait_until(lambda: SCRIPT in browser.text("#details"))
+        browser.wait_until(lambda: SCRIPT in browser.text())
         for dataset, part in enumerate(("mean", "lower", "upper")):
-            assert chart(browser, "document.querySelector('#smooths canvas')", dataset) == update["smooths"][0][part]
+            assert chart(browser, "smooths-0", dataset) == update["smooths"][0][part]
         model.report(tmp_path / "report.html")
         browser.open((tmp_path / "report.html").as_uri(), width=360)
     assert SCRIPT in browser.text()

@@ -82,7 +82,7 @@ def test_a_level_stays_text_in_a_notebook_a_terminal_and_a_plot():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_model_that_knows_next_to_nothing_still_reports(frame, family, tmp_path):
     OnlineBMA("y ~ x", family).update(frame).report(tmp_path / "report.html")
-    assert 'class="caveat"' in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert 'class="caveat' in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_formulas_stay_text_and_numbers_stay_numbers_in_a_csv():

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from streambma import InputError, OnlineBMA
-from streambma.report import html
-from streambma.report.effects import effects
+from streambma.dashboard.board import Board
+from streambma.report.effects import forest
 from support.commands import streambma
 from support.oracle import simulate
 from support.stages import Stages
@@ -99,7 +99,9 @@ def test_every_cause_is_counted_and_the_loss_leads():
         f"{frame['y'][lost].mean():.4g} in the rejected rows, and {frame['y'][~lost].mean():.4g}"
         in str(posterior).split("\n")[0]
     )
-    assert "Most rows were lost" in html.pieces(posterior.to_dict(), [])["loss"]
+    board = Board("lossy")
+    board.add("posteriors", posterior.to_dict())
+    assert "Most rows were lost" in board.view(None, "")["html"]
 
 
 def test_a_stand_in_is_pointed_out_with_the_setting_that_removes_it():
@@ -159,10 +161,10 @@ def test_in_a_long_stream_some_windows_stand_for_the_others():
 
 def test_effects_lead_with_what_matters_and_show_a_doubtful_one_as_if_included():
     frame = FRAME.assign(x0=FRAME["x0"] * 20, noise=np.sin(np.arange(2000)))
-    leading, (doubtful,) = effects(fit("y ~ noise + x0", frame, prior="bic").to_dict())
-    assert [line.change for line in leading[0].figures] == ["per 1", "per 20"]
+    leading, (doubtful,), _ = forest(fit("y ~ noise + x0", frame, prior="bic").to_dict())
+    assert [line.comparison for line in leading[0].lines] == ["per 20", "per unit"]
     slopes = np.linalg.lstsq(frame[["noise", "x0"]].assign(one=1), frame["y"])[0]
-    shown = [float(effect.figures[-1].estimate) for effect in (doubtful, *leading)]
+    shown = [float(effect.lines[0].estimate) for effect in (doubtful, *leading)]
     assert doubtful.conditional
     assert shown == pytest.approx([slopes[0], 20 * slopes[1]], rel=0.005)
 

@@ -1,7 +1,7 @@
 """`streambma dashboard`."""
 
 import signal
-import time
+import threading
 from contextlib import suppress
 from typing import Annotated
 
@@ -19,18 +19,16 @@ def dashboard(
 ) -> None:
     """Serve a live, read-only page of a pipeline's results, until Ctrl-C."""
     from streambma.dashboard.board import Board
-    from streambma.dashboard.feed import missing_topic, published
+    from streambma.dashboard.feed import follow, missing_topic, watch_workers
     from streambma.dashboard.server import serve
 
     settings = pipelines.load(config, brokers)
-    board = Board(settings.name)
+    board = Board(settings.name, keyed=bool(settings.window.group_by))
+    board.liveness.fresh_seconds += settings.kafka.update_interval
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), serve(board, host, port) as address:
-        missing = missing_topic(settings)
+        # A broker that does not answer at the start is more likely a wrong address than an outage.
+        missing_topic(settings)
         say(f"the dashboard is at {address}")
-        if missing:
-            say(f"waiting for a worker to create {missing}")
-            while missing_topic(settings):
-                time.sleep(1)
-        for output, record in published(settings, say, follow=True):
-            board.add(output, record)
+        threading.Thread(target=watch_workers, args=(settings, board), daemon=True).start()
+        follow(settings, board, say)

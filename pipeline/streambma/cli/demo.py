@@ -103,6 +103,7 @@ def _stream(config: "Config", worker: "subprocess.Popen[bytes]", board: "Board")
                 due = [alert for alert in waiting if alert["n"] <= update["n"]]
                 waiting = waiting[len(due) :]
                 board.add("posteriors", update)
+                board.liveness.saw_workers(1)
                 if due or counted == len(feed) or update["windows"] % _WINDOWS_A_LINE == 0:
                     console.print(terminal.posterior_line(update), soft_wrap=True)
                 for alert in due:

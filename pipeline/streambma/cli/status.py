@@ -95,15 +95,15 @@ def _open_alerts(config: "Config", *, stopped: bool) -> list[dict[str, Any]]:
     # Lost rows are why a pipeline stands still, until it is told to go on without them.
     events = EVENTS - {"rows_lost"} if stopped else EVENTS
     history, keys = History(), dict[str | None, None]()
-    for output, alert in published(config, say, follow=False, outputs=["alerts"]):
+    for output, alert, _ in published(config, say, ["alerts"]):
         if alert["kind"] not in events and not alert["kind"].startswith("term_"):
             history.add(output, alert)
             keys[alert["key"]] = None
     return [
         {name: value for name, value in alert.items() if name != "cleared"}
         for key in keys
-        for alert in history.alerts(key)
-        if alert["key"] == key and alert["severity"] != "info" and not alert["cleared"]
+        for alert in history.alerts(key, only_own=True)
+        if alert["severity"] != "info" and not alert["cleared"]
     ]
 
 

@@ -33,6 +33,8 @@ class ModelSpec(_EveryMethodsSettings):
         if family.link not in family.links or self.link == "":
             raise ValueError(f"family {self.family} takes link {' or '.join(family.links)}, not {self.link!r}")
         coding = None if has_dot(self.formula) else self.coding()
+        for column in self.labels.keys() - coding.columns if coding else ():
+            raise ValueError(f"labels names {column!r}, which the formula does not use; check its spelling")
         if is_additive(self) and not entry.additive:
             raise ValueError(f"s() and (... | group) terms need method {' or '.join(able('additive'))}, or auto")
         for ability, what in self._demands(coding).items():

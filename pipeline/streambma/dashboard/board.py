@@ -1,67 +1,81 @@
-"""What the dashboard knows, shared between the thread that reads Kafka and those that answer browsers."""
+"""What the dashboard knows, shared between the threads that read Kafka and those that answer browsers."""
 
 import threading
 import time
 import uuid
 from typing import Any
 
-from streambma.report import html, over_time, tables
+from streambma.dashboard.liveness import Liveness, Status
+from streambma.report import html
+from streambma.report.charts import Chart, ratio_ticks
 from streambma.report.export import coefficients_csv
-from streambma.report.history import LINE_COLOURS, History, inclusion_lines
+from streambma.report.history import History, Track
+from streambma.report.keys import overview
+from streambma.report.sections import sections
+from streambma.report.subject import published_subject
 from streambma.report.tables import Record
 
 
 class Board:
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self._history = History()
+    def __init__(self, name: str, *, keyed: bool = False) -> None:
+        self.name, self.liveness, self._keyed = name, Liveness(), keyed
+        # A line above all else, with which the demo says what is real and what is simulated.
+        self.notice = ""
         self._lock = threading.Lock()
-        self._heard_at: float | None = None
-        # Tells this run's revisions from those that an open page got before a restart.
-        self._run = uuid.uuid4().hex
+        self.start_from(History())
 
-    def add(self, output: str, record: Record) -> None:
+    def start_from(self, history: History) -> None:
         with self._lock:
-            self._history.add(output, record)
-            if output == "posteriors":
-                self._heard_at = time.monotonic()
+            # The id tells this history's revisions from those that an open page got from another.
+            self._history, self._id = history, uuid.uuid4().hex
 
-    @property
-    def age(self) -> float | None:
-        """Seconds since an update was last read."""
-        return None if self._heard_at is None else time.monotonic() - self._heard_at
+    def add(self, output: str, record: Record, published: int | None = None) -> None:
+        """`published` is the message's timestamp, or by default the present."""
+        with self._lock:
+            self._history.add(output, record, published or int(1000 * time.time()))
+
+    def status(self, key: str | None) -> Status:
+        """An overview is as fresh as its freshest key."""
+        with self._lock:
+            times = [track.advanced for track in self._tracks(key)]
+        return self.liveness.status(max(filter(None, times), default=None))
 
     def view(self, key: str | None, known_revision: str) -> dict[str, Any] | None:
-        """All that the page shows for a key, the first by default; None if the page has it already."""
+        """All that the page shows for a key, or else for the whole pipeline; None if the page has it already."""
         with self._lock:
-            revision, keys = f"{self._run}-{self._history.revision}", self._history.keys
+            history, revision = self._history, f"{self._id}-{self._history.revision}-{hash(self.notice)}"
             if revision == known_revision:
                 return None
-            key = keys[0] if key is None and keys else key
-            track, alerts = self._history.track(key), self._history.alerts(key)
-            update, points = track.latest, track.points
-        lines = inclusion_lines(points, update) if update and tables.selects(update) else {}
+            keys = history.keys
+            missing = None if key is None or key in keys else key
+            keyed = bool(keys or (self._keyed and history.track(None).latest))
+            listing = overview(history) if keyed and key not in keys else None
+            subject = None if listing else published_subject(history, key if keyed else None)
+        shown = list(sections(subject)) if subject else []
+        parts = {"notice": self.notice, "missing": missing, "overview": listing, "subject": subject, "sections": shown}
         return {
             "revision": revision,
-            "key": key,
             "keys": keys,
-            "pieces": {name: str(piece).strip() for name, piece in html.pieces(update, alerts).items()},
-            "rows": [point.rows for point in points],
-            "inclusion": [
-                {"term": term, "values": values, "colour": colour}
-                for (term, values), colour in zip(lines.items(), LINE_COLOURS, strict=False)
-            ],
-            "omitted": len(tables.inclusion(update)) - len(lines) if update else 0,
-            "stability": [point.stability for point in points],
-            "score": [point.log_score for point in points],
-            "observed": [point.observed for point in points],
-            "expected": [point.expected for point in points],
-            "upper": [point.expected_upper for point in points],
-            "effects": [line._asdict() for line in over_time.of_updates(points, update)] if update else [],
-            "smooths": update["smooths"] if update else [],
+            "html": html.render("view.html", **parts),
+            "charts": {f"{own.name}-{at}": _drawable(chart) for own in shown for at, chart in enumerate(own.charts)},
+            "has_csv": missing is None and bool(subject or keys),
         }
 
     def csv(self, key: str | None) -> bytes | None:
+        """One key's coefficients, or else those of every model."""
         with self._lock:
-            update = self._history.track(key).latest
-        return coefficients_csv(update) if update else None
+            updates = [track.latest for track in self._tracks(key) if track.latest]
+        return coefficients_csv(updates) if updates else None
+
+    def _tracks(self, key: str | None) -> list[Track]:
+        keys = self._history.keys if key is None else []
+        return list(map(self._history.track, keys)) or [self._history.track(key)]
+
+
+def _drawable(chart: Chart) -> dict[str, Any]:
+    """Chart.js crowds a logarithmic axis with labels, so it is given the ones that the report has."""
+    values = [value for own in chart.series for part in (own.y, own.lower, own.upper) for value in part if value]
+    low, high = chart.y_range or (min(values, default=1.0), max(values, default=1.0))
+    if not (chart.log_y and low < high):
+        return vars(chart)
+    return vars(chart) | {"y_range": (low, high), "y_ticks": ratio_ticks(low, high)}

@@ -89,14 +89,14 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_error(HTTPStatus.NOT_FOUND)
 
     def _content(self, path: str, query: dict[str, str]) -> tuple[str, bytes] | None:
-        board, key = self.server.board, query.get("key")
+        board, key = self.server.board, query.get("key") or None
         if path == "/":
             return "text/html", html.render("dashboard.html", name=board.name).encode()
         if path in _SCRIPTS:
             return "text/javascript", (_STATIC / _SCRIPTS[path]).read_bytes()
         if path == "/view.json":
-            answer = {"age": board.age, "view": board.view(key, query.get("revision", ""))}
-            return "application/json", orjson.dumps(answer)
+            answer = {"status": board.status(key)._asdict(), "view": board.view(key, query.get("revision", ""))}
+            return "application/json", orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
         if path == "/coefficients.csv" and (table := board.csv(key)):
             return "text/csv", table
         return None

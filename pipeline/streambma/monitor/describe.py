@@ -18,8 +18,12 @@ from streambma.inference.fit import RankedModel
 from streambma.monitor.caveats import caveats
 from streambma.monitor.over_time import of_timeline
 from streambma.monitor.rejections import rejection_caveats
+<<<<<<< HEAD
 from streambma.monitor.verdicts import evidence
 from streambma.results import Caveat, Coefficient, Model, RejectionCount, Update
+=======
+from streambma.results import Caveat, Coefficient, ColumnLabel, Model, RejectionCount, TermEvidence, Update
+>>>>>>> c98bef8 (Open the pages and the terminal with the answer, in plain sentences)
 
 _TOP_MODELS = 10
 _ROUND, _BETWEEN = np.array([1.0, 2.0, 5.0, 10.0]), np.sqrt([2.0, 10.0, 50.0])
@@ -47,6 +51,7 @@ def describe(
         prior="flat" if engine.entry.additive and spec.prior == "bic" else spec.prior,
         model_prior=spec.model_prior,
         credible_level=spec.credible_level,
+        labels=[ColumnLabel(column=column, **dict(label)) for column, label in spec.labels.items()],
         rejections=[
             RejectionCount(column=cause.column, cause=cause.kind, rows=rows) for cause, rows in summary.tally.ranked()
         ],

@@ -1,102 +1,119 @@
-"""An update's slopes as a reader wants them: the terms that matter first, each over a change that means something."""
+"""The table of effects, with a forest plot whose rows all share one axis."""
 
 import math
-from statistics import NormalDist
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from streambma.report import tables
+from streambma.report.charts import ratio_ticks, round_ticks
+from streambma.report.estimates import Estimate, Group, comparison, effect_text, groups, interval_text
+from streambma.report.names import Names
 from streambma.report.tables import Record
 
-_LEADING_ROWS, _LEADING_IF_NONE = 20, 3
-# Below this inclusion probability, the models without a term pull its averaged effect visibly towards none.
-_DOUBTFUL = 0.975
+# A factor with more levels than this shows its clearest ones, and the others in the fold.
+_MOST_LEVELS = 12
+_LEADING_IF_NONE = 3
+# The share of the plot's width that is left free at each side, in percent.
+_MARGIN = 4.0
+_REASONS = {
+    "separated": "separated: only one outcome at some values, so no size can be given",
+    "constant": "not estimated: it has had one value only",
+    "aliased": "not estimated: other terms fix it",
+    "screened": "screened out",
+    "estimated": "in no model",
+}
 
 
-class Figures(NamedTuple):
-    change: str
+class Line(NamedTuple):
+    """A slope's figures over some step."""
+
+    step: float
+    comparison: str
     estimate: str
     interval: str
 
 
 class Effect(NamedTuple):
-    """A row of the forest plot.
+    """A row of the table. `places` are those of the lower bound, the mean and the upper bound, in percent."""
 
-    `places` are the horizontal positions, in percent, of the lower bound, the mean, the upper bound and no effect.
-    """
-
-    coefficient: Record
+    name: str
+    label: str
+    pip: float | None
+    tone: str
     conditional: bool
-    figures: list[Figures]
-    places: list[float] | None
+    lines: list[Line]
+    # In place of figures.
+    remark: str = ""
+    places: list[float] | None = None
 
 
-def effects(update: Record) -> tuple[list[Effect], list[Effect]]:
-    """The forest plot's rows in two lists: the leading terms, and the rest. A term's rows stay together."""
-    terms, steps = _ranked(update), update["steps"]
-    rows = [row for own in terms for row in own]
-    likely = [own for own in terms if max(row["pip"] for row in own) >= 0.5] or terms[:_LEADING_IF_NONE]
-    leading = 0
-    for own in likely:
-        leading += len(own) * (leading < _LEADING_ROWS)
-    bounds = {row["name"]: found for row in rows if (found := _bounds(update, row))}
-    scaled = {name: [steps.get(name, 1.0) * value for value in found[1]] for name, found in bounds.items()}
-    show = tables.ratio_text if tables.ratio_name(update) else lambda value: tables.number(value, 3)
+class Axis(NamedTuple):
+    """`low` and `high` are on the scale of the link."""
 
-    def effect(row: Record, low: float, span: float) -> Effect:
-        if row["name"] not in bounds:
-            return Effect(
-                row, False, [Figures("", "", "in no model" if tables.is_estimated(row) else row["status"])], None
-            )
-        (conditional, (lower, mean, upper)), step = bounds[row["name"]], steps.get(row["name"], 1.0)
-        figures = [
-            Figures(_change(update, row, size), show(size * mean), f"{show(size * lower)} to {show(size * upper)}")
-            for size in dict.fromkeys([1.0, step])
-        ]
-        places = [round(3 + 94 * (value - low) / span, 2) for value in (*scaled[row["name"]], 0)]
-        return Effect(row, conditional, figures, places)
+    low: float
+    high: float
+    ticks: list[tuple[float, str]]
 
-    def table(part: list[Record]) -> list[Effect]:
-        ends = [0.0, *(value for row in part for value in scaled.get(row["name"], ()))]
-        return [effect(row, min(ends), max(ends) - min(ends) or 1.0) for row in part]
-
-    return table(rows[:leading]), table(rows[leading:])
+    def place(self, value: float) -> float:
+        """A value beyond the axis goes to the very edge of the plot."""
+        inside = _MARGIN + (100 - 2 * _MARGIN) * (value - self.low) / (self.high - self.low)
+        return round(min(max(inside, 0.0), 100.0), 2)
 
 
-def ranked_terms(update: Record) -> list[str]:
-    return [own[0]["term"] for own in _ranked(update)]
+class Forest(NamedTuple):
+    leading: list[Effect]
+    rest: list[Effect]
+    axis: Axis
 
 
-def _ranked(update: Record) -> list[list[Record]]:
-    """The terms by inclusion probability and, among the certain ones, by how many sds they are from no effect."""
-    terms: dict[str, list[Record]] = {}
-    for row in tables.slopes(update):
-        terms.setdefault(row["term"], []).append(row)
-
-    def weight(rows: list[Record]) -> tuple[float, float]:
-        distance = max(abs(row["mean"]) / row["sd"] if row["sd"] else 0.0 for row in rows)
-        return round(max(row["pip"] for row in rows), 3), distance
-
-    return sorted(terms.values(), key=weight, reverse=True)
-
-
-def _bounds(update: Record, row: Record) -> tuple[bool, tuple[float, float, float]] | None:
-    """Whether they are given that the term is included, and the lower bound, mean and upper bound.
-
-    Every model without the term adds exactly 0, so its moments given inclusion follow from the averaged ones.
-    """
-    pip = row["pip"]
-    if not tables.is_estimated(row):
-        return None
-    if pip >= _DOUBTFUL or not tables.spiked(update):
-        return False, (row["lower"], row["mean"], row["upper"])
-    if pip < 1e-100 or (variance := row["sd"] ** 2 / pip - (1 - pip) * (row["mean"] / pip) ** 2) <= 0:
-        return None
-    mean, reach = row["mean"] / pip, NormalDist().inv_cdf((1 + update["credible_level"]) / 2) * math.sqrt(variance)
-    return True, (mean - reach, mean, mean + reach)
+def forest(update: Record) -> Forest:
+    """Every term that matters is in `leading`, and they set the axis."""
+    names = Names(update)
+    every = groups(update, names)
+    count = sum(group.matters for group in every) or _LEADING_IF_NONE
+    shown = {own.row["name"]: own for group in every[:count] for own in _clearest(group.estimates)}
+    axis = _axis(update, shown.values())
+    leading, rest = list[Effect](), list[Effect]()
+    for at, group in enumerate(every):
+        if group.smooths or any(own.parts.basis for own in group.estimates):
+            (leading if at < count else rest).append(_curve(names, group))
+            continue
+        for own in group.estimates:
+            (leading if own.row["name"] in shown else rest).append(_effect(update, names, group, own, axis))
+    return Forest(leading, rest, axis)
 
 
-def _change(update: Record, row: Record, size: float) -> str:
-    name = row["name"]
-    levels = [level for factor, level in update["baselines"].items() if f":{factor}[" in f":{name}"]
-    against = [f"against {', '.join(levels)}"] * bool(levels)
-    return " ".join([f"per {tables.number(size)}"] * (name in update["steps"]) + against)
+def _clearest(slopes: list[Estimate]) -> list[Estimate]:
+    return sorted(slopes, key=lambda own: -abs(own.row["mean"]) / (own.row["sd"] or math.inf))[:_MOST_LEVELS]
+
+
+def _curve(names: Names, group: Group) -> Effect:
+    remark = "a curve, drawn below" if group.smooths else "a curve, whose columns have no meaning one by one"
+    return Effect(group.term, names.term(group.term), group.pip, "" if group.matters else "faint", False, [], remark)
+
+
+def _effect(update: Record, names: Names, group: Group, own: Estimate, axis: Axis) -> Effect:
+    row, figures, label = own.row, own.figures, names.term(group.term)
+    if not figures:
+        lines = [Line(own.step, comparison(names, own), "", "")]
+        pip, tone = row["pip"] if tables.is_estimated(row) else None, "" if group.matters else "faint"
+        return Effect(row["name"], label, pip, tone, False, lines, _REASONS.get(row["status"], "not estimated"))
+    lines = [
+        Line(step, comparison(names, own, text), effect_text(update, step * figures.mean), interval)
+        for step, text in ({1.0: "unit"} | {own.step: own.step_text}).items()
+        for interval in [interval_text(update, figures, step)]
+    ]
+    tone = "faint" if not group.matters else "down" if figures.mean < 0 else "up"
+    places = [axis.place(own.step * value) for value in (figures.lower, figures.mean, figures.upper)]
+    return Effect(row["name"], label, row["pip"], tone, own.conditional, lines[::-1], "", places)
+
+
+def _axis(update: Record, slopes: Iterable[Estimate]) -> Axis:
+    ends = [own.step * end for own in slopes if own.figures for end in (own.figures.lower, own.figures.upper)]
+    low, high = (min(0.0, *ends), max(0.0, *ends)) if any(ends) else (-1.0, 1.0)
+    # Terms in the fold may lie on the other side of no effect.
+    low, high = min(low, -0.15 * high), max(high, -0.15 * low)
+    if not tables.ratio_name(update):
+        return Axis(low, high, [(value, tables.number(value)) for value in round_ticks(low, high)])
+    low, high = max(low, -30.0), min(high, 30.0)
+    return Axis(low, high, [(math.log(ratio), f"{ratio:g}") for ratio in ratio_ticks(math.exp(low), math.exp(high))])

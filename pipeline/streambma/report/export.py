@@ -4,9 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import TextIO
 
-from streambma.report.tables import Record, tidy
+from streambma.report.coefficients import tidy
+from streambma.report.tables import Record
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"\s*[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
@@ -19,10 +21,11 @@ def write_csv(file: TextIO, rows: Iterable[Sequence[object]]) -> None:
     writer.writerows([_inert(cell) for cell in row] for row in rows)
 
 
-def coefficients_csv(update: Record) -> bytes:
+def coefficients_csv(updates: Iterable[Record]) -> bytes:
     """With a byte-order mark, without which Excel misreads accents."""
     text = io.StringIO()
-    write_csv(text, tidy(update))
+    for at, update in enumerate(updates):
+        write_csv(text, islice(tidy(update), min(at, 1), None))
     return text.getvalue().encode("utf-8-sig", errors="backslashreplace")
 
 

@@ -3,43 +3,37 @@
 import io
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from streambma.analysis.analysis import Analysis
 from streambma.arrays import Floats, Ints
 from streambma.errors import InputError
 from streambma.inference.ensemble import Ensemble
-from streambma.report import over_time, tables
+from streambma.report import over_time, sections, tables
+from streambma.report.charts import BLUE, GREY, INK, ORANGE, Chart, ratio_ticks
 from streambma.report.densities import Density, densities
-from streambma.report.history import LINE_COLOURS, Point, inclusion_lines
+from streambma.report.estimates import described, effect_name, effect_scale, groups
+from streambma.report.names import Names
+from streambma.report.subject import Section, Subject
 from streambma.report.tables import Record
 from streambma.report.text import printable
 
-BLUE, ORANGE, GREY, INK = "#1f6fb5", "#d1600f", "#8a94a0", "#1c2733"
+_LINE_STYLES = {"line": "-", "dashed": "--", "points": "o"}
 _MOST_PANELS = 36
 _MOST_ROWS = 40
 _IMAGE_MODELS = 50
 _NORMAL_95 = 1.96
-
-
-@dataclass(frozen=True)
-class Subject:
-    """What there is to draw. Only a state gives an `analysis`, and only a run of updates gives `points`."""
-
-    update: Record
-    analysis: Analysis | None = None
-    points: Sequence[Point] = ()
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ def figure(panels: Sequence[Panel]) -> Figure:
     drawn = _NotebookFigure(figsize=(columns * width, rows * height), layout="constrained")
     for place, panel in enumerate(panels, 1):
         axes = drawn.add_subplot(rows, columns, place)
-        axes.set_title(_label(panel.title), loc="left", fontsize=10, color=INK)
+        axes.set_title(_label(panel.title, 52), loc="left", fontsize=9.5, color=INK)
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color(GREY)
         axes.tick_params(labelsize=9, color=GREY, labelcolor=INK)
@@ -99,27 +93,25 @@ def inclusion(subject: Subject) -> list[Panel]:
 
 
 def coefficients(subject: Subject) -> list[Panel]:
-    slopes = [row for row in tables.slopes(subject.update) if tables.is_estimated(row)]
-    slopes = [slopes[at] for at in sorted(sorted(range(len(slopes)), key=lambda at: -slopes[at]["pip"])[:_MOST_ROWS])]
-    name = tables.ratio_name(subject.update)
+    """The figures that the pages show, over the same steps."""
+    update, names = subject.update, Names(subject.update)
+    slopes = [(group, own) for group in groups(update, names) for own in group.estimates if own.figures][:_MOST_ROWS]
 
     def draw(axes: Axes) -> None:
-        mean, lower, upper = np.array([[row[part] for row in slopes] for part in ("mean", "lower", "upper")])
-        if name:
-            mean, lower, upper = np.exp(np.clip([mean, lower, upper], -100, 100))
+        mean, _, lower, upper = np.array([np.multiply(own.figures or (), own.step) for _, own in slopes]).T
+        axes.axvline(effect_scale(update, 0), color=GREY, linewidth=0.8)
+        if tables.ratio_name(update):
+            mean, lower, upper = np.exp(np.clip([mean, lower, upper], -30, 30))
             axes.set_xscale("log")
-            decades = math.log10(max(upper.max(), 1) / min(lower.min(), 1))
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.minorticks_off()
-        colours = [BLUE if row["pip"] >= 0.5 else GREY for row in slopes]
-        axes.axvline(1 if name else 0, color=GREY, linewidth=0.8)
+            _ratio_ticks(axes.xaxis, min(lower.min(), 1), max(upper.max(), 1))
+        colours = [BLUE if group.matters else GREY for group, _ in slopes]
         axes.hlines(range(len(slopes)), lower, upper, colors=colours)
         axes.scatter(mean, range(len(slopes)), c=colours, s=18, zorder=3)
-        _name_rows(axes, [row["name"] for row in slopes])
+        axes.set_xlabel(f"{effect_name(update)}{' if included' * tables.spiked(update)}", fontsize=9)
+        _name_rows(axes, [described(names, own) for _, own in slopes])
 
-    title = f"{(name or 'coefficient').capitalize()}, with its {tables.level(subject.update)} interval"
-    return [Panel(title, draw, _tall(len(slopes)))] if slopes else []
+    title = f"Effects, with {tables.level(update)} intervals"
+    return [Panel(title, draw, (7.0, _tall(len(slopes))[1] + 0.2))] if slopes else []
 
 
 def model_space(subject: Subject) -> list[Panel]:
@@ -177,14 +169,6 @@ def _density(density: Density, axes: Axes) -> None:
     axes.set_yticks([0, 0.5, 1])
 
 
-def smooths(subject: Subject) -> list[Panel]:
-    def draw(smooth: Record, axes: Axes) -> None:
-        axes.fill_between(smooth["grid"], smooth["lower"], smooth["upper"], color=BLUE, alpha=0.15, linewidth=0)
-        axes.plot(smooth["grid"], smooth["mean"], color=BLUE)
-
-    return [Panel(smooth["term"], partial(draw, smooth), (5.4, 3.0)) for smooth in subject.update["smooths"]]
-
-
 def validation(subject: Subject) -> list[Panel]:
     """Compare the particles after the warm-up with a batch sampler. Their means and intervals should agree."""
     checks: dict[str, list[Record]] = {}
@@ -207,62 +191,53 @@ def validation(subject: Subject) -> list[Panel]:
     return [Panel(name, partial(draw, rows)) for name, rows in islice(checks.items(), _MOST_PANELS)]
 
 
-def history(subject: Subject) -> list[Panel]:
-    points = list(subject.points)
-    if len(points) < 2:
-        return []
-    rows = [point.rows for point in points]
-
-    def by_rows(axes: Axes) -> None:
-        axes.set_xlabel("rows used", fontsize=9)
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-        axes.grid(axis="y", color="#e6eaef")
-
-    def draw_inclusion(axes: Axes) -> None:
-        lines = inclusion_lines(points, subject.update)
-        drawn = [
-            axes.plot(rows, line, color=colour)[0] for line, colour in zip(lines.values(), LINE_COLOURS, strict=False)
-        ]
-        axes.legend(drawn, map(_label, lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
-        axes.set_ylim(-0.03, 1.03)
-        by_rows(axes)
-
-    def draw_line(values: list[float | None], axes: Axes) -> None:
-        axes.plot(rows, np.array(values, dtype=np.float64), color=BLUE, marker=".", markersize=3)
-        by_rows(axes)
-
-    size = (5.4, 3.0)
-    panels = [
-        Panel("Stability (lower is steadier)", partial(draw_line, [point.stability for point in points]), size),
-        Panel("Predictive log score (higher is better)", partial(draw_line, [p.log_score for p in points]), size),
-    ]
-    return [Panel("Inclusion probability", draw_inclusion, size), *panels] if tables.selects(subject.update) else panels
+def chart_panel(chart: Chart) -> Panel:
+    return Panel(chart.title, partial(_chart, chart), (5.4, 3.4) if chart.legend else (4.2, 2.5))
 
 
-def effects(subject: Subject) -> list[Panel]:
-    """From the published updates if there are any, and else from a state's timeline."""
-    lines = over_time.of_updates(subject.points, subject.update)
-    if not lines and subject.analysis:
-        lines = over_time.of_spans(subject.analysis, subject.update)
-    return [Panel(line.name, partial(_effect, line), (5.4, 2.6)) for line in lines]
-
-
-def _effect(line: over_time.EffectLine, axes: Axes) -> None:
-    def placed(places: Sequence[float]) -> Any:
-        return np.array(places, dtype=np.int64).astype("datetime64[ms]") if line.timed else places
-
-    axes.fill_between(placed(line.places), line.lower, line.upper, color=BLUE, alpha=0.15, linewidth=0)
-    axes.plot(placed(line.places), line.mean, color=BLUE)
-    if line.changes:
-        places, values = np.array(line.changes, dtype=np.float64).T
-        axes.plot(placed(places.tolist()), values, color=ORANGE, linestyle="--", linewidth=1.4)
-    if line.timed:
-        locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+def _chart(chart: Chart, axes: Axes) -> None:
+    drawn = []
+    for series in chart.series:
+        x: Any = np.array(series.x, dtype=np.int64).astype("datetime64[ms]") if chart.timed else series.x
+        y, lower, upper = (np.array(values, dtype=np.float64) for values in (series.y, series.lower, series.upper))
+        if len(lower):
+            axes.fill_between(x, lower, upper, color=series.colour, alpha=0.15, linewidth=0)
+        drawn += axes.plot(x, y, _LINE_STYLES[series.style], color=series.colour, linewidth=1.4, markersize=3)
+    if chart.timed:
+        locator = AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     else:
-        axes.set_xlabel("rows used", fontsize=9)
-        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_major_formatter(lambda value, _: tables.number(value))
+    if chart.log_y:
+        axes.set_yscale("log")
+    if chart.y_range:
+        axes.set_ylim(chart.y_range)
+    if chart.log_y:
+        _ratio_ticks(axes.yaxis, *axes.get_ylim())
+    axes.set_xlabel(_label(chart.x_title), fontsize=9)
+    axes.set_ylabel(_label(chart.y_title), fontsize=9)
+    axes.grid(axis="y", color="#e6eaef")
+    for line in drawn if chart.y_range == (0, 1) else ():
+        line.set_clip_on(False)
+    if chart.legend:
+        labels = [_label(series.label) for series in chart.series]
+        columns = 3 if max(map(len, labels)) < 24 else 2
+        axes.figure.legend(drawn, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
+
+
+def _ratio_ticks(axis: Axis, low: float, high: float) -> None:
+    ticks = ratio_ticks(low, high)
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
+
+
+def _charts_of(*makers: Callable[[Subject], Section]) -> Callable[[Subject], list[Panel]]:
+    def panels(subject: Subject) -> list[Panel]:
+        found = [make(subject) for make in makers]
+        return [chart_panel(replace(chart, title=chart.title or own.title)) for own in found for chart in own.charts]
+
+    return panels
 
 
 KINDS: dict[str, tuple[Callable[[Subject], list[Panel]], str]] = {
@@ -270,10 +245,10 @@ KINDS: dict[str, tuple[Callable[[Subject], list[Panel]], str]] = {
     "inclusion": (inclusion, "a term"),
     "models": (model_space, "a method and prior that select terms"),
     "densities": (posterior_densities, "a coefficient whose posterior has some spread"),
-    "smooths": (smooths, "an s() term"),
+    "smooths": (_charts_of(sections.curves), "an s() term, or a curve()"),
     "validation": (validation, "method smc, past its warm-up"),
-    "effects": (effects, "rows with times, a change, or the posteriors of earlier updates"),
-    "history": (history, "history: the posteriors of earlier updates"),
+    "effects": (_charts_of(over_time.effects), "rows with times, a change, or the posteriors of earlier updates"),
+    "history": (_charts_of(over_time.inclusion, over_time.progress), "history: the posteriors of earlier updates"),
 }
 
 
@@ -287,7 +262,7 @@ def _tall(rows: int) -> tuple[float, float]:
     return 5.4, 1.0 + 0.24 * rows
 
 
-def _label(text: str) -> str:
+def _label(text: str, most: int = 42) -> str:
     """The text as an axis label: shortened, and escaped so that Matplotlib does not read it as mathematics."""
     text = printable(text)
-    return (text if len(text) <= 42 else f"{text[:24]}…{text[-16:]}").replace("$", r"\$")
+    return (text if len(text) <= most else f"{text[: most - 18]}…{text[-16:]}").replace("$", r"\$")

@@ -1,7 +1,7 @@
 """A posterior update as tables of text, which the terminal, the notebook and the pages all show."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse"
 _OF_LOSS = ("response_rejected", "rejected_rows", "partial_key")
 # Shown beside the rows used and rejected, unless they are 0.
 FEED_COUNTS = ("late", "repeats", "corrections", "withdrawals")
+_DAY = 86_400_000
 _FIGURES = ("mean", "sd", "lower", "upper")
 
 
@@ -48,14 +49,26 @@ def ratio_name(update: Record) -> str | None:
 
 
 def ratio(coefficient: float) -> float:
-    return math.exp(min(coefficient, 700.0))
+    return math.exp(min(max(coefficient, -700.0), 700.0))
 
 
 def ratio_text(coefficient: float) -> str:
     """With enough digits to tell a small effect, as that of one year of age, from none."""
-    if 0 < abs(coefficient) < 0.1:
+    if 0 < abs(coefficient) < 0.05:
         return f"{ratio(coefficient):.{min(1 - math.floor(math.log10(abs(coefficient))), 4)}f}"
     return f"{ratio(coefficient):#.3g}" if coefficient and abs(coefficient) < 4.6 else number(ratio(coefficient), 3)
+
+
+def moment(milliseconds: int) -> str:
+    """A time to the second."""
+    return time_text(milliseconds - milliseconds % 1000)
+
+
+def change_time(update: Record, change: Record) -> str:
+    """When a change fell, or "" if rows have no times. One that lies weeks back is told to the day."""
+    if (time := change["time"]) is None:
+        return ""
+    return moment(time - time % _DAY if (update["time"] or 0) - time > 14 * _DAY else time)
 
 
 def level(update: Record) -> str:
@@ -142,19 +155,6 @@ def baselines_text(update: Record) -> str:
     return listed and f"Baselines: {listed}"
 
 
-def coefficients(update: Record) -> Table:
-    name, first = ratio_name(update), intercepts(update["coefficients"])
-    rows = []
-    for index, row in enumerate(update["coefficients"]):
-        if not is_estimated(row):
-            rows.append(Row([row["name"], row["status"]], faint=True))
-            continue
-        cells = [row["name"], f"{row['pip']:.3f}", *(number(row[figure]) for figure in _FIGURES)]
-        rows.append(Row(cells + [ratio_text(row["mean"])] * bool(name and index >= first), faint=row["pip"] < 0.5))
-    headings = ["coefficient", "P(included)", "mean", "sd", f"{level(update)} lower", "upper", *filter(None, [name])]
-    return Table("Coefficients", headings, rows)
-
-
 def models(update: Record) -> Table:
     explained = any(model["r_squared"] is not None for model in update["models"])
     rows = [
@@ -169,14 +169,6 @@ def models(update: Record) -> Table:
     return Table("Top models", ["top models", "probability", *["R²"] * explained], rows)
 
 
-def evidence(update: Record) -> Table:
-    rows = [
-        Row([row["term"], f"{row['pip']:.3f}", _bayes_factor(row), row["strength"]], row["pip"] < 0.5, row["pip"])
-        for row in sorted(update["evidence"], key=lambda row: -round(row["pip"], 6))
-    ]
-    return Table("Evidence for each term", ["term", "P(included)", "Bayes factor", "evidence"], rows)
-
-
 def details(update: Record) -> list[Table]:
     """The tables that only some methods fill."""
     bounds = ["mean", "sd", f"{level(update)} lower", "upper"]
@@ -185,11 +177,6 @@ def details(update: Record) -> list[Table]:
     last_check = max((row["n"] for row in update["validation"]), default=0)
     found = [
         rejections(update),
-        Table(
-            "Changes",
-            ["change in", "when", "after row", "P(change)", "before", "after"],
-            [_change(change) for change in update.get("changes", ())],
-        ),
         Table(
             "Shapes of curves",
             ["shape of", "P(no effect)", "P(a line)", "P(a curve)"],
@@ -223,12 +210,6 @@ def details(update: Record) -> list[Table]:
     return [table for table in found if table.rows]
 
 
-def _change(change: Record) -> Row:
-    when = "" if change["time"] is None else time_text(change["time"])
-    figures = f"{change['probability']:.3f}", number(change["before"]), number(change["after"])
-    return Row([change["name"], when, f"{change['rows']:,}", *figures])
-
-
 def smooths(update: Record) -> Table:
     """Each curve at its ends and quartiles, for where it cannot be drawn."""
     rows = [
@@ -240,29 +221,5 @@ def smooths(update: Record) -> Table:
     return Table("Smooths", ["smooth", "at", "mean", f"{level(update)} lower", "upper"], rows)
 
 
-def tidy(update: Record) -> Iterator[list[object]]:
-    """A header, then a row for each coefficient. `level` is the bare label, for a term that is one factor."""
-    name = (ratio_name(update) or "").replace(" ", "_")
-    ratios = [name, f"{name}_lower", f"{name}_upper"] if name else []
-    first = intercepts(update["coefficients"])
-    yield ["name", "term", "level", "status", "pip", *_FIGURES, *ratios]
-    for index, row in enumerate(update["coefficients"]):
-        label = (
-            row["name"][len(row["term"]) + 1 : -1]
-            if row["name"].startswith(row["term"] + "[") and row["name"][-1] == "]"
-            else None
-        )
-        figures = [row[figure] if is_estimated(row) else None for figure in ("pip", *_FIGURES)]
-        scaled = [
-            ratio(row[part]) if index >= first and is_estimated(row) else None for part in ("mean", "lower", "upper")
-        ]
-        yield [row["name"], row["term"], label, row["status"], *figures, *scaled[: len(ratios)]]
-
-
 def _row(name: str, record: Record, figures: Iterable[str]) -> Row:
     return Row([name, *(number(record[figure]) for figure in figures)])
-
-
-def _bayes_factor(row: Record) -> str:
-    """The Bayes factor as text. If the inclusion probability is almost 0 or 1, the update has only a bound for it."""
-    return (">" if row["pip"] > 1 - 1e-6 else "<" if row["pip"] < 1e-6 else "") + number(row["bayes_factor"], 3)

@@ -4,10 +4,14 @@ import io
 
 from rich import box
 from rich.console import Console, Group, RenderableType
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
-from streambma.report import tables
+from streambma.report import sections, tables
+from streambma.report.answer import answer, time_of
+from streambma.report.coefficients import coefficients_table
+from streambma.report.keys import Overview
+from streambma.report.subject import Subject
 from streambma.report.tables import Record
 from streambma.report.text import printable
 
@@ -15,6 +19,7 @@ _SHOWN_MODELS = 5
 _SHOWN_DETAILS = 20
 _BARS = " ▁▂▃▄▅▆▇█"
 _STYLES = {"info": "cyan", "critical": "bold red"}
+_ARROWS = {"up": "▲", "down": "▼", "mixed": "◆", "unknown": "?"}
 _UNLIMITED = 1000
 
 
@@ -30,18 +35,39 @@ def posterior_text(update: Record) -> str:
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
-def posterior_report(update: Record) -> RenderableType:
+def answer_text(subject: Subject) -> RenderableType:
+    """What matters and how sure that is, what changed, and what makes the answer doubtful."""
+    update, told = subject.update, answer(subject)
     others = "".join(f", {update[name]:,} {name}" for name in tables.FEED_COUNTS if update[name])
+    counts = f"{update['n']:,} rows used, {update['rejected']:,} rejected{others}"
     lines: list[RenderableType] = [
         *(_text(f"Warning: {message}", "bold red") for message in tables.notes(update, of_loss=True)),
-        _text(_key(update) + tables.heading(update), "bold"),
-        _text(f"{update['n']:,} rows used, {update['rejected']:,} rejected{others}; {tables.provenance(update)}"),
+        _text(f"{_key(update)}{told.question}?", "bold"),
+        _text(". ".join(filter(None, [counts, time_of(subject)])) + ".", "dim"),
     ]
+    findings = Table.grid(Column(), Column(overflow="fold"), padding=(0, 1))
+    for own in told.findings:
+        sure = "; ".join(filter(None, [own.figure, own.sureness, "see the notes" * own.doubted]))
+        findings.add_row(_ARROWS[own.direction], _text(f"{own.label}: ", "bold").append(printable(own.sentence)))
+        findings.add_row("", _text(sure, "dim"))
+    lines += ["", findings] if told.findings else []
+    lines += ["", *map(_text, told.others)] if told.others else []
+    lines += ["", *(_text(sentence, "bold" * told.changed) for sentence in told.changes)]
+    return Group(*lines, *(_text(f"Note: {doubt.message}", "yellow") for doubt in told.doubts))
+
+
+def posterior_report(update: Record, updated: int | None = None) -> RenderableType:
+    """The answer, and then the figures behind it."""
+    lines = [answer_text(Subject(update, updated=updated)), ""]
+    lines += [_text(_key(update) + tables.heading(update), "bold"), _text(tables.provenance(update))]
     shown = [
-        (tables.coefficients(update), None),
+        (coefficients_table(update), None),
         (tables.smooths(update), None),
-        (tables.evidence(update), _SHOWN_DETAILS),
+        (sections.evidence_table(update), _SHOWN_DETAILS),
         (tables.models(update), _SHOWN_MODELS),
+        (sections.changes_table(update), _SHOWN_DETAILS),
+        (sections.marginal_table(update), _SHOWN_DETAILS),
+        (sections.unselected_table(update), _SHOWN_DETAILS),
         *((table, _SHOWN_DETAILS) for table in tables.details(update)),
     ]
     for table, limit in shown:
@@ -54,7 +80,17 @@ def posterior_report(update: Record) -> RenderableType:
     if update["stability"] is not None:
         lines.append(_text(f"Stability: the last window moved the predictions by {update['stability']:.2g}"))
     lines += map(_text, filter(None, [tables.scores_text(update)]))
-    return Group(*lines, *(_text(f"Note: {message}", "yellow") for message in tables.notes(update, of_loss=False)))
+    return Group(*lines)
+
+
+def overview_report(overview: Overview) -> RenderableType:
+    rows = [
+        tables.Row([row.key, f"{row.update['n']:,}", f"{row.update['rejected']:,}", ", ".join(row.reasons)])
+        for row in overview.rows
+    ]
+    table = tables.Table("Keys", ["key", "rows used", "rejected", "needs attention"], rows)
+    lost = [_text(f"Warning: {overview.keyless}", "bold red")] if overview.keyless else []
+    return Group(*lost, _text(overview.summary, "bold"), "", _table(table, _SHOWN_DETAILS))
 
 
 def posterior_line(update: Record) -> Text:

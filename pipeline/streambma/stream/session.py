@@ -36,6 +36,7 @@ from streambma.values.faults import Tally, Total
 
 # Settings that leave earlier predictions as they were.
 _SAME_PREDICTIONS = {"levels", "open_factors", "keep_rows", "credible_level", "date_format", "ranges", "outliers"}
+_SAME_PREDICTIONS |= {"labels"}
 _LISTED_KEYS = 20
 
 

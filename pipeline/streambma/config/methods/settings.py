@@ -87,6 +87,19 @@ class SelectionSettings(Settings):
         return self
 
 
+class Label(Settings):
+    """How a column is called on the pages. A text by itself is the `name`."""
+
+    name: str | None = None
+    unit: str | None = None
+    levels: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value
+
+
 class CommonSettings(SelectionSettings):
     formula: str
     """The response and the candidate terms, in R's notation."""
@@ -149,6 +162,9 @@ class CommonSettings(SelectionSettings):
     """With the row count, it fixes every random draw, so that a replay repeats itself."""
     levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     """For each factor, its levels, with the baseline first. A row with another level is rejected."""
+    labels: dict[str, Label] = Field(default_factory=dict)
+    """Readable names for the pages and the terminal, by column: a text, or a table with any of `name`, `unit` and
+    `levels`, as in `{ age = { name = "driver's age", unit = "years" }, sex = { levels = { f = "women" } } }`."""
     open_factors: tuple[str, ...] = ()
     """Factors that take any level, whenever it first appears."""
     missing_codes: dict[str, tuple[int | float | str, ...]] = Field(default_factory=dict)

@@ -1,97 +1,49 @@
-// Asks the server for the view every second. Its HTML pieces come escaped; all other text is drawn or set as text.
+// Asks the server for the view every second. Its HTML comes escaped; all other text is drawn or set as text.
 "use strict";
 
-const BLUE = "#1f6fb5";
-const [DARK, RED] = ["#39434e", "#c2366b"];
-const IDLE_SECONDS = 30;
 const DAY = 86_400_000;
+const PATIENCE = 5000;
+const main = document.querySelector("main");
 const byId = (id) => document.getElementById(id);
-const shownPieces = new Map();
-let key = new URLSearchParams(location.search).get("key");
+// The ids of the legend's buttons whose lines the viewer has hidden.
+const hiddenLines = new Set();
+let key = new URLSearchParams(location.search).get("key") || null;
 let revision = "";
+let charts = {};
 
 Chart.defaults.font.family = getComputedStyle(document.body).fontFamily;
 Chart.defaults.color = "#5f6b78";
 Chart.defaults.borderColor = "#edf0f4";
 
-function chartOn(canvas, xTitle, { y = {}, legend = false } = {}) {
-  return Chart.getChart(canvas) ?? new Chart(canvas, {
-    type: "line",
-    options: {
-      animation: false,
-      maintainAspectRatio: false,
-      interaction: { mode: "index", intersect: false },
-      elements: { line: { borderWidth: 2 } },
-      scales: {
-        x: { type: "linear", title: { display: true, text: xTitle }, ticks: { maxTicksLimit: 7, maxRotation: 0 } },
-        y,
-      },
-      plugins: { legend: { display: legend, position: "bottom", labels: { boxWidth: 12, boxHeight: 3 } } },
-    },
-  });
-}
-
-function line(label, xs, ys, colour, more = {}) {
-  const data = xs.map((x, index) => ({ x, y: ys[index] }));
-  return { label, data, borderColor: colour, backgroundColor: colour, pointRadius: xs.length < 4 ? 3 : 0, clip: 4, ...more };
-}
-
-function draw(chart, datasets) {
-  const hidden = new Set(chart.data.datasets.filter((_, index) => !chart.isDatasetVisible(index)).map((set) => set.label));
-  chart.data.datasets = datasets.map((set) => ({ ...set, hidden: hidden.has(set.label) }));
-  chart.update();
-}
-
-function drawHistory({ rows, inclusion, omitted, stability, score }) {
-  byId("inclusion-card").hidden = !inclusion.length;
-  byId("progress").hidden = rows.length < 2;
-  byId("omitted").textContent = omitted ? `The ${omitted} least likely are not drawn.` : "";
-  draw(
-    chartOn(byId("inclusion"), "rows used", { y: { min: 0, max: 1, ticks: { stepSize: 0.2 } }, legend: true }),
-    inclusion.map(({ term, values, colour }) => line(term, rows, values, colour)),
-  );
-  draw(chartOn(byId("stability"), "rows used", { y: { min: 0 } }), [line("stability", rows, stability, BLUE)]);
-  draw(chartOn(byId("score"), "rows used"), [line("log score", rows, score, BLUE)]);
-}
-
-function drawEvents({ rows, observed, expected, upper }) {
-  byId("events-card").hidden = observed.every((count) => count === null);
-  const colours = observed.map((count, index) => (upper[index] !== null && count > upper[index] ? RED : DARK));
-  draw(chartOn(byId("events"), "rows used", { y: { min: 0 }, legend: true }), [
-    line("observed", rows, observed, DARK, { showLine: false, pointRadius: 2.5, pointBackgroundColor: colours, pointBorderWidth: 0 }),
-    line("expected", rows, expected, BLUE),
-    line("most without an alert", rows, upper, RED, { borderDash: [5, 4], borderWidth: 1 }),
-  ]);
-}
-
-// Gives the gallery one chart for each item, and hides its card if there are none.
-function drawGallery(name, items, drawOne) {
-  const holder = byId(name);
-  byId(`${name}-card`).hidden = !items.length;
-  while (holder.children.length > items.length) {
-    Chart.getChart(holder.lastChild.firstChild).destroy();
-    holder.lastChild.remove();
-  }
-  items.forEach((item, index) => {
-    if (!holder.children[index]) {
-      const frame = Object.assign(document.createElement("div"), { className: "chart" });
-      holder.appendChild(frame).appendChild(document.createElement("canvas"));
+// Makes `old` like `fresh` by changing only what differs, so that focus, open folds and scrolling stay as they are.
+function patch(old, fresh) {
+  [...fresh.childNodes].forEach((node, at) => {
+    const kept = node.id && [...old.children].find((child) => child.id === node.id);
+    while (kept && old.childNodes[at] !== kept) old.childNodes[at].remove();
+    const own = old.childNodes[at];
+    if (own?.nodeName !== node.nodeName || own.id !== node.id) old.insertBefore(node.cloneNode(true), own ?? null);
+    else if (own.isEqualNode(node)) return;
+    else if (node.nodeType !== Node.ELEMENT_NODE) own.data = node.data;
+    else if (node.nodeName === "CANVAS") own.ariaLabel = node.ariaLabel;
+    else {
+      for (const name of new Set([...own.getAttributeNames(), ...node.getAttributeNames()])) {
+        if (name === "open" || own.getAttribute(name) === node.getAttribute(name)) continue;
+        if (node.hasAttribute(name)) own.setAttribute(name, node.getAttribute(name));
+        else own.removeAttribute(name);
+      }
+      patch(own, node);
     }
-    drawOne(chartOn(holder.children[index].firstChild, ""), item);
   });
+  while (old.childNodes.length > fresh.childNodes.length) old.lastChild.remove();
 }
 
-function band(xs, { mean, lower, upper }) {
-  return [
-    line("mean", xs, mean, BLUE),
-    line("lower", xs, lower, `${BLUE}26`, { borderWidth: 0 }),
-    line("upper", xs, upper, `${BLUE}26`, { borderWidth: 0, fill: "-1" }),
-  ];
-}
-
-function drawSmooth(chart, smooth) {
-  chart.options.scales.x.title.text = smooth.term;
-  draw(chart, band(smooth.grid, smooth));
+function showPage(html) {
+  const [focused, fresh] = [document.activeElement, document.createElement("template")];
+  fresh.innerHTML = html;
+  patch(main, fresh.content);
+  // A link or a button that has moved, as a key does when it comes to need attention, is a new element.
+  if (focused?.id && focused !== document.activeElement) byId(focused.id)?.focus({ preventScroll: true });
+  for (const chart of Object.values(Chart.instances)) if (!chart.canvas.isConnected) chart.destroy();
 }
 
 // The date, the time of day or both, whichever the axis needs for the time that it covers.
@@ -101,44 +53,65 @@ function timeText(milliseconds, covered) {
   return covered > DAY / 2 ? text.slice(5, 16) : text.slice(11, 19);
 }
 
-function drawEffect(chart, effect) {
-  const { name, timed, places, changes } = effect;
-  const [first, last] = [places[0], places.at(-1)];
-  const placeText = (place) => (timed ? timeText(place, last - first) : Math.round(place).toLocaleString("en"));
-  Object.assign(chart.options.plugins.title, { display: true, text: name, align: "start" });
-  chart.options.plugins.tooltip.callbacks.title = ([item]) => placeText(item.parsed.x);
-  chart.options.plugins.tooltip.filter = (item) => item.dataset.label !== "changes";
-  chart.options.scales.x.bounds = "data";
-  chart.options.scales.x.title.text = timed ? "time" : "rows used";
-  Object.assign(chart.options.scales.x.ticks, { callback: placeText, maxTicksLimit: 5 });
-  const dashed = { borderDash: [5, 4], borderWidth: 1.5, pointRadius: 0 };
-  draw(chart, [...band(places, effect), line("changes", changes.map(([x]) => x), changes.map(([, y]) => y), RED, dashed)]);
+function datasetsOf({ label, x, y, colour, style, lower, upper }, hidden) {
+  const line = (name, values, tint, more) => ({
+    label: name, data: x.map((place, at) => ({ x: place, y: values[at] })), hidden,
+    borderColor: tint, backgroundColor: tint, borderWidth: 0, pointRadius: 0, clip: 3, ...more,
+  });
+  const looks = {
+    line: { borderWidth: 2, pointRadius: x.length < 4 ? 3 : 0 },
+    dashed: { borderWidth: 1.5, borderDash: [5, 4] },
+    points: { showLine: false, pointRadius: 2.5 },
+  };
+  const band = lower.length ? [line("lower", lower, `${colour}26`), line("upper", upper, `${colour}26`, { fill: "-1" })] : [];
+  return [line(label, y, colour, looks[style]), ...band];
 }
 
-function showPiece(name, html) {
-  if (shownPieces.get(name) === html) return;
-  shownPieces.set(name, html);
-  const scrolling = () => [...byId(name).querySelectorAll(".scroll")];
-  const offsets = scrolling().map((box) => box.scrollTop);
-  const folds = () => [...byId(name).querySelectorAll("details")];
-  const opened = folds().map((fold) => fold.open);
-  byId(name).innerHTML = html;
-  folds().forEach((fold, index) => (fold.open = opened[index] ?? false));
-  scrolling().forEach((box, index) => (box.scrollTop = offsets[index] ?? 0));
+function drawChart(id, { x_title, y_title, series, timed, log_y, y_range, y_ticks }) {
+  const canvas = byId(id).querySelector("canvas");
+  const buttons = [...byId(id).querySelectorAll("button")];
+  for (const button of buttons) button.ariaPressed = !hiddenLines.has(button.id);
+  const places = series.flatMap((own) => own.x);
+  const covered = Math.max(...places) - Math.min(...places);
+  const numberText = (value) => value.toLocaleString("en", { maximumSignificantDigits: 7 });
+  const placeText = (place) => (timed ? timeText(place, covered) : numberText(place));
+  const title = (text) => ({ display: Boolean(text), text });
+  const chart = Chart.getChart(canvas) ?? new Chart(canvas, { type: "line" });
+  chart.data.datasets = series.flatMap((own, at) => datasetsOf(own, hiddenLines.has(buttons[at]?.id)));
+  chart.options = {
+    animation: false,
+    maintainAspectRatio: false,
+    interaction: { mode: "nearest", axis: "x", intersect: false },
+    scales: {
+      x: {
+        type: "linear", bounds: "data", title: title(x_title),
+        ticks: { maxTicksLimit: 5, maxRotation: 0, includeBounds: false, callback: placeText },
+      },
+      y: {
+        type: log_y ? "logarithmic" : "linear", min: y_range?.[0], max: y_range?.[1], title: title(y_title),
+        ticks: { maxTicksLimit: 7, includeBounds: false, callback: numberText },
+        afterBuildTicks: (axis) => y_ticks && (axis.ticks = y_ticks.map((value) => ({ value }))),
+      },
+    },
+    plugins: { legend: { display: false }, tooltip: { callbacks: { title: ([item]) => placeText(item.parsed.x) } } },
+  };
+  chart.resize();
+  chart.update();
 }
 
 function showKeys(keys) {
   const select = byId("key");
-  byId("choice").hidden = !keys.length;
+  select.hidden = !keys.length;
   // Replacing the options would close the list under the pointer.
-  if (JSON.stringify(keys) !== JSON.stringify([...select.options].map((option) => option.value))) {
-    select.replaceChildren(...keys.map((name) => new Option(name, name)));
+  if (JSON.stringify(["", ...keys]) !== JSON.stringify([...select.options].map((option) => option.value))) {
+    select.replaceChildren(new Option("all keys", ""), ...keys.map((name) => new Option(name, name)));
   }
-  select.value = key;
+  select.value = keys.includes(key) ? key : "";
 }
 
-function showStatus(text, state) {
-  Object.assign(byId("status"), { textContent: text, className: state });
+function showStatus({ state, text, detail }) {
+  byId("status").title = detail;
+  if (byId("status").textContent !== text) Object.assign(byId("status"), { textContent: text, className: state });
 }
 
 function query(more = {}) {
@@ -147,43 +120,50 @@ function query(more = {}) {
 
 async function refresh() {
   const asked = key;
-  const response = await fetch(`view.json?${query({ revision })}`);
-  if (!response.ok) throw new Error(response.statusText);
-  const { age, view } = await response.json();
-  if (asked !== key) return;
-  if (age === null) showStatus("waiting for updates", "idle");
-  else if (age < IDLE_SECONDS) showStatus("live", "");
-  else showStatus(`nothing new for ${age < 120 ? `${Math.round(age)} s` : `${Math.round(age / 60)} min`}`, "idle");
-  if (!view) return;
-  // A key in the address is kept until its first update has come.
-  key ??= view.key;
-  revision = view.revision;
-  showKeys(view.keys);
-  for (const [name, html] of Object.entries(view.pieces)) showPiece(name, html);
-  drawHistory(view);
-  drawEvents(view);
-  drawGallery("effects", view.effects, drawEffect);
-  drawGallery("smooths", view.smooths, drawSmooth);
-  Object.assign(byId("csv"), { href: `coefficients.csv?${query()}`, hidden: !view.rows.length });
-}
-
-async function refreshOrSay() {
+  let answer;
   try {
-    await refresh();
-  } catch (error) {
-    showStatus("not connected: showing the last update", "lost");
-    console.warn(error);
+    // A server that is frozen accepts the request and never answers.
+    const response = await fetch(`view.json?${query({ revision })}`, { signal: AbortSignal.timeout(PATIENCE) });
+    answer = await response.json();
+  } catch {
+    showStatus({ state: "lost", text: "not connected: showing the last update", detail: "" });
+    return;
   }
+  if (asked !== key) return;
+  showStatus(answer.status);
+  if (!answer.view) return;
+  ({ revision, charts } = answer.view);
+  showKeys(answer.view.keys);
+  showPage(answer.view.html);
+  for (const [id, chart] of Object.entries(charts)) drawChart(id, chart);
+  Object.assign(byId("csv"), { href: `coefficients.csv?${query()}`, hidden: !answer.view.has_csv });
 }
 
 byId("key").addEventListener("change", (event) => {
-  key = event.target.value;
+  key = event.target.value || null;
   revision = "";
   history.replaceState(null, "", `?${query()}`);
-  refreshOrSay();
+  refresh();
+});
+
+main.addEventListener("click", (event) => {
+  const button = event.target.closest(".legend button");
+  if (!button) return;
+  if (!hiddenLines.delete(button.id)) hiddenLines.add(button.id);
+  const { id } = button.closest("figure");
+  drawChart(id, charts[id]);
+});
+
+// A hidden tab's timers sleep, so what it last showed may be long out of date.
+document.addEventListener("visibilitychange", () => {
+  showStatus({ state: "idle", text: "connecting", detail: "" });
+  if (!document.hidden) refresh();
 });
 
 (async function poll() {
-  await refreshOrSay();
-  setTimeout(poll, 1000);
+  try {
+    await refresh();
+  } finally {
+    setTimeout(poll, 1000);
+  }
 })();
