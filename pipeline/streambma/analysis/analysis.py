@@ -7,29 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from streambma.analysis.over_time import OverTime
+from streambma.analysis.predictor import Predictor, figure_names
 from streambma.analysis.scores import PlugIn, Scores, scorable
 from streambma.arrays import Floats
-from streambma.data.rows import Rows, read_rows
+from streambma.data.coding import Levels
+from streambma.data.rows import Rows
 from streambma.design.estimate import Estimate
 from streambma.errors import InputError
 from streambma.families.base import Family
-from streambma.families.joint import components
 from streambma.formula.syntax import Node
-from streambma.inference.ensemble import Ensemble
 from streambma.inference.fit import Choice, Fit
 from streambma.inference.method import Sampling
-from streambma.inference.window import Window
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.cells import Columns
-from streambma.values.reader import LARGEST_VALUE
 
-# How many components stand for the posterior in a prediction, and in a window's scores.
-_PREDICTING, _SCORING = 256, 16
-# A joint family has several predictors to work out for each.
-_PREDICTING_JOINTLY = 32
-_BLOCK_ROWS = 2048
-_PREDICTED = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
+# How many components stand for the posterior in a window's scores.
+_SCORING = 16
 
 
 class Analysis:
@@ -40,6 +34,7 @@ class Analysis:
         self.summary = summary
         self.layout = engine.fitted_layout(summary)
         self.context = engine.context(summary)
+        self._predictors: dict[tuple[Choice, bool], Predictor] = {}
 
     @property
     def family(self) -> Family:
@@ -109,12 +104,7 @@ class Analysis:
     @property
     def predicted(self) -> list[str]:
         """The names of a prediction's figures: first the estimates, then their bounds."""
-        family = self.engine.coding.family
-        if family.categorical:
-            return [
-                f"{kind}[{label}]" for kind in ("probability", "lower", "upper") for label in self.layout.own_labels
-            ]
-        return ["survival", "lower", "upper"] if family.timed else list(_PREDICTED)
+        return figure_names(self.layout)
 
     def predict(
         self,
@@ -128,44 +118,23 @@ class Analysis:
 
         Under each grouping or `each()` term in `as_new`, every row is predicted as if its level had never been seen.
         """
+        predictor = self.predictor(choice, spread=bool(level))
+        rows, faults = predictor.read(columns, time, as_new)
+        return predictor.figures(rows, level), faults
+
+    def predictor(self, choice: Choice = "average", *, spread: bool = True) -> Predictor:
+        """Only one with its `spread` gives intervals. That may take a refit of each likely model."""
         if not self.summary.informative:
             raise InputError("the model has used no rows yet, so it cannot predict")
-        if self.family.timed != (time is not None) or not 0 <= (time or 0) <= LARGEST_VALUE:
-            raise InputError("family survival, and no other, predicts survival to a given time, which is at least 0")
-        rows, faults = self._predictable(columns)
-        rows.codes[:, [part in as_new for part in self.engine.coding.factors]] = -1
-        if time is not None:
-            rows.numbers[:, len(self.engine.coding.numeric) + 1] = time
-        figures = [np.zeros((len(self.predicted), 0))] * (not len(rows))
-        for start in range(0, len(rows), _BLOCK_ROWS):
-            window = self.engine.window(rows[start : start + _BLOCK_ROWS], rows.levels)
-            figures.append((self._probabilities if self.family.joint else self._means)(window, choice, level))
-        return dict(zip(self.predicted, np.hstack(figures), strict=False)), faults
+        if (choice, spread) not in self._predictors:
+            posterior = self.fit.predictive(choice, spread=spread)
+            self._predictors[choice, spread] = Predictor(
+                self.layout, self._seen, self.family, self.fit.basis, posterior
+            )
+        return self._predictors[choice, spread]
 
-    def _means(self, window: Window, choice: Choice, level: float | None) -> Floats:
-        mixture = self.fit.predictor(window, choice, _PREDICTING, spread=False)
-        figures = [mixture.weight @ self.family.mean(mixture.location)]
-        if level:
-            mixture = self.fit.predictor(window, choice, _PREDICTING, spread=True)
-            figures += [
-                *self.family.mean(np.array(mixture.interval(level))),
-                *self.family.predictive_bounds(mixture, level),
-            ]
-        return np.array(figures)
-
-    def _probabilities(self, window: Window, choice: Choice, level: float | None) -> Floats:
-        fit, family, wiring = self.fit, self.family, self.context.wiring
-        assert isinstance(fit, Ensemble)
-        mixture, observed = (
-            fit.predictor(window, choice, _PREDICTING_JOINTLY, spread=False),
-            wiring.observed(family, window),
-        )
-        figures = np.tensordot(mixture.weight, [family.fitted(each, observed) for each in components(mixture)], 1)[None]
-        if level:
-            figures = np.vstack([figures, fit.probability_bounds(window, family, choice, _PREDICTING_JOINTLY, level)])
-        return (figures[:, wiring.in_use] if family.categorical else figures).reshape(-1, len(window))
-
-    def _predictable(self, columns: Columns) -> tuple[Rows, dict[int, str]]:
+    @property
+    def _seen(self) -> Levels:
         """A declared level that no row has had yet has no effect to predict with, so it is refused as unknown."""
         coding, levels, layout = self.engine.coding, self.summary.levels, self.layout
         absent = {
@@ -173,9 +142,7 @@ class Analysis:
             for column, parts, share in zip(layout.columns, layout.parts, self.summary.moments.mean, strict=False)
             if not share and len(parts) == 1 and column.term in layout.fixed_terms and column.outcome is None
         }
-        seen = tuple(
+        return tuple(
             tuple(level for level in names if (variable, level) not in absent)
             for variable, names in zip(coding.factors, levels, strict=True)
         )
-        rows, faults = read_rows(coding, columns, seen, predicting=True)
-        return rows.recoded(levels), faults

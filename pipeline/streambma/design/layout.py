@@ -75,6 +75,7 @@ class DesignLayout:
         self, coding: Coding, levels: Levels, unused: Levels = (), numbered: tuple[Node, ...] | None = None
     ) -> None:
         self.coding, self.levels, self._seen = coding, levels, dict(zip(coding.factors, levels, strict=True))
+        self.unused_levels = unused
         self.numbered = coding.numbered(list(map(len, levels))) if numbered is None else numbered
         self.groups = self._seen.pop(self.numbered[0]) if self.numbered else ()
         terms, family = coding.formula.terms, coding.family

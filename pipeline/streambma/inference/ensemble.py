@@ -6,21 +6,23 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from streambma.arrays import Flags, Floats, Ints
-from streambma.families.base import Family
 from streambma.inference.basis import Basis
 from streambma.inference.fit import Choice, Details, RankedModel
+from streambma.inference.predictive import COMPONENTS, JOINT_COMPONENTS, CoefficientMixture, Covariances, Predictive
 from streambma.inference.search.find import Search
 from streambma.inference.search.space import inclusion
 from streambma.inference.window import Window
-from streambma.inference.wiring import with_offset
 from streambma.numerics.linalg import cholesky, inverse_root
 from streambma.numerics.quantiles import Mixture, mixture_interval
 
 # Intervals come from a mixture of this many models: the most probable, and a sample that represents the rest.
 _COMPONENTS = 512
+# A prediction leaves out the least probable models, up to this total. That moves a 95% bound by under 0.00002 sd.
+_NEGLIGIBLE = 1e-6
+# Beyond 64 coefficients a model, a prediction's intervals rest on fewer models, so that their covariances stay small.
+_COVARIANCE_CELLS, _FEWEST_COMPONENTS = 1 << 20, 16
 
 
 class Members(NamedTuple):
@@ -107,64 +109,46 @@ class Ensemble:
         return self.basis.stored(self._average, width)
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        basis, members = self.basis, self.members
-        design, variance = basis.transform(rows.design), None
+        return self._coefficients(choice, self._representatives(components), spread).predictor(self.basis, rows)
+
+    def predictive(self, choice: Choice, *, spread: bool) -> Predictive:
+        components = JOINT_COMPONENTS if self.basis.wiring.family.joint else COMPONENTS
+        size = int(self.basis.coefficient_mask(self.members.models[:1]).sum())
+        affordable = min(max(_COVARIANCE_CELLS // size**2 // 2 * 2, _FEWEST_COMPONENTS), components)
+        centres = self._coefficients(choice, self._notable(components), False)
+        return Predictive(centres, self._coefficients(choice, self._notable(affordable), True) if spread else None)
+
+    def contrasts(self, working: Floats, components: int) -> Mixture:
+        """The posterior of linear combinations of the working coefficients. Each column of `working` is one of them."""
+        own = Ensemble._coefficients(self, "average", self._representatives(components), True)
+        assert own.covariances
+        return Mixture(own.weight, own.mode @ working, 0 * own.weight, own.covariances.along(working), own.freedom)
+
+    def _coefficients(self, choice: Choice, averaged: tuple[Ints, Floats], spread: bool) -> CoefficientMixture:
+        """`averaged` are the members that stand for the average, and their weights. `spread` refits each."""
+        members = self.members
+        kept, weight = averaged if choice == "average" else (np.zeros(1, np.int64), np.ones(1))
         if choice != "median" and not spread:
-            kept, weight = (
-                self._representatives(components) if choice == "average" else (np.zeros(1, np.int64), np.ones(1))
-            )
-            mode, dispersion = members.mode[kept], members.dispersion[kept]
+            mode = members.mode[kept]
             if choice == "average":
                 # Using a subset of the models must not move the mean.
                 mode = mode + members.probability @ members.mode - weight @ mode
             freedom = None if members.freedom is None else members.freedom[kept]
-        else:
-            weight, singles, freedom = self._singles(choice, components)
-            mode, dispersion = np.array([one.mode for one in singles]), np.array([one.dispersion for one in singles])
-            first = design * (basis.feeds == 0)[:, None]
-            variance = np.array([_variance_along(one.covariance, first) for one in singles])
-        predictors = basis.predictors(mode, design)
-        others = predictors[:, 1:] if basis.wiring.family.joint else None
-        return Mixture(weight, predictors[:, 0] + rows.offset, dispersion, variance, freedom, others)
-
-    def contrasts(self, working: Floats, components: int) -> Mixture:
-        """The posterior of linear combinations of the working coefficients. Each column of `working` is one of them."""
-        weight, singles, freedom = self._singles("average", components)
-        variance = np.array([_variance_along(one.covariance, working) for one in singles])
-        return Mixture(weight, np.array([one.mode for one in singles]) @ working, 0 * weight, variance, freedom)
-
-    def probability_bounds(self, rows: Window, family: Family, choice: Choice, components: int, level: float) -> Floats:
-        """Credible bounds for the probabilities that an ordinal, multinomial or survival model predicts.
-
-        The axes are the bound (lower, upper), the quantity and the row. Within each model, a probability's log odds are
-        taken to be normal.
-        """
-        basis, (weight, singles, freedom) = self.basis, self._singles(choice, components)
-        design, observed, locations, variances = (
-            basis.transform(rows.design),
-            basis.wiring.observed(family, rows),
-            [],
-            [],
+            return CoefficientMixture(weight, mode, members.dispersion[kept], freedom)
+        models = [self.inclusion_probability() >= 0.5] if choice == "median" else members.models[kept]
+        modes, covariances, dispersions, freedoms = zip(
+            *(self._single(tuple(own.tolist())) for own in models), strict=True
         )
-        for single in singles:
-            predictors = with_offset(basis.predictors(single.mode, design), rows)
-            chance = family.fitted(predictors, observed).clip(1e-100, 1 - 1e-15)
-            slopes = family.fitted_slopes(predictors, observed) / (chance * (1 - chance))[:, None]
-            locations.append(special.logit(chance).ravel())
-            variances.append(
-                np.ravel([_variance_along(single.covariance, design * own[basis.feeds]) for own in slopes])
-            )
-        bounds = mixture_interval(weight, np.array(locations), np.clip(variances, 1e-30, 1e6), freedom, level)
-        return np.asarray(special.expit(bounds).reshape(2, -1, len(rows)))
+        freedom = None if members.freedom is None else np.array(freedoms, np.float64)
+        return CoefficientMixture(weight, np.array(modes), np.array(dispersions), freedom, Covariances.of(covariances))
 
-    def _singles(self, choice: Choice, components: int) -> tuple[Floats, list[SingleModel], Floats | None]:
-        """Fit the models that a prediction under `choice` uses. Returns their weights, fits and degrees of freedom."""
-        kept, weight = (
-            self._representatives(components) if choice == "average" else (np.zeros(1, dtype=np.int64), np.ones(1))
-        )
-        models = [self.inclusion_probability() >= 0.5] if choice == "median" else self.members.models[kept]
-        singles = [self._single(tuple(model.tolist())) for model in models]
-        return weight, singles, None if self.members.freedom is None else np.array([one.freedom for one in singles])
+    def _notable(self, components: int) -> tuple[Ints, Floats]:
+        """The representatives, each once, without those that together have a negligible weight."""
+        kept, weight = self._representatives(components)
+        kept, place = np.unique(kept, return_inverse=True)
+        weight = np.bincount(place, weight).astype(np.float64)
+        count = np.count_nonzero(weight[::-1].cumsum() > _NEGLIGIBLE)
+        return kept[:count], weight[:count] / weight[:count].sum()
 
     @cached_property
     def _single(self) -> Callable[[tuple[bool, ...]], SingleModel]:
@@ -189,9 +173,3 @@ def invert_within(precision: Floats, mask: Flags) -> Floats:
     root = inverse_root(factor)
     covariance[block] = root @ root.T
     return covariance
-
-
-def _variance_along(covariance: Floats, design: Floats) -> Floats:
-    used = np.flatnonzero(np.diag(covariance))
-    part = design[used]
-    return np.asarray(np.maximum(np.einsum("ij,ij->j", covariance[np.ix_(used, used)] @ part, part), 0.0))

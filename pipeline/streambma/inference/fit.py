@@ -9,6 +9,7 @@ import numpy as np
 
 from streambma.arrays import Flags, Floats, Ints
 from streambma.inference.basis import Basis
+from streambma.inference.predictive import Predictive
 from streambma.inference.window import Window
 from streambma.numerics.quantiles import Mixture
 from streambma.results import Caveat, GroupEffect, Smooth, Validation, VarianceComponent
@@ -125,3 +126,6 @@ class Fit(Protocol):
 
         `spread` asks for each component's variance too, which intervals need and means do not.
         """
+
+    def predictive(self, choice: Choice, *, spread: bool) -> Predictive:
+        """All that is needed to predict any row, and its intervals too if `spread`."""

@@ -16,13 +16,13 @@ from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.glm.newton import maximise_all
 from streambma.inference.glm.renewable import Renewable, has_enough_rows
 from streambma.inference.method import Context
+from streambma.inference.predictive import CoefficientMixture
 from streambma.inference.search.find import Search, find_models, prior_inclusion
 from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.search.space import ModelSpace, inclusion, log_priors
 from streambma.inference.window import Window
 from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
-from streambma.numerics.quantiles import Mixture
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,11 @@ class MedianModelFit(Ensemble):
         log_evidence = log_weight[:count] - log_priors(self.space, models[:count])
         return list(map(RankedModel, models[:count], probability[:count].tolist(), log_evidence.tolist()))
 
-    def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
+    def _coefficients(self, choice: Choice, averaged: tuple[Ints, Floats], spread: bool) -> CoefficientMixture:
         if choice != "best":
-            return super().predictor(rows, "best", components, spread=spread)
+            return super()._coefficients("best", averaged, spread)
         best = replace(self, pips=self.ranked[0][0].astype(np.float64))
-        return Ensemble.predictor(best, rows, "median", components, spread=spread)
+        return Ensemble._coefficients(best, "median", averaged, spread)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from streambma.inference.ensemble import SingleModel
 from streambma.inference.fit import Choice, Details, RankedModel
 from streambma.inference.methods.nig.mixing import with_mixing
 from streambma.inference.methods.nig.regression import Reduced
+from streambma.inference.predictive import COMPONENTS, CoefficientMixture, Covariances, Predictive
 from streambma.inference.window import Window
 from streambma.numerics.quantiles import Mixture
 
@@ -106,18 +107,23 @@ class Sampled:
         return self.basis.stored(self.basis.raw(self.mean), width)
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        design = self.basis.transform(rows.design)
+        return self._coefficients(choice, components, spread).predictor(self.basis, rows)
+
+    def predictive(self, choice: Choice, *, spread: bool) -> Predictive:
+        centres = self._coefficients(choice, COMPONENTS, False)
+        return Predictive(centres, self._coefficients(choice, COMPONENTS, True) if spread else None)
+
+    def _coefficients(self, choice: Choice, components: int, spread: bool) -> CoefficientMixture:
         if self.single and choice != "average":
             one = self.single(self.inclusion >= 0.5 if choice == "median" else self.top_models(1)[0].terms)
-            variance = np.maximum(np.einsum("ij,ij->j", one.covariance @ design, design), 0.0)
             freedom = None if one.freedom is None else np.array([one.freedom])
-            location = one.mode @ design + rows.offset
-            return Mixture(np.ones(1), location[None], np.array([one.dispersion]), variance[None], freedom)
+            covariances = Covariances.of([one.covariance])
+            return CoefficientMixture(np.ones(1), one.mode[None], np.array([one.dispersion]), freedom, covariances)
         # An interval's ends need more points than a mean does.
         kept = self._evenly_spaced(components * (4 if spread else 1))
         # Thinning must not move the mean.
         points = self.working[kept] + self.mean - self.working[kept].mean(axis=0)
-        return Mixture(np.full(len(kept), 1 / len(kept)), points @ design + rows.offset, self.variance[kept])
+        return CoefficientMixture(np.full(len(kept), 1 / len(kept)), points, self.variance[kept])
 
     def _evenly_spaced(self, count: int) -> Ints:
         total = len(self.working)

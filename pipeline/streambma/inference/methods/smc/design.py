@@ -20,9 +20,10 @@ from streambma.inference.methods.smc.covariance import Component
 from streambma.inference.methods.smc.likelihood import Observations, ParticleLikelihood
 from streambma.inference.methods.smc.prior import ParticlePrior
 from streambma.inference.methods.smc.records import Records
-from streambma.inference.methods.smc.splines import Curve, spline_basis
+from streambma.inference.methods.smc.splines import Curve
 from streambma.numerics.moments import Moments
 from streambma.numerics.quadratic import Quadratic
+from streambma.numerics.splines import spline_basis
 
 _STRIDE = 128
 # Vague prior sds for a working coefficient: in response sds for a Gaussian model, and on the link scale otherwise.

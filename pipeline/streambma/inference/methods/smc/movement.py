@@ -5,9 +5,9 @@ import numpy as np
 from streambma.arrays import Floats
 from streambma.inference.methods.smc.design import Design
 from streambma.inference.methods.smc.records import Records
-from streambma.inference.methods.smc.splines import spline_basis
 from streambma.inference.methods.smc.state import SmcState
 from streambma.inference.methods.smc.summaries import ParticleSummary
+from streambma.numerics.splines import spline_basis
 
 _PROJECTION_POINTS = 400
 

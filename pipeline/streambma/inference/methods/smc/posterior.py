@@ -13,6 +13,8 @@ from streambma.inference.methods.smc.records import Records
 from streambma.inference.methods.smc.state import SmcState
 from streambma.inference.methods.smc.summaries import ParticleSummary
 from streambma.inference.methods.smc.weights import effective_size, stratified_normal, systematic_resample
+from streambma.inference.predictive import CoefficientMixture, Predictive
+from streambma.inference.term_draws import PanelDraws, TermDraws
 from streambma.inference.window import Window
 from streambma.numerics.quantiles import Mixture, point_interval
 from streambma.results import Caveat, GroupEffect
@@ -74,33 +76,26 @@ class ParticleFit:
         return movement.packed(self.summaries, width)
 
     def predictor(self, rows: Window, choice: Choice, components: int, *, spread: bool) -> Mixture:
-        """The rows' predictors, with a component for each particle.
+        """The rows' predictors, with a component for each particle."""
+        return self._predictive(rows).predictor(self.basis, rows, spread=spread)
 
-        A new group's effects are drawn from their prior.
-        """
-        design, summaries = self._design, self.summaries
-        location, unseen = self._predictors(Records.of(rows))
-        if unseen.any() and (spread or not design.gaussian):
-            if not (design.model.family.binary or spread):
-                # exp(σ²/2) has no posterior mean under a prior with such tails.
-                unseen[:] = np.quantile(unseen, 0.5, axis=0, weights=summaries.probability, method="inverted_cdf")
-            location += np.sqrt(unseen) * stratified_normal(len(location), 1, design.context.random())
-        return Mixture(summaries.probability, location, self._dispersion())
+    def predictive(self, choice: Choice, *, spread: bool) -> Predictive:
+        return self._predictive(None)
 
     def every_group_effect(self) -> Iterator[GroupEffect]:
         return self.summaries.group_effects(self._level)
 
-    def _predictors(self, rows: Records) -> tuple[Floats, Floats]:
-        """The rows' linear predictors, and the variance that unseen groups add. Both have the axes (particle, row)."""
-        design, summaries, stored = self._design, self.summaries, rows.design(self._design.columns.width)
-        observations = design.observations(rows)
-        location = observations.times(design.working(summaries.coefficients)) + observations.offset
-        unseen = np.zeros_like(location)
-        for index, (part, groups) in enumerate(zip(summaries.random_components, design.columns.groups, strict=True)):
-            new = np.flatnonzero(stored[:, groups].sum(axis=1) == 0)
-            values = design.columns.effect_values(design.placement, index, stored)[new]
-            unseen[:, new] += np.sum((values @ part.root(summaries.variances)) ** 2, axis=2)
-        return location, unseen
+    def _predictive(self, rows: Window | None) -> Predictive:
+        """For these rows, or else for any."""
+        design, summaries = self._design, self.summaries
+        working = design.working(summaries.coefficients)[:, : len(self.basis.places)].copy()
+        working[:, 0] += design.level
+        noise = stratified_normal(len(working), 1, design.context.random())[:, 0]
+        terms = TermDraws(summaries.smooth_draws(), summaries.group_draws(), noise, self._panel_draws(rows))
+        return Predictive(CoefficientMixture(summaries.probability, working, self._dispersion()), None, terms)
+
+    def _panel_draws(self, rows: Window | None) -> PanelDraws | None:
+        return None
 
     def _dispersion(self) -> Floats:
         return self._design.prior.dispersion(self.summaries.variances)

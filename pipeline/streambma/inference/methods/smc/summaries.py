@@ -9,9 +9,10 @@ from scipy.special import softmax
 
 from streambma.arrays import Floats
 from streambma.inference.methods.smc.design import Design
-from streambma.inference.methods.smc.splines import spline_basis
 from streambma.inference.methods.smc.state import Particles
+from streambma.inference.term_draws import GroupDraws, Multipliers, SmoothDraws
 from streambma.numerics.quantiles import point_interval
+from streambma.numerics.splines import spline_basis
 from streambma.results import GroupEffect, Smooth, VarianceComponent
 
 _GRID_POINTS = 101
@@ -101,6 +102,32 @@ class ParticleSummary:
             figures = self.figures(self.effects(index).reshape(len(self.probability), -1), level).tolist()
             for (group, name), (mean, sd, lower, upper) in zip(labels, figures, strict=True):
                 yield GroupEffect(term=term, group=group, name=name, mean=mean, sd=sd, lower=lower, upper=upper)
+
+    def smooth_draws(self) -> tuple[SmoothDraws, ...]:
+        parts = zip(self._model.smooths, self.design.columns.curved, self.design.placement.curves, strict=True)
+        return tuple(
+            SmoothDraws(
+                smooth.term,
+                column,
+                curve.knots,
+                curve.totals[2:] / curve.totals[0],
+                self._curve_coefficients(at)[:, 1:],
+            )
+            for at, (smooth, column, curve) in enumerate(parts)
+        )
+
+    def group_draws(self) -> tuple[GroupDraws, ...]:
+        columns, placement = self.design.columns, self.design.placement
+        return tuple(
+            GroupDraws(
+                self._model.random[at].term,
+                columns.groups[at],
+                Multipliers(columns.slopes[at], placement.centres[at]),
+                part.effects(self.coefficients),
+                part.root(self.variances),
+            )
+            for at, part in enumerate(self.random_components)
+        )
 
     def figures(self, draws: Floats, level: float) -> Floats:
         return np.column_stack([*self.moments(draws), *point_interval(self.probability, draws, level)])

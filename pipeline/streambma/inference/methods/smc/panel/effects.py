@@ -6,6 +6,7 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.methods.smc.panel.design import PanelDesign
 from streambma.inference.methods.smc.panel.likelihood import PanelLikelihood
 from streambma.inference.methods.smc.state import SmcState
+from streambma.inference.term_draws import GroupMoments
 
 
 class GroupEffects:
@@ -18,11 +19,10 @@ class GroupEffects:
     def __init__(self, design: PanelDesign, state: SmcState, point: Floats, groups: Ints, values: Floats) -> None:
         distinct, place = np.unique(groups, return_inverse=True)
         integrals = PanelLikelihood(design, state, distinct).integrals(point)
-        parts = zip(*((each.nodes, each.probability, each.sensitivity()) for each in integrals), strict=True)
-        nodes, probability, sensitivity = (np.concatenate(part)[place] for part in parts)
+        parts = zip(*((each.nodes, each.probability) for each in integrals), strict=True)
+        nodes, probability = (np.concatenate(part)[place] for part in parts)
         self.nodes: Floats = np.einsum("nkq,nq->nk", nodes, values @ design.parameters(point).root)
         self.probability: Floats = probability
-        self._sensitivity = np.einsum("nqp,nq->pn", sensitivity, values)
         self.mean = self.average(self.nodes)
         self.departure: Floats = self.nodes - self.mean[:, None]
         self.variance = self.average(self.departure**2)
@@ -30,12 +30,16 @@ class GroupEffects:
     def average(self, at_nodes: Floats) -> Floats:
         return np.asarray(np.vecdot(at_nodes, self.probability))
 
-    def draws(self, moves: Floats, noise: Floats) -> Floats:
-        """Draws of the additions, with the axes (draw, row).
 
-        Each draw has a row of `moves`, which is its coefficients' distance from the point, and a standard normal
-        `noise`. The noise is given the posterior's variance, and its skewness by Cornish and Fisher's expansion.
-        """
-        skew = self.average(self.departure**3) / np.maximum(self.variance, 1e-100) ** 1.5 / 6
-        shaped = (noise[:, None] + np.outer(noise**2 - 1, skew)) / np.sqrt(1 + 2 * skew**2)
-        return np.asarray(self.mean + moves @ self._sensitivity + np.sqrt(self.variance) * shaped)
+def group_moments(design: PanelDesign, state: SmcState, point: Floats, groups: Ints) -> GroupMoments:
+    """The moments of these groups' effects, given the parameters at `point`. The groups are in rising order."""
+    order, root = design.columns.order, design.parameters(point).root
+    blocks = [tuple(np.zeros((0, order, *shape)) for shape in ((), (order,), (order, order), (design.width,)))]
+    for each in PanelLikelihood(design, state, groups).integrals(point) if len(groups) else ():
+        effects = each.nodes @ root.T
+        mean = np.einsum("gk,gkq->gq", each.probability, effects)
+        apart = effects - mean[:, None]
+        weighted = each.probability[..., None] * apart
+        third = np.einsum("gkp,gkq,gkr->gpqr", weighted, apart, apart)
+        blocks.append((mean, weighted.mT @ apart, third, each.sensitivity()))
+    return GroupMoments(*map(np.concatenate, zip(*blocks, strict=True)))

@@ -11,7 +11,7 @@ from streambma.inference.fit import Approximation, Details, displacement_error
 from streambma.inference.methods.smc import movement
 from streambma.inference.methods.smc.panel.design import PanelDesign
 from streambma.inference.methods.smc.panel.differences import derivatives
-from streambma.inference.methods.smc.panel.effects import GroupEffects
+from streambma.inference.methods.smc.panel.effects import GroupEffects, group_moments
 from streambma.inference.methods.smc.panel.learner import typical_variances
 from streambma.inference.methods.smc.panel.mode import Normal
 from streambma.inference.methods.smc.posterior import ParticleFit
@@ -19,6 +19,8 @@ from streambma.inference.methods.smc.records import Records
 from streambma.inference.methods.smc.state import SmcState
 from streambma.inference.methods.smc.summaries import ParticleSummary, spreads
 from streambma.inference.methods.smc.weights import stratified_normal
+from streambma.inference.term_draws import Multipliers, PanelDraws
+from streambma.inference.window import Window
 from streambma.results import Caveat, GroupEffect
 
 # An update lists no more of the integrated effects, so that it fits in a message.
@@ -96,7 +98,8 @@ class PanelFit(ParticleFit):
 
     def _group_effects(self, groups: Ints) -> Iterator[GroupEffect]:
         design, names = self._panel, self._design.model.term_names
-        draws = self._draws(groups.repeat(design.columns.order), np.tile(design.uncentring, (len(groups), 1)))
+        values = np.tile(design.uncentring, (len(groups), 1))
+        draws = self._draws_of(groups).draws(groups.repeat(design.columns.order), values)
         figures = self._summary.figures(draws, self._level).reshape(len(groups), -1, 4)
         for term, block in zip(design.columns.terms, design.blocks, strict=True):
             for group, own in zip(groups.tolist(), figures[:, block].tolist(), strict=True):
@@ -104,19 +107,25 @@ class PanelFit(ParticleFit):
                     place = {"term": names[term.term], "group": design.context.groups[group], "name": name}
                     yield GroupEffect(**place, mean=mean, sd=sd, lower=lower, upper=upper)
 
-    def _draws(self, groups: Ints, values: Floats) -> Floats:
-        """Draws of what their groups' effects add to some rows' predictors, with the axes (particle, row)."""
-        summary = self._summary
-        effects = GroupEffects(self._panel, self._state, summary.point, groups, values)
-        return effects.draws(summary.working - summary.point[: self._panel.width], summary.noise)
+    def _panel_draws(self, rows: Window | None) -> PanelDraws:
+        if rows is None:
+            return self._draws_of(np.arange(len(self._panel.context.groups)))
+        groups = rows.design[:, self._panel.columns.numbers[0]].astype(np.int64) - 1
+        return self._draws_of(np.unique(groups[groups >= 0]))
 
-    def _predictors(self, rows: Records) -> tuple[Floats, Floats]:
-        location, unseen = super()._predictors(rows)
-        groups, values = self._panel.columns.groups(rows), self._panel.values(rows)
-        if (known := groups >= 0).any():
-            location[:, known] += self._draws(groups[known], values[known])
-        unseen[:, ~known] += np.sum((values[~known] @ self._summary.roots) ** 2, axis=2)
-        return location, unseen
+    def _draws_of(self, groups: Ints) -> PanelDraws:
+        """For these groups, which are in rising order."""
+        design, columns, summary = self._panel, self._panel.columns, self._summary
+        return PanelDraws(
+            columns.terms[0].term,
+            columns.numbers[0],
+            tuple(Multipliers(columns.whole.slopes[at], design.placement.centres[at]) for at in columns.integrated),
+            groups,
+            group_moments(design, self._state, summary.point, groups),
+            summary.working - summary.point[: design.width],
+            summary.noise,
+            summary.roots,
+        )
 
     def _dispersion(self) -> Floats:
         return self._panel.scales.dispersion(self._summary.scales)
