@@ -18,6 +18,7 @@ from streambma.families.base import Family
 from streambma.formula.syntax import Node
 from streambma.inference.fit import Choice, Fit
 from streambma.inference.method import Sampling
+from streambma.inference.window import Window
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.cells import Columns
