@@ -18,12 +18,8 @@ from streambma.inference.fit import RankedModel
 from streambma.monitor.caveats import caveats
 from streambma.monitor.over_time import of_timeline
 from streambma.monitor.rejections import rejection_caveats
-<<<<<<< HEAD
 from streambma.monitor.verdicts import evidence
-from streambma.results import Caveat, Coefficient, Model, RejectionCount, Update
-=======
-from streambma.results import Caveat, Coefficient, ColumnLabel, Model, RejectionCount, TermEvidence, Update
->>>>>>> c98bef8 (Open the pages and the terminal with the answer, in plain sentences)
+from streambma.results import Caveat, Coefficient, ColumnLabel, Model, RejectionCount, Update
 
 _TOP_MODELS = 10
 _ROUND, _BETWEEN = np.array([1.0, 2.0, 5.0, 10.0]), np.sqrt([2.0, 10.0, 50.0])

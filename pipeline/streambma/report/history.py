@@ -69,15 +69,11 @@ class Track:
         # A restart may publish a pause's update that later ones have overtaken.
         if self.latest and order_of(update) < order_of(self.latest):
             return
-<<<<<<< HEAD
         if self.latest and order_of(update)[0] > order_of(self.latest)[0]:
-            self._points, self._seen, self._stride = [], 0, 1
-        self.latest = update
-=======
-        if not self.latest or progress_of(update) > progress_of(self.latest):
+            self.drop_points()
+        if not self.latest or order_of(update) > order_of(self.latest):
             self.started, self.advanced, self.advances = self.started or published, published, self.advances + 1
         self.latest, self.updated = update, published
->>>>>>> c98bef8 (Open the pages and the terminal with the answer, in plain sentences)
         if update["provisional"] or not update["n"]:
             return
         if self._seen % self._stride == 0:
