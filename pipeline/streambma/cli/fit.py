@@ -1,9 +1,9 @@
 """`streambma fit`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,6 +11,12 @@ from streambma.cli import options
 from streambma.cli.finish import Draws, check_targets, finish
 from streambma.cli.output import Skipped, announce_pass, progress, say, say_notes
 from streambma.errors import InputError
+
+if TYPE_CHECKING:
+    from streambma.config.stream import WindowRows
+    from streambma.files.pieces import Divisible
+    from streambma.pools import Pool
+    from streambma.stream.session import Session
 
 _LISTED_CAUSES = 20
 
@@ -35,10 +41,8 @@ def fit(
     time_unit: options.TimeUnit = None,
     group_by: Annotated[str | None, Option(metavar="COLUMN", help="Fit a model for each of its values.")] = None,
     draws: Draws = None,
-    jobs: Annotated[
-        int | None,
-        Option(min=1, metavar="N", help="Read N files at once and merge them. By default nig does, if they are large."),
-    ] = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -49,15 +53,12 @@ def fit(
     value_labels: options.ValueLabels = None,
 ) -> None:
     """Stream files through the model, without Kafka, and print the posterior."""
-    from streambma.analysis.analysis import Analysis
     from streambma.config.model import ModelSpec
-    from streambma.config.stream import WindowRows
-    from streambma.design.estimate import Estimate
     from streambma.files import ReadOptions, open_source
-    from streambma.files.learn import complete_spec, feed
-    from streambma.files.parallel import feed_in_parallel, process_count
-    from streambma.monitor.rejections import causes_text
-    from streambma.stream.passes import pass_limit, refine, rereading
+    from streambma.files.learn import complete_spec
+    from streambma.files.parallel import process_count, require_divisible
+    from streambma.pools import open_pool
+    from streambma.stream.passes import pass_limit
     from streambma.stream.session import Session
     from streambma.stream.views import under_settings
 
@@ -83,13 +84,38 @@ def fit(
 
     window_rows: WindowRows = batch_size or "auto"
     limit = pass_limit(session.engine, passes)
-    spec, processes = session.engine.spec, process_count(session, files, jobs)
+    if scheduler is not None:
+        require_divisible(session, files, "--scheduler")
+    else:
+        jobs = process_count(session, files, jobs)
+    with open_pool(jobs, scheduler, say_notes) as pool:
+        last = _read_in_passes(session, sources, window_rows, limit, pool)
+    finish(last, save, draws, as_json)
 
-    def read(learner: Session, on_rejected: Callable[[str, str], None]) -> Session:
-        if processes:
-            with progress(f"{len(files)} files") as advance:
-                if merged := feed_in_parallel(learner, files, reading, window_rows, processes, on_rejected, advance):
-                    return merged
+
+def _read_in_passes(
+    session: "Session", sources: "Sequence[Divisible]", window_rows: "WindowRows", limit: int, pool: "Pool | None"
+) -> "Session":
+    """The session with the files' rows added, which are read up to `limit` times."""
+    from streambma.analysis.analysis import Analysis
+    from streambma.design.estimate import Estimate
+    from streambma.files.learn import feed
+    from streambma.files.parallel import feed_in_parallel
+    from streambma.monitor.rejections import causes_text
+    from streambma.stream.joining import NeedsOneStream
+    from streambma.stream.passes import refine, rereading
+
+    spec = session.engine.spec
+
+    def read(learner: "Session", on_rejected: Callable[[str, str], None]) -> "Session":
+        nonlocal pool
+        if pool:
+            try:
+                with progress(f"{len(sources)} files" if sources[1:] else sources[0].label) as advance:
+                    return feed_in_parallel(learner, sources, window_rows, pool, on_rejected, advance)
+            except NeedsOneStream as obstacle:
+                say_notes([obstacle.note()])
+                pool = None
         for source in sources:
             with progress(source.label) as advance:
                 feed(learner, source, window_rows, on_rejected, advance)
@@ -105,7 +131,7 @@ def fit(
         say_notes(hint.message for hint in session.hints)
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
 
-    def read_again(points: Mapping[str, Estimate], number: int, error: float) -> Session | None:
+    def read_again(points: Mapping[str, Estimate], number: int, error: float) -> "Session | None":
         announce_pass(number, error)
         again = read(session.expanding_at(points, rereading(spec).keep_rows), lambda _place, _reason: None)
         if (again.totals[:2], again.keys) == ((used, rejected), first.keys):
@@ -113,11 +139,11 @@ def fit(
         say("warning: the input has changed since it was first read, so this pass is left out")
         return None
 
-    def analyses(done: Session) -> dict[str, Analysis]:
+    def analyses(done: "Session") -> dict[str, Analysis]:
         return {key: done.analysis(key) for key in done.keys}
 
     last = refine(first, analyses, read_again, limit)
     if last is not first:
         points = {key: own.estimate for key, own in analyses(last).items() if own.summary.informative}
         last = last.expanding_at(points, spec.keep_rows).scored_as(first)
-    finish(last, save, draws, as_json)
+    return last

@@ -63,6 +63,10 @@ DateFormat = Annotated[
     Option(help="How dates are written: dmy, mdy, ymd, a pattern such as %d-%b-%y, epoch-s, epoch-ms or excel."),
 ]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Jobs = Annotated[int | None, Option(min=1, metavar="N", help="Summarise pieces of the input in N processes.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Summarise pieces of the input on the Dask cluster at this address.")
+]
 FileFormat = Annotated[str | None, Option(help="The file's format, where it cannot be detected.")]
 ValueLabels = Annotated[
     bool | None, Option(help="Whether a SAS, Stata or SPSS file's value labels replace its codes (default: yes).")

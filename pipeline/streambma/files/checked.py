@@ -1,9 +1,11 @@
 """Refuse a repeated name, or text in an unknown encoding, only in a column that is read."""
 
 from collections.abc import Collection, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 
 from streambma.errors import InputError
+from streambma.files.pieces import Divisible, Piece
 from streambma.files.source import Chunk, Source
 from streambma.files.stream import ByteSource
 from streambma.files.text import MARK, undecodable
@@ -22,6 +24,7 @@ class CheckedSource:
         self._source, self._stream = source, stream
         self.label, self.unit, self.names, self.header = source.label, source.unit, source.names, source.header
         self._needed = None if needed is None else set(map(loosely, needed))
+        self.size = source.size if isinstance(source, Divisible) else stream.size
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         wanted = [name for name in (self.names if names is None else names) if self._is_readable(name)]
@@ -30,6 +33,13 @@ class CheckedSource:
             if self._stream.marked:
                 chunk = replace(chunk, columns={name: self._decoded(name, chunk) for name in wanted})
             yield chunk
+
+    def split(self, size: int) -> Iterator[Piece]:
+        reader = self._source
+        for piece in reader.split(size) if isinstance(reader, Divisible) else [Piece(reader, self.size)]:
+            own = copy(self)
+            own._source = piece.source
+            yield piece._replace(source=own)
 
     def _is_readable(self, name: str) -> bool:
         if found := MARK.search(name):

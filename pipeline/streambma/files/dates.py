@@ -4,13 +4,15 @@ One cell such as 01/02/2024 has two meanings, but a 31/01/2024 elsewhere in its 
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streambma.files.pieces import Divisible, Piece
 from streambma.files.source import Chunk, Source
 from streambma.values.cells import Cells, is_text, to_labels, to_values
 from streambma.values.dates import read_moment
@@ -27,17 +29,30 @@ class DatedSource:
 
     Otherwise they are left as they are, and a formula that needs them as dates refuses them. The columns in
     `dates` are also rewritten by `date_format`: `send` needs that, since the worker never sees its flags.
+
+    `reopen` opens the table anew, for a piece that has to look at all of it from another process.
     """
 
-    def __init__(self, source: Source, dates: Collection[str] = (), date_format: str | None = None) -> None:
-        self._source, self.header, self._date_format = source, source.header, date_format
+    def __init__(
+        self, source: Divisible, reopen: Callable[[], Divisible], dates: Collection[str], date_format: str | None
+    ) -> None:
+        self._reopen, self.header, self._date_format = reopen, source.header, date_format
+        self._source: Source = source
+        self._whole: Divisible | None = source
         self._formatted = set(map(loosely, dates)) if date_format else set()
-        self.label, self.unit, self.names = source.label, source.unit, source.names
+        self.label, self.unit, self.names, self.size = source.label, source.unit, source.names, source.size
         self._day_first: dict[str, bool | None] = {}
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         for chunk in self._source.chunks(names):
             yield replace(chunk, columns={name: self._read(name, cells) for name, cells in chunk.columns.items()})
+
+    def split(self, size: int) -> Iterator[Piece]:
+        """The pieces know the order of each column of dates that has been read so far."""
+        for piece in (self._whole or self._reopen()).split(size):
+            own = copy(self)
+            own._source, own._whole = piece.source, None
+            yield piece._replace(source=own)
 
     def _read(self, name: str, cells: Cells) -> Cells:
         cells = self._ordered(name, cells)
@@ -63,7 +78,7 @@ class DatedSource:
 
     def _order(self, name: str) -> bool | None:
         shown = set()
-        for chunk in self._source.chunks([name]):
+        for chunk in (self._whole or self._reopen()).chunks([name]):
             for found in filter(None, map(_DATE.fullmatch, to_labels(chunk.columns[name]).names)):
                 first, second = int(found[1]), int(found[2])
                 if 1 <= min(first, second) <= 12 < max(first, second) <= 31:

@@ -40,18 +40,24 @@ class Decimals:
 
     The mark comes from the `given` flag, or else from the column's own cells, or else from the other columns. `read`
     gives the named columns as they are written. `prefer_point` is for files in which 1.234 is taken to have a decimal
-    point unless something contradicts that.
+    point unless something contradicts that. `marks` has those that earlier rows have settled, and gets any new ones.
     """
 
     def __init__(
-        self, source: Source, read: Callable[[Sequence[str]], Iterator[Chunk]], given: str | None, *, prefer_point: bool
+        self,
+        source: Source,
+        read: Callable[[Sequence[str]], Iterator[Chunk]],
+        given: str | None,
+        *,
+        prefer_point: bool,
+        marks: dict[str, str] | None = None,
     ) -> None:
         self._source = source
         self._read = read
         self._given = given
         self._prefer_point = prefer_point
-        self._votes: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._marks: dict[str, str] = {}
+        self._marks = {} if marks is None else marks
+        self._votes = defaultdict(Counter, {name: Counter([mark]) for name, mark in self._marks.items()})
         self._text_columns: set[str] = set()
         self._has_points = False
 
@@ -61,9 +67,9 @@ class Decimals:
             if not self._vote(name, _texts(column[:_VOTING_ROWS])):
                 self._text_columns.add(name)
 
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        """The named columns with their numbers in plain form. Other cells stay as they are."""
-        for chunk in self._read(names):
+    def chunks(self, names: Sequence[str], written: Iterator[Chunk] | None = None) -> Iterator[Chunk]:
+        """The named columns, of the whole file or of these chunks, with their numbers in plain form."""
+        for chunk in written or self._read(names):
             columns = dict(chunk.columns)
             for name in names:
                 column = columns[name]

@@ -1,6 +1,7 @@
 """CSV and TSV files. Arrow parses each block that is clean, and the others are split record by record."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 
 import numpy as np
 import pyarrow as pa
@@ -12,20 +13,23 @@ from streambma.files.columns import select
 from streambma.files.decimals import Decimals, check_mark
 from streambma.files.dialect import find_dialect
 from streambma.files.layout import FOOTER_ROWS, TOTAL
+from streambma.files.pieces import Piece, Seam, Stretch
 from streambma.files.records import split_records
 from streambma.files.source import Chunk, ReadOptions
 from streambma.files.stream import ByteSource
-from streambma.files.text import TextBlock, count_lines, read_blocks
+from streambma.files.text import TextBlock, count_lines, find_stretches, read_blocks
 
 _SURVEY_BYTES = 1 << 18
 _PART_BYTES = 1 << 16
+_MOST_LINES_A_RECORD = 50
 
 
 class DelimitedSource:
     unit = "line"
+    _stretch: Stretch | None = None
 
     def __init__(self, stream: ByteSource, encoding: str, options: ReadOptions) -> None:
-        self.label = stream.label
+        self.label, self.size = stream.label, stream.size
         self._stream = stream
         self._encoding = encoding
         self._decimal = check_mark(options.decimal, self.label)
@@ -38,18 +42,37 @@ class DelimitedSource:
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)
-        decimals = Decimals(self, self._read, self._decimal, prefer_point=self._delimiter == ",")
+        stretch = self._stretch or Stretch(0, None, Seam())
+        marks = stretch.seam.marks
+        decimals = Decimals(self, self._read, self._decimal, prefer_point=self._delimiter == ",", marks=marks)
         decimals.survey(next(self._read(self.names, _SURVEY_BYTES), None))
-        yield from decimals.chunks(names)
+        yield from decimals.chunks(names, self._read(names, stretch=stretch))
 
-    def _read(self, names: Sequence[str], size: int | None = None) -> Iterator[Chunk]:
+    def split(self, size: int) -> Iterator[Piece]:
+        above = max(self._layout.header_place, self._layout.units_place)
+        for stretch, length in find_stretches(self._stream, self._encoding, size, above, self._begins_record):
+            piece = copy(self)
+            piece._stretch = stretch
+            yield Piece(piece, length, stretch)
+
+    def _begins_record(self, lines: list[bytes]) -> bool:
+        """A line inside a quoted cell seldom begins a row of the usual width whose quotes are in pairs."""
+        text = ""
+        for line in lines[:_MOST_LINES_A_RECORD]:
+            text += line.decode(self._encoding, "replace").rstrip("\r") + "\n"
+            if not text.count('"') % 2:
+                records, unreadable, _ = split_records(text, 1, self._delimiter, last=True)
+                return not unreadable and [len(cells) for _, cells in records] == [self._layout.width]
+        return False
+
+    def _read(self, names: Sequence[str], size: int | None = None, stretch: Stretch | None = None) -> Iterator[Chunk]:
         """The cells as they are written."""
-        rest = b""
-        for block in read_blocks(self._stream, self._encoding, size):
-            if chunk := self._parse_clean(_prefixed(rest, block), names):
-                rest = b""
+        seam = stretch.seam if stretch else Seam()
+        for block in read_blocks(self._stream, self._encoding, size, stretch):
+            if chunk := self._parse_clean(_prefixed(seam.open_record, block), names):
+                seam.open_record = b""
             else:
-                chunk, rest = self._parse_in_parts(rest, block, names)
+                chunk, seam.open_record = self._parse_in_parts(seam.open_record, block, names)
             if len(chunk.places) or chunk.unreadable:
                 yield chunk
 

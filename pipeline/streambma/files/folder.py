@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.dataset as ds
+from pyarrow import fs
 
 from streambma.errors import InputError
 from streambma.files.columns import Header, listed, one_line, select
+from streambma.files.pieces import Divisible, Piece
+from streambma.files.s3 import S3Path
 from streambma.files.source import Chunk, Source
 from streambma.values.scalars import loosely
 
@@ -20,7 +24,7 @@ _NOT_DATA = re.compile(
     re.IGNORECASE,
 )
 # These formats keep the files of deleted and replaced rows, and list the current ones in a log.
-_TABLE_FORMATS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
+_TABLE_FORMATS = {"_delta_log": "a Delta Lake", r"\.hoodie": "a Hudi", r"metadata/[^/]*\.metadata\.json": "an Iceberg"}
 _MOST_NOTES = 10
 _EXTENSIONS = re.compile(r"(?<=.)(\.(csv|tsv|ndjson|jsonl?|parquet|xlsx|avro|xpt|sas7bdat|dta|z?sav|por|gz))+$", re.I)
 
@@ -34,14 +38,15 @@ class FolderSource:
 
     unit = "row"
 
-    def __init__(self, folder: Path, open_file: Callable[[Path], Source]) -> None:
+    def __init__(self, folder: Path | S3Path, open_file: Callable[[Path | S3Path], Divisible]) -> None:
         self.label, self.header = str(folder), Header()
         paths = self._data_files(folder)
-        self._parts = [
-            _Part(open_file(folder / path), keys) for path, keys in zip(paths, self._partition_keys(paths), strict=True)
-        ]
+        self._files = [open_file(folder / path) for path in paths]
+        self._parts = list(map(_Part, self._files, self._partition_keys(paths)))
         self.header.notes += [note for part in self._parts for note in part.source.header.notes][:_MOST_NOTES]
         self._parts = [part for part in self._parts if part.source.names]
+        self._files = [file for file in self._files if file.names]
+        self.size = sum(file.size for file in self._files)
         for part in self._parts:
             self._add_columns(part)
         self.names = tuple(self.header.positions)
@@ -55,20 +60,32 @@ class FolderSource:
                 yield replace(chunk, progress=(number + (chunk.progress or 0.0)) / len(self._parts))
             self.header.notes += part.source.header.notes[earlier_notes:]
 
-    def _data_files(self, folder: Path) -> list[PurePath]:
+    def split(self, size: int) -> Iterator[Piece]:
+        for file, part in zip(self._files, self._parts, strict=True):
+            for piece in file.split(size):
+                own = copy(self)
+                own._files, own._parts = [], [replace(part, source=piece.source)]
+                yield piece._replace(source=own)
+
+    def _listing(self, folder: Path | S3Path) -> dict[PurePath, int]:
+        """All that lies under the folder, with its size. A folder has size 0."""
+        try:
+            root = folder.path if isinstance(folder, S3Path) else folder.resolve().as_posix()
+            system = folder.file_system if isinstance(folder, S3Path) else fs.LocalFileSystem()
+            found = system.get_file_info(fs.FileSelector(root, recursive=True))
+            return {PurePath(own.path).relative_to(root): own.size or 0 for own in found}
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(f"{self.label}: cannot be listed ({one_line(error)}); check its permissions") from error
+
+    def _data_files(self, folder: Path | S3Path) -> list[PurePath]:
+        sizes = self._listing(folder)
         for sign, kind in _TABLE_FORMATS.items():
-            if any(folder.glob(sign)):
+            if any(re.fullmatch(sign, path.as_posix()) for path in sizes):
                 raise InputError(
                     f"{self.label}: this is {kind} table, whose files may hold deleted rows; export it as plain Parquet"
                 )
-        try:
-            # Given a schema, Arrow lists the files without opening any, so they may be of any format.
-            found = ds.dataset(folder.resolve(), schema=pa.schema([]), ignore_prefixes=["."]).files
-            paths = sorted((Path(file).relative_to(folder.resolve()) for file in found), key=_natural_order)
-            paths = [path for path in paths if not _is_marker(path) and (folder / path).stat().st_size]
-        except (pa.ArrowException, OSError, UnicodeError) as error:
-            raise InputError(f"{self.label}: cannot be listed ({one_line(error)}); check its permissions") from error
-        if (folder / "_temporary").is_dir():
+        paths = sorted((path for path, size in sizes.items() if size and not _is_marker(path)), key=_natural_order)
+        if PurePath("_temporary") in sizes:
             self.header.notes.append(f"{self.label}: it holds _temporary, so the job that writes it may be unfinished")
         if others := [str(path) for path in paths if _NOT_DATA.fullmatch(path.name)]:
             self.header.notes.append(f"{self.label}: passed over {listed(others)}, as not data")
@@ -129,12 +146,13 @@ class FolderSource:
             )
 
 
+@dataclass
 class _Part:
     """One file of the folder. `spellings` gives the file's own name for each of the table's columns that it has."""
 
-    def __init__(self, source: Source, keys: dict[str, str | None]) -> None:
-        self.source, self.keys = source, keys
-        self.spellings: dict[str, str] = {}
+    source: Source
+    keys: dict[str, str | None]
+    spellings: dict[str, str] = field(default_factory=dict)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         stored = {name: self.spellings[name] for name in names if name in self.spellings}
@@ -151,7 +169,7 @@ class _Part:
 
 def _is_marker(path: PurePath) -> bool:
     """Whether a writer keeps this file for itself, as Spark does `_SUCCESS`. `_STATE=6` is a partition, though."""
-    return any(part.startswith("_") and "=" not in part for part in path.parts)
+    return any(part.startswith(".") or (part.startswith("_") and "=" not in part) for part in path.parts)
 
 
 def _natural_order(path: PurePath) -> list[list[str | int]]:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePath
 
 from streambma.errors import InputError
@@ -13,7 +14,9 @@ from streambma.files.dates import DatedSource
 from streambma.files.delimited import DelimitedSource
 from streambma.files.jsondocument import open_json
 from streambma.files.parquet import ParquetSource
+from streambma.files.pieces import Divisible
 from streambma.files.readstat.source import ReadStatSource
+from streambma.files.s3 import S3ByteSource, S3Path, is_s3
 from streambma.files.source import ReadOptions, Source
 from streambma.files.stream import ByteSource
 from streambma.files.text import choose_encoding
@@ -56,26 +59,34 @@ def open_source(
     needed: Collection[str] | None = None,
     dates: Collection[str] = (),
     date_format: str | None = None,
-) -> Source:
-    """Open a table for reading in chunks: a file, a folder of files, or "-" for standard input.
+) -> Divisible:
+    """Open a table for reading in chunks: a file or a folder of files, here or on S3, or "-" for standard input.
 
     The keywords are for `send`, which reads every column. `needed` names those that its model uses (see
     `CheckedSource`), and `dates` those to be rewritten by `date_format` (see `DatedSource`).
     """
+    given = os.fspath(path)
+    place = S3Path.parse(given) if is_s3(given) else given
+    source = _open_table(options, needed, place)
+    key, is_partition, _ = Path(path).parent.name.partition("=")
+    if is_partition and key not in source.names and isinstance(source, CheckedSource):
+        source.header.notes.append(f"{source.label}: to get the column {key}, name the folder that holds {key}=...")
+    from_anywhere = place if isinstance(place, S3Path) else str(Path(place).absolute())
+    return DatedSource(source, partial(_open_table, options, needed, from_anywhere), dates, date_format)
 
-    def open_file(file: str | os.PathLike[str]) -> Source:
-        stream = ByteSource(file)
-        return CheckedSource(_open(stream, options), stream, needed)
 
-    if os.fspath(path) != "-" and os.path.isdir(path):  # noqa: PTH112  (Path takes "" for the current folder.)
+def _open_table(options: ReadOptions, needed: Collection[str] | None, place: str | S3Path) -> Divisible:
+    # Path would take "" for the current folder.
+    if place.is_dir() if isinstance(place, S3Path) else place != "-" and os.path.isdir(place):  # noqa: PTH112
         from streambma.files.folder import FolderSource  # Arrow's datasets are slow to import.
 
-        return DatedSource(FolderSource(Path(path), open_file), dates, date_format)
-    source = open_file(path)
-    key, is_partition, _ = Path(path).parent.name.partition("=")
-    if is_partition and key not in source.names:
-        source.header.notes.append(f"{source.label}: to get the column {key}, name the folder that holds {key}=...")
-    return DatedSource(source, dates, date_format)
+        return FolderSource(place if isinstance(place, S3Path) else Path(place), partial(_open_file, options, needed))
+    return _open_file(options, needed, place)
+
+
+def _open_file(options: ReadOptions, needed: Collection[str] | None, file: str | Path | S3Path) -> Divisible:
+    stream = S3ByteSource(file) if isinstance(file, S3Path) else ByteSource(file)
+    return CheckedSource(_open(stream, options), stream, needed)
 
 
 def _open(stream: ByteSource, options: ReadOptions) -> Source:

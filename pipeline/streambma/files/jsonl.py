@@ -4,15 +4,17 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from copy import copy
 
 import numpy as np
 import orjson
 
 from streambma.errors import InputError
 from streambma.files.columns import Header, clean_name, select, to_column
+from streambma.files.pieces import Piece, Stretch
 from streambma.files.source import Chunk
 from streambma.files.stream import ByteSource
-from streambma.files.text import TextBlock, read_blocks
+from streambma.files.text import TextBlock, find_stretches, read_blocks
 
 Record = dict[str, object]
 
@@ -45,9 +47,10 @@ class KeyCensus:
 
 class JsonLinesSource:
     unit = "line"
+    _stretch: Stretch | None = None
 
     def __init__(self, stream: ByteSource, encoding: str) -> None:
-        self.label = stream.label
+        self.label, self.size = stream.label, stream.size
         self._stream = stream
         self._encoding = encoding
         # Any line may bring a new key, so the names take a pass of their own.
@@ -69,11 +72,17 @@ class JsonLinesSource:
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)
-        for block in read_blocks(self._stream, self._encoding):
+        for block in read_blocks(self._stream, self._encoding, stretch=self._stretch):
             records, places, unreadable = _parse_block(block, clean=self._needs_cleaning)
             columns = {name: to_column([record.get(name) for record in records]) for name in names}
             if records or unreadable:
                 yield Chunk(columns, np.array(places, np.int64), unreadable, block.progress)
+
+    def split(self, size: int) -> Iterator[Piece]:
+        for stretch, length in find_stretches(self._stream, self._encoding, size):
+            piece = copy(self)
+            piece._stretch = stretch
+            yield Piece(piece, length, stretch)
 
 
 def _parse_block(block: TextBlock, *, clean: bool = False) -> tuple[list[Record], list[int], list[tuple[int, str]]]:

@@ -3,8 +3,10 @@
 import json
 import re
 import struct
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from copy import copy
 from datetime import timedelta
 from itertools import islice
 
@@ -16,12 +18,15 @@ from streambma.errors import InputError
 from streambma.files.columns import index_names, one_line, select
 from streambma.files.dates import within_calendar
 from streambma.files.decimals import Decimals, check_mark
+from streambma.files.pieces import Piece
 from streambma.files.source import Chunk, ReadOptions
 from streambma.files.stream import ByteSource
 from streambma.values.categories import ordered_by_user, schema_categories
 from streambma.values.cells import Cells
 
 _CHUNK_CELLS = 1_000_000
+# A file's own size says little of the work, since a column may compress to almost nothing.
+_BYTES_A_CELL = 8
 _PERIOD_UNITS = {"Y-DEC": "Y", "A-DEC": "Y", "M": "M", "D": "D"}
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
@@ -47,7 +52,14 @@ class ParquetSource:
                     for batch in islice(file.iter_batches(1024, columns=[key]), levels is None):
                         levels = ordered_by_user(batch.column(0))
                     self.header.categories[name] = levels or ()
+            groups = range(file.num_row_groups)
+            # The row groups to read, each with its number of rows; and how many rows come before them.
+            self._groups, self._rows_before = {at: file.metadata.row_group(at).num_rows for at in groups}, 0
         self.names = tuple(self._stored)
+
+    @property
+    def size(self) -> int:
+        return _BYTES_A_CELL * len(self.names) * sum(self._groups.values())
 
     def chunks(self, names: Sequence[str] | None = None) -> Iterator[Chunk]:
         names = select(names, self.names, self.label)
@@ -56,12 +68,25 @@ class ParquetSource:
             return Decimals(self, self._read, self._decimal, prefer_point=True).chunks(names)
         return self._read(names)
 
+    def split(self, size: int) -> Iterator[Piece]:
+        """A piece is one or more whole row groups."""
+        runs, before = defaultdict[int, dict[int, int]](dict), 0
+        for group, rows in self._groups.items():
+            runs[_BYTES_A_CELL * len(self.names) * (before + rows // 2) // size][group] = rows
+            before += rows
+        before = 0
+        for groups in runs.values():
+            piece = copy(self)
+            piece._groups, piece._rows_before = groups, before
+            yield Piece(piece, piece.size)
+            before += sum(groups.values())
+
     def _read(self, names: Sequence[str]) -> Iterator[Chunk]:
         stored = {name: self._stored[name] for name in names}
-        done = 0
+        done = self._rows_before
         with self._open() as file:
             size = max(1, _CHUNK_CELLS // max(1, len(stored)))
-            for batch in file.iter_batches(size, columns=list(stored.values())):
+            for batch in file.iter_batches(size, list(self._groups), list(stored.values())):
                 batch.validate(full=True)  # The reader itself lets text through that is not UTF-8.
                 places = np.arange(done + 1, done + len(batch) + 1, dtype=np.int64)
                 done += len(batch)

@@ -19,11 +19,12 @@ from streambma.errors import InputError
 class ByteSource:
     """A pipe is first copied to a temporary file, so `path` always names a regular file."""
 
+    # While `lenient`, a byte that is not UTF-8 is replaced by a mark (see text.py). `marked` says that one was.
+    lenient, marked = True, False
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         given = os.fspath(path)
         self.label = "standard input" if given == "-" else given
-        # While `lenient`, a byte that is not UTF-8 is replaced by a mark (see text.py). `marked` says that one was.
-        self.lenient, self.marked = True, False
         with self._explained():
             if given == "-":
                 self.path = self._spool(sys.stdin.buffer)
@@ -32,9 +33,8 @@ class ByteSource:
             else:
                 with Path(given).open("rb") as pipe:
                     self.path = self._spool(pipe)
-            self._size = self.path.stat().st_size
-        with self.open() as file:
-            self.compressed = file.read(2) == b"\x1f\x8b"
+            self.size = self.path.stat().st_size
+        self.compressed = self._is_gzip()
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
@@ -43,12 +43,20 @@ class ByteSource:
             file.seek(0)  # On macOS, /dev/stdin shares its position between opens.
             yield file
 
-    def pieces(self, size: int) -> Iterator[tuple[bytes, float]]:
-        """The decompressed bytes, `size` at a time, each with the share of the file read."""
+    def beside(self, name: str) -> "ByteSource | None":
+        """The file of this name in the same folder, if there is one."""
+        return ByteSource(other) if (other := self.path.with_name(name)).is_file() else None
+
+    def pieces(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[bytes, float]]:
+        """The decompressed bytes, `size` at a time, each with the share of the file read.
+
+        Only a file that is not compressed can be read from `start` to `stop`.
+        """
         with self.open() as file:
+            file.seek(start)
             reader = gzip.GzipFile(fileobj=file) if self.compressed else file
             try:
-                while piece := reader.read(size):
+                while piece := reader.read(size if stop is None else min(size, stop - file.tell())):
                     yield piece, self.progress(file)
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 state = "cut short" if isinstance(error, EOFError) else "damaged"
@@ -57,11 +65,15 @@ class ByteSource:
                 ) from error
 
     def progress(self, file: BinaryIO) -> float:
-        return min(1.0, file.tell() / max(1, self._size))
+        return min(1.0, file.tell() / max(1, self.size))
 
     def head(self) -> bytes:
         """Enough of the decompressed start to tell the format and the encoding."""
         return next(self.pieces(1 << 16), (b"", 1.0))[0]
+
+    def _is_gzip(self) -> bool:
+        with self.open() as file:
+            return file.read(2) == b"\x1f\x8b"
 
     def _spool(self, pipe: BinaryIO) -> Path:
         # Detection and reading are separate passes, and a pipe gives its bytes only once.

@@ -2,17 +2,21 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from streambma.errors import InputError
+from streambma.files.pieces import Seam, Stretch
 from streambma.files.stream import ByteSource
 
 BLOCK_BYTES = 4 << 20
 MAX_LINE_BYTES = 64 << 20
+# In these encodings a byte 0x0A is always a line feed, and a line can be decoded without those before it.
+_DIVISIBLE_ENCODINGS = re.compile(r"utf-8|ascii|cp125\d|iso8859-\d+|gbk|cp932|cp949")
+_SEARCHED_BYTES = 1 << 16
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -80,13 +84,17 @@ def decode_marking(data: bytes, stream: ByteSource) -> str:
     return text
 
 
-def read_pieces(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[tuple[bytes, float, bool]]:
+def read_pieces(
+    stream: ByteSource, encoding: str, size: int | None = None, start: int = 0, stop: int | None = None
+) -> Iterator[tuple[bytes, float, bool]]:
     """The file as pieces of valid UTF-8, which may end in the middle of a line.
 
     Each comes with the share of the file read so far, and whether it is the last.
     """
     decoder = codecs.getincrementaldecoder(encoding)(_MARKING if encoding == "utf-8" and stream.lenient else "strict")
-    for (piece, progress), (following, _) in pairwise(chain(stream.pieces(size or BLOCK_BYTES), [(b"", 1)])):
+    for (piece, progress), (following, _) in pairwise(
+        chain(stream.pieces(size or BLOCK_BYTES, start, stop), [(b"", 1)])
+    ):
         if not (encoding == "utf-8" and piece.isascii() and not decoder.getstate()[0]):
             # Files that were joined have a byte-order mark at each seam.
             piece = decoder.decode(piece, not following).replace("\ufeff", "").encode()
@@ -94,10 +102,14 @@ def read_pieces(stream: ByteSource, encoding: str, size: int | None = None) -> I
         yield piece, progress, not following
 
 
-def read_blocks(stream: ByteSource, encoding: str, size: int | None = None) -> Iterator[TextBlock]:
-    line, rest = 1, bytearray()
+def read_blocks(
+    stream: ByteSource, encoding: str, size: int | None = None, stretch: Stretch | None = None
+) -> Iterator[TextBlock]:
+    """The whole file, or only a stretch of it."""
+    stretch = stretch or Stretch(0, None, Seam())
+    line, rest = stretch.seam.lines + 1, bytearray()
     try:
-        for piece, progress, last in read_pieces(stream, encoding, size):
+        for piece, progress, last in read_pieces(stream, encoding, size, stretch.start, stretch.stop):
             if last or b"\n" in piece or b"\r" in piece or rest.endswith(b"\r"):
                 data = bytes(rest) + piece
                 # A final carriage return may be the first half of a line end.
@@ -108,8 +120,9 @@ def read_blocks(stream: ByteSource, encoding: str, size: int | None = None) -> I
                 end = data.rfind(b"\n") + 1
                 data, rest = data[:end], bytearray(data[end:] + held)
                 if data:
-                    yield TextBlock(data, line, progress, last)
+                    yield TextBlock(data, line, progress, last and stretch.stop is None)
                     line += count_lines(data)
+                    stretch.seam.lines = line - 1
             else:
                 rest += piece
             if len(rest) > MAX_LINE_BYTES:
@@ -121,6 +134,31 @@ def read_blocks(stream: ByteSource, encoding: str, size: int | None = None) -> I
         before = bytes(rest) + error.object[: error.start].decode(encoding, "replace").encode()
         place = f"{stream.label}, line {line + count_lines(_unify_line_ends(before))}"
         raise undecodable(place, error.object[error.start], encoding) from error
+
+
+def find_stretches(
+    stream: ByteSource,
+    encoding: str,
+    size: int,
+    header_lines: int = 0,
+    begins_record: Callable[[list[bytes]], bool] = lambda _: True,
+) -> Iterator[tuple[Stretch, int]]:
+    """Cut the file into stretches of about `size` bytes, each with its length.
+
+    `begins_record` guesses whether the first of some lines does. A wrong guess only costs time, as `Stretch` shows it.
+    """
+    divisible = not stream.compressed and _DIVISIBLE_ENCODINGS.fullmatch(encoding)
+    start, count = 0, round(stream.size / size) if divisible else 1
+    for number in range(1, count):
+        with stream.open() as file:
+            near = file.seek(max(stream.size * number // count, start))
+            cut_off, *lines = file.read(min(_SEARCHED_BYTES, size // 2)).split(b"\n")
+        if lines := lines[:-1]:
+            first = next((at for at in range(len(lines)) if begins_record(lines[at:])), 0)
+            stop = near + sum(len(line) + 1 for line in [cut_off, *lines[:first]])
+            yield Stretch(start, stop, Seam(header_lines if start else 0)), stop - start
+            start = stop
+    yield Stretch(start, None, Seam(header_lines if start else 0)), stream.size - start
 
 
 def _unify_line_ends(data: bytes) -> bytes:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,14 +107,14 @@ class ReadStatSource:
         return found
 
     def _catalog(self) -> dict[str, Any]:
-        data = self._stream.path
-        for path in (data.with_suffix(".sas7bcat"), data.with_name("formats.sas7bcat")):
-            if path.is_file():
+        for file in (f"{PurePath(self.label).stem}.sas7bcat", "formats.sas7bcat"):
+            if catalog := self._stream.beside(file):
                 try:
-                    meta, _ = READER.call("read_sas7bcat", path, self._encoding_argument(), lambda _, cells: cells)
+                    arguments = self._encoding_argument()
+                    meta, _ = READER.call("read_sas7bcat", catalog.path, arguments, lambda _, cells: cells)
                 except ReadFailure as error:
                     raise InputError(
-                        f"{self.label}: its value labels in {path.name} cannot be read ({one_line(error)}); "
+                        f"{self.label}: its value labels in {file} cannot be read ({one_line(error)}); "
                         "export the catalog again, or pass --no-value-labels to read the codes"
                     ) from error
                 return {format_name(name): pairs for name, pairs in meta["labels"].items()}

@@ -1,9 +1,10 @@
-"""Rebuild a pipeline from a range of its input, under a new name, in this process.
+"""Rebuild a pipeline from a range of its input, under a new name.
 
 It runs the worker's two stages, in an order that the records alone decide, and leaves the same
 outputs and checkpoints as workers would have. A worker under the new name can go on from them.
 
 The first pass publishes what a live run would have. Any later one only corrects each key's last update, and the state.
+Given a pool of processes, the window stage runs there (see ranges.py), and only the last updates are published.
 """
 
 import asyncio
@@ -25,6 +26,7 @@ from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.config.pipeline import OUTPUTS, Config
 from streambma.design.estimate import Estimate
 from streambma.errors import InputError
+from streambma.kafka.admin.ranges import replay_in_parallel, summarise
 from streambma.kafka.checkpoints import Writer, publishing
 from streambma.kafka.clients import Publisher
 from streambma.kafka.outputs import Outputs
@@ -32,8 +34,10 @@ from streambma.kafka.ownership import Ownership
 from streambma.kafka.scan import Deleted, Scanner, Stored
 from streambma.kafka.stages.batches import BatchReader
 from streambma.kafka.topics import Topics
+from streambma.pools import Pool
 from streambma.stream.batch import Batch
 from streambma.stream.driver import Driver
+from streambma.stream.joining import NeedsOneStream
 from streambma.stream.passes import pass_limit, refine, rereading
 from streambma.stream.stages.base import Source, StageState
 from streambma.stream.stages.events import Notice
@@ -56,6 +60,7 @@ def replay(
     advance: Callable[[float], None],
     passes: str = "auto",
     begin_pass: Callable[[int, float], None] = lambda _number, _error: None,
+    pool: Pool | None = None,
 ) -> list[dict[str, Any]]:
     """`config` has the new name. Returns each key's last update.
 
@@ -78,8 +83,15 @@ def replay(
         Ownership(config, topics, scanner).acquire(publisher)
         for notice in lost:
             pipeline.route(notice)
-        for place, records in _in_turns(config, scanner, ranges, advance):
-            pipeline.advance(place, _batches(readers, place, records, pipeline.window_states[place]))
+        if pool:
+            try:
+                replay_in_parallel(pipeline, pool, ranges, advance)
+            except NeedsOneStream as obstacle:
+                log.warning("%s", obstacle.note())
+                pool = None
+        if not pool:
+            for place, records in _in_turns(config, scanner, ranges, advance):
+                pipeline.advance(place, _batches(readers, place, records, pipeline.window_states[place]))
         for place, span in ranges.items():
             pipeline.pause(place, span.stop)
         first = _Pass.first(pipeline)
@@ -92,9 +104,12 @@ def replay(
             stage = WindowStage(config.changed(model=rereading(config.model)), pipeline.history, expansion_points)
             states = {place: stage.start(place, counts[place.topic]) for place in places}
             with suppress(Deleted):
-                for place, records in _in_turns(config, scanner, ranges, advance):
-                    step = stage.advance(states[place], place, _batches(readers, place, records, states[place]))
-                    states[place] = run(step, lambda _: None)
+                if pool:
+                    states = summarise(pool, stage, expansion_points, states, ranges, advance)
+                else:
+                    for place, records in _in_turns(config, scanner, ranges, advance):
+                        step = stage.advance(states[place], place, _batches(readers, place, records, states[place]))
+                        states[place] = run(step, lambda _: None)
                 again = first.repeated({place: state.partition for place, state in states.items()}, stage.driver)
                 if all(again.parts[key].totals == parts.totals for key, parts in first.parts.items()):
                     return again

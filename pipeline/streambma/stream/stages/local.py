@@ -1,6 +1,7 @@
 """Run a pipeline's stages within one process, as `backtest`, `replay` and `Pipeline` do."""
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 
 from streambma.config.pipeline import Config
@@ -8,8 +9,9 @@ from streambma.results import Alert, Rejection, Update
 from streambma.stream.batch import Batch
 from streambma.stream.stages.base import Internal, Output, Source
 from streambma.stream.stages.history import History
-from streambma.stream.stages.partials import destinations
+from streambma.stream.stages.partials import PartialAggregate, destinations
 from streambma.stream.stages.posterior import PosteriorStage
+from streambma.stream.stages.state import WindowState
 from streambma.stream.stages.window import WindowStage
 from streambma.stream.state import NO_KEY
 from streambma.stream.steps import run
@@ -50,6 +52,19 @@ class LocalPipeline:
         step = self.windows.close(state, source, position, self.windows.open_windows(state))
         self.window_states[source] = run(step, self.route)
         self.pause(source, position)
+
+    def skip_to(self, states: Mapping[Source, WindowState], positions: Mapping[Source, int]) -> None:
+        """Go on from states that were reached elsewhere. Each key gets one update, of all its closed windows."""
+        self.window_states, owners = dict(states), self.posterior_states
+        by_key = defaultdict[str, list[PartialAggregate]](list)
+        for source, state in states.items():
+            for aggregate in self.windows.closed_aggregates(state, source, positions[source]):
+                by_key[aggregate.key].append(aggregate)
+        for _, (*earlier, last) in sorted(by_key.items()):
+            for aggregate in earlier:
+                for number in destinations(aggregate, len(owners)):
+                    owners[number], _ = self.posteriors.intake.absorb(owners[number], aggregate)
+            self.route(last)
 
     def route(self, output: Output) -> None:
         if isinstance(output, Internal):

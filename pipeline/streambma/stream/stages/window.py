@@ -84,6 +84,16 @@ class WindowStage:
             waiting.insert(0, NO_KEY)
         return self._provisional(state, source, position, waiting)
 
+    def closed_aggregates(self, state: WindowState, source: Source, position: int) -> Iterator[PartialAggregate]:
+        """Each key's summary of its closed windows, with no rows, for a reader that has heard of none of them."""
+        partition = state.partition
+        for key, own in sorted(partition.keys.items()):
+            if (closed := own.stream.closed).windows or closed.rejected:
+                counts = own.open_serials[:0], own.repeats, own.late, partition.warnings
+                window = WindowSummary(key, closed, own.stream.open[:0].recoded(closed.levels), *counts)
+                aggregate = self._aggregate(window, source, position, own.last_timestamp)
+                yield replace(aggregate, keyless=partition.keyless) if key == NO_KEY else aggregate
+
     def open_windows(self, state: WindowState) -> list[tuple[str, OpenWindow]]:
         return [(key, window) for key, own in state.partition.keys.items() for window in own.open_windows]
 

@@ -12,8 +12,7 @@ from streambma import InputError, OnlineBMA
 from streambma.cli.analyse import analyse
 from streambma.cli.merge import merge
 from streambma.config.model import ModelSpec
-from streambma.files import ReadOptions
-from streambma.files.parallel import feed_in_parallel, process_count
+from streambma.files.parallel import process_count
 from streambma.stream.session import Session
 from support.commands import streambma
 from support.oracle import figures, simulate
@@ -44,9 +43,9 @@ def test_a_parallel_fit_equals_one_stream_and_names_rejected_rows_in_order(tmp_p
 
 def test_files_with_too_many_levels_between_them_are_left_to_one_stream(tmp_path):
     files = write(tmp_path, [FRAME[:150].assign(g=[f"{site}{row}" for row in range(150)]) for site in "ab"])
-    session, rejected = Session(ModelSpec(formula="y ~ g", open_factors=("g",))), []
-    outcome = feed_in_parallel(session, files, ReadOptions(), 500, 1, lambda *fault: rejected.append(fault), bool)
-    assert (outcome, rejected, session.analysis().summary.count) == (None, [], 0)
+    result = streambma("fit", *files, "--formula", "y ~ g", "--set", "open_factors=['g']", "--jobs", 2, "--json")
+    assert "reading again, in one process" in result.stderr
+    assert [json.loads(result.stdout)[count] for count in ("n", "rejected")] == [200, 100]
 
 
 def test_processes_start_only_where_they_pay_and_are_exact_or_asked_for(tmp_path):
@@ -59,7 +58,7 @@ def test_processes_start_only_where_they_pay_and_are_exact_or_asked_for(tmp_path
         return process_count(Session(ModelSpec(formula="y ~ x", **settings)), files, jobs)
 
     assert count(large) >= 1
-    assert count(small, 8) == count(small, 2, family="binomial") == 2
+    assert count(small[:1], 2) == count([str(tmp_path)], 2) == count(small, 2, family="binomial") == 2
     assert count(small) == count(large, 1) == count([*large, "-"]) == 0
     assert count(large, family="binomial") == count(large, forgetting=0.9) == 0
     with pytest.raises(InputError, match="the order of the rows matters"):
