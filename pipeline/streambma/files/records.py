@@ -70,5 +70,5 @@ def _swallows_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
     if not re.fullmatch(rf"{cell}(?:{mark}{cell})*", "\n".join(lines)):
         return True
     # Two stray quotes in one column are well-formed. They show in that each line is a full row.
-    marks = len(cells) - 1
-    return marks * (len(lines) - 1) > 2 and all(line.count(delimiter) == marks for line in lines if line)
+    marks, rows = len(cells) - 1, sum(bool(line.strip(delimiter + '" ')) for line in lines)
+    return marks * (rows - 1) > 2 and all(line.count(delimiter) == marks for line in lines if line)
