@@ -10,9 +10,10 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import tee
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from streambma.config.model import ModelSpec
 from streambma.config.stream import WindowRows, WindowSpec
@@ -167,11 +168,15 @@ def _attempt(task: _Task) -> _Outcome | InputError:
     try:
         with gzip.open(packed, "wt", compresslevel=1) as lines:
             for piece in task.pieces:
-                feed(session, piece.source, task.window_rows, lambda *row: print(json.dumps(row), file=lines), bool)
+                feed(session, piece.source, task.window_rows, partial(_write_line, lines), lambda _: None)
     except InputError as error:
         return error
     stretch = task.pieces[0].stretch
     return _Outcome(session.settled().dump(), packed.getvalue(), stretch.seam if stretch else Seam())
+
+
+def _write_line(lines: TextIO, place: str, reason: str) -> None:
+    print(json.dumps([place, reason]), file=lines)
 
 
 def _merge(total: Session, part: Session) -> None:

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Any
 
 from distributed import Client, KilledWorker
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from streambma.errors import InputError
 from streambma.pools.base import Future, Pool
