@@ -160,7 +160,7 @@ def feeds():
     slot = np.arange(len(calls)) % 169 / 169
     for name, frame, formula, family, rows in (
         ("Newark weather", telemetry.weather("EWR"), "dewp ~ temp + wind_speed", "gaussian", 168),
-        ("flights", telemetry.flights(7, 60_000), "late ~ hour + log(distance) + origin", "binomial", 500),
+        ("flights", telemetry.flights(7, 60_000), "late ~ hour + log(distance) + factor(origin)", "binomial", 500),
         (
             "calls to a bank",
             {"calls": calls, "slot": slot},

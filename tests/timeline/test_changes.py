@@ -61,7 +61,9 @@ def test_a_steady_feed_gets_the_methods_own_posterior():
 def test_a_ramp_is_followed():
     frame, truth = logistic(0, 80, ramp=True)
     posterior = OnlineBMA(LOGISTIC, "binomial", forgetting="auto", keep_rows=1000).update(frame).posterior()
-    assert slope(posterior).mean == pytest.approx(truth[-1, 1], abs=0.2)
+    # Any average over past rows would lag behind the ramp.
+    assert slope(posterior).mean == pytest.approx(truth[-1, 1], abs=0.08)
+    assert slope(posterior).lower < truth[-1, 1] < slope(posterior).upper
     assert all(change.name == "x0" and change.after < change.before for change in posterior.changes)
 
 

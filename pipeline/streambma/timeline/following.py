@@ -1,14 +1,15 @@
 """The coefficients as they are now, with no half-life to choose.
 
-The candidates are no forgetting, a grid of memories, and the fit with the changes that were found. Each predicts every
-span from the spans before it, and is weighted by how well it has done so, lately above all.
+The candidates are no forgetting, a grid of memories, and two readings of the changes that were found: as steps, and as
+signs of a trend. Each predicts every span from the spans before it, and is weighted by how well it has done so, lately
+above all.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from streambma.arrays import Floats
 from streambma.timeline.changes import ChangeSearch
@@ -22,6 +23,8 @@ _LEAST_ROWS = 4.0
 _DISCOUNT = 0.95
 # The prior odds on no forgetting, against all the memories together.
 _STEADY_ODDS = 4.0
+# A trend's slope is renewed over about these shares of the feed.
+_TREND_MEMORIES = np.array([np.inf, 1 / 4, 1 / 8, 1 / 16])
 
 
 class Present(NamedTuple):
@@ -49,19 +52,18 @@ def present(search: ChangeSearch, rows_as_one: float) -> Present:
     kept = _weights(rows, _LEAST_ROWS * history.size * rows_as_one)
     known, kept = np.tensordot(kept, spans, 1) + prior, kept[:, -1]
     log_prior = np.append(0.0, np.full(len(kept) - 1, -math.log(_STEADY_ODDS * max(len(kept) - 1, 1))))
+    forgetful = slice(len(kept))
     if model.steps:
-        known, kept = (
-            np.concatenate([known, _stepped(search, spans, prior)[None]]),
-            np.vstack([kept, np.ones(len(rows))]),
-        )
-        log_prior = np.append(log_prior, 0.0)
+        known = np.concatenate([known, _trending(search, spans, prior), _stepped(search, spans, prior)[None]])
+        log_prior = np.concatenate([log_prior, np.full(len(_TREND_MEMORIES), -math.log(len(_TREND_MEMORIES))), [0.0]])
+        kept = np.vstack([kept, np.ones((len(known) - len(kept), len(rows)))])
     modes = np.linalg.solve(known[..., :-1], known[..., -1:])[..., 0]
     chance = special.softmax(_scores(search, spans, modes) + log_prior)
     modes, dispersion = modes[:, -1] + history.estimate, model.noise.dispersion
     mode, within = chance @ modes, np.tensordot(chance, np.linalg.inv(known[:, -1, :, :-1]), 1)
     covariance = dispersion * within + (chance * (modes - mode).T) @ (modes - mode)
     weights = kept * history.sums.weight
-    sizes, forgetful = weights.sum(axis=1), slice(len(weights) - bool(model.steps))
+    sizes = weights.sum(axis=1)
     shares = (chance / sizes)[forgetful] @ weights[forgetful]
     return Present(mode, covariance, dispersion, float(1 / (chance @ (1 / sizes))), shares, float(chance[0]))
 
@@ -91,6 +93,33 @@ def _stepped(search: ChangeSearch, spans: Floats, prior: Floats) -> Floats:
             known = known - np.outer(row[:-1], row) / (row[changed] + prior[changed, changed])
         after[span] = known = known + spans[span]
     return after
+
+
+def _trending(search: ChangeSearch, spans: Floats, prior: Floats) -> Floats:
+    """For each memory: what is known after each span about the next one, or after the last about the present.
+
+    This is a Kalman filter. The coefficients that changed have a local linear trend, and the others are constant. Its
+    state is the coefficients and then those trends' slopes, with time measured as a share of all the rows.
+    """
+    history, size, moving = search.history, len(prior), np.unique([step.coefficient for step in search.model.steps])
+    shares, slopes = history.sums.rows / history.sums.rows.sum(), size + np.arange(len(moving))
+    renewal = 1 / np.outer(_TREND_MEMORIES**4, history.total.diagonal()[moving])
+    start = linalg.block_diag(prior[:, :-1], np.diag(prior[moving, moving]))
+    covariance = np.tile(np.linalg.inv(start), (len(renewal), 1, 1))
+    mean, forward = np.zeros((len(renewal), len(start), 1)), np.eye(len(start))
+    means, covariances = [], []
+    for span, ahead in zip(spans, (shares + np.append(shares[1:], 0.0)) / 2, strict=True):
+        information, score = span[:, :-1], span[:, -1:]
+        gain = np.linalg.solve(np.eye(size) + covariance[:, :size, :size] @ information, covariance[:, :size]).mT
+        mean = mean + gain @ (score - information @ mean[:, :size])
+        covariance = covariance - gain @ information @ covariance[:, :size]
+        covariance[:, slopes, slopes] += ahead * renewal
+        forward[moving, slopes] = ahead
+        mean, covariance = forward @ mean, forward @ covariance @ forward.T
+        means.append(mean[:, :size])
+        covariances.append(covariance[:, :size, :size])
+    precision = np.linalg.inv(np.stack(covariances, axis=1))
+    return np.concatenate([precision, precision @ np.stack(means, axis=1)], axis=-1)
 
 
 def _scores(search: ChangeSearch, spans: Floats, modes: Floats) -> Floats:
