@@ -129,6 +129,16 @@ class Change:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Residuals:
+    term: str | None
+    value: list[float]
+    rows: list[float]
+    observed: list[float]
+    expected: list[float]
+    sd: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
 class RejectionCount:
     column: str
     cause: str
@@ -211,6 +221,7 @@ class Update:
     deployment: int = 0
     filtered: int = 0
     labels: list[ColumnLabel] = field(default_factory=list)
+    residuals: list[Residuals] = field(default_factory=list)
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:

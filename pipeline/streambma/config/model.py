@@ -62,9 +62,12 @@ class ModelSpec(_EveryMethodsSettings):
             raise ValueError(f"family {self.family} takes no offset, since it could belong to any of the outcomes")
         if self.weights and self.sampling_weights:
             raise ValueError("give weights or sampling_weights, not both; for trials write cbind(successes, failures)")
-        if (self.cluster or self.sampling_weights) and (self.quasi or self.prior not in ("bic", "flat")):
+        if self.robust and self.weights and not self.proportions:
+            raise ValueError("robust takes each row as one observation; name the weights as sampling_weights instead")
+        if self._robust_setting and (self.quasi or self.prior not in ("bic", "flat")):
             raise ValueError(
-                "cluster and sampling_weights take prior bic or flat, and allow for overdispersion without quasi"
+                "robust, cluster and sampling_weights take prior bic or flat, "
+                "and allow for overdispersion without quasi"
             )
         return self
 
@@ -74,11 +77,16 @@ class ModelSpec(_EveryMethodsSettings):
             "forgets": self.half_life and "half_life",
             "follows_time": self._timeline_setting,
             "joins": self.distribution.joint and f"family {self.family}",
-            "clusters": (self.cluster and "cluster") or (self.sampling_weights and "sampling_weights"),
+            "clusters": self._robust_setting,
             "fills": coding and coding.gappy and 'a number under missing = "indicator"',
             "splits": coding and any(term.split for term in coding.formula.terms) and "each()",
         }
         return {ability: what for ability, what in asked.items() if isinstance(what, str) and what}
+
+    @property
+    def _robust_setting(self) -> str | None:
+        """A setting under which the variances are a sandwich's, if there is one."""
+        return next((name for name in ("cluster", "sampling_weights", "robust") if getattr(self, name)), None)
 
     @property
     def _timeline_setting(self) -> str | None:
@@ -146,6 +154,7 @@ class ModelSpec(_EveryMethodsSettings):
             "weights column": self.weights,
             "sampling_weights": self.sampling_weights,
             "cluster": self.cluster,
+            "robust": self.robust and not (self.cluster or self.sampling_weights),
             "cut_points": self.cut_points,
             # It is the length of the interval for time 0. Otherwise it changes no stored column.
             "time_resolution": self.time_resolution if 0 in (self.cut_points or ()) else None,

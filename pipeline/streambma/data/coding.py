@@ -90,11 +90,12 @@ class Coding:
         cut_points: Sequence[float] = (),
         cluster: ColumnKey | None = None,
         sampling_weights: str | None = None,
+        robust: bool = False,
         ranges: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self.formula, self.family, self.proportions, self.date_format = formula, family, proportions, date_format
         self.written, self.cut_points, self.cluster = formula, tuple(cut_points), key_columns(cluster)
-        self.clustered = bool(cluster or sampling_weights)
+        self.clustered = bool(cluster or sampling_weights or robust)
         self.factors: dict[Node, Factor] = {}
         self.numeric: list[Node] = []
         compiler, logical = Compiler(levels, open_factors), two_level_variables(formula)

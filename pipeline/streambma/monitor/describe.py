@@ -16,6 +16,7 @@ from streambma.analysis.scores import Scores
 from streambma.arrays import Floats
 from streambma.inference.fit import RankedModel
 from streambma.monitor.caveats import caveats
+from streambma.monitor.checks import checked
 from streambma.monitor.over_time import of_timeline
 from streambma.monitor.rejections import rejection_caveats
 from streambma.monitor.verdicts import evidence
@@ -62,6 +63,7 @@ def describe(
     coefficients, family = _coefficients(analysis, pips, figures), engine.coding.family
     shapes, drawn = curves(analysis, pips)
     full = FullModel.of(analysis)
+    misfits, residuals = checked(analysis)
     return record(
         search=details.search,
         coefficients=coefficients,
@@ -81,10 +83,11 @@ def describe(
         steps=_steps(analysis),
         diagnostics={name: float(value) for name, value in details.diagnostics.items()}
         | {"approximation_error": float(details.approximation.error)},
-        caveats=leading + caveats(analysis, coefficients) + list(of_timeline(analysis, coefficients)),
+        caveats=leading + caveats(analysis, coefficients) + misfits + list(of_timeline(analysis, coefficients)),
         parameters=family.reported(analysis.layout.own_labels, figures[:, : fit.basis.leading]),
         outcomes=list(analysis.layout.own_labels) if family.categorical else [],
         curves=shapes,
+        residuals=residuals,
         changes=[found.change for found in analysis.over_time.found],
         importance=importance(analysis, pips, figures[0]),
         unselected=unselected(analysis, full) if full else [],

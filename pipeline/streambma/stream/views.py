@@ -52,7 +52,7 @@ def summary(analysis: Analysis) -> NormalInverseGamma:
         raise InputError(f"only method nig keeps a normal-inverse-gamma summary; this model uses {method}")
     if analysis.engine.coding.clustered:
         raise InputError(
-            "a normal-inverse-gamma summary is of independent rows; this model has cluster or sampling_weights"
+            "a normal-inverse-gamma summary is of independent rows; this model has robust, cluster or sampling_weights"
         )
     # With every declared level, so that sites agree on the columns.
     layout = analysis.engine.layout(analysis.summary.levels)

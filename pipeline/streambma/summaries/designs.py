@@ -4,6 +4,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from streambma.checks.registry import checks_for
 from streambma.config.from_data.knots import require_placed
 from streambma.config.methods.selection import overlapping_terms
 from streambma.config.model import ModelSpec
@@ -33,6 +34,7 @@ class Designs:
         self.spec, self.coding = spec, spec.coding()
         require_placed(spec)
         self.layout = lru_cache(maxsize=16)(partial(DesignLayout, self.coding))
+        self.checks = checks_for(spec)
         self.expansion_point: Estimate | None = None
         self._layout_without_unused = lru_cache(maxsize=16)(self._without_unused)
         self._overlapping = overlapping_terms(spec)

@@ -23,7 +23,7 @@ from streambma.inference.search.model_prior import ModelPrior
 from streambma.inference.window import Window
 from streambma.numerics import rolling
 from streambma.numerics.moments import Moments
-from streambma.summaries import groupings, recording, streaks, withdrawal
+from streambma.summaries import checking, groupings, recording, streaks, withdrawal
 from streambma.summaries.ageing import Ageing
 from streambma.summaries.designs import Designs
 from streambma.summaries.summary import Summary
@@ -86,7 +86,7 @@ class Engine(Designs):
                 withdrawals=summary.withdrawals + int(np.sum(removed.change == Change.WITHDRAWN)),
             )
             summary = reduce(self._without_rows, self.ageing.split_by_age(removed), summary)
-        return recording.recorded(self, summary, rows)
+        return checking.recorded(self, self.ageing, recording.recorded(self, summary, rows), rows)
 
     def rebuilt(self, summary: Summary, rows: Rows) -> Summary:
         """The summary learned anew from `rows`, each at the age that it has now. Its counters of events are kept."""
@@ -94,9 +94,9 @@ class Engine(Designs):
         fresh = reduce(self._with_rows, self.ageing.split_by_age(rows), fresh)
         # A record that was corrected has lost its place among these rows, so the timeline stays if it is still sound.
         spoilt = summary.removed and withdrawal.lost_to_cancellation(summary.moments, summary.removed).any()
-        if fresh.count == summary.count and not spoilt:
-            return fresh
-        return recording.recorded(self, replace(fresh, timeline=None), rows)
+        if fresh.count != summary.count or spoilt:
+            fresh = recording.recorded(self, replace(fresh, timeline=None), rows)
+        return checking.recorded(self, self.ageing, fresh, replace(rows, change=None))
 
     def merge(self, summaries: Sequence[Summary]) -> Summary:
         """The summary of all their rows, under the union of their levels. Rolling windows line up by age."""
@@ -117,6 +117,7 @@ class Engine(Designs):
             withdrawals=sum(part.withdrawals for part in parts),
             removed=reduce(add, removed) if removed else None,
             streaks=streaks.merged([part.streaks for part in parts]),
+            checks=checking.merged(self.layout(parts[0].levels), [part.checks for part in parts]),
             time=max((part.time for part in parts if part.time is not None), default=None),
         )
         if total.informative and (timelines := [part.timeline for part in parts if part.timeline]):
@@ -158,6 +159,7 @@ class Engine(Designs):
             method=self.method.widen(summary.method, positions, width),
             removed=summary.removed and summary.removed.widen(*with_response),
             timeline=summary.timeline.widen(positions, width) if summary.timeline and width <= MAX_COLUMNS else None,
+            checks=checking.widened(summary.checks, self.layout(summary.levels), positions, width),
         )
 
     def with_declared(self, many: Sequence[Levels]) -> Levels:
@@ -171,7 +173,7 @@ class Engine(Designs):
             summary = self._aged_to(summary, float(rows.time.max()))
         window = self.window(rows, summary.levels)
         if self.coding.clustered and rows.cluster is None:
-            # Under sampling weights alone each row is a cluster of its own, in a random bucket.
+            # With no `cluster` each row is a cluster of its own, in a random bucket.
             window = replace(
                 window, cluster=np.random.default_rng((self.spec.seed, summary.count, 1)).random(len(rows))
             )
@@ -230,13 +232,14 @@ class Engine(Designs):
             moments = reduce(add, history, empty)
         state = cast(Forgetful[Any], self.method).aged(summary.method, factor, steps)
         removed = summary.removed and summary.removed.scaled(factor)
-        return replace(summary, moments=moments, history=history, method=state, removed=removed)
+        checks = checking.aged(summary.checks, self.ageing, factor, steps)
+        return replace(summary, moments=moments, history=history, method=state, removed=removed, checks=checks)
 
     def _cleared(self, summary: Summary) -> Summary:
         """With its counters, levels and clock, but with nothing learned."""
         width = len(self.layout(summary.levels).columns)
         moments, state = Moments.empty(width + 1), self.method.start(width)
-        return replace(summary, moments=moments, method=state, history=(), removed=None)
+        return replace(summary, moments=moments, method=state, history=(), removed=None, checks=None)
 
 
 def _outcomes(window: Window) -> Total:

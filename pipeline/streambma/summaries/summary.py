@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streambma.arrays import Floats
+from streambma.checks.sums import CheckSums
 from streambma.data.coding import Levels
 from streambma.numerics.moments import Moments
 from streambma.timeline.spans import Timeline
@@ -42,6 +43,8 @@ class Summary:
     timeline: Timeline | None = None
     # Of the last row, in milliseconds. Among merged summaries it is the latest of theirs.
     time: float | None = None
+    # The sums from which the model's fit is checked.
+    checks: CheckSums | None = None
 
     @property
     def informative(self) -> bool:

@@ -32,7 +32,7 @@ _READING: tuple[str, ...] = (
     "date_format",
     "missing",
 )
-_READING += ("cut_points", "cluster", "sampling_weights", "ranges")
+_READING += ("cut_points", "cluster", "sampling_weights", "robust", "ranges")
 
 
 class SelectionSettings(Settings):
@@ -127,6 +127,9 @@ class CommonSettings(SelectionSettings):
     """A column of survey weights. A row stands for that many that were not sampled."""
     cluster: ColumnKey | None = None
     """The column, or the list of columns, that names each row's cluster. Rows of one cluster may be dependent."""
+    robust: bool = False
+    """Use robust (sandwich) variances, which allow the response to vary more in some rows than in others. `cluster` and
+    `sampling_weights` do so already."""
     missing: GapRule | dict[str, GapRule] = "reject"
     """What to do with a row that lacks a predictor: `reject` it, or keep it with an `indicator` of the gap. A table
     gives the choice for each named column."""

@@ -38,6 +38,10 @@ class Offline:
     def start(self, width: int) -> OfflineState:
         return OfflineState((Window.empty(width),))
 
+    def kept_rows(self, state: OfflineState) -> tuple[Window, Floats]:
+        rows = Window.join(state.chunks)
+        return rows, np.ones(len(rows))
+
     def widen(self, state: OfflineState, positions: Ints, width: int) -> OfflineState:
         return OfflineState(tuple(chunk.widen(positions, width) for chunk in state.chunks))
 

@@ -60,6 +60,9 @@ class Adaptive:
     def start(self, width: int) -> AdaptiveState:
         return AdaptiveState(Sample.of(Window.empty(width)), (Folded.empty(width),))
 
+    def kept_rows(self, state: AdaptiveState) -> tuple[Window, Floats]:
+        return state.sample.rows, state.sample.weight
+
     def widen(self, state: AdaptiveState, positions: Ints, width: int) -> AdaptiveState:
         sample = state.sample.widen(positions, width)
         # A new level may change the baseline, so the last estimate is dropped.
