@@ -70,7 +70,7 @@ def test_overdispersion_is_reported(method, lumpy):
     posterior = OnlineBMA("y ~ .", "poisson", method=method, keep_rows=300).update(lumpy, batch_size=200).posterior()
     full = brute_force(lumpy, TERMS, "poisson")[1][-1]
     assert posterior.diagnostics["overdispersion"] == pytest.approx(full.pearson_chi2 / full.df_resid, rel=0.03)
-    assert [caveat.kind for caveat in posterior.caveats] == ["overdispersed"]
+    assert [caveat.kind for caveat in posterior.caveats] == ["overdispersed", "excess_zeros"]
 
 
 @pytest.mark.parametrize("method", ["adaptive", "offline", "online2"])

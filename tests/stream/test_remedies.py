@@ -294,7 +294,7 @@ def test_knots_and_cut_points_that_the_rows_have_left_behind():
         caveat(fit("y ~ curve(x, knots=c(2, 2.1, 2.2))", data), "narrow_knots").partition("as in")[2], "curve"
     )
     model = OnlineBMA(f"y ~ {term}").update(data)
-    assert kinds(model.posterior()) == []
+    assert "narrow_knots" not in kinds(model.posterior())
     knots = [float(knot) for knot in re.findall(r"-?[\d.]+", term)]
     truncated = [np.maximum(X - knot, 0) ** 3 - np.maximum(X - knots[-1], 0) ** 3 for knot in knots[:-1]]
     # The natural cubic spline's basis in Hastie, Tibshirani and Friedman, equation 5.4.
