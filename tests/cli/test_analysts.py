@@ -51,9 +51,9 @@ def test_init_writes_knots_cut_points_and_the_setting_for_gaps(tmp_path):
     frame.to_csv(file := tmp_path / "times.csv", index=False)
     flags = file, "--formula", "Surv(time, y) ~ curve(x0) + x1", "--family", "survival"
     model = tomllib.loads(streambma("init", *flags).stdout)["model"]
-    assert (model["missing"], "knots=c(" in model["formula"], len(model["cut_points"])) == ("indicator", True, 19)
+    assert (model["missing"], "knots=c(" in model["formula"], len(model["cut_points"])) == ("impute", True, 19)
     update = Stages(model).feed(frame.astype(object).where(frame.notna(), None).to_dict("records")).pause()
-    assert_allclose(figures(update), figures(fit_json(*flags, "--set", "missing=indicator")), atol=1e-9)
+    assert_allclose(figures(update), figures(fit_json(*flags, "--set", "missing=impute")), atol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["ordinal", "multinomial"])

@@ -83,7 +83,7 @@ def test_only_named_columns_keep_their_gaps_and_never_the_response():
     with pytest.warns(RejectedRowsWarning):
         model.update(frame)
     assert [reason[:12] for reason in model.rejections.values()] == ["y is missing", "b is missing", "a is 'lots',"]
-    assert 'missing = "indicator"' in model.posterior().caveats[0].message
+    assert 'missing = "impute"' in model.posterior().caveats[0].message
 
 
 def test_a_worker_agrees_through_a_restart_with_a_closed_factor():

@@ -213,11 +213,13 @@ def test_rows_lost_to_gaps():
     message = caveat(fit("y ~ x + z", data), "rejected_rows")
     assert ("take z out of the formula" in message, "'.'" in message) == (True, False)
     filled = data.assign(gap=1 * SOME, z=data["z"].fillna(data["z"].mean()))
-    assert_slope(fit("y ~ x + z", data, **settings_in(message)[0]), ols("y ~ x + z + gap", filled))
+    assert settings_in(message) == [{"missing": "impute"}]
+    assert fit("y ~ x + z", data, missing="impute").n == len(data)
+    assert_slope(fit("y ~ x + z", data, missing="indicator"), ols("y ~ x + z + gap", filled))
     assert_slope(fit("y ~ z", data, missing="indicator"), ols("y ~ z + gap", filled))
     assert_slope(fit("y ~ x", data, missing="indicator"), ols("y ~ x"))
     assert "every term that uses z" in caveat(fit("y ~ x * log(z)", data), "rejected_rows")
-    # The indicator is not offered where it would be refused, or would keep no row.
+    # Imputing is not offered where it would be refused, or would keep no row.
     assert settings_in(caveat(fit("hit ~ z", data, "binomial", method="online2", prior="bic"), "rejected_rows")) == []
     assert settings_in(caveat(fit("y ~ z + offset(z)", data), "rejected_rows")) == []
 

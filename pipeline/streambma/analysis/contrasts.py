@@ -11,6 +11,7 @@ import numpy as np
 
 from streambma.arrays import Ints
 from streambma.design.layout import DesignLayout, Parts
+from streambma.formula.gaps import GapTerm
 from streambma.formula.syntax import Node, column_names, render
 
 # The first two of a design's inputs. The others are sums of stored columns.
@@ -53,12 +54,14 @@ def contrasts(layout: DesignLayout, columns: tuple[int, ...], indicators: tuple[
     def input_of(stored: tuple[int, ...]) -> int:
         return inputs.setdefault(stored, len(inputs) + 2) if stored else ONES
 
-    sources = layout.feeds[1].tolist()
+    sources, terms = layout.feeds[1].tolist(), layout.coding.formula.terms
     place = {frozenset(layout.parts[at]): at for at in set(sources) if layout.columns[at].term >= 0}
     actual = np.array([ONES, *(input_of((sources[at],)) if layout.parts[at] else ONES for at in columns)])
     holders = defaultdict[Node, dict[int, Parts]](dict)
     for coefficient, at in enumerate(columns, 1):
-        for variable, _ in layout.parts[at]:
+        # Only the values that are known can be changed.
+        imputed = layout.columns[at].term >= 0 and isinstance(terms[layout.columns[at].term], GapTerm)
+        for variable, _ in () if imputed else layout.parts[at]:
             holders[variable][coefficient] = layout.parts[at]
     settings, effects = [actual], list[Slope | Step]()
     for variable in _free_variables(layout):

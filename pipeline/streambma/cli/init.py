@@ -78,11 +78,18 @@ def init(
     used, rejected, tally, hints = dry_run(spec, survey, source)
     gaps = sorted(tally.counts.get("missing", {}).keys() & column_names(spec.coding().formula.variables))
     if gaps and "missing" not in settings and spec.entry.fills:
-        spec = spec.changed(missing="indicator")
+        note = f"{', '.join(gaps[:10])}{', ...' * (len(gaps) > 10)}: rows have gaps"
+        crowded, spec = tally.counts.get("too_many_levels"), spec.changed(missing="impute")
         used, rejected, tally, hints = dry_run(spec, survey, source)
-        joined.append(
-            f'{", ".join(gaps[:10])}{", ..." * (len(gaps) > 10)}: rows have gaps, and missing = "indicator" keeps them.'
-        )
+        if tally.counts.get("too_many_levels") and not crowded:
+            spec = spec.changed(missing="indicator")
+            used, rejected, tally, hints = dry_run(spec, survey, source)
+            joined.append(
+                f'{note} in too many columns to impute. missing = "indicator" keeps them, but biases the effects that '
+                'those columns confound; give each confounder "impute" in a table.'
+            )
+        else:
+            joined.append(f'{note}, and missing = "impute" fills them in from the other predictors.')
     if "dependence" not in settings and (terms := serial_terms(spec, source, time_column, time_unit)):
         spec = spec.changed(dependence="serial")
         joined.append(f'{", ".join(terms[:10])}: neighbouring rows are alike, and dependence = "serial" allows for it.')

@@ -78,7 +78,8 @@ class ModelSpec(_EveryMethodsSettings):
             "follows_time": self._timeline_setting,
             "joins": self.distribution.joint and f"family {self.family}",
             "clusters": self._robust_setting,
-            "fills": coding and coding.gappy and 'a number under missing = "indicator"',
+            "fills": coding
+            and ('missing = "impute"' if coding.imputed else coding.gappy and 'a number under missing = "indicator"'),
             "splits": coding and any(term.split for term in coding.formula.terms) and "each()",
         }
         return {ability: what for ability, what in asked.items() if isinstance(what, str) and what}
@@ -159,6 +160,7 @@ class ModelSpec(_EveryMethodsSettings):
             # It is the length of the interval for time 0. Otherwise it changes no stored column.
             "time_resolution": self.time_resolution if 0 in (self.cut_points or ()) else None,
             "list of numbers with gaps": list(map(render, coding.gappy)),
+            "list of imputed variables": list(map(render, coding.imputed)),
             "rolling_windows": self.rolling_windows,
             "half_life": self.half_life,
             "list of factors": [factor.column for factor in coding.factors.values()],

@@ -2,20 +2,23 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+
+import numpy as np
 
 from streambma.errors import InputError
 from streambma.families.base import Family
 from streambma.formula.arithmetic import Compiler
 from streambma.formula.calls import bare, bind, name_of, quoted, split_arguments
 from streambma.formula.expression import Labelled, Texts, Use
-from streambma.formula.gaps import gap_of, with_gap_terms
+from streambma.formula.gaps import gap_of, is_gap, with_gap_terms
 from streambma.formula.labelling import gives_labels, is_logical
 from streambma.formula.parsing import Formula
 from streambma.formula.syntax import Call, Name, Node, column_names, render
 from streambma.settings import ColumnKey, key_columns
 from streambma.values import cells
 from streambma.values.levels import is_boolean
+from streambma.values.reader import ColumnReader
 from streambma.values.scalars import MAX_LABEL_LENGTH as MAX_LABEL_LENGTH
 
 MAX_LEVELS = 200
@@ -41,7 +44,8 @@ class Factor:
 
     A random term's factor lists its `grouping` columns, and has a level for each combination that occurs. A computed
     factor, such as cut(x, ...), has that text as its `column`, and gets its labels from `read`. A row in which one of
-    the `gaps` columns is missing gets the level `GAP`. Each level of a `split` factor is selected on its own.
+    the `gaps` columns is missing gets the level `GAP`. Each level of a `split` factor is selected on its own. A
+    `hidden` one is in no term.
     """
 
     column: str
@@ -51,11 +55,17 @@ class Factor:
     read: Texts | None = field(default=None, compare=False)
     gaps: tuple[str, ...] = ()
     split: bool = False
+    hidden: bool = False
 
     @classmethod
     def of(cls, variable: Node, labelled: Labelled) -> "Factor":
         read = None if labelled.column else labelled.read
         return cls(labelled.column or render(variable), labelled.order, not labelled.closed, read=read)
+
+
+def _known(columns: Sequence[str], reader: ColumnReader) -> cells.Labels:
+    """One level, which the rows that lack any of these columns do not have."""
+    return cells.Labels(-np.any([reader.absent(column) for column in columns], axis=0).astype(np.int64), ["no"])
 
 
 def two_level_variables(formula: Formula) -> list[Node]:
@@ -87,6 +97,7 @@ class Coding:
         missing_codes: Mapping[str, Sequence[float | str]] | None = None,
         date_format: str | None = None,
         gaps: Collection[str] = (),
+        imputed: Collection[str] = (),
         cut_points: Sequence[float] = (),
         cluster: ColumnKey | None = None,
         sampling_weights: str | None = None,
@@ -117,8 +128,11 @@ class Coding:
         for term in formula.terms:
             term.check(factor_columns, formula.terms)
         # The numeric variables that may have gaps, and in which columns.
-        self.gappy = {part: own for part in self.numeric if (own := [c for c in column_names([part]) if c in gaps])}
-        self.formula, flags = with_gap_terms(formula, self.gappy)
+        numbers = (part for part in self.numeric if not is_gap(part))
+        self.gappy = {part: own for part in numbers if (own := [c for c in column_names([part]) if c in gaps])}
+        # The imputed variables, each with the factor that records whether it has had a gap.
+        self.imputed = self._add_gap_records(imputed)
+        self.formula, flags = with_gap_terms(formula, self.gappy, self.imputed)
         self.numeric = [part for part in dict.fromkeys([*self.numeric, *flags]) if part not in map(gap_of, self.gappy)]
         # What each numeric variable's column holds, and the names of those that are read as they are.
         self.computed = [self.formula.variables[variable] for variable in self.numeric]
@@ -152,6 +166,26 @@ class Coding:
             raise InputError(f"ranges is for numbers, and the formula reads {column} as a date")
         if problem := self.over_limit([len(factor.declared) for factor in self.factors.values()]):
             raise InputError(problem)
+
+    def _add_gap_records(self, imputed: Collection[str]) -> dict[Node, Node]:
+        """Imputing takes many columns. A factor in no term gets a level at the first gap, and they come with that."""
+        records = {}
+        for variable in self.imputers if imputed else ():
+            if columns := tuple(column for column in column_names([variable]) if column in imputed):
+                records[variable] = record = Call("has_gaps", (variable,))
+                read = partial(_known, columns)
+                self.factors[record] = Factor(render(record), ("no",), False, read=read, gaps=columns, hidden=True)
+        return records
+
+    @cached_property
+    def imputers(self) -> dict[Node, list[Node]]:
+        """The variables from which gaps are predicted, each with itself or, for a spline, with its columns."""
+        found: dict[Node, dict[Node, None]] = {}
+        for term in (term for term in self.written.terms if not term.split and not term.penalised):
+            for base, part in zip(term.reads(), (v for own in term.products() for v in own.variables), strict=True):
+                if not is_gap(base):
+                    found.setdefault(base, {})[part] = None
+        return {base: list(parts) for base, parts in found.items()}
 
     def known_values(self, columns: cells.Columns) -> cells.Columns:
         """The columns, with the cells that hold a missing code made missing."""
@@ -187,7 +221,13 @@ class Coding:
         strata = sum(term.width(by_variable) for term in self.formula.terms if term.stratifies)
         if strata and width + strata * len(self.cut_points) > limit:
             return f"the strata would need more than {limit:,} columns; group them, or give fewer cut_points"
-        if width * (1 + outcomes * self.family.slopes_by_outcome) > limit:
+        copies = 1 + outcomes * self.family.slopes_by_outcome
+        if width * copies <= limit < (width + self._imputing_width(by_variable)) * copies:
+            return (
+                f"imputing would take more than {limit:,} columns; name only the confounders, as in missing = "
+                '{ age = "impute", note = "indicator" }, since indicator leaves in some of their confounding'
+            )
+        if width * copies > limit:
             return f"the design would have more than {limit:,} columns; group levels or drop interactions"
         return None
 
@@ -210,6 +250,14 @@ class Coding:
             if self.gappy
             else term.width(sizes)
             for term in self.formula.terms
+        )
+
+    def _imputing_width(self, sizes: Mapping[Node, int]) -> int:
+        """About how many more columns are stored: one for each variable that has had gaps and each other's column."""
+        if not (with_gaps := sum(sizes[record] > 1 for record in self.imputed.values())):
+            return 0
+        return with_gaps * (
+            sum(sizes.get(part, 1) for parts in self.imputers.values() for part in parts) + with_gaps // 2
         )
 
     def _counts(self) -> tuple[Node, ...]:

@@ -212,7 +212,7 @@ def _read_levels(reader: ColumnReader, node: Node, factor: Factor, is_response: 
         return read_factor(reader, node, factor, "response" if is_response else "unknown_level")
     if is_response:
         return cells.Labels(np.full(reader.count, -1), list(factor.declared))
-    has_rest = bool(factor.grouping) or factor.split
+    has_rest = bool(factor.grouping) or factor.split or factor.hidden
     labels = read_factor(
         reader, node, replace(factor, open=has_rest, gaps=factor.gaps * (has_rest or GAP in factor.declared))
     )

@@ -7,7 +7,7 @@ into one another. Baselines are only set aside for fitting.
 Every coefficient but the intercept has a column, so that all are stored and merged in one way. In order, they are:
 
 1. the family's own columns: zeros for a parameter such as θ, a flag for each outcome, or each interval's time at risk;
-2. the terms' columns, and then those needed to fill missing numbers;
+2. the terms' columns, and then those needed to fill gaps;
 3. columns of zeros, as places for the coefficients of each multinomial outcome, or of each stratum in each interval.
 
 The exception is a panel's large grouping. Each of its terms has one column, with the number of the row's group from 1.
@@ -24,13 +24,15 @@ from streambma.arrays import Flags, Floats, Ints
 from streambma.data.coding import GAP, Coding, Factor, Levels
 from streambma.data.rows import Rows
 from streambma.errors import InputError
-from streambma.formula.gaps import gap_of, swaps
-from streambma.formula.syntax import Node, render
+from streambma.formula.gaps import GapTerm, gap_of, swaps
+from streambma.formula.syntax import Name, Node, render
 from streambma.formula.terms.base import Cell
 from streambma.values.levels import sort_levels
 from streambma.values.reader import LARGEST_VALUE
 
 NO_TERM = -1
+# The first part of a column that is stored for imputing, which sets it apart from a term's column with the same values.
+_IMPUTING = (Name("(imputing)"), None)
 
 # What a column multiplies together: numbers, and factors each with a level.
 Parts = tuple[tuple[Node, str | None], ...]
@@ -56,6 +58,14 @@ class Filler(NamedTuple):
     means: list[tuple[int, int]]
 
 
+class Feature(NamedTuple):
+    """A stored column from which gaps are predicted: one of a variable's own, or the flag of its gaps."""
+
+    column: int
+    variable: Node
+    is_flag: bool
+
+
 class DesignLayout:
     """Says what each column of the stored design holds, and which columns get a coefficient.
 
@@ -67,6 +77,9 @@ class DesignLayout:
 
     Each level of `each(g)` is selected separately, so it gets a term number after those of the formula. `parents` maps
     every term number to its term in the formula.
+
+    `crossed` has each imputed variable that has had a gap. For each of the `features` it gives the column that holds
+    the feature times the variable's flag, or −1 if that is always 0.
 
     `numbered` holds a panel's large grouping, if there is one, and `groups` are that grouping's levels.
     """
@@ -106,6 +119,9 @@ class DesignLayout:
                 chosen = iter(cell)
                 self.columns.append(Column(number, (*label, *cell)))
                 self.parts.append(tuple((part, next(chosen) if part in self._seen else None) for part in variables))
+        self.features = self._features()
+        self._factors_of: list[tuple[int, int]] = []
+        self.crossed = self._add_crossed()
         self._valued = valued = range(len(own), len(self.columns))
         self._outcomes = own if family.slopes_by_outcome else ()
         # A coefficient for one outcome, or for one interval of time, is held by a copy of its term's column.
@@ -139,8 +155,44 @@ class DesignLayout:
         for _, variables, _ in self._products if self.coding.gappy else ():
             for chosen, swapped in swaps(variables, self._bases, self.coding.gappy):
                 needed += [swapped, *((part,) for pair in chosen.items() for part in pair)]
+        needed += [(part,) for parts in self.coding.imputers.values() for part in parts] if self._with_gaps else []
         new = {frozenset(variables): variables for variables in needed if frozenset(variables) not in known}
         return [(NO_TERM, variables, ("", *map(render, variables))) for variables in new.values()]
+
+    @cached_property
+    def _with_gaps(self) -> list[Node]:
+        return [variable for variable, record in self.coding.imputed.items() if GAP in self._seen[record]]
+
+    def _features(self) -> list[Feature]:
+        coding, owners = self.coding, {}
+        for variable, parts in coding.imputers.items() if coding.imputed else ():
+            owners |= dict.fromkeys(parts, variable)
+            if variable in coding.gappy and (variable in self._with_gaps or variable not in coding.imputed):
+                owners[gap_of(variable)] = variable
+        alone = {parts[0]: at for at, parts in enumerate(self.parts) if len(parts) == 1 and parts[0][0] in owners}
+        return [
+            Feature(at, owners[part], level == GAP or part == gap_of(owners[part]))
+            for (part, level), at in alone.items()
+        ]
+
+    def _add_crossed(self) -> dict[Node, list[int]]:
+        """Add the columns that imputing needs; see `design.imputation`."""
+        crossed, places = {}, dict[frozenset[int], int]()
+        for flag in (own for own in self.features if own.is_flag and own.variable in self._with_gaps):
+            crossed[flag.variable] = products = list[int]()
+            for column, variable, _ in self.features:
+                if variable == flag.variable:
+                    products.append(column if column == flag.column else -1)
+                    continue
+                if (pair := frozenset([flag.column, column])) not in places:
+                    places[pair], parts = len(self.columns), self.parts[flag.column] + self.parts[column]
+                    self.columns.append(
+                        Column(NO_TERM, ("", *sorted(f"{render(part)}[{level}]" for part, level in parts)))
+                    )
+                    self.parts.append((_IMPUTING, *parts))
+                    self._factors_of.append((flag.column, column))
+                products.append(places[pair])
+        return crossed
 
     @cached_property
     def fillers(self) -> list[Filler]:
@@ -150,10 +202,10 @@ class DesignLayout:
             (frozenset(parts), column.outcome): at
             for at, (parts, column) in enumerate(zip(self.parts, self.columns, strict=True))
         }
-        found = []
+        found, terms = [], self.coding.formula.terms
         for at, (parts, column) in enumerate(zip(self.parts, self.columns, strict=True)):
-            levels = dict(parts)
-            for chosen, swapped in swaps(list(levels), self._bases, self.coding.gappy) if column.term >= 0 else ():
+            levels, filled = dict(parts), column.term >= 0 and not isinstance(terms[column.term], GapTerm)
+            for chosen, swapped in swaps(list(levels), self._bases, self.coding.gappy) if filled else ():
                 alone = [[place[frozenset([(part, None)]), None] for part in pair] for pair in chosen.items()]
                 flags = place[frozenset((part, levels.get(part)) for part in swapped), column.outcome]
                 found.append(Filler(at, flags, [(value, gap) for value, gap in alone]))
@@ -275,7 +327,7 @@ class DesignLayout:
     @cached_property
     def _plain_numbers(self) -> bool:
         """Whether the design is exactly the numbers that were read, so that nothing need be computed or copied."""
-        computed = self._derived or self.coding.gappy
+        computed = self._derived or self.coding.gappy or self.crossed
         return not computed and self._plan == [([index], []) for index in range(len(self.columns))]
 
     def design(self, rows: Rows) -> Floats:
@@ -296,6 +348,8 @@ class DesignLayout:
             else:
                 design[:, start] = values
             start += math.prod(shape)
+        for at, (flag, feature) in enumerate(self._factors_of, start):
+            np.multiply(design[:, flag], design[:, feature], out=design[:, at])
         if coding.family.categorical:
             design[:, : self._valued.start] = rows.codes[:, -1:] == np.arange(self._valued.start)
         elif coding.family.timed:

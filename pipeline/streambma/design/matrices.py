@@ -9,6 +9,7 @@ import numpy as np
 from streambma.arrays import Floats
 from streambma.data.coding import Coding
 from streambma.data.rows import Rows
+from streambma.design import imputation
 from streambma.design.layout import DesignLayout
 from streambma.inference.basis import Candidates
 from streambma.inference.method import Context
@@ -74,12 +75,16 @@ def _candidates(layout: DesignLayout, overlapping: frozenset[int]) -> Candidates
 
 
 def _fill(layout: DesignLayout, moments: Moments) -> Fill | None:
-    """What to add to the design so that each missing number takes the mean of the observed ones so far."""
-    if not layout.fillers:
+    """What to add to the design so that each missing number takes the mean so far, or its regression if imputed."""
+    imputed = list(imputation.shares(layout, moments)) if layout.crossed else []
+    if not layout.fillers and not imputed:
         return None
-    flags, mean = np.unique([filler.flags for filler in layout.fillers]), moments.mean.tolist()
+    sources = [np.array([filler.flags for filler in layout.fillers], np.int64), *(share.columns for share in imputed)]
+    flags, mean = np.unique(np.concatenate(sources)), moments.mean.tolist()
     shares = np.zeros((len(flags), len(layout.columns)))
     for target, own, means in layout.fillers:
         known = (mean[value] / (1 - mean[gap]) if mean[gap] < 1 - 1e-12 else 0.0 for value, gap in means)
         shares[flags.searchsorted(own), target] += math.prod(known)
+    for target, columns, weights in imputed:
+        np.add.at(shares[:, target], flags.searchsorted(columns), weights)
     return Fill(flags, shares)

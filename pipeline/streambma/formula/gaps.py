@@ -1,4 +1,4 @@
-"""Missing numbers under `missing = "indicator"`: the terms that flag them, and the extra columns needed to fill them.
+"""Missing numbers: the terms that flag them, and the extra columns needed to fill them with their means.
 
 A missing x is stored as 0, beside a flag m that is 1 in those rows. For any mean μ, x + μm is then x with its gaps
 filled by μ. So the fit can use the latest mean without reading old rows again. For an interaction such as x:z, the same
@@ -6,12 +6,13 @@ needs a stored column for each product in which some numbers are replaced by the
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 from streambma.formula.parsing import Formula
 from streambma.formula.syntax import Call, Name, Node
 from streambma.formula.terms import ProductTerm
+from streambma.formula.terms.base import Cell, Product, Term
 
 
 def gap_of(variable: Node) -> Node:
@@ -19,19 +20,48 @@ def gap_of(variable: Node) -> Node:
     return Call("missing", (variable,))
 
 
-def with_gap_terms(formula: Formula, gappy: Mapping[Node, Sequence[str]]) -> tuple[Formula, list[Node]]:
+def is_gap(variable: Node) -> bool:
+    return isinstance(variable, Call) and variable.function == "missing"
+
+
+@dataclass(frozen=True)
+class GapTerm(ProductTerm):
+    """`missing(x)` for an imputed number: its flag, and an extra slope `missing(x):x` for the filled values.
+
+    A filled value is less certain than a known one, and so has a flatter slope under any link but the identity. With
+    many rows, that difference would be put down to the predictors from which the value was filled. Until it could
+    show, the extra column is 0.
+    """
+
+    imputed: Node
+
+    def products(self) -> list[Product]:
+        return [Product(self.variables), Product((*self.variables, self.imputed), ("slope",))]
+
+    def coded(self, levels: Mapping[Node, Sequence[str]], earlier: Sequence[Term]) -> list[Cell]:
+        return [product.label for product in self.products()]
+
+    def width(self, sizes: Mapping[Node, int]) -> int:
+        return 2
+
+
+def with_gap_terms(
+    formula: Formula, gappy: Mapping[Node, Sequence[str]], imputed: Collection[Node]
+) -> tuple[Formula, list[Node]]:
     """Add a term `missing(x)` for each number that may have gaps. Returns the new formula, and those variables.
 
     It goes after the first term that reads x, or before that term if it is an interaction.
     """
     if not gappy:
         return formula, []
-    terms, flags = [], []
+    alone = [term.variables[0] for term in reversed(formula.terms) if len(term.variables) == 1]
+    sloped = {gap_of(Name(own[0])): part for part in alone if part in imputed and len(own := gappy.get(part, ())) == 1}
+    terms, flags = list[Term](), []
     for term in formula.terms:
         found = dict.fromkeys(gap_of(Name(column)) for part in term.reads() for column in gappy.get(part, ()))
         new = [flag for flag in found if flag not in flags and ProductTerm((flag,)) not in formula.terms]
         flags += new
-        added = [ProductTerm((flag,)) for flag in new]
+        added = [GapTerm((flag,), sloped[flag]) if flag in sloped else ProductTerm((flag,)) for flag in new]
         terms += [*added, term] if len(term.variables) > 1 else [term, *added]
     return replace(formula, terms=tuple(terms)), flags
 

@@ -17,6 +17,7 @@ from streambma.arrays import Floats
 from streambma.inference.fit import RankedModel
 from streambma.monitor.caveats import caveats
 from streambma.monitor.checks import checked
+from streambma.monitor.gaps import confounded_gaps
 from streambma.monitor.over_time import of_timeline
 from streambma.monitor.rejections import rejection_caveats
 from streambma.monitor.verdicts import evidence
@@ -64,6 +65,7 @@ def describe(
     shapes, drawn = curves(analysis, pips)
     full = FullModel.of(analysis)
     misfits, residuals = checked(analysis)
+    misfits += confounded_gaps(analysis, full) if full else ()
     return record(
         search=details.search,
         coefficients=coefficients,

@@ -110,8 +110,12 @@ def _gap_advice(spec: ModelSpec, columns: list[str]) -> str:
     # A row cannot do without its offset or its group, and not every method can fit a number with gaps.
     groups = [column for factor in coding.factors.values() for column in factor.grouping]
     needed = {*groups, *column_names([*coding.formula.offsets, *([] if spec.entry.fills else coding.numeric)])}
-    indicator = "" if needed & set(columns) else 'set missing = "indicator", or '
-    return f"To keep those rows, {indicator}fill the gaps in the data, or {removal(coding, columns)}."
+    leaving = f"{removal(coding, columns)}, which biases the effect of anything that it confounds"
+    if needed & set(columns):
+        return f"To keep those rows, supply the missing values, or {leaving}."
+    if spec.entry.fills:
+        return f'To keep those rows, set missing = "impute". Or {leaving}.'
+    return f'To keep those rows, {leaving}; or set missing = "indicator", which leaves part of that bias.'
 
 
 def _invalid_advice(coding: Coding, column: str) -> str:

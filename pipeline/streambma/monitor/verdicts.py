@@ -64,6 +64,8 @@ def _surely_small(analysis: Analysis, full: FullModel) -> Flags:
         # A column that lower-order terms mostly account for is judged over the spread that it has left.
         left = covariance.diagonal() / np.maximum((change.T @ covariance @ change).diagonal(), 1e-300)
         bounds = (np.abs(change @ full.mode) + full.margins(change)) * np.sqrt(np.maximum(left, 0.0))
+    # A level is still a step of 1 after imputing has put fractions in its column.
+    bounds[1:] /= np.where(analysis.summary.moments.indicators[basis.wiring.sources[basis.columns]], basis.unit, 1.0)
     return np.asarray(np.maximum.reduceat(bounds, basis.starts[:-1] + 1) < _sizeable(basis.wiring.family, full))
 
 

@@ -20,7 +20,7 @@ Positive = Annotated[float, Field(gt=0)]
 # Products of a few such values still fit in a float.
 Magnitude = Annotated[float, Field(ge=1e-30, le=1e30)]
 Limit = Annotated[float, Field(allow_inf_nan=True)]
-GapRule = Literal["reject", "indicator"]
+GapRule = Literal["reject", "impute", "indicator"]
 # The settings that say how a row is read.
 _READING: tuple[str, ...] = (
     "formula",
@@ -131,8 +131,9 @@ class CommonSettings(SelectionSettings):
     """Use robust (sandwich) variances, which allow the response to vary more in some rows than in others. `cluster` and
     `sampling_weights` do so already."""
     missing: GapRule | dict[str, GapRule] = "reject"
-    """What to do with a row that lacks a predictor: `reject` it, or keep it with an `indicator` of the gap. A table
-    gives the choice for each named column."""
+    """What to do with a row that lacks a predictor: `reject` it, `impute` the value from the row's other predictors, or
+    keep it with only an `indicator` of the gap, which biases the effects that the column confounds. A table gives the
+    choice for each named column."""
     cut_points: (
         Annotated[tuple[Annotated[float, Field(ge=0, le=1e30)], ...], Field(max_length=MAX_CUT_POINTS)] | None
     ) = None
@@ -212,7 +213,7 @@ class CommonSettings(SelectionSettings):
         except ValueError:
             forms = 'a positive number, "aic" or "bic"'
             if about.field_name == "missing":
-                forms = '"reject" or "indicator", or one of them for each named column, as in { age = "indicator" }'
+                forms = '"reject", "impute" or "indicator", or one for each named column, as in { age = "impute" }'
             if about.field_name == "forgetting":
                 forms = 'a number above 0 and at most 1, or "auto"'
             raise ValueError(f"give {forms}; got {value!r:.60}") from None
@@ -254,7 +255,7 @@ def _coding(
     """Cached. Settings that are dicts are therefore passed as tuples of their items, which can be hashed."""
     parsed = parse_formula(formula)
     rules = dict.fromkeys(parsed.predictor_columns, missing) if isinstance(missing, str) else dict(missing)
-    gaps = {column for column, rule in rules.items() if rule == "indicator"}
+    gaps = {column for column, rule in rules.items() if rule != "reject"}
     return Coding(
         parsed,
         family,
@@ -262,6 +263,7 @@ def _coding(
         missing_codes=dict(missing_codes),
         ranges=dict(ranges),
         gaps=gaps,
+        imputed={column for column, rule in rules.items() if rule == "impute"},
         cut_points=cut_points or (),
         **others,
     )
