@@ -8,7 +8,7 @@ import numpy as np
 from streambma.arrays import Ints
 from streambma.design.layout import DesignLayout
 from streambma.formula.calls import quoted
-from streambma.formula.gaps import gap_of
+from streambma.formula.gaps import GapTerm, gap_of
 from streambma.formula.syntax import Node
 
 # A model with more stored columns than this is not checked.
@@ -73,6 +73,8 @@ def _every(layout: DesignLayout) -> list[Variable]:
             continue
         (node,) = term.variables
         columns = [at for at, (column, _) in valued if column.term == number and column.outcome is None]
+        # The second column of an imputed number's flag is all zeros as it is stored.
+        columns = columns[:1] if isinstance(term, GapTerm) else columns
         sharing = {at for at, other in enumerate(terms) if node in other.reads()}
         involved = [at for at, (column, _) in valued if column.term in sharing]
         gap = alone.get(((gap_of(node), None),), -1)

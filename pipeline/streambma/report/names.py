@@ -123,7 +123,8 @@ class Names:
         outcome = max((own for own in outcomes if name.endswith(f" ({own})")), key=len, default=None)
         name = name if outcome is None else name.removesuffix(f" ({outcome})")
         found = re.fullmatch(":".join(rf"{re.escape(own)}(?:\[(.*)\])?" for own in variables), name, re.DOTALL)
-        basis = term in self._shape.expanded or term in self._shape.curves
+        # The slope of imputed values, missing(x):x, means as little by itself as a curve's column.
+        basis = term in self._shape.expanded or term in self._shape.curves or name.startswith(f"{term}:")
         pairs = list(zip(variables, found.groups(), strict=True)) if found and not basis else []
         levels = [Level(own, level, self._update["baselines"].get(own)) for own, level in pairs if level is not None]
         numbers = [own for own, level in pairs if level is None and row["name"] in self._update["steps"]]
