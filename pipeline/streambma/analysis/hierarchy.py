@@ -49,7 +49,7 @@ def separated(analysis: Analysis, available: Flags) -> Separated:
             if len(low):
                 slope = np.linalg.lstsq(covariance[np.ix_(low, low)], covariance[np.ix_(low, high)])[0]
                 residuals[np.ix_(low, high)] = -slope
-    return Separated(np.linalg.inv(residuals), residuals.T @ covariance @ residuals)
+    return Separated(np.asarray(np.linalg.inv(residuals)), residuals.T @ covariance @ residuals)
 
 
 @lru_cache(maxsize=8)

@@ -90,7 +90,7 @@ class _Averages:
 
     def _block(self, slopes: Floats) -> tuple[Floats, Floats]:
         family, (sets, count, _), rows = self.family, slopes.shape, len(self.weight)
-        predictors = (slopes.swapaxes(0, 1).reshape(count * sets, -1) @ self.inputs).reshape(count, sets, rows)
+        predictors: Floats = (slopes.swapaxes(0, 1).reshape(count * sets, -1) @ self.inputs).reshape(count, sets, rows)
         predictors[0] += self.offset
         predictors = predictors.reshape(count, -1)
         fitted = family.fitted(predictors, self.observed)

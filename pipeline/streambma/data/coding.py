@@ -169,7 +169,7 @@ class Coding:
 
     def _add_gap_records(self, imputed: Collection[str]) -> dict[Node, Node]:
         """Imputing takes many columns. A factor in no term gets a level at the first gap, and they come with that."""
-        records = {}
+        records: dict[Node, Node] = {}
         for variable in self.imputers if imputed else ():
             if columns := tuple(column for column in column_names([variable]) if column in imputed):
                 records[variable] = record = Call("has_gaps", (variable,))

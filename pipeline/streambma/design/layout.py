@@ -164,7 +164,7 @@ class DesignLayout:
         return [variable for variable, record in self.coding.imputed.items() if GAP in self._seen[record]]
 
     def _features(self) -> list[Feature]:
-        coding, owners = self.coding, {}
+        coding, owners = self.coding, dict[Node, Node]()
         for variable, parts in coding.imputers.items() if coding.imputed else ():
             owners |= dict.fromkeys(parts, variable)
             if variable in coding.gappy and (variable in self._with_gaps or variable not in coding.imputed):

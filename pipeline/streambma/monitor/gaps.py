@@ -23,7 +23,7 @@ def confounded_gaps(analysis: Analysis, full: FullModel) -> Iterator[Caveat]:
     coding, layout, basis = analysis.engine.coding, analysis.layout, full.basis
     if not coding.gappy and not any(factor.gaps for factor in coding.factors.values()):
         return
-    causes, biased = [], np.zeros(len(basis.terms), dtype=np.bool_)
+    causes, biased = list[str](), np.zeros(len(basis.terms), dtype=np.bool_)
     for variable, flag in _flagged(analysis):
         if (found := _biased(analysis, full, variable, flag)).any():
             causes += column_names([variable])
