@@ -71,21 +71,22 @@ def cost(runs):
             job()
             return time.process_time() - start
 
-    crashes, rows = dataset("nassCDS"), simulated("gaussian", 1_000_000, 0)
+    crashes, rows = dataset("nassCDS").dropna(subset="yearVeh"), simulated("gaussian", 1_000_000, 0)
     crash_model = {"formula": CRASH_FORMULA, "family": "binomial", "levels": CRASH_LEVELS}
     plain_model = {"formula": f"y ~ {TERMS}", "levels": {"g": list("abc")}}
+
+    def published(model, frame):
+        return lambda: Pipeline({"model": model}).update(frame)
+
+    def fitted(model, frame):
+        return lambda: OnlineBMA(**model).update(frame, batch_size="auto").posterior()
+
     jobs = {
-        "crashes, an update for every 500": lambda: Pipeline({"model": crash_model}).update(crashes),
-        "Gaussian, 20,000 rows, an update for every 500": lambda: Pipeline({"model": plain_model}).update(
-            rows[:20_000]
-        ),
-        "Gaussian, 200,000 rows, an update for every 500": lambda: Pipeline({"model": plain_model}).update(
-            rows[:200_000]
-        ),
-        "crashes, one posterior": lambda: OnlineBMA(**crash_model).update(crashes, batch_size=500).posterior(),
-        "Gaussian, a million rows, one posterior": lambda: (
-            OnlineBMA(**plain_model).update(rows, batch_size=500).posterior()
-        ),
+        "crashes, an update for every 500": published(crash_model, crashes),
+        "Gaussian, 20,000 rows, an update for every 500": published(plain_model, rows[:20_000]),
+        "Gaussian, 100,000 rows, an update for every 500": published(plain_model, rows[:100_000]),
+        "crashes, growing windows and one posterior": fitted(crash_model, crashes),
+        "Gaussian, a million rows, growing windows and one posterior": fitted(plain_model, rows),
     }
     for name, job in jobs.items():
         pairs = [(seconds(job, True), seconds(job, False)) for _ in range(runs)]

@@ -153,7 +153,9 @@ class OnlineBMA:
 
     @_locked
     def plot(self, kind: str = "coefficients", *, history: Iterable[Posterior] = ()) -> "Figure":
-        """One of coefficients, inclusion, models, densities, smooths, validation, or history of earlier posteriors."""
+        """One of coefficients, inclusion, models, densities, smooths, calibration, residuals, validation, effects, or
+        history of earlier posteriors.
+        """
         from streambma.report.plots import plot
 
         return plot(self._subject(history), kind)

@@ -98,3 +98,13 @@ def test_the_published_residuals_are_those_of_the_batch_fit(family, theirs):
     assert (own.value, own.rows) == ([0, 1, 2, 3, 4], [400] * 5)
     assert own.observed == pytest.approx(means["y"].tolist(), abs=1e-4)
     assert own.expected == pytest.approx(means["fitted"].tolist(), abs=1e-4 if family == "gaussian" else min(own.sd))
+
+
+def test_the_report_draws_the_cumulative_residuals_and_the_calibration(tmp_path):
+    frame = simulated("gaussian", 1000, 0, "nonlinear").sort_values("w")
+    model = model_of("gaussian").update(frame)
+    (axes,) = [axes for axes in model.plot("residuals").axes if axes.get_title("left") == "w"]
+    theirs = ols(f"y ~ {TERMS}", frame).fit().resid.cumsum()[49::50]
+    assert axes.lines[-1].get_ydata() == pytest.approx(theirs.to_numpy(), abs=0.01)
+    model.report(tmp_path / "report.html")
+    assert 'id="calibration"' in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -1,6 +1,7 @@
 """Some rows with their scores and curvatures at the present estimate: what every check makes its sums from."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -14,24 +15,13 @@ from streambma.timeline.expansion import Expander, prior_precision
 from streambma.timeline.kernels import penalised_solve
 from streambma.timeline.spans import Sums, Timeline
 
-_NO_GROUPS = np.zeros(0, np.int64)
+Place = Floats | Literal["all", "recent"]
 
 
-def estimate_of(timeline: Timeline, window: Window, context: Context, *, recent: bool) -> Floats:
-    """From the `recent` spans, or else from all. They include the window, so the first rows have an estimate too."""
-    point = Expander(timeline, window.take(slice(1)), context, _NO_GROUPS).expected()
-    if recent:
-        return point
+def _estimate(expander: Expander, timeline: Timeline, prior: Floats) -> Floats:
+    """From all the spans. The recent ones' estimate stands in where those have no information."""
     whole = Sums.unpacked(timeline.table.sum(axis=0, keepdims=True), timeline.size).likelihood
-    prior = prior_precision(context) * window.cases.mean()
-    return penalised_solve(whole.precision[0], prior, whole.linear[0] + prior * point)
-
-
-def as_point(stored: Floats, timeline: Timeline, wiring: Wiring) -> Floats:
-    """Stored coefficients as a timeline has them."""
-    point = stored[: timeline.size].copy()
-    point[: wiring.count] -= _shift(point, timeline, wiring)
-    return point
+    return penalised_solve(whole.precision[0], prior, whole.linear[0] + prior * expander.expected())
 
 
 def _shift(point: Floats, timeline: Timeline, wiring: Wiring) -> Floats:
@@ -44,19 +34,27 @@ def _shift(point: Floats, timeline: Timeline, wiring: Wiring) -> Floats:
 class ExpandedRows:
     """The rows are the last axis of every array. Scores and curvatures are weighted.
 
-    They are taken at `point`, which has coefficients as the `timeline` does. A row stands for `repeats` independent
-    ones; the rest of its weight is for ageing or sampling.
+    They are taken `at` some stored coefficients, or at the estimate of all the timeline's spans or of its recent ones.
+    The timeline includes these rows, so the first of a stream have an estimate too. A row stands for `repeats`
+    independent ones; the rest of its weight is for ageing or sampling.
     """
 
     def __init__(
-        self, window: Window, repeats: Floats, timeline: Timeline, context: Context, variables: Variables, point: Floats
+        self, window: Window, repeats: Floats, timeline: Timeline, context: Context, variables: Variables, at: Place
     ) -> None:
-        self.window, self.repeats, self.variables, self.point = window, repeats, variables, point
+        self.window, self.repeats, self.variables = window, repeats, variables
         self.context, self.wiring, self._timeline = context, context.wiring, timeline
-        expander = Expander(timeline, window, context, _NO_GROUPS)
-        self.design, (_, self.score, self.curvature) = expander.design, expander.derivatives(point)
-        stored = point.copy()
-        stored[: self.wiring.count] += _shift(point, timeline, self.wiring)
+        expander, intercepts = Expander(timeline, window, context, np.zeros(0, np.int64)), slice(self.wiring.count)
+        if not isinstance(at, str):
+            self.point = at[: timeline.size].copy()
+            self.point[intercepts] -= _shift(self.point, timeline, self.wiring)
+        elif at == "recent":
+            self.point = expander.expected()
+        else:
+            self.point = _estimate(expander, timeline, prior_precision(context) * window.cases.mean())
+        self.design, (_, self.score, self.curvature) = expander.design, expander.derivatives(self.point)
+        stored = self.point.copy()
+        stored[intercepts] += _shift(stored, timeline, self.wiring)
         self.predictors = with_offset(self.wiring.predictors(window, stored), window)
         self.family = self.wiring.family_at(stored)
 

@@ -1,7 +1,5 @@
 """The residuals by bins of the prediction and of each number: the data of calibration and CURE plots."""
 
-import math
-
 import numpy as np
 
 from streambma.arrays import Floats
@@ -13,7 +11,7 @@ from streambma.checks.variables import Variable
 from streambma.results import Residuals
 
 BIN_WORKING, BIN_SQUARES = "bin scores", "bin squares"
-_MOST_PUBLISHED, _FEWEST_BINS, _DIGITS = 6, 3, 4
+_MOST_PUBLISHED, _FEWEST_BINS, _DIGITS = 6, 3, 5
 
 
 def record(rows: ExpandedRows) -> dict[str, Sum]:
@@ -50,21 +48,20 @@ def published(fit: CheckedFit) -> list[Residuals]:
     # The rows were predicted by earlier estimates. Their scores say how the residuals have changed since.
     unit = np.sqrt(squares / np.maximum(sums[BIN_SQUARES][..., 0], 1e-300))
     expected = totals[..., bins.EXPECTED] - unit * (fit.score(sums[BIN_WORKING][:, :, 0]) - totals[..., bins.SCORE])
-    stray = np.abs((totals[..., bins.OBSERVED] - expected).cumsum(axis=1)).max(axis=1)
-    order = [at for at in (1 + (-stray[1:]).argsort(kind="stable")).tolist() if filled[at].sum() >= _FEWEST_BINS]
-    figures = np.array([totals[..., bins.VALUE], totals[..., bins.OBSERVED], expected, np.sqrt(squares)]) / weight
-    names, found = [None, *(variable.term for variable in fit.variables.binned)], []
-    for at in [0, *sorted(order[:_MOST_PUBLISHED])] if filled[0].sum() > 1 else []:
-        own = figures[:, at, filled[at]]
-        own = own[:, own[0].argsort()]
-        (value,), (observed, fitted, sd) = _rounded(own[:1], np.ptp(own[0])), _rounded(own[1:], own[3].mean())
-        rows = weight[at, filled[at]][figures[0, at, filled[at]].argsort()] * fit.context.scale
-        (counts,) = _rounded(rows[None], rows.mean())
-        found.append(Residuals(term=names[at], value=value, rows=counts, observed=observed, expected=fitted, sd=sd))
-    return found
-
-
-def _rounded(figures: Floats, size: float) -> list[list[float]]:
-    """To a few digits of `size`, which keeps the messages short."""
-    rounded: list[list[float]] = figures.round(_DIGITS - math.ceil(math.log10(max(size, 1e-100)))).tolist()
-    return rounded
+    stray, counts = np.abs((totals[..., bins.OBSERVED] - expected).cumsum(axis=1)).max(axis=1), filled.sum(axis=1)
+    order = [at for at in (1 + (-stray[1:]).argsort(kind="stable")).tolist() if counts[at] >= _FEWEST_BINS]
+    if not fit.family.free_dispersion:
+        # A bin with no events has tiny residuals, and yet its total is as uncertain as the model says.
+        squares = np.maximum(squares, unit**2 * fit.weighting * sums[BIN_WORKING][:, :, 0, 0])
+    value, sd = middles(totals), np.sqrt(squares) / weight
+    figures = np.array([value, weight * fit.context.scale, totals[..., bins.OBSERVED] / weight, expected / weight, sd])
+    # Each figure is rounded to a few digits of its spread, which keeps the messages short.
+    spread = np.where(filled, np.abs(value - value[np.arange(len(value)), filled.argmax(axis=1), None]), 0.0)
+    sizes = np.array([spread, figures[1], sd, sd, sd]).max(axis=2, keepdims=True)
+    power = 10.0 ** (_DIGITS - np.ceil(np.log10(np.maximum(sizes, 1e-100))))
+    figures, names = (figures * power).round() / power, [None, *(variable.term for variable in fit.variables.binned)]
+    return [
+        Residuals(term=names[at], value=own[0], rows=own[1], observed=own[2], expected=own[3], sd=own[4])
+        for at in ([0] if counts[0] > 1 else []) + sorted(order[:_MOST_PUBLISHED])
+        for own in [figures[:, at, filled[at]].tolist()]
+    ]

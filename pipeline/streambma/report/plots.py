@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 from streambma.arrays import Floats, Ints
 from streambma.errors import InputError
 from streambma.inference.ensemble import Ensemble
-from streambma.report import over_time, sections, tables
+from streambma.report import over_time, residuals, sections, tables
 from streambma.report.charts import BLUE, GREY, INK, ORANGE, Chart, ratio_ticks
 from streambma.report.densities import Density, densities
 from streambma.report.estimates import described, effect_name, effect_scale, groups
@@ -246,6 +246,8 @@ KINDS: dict[str, tuple[Callable[[Subject], list[Panel]], str]] = {
     "models": (model_space, "a method and prior that select terms"),
     "densities": (posterior_densities, "a coefficient whose posterior has some spread"),
     "smooths": (_charts_of(sections.curves), "an s() term, or a curve()"),
+    "calibration": (_charts_of(residuals.calibration), "a model whose residuals are checked, and 50 rows"),
+    "residuals": (_charts_of(residuals.cumulative), "a model whose residuals are checked, and 50 rows"),
     "validation": (validation, "method smc, past its warm-up"),
     "effects": (_charts_of(over_time.effects), "rows with times, a change, or the posteriors of earlier updates"),
     "history": (_charts_of(over_time.inclusion, over_time.progress), "history: the posteriors of earlier updates"),

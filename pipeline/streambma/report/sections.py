@@ -6,7 +6,7 @@ To add one, write a function from a `Subject` to a `Section` of charts and table
 import re
 from collections.abc import Callable, Iterator
 
-from streambma.report import over_time, tables
+from streambma.report import over_time, residuals, tables
 from streambma.report.charts import Chart, Series
 from streambma.report.estimates import described, effect_name, effect_scale, effect_text, estimate, groups
 from streambma.report.names import Names
@@ -74,6 +74,8 @@ SECTIONS: list[Callable[[Subject], Section]] = [
     models,
     marginal_effects,
     unselected,
+    residuals.calibration,
+    residuals.cumulative,
     over_time.inclusion,
     over_time.progress,
 ]

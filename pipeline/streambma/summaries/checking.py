@@ -9,7 +9,7 @@ import numpy as np
 
 from streambma.arrays import Floats, Ints
 from streambma.checks import fitting, residuals
-from streambma.checks.expansion import ExpandedRows, as_point, estimate_of
+from streambma.checks.expansion import ExpandedRows, Place
 from streambma.checks.sums import CheckSums
 from streambma.checks.variables import MAX_COLUMNS, variables
 from streambma.data.rows import Rows
@@ -23,8 +23,8 @@ from streambma.summaries.summary import Summary
 
 # The first so many rows are all checked, or enough for so many events. After n rows, the share is that number over n.
 _CHECKED_ROWS, _CHECKED_EVENTS, _MOST_ROWS = 20_000, 400, 500_000
-# A window gives no fewer rows than this, or else none. No more than this are expanded at once.
-_FEWEST_AT_ONCE, _MOST_AT_ONCE = 500, 2000
+# A window gives all its rows, or at least this many, or none. No more than this many are expanded at once.
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 1500, 2500
 # The sums start again once this share of their rows is out of date.
 _OUT_OF_DATE = 0.2
 
@@ -51,9 +51,8 @@ def recorded(designs: Designs, ageing: Ageing, summary: Summary, rows: Rows) -> 
         factor, age = ageing.of_rows(part, summary)
         if age is not None:
             window, scale = designs.window(part, summary.levels), waiting / len(rows) * factor * _rolled(ageing, age)
-            with np.errstate(all="ignore"):
-                point = estimate_of(summary.timeline, window, designs.context(summary), recent=designs.spec.forgets)
-            sums = _with_rows(designs, summary, sums, window, np.broadcast_to(scale, len(part)), point)
+            at: Place = "recent" if designs.spec.forgets else "all"
+            sums = _with_rows(designs, summary, sums, window, np.full(len(part), scale), at)
     return replace(summary, checks=sums and replace(sums, position=summary.count))
 
 
@@ -63,12 +62,11 @@ def of_kept_rows(designs: Designs, method: object, summary: Summary, stored: Flo
         return None
     window, weight = method.kept_rows(summary.method)
     chosen = np.arange(0, len(window), step := 1 + len(window) // _CHECKED_ROWS)
-    point = as_point(stored, summary.timeline, designs.context(summary).wiring)
-    return _with_rows(designs, summary, None, window.take(chosen), step * weight[chosen], point)
+    return _with_rows(designs, summary, None, window.take(chosen), step * weight[chosen], stored)
 
 
 def _with_rows(
-    designs: Designs, summary: Summary, sums: CheckSums | None, window: Window, scale: Floats, point: Floats
+    designs: Designs, summary: Summary, sums: CheckSums | None, window: Window, scale: Floats, at: Place
 ) -> CheckSums | None:
     """Add rows, each with its weight multiplied by `scale`."""
     timeline, layout, spec = summary.timeline, designs.layout(summary.levels), designs.spec
@@ -79,7 +77,7 @@ def _with_rows(
         part, own = window.take(place := slice(start, start + _MOST_AT_ONCE)), scale[place]
         repeats = np.ones(len(part)) if spec.sampling_weights else np.maximum(part.cases, 1e-300)
         with np.errstate(all="ignore"):
-            rows = ExpandedRows(part.scaled(own), repeats, timeline, context, chosen, point)
+            rows = ExpandedRows(part.scaled(own), repeats, timeline, context, chosen, at)
             found = fitting.record(rows) | residuals.record(rows)
             for check in designs.checks:
                 found |= check.record(rows)
