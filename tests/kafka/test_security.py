@@ -133,7 +133,9 @@ def test_a_wrong_client_secret_or_scope_gives_one_clear_error(secured, pipeline,
 def manuals_acls(names):
     """The bindings that docs/how-to/security.md lists, each for a user named after its command."""
     rows = re.findall(
-        r"^\| (`.*`) \| (topic|group) \| `(.*)` \| (.*) \|$", (ROOT / "docs/how-to/security.md").read_text(), re.M
+        r"^\| (`.*`) \| (topic|group|transactional id) \| `(.*)` \| (.*) \|$",
+        (ROOT / "docs/how-to/security.md").read_text(),
+        re.M,
     )
     for commands, kind, pattern, operations in rows:
         name = re.sub(r"<(\w+)>", lambda found: names[found[1]], pattern)
@@ -141,7 +143,8 @@ def manuals_acls(names):
         for command in re.findall(r"\w+", commands):
             for operation in operations.split(", "):
                 allowed = AclOperation[re.sub(r"\B([A-Z])", r"_\1", operation).upper()], AclPermissionType.ALLOW
-                yield AclBinding(ResourceType[kind.upper()], name.rstrip("*"), match, f"User:{command}", "*", *allowed)
+                resource = ResourceType[kind.upper().replace(" ", "_")]
+                yield AclBinding(resource, name.rstrip("*"), match, f"User:{command}", "*", *allowed)
 
 
 def test_the_manuals_acls_are_enough_for_each_command(secured, pipeline, tmp_path):
@@ -154,7 +157,7 @@ def test_the_manuals_acls_are_enough_for_each_command(secured, pipeline, tmp_pat
         made.result()
     simulate("binomial", 600).to_csv(tmp_path / "rows.csv", index=False)
     with token_service() as service:
-        pipeline.write_config(SMALL, secured[1] | service.settings)
+        pipeline.write_config(SMALL, secured[1] | service.settings | {"guarantee": "exactly-once"})
         assert "uthoriz" in refusal("run", pipeline.path, code=1, **by("stranger"))
         worker = pipeline.start_worker(**by("run"))
         pipeline.wait_until(lambda: "reading" in worker.log.read_text())
@@ -167,8 +170,15 @@ def test_the_manuals_acls_are_enough_for_each_command(secured, pipeline, tmp_pat
         status = streambma("status", pipeline.path, "--json", **by("status"))
         assert (json.loads(status.stdout)["last_update"]["n"], status.stderr) == (600, "")
         assert "n=600" in streambma("tail", pipeline.path, "--no-follow", **by("tail")).stdout
-        assert "600 rows" in streambma("export", pipeline.path, "-o", tmp_path / "state", **by("export")).stderr
+        exported = streambma("export", pipeline.path, "-o", tmp_path / "state", **by("export"))
+        assert exported.stderr.startswith("wrote the state after 600 rows")
         assert "600 rows used" in streambma("replay", pipeline.path, "--as", again, **by("replay")).stdout
+        worker.terminate()
+        assert worker.wait(30) == 0
+        # The second deploy deletes the topics of the first model.
+        for flags in (["--state", tmp_path / "state"], ["--undo"]):
+            assert "WARNING" not in streambma("deploy", pipeline.path, *flags, "--yes", **by("deploy")).stderr
+        assert f"group {name}" in streambma("delete", pipeline.path, "--yes", **by("delete")).stdout
     assert [line for line in worker.log.read_text().splitlines() if " INFO " not in line] == []
 
 

@@ -1,7 +1,7 @@
 """`streambma backtest`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,6 +9,14 @@ from streambma.cli import options
 from streambma.cli.finish import check_targets
 from streambma.cli.output import Skipped, progress, say_notes
 from streambma.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from streambma.config.pipeline import Config
+    from streambma.files import ReadOptions
+    from streambma.stream.stages.backtest import Backtest
+    from streambma.stream.stages.local import Published
 
 
 def backtest(
@@ -28,12 +36,9 @@ def backtest(
     """Print what a worker would publish for the rows of some files, without Kafka."""
     from streambma.cli.printing import OutputPrinter
     from streambma.config.pipeline import load_config
-    from streambma.files import ReadOptions, open_source
-    from streambma.files.learn import feed_backtest
+    from streambma.files import ReadOptions
     from streambma.kafka.messages import topic_of
-    from streambma.results import Rejection, record_of
-    from streambma.stream.stages.backtest import Backtest
-    from streambma.stream.stages.local import Published
+    from streambma.results import record_of
 
     settings = load_config(config, needs_broker=False)
     if date_format:
@@ -42,15 +47,35 @@ def backtest(
     if save and save.resolve() in [path.resolve() for path in (config, *map(Path, files))]:
         raise InputError(f"--save would overwrite {save}; name another file")
     reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels).over(settings.files)
-    sources = [open_source(file, reading) for file in files]
-    say_notes(note for source in sources for note in source.header.notes)
-    printer, skipped, rejections = OutputPrinter(topic, as_json), Skipped(), list[Rejection]()
+    printer = OutputPrinter(topic, as_json)
 
-    def publish(output: Published) -> None:
-        if isinstance(output, Rejection):
-            rejections.append(output)
+    def show(output: "Published") -> None:
         if topic_of(output) == topic:
             printer.print(record_of(output))
+
+    run = run_over(settings, files, reading, show)
+    if save:
+        run.session().save(save)
+    printer.print_tables()
+
+
+def run_over(
+    settings: "Config", files: list[str], reading: "ReadOptions", on_output: "Callable[[Published], None]"
+) -> "Backtest":
+    """Read the files to their end, naming the rows that are rejected. Raises InputError if none could be used."""
+    from streambma.files import open_source
+    from streambma.files.learn import feed_backtest
+    from streambma.results import Rejection
+    from streambma.stream.stages.backtest import Backtest
+
+    sources = [open_source(file, reading) for file in files]
+    say_notes(note for source in sources for note in source.header.notes)
+    skipped, rejections = Skipped(), list[Rejection]()
+
+    def publish(output: "Published") -> None:
+        if isinstance(output, Rejection):
+            rejections.append(output)
+        on_output(output)
 
     run = Backtest(settings, publish)
     for source in sources:
@@ -64,6 +89,4 @@ def backtest(
     skipped.summarise("rejected")
     if skipped.count == run.position:
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
-    if save:
-        run.session().save(save)
-    printer.print_tables()
+    return run

@@ -16,9 +16,10 @@ def export(
     name: pipelines.Name = None,
     brokers: pipelines.Brokers = None,
 ) -> None:
-    """Save a pipeline's model as a state file, for predict, report and merge."""
-    from streambma.kafka.admin.export import live_session
+    """Save a pipeline's model as a state file, for predict, report and merge, or as a backup for deploy."""
+    from streambma.kafka.admin.export import backup, live_session
 
-    session = live_session(pipelines.load(config, brokers, name), key)
-    session.save(output)
+    settings = pipelines.load_in_force(config, brokers, name)
+    session, positions = backup(settings, say) if key is None else (live_session(settings, key), ())
+    session.save(output, positions)
     say(f"wrote the state after {session.totals[0]:,} rows to {output}")

@@ -31,12 +31,14 @@ def status(
     """
     from streambma.kafka.admin.latest import latest_updates
     from streambma.kafka.admin.status import standing
+    from streambma.kafka.deployments import in_force
     from streambma.kafka.messages import to_json
 
     settings = pipelines.load(config, brokers, name)
     logs.set_up(settings.name)
     # A probe wants an answer, and cannot wait out a long failover as a worker does.
     settings = settings.changed(kafka=settings.kafka.changed(stall_timeout=settings.kafka.request_timeout))
+    settings = in_force(settings)
     found = standing(settings, max_lag)
     outputs = [found.topics.get(settings.output_topic(output)) for output in ("posteriors", "alerts")]
     recent = latest_updates(settings, say, every_key=False) if outputs[0] and not outputs[0].leaderless else {}

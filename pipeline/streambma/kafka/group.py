@@ -5,18 +5,21 @@ This asks through aiokafka. librdkafka's admin requests about groups can crash t
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from aiokafka.client import AIOKafkaClient, CoordinationType
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
-from aiokafka.errors import GroupAuthorizationFailedError, GroupIdNotFound, KafkaError, NoError, for_code
-from aiokafka.protocol.admin import DescribeGroupsRequest
+from aiokafka.errors import GroupAuthorizationFailedError, GroupIdNotFound, KafkaError, NoError, NonEmptyGroup, for_code
+from aiokafka.protocol.admin import DeleteGroupsRequest, DescribeGroupsRequest, ListGroupsRequest
 
 from streambma.config.pipeline import KafkaSpec
 from streambma.errors import BrokerError, InputError
 from streambma.kafka.security import aiokafka_settings
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,36 @@ async def describe(client: Any, name: str) -> Group:
 
 async def look_at(spec: KafkaSpec, name: str) -> Group:
     """Describe a consumer group from outside it, with a client of its own."""
+    return await _ask(spec, name, "Describe", partial(describe, name=name))
+
+
+async def beginning_with(spec: KafkaSpec, prefix: str) -> list[str]:
+    """The names of the groups that begin with this, of those that the user may describe."""
+
+    async def request(client: Any) -> list[str]:
+        answers = [await client.send(broker.nodeId, ListGroupsRequest()) for broker in client.cluster.brokers()]
+        for answer in answers:
+            if (error := for_code(answer.error_code)) is not NoError:
+                raise error(prefix)
+        return sorted({name for answer in answers for name, *_ in answer.groups if name.startswith(prefix)})
+
+    return await _ask(spec, prefix, "Describe", request)
+
+
+async def delete(spec: KafkaSpec, name: str) -> None:
+    async def request(client: Any) -> None:
+        coordinator = await client.coordinator_lookup(CoordinationType.GROUP, name)
+        ((_, code),) = (await client.send(coordinator, DeleteGroupsRequest([name]))).results
+        if (error := for_code(code)) is NonEmptyGroup:
+            raise InputError(f"the group {name} has members; stop them first")
+        if error not in (NoError, GroupIdNotFound):
+            raise error(name)
+
+    await _ask(spec, name, "Delete", request)
+
+
+async def _ask(spec: KafkaSpec, name: str, operation: str, request: Callable[[Any], Awaitable[Result]]) -> Result:
+    """Make a request about a group, which needs the right to this `operation`, and repeat it through a failover."""
     client = AIOKafkaClient(
         bootstrap_servers=spec.brokers, request_timeout_ms=1000 * spec.request_timeout, **aiokafka_settings(spec)
     )
@@ -68,9 +101,9 @@ async def look_at(spec: KafkaSpec, name: str) -> Group:
         while True:
             try:
                 await client.bootstrap()
-                return await describe(client, name)
+                return await request(client)
             except GroupAuthorizationFailedError:
-                raise BrokerError(f"Kafka denies access to the group {name}; grant Describe on it") from None
+                raise BrokerError(f"Kafka denies access to the group {name}; grant {operation} on it") from None
             except KafkaError as error:
                 if time.monotonic() > deadline:
                     raise BrokerError(f"the coordinator of the group {name} does not answer ({error})") from error

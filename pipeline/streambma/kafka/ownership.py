@@ -7,7 +7,7 @@ claim has a higher generation. If two workers store the same generation at once,
 import asyncio
 import logging
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -74,13 +74,19 @@ class Ownership:
             return None
         self._setup.require(held.setup, f"the pipeline {config.name}")
         if set(held.inputs).isdisjoint(config.kafka.topics) and self._has_read(held, counts):
-            raise InputError(self._taken(held, "give this config another name"))
+            raise InputError(self._taken(held, "give this config another name, or use `streambma deploy`"))
         known = {
             name: own for name, own in held.topic_ids.items() if name in (*config.read_topics, config.summaries_topic)
         }
         if (found := self._topics.ids(list(known))) != known and self._has_read(held, counts):
             require_same(known, found)
         return held
+
+    def remade(self, topics: Sequence[str]) -> set[str]:
+        """Those of these topics that have been made anew since the pipeline began to read them."""
+        claims = self._claims() if self._changelog in self._topics.partition_counts() else []
+        known, found = claims[0][1].topic_ids if claims else {}, self._topics.ids(topics)
+        return {topic for topic in topics if topic in known and known[topic] != found.get(topic)}
 
     def changes_inputs(self, held: Claim) -> bool:
         ours, theirs = set(self._config.kafka.topics), set(held.inputs)

@@ -3,7 +3,7 @@
 from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 
-_AFRESH = "give the config a new name to start afresh from what is left"
+_AFRESH = "build a new state from a backup, or from what is left, with `streambma deploy`"
 TO_SKIP = f'To go on without them set kafka.on_lost_rows = "skip", or {_AFRESH}'
 
 
@@ -20,7 +20,7 @@ def require_unread(config: Config, place: tuple[str, int], first: int, committed
     if committed or (first and internal):
         raise Mismatch(
             f"the state in {config.changelog_topic(topic)}, partition {partition}, is missing, though the group "
-            f"{config.name} has read {topic} before; give the config a new name to start afresh"
+            f"{config.name} has read {topic} before; {_AFRESH}"
         )
 
 

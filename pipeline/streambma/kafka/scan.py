@@ -25,9 +25,9 @@ class Deleted(BrokerError):
 
 
 class Scanner:
-    """Sees committed records only. Several `read`s may be followed in turns."""
+    """Sees committed records only, by default. Several `read`s may be followed in turns."""
 
-    def __init__(self, config: Config, group: str | None = None) -> None:
+    def __init__(self, config: Config, group: str | None = None, *, committed: bool = True) -> None:
         """Kafka wants the name of a `group` that the user may read, though nothing joins it or commits to it."""
         self._kafka = config.kafka
         self._consumer = connect(
@@ -38,7 +38,7 @@ class Scanner:
                 "enable.auto.commit": False,
                 "enable.partition.eof": True,
                 "auto.offset.reset": "error",
-                "isolation.level": "read_committed",
+                "isolation.level": "read_committed" if committed else "read_uncommitted",
                 "fetch.wait.max.ms": 10,
                 "fetch.queue.backoff.ms": 10,
                 "queued.max.messages.kbytes": _BLOCK_BYTES >> 10,
@@ -51,6 +51,11 @@ class Scanner:
 
     def __exit__(self, *_: object) -> None:
         self._consumer.close()
+
+    def stop_fetching(self) -> None:
+        """After a `read` the client goes on asking for more, many times a second."""
+        self._consumer.unassign()
+        self._next = None
 
     def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset that the broker still has, and the end of the committed records."""

@@ -42,8 +42,8 @@ def require_same(known: Mapping[str, str], found: Mapping[str, str]) -> None:
         if found.get(topic) != topic_id:
             fate = "has been deleted and made anew" if topic in found else "has been deleted"
             raise BrokerError(
-                f"{topic} {fate} since the pipeline began to use it, so the stored state cannot go on; give the config "
-                "a new name to start afresh. To keep the model, `streambma export` it first and set initial_state"
+                f"{topic} {fate} since the pipeline began to use it, so the stored state cannot go on; build a new "
+                "one with `streambma deploy`. To keep the model, `streambma export` it first and give that as --state"
             )
 
 
@@ -66,7 +66,12 @@ class Topics:
         """The topics that the pipeline writes to."""
         config = self._config
         changelogs = map(config.changelog_topic, (*config.read_topics, config.summaries_topic))
-        return [config.summaries_topic, *changelogs, *map(config.output_topic, config.outputs)]
+        return [
+            config.summaries_topic,
+            *changelogs,
+            config.deployments_topic,
+            *map(config.output_topic, config.outputs),
+        ]
 
     def require_answer(self) -> None:
         """Returns once any broker answers."""
@@ -88,6 +93,7 @@ class Topics:
         sources, summaries = self.ensure_inputs(), config.summaries_topic
         owners = config.kafka.summary_partitions
         sources[summaries] = self._ensure(summaries, owners, {"cleanup.policy": "delete"}, _SUMMARIES)
+        self.ensure_deployments()
         for output in config.outputs:
             needed, optional = (_COMPACTED, _CHANGELOG) if output == "models" else ({}, {})
             self._ensure(config.output_topic(output), 1, needed, optional)
@@ -98,6 +104,26 @@ class Topics:
                 self._wait_for(changelog, partitions)
         return sources
 
+    def ensure_deployments(self) -> None:
+        self._ensure(self._config.deployments_topic, 1, _COMPACTED, _CHANGELOG)
+
+    def delete(self, topics: Sequence[str]) -> None:
+        """One that is gone already is no error."""
+
+        def request(topic: str, timeout: float) -> None:
+            self._admin.delete_topics([topic], operation_timeout=timeout, request_timeout=2 * timeout)[topic].result()
+
+        for topic in topics:
+            try:
+                ask(self._config.kafka, self._admin, topic, partial(request, topic))
+            except Refused as refusal:
+                if refusal.code != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    raise BrokerError(f"cannot delete {topic}: {refusal.reason}") from refusal
+        # Each broker hears of it in its own time.
+        deadline = time.monotonic() + self._config.kafka.broker_timeout
+        while self.partition_counts().keys() & set(topics) and time.monotonic() < deadline:
+            time.sleep(0.05)
+
     def require_usable(self, counts: Mapping[str, int]) -> None:
         """Raises if one of the pipeline's topics exists in a form that a worker cannot use."""
         config = self._config
@@ -105,7 +131,7 @@ class Topics:
         if counts.get(summaries, owners) < owners:
             raise BrokerError(
                 f"{summaries} has {counts[summaries]} of the {owners} partitions of kafka.summary_partitions, and a "
-                "key cannot change its owner; restore that setting, or build a new pipeline with `streambma replay`"
+                "key cannot change its owner; restore that setting, or change it with `streambma deploy`"
             )
         for source in (*config.read_topics, summaries):
             if not (found := counts.get(changelog := config.changelog_topic(source))):
@@ -118,7 +144,7 @@ class Topics:
             if found > (partitions := counts.get(source, expected)):
                 raise BrokerError(
                     f"{source} has {partitions} partitions, but the state in {changelog} has {found}; "
-                    "if the topic was made anew, run under a new name"
+                    "if the topic was made anew, build a new state with `streambma deploy`"
                 )
 
     def ids(self, topics: Sequence[str]) -> dict[str, str]:

@@ -279,23 +279,23 @@ class Session:
         self.restart(replace(partition, keyless=partition.keyless + other.partition.keyless), scored)
         self.hints = tuple({(hint.kind, *hint.terms): hint for hint in (*other.hints, *self.hints)}.values())
 
-    def dump(self) -> bytes:
+    def dump(self, positions: tuple[state_file.ReadTo, ...] = ()) -> bytes:
         keys, window, scored = self.partition.keys, self.window, self._closed_scores()
         stored = {key: StoredKey(state.stream, *scored[key], state.repeats) for key, state in keys.items()}
         alone = stored.pop(NO_KEY)
         columns = self.records.id, window.time_column, window.time_unit
         tracking = Tracking(*columns, self.partition.memory, alone.repeats, window.group_by, self.engine.ageing.width)
         parts = alone.stream, alone.last, alone.running, self.hints, tracking, stored, self.partition.keyless
-        return state_format.dump(StateFile(self.engine.spec, *parts))
+        return state_format.dump(StateFile(self.engine.spec, *parts, positions))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], positions: tuple[state_file.ReadTo, ...] = ()) -> None:
         """A method that promises to store no rows has the open windows summarised first."""
         saved = self
         if not self.engine.method.keeps_rows:
             saved = self.settled() if any(len(own.stream.open) for own in self.partition.keys.values()) else copy(self)
             keys = {key: replace(own, stream=own.stream.anonymous()) for key, own in saved.partition.keys.items()}
             saved.partition = replace(saved.partition, keys=keys)
-        state_file.write(path, saved.dump())
+        state_file.write(path, saved.dump(positions))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Session":

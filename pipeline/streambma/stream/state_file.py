@@ -8,6 +8,7 @@ from pathlib import Path
 from streambma.config.model import ModelSpec
 from streambma.errors import InputError
 from streambma.results import Caveat
+from streambma.state import format as state_format
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.records import Memory
 from streambma.stream.scoring import LastWindow, Running
@@ -37,6 +38,16 @@ class StoredKey:
 
 
 @dataclass(frozen=True)
+class ReadTo:
+    """The state counts all of a partition's records before `offset`, and none from there on."""
+
+    topic: str
+    topic_id: str
+    partition: int
+    offset: int
+
+
+@dataclass(frozen=True)
 class StateFile:
     """Without `group_by`, the one model is in `stream`, `last` and `running`. With it, the models are in `keys`."""
 
@@ -48,7 +59,13 @@ class StateFile:
     tracking: Tracking = field(default_factory=Tracking)
     keys: dict[str, StoredKey] = field(default_factory=dict)
     keyless: KeylessRejections = field(default_factory=KeylessRejections)
+    # Only `export` writes these. Whatever loads the state and saves it again drops them.
+    positions: tuple[ReadTo, ...] = ()
     stored_as = "StateFile"
+
+
+def positions(path: str | os.PathLike[str]) -> tuple[ReadTo, ...]:
+    return state_format.load(read(path), StateFile, str(path)).positions
 
 
 def read(path: str | os.PathLike[str]) -> bytes:

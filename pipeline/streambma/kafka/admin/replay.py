@@ -10,11 +10,9 @@ Given a pool of processes, the window stage runs there (see ranges.py), and only
 import asyncio
 import heapq
 import logging
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -26,6 +24,7 @@ from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.config.pipeline import OUTPUTS, Config
 from streambma.design.estimate import Estimate
 from streambma.errors import InputError
+from streambma.kafka.admin.offsets import is_offsets, offsets_named
 from streambma.kafka.admin.ranges import replay_in_parallel, summarise
 from streambma.kafka.checkpoints import Writer, publishing
 from streambma.kafka.clients import Publisher
@@ -75,7 +74,7 @@ def replay(
     with Scanner(config) as scanner:
         own = [config.changelog_topic(config.summaries_topic), *map(config.output_topic, OUTPUTS)]
         if any(scanner.bounds(topic, 0)[1] for topic in own if topic in counts):
-            raise InputError(f"the name {config.name} has been used; replay under a new one, or delete its topics")
+            raise InputError(f"the name {config.name} has been used; replay under a new one, or `streambma delete` it")
         ranges, lost = _ranges(scanner, places, start, end)
         publisher, outputs = Publisher(config.kafka), Outputs(config)
         partitions = {topic: counts[topic] for topic in config.kafka.topics}
@@ -154,14 +153,14 @@ def _ranges(
     scanner: Scanner, places: list[Source], start: str | None, end: str | None
 ) -> tuple[dict[Source, range], list[Notice]]:
     """Each partition's offsets to read, and a notice for each that has lost some which the range may have held."""
-    firsts, lasts = _offsets(scanner, places, "--from", start), _offsets(scanner, places, "--to", end)
+    firsts, lasts = offsets_named(scanner, places, "--from", start), offsets_named(scanner, places, "--to", end)
     ranges, lost = {}, []
     for place in places:
         low, high = scanner.bounds(*place)
         first, where = firsts.get(place, low), "{}, partition {},".format(*place)
         if first < low:
             raise InputError(f"{where} now starts at offset {low}, after --from; earlier records have been deleted")
-        if low and first == low and not (place in firsts and _is_offsets(start or "")):
+        if low and first == low and not (place in firsts and is_offsets(start or "")):
             lost.append(Notice(ROWS_LOST, str(place), 0, low))
             log.warning("%s starts at offset %d: earlier records have been deleted, and are not replayed", where, low)
         stop = max(min(lasts.get(place, high), high), low)
@@ -169,35 +168,6 @@ def _ranges(
     if not any(ranges.values()):
         raise InputError("the range holds no record; check --from and --to")
     return ranges, lost
-
-
-def _is_offsets(text: str) -> bool:
-    return text.isdecimal() or bool(re.fullmatch(r"(?:(?:[\w.-]+:)?\d+=\d+,?)+", text))
-
-
-def _offsets(scanner: Scanner, places: list[Source], flag: str, text: str | None) -> dict[Source, int]:
-    """The offsets that a bound names: one for all partitions, a list, or those at a time."""
-    if text is None:
-        return {}
-    if text.isdecimal():
-        return dict.fromkeys(places, int(text))
-    if _is_offsets(text):
-        named = {
-            Source(topic or places[0].topic, int(partition)): int(offset)
-            for topic, partition, offset in re.findall(r"(?:([\w.-]+):)?(\d+)=(\d+)", text)
-        }
-        if unknown := named.keys() - set(places):
-            raise InputError("{} names {}, partition {}, which is not an input".format(flag, *min(unknown)))
-        return named
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise InputError(
-            f"{flag} takes an offset, a list such as 0=120,1=95, or a time such as 2024-01-31T12:00:00Z; got {text!r}"
-        ) from None
-    milliseconds = round(1000 * moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-    found = {place: scanner.offset_at(*place, milliseconds) for place in places}
-    return {place: scanner.bounds(*place)[1] if offset is None else offset for place, offset in found.items()}
 
 
 @dataclass(frozen=True)

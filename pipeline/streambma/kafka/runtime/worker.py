@@ -22,9 +22,11 @@ from streambma.config.pipeline import Config
 from streambma.errors import BrokerError
 from streambma.kafka import metrics, security
 from streambma.kafka.clients import Publisher
+from streambma.kafka.deployments import DeploymentLog
 from streambma.kafka.ownership import Ownership
 from streambma.kafka.resuming import Mismatch
 from streambma.kafka.runtime.agent import Agent, OwnedPartition, PartitionsAdded
+from streambma.kafka.runtime.following import Follower, Replaced
 from streambma.kafka.runtime.internals.app import App
 from streambma.kafka.runtime.watchdog import Watchdog
 from streambma.kafka.scan import Scanner
@@ -46,32 +48,40 @@ _RELOADS = 2
 _KEYED_FETCH_BYTES = 8 << 20
 
 
-def run_worker(config: Config, http: tuple[str, int] | None = None) -> bool:
+def run_worker(file: Config, http: tuple[str, int] | None = None) -> bool:
     """Run until SIGTERM or SIGINT. Raises as soon as the worker cannot go on.
 
-    Returns True if it stopped because an input gained partitions, and should be started again.
+    Returns True if it stopped because an input gained partitions or for `deploy`, and should be started again.
     """
-    publisher = Publisher(config.kafka)
+    publisher, topics = Publisher(file.kafka), Topics(file)
+    deployments = DeploymentLog(file, topics, group=file.name)
+    deployments.settle()
+    if (config := deployments.config_for(file)) is not file:
+        log.info("running deployment %d: %s", config.deployment, config.model.formula)
+        topics = Topics(config)
     # Before any topic is made, since this refuses a bad schema file or initial state.
     nodes = topology(config)
-    topics = Topics(config)
     with Scanner(config, group=config.name) as scanner:
         sources = Ownership(config, topics, scanner).acquire(publisher)
+    deployments.record_settings(config)
     for warning in topics.replica_warnings():
         log.warning("%s", warning)
     _tune_interpreter()
 
-    async def run(folder: str) -> None:
-        worker = _Worker(config, topics, sources, publisher, nodes, folder)
+    async def run(folder: str) -> bool:
+        worker = _Worker(config, topics, sources, publisher, nodes, Follower(config, deployments), folder)
         if http:
             checks = {"/health": worker.watchdog.healthy, "/ready": worker.ready}
             metrics.serve(*http, checks, worker.status, worker.open_alerts)
         await worker.run()
+        return worker.replaced
 
     with tempfile.TemporaryDirectory(prefix="streambma-") as folder:
         try:
             # Not asyncio.run: it would wait for Faust's tasks, which a lost broker can hold up for minutes.
-            asyncio.new_event_loop().run_until_complete(run(folder))
+            if asyncio.new_event_loop().run_until_complete(run(folder)):
+                log.info("stopped for `streambma deploy`; starting again")
+                return True
         except PartitionsAdded as added:
             log.info("%s has gained partitions; starting again to take them in", added)
             return True
@@ -126,11 +136,13 @@ class _Worker:
         sources: dict[str, int],
         publisher: Publisher,
         nodes: list[Node[Any, Any]],
+        follower: Follower,
         folder: str,
     ) -> None:
         loop = asyncio.get_running_loop()
         self._config = config
         self._topics = topics
+        self._follower, self.replaced = follower, False
         internal = [topic for node in nodes if node.internal for topic in node.topics]
         self._internal = [TP(topic, partition) for topic in internal for partition in range(sources[topic])]
         self._ended: asyncio.Future[None] = loop.create_future()
@@ -165,10 +177,11 @@ class _Worker:
 
     async def run(self) -> None:
         for signal_number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(signal_number, self._end)
+            asyncio.get_running_loop().add_signal_handler(signal_number, self._on_signal)
         jobs: list[Callable[[], Awaitable[object]]] = [
             self._app.start,
             *self.watchdog.jobs,
+            self._follower.watch,
             self._regulate,
             *(partial(self._tick, agent) for agent in self._agents),
         ]
@@ -182,6 +195,10 @@ class _Worker:
             await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=_LEAVE_SECONDS)
             for task in tasks:
                 task.cancel()
+
+    def _on_signal(self) -> None:
+        self.replaced = False
+        self._end()
 
     def _end(self, error: BaseException | None = None) -> None:
         if self._ended.done():
@@ -197,6 +214,9 @@ class _Worker:
             await job()
         except Mismatch as error:
             await self._guarded(partial(self._reload, error))
+        except Replaced:
+            self.replaced |= not self._ended.done()
+            self._end()
         except TransactionFailed as error:
             log.warning("%s; joining the group again, to learn who owns the partition", error)
             await self._guarded(self._app.fetcher.rejoin)
@@ -219,6 +239,7 @@ class _Worker:
         async def consume(stream: Any) -> None:
             async for fetch in stream:
                 await self._guarded(self.watchdog.require_same_topics)
+                await self._guarded(self._follower.require_current)
                 if not self._ended.done():
                     await self._guarded(partial(agent.handle, fetch))
 
@@ -237,6 +258,8 @@ class _Worker:
             self._app.forget_tables()
 
     async def _on_recovered(self, *_: object, **__: object) -> None:
+        # Either `deploy` has seen this worker in the group, or this worker now sees that it must stop.
+        await self._guarded(partial(self._follower.require_current, 0.0))
         for agent in self._agents:
             if not self._ended.done():
                 await self._guarded(agent.take_over)
@@ -250,6 +273,7 @@ class _Worker:
         while not self._ended.done():
             await self._guarded(agent.tick)
             await asyncio.sleep(_TICK_SECONDS)
+            await self._guarded(self._follower.require_current)
 
     async def _regulate(self) -> None:
         """Trim the summaries that are stored, hold the inputs while too many wait, and look for new partitions."""

@@ -57,6 +57,6 @@ class Setup:
     def require(self, stored: "Setup", place: str) -> None:
         if conflict := self.conflict(stored):
             raise InputError(
-                f"{place} was built for another model: {conflict}. Restore that setting, or give the config "
-                "a new name to start afresh from the input topics; `streambma replay --as NAME` builds that state ahead"
+                f"{place} was built for another model: {conflict}. Restore that setting, or put the new model "
+                "in the old one's place with `streambma deploy`, or give the config a new name to run both"
             )
