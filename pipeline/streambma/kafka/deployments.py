@@ -20,10 +20,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
+from confluent_kafka import KafkaError
+
 from streambma.config.deployed import shared_settings, with_settings
 from streambma.config.pipeline import Config
 from streambma.errors import BrokerError, InputError
-from streambma.kafka.clients import Publisher
+from streambma.kafka.clients import Publisher, Refused
 from streambma.kafka.scan import Scanner
 from streambma.kafka.topics import Topics
 from streambma.results import message_id
@@ -85,14 +87,12 @@ class DeploymentLog:
     def refresh(self) -> bool:
         """Read on to the end. Tells whether there was anything new."""
         with self._lock:
-            first, end = self._scanner.bounds(self._topic, 0) if self._exists else (0, 0)
-            if end <= self._position:
-                return False
+            first, end = self._bounds() if self._exists else (0, 0)
             for record in self._scanner.read(self._topic, 0, max(first, self._position), end):
                 self._apply(record.value or b"\0")
-            self._position = end
-            self._scanner.stop_fetching()
-            return True
+            self._scanner.rest()
+            news, self._position = end > self._position, max(end, self._position)
+            return news
 
     def settle(self) -> None:
         """Wait until no `deploy` is taking over."""
@@ -148,6 +148,19 @@ class DeploymentLog:
             )
             return in_force
         return own
+
+    def _bounds(self) -> tuple[int, int]:
+        """A client that has lost its connections may take a partition that it does not fetch for unknown."""
+        deadline = time.monotonic() + self._config.kafka.broker_timeout
+        while True:
+            try:
+                return self._scanner.bounds(self._topic, 0)
+            except Refused as refusal:
+                if refusal.code != KafkaError._UNKNOWN_PARTITION or time.monotonic() > deadline:
+                    raise
+            self._topics.require_answer()
+            self._scanner.rest()
+            time.sleep(_POLL_SECONDS)
 
     @cached_property
     def _publisher(self) -> Publisher:

@@ -52,10 +52,12 @@ class Scanner:
     def __exit__(self, *_: object) -> None:
         self._consumer.close()
 
-    def stop_fetching(self) -> None:
-        """After a `read` the client goes on asking for more, many times a second."""
-        self._consumer.unassign()
+    def rest(self) -> None:
+        """For one that is kept open. It would go on fetching many times a second, and pile up the client's events."""
+        if self._consumer.assignment():
+            self._consumer.unassign()
         self._next = None
+        self._consumer.poll(0)
 
     def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset that the broker still has, and the end of the committed records."""
