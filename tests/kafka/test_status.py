@@ -36,7 +36,7 @@ def test_status_follows_a_pipeline_from_before_its_start_to_after_its_end(pipeli
     assert (report["status"], report["open_alerts"], member["host"]) == ("ok", [], "127.0.0.1")
     assert [each["member"] for each in report["partitions"]] == [member["id"]] * 3
     assert (report["last_update"]["id"], report["last_update"]["n"]) == (update["id"], 200)
-    assert len(report["topics"]) == 8
+    assert len(report["topics"]) == 9
 
     pipeline.produce([b"bad"] * 400)
     pipeline.wait_until(lambda: "reject_rate" in [alert["kind"] for alert in pipeline.read("alerts")])
