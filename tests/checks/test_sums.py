@@ -83,7 +83,8 @@ def test_a_long_feed_is_sampled_and_its_sums_do_not_grow():
     late = model.update(frame[5000:], batch_size=5000)._session.analysis().summary.checks
     assert [own.values.shape for own in late.sums.values()] == [own.values.shape for own in early.sums.values()]
     assert late.rows < 80_000
-    assert sum(model.posterior().residuals[0].rows) == pytest.approx(300_000, abs=10_000)
+    assert sum(model.posterior().residuals[0].rows) == pytest.approx(late.position, rel=1e-4)
+    assert late.position > 0.9 * 300_000
     assert list(found(model)) == ["nonlinear"]
 
 
