@@ -84,6 +84,11 @@ class Pipeline:
             session = self._backtest.session()
         return OnlineBMA._of(session.of_key(session.key_named(key, "the pipeline")))
 
+    def ranking(self) -> list[dict[str, Any]]:
+        """Under [count], the units with most excess first, as `streambma rank` lists them."""
+        with self._lock:
+            return self._backtest.ranking().sites
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a state file with every key's model, for `initial_state` and the commands that read states."""
         with self._lock:

@@ -5,10 +5,10 @@ gamma with shape θ + y and rate θ + μ.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -135,6 +135,25 @@ class Ranking:
             for name, count, own in zip(self._totals, rows, figures.T.tolist(), strict=True)
         ]
         return sorted(sites, key=lambda site: (-site.excess, site.site)), theta
+
+
+class Listing(NamedTuple):
+    """The sites of all keys, largest excess first; and what a reader should know of them."""
+
+    sites: list[dict[str, Any]]
+    notes: list[str]
+
+
+def listing(rankings: Mapping[str, Ranking], level: float) -> Listing:
+    """`rankings` are by key, and a model without keys has the key ""."""
+    records, notes = list[dict[str, Any]](), list[str]()
+    for key, ranking in sorted(rankings.items()):
+        (sites, theta), prefix = ranking.sites(level), f"{key}: " if key else ""
+        notes += [f"warning: {prefix}{warning}" for warning in ranking.warnings()]
+        source_of_theta = "" if ranking.own_theta else ", estimated from them"
+        notes.append(f"{prefix}{len(sites):,} sites, with theta = {theta:.4g}{source_of_theta}")
+        records += [({"key": key} if key else {}) | site._asdict() for site in sites]
+    return Listing(sorted(records, key=lambda site: -site["excess"]), notes)
 
 
 def _columns_of(factor: Factor) -> tuple[str, ...]:

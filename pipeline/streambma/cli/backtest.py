@@ -1,5 +1,6 @@
 """`streambma backtest`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,8 +12,6 @@ from streambma.cli.output import Skipped, progress, say_notes
 from streambma.errors import InputError
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from streambma.config.pipeline import Config
     from streambma.files import ReadOptions
     from streambma.stream.stages.backtest import Backtest
@@ -77,16 +76,21 @@ def run_over(
             rejections.append(output)
         on_output(output)
 
+    def tell(place_of: Callable[[int], str]) -> None:
+        for own in rejections:
+            is_count = settings.count and own.topic == settings.events_topic
+            skipped.add(f"the row {(own.value or b'').decode():.200}" if is_count else place_of(own.offset), own.reason)
+        rejections.clear()
+
     run = Backtest(settings, publish)
     for source in sources:
         with progress(source.label, bar=False) as advance:
             for place_of, share in feed_backtest(run, source):
-                for rejection in rejections:
-                    skipped.add(place_of(rejection.offset), rejection.reason)
-                rejections.clear()
+                tell(place_of)
                 advance(share)
     run.close()
+    tell(lambda offset: f"event {offset + 1:,}")
     skipped.summarise("rejected")
-    if skipped.count == run.position:
+    if skipped.count == run.position and not settings.count:
         raise InputError(f"no row of {', '.join(source.label for source in sources)} could be used")
     return run

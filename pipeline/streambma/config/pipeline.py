@@ -14,6 +14,7 @@ from streambma.codecs import CHANGE_FEEDS, codec_class
 from streambma.codecs.spec import Framing, InputSpec, TopicName
 from streambma.config.alerts import AlertSpec
 from streambma.config.client_table import ClientValue, checked_client_table
+from streambma.config.count import CountSpec
 from streambma.config.model import ModelSpec
 from streambma.config.prepare import PrepareSpec
 from streambma.config.score import ScoreSpec
@@ -136,6 +137,7 @@ class Config(Settings):
     """A state file that the pipeline starts from, so that it knows the history before its topics."""
     kafka: KafkaSpec
     prepare: PrepareSpec = PrepareSpec()
+    count: CountSpec | None = None
     model: ModelSpec
     window: WindowSpec = WindowSpec()
     records: RecordSpec = RecordSpec()
@@ -163,10 +165,28 @@ class Config(Settings):
             raise ValueError(f'envelope = "{self.kafka.envelope}" needs records.id, the primary key of the table')
         if self.records.id and (obstacle := self.model.cannot_withdraw):
             raise ValueError(f"records.id {obstacle}")
-        if not self.records.id and self.records != RecordSpec():
+        if not (self.records.id or self.count) and self.records != RecordSpec():
             raise ValueError("records.remember needs records.id")
         if (self.score.time is not None) != self.model.coding().family.timed and self.score.topics:
             raise ValueError("family survival, and no other, needs score.time: the time to survive to")
+        if self.window.allowed_lateness and not (self.window.seconds or self.count):
+            raise ValueError("window.allowed_lateness needs window.seconds, the length of a window, or [count]")
+        return self
+
+    @model_validator(mode="after")
+    def _counts(self) -> Self:
+        if not self.count:
+            return self
+        if self.count.over not in self.prepare.tables:
+            raise ValueError(f"count.over is {self.count.over}; name its file under [prepare.tables]")
+        if self.count.into not in self.model.coding().columns:
+            raise ValueError(
+                f"the formula does not use the counts; set count.into, now {self.count.into}, to its response"
+            )
+        if self.window.seconds:
+            raise ValueError("under [count] each period is a window; take out window.seconds")
+        if self.initial_state:
+            raise ValueError("[count] cannot start from initial_state, which has no counts; send the earlier events")
         return self
 
     @property
@@ -176,7 +196,9 @@ class Config(Settings):
 
     @property
     def row_columns(self) -> tuple[str, ...]:
-        """All that is read from a row, once any query has prepared it."""
+        """All that is read from a row, once any query has prepared it. Under [count], such a row is an event."""
+        if self.count:
+            return tuple(dict.fromkeys([*self.count.columns, *filter(None, [self.window.time_column])]))
         return tuple(dict.fromkeys([*self.model.coding().columns, *self.window.columns]))
 
     @property
@@ -189,11 +211,18 @@ class Config(Settings):
 
         Rows age, and records are remembered, in their own partition. So those settings always need the first.
         """
-        return self.model.entry.partitioned or self.model.forgets or bool(self.records.id)
+        return self.model.entry.partitioned or self.model.forgets or self.has_records
+
+    @property
+    def has_records(self) -> bool:
+        """Whether the model's rows may be corrected. Counts are, if the method can take a row out."""
+        return bool(self.records.id or (self.count and not self.model.cannot_withdraw))
 
     @property
     def numeric_columns(self) -> set[str]:
         """Those that the model reads as numbers, and in no other way."""
+        if self.count:
+            return set()
         coding = self.model.coding()
         numeric = {name for name, as_text in coding.inputs if not as_text}
         text = {name for name, as_text in coding.inputs if as_text}
@@ -236,7 +265,12 @@ class Config(Settings):
     @property
     def internal_topics(self) -> dict[str, int]:
         """The topics by which one stage reaches another, with their numbers of partitions."""
-        return {self.summaries_topic: self.kafka.summary_partitions}
+        return {self.summaries_topic: self.kafka.summary_partitions} | ({self.events_topic: 1} if self.count else {})
+
+    @property
+    def events_topic(self) -> str:
+        """Under [count], carries each partition's events to the count stage."""
+        return f"{self.state_prefix}.counted-events"
 
     @property
     def summaries_topic(self) -> str:
@@ -245,7 +279,8 @@ class Config(Settings):
 
     def changelog_topic(self, source: str) -> str:
         """Backs the table of the agent that reads `source`, partition for partition."""
-        table = "posterior" if source == self.summaries_topic else f"windows.{source}"
+        own = {self.summaries_topic: "posterior", **({self.events_topic: "counts"} if self.count else {})}
+        table = own.get(source, f"windows.{source}")
         return f"{self.state_prefix}.{table}.changelog"
 
 

@@ -32,7 +32,7 @@ class WindowSpec(Settings):
     time_unit: Literal["s", "ms", "us"] | None = None
     """If the times are numbers, their unit since 1970: `s`, `ms` or `us`. Without it, a number is rejected."""
     allowed_lateness: Annotated[float, Field(ge=0, le=_CENTURIES)] = 0.0
-    """Seconds that an event-time window stays open past its end."""
+    """Seconds that an event-time window, or a period of `[count]`, stays open past its end."""
     allowed_ahead: Annotated[float, Field(ge=0, le=_CENTURIES)] = 86_400.0
     """A row is rejected if it is dated more than this many seconds after its message's timestamp."""
     late_rows: Literal["reject", "include"] = "reject"
@@ -56,8 +56,8 @@ class WindowSpec(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.seconds and (self.allowed_lateness or self.late_rows != "reject"):
-            raise ValueError("allowed_lateness and late_rows need seconds, the length of a window")
+        if not self.seconds and self.late_rows != "reject":
+            raise ValueError("late_rows needs seconds, the length of a window")
         if self.time_unit and not self.time_column:
             raise ValueError("time_unit needs time_column")
         return self

@@ -124,4 +124,5 @@ def feed_backtest(backtest: Backtest, source: Source) -> Iterator[tuple[Callable
 
 
 def _place(chunk: Chunk, first: int, places: Sequence[int], offset: int) -> str:
-    return chunk.where(places[offset - first])
+    """The count stage may report an event long after its chunk."""
+    return chunk.where(places[offset - first]) if 0 <= offset - first < len(places) else f"event {offset + 1:,}"

@@ -76,7 +76,7 @@ class Ownership:
         if set(held.inputs).isdisjoint(config.kafka.topics) and self._has_read(held, counts):
             raise InputError(self._taken(held, "give this config another name, or use `streambma deploy`"))
         known = {
-            name: own for name, own in held.topic_ids.items() if name in (*config.read_topics, config.summaries_topic)
+            name: own for name, own in held.topic_ids.items() if name in (*config.read_topics, *config.internal_topics)
         }
         if (found := self._topics.ids(list(known))) != known and self._has_read(held, counts):
             require_same(known, found)

@@ -65,9 +65,9 @@ class Topics:
     def own(self) -> list[str]:
         """The topics that the pipeline writes to."""
         config = self._config
-        changelogs = map(config.changelog_topic, (*config.read_topics, config.summaries_topic))
+        changelogs = map(config.changelog_topic, (*config.read_topics, *config.internal_topics))
         return [
-            config.summaries_topic,
+            *config.internal_topics,
             *changelogs,
             config.deployments_topic,
             *map(config.output_topic, config.outputs),
@@ -90,9 +90,9 @@ class Topics:
         """Create all that a worker needs. Returns the partition counts of the topics that its agents read."""
         config = self._config
         self.require_usable(self.partition_counts())
-        sources, summaries = self.ensure_inputs(), config.summaries_topic
-        owners = config.kafka.summary_partitions
-        sources[summaries] = self._ensure(summaries, owners, {"cleanup.policy": "delete"}, _SUMMARIES)
+        sources = self.ensure_inputs()
+        for topic, partitions in config.internal_topics.items():
+            sources[topic] = self._ensure(topic, partitions, {"cleanup.policy": "delete"}, _SUMMARIES)
         self.ensure_deployments()
         for output in config.outputs:
             needed, optional = (_COMPACTED, _CHANGELOG) if output == "models" else ({}, {})
@@ -133,14 +133,14 @@ class Topics:
                 f"{summaries} has {counts[summaries]} of the {owners} partitions of kafka.summary_partitions, and a "
                 "key cannot change its owner; restore that setting, or change it with `streambma deploy`"
             )
-        for source in (*config.read_topics, summaries):
+        for source in (*config.read_topics, *config.internal_topics):
             if not (found := counts.get(changelog := config.changelog_topic(source))):
                 continue
             if (policy := self._setting(changelog, "cleanup.policy")) not in (None, "compact"):
                 raise BrokerError(
                     f"{changelog} has cleanup.policy {policy}, which would delete the state; set it to compact"
                 )
-            expected = owners if source == summaries else config.kafka.partitions
+            expected = config.internal_topics.get(source, config.kafka.partitions)
             if found > (partitions := counts.get(source, expected)):
                 raise BrokerError(
                     f"{source} has {partitions} partitions, but the state in {changelog} has {found}; "

@@ -12,6 +12,7 @@ from streambma.data.rows import Rows
 from streambma.numerics import extremes
 from streambma.stream.arrivals import NO_TIME
 from streambma.stream.keyless import KeylessRejections
+from streambma.stream.prepare.watch import FilterWatch
 from streambma.stream.records import Memory
 from streambma.stream.screen import Screen
 from streambma.stream.stamps import SentTimes
@@ -118,6 +119,7 @@ class Partition:
     warnings: dict[str, int] = field(default_factory=dict)
     texts: TextLog = ()
     sent: SentTimes = field(default_factory=SentTimes)
+    filtering: FilterWatch = field(default_factory=FilterWatch)
 
     @property
     def late(self) -> int:

@@ -19,6 +19,7 @@ CAUSES = {
     "response": "not a possible response",
     "late": "late",
     "unknown_record": "not that of a known record",
+    "unknown_unit": "not that of a known unit",
     "unreadable": "unreadable",
     "query": "one that makes the query fail",
 }

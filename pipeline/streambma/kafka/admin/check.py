@@ -25,11 +25,11 @@ def check(file: Config) -> Iterator[str]:
         if (held := ownership.verify()) and ownership.changes_inputs(held):
             yield f"note: the inputs were {', '.join(held.inputs)}, so stop all workers before you start this config"
         topics.require_usable(counts)
-        for topic in (*config.read_topics, config.summaries_topic):
+        for topic in (*config.read_topics, *config.internal_topics):
             places = [(topic, partition) for partition in range(counts.get(topic, 0))]
             # Asked before the states are read, since a running worker moves the state first and these afterwards.
             before = {place: (scanner.committed(*place), scanner.bounds(*place)[0]) for place in places}
-            positions, internal = ownership.loaded_positions(topic, counts), topic == config.summaries_topic
+            positions, internal = ownership.loaded_positions(topic, counts), topic in config.internal_topics
             stored += len(positions)
             for place, (committed, first) in before.items():
                 if (position := positions.get(place[1])) is None:

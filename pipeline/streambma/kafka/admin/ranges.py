@@ -99,7 +99,11 @@ def summarise(
 
 
 def _depends_on_order(config: Config) -> bool:
-    return bool(config.window.seconds or joining.order_obstacle(config.model, has_records=bool(config.records.id)))
+    return bool(
+        config.window.seconds
+        or config.prepare.sql
+        or joining.order_obstacle(config.model, has_records=bool(config.records.id))
+    )
 
 
 def _turns(ranges: Mapping[Source, range], total: int, message_rows: int) -> list[list[tuple[Source, range]]]:

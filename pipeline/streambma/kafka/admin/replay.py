@@ -35,6 +35,7 @@ from streambma.kafka.stages.batches import BatchReader
 from streambma.kafka.topics import Topics
 from streambma.pools import Pool
 from streambma.stream.batch import Batch
+from streambma.stream.count.local import local_pipeline
 from streambma.stream.driver import Driver
 from streambma.stream.joining import NeedsOneStream
 from streambma.stream.passes import pass_limit, refine, rereading
@@ -66,6 +67,9 @@ def replay(
     `advance` gets the share of a pass that is done, and `begin_pass` each later one's number and the error so far.
     """
     topics, limit = Topics(config), pass_limit(Engine(config.model), passes)
+    if config.count:
+        # The rows come from all the partitions together, and so from no range of one.
+        limit, pool = 1, None
     counts = topics.partition_counts()
     if missing := [topic for topic in config.kafka.topics if topic not in counts]:
         raise InputError(f"{missing[0]} does not exist, so there is nothing to replay")
@@ -78,7 +82,7 @@ def replay(
         ranges, lost = _ranges(scanner, places, start, end)
         publisher, outputs = Publisher(config.kafka), Outputs(config)
         partitions = {topic: counts[topic] for topic in config.kafka.topics}
-        pipeline = LocalPipeline(config, partitions, lambda output: publisher.send(outputs.message(output)))
+        pipeline = local_pipeline(config, partitions, lambda output: publisher.send(outputs.message(output)))
         Ownership(config, topics, scanner).acquire(publisher)
         for notice in lost:
             pipeline.route(notice)
@@ -91,8 +95,7 @@ def replay(
         if not pool:
             for place, records in _in_turns(config, scanner, ranges, advance):
                 pipeline.advance(place, _batches(readers, place, records, pipeline.window_states[place]))
-        for place, span in ranges.items():
-            pipeline.pause(place, span.stop)
+        pipeline.caught_up({place: span.stop for place, span in ranges.items()})
         first = _Pass.first(pipeline)
         # A later pass merges the partitions' own summaries, which together would pass the limit on levels.
         if any(model.inbox.refused for state in pipeline.posterior_states for model in state.models.values()):
@@ -219,7 +222,7 @@ def _store(pipeline: LocalPipeline, publisher: Publisher, ranges: Mapping[Source
     """Write the checkpoints from which a worker can go on."""
     config = pipeline.config
     stored: list[tuple[Source, int, StageState]] = [
-        *((Source(config.summaries_topic, at), 0, state) for at, state in enumerate(pipeline.posterior_states)),
+        *((place, 0, state) for place, state in pipeline.internal_states().items()),
         *((place, ranges[place].stop, state) for place, state in pipeline.window_states.items()),
     ]
     for place, position, state in stored:

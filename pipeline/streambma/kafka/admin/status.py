@@ -40,7 +40,7 @@ def standing(config: Config, max_lag: int | None) -> Standing:
     counts, everything = topics.partition_counts(), topics.replication()
     names = [*config.read_topics, *topics.own]
     found = {name: everything[name] for name in names if name in everything}
-    sources = {name: counts[name] for name in (*config.read_topics, config.summaries_topic) if name in found}
+    sources = {name: counts[name] for name in (*config.read_topics, *config.internal_topics) if name in found}
     group = asyncio.run(look_at(config.kafka, config.name))
     partitions = list(_lags(config, group, sources, found))
 

@@ -67,6 +67,8 @@ class SummaryReader:
 
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._timed, self._inputs = setup, bool(config.window.close_after), config.kafka.topics
+        if config.count:
+            self._inputs = (config.events_topic,)
 
     def read(
         self, state: PosteriorState, source: Source, records: Sequence[Record]

@@ -11,10 +11,15 @@ from streambma.config.pipeline import Config
 from streambma.kafka import metrics
 from streambma.kafka.clients import Outgoing
 from streambma.kafka.stages.batches import BatchReader
+from streambma.kafka.stages.events import read_events
 from streambma.kafka.stages.summaries import SummaryReader
 from streambma.kafka.stages.writer import MessageWriter
 from streambma.results import Update
 from streambma.stream.batch import Batch
+from streambma.stream.count.events import EventStage
+from streambma.stream.count.messages import Events
+from streambma.stream.count.stage import CountStage
+from streambma.stream.count.units import Units
 from streambma.stream.stages.base import Output, RowsRead, Source, Stage, State
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.history import History
@@ -75,10 +80,15 @@ class Node(Generic[State, Input]):
         return flat_map(step, measure)
 
 
+def _events(state: State, source: Source, records: Sequence[Record]) -> tuple[State, Iterable[Events]]:
+    return state, read_events(source, records)
+
+
 def topology(config: Config) -> list[Node[Any, Any]]:
     """Raises InputError at a bad schema file or initial state."""
     history, setup = History(config), Setup.of(config)
-    windows = WindowStage(config, history)
+    counts = CountStage(config, Units(config)) if config.count else None
+    windows = EventStage(config, history, counts.units) if counts else WindowStage(config, history)
     readers = {topic: BatchReader(config, topic) for topic in config.kafka.topics}
     # One for each stage, since the stages run in threads of their own.
     first, second = MessageWriter(config, windows.engine), MessageWriter(config, windows.engine)
@@ -87,7 +97,12 @@ def topology(config: Config) -> list[Node[Any, Any]]:
     def batches(state: WindowState, source: Source, records: Sequence[Record]) -> tuple[WindowState, Iterable[Batch]]:
         return state, readers[source.topic].batches(records, source.partition, state.partition.warnings)
 
+    counting: list[Node[Any, Any]] = []
+    if counts:
+        writer = MessageWriter(config, windows.engine)
+        counting.append(Node("count", counts, [config.events_topic], True, _events, writer, setup))
     return [
         Node("window", windows, config.kafka.topics, False, batches, first, setup),
+        *counting,
         Node("posterior", posteriors, [config.summaries_topic], True, SummaryReader(config, setup).read, second, setup),
     ]

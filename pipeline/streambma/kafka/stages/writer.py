@@ -8,6 +8,8 @@ from streambma.inference.method import Thinning
 from streambma.kafka.clients import Outgoing
 from streambma.kafka.outputs import Outputs
 from streambma.kafka.stages import summaries
+from streambma.state import format as state_format
+from streambma.stream.count.messages import Events
 from streambma.stream.stages.base import Internal, Output, RowsRead, State
 from streambma.stream.stages.partials import PartialAggregate, destinations
 from streambma.stream.steps import Step, flat_map
@@ -26,7 +28,7 @@ class MessageWriter:
 
     def __init__(self, config: Config, engine: Engine) -> None:
         self.outputs, self._config, self._engine = Outputs(config), config, engine
-        self._sends_deltas = config.learns_by_partition and engine.method.keeps_rows and not config.records.id
+        self._sends_deltas = config.learns_by_partition and engine.method.keeps_rows and not config.has_records
         self._thinning = engine.method if isinstance(engine.method, Thinning) else None
 
     def encoded(self, step: Step[Output, State]) -> Step[Outgoing, State]:
@@ -46,6 +48,8 @@ class MessageWriter:
                 return
         if isinstance(output, Internal):
             yield from self.internal(output)
+        elif isinstance(output, Events):
+            yield Outgoing(self._config.events_topic, state_format.dump(output), b"events", 0)
         elif not isinstance(output, RowsRead):
             yield self.outputs.message(output)
 

@@ -73,7 +73,8 @@ class Preparer:
     @classmethod
     def of(cls, config: Config, names: Sequence[str]) -> "Preparer | None":
         """None if the config has no query."""
-        return cls(config.prepare, names, config.model.date_format) if config.prepare.sql else None
+        zone = config.count.time_zone if config.count else "UTC"
+        return cls(config.prepare, names, config.model.date_format, zone) if config.prepare.sql else None
 
     def prepare(self, batch: Batch) -> Prepared:
         """The batch needs the config's `columns`. Its deletions and its unusable rows are passed over."""

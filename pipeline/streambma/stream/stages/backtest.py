@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from streambma.analysis.ranking import Listing
 from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.results import Update
 from streambma.stream.batch import Batch
+from streambma.stream.count.local import CountingPipeline, local_pipeline
+from streambma.stream.count.ranking import ranked
 from streambma.stream.prepare.sources import columns_in, completed
 from streambma.stream.records import HISTORY_WITHOUT_IDS, read_ids
 from streambma.stream.session import Session
@@ -20,14 +23,14 @@ class Backtest:
     """The rows get the offsets 0, 1, 2 and so on in the config's first topic."""
 
     def __init__(self, config: Config, publish: Callable[[Published], object]) -> None:
-        if (config.window.seconds or config.model.half_life) and not config.window.time_column:
+        if (config.window.seconds or config.model.half_life or config.count) and not config.window.time_column:
             raise InputError(
-                "window.seconds and half_life need each row's time, and rows without Kafka have no message "
+                "window.seconds, half_life and [count] need each row's time, and rows without Kafka have no message "
                 "timestamps; name the column in window.time_column"
             )
         self.config = config.changed(kafka=config.kafka.changed(partitions=1))
         self._source, self.position = Source(config.kafka.topics[0], 0), 0
-        self._pipeline = LocalPipeline(self.config, {self._source.topic: 1}, publish)
+        self._pipeline = local_pipeline(self.config, {self._source.topic: 1}, publish)
 
     def columns_in(self, available: Sequence[str], place: str) -> dict[str, str]:
         """The columns that `feed` wants of a file or a frame, each with its name there."""
@@ -63,8 +66,14 @@ class Backtest:
         knows_all = (
             self.config.records.id and partition.memory.complete and HISTORY_WITHOUT_IDS not in partition.warnings
         )
+        knows_all = knows_all and not self.config.count
         screens = {key: state.stream.screen for key, state in partition.keys.items()}
         return session_of(paused.posteriors, paused.posterior_states, partition.memory if knows_all else None, screens)
+
+    def ranking(self) -> Listing:
+        if not isinstance(pipeline := self._pipeline, CountingPipeline):
+            raise InputError("ranking needs [count] in the config")
+        return ranked(pipeline.count_state.counts, pipeline.counts.units, self.session())
 
     def _paused(self) -> LocalPipeline:
         paused = self._pipeline.silent_copy()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.results import Alert, Rejection, Update
+from streambma.stream.count.messages import Events
 from streambma.stream.stages.partials import Internal as Internal
 from streambma.stream.steps import Step
 
@@ -38,7 +39,7 @@ class EncodedUpdate:
 
 
 # All that any stage may yield.
-Output = Internal | Update | EncodedUpdate | Alert | Rejection | RowsRead
+Output = Internal | Events | Update | EncodedUpdate | Alert | Rejection | RowsRead
 
 
 class StageState(Protocol):

@@ -31,6 +31,8 @@ class Setup:
         if config.window.close_after and not config.learns_by_partition:
             # It then knows a repeated row by its number, from the first row on.
             values["window.close_after"] = "set"
+        if config.count:
+            values |= {f"count.{name}": value for name, value in config.count}
         if sql := config.prepare.sql:
             values["prepare.sql"] = " ".join(sql.split())
         if path := config.initial_state:
@@ -52,7 +54,8 @@ class Setup:
             for name in self.fixed | stored.fixed
             if stored.fixed.get(name) != self.fixed.get(name)
         )
-        return self.spec.conflict(stored.spec, has_records="records.id" in stored.fixed) or next(changes, None)
+        has_records = "records.id" in stored.fixed or ("count.by" in stored.fixed and not stored.spec.cannot_withdraw)
+        return self.spec.conflict(stored.spec, has_records=has_records) or next(changes, None)
 
     def require(self, stored: "Setup", place: str) -> None:
         if conflict := self.conflict(stored):

@@ -71,7 +71,7 @@ class LevelLimit:
         engine, own, rows, source = self._engine, partial.summary, partial.rows, partial.source
         last = parts.sources[source].closed if source in parts.sources else engine.empty()
         earlier = inbox.refused.get(source, Loss())
-        if self._config.learns_by_partition and not self._config.records.id:
+        if self._config.learns_by_partition and not self._config.has_records:
             # After a crash, a timer may have cut a window that overlaps the last one.
             rows = rows[max(len(rows) + last.count + earlier.rows - own.count, 0) :]
         levels, kept, faults = self._admitted(engine.with_declared(self._known(inbox, parts)), rows)

@@ -7,7 +7,7 @@ from copy import copy
 from streambma.config.pipeline import Config
 from streambma.results import Alert, Rejection, Update
 from streambma.stream.batch import Batch
-from streambma.stream.stages.base import Internal, Output, Source
+from streambma.stream.stages.base import Internal, Output, Source, StageState
 from streambma.stream.stages.history import History
 from streambma.stream.stages.partials import PartialAggregate, destinations
 from streambma.stream.stages.posterior import PosteriorStage
@@ -27,7 +27,7 @@ class LocalPipeline:
 
     def __init__(self, config: Config, partitions: dict[str, int], publish: Callable[[Published], object]) -> None:
         self.config, self.history, self._publish = config, History(config), publish
-        self.windows, self.posteriors = WindowStage(config, self.history), PosteriorStage(config, self.history)
+        self.windows, self.posteriors = self._input_stage(), PosteriorStage(config, self.history)
         self.preparer = self.windows.preparer
         sources = [Source(topic, number) for topic, count in partitions.items() for number in range(count)]
         self.window_states = {source: self.windows.start(source, partitions[source.topic]) for source in sources}
@@ -52,6 +52,15 @@ class LocalPipeline:
         step = self.windows.close(state, source, position, self.windows.open_windows(state))
         self.window_states[source] = run(step, self.route)
         self.pause(source, position)
+
+    def caught_up(self, positions: Mapping[Source, int]) -> None:
+        """A replay has read all its input. A worker may go on from here, so no window closes early."""
+        for source, position in positions.items():
+            self.pause(source, position)
+
+    def internal_states(self) -> dict[Source, StageState]:
+        """The states of the stages that read the pipeline's own topics."""
+        return {self._owner(number): state for number, state in enumerate(self.posterior_states)}
 
     def skip_to(self, states: Mapping[Source, WindowState], positions: Mapping[Source, int]) -> None:
         """Go on from states that were reached elsewhere. Each key gets one update, of all its closed windows."""
@@ -82,6 +91,9 @@ class LocalPipeline:
         other.window_states, other.posterior_states = dict(self.window_states), list(self.posterior_states)
         other.latest, other._publish = dict(self.latest), lambda _: None
         return other
+
+    def _input_stage(self) -> WindowStage:
+        return WindowStage(self.config, self.history)
 
     def _owner(self, number: int) -> Source:
         return Source(self.config.summaries_topic, number)

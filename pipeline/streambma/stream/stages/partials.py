@@ -12,7 +12,7 @@ from streambma.arrays import Ints
 from streambma.config.pipeline import Config
 from streambma.data.coding import Levels
 from streambma.data.rows import Rows
-from streambma.results import rows_read
+from streambma.results import Position, rows_read
 from streambma.stream.keyless import KeylessRejections, Loss
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.events import Announcement, Notice, Refresh, Release, SeenIds, SeenKeys
@@ -22,7 +22,19 @@ from streambma.summaries.summary import Summary
 _MOST_CLOSINGS = 32
 _COUNTERS = ("count", "rejected", "windows", "tally", "corrections", "withdrawals")
 # The fields of a partial aggregate that `SourceProgress` keeps.
-_KEPT = ("topic", "partition", "offset", "progress", "late", "repeats", "warnings", "keyless", "timestamp", "filtered")
+_KEPT = (
+    "topic",
+    "partition",
+    "offset",
+    "progress",
+    "late",
+    "repeats",
+    "warnings",
+    "keyless",
+    "timestamp",
+    "filtered",
+    "inputs",
+)
 
 
 @dataclass(frozen=True)
@@ -73,6 +85,8 @@ class PartialAggregate:
     rows_omitted: int = 0
     # How many of the partition's messages the query has left out, whatever their keys.
     filtered: int = 0
+    # If the rows are counts: how far each input partition has been read.
+    inputs: tuple[Position, ...] = ()
     stored_as = "Handoff"
 
     @property
@@ -84,7 +98,7 @@ class PartialAggregate:
         """Rises with each aggregate from a source, and is the same when a restart repeats one."""
         summary = self.summary
         counts = summary.count, summary.rejected, self.repeats, summary.corrections, summary.withdrawals
-        return summary.windows, rows_read(*counts) + self.filtered
+        return summary.windows, rows_read(*counts) + self.filtered + sum(own.offset for own in self.inputs)
 
     def as_delta(self, engine: Engine) -> "PartialAggregate":
         """With only the counters of its summary. The reader adds the rows to the summary that it got last."""
@@ -125,7 +139,7 @@ def follows_any_cuts(config: Config) -> bool:
     A delta can then be added to a summary that another owner has cut differently, by leaving out the rows they share.
     """
     window, model = config.window, config.model
-    in_order = not (window.seconds or config.records.id or model.decay < 1 or model.rolling_windows)
+    in_order = not (window.seconds or config.has_records or model.decay < 1 or model.rolling_windows)
     return bool(window.close_after) and config.learns_by_partition and in_order
 
 
@@ -208,6 +222,11 @@ class SourceProgress:
     horizon: int | None = None
     taken: Taken = field(default_factory=Taken)
     filtered: int = 0
+    inputs: tuple[Position, ...] = ()
+
+    @property
+    def positions(self) -> tuple[Position, ...]:
+        return self.inputs or (Position(topic=self.topic, partition=self.partition, offset=self.offset),)
 
     def after(self, partial: PartialAggregate, memory: int) -> "SourceProgress":
         """`memory` is the number of windows that count, or 0."""

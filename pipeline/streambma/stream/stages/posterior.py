@@ -10,7 +10,7 @@ from streambma.analysis.combiner import Arrival, Parts
 from streambma.config.pipeline import Config
 from streambma.data.rows import Rows
 from streambma.monitor.alerts.monitor import observe, revise
-from streambma.results import Alert, Position, Update, message_id
+from streambma.results import Alert, Update, message_id
 from streambma.stream.keyless import KeylessRejections, Loss, with_losses
 from streambma.stream.stages import warnings
 from streambma.stream.stages.base import EncodedUpdate, Internal, Output, Source
@@ -167,7 +167,7 @@ class PosteriorStage:
             filtered=sum(part.filtered for part in reached),
             window_start=start,
             window_end=None if start is None else start + config.window.width,
-            positions=[Position(topic=part.topic, partition=part.partition, offset=part.offset) for part in reached],
+            positions=[position for part in reached for position in part.positions],
         )
         return state.holding(key, replace(model, monitor=monitor)), update, alerts
 

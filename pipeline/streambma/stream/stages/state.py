@@ -14,6 +14,7 @@ from streambma.analysis.combiner import Part, Parts
 from streambma.monitor.alerts.monitor import Monitor
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.state import format as state_format
+from streambma.stream.count.state import ByUnit, Progress
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.prepare.watch import FilterWatch
 from streambma.stream.records import Memory, Page
@@ -78,6 +79,8 @@ class Section:
     ids: IdRun | None = None
     id_sources: tuple[str, ...] | None = None
     filtering: FilterWatch | None = None
+    counting: Progress | None = None
+    by_unit: ByUnit | None = None
     stored_as = "Section"
 
 
@@ -86,14 +89,13 @@ class WindowState:
     """One input partition. The last two fields are about this owner alone, and are not stored."""
 
     partition: Partition
-    filtering: FilterWatch = field(default_factory=FilterWatch)
     # Each key's counts at its last provisional aggregate, and its closed windows when this owner took over.
     shown: dict[str, tuple[int, ...]] = field(default_factory=dict)
     inherited: dict[str, int] = field(default_factory=dict)
 
     @property
     def open_alerts(self) -> list[OpenAlert]:
-        return self.filtering.open_alerts
+        return self.partition.filtering.open_alerts
 
     def sections(self) -> dict[str, object]:
         partition = self.partition
@@ -105,8 +107,8 @@ class WindowState:
             sections["strays/"] = partition.keyless
         if partition.warnings:
             sections["signs/"] = partition.warnings
-        if self.filtering.read:
-            sections["filtering/"] = self.filtering
+        if partition.filtering.read:
+            sections["filtering/"] = partition.filtering
         return sections
 
     @classmethod
@@ -115,8 +117,8 @@ class WindowState:
         keyless, warnings = sections.get("strays/") or KeylessRejections(), sections.get("signs/") or {}
         texts = tuple(sorted(_of_kind(sections, "texts").values(), key=lambda page: page.number))
         sent = sections.get("sent/") or SentTimes()
-        partition = Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent)
-        return cls(partition, sections.get("filtering/") or FilterWatch())
+        filtering = sections.get("filtering/") or FilterWatch()
+        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent, filtering))
 
 
 @dataclass(frozen=True)

@@ -57,9 +57,9 @@ class WindowStage:
         return WindowState(Partition({NO_KEY: self.driver.new_key}))
 
     def restore(self, sections: Mapping[str, Any]) -> WindowState:
-        state = WindowState.of(sections)
-        keys = {key: self.driver.adopted(own) for key, own in state.partition.keys.items()}
-        return replace(state, partition=replace(state.partition, keys=keys))
+        partition = WindowState.of(sections).partition
+        keys = {key: self.driver.adopted(state) for key, state in partition.keys.items()}
+        return WindowState(replace(partition, keys=keys))
 
     def resume(self, state: WindowState, source: Source) -> Step[Output, WindowState]:
         """The posterior stage has not heard of the keys and records of `initial_state`, or of an earlier release."""
@@ -74,15 +74,15 @@ class WindowStage:
                 state = yield from self._prepare_and_take(state, source, batch)
                 position = batch.offset_of(batch.size - 1) + 1
         flooded = self._flooded(before.partition, state.partition)
-        return (yield from self._provisional(state, source, position, flooded))
+        return (yield from self.provisional(state, source, position, flooded))
 
     def pause(self, state: WindowState, source: Source, position: int) -> Step[Output, WindowState]:
         """Yield a provisional aggregate for each key that has read something since its last window closed."""
         keys, has_history = state.partition.keys, self._history.holds(source)
         waiting = [key for key in sorted(keys) if keys[key].stream.pending or keys[key].repeats or has_history]
-        if state.filtering.filtered and NO_KEY not in waiting:
+        if state.partition.filtering.filtered and NO_KEY not in waiting:
             waiting.insert(0, NO_KEY)
-        return self._provisional(state, source, position, waiting)
+        return self.provisional(state, source, position, waiting)
 
     def closed_aggregates(self, state: WindowState, source: Source, position: int) -> Iterator[PartialAggregate]:
         """Each key's summary of its closed windows, with no rows, for a reader that has heard of none of them."""
@@ -92,6 +92,7 @@ class WindowStage:
                 counts = own.open_serials[:0], own.repeats, own.late, partition.warnings
                 window = WindowSummary(key, closed, own.stream.open[:0].recoded(closed.levels), *counts)
                 aggregate = self._aggregate(window, source, position, own.last_timestamp)
+                aggregate = replace(aggregate, filtered=state.partition.filtering.filtered)
                 yield replace(aggregate, keyless=partition.keyless) if key == NO_KEY else aggregate
 
     def open_windows(self, state: WindowState) -> list[tuple[str, OpenWindow]]:
@@ -102,11 +103,11 @@ class WindowStage:
     ) -> Step[Output, WindowState]:
         def aggregate(window: WindowSummary) -> list[Output]:
             whole = self._aggregate(window, source, position, state.partition.keys[window.key].last_timestamp)
-            return [self._shortened(state, replace(whole, filtered=state.filtering.filtered), window, 0)]
+            return [self._shortened(state, replace(whole, filtered=state.partition.filtering.filtered), window, 0)]
 
         partition = yield from flat_map(self.driver.close(state.partition, windows), aggregate)
         waiting = [key for key in dict(windows) if partition.keys[key].stream.pending]
-        return (yield from self._provisional(replace(state, partition=partition), source, position, waiting))
+        return (yield from self.provisional(replace(state, partition=partition), source, position, waiting))
 
     def _prepare_and_take(self, state: WindowState, source: Source, batch: Batch) -> Step[Output, WindowState]:
         if not self.preparer:
@@ -116,13 +117,13 @@ class WindowStage:
         def with_filtered(output: Output) -> list[Output]:
             if isinstance(output, PartialAggregate):
                 earlier = bisect_left(filtered, output.offset, key=lambda row: batch.offset_of(int(row)))
-                return [replace(output, filtered=state.filtering.filtered + earlier)]
+                return [replace(output, filtered=state.partition.filtering.filtered + earlier)]
             return [output]
 
         if rows.size:
             partition = yield from flat_map(self._take(partition, source, rows), with_filtered)
-        filtering = yield from state.filtering.counting(left_out, self.config, str(source))
-        return replace(state, partition=partition.warned(rows.warnings), filtering=filtering)
+        filtering = yield from state.partition.filtering.counting(left_out, self.config, str(source))
+        return replace(state, partition=replace(partition.warned(rows.warnings), filtering=filtering))
 
     def _take(self, before: Partition, source: Source, batch: Batch) -> Step[Output, Partition]:
         def aggregate(window: WindowSummary) -> list[Output]:
@@ -150,12 +151,12 @@ class WindowStage:
                     keys.append(key)
         return keys
 
-    def _provisional(
+    def provisional(
         self, state: WindowState, source: Source, position: int, keys: Sequence[str]
     ) -> Step[Output, WindowState]:
         """Yield these keys' open windows, unless that has been done since their last row."""
         partition, shown = state.partition, dict(state.shown) if keys else state.shown
-        filtered = state.filtering.filtered
+        filtered = state.partition.filtering.filtered
         for key in keys:
             own = partition.keys[key]
             mark = own.stream.closed.windows, len(own.stream.open), own.stream.rejected, own.repeats + filtered
