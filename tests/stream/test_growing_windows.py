@@ -2,15 +2,24 @@
 
 import tomllib
 from copy import copy
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
-from streambma import InputError, OnlineBMA, Pipeline
+from streambma import InputError, OnlineBMA, Pipeline, RejectedRowsWarning
+from streambma.state.format import dump, load
+from streambma.stream.batch import Batch
+from streambma.stream.stages.base import Source
+from streambma.stream.stages.partials import PartialAggregate
+from streambma.stream.steps import run
 from support.commands import fit_json, streambma
 from support.oracle import figures
+from support.stages import Stages
 
 DAY = 86_400
 
@@ -30,9 +39,9 @@ def updates_of(pipeline, frame, batch):
     return [own for at in range(0, len(frame), batch) for own in pipeline.update(frame[at : at + batch]).updates]
 
 
-def test_a_window_has_two_per_cent_of_the_rows_before_it_however_they_are_batched():
+def test_a_window_grows_with_the_rows_before_it_however_they_are_batched():
     frame, expected = linear(40_000), [500]
-    while (count := expected[-1] + max(500, expected[-1] // 50)) <= len(frame):
+    while (count := expected[-1] + max(500, (expected[-1] - 15_000) // 20)) <= len(frame):
         expected.append(count)
     for batch in (333, 40_000):
         assert [update.n for update in updates_of(growing(), frame, batch)] == expected
@@ -93,3 +102,62 @@ def test_fit_and_init_choose_growing_windows(tmp_path):
 def test_another_word_for_the_rows_is_refused():
     with pytest.raises(InputError, match='rows: give a whole number, or "auto"'):
         growing(window={"rows": "automatic"})
+
+
+def events(rows, seed=0):
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {"x": random.normal(size=rows), "g": random.choice(["a", "b"], rows), "u": random.random(rows)}
+    )
+    return frame.assign(y=lambda own: 1 * (own["u"] < special.expit(own["x"] - 2)))
+
+
+EVENTS = {"formula": "y ~ x + g", "family": "binomial", "levels": {"g": ["a", "b"]}, "keep_rows": 2000}
+
+
+@pytest.fixture(scope="module")
+def eventful():
+    """Windows of 10,000 rows or more meet a short outbreak, an extreme value, and a change in a slope."""
+    frame = events(420_000)
+    frame.loc[250_000:252_499, "y"] = 1 * (frame["u"] < special.expit(frame["x"] - 1.4))
+    frame.loc[300_000, "x"] = 1e4
+    frame.loc[353_000:, "y"] = 1 * (frame["u"] < special.expit(0.6 * frame["x"] - 1.82))
+    pipeline = growing(EVENTS | {"outliers": "reject"})
+    with pytest.warns(RejectedRowsWarning):
+        return frame, pipeline.update(frame)
+
+
+def test_alerts_and_the_timeline_see_what_happens_within_a_large_window(eventful):
+    updates, alerts, _ = eventful[1]
+    (excess,), (outlier,) = ([own for own in alerts if own.kind == kind] for kind in ("excess", "outlier"))
+    assert abs(excess.evidence["start_n"] - 250_000) < 3000 and excess.n < 270_000
+    assert outlier.evidence["offset"] == 300_000
+    assert any(own.kind == "drift" and "x" in own.terms and 353_000 < own.n < 390_000 for own in alerts)
+    assert [abs(change.rows - 353_000) < 3000 for change in updates[-1].changes if change.term == "x"] == [True]
+
+
+def test_the_sums_of_a_large_window_give_the_events_and_the_scores_of_its_rows(eventful):
+    frame, (updates, _, _) = eventful
+    before, update = next(pair for pair in pairwise(updates) if pair[0].n > 220_000)
+    rows, chance = frame[before.n : update.n], special.expit(frame["x"] - 2)[before.n : update.n]
+    assert update.observed == pytest.approx(rows["y"].sum(), abs=1e-6)
+    assert update.expected == pytest.approx(chance.sum(), rel=0.02)
+    losses = (rows["y"] - chance) ** 2
+    assert 4000 <= update.scored_rows <= len(rows) / 2
+    assert update.scores["brier"] == pytest.approx(losses.mean(), abs=3 * losses.std() / update.scored_rows**0.5)
+
+
+@pytest.mark.parametrize("levels", [["a", "b"], ["a"]])
+def test_a_window_travels_as_sums_unless_it_may_have_to_be_learned_anew(levels):
+    """Its levels may pass a limit together with another partition's, unless they are all declared."""
+    frame, model = events(260_000), EVENTS | {"levels": {"g": levels}, "open_factors": ["g"]}
+    stages, source, sent = Stages(model, window={"rows": "auto"}).start(), Source("t", 0), []
+    batch = Batch({name: pa.array(frame[name]) for name in "xgy"})
+    run(stages.windows.stage.advance(stages.states[0], source, [batch]), sent.append)
+    before, last = [own for own in sent if isinstance(own, PartialAggregate)][-2:]
+    last = load(dump(last), PartialAggregate, "the message")
+    size = last.summary.count - before.summary.count
+    if len(levels) == 1:
+        assert len(last.rows) == size and not last.condensed
+    else:
+        assert len(last.rows) + len(last.condensed.totals) < size / 1.8 and last.condensed.totals.cases.sum() == size

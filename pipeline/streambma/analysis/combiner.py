@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Annotated
 
 from streambma.analysis.analysis import Analysis
+from streambma.analysis.condensed import Condensed
 from streambma.data.rows import Rows
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
@@ -60,6 +61,9 @@ class Arrival:
     changes: Rows | None = None
     # The start of its event-time span.
     start: int | None = None
+    # Whether windows grow; and, if `rows` are only a sample of this one's, what else is known of it.
+    growing: bool = False
+    condensed: Condensed | None = None
 
 
 class Combiner:

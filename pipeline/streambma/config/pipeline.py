@@ -219,6 +219,10 @@ class Config(Settings):
         return bool(self.records.id or (self.count and not self.model.cannot_withdraw))
 
     @property
+    def windows_grow(self) -> bool:
+        return self.window.rows == "auto" and not self.window.seconds and self.model.windows_may_grow
+
+    @property
     def numeric_columns(self) -> set[str]:
         """Those that the model reads as numbers, and in no other way."""
         if self.count:

@@ -1,9 +1,11 @@
 """Basis functions, which turn one number into several columns. Each returns an array with a row for each column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline
+
+# It imports `interpolate` on first use, which spares most commands a fifth of their start-up.
+import scipy
 
 from streambma.arrays import Floats
 
@@ -14,8 +16,12 @@ def bends(values: Floats, knots: Sequence[float]) -> Floats:
     There is one column for each inner knot, which is 1 there and 0 at the outer knots. The middle column is a single
     smooth bend, and ignores the other inner knots. Every other column is 0 at all knots but its own.
     """
-    columns = _straight_beyond(CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural"), values, knots)
-    plainest = CubicSpline([knots[0], knots[len(knots) // 2], knots[-1]], [0, 1, 0], bc_type="natural")
+    columns = _straight_beyond(
+        scipy.interpolate.CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural"), values, knots
+    )
+    plainest = scipy.interpolate.CubicSpline(
+        [knots[0], knots[len(knots) // 2], knots[-1]], [0, 1, 0], bc_type="natural"
+    )
     columns[len(columns) // 2] = _straight_beyond(plainest, values, knots)
     return columns
 
@@ -24,14 +30,16 @@ def natural_spline(values: Floats, knots: Sequence[float]) -> Floats:
     """The columns of R's `ns`. The first and last of the `knots` are the boundary knots."""
     padded = _padded(knots, 3)
     every = np.eye(len(padded) - 4)[:, 1:]
-    free = np.linalg.qr(BSpline(padded, every, 3)([knots[0], knots[-1]], 2).T, mode="complete")[0][:, 2:]
-    return _straight_beyond(BSpline(padded, every @ free, 3), values, knots)
+    free = np.linalg.qr(scipy.interpolate.BSpline(padded, every, 3)([knots[0], knots[-1]], 2).T, mode="complete")[0][
+        :, 2:
+    ]
+    return _straight_beyond(scipy.interpolate.BSpline(padded, every @ free, 3), values, knots)
 
 
 def b_spline(values: Floats, knots: Sequence[float], degree: int) -> Floats:
     """The columns of R's `bs`. The first and last of the `knots` are the boundary knots."""
     padded = _padded(knots, degree)
-    return np.asarray(BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(values).T)
+    return np.asarray(scipy.interpolate.BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(values).T)
 
 
 def polynomials(values: Floats, centres: Sequence[float], norms: Sequence[float]) -> Floats:
@@ -66,7 +74,7 @@ def _padded(knots: Sequence[float], degree: int) -> Floats:
     return np.pad(np.array(knots), degree, mode="edge")
 
 
-def _straight_beyond(spline: BSpline | CubicSpline, values: Floats, knots: Sequence[float]) -> Floats:
+def _straight_beyond(spline: Callable[..., Floats], values: Floats, knots: Sequence[float]) -> Floats:
     """Evaluate a spline, continuing it as a straight line beyond its outer knots."""
     within = np.clip(values, knots[0], knots[-1])
     return np.asarray(spline(within).T + spline(within, 1).T * (values - within))

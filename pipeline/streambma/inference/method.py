@@ -145,6 +145,9 @@ class Thinning(Protocol):
     def has_just_thinned(self, state: Any) -> bool:
         """A hint on the last update's cost, on which no result depends."""
 
+    def last_estimate(self, state: Any) -> Floats | None:
+        """The stored coefficients at which it last thinned, if they still suit the stored columns."""
+
 
 class StoredColumns(NamedTuple):
     """The layout of the stored design: the `cells` and `groups` of a `Context`."""

@@ -21,8 +21,10 @@ from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
 from streambma.values.faults import Cause, Fault
 
-# A growing window takes one row for every so many before it, while its design matrix has no more cells than this.
-_ROWS_BEFORE, _MOST_CELLS = 50, 1 << 21
+# A growing window takes one row for every so many before it, not counting the stream's first rows.
+_ROWS_BEFORE, _FIRST_ROWS = 20, 15_000
+# Its design matrix has no more cells than this.
+_MOST_CELLS = 1 << 21
 _DAY = 86_400_000
 
 
@@ -85,7 +87,7 @@ class CountWindows:
 
 @dataclass(frozen=True)
 class GrowingWindows:
-    """Windows of 2% of the key's rows so far, within bounds. Once one has the least size, a new day closes it too."""
+    """Windows of up to 5% of the key's rows so far. Once one has the least size, a new day closes it too."""
 
     engine: Engine
 
@@ -109,7 +111,8 @@ class GrowingWindows:
         before, levels, start = closed.count + 2 * (closed.corrections + closed.withdrawals), closed.levels, 0
         while len(rows) - start >= DEFAULT_WINDOW_ROWS:
             most = min(_MOST_CELLS // (len(self.engine.layout(levels).columns) + 1), MOST_WINDOW_ROWS)
-            end = max(start + max(min((before + start) // _ROWS_BEFORE, most), DEFAULT_WINDOW_ROWS), held + 1)
+            grown = min((before + start - _FIRST_ROWS) // _ROWS_BEFORE, most)
+            end = max(start + max(grown, DEFAULT_WINDOW_ROWS), held + 1)
             if rows.time is not None and (size := _rows_before_a_new_day(rows.time[start:end], held - start)):
                 end = closing = start + size
             elif end <= len(rows):

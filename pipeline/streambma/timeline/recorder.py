@@ -24,6 +24,8 @@ _MOST_SPANS, _LEAST_SPANS, _MOST_NUMBERS = 56, 6, 1 << 17
 _KEPT_SHARE = 0.72
 # A window is cut into spans of this share of all the rows so far, but of no fewer rows than this.
 _FINEST_SHARE, _FEWEST_ROWS = 1 / 56, 5
+# A large window is cut finer, so that a change within it can be dated before its spans are joined.
+_SPANS_A_WINDOW = 12
 # The sums for a level that has one row in a span are that row's values, so a model with factors has longer spans.
 _FEWEST_WITH_LEVELS = 30
 # A long window gets an expansion point for about every so many rows, or so many for each coefficient.
@@ -64,7 +66,7 @@ class Recorder:
         longest = (timeline.rows.sum() + count) * _FINEST_SHARE
         if longest < _FEWEST_WITH_LEVELS:
             longest = _FEWEST_WITH_LEVELS if self.context.moments.indicators[:-1].any() else max(longest, _FEWEST_ROWS)
-        starts = grid.cuts(count, times, longest)
+        starts = grid.cuts(count, times, min(longest, max(count / _SPANS_A_WINDOW, _ROWS_A_POINT)))
         if late := times is not None and times[0] < latest:
             assert times is not None
             known = np.append(

@@ -55,7 +55,7 @@ class MessageWriter:
 
     def _delta_pays(self, window: PartialAggregate) -> bool:
         summary = window.summary
-        if not self._sends_deltas or window.provisional or window.is_delta:
+        if not self._sends_deltas or window.provisional or window.is_delta or window.condensed:
             return False
         if _KEPT_A_ROW * len(window.rows) > min(summary.count, self._config.model.keep_rows):
             return False

@@ -1,11 +1,15 @@
 """Keep the excess test's periods and baseline up to date as windows arrive."""
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import pairwise, starmap
+from operator import add
 
 import numpy as np
 
 from streambma.analysis.analysis import Analysis
 from streambma.analysis.combiner import Arrival
+from streambma.analysis.condensed import part_starts
 from streambma.arrays import Ints
 from streambma.data.rows import Change, Rows
 from streambma.inference.excess import Expectation
@@ -59,19 +63,22 @@ class EventHistory:
         return self.baseline.expectation(model.engine.coding.family, periods, self.usual, threshold)
 
     def with_window(self, arrival: Arrival) -> tuple["EventHistory", Periods | None]:
-        """Add a window's rows and corrections. Also returns its new rows as a period of their own, if it has any."""
-        model, history, alone = arrival.before, replace(self, changed=self.begun), None
-        if len(rows := _known(model, arrival.rows)):
-            history, alone = history._with_new(arrival, rows)
-        changes = arrival.changes and _known(model, arrival.changes)
-        if changes is None or changes.change is None or changes.record is None:
-            return history, alone
-        if len(new := changes.record[changes.change == Change.NEW]) and alone:
-            oldest = history.periods.number[min(history.usual, max(len(history.periods) - GUARD, 0))]
-            history = replace(history, revisions=history.revisions.tracing(new, alone.number[0], oldest))
-        return history._corrected(
-            model, changes[np.flatnonzero(changes.change != Change.NEW)], len(self.periods)
-        ), alone
+        """Add a window's rows and corrections. Also returns its new rows as periods of their own, if it has any."""
+        model, history, alone = arrival.before, replace(self, changed=self.begun), list[Periods]()
+        parts = [(before, _known(model, rows)) for before, rows in _parts(arrival)]
+        decay = _decay(arrival, sum(rows.first_reports.cases @ rows.first_reports.trials for _, rows in parts))
+        for before, rows in parts:
+            if len(new := rows.first_reports):
+                history, own = history._with_new(arrival, new, before, 1.0 if alone else decay)
+                alone.append(own)
+            if rows.change is None or rows.record is None:
+                continue
+            if len(new):
+                oldest = history.periods.number[min(history.usual, max(len(history.periods) - GUARD, 0))]
+                records = rows.record[rows.change == Change.NEW]
+                history = replace(history, revisions=history.revisions.tracing(records, own.number[0], oldest))
+            history = history._corrected(model, rows[np.flatnonzero(rows.change != Change.NEW)], len(self.periods))
+        return history, reduce(add, alone) if alone else None
 
     def passing(self, model: Analysis, count: int) -> "EventHistory":
         """With up to `count` of the pending periods passed as usual, so far as the guard allows."""
@@ -92,20 +99,24 @@ class EventHistory:
         baseline = self.baseline.absorbing(model.engine.coding.family, earlier).with_level_forgotten()
         return replace(self, baseline=baseline, periods=later, usual=len(later))
 
-    def _with_new(self, arrival: Arrival, rows: Rows) -> tuple["EventHistory", Periods]:
+    def _with_new(self, arrival: Arrival, rows: Rows, before: int, decay: float) -> tuple["EventHistory", Periods]:
+        """Add new rows, which have so many of the window's `before` them."""
         model, periods, span = arrival.before, self.periods, np.nan if arrival.start is None else arrival.start
         family, window = model.engine.coding.family, model.engine.window(rows, model.summary.levels)
         predicted, first = Predicted.of(self.baseline, model, window), np.nan if rows.time is None else rows.time.min()
         blank = Periods.blank(
-            1, len(self.baseline.centre), number=self.begun, span=span, time=first, rows_before=model.summary.count
+            1,
+            len(self.baseline.centre),
+            number=self.begun,
+            span=span,
+            time=first,
+            rows_before=model.summary.count + before,
         )
         alone = self.baseline.with_rows(family, blank, predicted)
         if model.engine.spec.sampling_weights:
             # A sampling weight multiplies one row's noise, where a case weight adds up that of many rows.
             alone = replace(alone, noise=alone.noise * (window.weight @ window.cases / window.weight.sum()))
-        history = replace(
-            self, baseline=self.baseline.after_window(model, window, _decay(arrival, window.weight.sum()))
-        )
+        history = replace(self, baseline=self.baseline.after_window(model, window, decay))
         if len(same := np.flatnonzero(periods.span[self.usual :] == span)):
             place = self.usual + int(same[-1])
         elif len(periods) > self.usual and 0 < periods.noise[-1] < _LEAST_NOISE:
@@ -136,6 +147,19 @@ class EventHistory:
     def _holding(self, place: int, period: Periods) -> "EventHistory":
         periods = self.periods[:place] + period + self.periods[place + 1 :]
         return replace(self, periods=periods, changed=min(self.changed, period.number[0]))
+
+
+def _parts(arrival: Arrival) -> list[tuple[int, Rows]]:
+    """The window's rows, with its corrections, in a part for each period. Each has the number of rows before it."""
+    if arrival.condensed and (totals := arrival.condensed.totals) and totals.window is not None:
+        starts, places = np.unique(totals.window, return_index=True)
+        rows = totals
+    else:
+        rows = arrival.changes or arrival.rows
+        starts = places = part_starts(len(rows)) if arrival.growing else np.zeros(1, np.int64)
+    if len(starts) == 1:
+        return [(0, rows)]
+    return [(int(at), rows[own]) for at, own in zip(starts, starmap(slice, pairwise([*places, None])), strict=True)]
 
 
 def _known(model: Analysis, rows: Rows) -> Rows:

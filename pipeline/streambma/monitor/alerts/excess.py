@@ -92,9 +92,10 @@ def _watched(watch: ExcessWatch, arrival: Arrival, spec: AlertSpec) -> Watched:
     expected = history.expectation(model, threshold, alone)
     ready = spec.excess_p_value and history.usual >= _LEAST_PERIODS and model.summary.count >= _least_rows(model)
     comparison, count = Comparison(), len(history.periods) - history.usual
-    if alone and alone.weight[0]:
-        upper = float(expected.part(slice(-1, None)).upper(threshold)[0]) if ready else None
-        comparison = Comparison(float(alone.events[0]), float(expected.mean[-1]), upper)
+    if alone and alone.weight.any():
+        own = expected.part(slice(-len(alone), None))
+        upper = float(own.upper(threshold).sum()) if ready else None
+        comparison = Comparison(float(alone.events.sum()), float(own.mean.sum()), upper)
     if not (watch.history or (2 * model.summary.count >= _least_rows(model) and model.context.response_varies)):
         return Watched(watch, comparison, [])
     changes = None if arrival.changes is None else arrival.changes.change

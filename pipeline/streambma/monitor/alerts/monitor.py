@@ -61,7 +61,7 @@ def observe(monitor: Monitor, arrival: Arrival, spec: AlertSpec) -> tuple[Monito
     earlier = [estimate for estimate in monitor.recent if estimate.count < analysis.summary.count]
     stability = analysis.stability(earlier[-1]) if earlier and analysis.summary.informative else None
     scores = arrival.before.score(arrival.rows)
-    running = monitor.scores + scores
+    running = monitor.scores + (scores.scaled(arrival.condensed.stride) if arrival.condensed else scores)
     posterior = replace(describe(analysis, stability, scores, running), provisional=provisional)
     excess, events, exceeding = watch_excess(monitor.excess, arrival, monitor.standing, spec)
     posterior = replace(posterior, observed=events.observed, expected=events.expected, expected_upper=events.upper)

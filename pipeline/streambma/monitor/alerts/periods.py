@@ -1,7 +1,8 @@
 """The totals that the excess test works on: one for each of the latest periods of a feed.
 
 A period is one window, or all the windows of one event-time span, from whichever partitions they come. Windows in
-which hardly any event is expected are pooled. A correction changes the period that its record first came in.
+which hardly any event is expected are pooled, and a window that has grown large is several periods. A correction
+changes the period that its record first came in.
 """
 
 from dataclasses import dataclass, field, fields, replace

@@ -67,6 +67,7 @@ class Intake:
         parts, arrival = self.combiner(sent.key).receive(
             model.parts, source, summary, rows, provisional=news.provisional
         )
+        arrival = replace(arrival, growing=self._config.windows_grow, condensed=news.condensed)
         return replace(model, inbox=inbox, parts=parts, open=open_rows), arrival
 
     def _with_old_news(self, model: KeyedModel, partial: PartialAggregate) -> KeyedModel | None:

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from streambma.analysis.condensed import Condensed
 from streambma.arrays import Ints
 from streambma.config.pipeline import Config
 from streambma.data.coding import Levels
@@ -87,6 +88,8 @@ class PartialAggregate:
     filtered: int = 0
     # If the rows are counts: how far each input partition has been read.
     inputs: tuple[Position, ...] = ()
+    # Set if `rows` are only a sample of a large window's.
+    condensed: Condensed | None = None
     stored_as = "Handoff"
 
     @property

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from streambma.analysis.condensed import condense
 from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.config.pipeline import Config
 from streambma.design.estimate import Estimate
@@ -129,7 +130,11 @@ class WindowStage:
         def aggregate(window: WindowSummary) -> list[Output]:
             row = window.closed_by or 0
             timestamp = None if batch.timestamps is None else int(batch.timestamps[row])
-            return [self._aggregate(window, source, batch.offset_of(row) + 1, timestamp)]
+            whole = self._aggregate(window, source, batch.offset_of(row) + 1, timestamp)
+            if not self.config.windows_grow:
+                return [whole]
+            rows, condensed = condense(self.engine, window.summary, window.rows)
+            return [replace(whole, rows=rows, condensed=condensed)]
 
         step = self.driver.advance(before, replace(batch, source=str(source)))
         partition, rejections, ids = yield from flat_map(step, aggregate)

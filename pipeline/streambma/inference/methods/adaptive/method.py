@@ -14,6 +14,7 @@ from streambma.inference.glm.folded import Folded, Uncertainty
 from streambma.inference.glm.likelihood import Glm, GlmLikelihood
 from streambma.inference.glm.refit import Budget, Refitter
 from streambma.inference.method import Context
+from streambma.inference.methods.adaptive.admission import LEAST_SURPLUS, Admission
 from streambma.inference.methods.adaptive.sample import Sample
 from streambma.inference.methods.adaptive.unsampled import later_predictors, worst_described
 from streambma.inference.search.find import Search
@@ -23,6 +24,10 @@ from streambma.inference.wiring import with_offset
 from streambma.numerics import rolling
 
 _SPARE_ROWS = 40
+# The share of `keep_rows` that a thinning leaves.
+_KEPT, _KEPT_IF_CROWDED = 0.5, 0.9
+# A window of fewer rows than the first enters the sample whole. A longer one is admitted a block at a time.
+_ROWS_TO_ADMIT, _BLOCK_ROWS = 1000, 8192
 # Folding holds three copies of its rows, so it takes no more than this at once.
 _FOLDED_CELLS = 1 << 21
 # The largest error among the coefficients is seldom beyond this many standard errors of the least accurate one.
@@ -69,10 +74,18 @@ class Adaptive:
         return AdaptiveState(sample, tuple(part.widen(positions, width) for part in state.folded))
 
     def update(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
+        if self._admits_only_some(state, window, context):
+            joined = self._with_admitted(state, window, context)
+            # If the next window will overfill the sample anyway, there is no use in leaving room for it.
+            crowded = len(joined.sample) - len(state.sample) > self.keep_rows // 2
+            return self._thinned(joined, context, _KEPT_IF_CROWDED if crowded else _KEPT)
         return self._thinned(replace(state, sample=Sample.join([state.sample, Sample.of(window)])), context)
 
     def has_just_thinned(self, state: AdaptiveState) -> bool:
         return state.estimate is not None and len(state.sample) <= self.keep_rows // 2 + 1
+
+    def last_estimate(self, state: AdaptiveState) -> Floats | None:
+        return state.estimate
 
     def aged(self, state: AdaptiveState, factor: float, steps: int) -> AdaptiveState:
         sample = state.sample.scaled(factor)
@@ -102,8 +115,8 @@ class Adaptive:
         ensemble = Refitter(likelihood, space).average(self.search, self.budget)
         error = (known := ensemble.details.approximation).error
         if likelihood.surplus is not None:
-            points = likelihood.regularised_fit.mode, ensemble.members.probability @ ensemble.members.mode
-            error += _sampling_error(likelihood, state.sample.scaled(context.scale), points)
+            members = ensemble.members
+            error += _sampling_error(likelihood, state.sample.scaled(context.scale), members.probability, members.mode)
         # Those errors are in the sds that independent rows would give. A survey's sds can be smaller.
         error /= math.sqrt(min(ensemble.details.diagnostics.get("design_effect", 1.0), 1.0))
         return ensemble.noting(approximation=known._replace(error=error))
@@ -131,18 +144,39 @@ class Adaptive:
         expansion_point = likelihood.context.expansion_point
         return likelihood.stored(likelihood.regularised_fit.mode) if expansion_point is None else expansion_point
 
-    def _thinned(self, state: AdaptiveState, context: Context) -> AdaptiveState:
+    def _has_a_sample(self, context: Context) -> bool:
+        """A sample of hardly more rows than coefficients would add more noise than it takes out bias."""
+        return self.keep_rows // 2 >= 2 * len(context.basis.places) + _SPARE_ROWS
+
+    def _admits_only_some(self, state: AdaptiveState, window: Window, context: Context) -> bool:
+        """Whether that would save work, and there is a thinned sample, with its estimate, to judge the rows by."""
+        if len(window) < _ROWS_TO_ADMIT or state.sample.weight.sum() < LEAST_SURPLUS * self.keep_rows:
+            return False
+        return state.estimate is not None and context.wiring.agrees(state.estimate) and self._has_a_sample(context)
+
+    def _with_admitted(self, state: AdaptiveState, window: Window, context: Context) -> AdaptiveState:
+        assert state.estimate is not None
+        admission = Admission(state.sample, state.estimate, context, self.keep_rows)
+        samples, (folded, *older) = [state.sample], state.folded
+        for start in range(0, len(window), _BLOCK_ROWS):
+            new = admission.weighed(rows := window.take(slice(start, start + _BLOCK_ROWS)))
+            samples.append(new.take(np.flatnonzero(new.weight)))
+            if (new.weight != 1).any():
+                lost = rows.scaled(1 - new.weight)
+                folded += Folded.of(context.wiring, self.glm.evidence, lost, state.estimate, corrected=True)
+        return AdaptiveState(Sample.join(samples), (folded, *older), state.estimate)
+
+    def _thinned(self, state: AdaptiveState, context: Context, kept: float = _KEPT) -> AdaptiveState:
         """Subsample if there are more than `keep_rows` rows, and fold the weight that each row loses or gains."""
         old, evidence = state.sample, self.glm.evidence
         if len(old) <= self.keep_rows:
             return state
-        likelihood, size = self._likelihood(state, context), self.keep_rows // 2
+        likelihood, size = self._likelihood(state, context), int(kept * self.keep_rows)
         estimate = self._estimate(likelihood)
         wiring, uncertainty = context.wiring, None
         family, fitted = wiring.family_at(estimate), wiring.predictors(old.rows, estimate)
         at, observed = with_offset(fitted, old.rows), wiring.observed(family, old.rows)
-        # A sample of hardly more rows than coefficients would add more noise than it takes out bias.
-        if corrected := size >= 2 * likelihood.size + _SPARE_ROWS:
+        if corrected := self._has_a_sample(context):
             design, repeats = likelihood.regularised.design, context.basis.intercepts
             design = design[repeats == 0] if repeats.any() else design
             drawn = old.scaled(context.scale).reweighted(family, design, at, observed, size, context.random())
@@ -160,12 +194,19 @@ class Adaptive:
         return AdaptiveState(new.take(np.flatnonzero(new.weight)), tuple(folded), estimate)
 
 
-def _sampling_error(likelihood: GlmLikelihood, sample: Sample, points: Sequence[Floats]) -> float:
-    """About the largest error of a coefficient, in posterior sds, at any of these working coefficients."""
+def _sampling_error(likelihood: GlmLikelihood, sample: Sample, probability: Floats, modes: Floats) -> float:
+    """About the largest error of a coefficient, in posterior sds: in the full model, or averaged over these models.
+
+    An error in the gradient moves a posterior mean by the posterior covariance times that error. In an average the
+    covariance includes that between the models' modes, since the error also shifts their probabilities.
+    """
     basis, design, root = likelihood.basis, likelihood.regularised.design, likelihood.regularised_root
-    along = np.vstack([basis.origins @ root, root[basis.leading :]])
-    response = (along / np.linalg.norm(along, axis=1, keepdims=True)) @ root.T
+    mean, reported = probability @ modes, np.vstack([basis.origins, np.eye(len(root))[basis.leading :]])
+    between = (probability * (modes - mean).T) @ (modes - mean) / likelihood.dispersion
+    response = reported @ (root @ root.T + between)
+    response /= np.sqrt(np.vecdot(response, reported))[:, None]
     family, variance = basis.wiring.family_at(likelihood.stored(likelihood.null)), 0.0
+    points = likelihood.regularised_fit.mode, mean
     predictors = [with_offset(likelihood.predictors(point), sample.rows) for point in points]
     for errors in sample.score_errors(family, likelihood.observed, predictors):
         parts = design * (errors[basis.feeds] if len(errors) > 1 else errors)

@@ -13,14 +13,13 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
 from streambma.families.kernel import FAR
+from streambma.inference.methods.adaptive.importance import Importance
 from streambma.inference.window import Window
-from streambma.numerics.balancing import calibrate, draw_balanced, inclusion_chances, whitening
+from streambma.numerics.balancing import calibrate, draw_balanced, inclusion_chances
 
 _PER_ROW = ("age", "weight", "variance")
 # The number of random moves of the estimate that are used to measure how much balancing reduces the variance.
 _PROBES = 8
-# The curvature that a weak prior gives each working coefficient.
-_PRIOR_CURVATURE = 0.25
 
 
 @dataclass(frozen=True)
@@ -84,18 +83,9 @@ class Sample:
         `design` has the working intercept and each column of slopes once. `at` has the rows' predictors.
         """
         rows, weight, lead = self.rows, self.weight, int(at.std(axis=1).argmax()) if family.slopes_by_outcome else 0
-        _, score, bend = family.expansion(at, observed)
-        curvature = rows.weight * family.largest_curvature(at, 1.0, observed)
-        informed, leverage = whitening(design, self.weighted.weight * family.information(bend), _PRIOR_CURVATURE)
-        plain, lengths = whitening(design, self.weighted.weight, 0.0)
-        # The first favours rows that matter near this estimate. The second hedges against the estimate moving far.
-        wanted = [curvature * leverage, rows.weight * np.sqrt(lengths)]
-        if family.joint:
-            # The third keeps a rare outcome's rows.
-            own = np.square(score[1:]) * rows.weight
-            wanted.append((own / (own @ weight + 1e-100)[:, None]).sum(axis=0))
-        needs = weight * wanted + 1e-300
-        chance = inclusion_chances((needs / needs.sum(axis=1, keepdims=True)).sum(axis=0), size)
+        own = Importance(family, rows.weight, weight, design, at, observed)
+        score, bend, curvature, leverage = own.score, own.bend, own.curvature, own.leverage
+        informed, plain, chance = own.informed, own.plain, inclusion_chances(own.shares, size)
         drawn = draw_balanced([*score[1:], *design[1:], at[lead] - rows.offset], chance, random) * weight / chance
         new = calibrate(weight, drawn, drawn**2 * (1 - chance), design, [(informed, curvature), (plain, rows.weight)])
 
