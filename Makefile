@@ -36,6 +36,8 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed_models.py
 	$(BIN)/python benchmarks/speed_methods.py
 	$(BIN)/python benchmarks/speed_files.py
+	$(BIN)/python benchmarks/speed_glum.py
+	$(BIN)/python benchmarks/any_order.py
 	$(BIN)/python benchmarks/speed_kafka.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/against_release.py

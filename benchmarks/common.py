@@ -4,10 +4,23 @@ import os
 import statistics
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+
+@contextmanager
+def broker():
+    """The address in STREAMBMA_TEST_BROKERS, as for the tests, or else that of a new Apache Kafka."""
+    from support.broker import LocalKafka
+
+    if address := os.environ.get("STREAMBMA_TEST_BROKERS"):
+        yield address
+    else:
+        with LocalKafka() as kafka:
+            yield kafka.address
 
 
 def medians(*jobs, repeats=3, turn=2.0):

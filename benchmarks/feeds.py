@@ -65,7 +65,7 @@ def steady_rate(seen):
     return (final["n"] - early["n"]) / (last - first)
 
 
-def peer_rate(*arguments):
-    """Of a consumer that only decodes; speed_peers.py names the arguments."""
+def peer_rates(*arguments):
+    """Rows a second, and rows a CPU second, of a consumer that only decodes. speed_peers.py names the arguments."""
     command = [sys.executable, Path(__file__).with_name("speed_peers.py"), *map(str, arguments)]
-    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+    return list(map(float, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()))

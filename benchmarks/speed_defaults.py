@@ -1,37 +1,44 @@
-"""A worker at default settings, on the crash records repeated to 400,000 rows: in three formats, and with many keys.
+"""A worker on the crash records: a backlog of 1.5 million in three formats and a live feed, under the config that
+`init` writes; and 400,000 with many keys, in windows of 500.
 
-Arguments: any of json, avro, protobuf and keys; all by default.
+Arguments: any of json, avro, protobuf, live and keys, all by default; and the number of turns, 3 by default.
 """
 
 import json
 import sys
 import tempfile
+import time
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from copy import copy
 from itertools import cycle, islice
 from pathlib import Path
 
 import common
 import numpy as np
-import pandas as pd
+from confluent_kafka import Producer
 from confluent_kafka.schema_registry import SchemaRegistryClient, avro, protobuf
 from confluent_kafka.serialization import MessageField, SerializationContext
-from feeds import arrivals, peer_rate, steady_rate
+from feeds import arrivals, peer_rates, steady_rate
 
 from streambma import OnlineBMA
-from support.broker import LocalKafka
-from support.data import CRASH_FORMULA, CRASH_LEVELS, dataset
-from support.pipeline import Pipeline, assert_same_posterior
+from support.commands import streambma
+from support.data import CRASH_FILE, CRASH_FORMULA, CRASH_LEVELS, dataset
+from support.ordered import errors
+from support.pipeline import Pipeline
 from support.registry import mock_registry
 from support.wire import compile_proto, record
 
-ROWS, KEYS, REPEATS = 400_000, 5000, 3
+BACKLOG, ROWS, KEYS, LIVE_SECONDS = 1_500_000, 400_000, 5000, 160
+PEER_ROWS = {"json": BACKLOG, "avro": BACKLOG // 10, "protobuf": BACKLOG // 2}
 # With so many idle_seconds the end of the topic is no pause, as in a feed that keeps flowing.
 FLOWING = 3600
 MODEL = {"formula": CRASH_FORMULA, "family": "binomial", "levels": CRASH_LEVELS}
 CRASHES = dataset("nassCDS").dropna(subset="yearVeh")
 RECORDS = CRASHES.astype(object).where(CRASHES.notna(), None).to_dict("records")
 TYPES = {name: {"i": "long", "f": "double"}.get(CRASHES[name].dtype.kind, "string") for name in CRASHES}
-TARGETS = {"json": (0.4, 1), "avro": (1, 3), "protobuf": (1, 3)}
+TARGETS = {"json": (0.5, 1), "avro": (1.5, 3), "protobuf": (0.5, 1)}
 
 
 def encoded(form, topic, folder, registry):
@@ -59,21 +66,74 @@ def pipeline(address, folder, kafka, topic=None, **window):
         yield running
 
 
-def beside_a_loop(form, address, folder, registry):
+def as_init_writes(running, kafka, **tables):
+    flags = (
+        "--formula",
+        CRASH_FORMULA,
+        "--family",
+        "binomial",
+        "--format",
+        "json" if kafka["format"] == "json" else "avro",
+    )
+    written = tomllib.loads(streambma("init", CRASH_FILE, *flags).stdout)
+    kafka = {"output_format": written["kafka"]["output_format"]} | kafka
+    running.configure(written["model"], kafka, window=written["window"] | {"idle_seconds": 2}, **tables)
+
+
+def backlog_rates(running):
+    """Rows a second, and rows a CPU second, from the first tenth to the last full window. Then the last update."""
+    worker, seen = running.start_worker(), []
+    for at, update in arrivals(running, BACKLOG):
+        if update["n"] >= BACKLOG / 10 and not update["provisional"]:
+            seen.append((update["n"], at, usage(worker)[0]))
+    rows, seconds, cpu_seconds = np.subtract(seen[-1], seen[0])
+    print(f"  in all, start-up included: {usage(worker)[0]:.1f} CPU s, {usage(worker)[1]:.0f} MB", flush=True)
+    return [rows / seconds, rows / cpu_seconds], update
+
+
+def beside_a_loop(form, address, folder, registry, repeats):
     kafka = {"format": form} | ({} if form == "json" else {"schema_registry": registry})
     with pipeline(address, folder, kafka) as filled:
         messages, schema = encoded(form, filled.topic, folder, registry)
-        filled.produce(islice(cycle(messages), ROWS))
-    expected = OnlineBMA(**MODEL).update(pd.concat([CRASHES] * 16)[:ROWS], batch_size=500).posterior().to_dict()
+        filled.produce(islice(cycle(messages), BACKLOG))
+    # The exact posterior, from each record once with the number of its copies as its weight.
+    copies = CRASHES.assign(copies=np.bincount(np.arange(BACKLOG) % len(CRASHES)))
     runs = []
-    for _ in range(REPEATS):
-        with pipeline(address, folder, kafka, filled.topic) as running:
-            running.start_worker()
-            seen = list(arrivals(running, ROWS))
-        assert_same_posterior(seen[-1][1], expected)
-        runs.append([steady_rate(seen), peer_rate(form, address, filled.topic, schema, ROWS // 2, registry)])
-    ours, theirs = np.median(runs, axis=0)
-    common.verdict(f"crashes as {form}", f"{ours:,.0f} and {theirs:,.0f} rows/s", ours / theirs, *TARGETS[form])
+    for _ in range(repeats):
+        with closing(Pipeline(address, folder)) as running:
+            running.topic = filled.topic
+            as_init_writes(running, kafka)
+            ours, update = backlog_rates(running)
+        model = MODEL | {"levels": running.config.model.levels, "method": "offline", "weights": "copies"}
+        assert max(errors(update, OnlineBMA(**model).update(copies).posterior())) < 0.05
+        runs.append([ours, peer_rates(form, address, filled.topic, schema, PEER_ROWS[form], registry)])
+    for unit, ours, theirs in zip(("second", "CPU second"), *np.median(runs, axis=0), strict=True):
+        detail = f"{ours:,.0f} and {theirs:,.0f} rows a {unit}"
+        common.verdict(f"crashes as {form}", detail, ours / theirs, *TARGETS[form])
+
+
+def live_feed(address, folder):
+    """The longest wait for an update at 100 rows a second, from a state of over ten million rows."""
+    with closing(Pipeline(address, folder)) as running, ThreadPoolExecutor(1) as pool:
+        as_init_writes(running, {"format": "json"})
+        model = OnlineBMA(**running.config.model.model_dump(exclude_defaults=True)).update(CRASHES)
+        for _ in range(9):
+            model.merge(copy(model))
+        model.save(folder / "history.state")
+        as_init_writes(running, {"format": "json"}, initial_state="history.state")
+        running.start_worker()
+        running.produce(RECORDS[:1])
+        history = running.wait_for_rows(model.posterior().n + 1)["n"]
+        reading = pool.submit(lambda: list(arrivals(running, history + 100 * LIVE_SECONDS)))
+        producer, started = Producer({"bootstrap.servers": address}), time.perf_counter()
+        for number, row in enumerate(RECORDS[: 100 * LIVE_SECONDS]):
+            time.sleep(max(0.0, started + number / 100 - time.perf_counter()))
+            producer.produce(running.topic, json.dumps(row))
+        producer.flush()
+        closed = [at for at, update in reading.result() if update["n"] > history and not update["provisional"]]
+    longest = np.diff([started, *closed]).max()
+    detail = f"{len(closed)} windows closed in {LIVE_SECONDS} s, at most {longest:.1f} s apart"
+    common.verdict(f"a live feed after {history:,} rows", detail, longest / 60, 1, 1, at_most=True)
 
 
 def usage(worker):
@@ -114,9 +174,11 @@ def with_keys(address, folder):
 
 
 if __name__ == "__main__":
-    with LocalKafka() as kafka, tempfile.TemporaryDirectory() as folder, mock_registry() as registry:
-        for job in sys.argv[1:] or [*TARGETS, "keys"]:
-            if job == "keys":
-                with_keys(kafka.address, Path(folder))
+    jobs = [word for word in sys.argv[1:] if not word.isdecimal()] or [*TARGETS, "live", "keys"]
+    repeats = next((int(word) for word in sys.argv[1:] if word.isdecimal()), 3)
+    with common.broker() as address, tempfile.TemporaryDirectory() as folder, mock_registry() as registry:
+        for job in jobs:
+            if job in TARGETS:
+                beside_a_loop(job, address, Path(folder), registry.url, repeats)
             else:
-                beside_a_loop(job, kafka.address, Path(folder), registry.url)
+                {"live": live_feed, "keys": with_keys}[job](address, Path(folder))

@@ -9,7 +9,7 @@ from pathlib import Path
 import common
 import numpy as np
 from confluent_kafka import Producer
-from feeds import MODEL, WINDOW, arrivals, draw, encode, peer_rate, pipeline, steady_rate
+from feeds import MODEL, WINDOW, arrivals, draw, encode, peer_rates, pipeline, steady_rate
 from studies import as_table
 
 from streambma import OnlineBMA
@@ -36,8 +36,8 @@ def throughput(place, data, messages):
     runs = [
         [
             *(worker_rate(place, form, topics[form], expected) for form in ("avro", "arrow")),
-            peer_rate("faust", place[0], topics["avro"], place[1] / "row.avsc", FAUST_ROWS),
-            peer_rate("confluent", place[0], topics["avro"], place[1] / "row.avsc", ROWS // 2),
+            peer_rates("faust", place[0], topics["avro"], place[1] / "row.avsc", FAUST_ROWS)[0],
+            peer_rates("confluent", place[0], topics["avro"], place[1] / "row.avsc", ROWS // 2)[0],
         ]
         for _ in range(REPEATS)
     ]

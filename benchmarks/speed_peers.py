@@ -1,4 +1,4 @@
-"""The consumers that a worker is measured beside. Each only decodes, and prints its rows a second.
+"""The consumers that a worker is measured beside. Each only decodes, and prints its rows a second and a CPU second.
 
 Usage: speed_peers.py KIND BROKERS TOPIC SCHEMA_FILE ROWS [REGISTRY]
 
@@ -24,8 +24,12 @@ schema = kind in ("faust", "confluent") and fastavro.parse_schema(json.loads(Pat
 skipped = rows // 10
 
 
-def finish(seconds):
-    print((rows - skipped) / seconds, flush=True)
+def clocks():
+    return time.perf_counter(), time.process_time()
+
+
+def finish(started):
+    print(*((rows - skipped) / (now - then) for now, then in zip(clocks(), started, strict=True)), flush=True)
     os._exit(0)
 
 
@@ -58,8 +62,8 @@ def with_confluent():
             decode(message.value())
             count += 1
             if count == skipped:
-                started = time.perf_counter()
-    finish(time.perf_counter() - started)
+                started = clocks()
+    finish(started)
 
 
 async def with_faust():
@@ -75,9 +79,9 @@ async def with_faust():
             fastavro.schemaless_reader(io.BytesIO(value), schema)
             count += 1
             if count == skipped:
-                started = time.perf_counter()
+                started = clocks()
             elif count == rows:
-                finish(time.perf_counter() - started)
+                finish(started)
 
     await app.start()
     await asyncio.Event().wait()

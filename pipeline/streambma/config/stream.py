@@ -19,7 +19,7 @@ WindowRows = int | Literal["auto"]
 class WindowSpec(Settings):
     rows: WindowRows = DEFAULT_WINDOW_ROWS
     """A window closes at this many usable rows. With `seconds`, the default is 50,000. Under `auto`, which `init`
-    writes, windows grow with the rows so far."""
+    writes, windows grow from 500 rows to 50,000, unless the method or a setting counts windows."""
     idle_seconds: Annotated[float, Field(gt=0)] = 2.0
     """After a pause of this many seconds, with no rows waiting, a provisional update is published."""
     close_after: Annotated[float, Field(gt=0)] | None = None
