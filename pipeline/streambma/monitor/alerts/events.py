@@ -66,7 +66,7 @@ class EventHistory:
         """Add a window's rows and corrections. Also returns its new rows as periods of their own, if it has any."""
         model, history, alone = arrival.before, replace(self, changed=self.begun), list[Periods]()
         parts = [(before, _known(model, rows)) for before, rows in _parts(arrival)]
-        decay = _decay(arrival, sum(rows.first_reports.cases @ rows.first_reports.trials for _, rows in parts))
+        decay = _decay(arrival, sum(float(new.cases @ new.trials) for new in (rows.first_reports for _, rows in parts)))
         for before, rows in parts:
             if len(new := rows.first_reports):
                 history, own = history._with_new(arrival, new, before, 1.0 if alone else decay)
