@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from copy import copy
 from functools import wraps
-from numbers import Integral, Real
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar, get_args
 
 import numpy as np
@@ -24,8 +24,12 @@ from streambma.errors import InputError, RejectedRowsWarning
 from streambma.inference.fit import Choice
 from streambma.posterior import Posterior
 from streambma.results import GroupEffect
+from streambma.serving import frames
+from streambma.serving.messages import MessageScorer
+from streambma.serving.models import Model, ModelSet
 from streambma.stream import views
 from streambma.stream.session import Session
+from streambma.stream.state import NO_KEY
 from streambma.values.frames import FrameReader
 
 if TYPE_CHECKING:
@@ -62,6 +66,12 @@ def _logged_progress(total: int) -> Callable[[int], None]:
             log.info("%s of %s rows done", f"{rows:,}", f"{total:,}")
 
     return advance
+
+
+def _checked_choice(model: Choice) -> Choice:
+    if model not in get_args(Choice):
+        raise InputError(f"model must be one of {', '.join(get_args(Choice))}; got {model!r}")
+    return model
 
 
 class OnlineBMA:
@@ -139,6 +149,24 @@ class OnlineBMA:
         level = (spec if level is None else spec.changed(credible_level=level)).credible_level
         return self._predict(frame, model, level, time)
 
+    @_locked
+    def predict_rows(
+        self,
+        frame: Any,
+        *,
+        model: Choice = "average",
+        level: float | None = None,
+        time: float | None = None,
+        explain: int = 0,
+    ) -> list[dict[str, Any]]:
+        """For each row, a dict of what `predict --json` prints. A row that cannot be predicted has only a `reason`.
+
+        `explain` adds that many `contributions`: the terms that move the row's linear predictor most.
+        """
+        session = self._started()
+        models = ModelSet({NO_KEY: Model.of(session.analysis(), _checked_choice(model))})
+        return frames.predict_rows(models, MessageScorer(), FrameReader(frame), level, time, explain)
+
     def merge(self, other: "OnlineBMA") -> Self:
         """Add to this model the rows that `other` has learned from. `other` is left as it was."""
         # One lock at a time, so that two threads that merge in opposite directions cannot wait for each other.
@@ -207,16 +235,12 @@ class OnlineBMA:
 
     @_locked
     def _predict(self, frame: Any, model: Choice, level: float | None, time: float | None) -> dict[str, Floats]:
-        if time is not None and not isinstance(time, Real):
-            raise InputError(f"time must be one number; got {time!r:.60}")
-        if model not in get_args(Choice):
-            raise InputError(f"model must be one of {', '.join(get_args(Choice))}; got {model!r}")
         session, data = self._started(), FrameReader(frame)
         wanted = session.engine.coding.formula.predictor_columns or data.names[:1]
         columns = data.columns(match_columns(wanted, data.names, "the frame"))
-        figures, faults = session.analysis().predict(columns, model, level, time and float(time))
+        figures, faults = session.analysis().predict(columns, _checked_choice(model), level, frames.checked_time(time))
         for row, reason in faults.items():
-            raise InputError(f"cannot predict row {row} (counting from 0): {reason}")
+            raise InputError(f"cannot predict row {row} (counting from 0): {reason}; predict_rows goes on without it")
         return figures
 
     def _subject(self, history: Iterable[Posterior]) -> "Subject":

@@ -13,6 +13,9 @@ from streambma.errors import InputError, RejectedRowsWarning
 from streambma.model import OnlineBMA
 from streambma.posterior import Posterior
 from streambma.results import Alert, Rejection, Update
+from streambma.serving import frames
+from streambma.serving.messages import MessageScorer
+from streambma.serving.models import ModelSet
 from streambma.stream.stages.backtest import Backtest
 from streambma.stream.stages.local import Published
 from streambma.stream.state import NO_KEY
@@ -88,6 +91,17 @@ class Pipeline:
         """Under [count], the units with most excess first, as `streambma rank` lists them."""
         with self._lock:
             return self._backtest.ranking().sites
+
+    def predict_rows(
+        self, frame: Any, *, level: float | None = None, time: float | None = None, explain: int = 0
+    ) -> list[dict[str, Any]]:
+        """As `OnlineBMA.predict_rows`. The config's query prepares the rows, and each goes to its own key's model."""
+        with self._lock:
+            config, models = self._backtest.config, ModelSet.of(self._backtest.session())
+        if not models.by_key:
+            raise InputError("the pipeline has used no rows; call update first")
+        time = config.score.time if time is None else time
+        return frames.predict_rows(models, MessageScorer(config), FrameReader(frame), level, time, explain)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a state file with every key's model, for `initial_state` and the commands that read states."""

@@ -34,7 +34,7 @@ class Stages:
     def __init__(self, model, kafka=None, **tables):
         settings = {"name": "test", "kafka": {"topics": ["t"], "format": "json"} | (kafka or {}), "model": model}
         self.config = Config.checked(settings | tables)
-        self.windows, self.posteriors = topology(self.config)
+        self.windows, self.posteriors, *_ = topology(self.config)
         count = self.config.kafka.summary_partitions
         self.combined, *others = (self.posteriors.stage.start(self.owner(number), count) for number in range(count))
         self.states, self.others = {}, dict(enumerate(others, 1))

@@ -27,6 +27,7 @@ from streambma.cli import (
     report,
     run,
     send,
+    serve,
     status,
     tail,
 )
@@ -48,6 +49,7 @@ for command in (
     status.status,
     notify.notify,
     dashboard.dashboard,
+    serve.serve,
     replay.replay,
     export.export,
     deploy.deploy,

@@ -18,7 +18,8 @@ class OutputPrinter:
     def print(self, record: dict[str, Any]) -> None:
         if self._topic == "posteriors":
             self.last[record["key"] or ""] = record
-        if self._as_json:
+        # A score is for programs, and has no line for people.
+        if self._as_json or self._topic not in _LINES:
             print(to_json(record), flush=True)
         else:
             self._console.print(_LINES[self._topic](record), soft_wrap=True)

@@ -62,8 +62,8 @@ def send(
     model = settings.model.changed(date_format=date_format)
     dates = [*(use.column for use in model.coding().uses if use.kind == "date"), settings.window.time_column or ""]
     source = open_source(file, reading, needed=settings.columns, dates=dates, date_format=model.date_format)
-    if topic and topic not in settings.kafka.topics:
-        raise InputError(f"{topic} is not among the config's kafka.topics")
+    if topic and topic not in settings.read_topics:
+        raise InputError(f"{topic} is not among the config's kafka.topics or score.topics")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # The whole file is checked first, so that a fault halfway leaves no part of it on the topic.
@@ -154,13 +154,16 @@ def _messages(
     from streambma.stream.prepare.sources import columns_in
     from streambma.values.ids import joint_id, message_key
 
-    codec = codec_for(config.kafka, topic)
-    matches = columns_in(config, source.names, source.label)
+    codec, is_input = (
+        codec_for(config.kafka_for(topic or config.kafka.topics[0]), topic),
+        topic in (None, *config.kafka.topics),
+    )
+    # A row that is only scored needs no response or id, and its score says if it lacks anything else.
+    matches = columns_in(config, source.names, source.label) if is_input else {}
+    id_columns = config.records.columns if is_input else ()
     spelling = {own: name for name, own in matches.items()}
     # A paced feed should not arrive in bursts.
-    size = (
-        1 if (id_columns := config.records.columns) else min(codec.message_rows, math.ceil(rate or codec.message_rows))
-    )
+    size = 1 if id_columns else min(codec.message_rows, math.ceil(rate or codec.message_rows))
 
     def encode(rows: list[dict[str, Any]], places: list[int]) -> Iterator[_Message]:
         try:

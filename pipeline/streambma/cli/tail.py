@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -13,7 +13,9 @@ from streambma.errors import InputError
 
 def tail(
     config: options.ConfigFile,
-    topic: options.OutputTopic = "posteriors",
+    topic: Annotated[
+        Literal["posteriors", "alerts", "rejected", "scores"], Option(help="The output to show.")
+    ] = "posteriors",
     as_json: options.Json = False,
     new: Annotated[bool, Option("--new", help="Skip what the topic already holds.")] = False,
     latest: Annotated[bool, Option("--latest", help="Print only each key's last update, and end.")] = False,
@@ -22,7 +24,7 @@ def tail(
     name: pipelines.Name = None,
     brokers: pipelines.Brokers = None,
 ) -> None:
-    """Print a pipeline's posterior updates, alerts or rejected messages."""
+    """Print a pipeline's posterior updates, alerts, rejected messages or scores."""
     from streambma.cli.printing import OutputPrinter
     from streambma.kafka.admin.latest import latest_updates
     from streambma.kafka.admin.reader import OutputReader

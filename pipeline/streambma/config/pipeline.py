@@ -239,6 +239,24 @@ class Config(Settings):
         return {name: tuple(self.model.levels.get(name, ())) for name in labels}
 
     @property
+    def scoring_query(self) -> PrepareSpec | None:
+        """What prepares a row that is to be scored. Under [count], `prepare.sql` is for events and does not."""
+        sql = self.score.sql or (None if self.count else self.prepare.sql)
+        return self.prepare.changed(sql=sql) if sql else None
+
+    @property
+    def scored_columns(self) -> tuple[str, ...]:
+        """What the model reads from a row that it scores."""
+        return tuple(
+            dict.fromkeys([*self.model.coding().formula.predictor_columns, *filter(None, [self.window.group_by])])
+        )
+
+    def kafka_for(self, topic: str) -> KafkaSpec:
+        """The settings by which this topic's messages are encoded."""
+        own = self.score.schema_file if topic not in self.kafka.topics else None
+        return self.kafka.changed(schema_file=own) if own else self.kafka
+
+    @property
     def read_topics(self) -> tuple[str, ...]:
         """The users' topics that workers read, each with a changelog: the inputs, then those that are only scored."""
         return tuple(dict.fromkeys([*self.kafka.topics, *self.score.topics]))

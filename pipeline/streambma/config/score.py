@@ -16,6 +16,8 @@ class ScoreSpec(Settings):
     """The topics whose messages are scored to `<name>.scores`. They need no response. An input topic may be listed."""
     schema_file: Path | None = None
     """The schema of these messages, if it is not that of `kafka.schema_file`."""
+    sql: str | None = None
+    """The query for rows that are scored, here and by `serve`, if `prepare.sql` filters on the response."""
     intervals: bool = True
     """Whether a score has its intervals, which take most of the time."""
     explain: Annotated[int, Field(ge=0, le=MOST_EXPLAINED)] = 3

@@ -170,7 +170,7 @@ class Outgoing(NamedTuple):
 
     topic: str
     value: bytes | None
-    key: bytes
+    key: bytes | None
     partition: int = 0
 
 

@@ -16,6 +16,7 @@ from streambma.errors import InputError
 from streambma.results import Alert, Rejection, Update, record_of
 
 SCHEMA_OF_OUTPUT = {"posteriors": "posterior", "alerts": "alert", "rejected": "rejection"}
+_SCHEMAS = SCHEMA_OF_OUTPUT | {"scores": "score"}
 # The first bytes of Avro's two framings, and the sizes of the headers that they begin.
 _HEADS = {b"\x00": 5, SINGLE_OBJECT: SINGLE_OBJECT_BYTES}
 
@@ -46,7 +47,7 @@ def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
     Releases only append fields, with defaults, to the outermost record. So whatever schema a head names, the
     message is today's fields cut short or with more after them, and neither a registry nor old schemas are needed.
     """
-    whole = schema(SCHEMA_OF_OUTPUT[output])
+    whole = schema(_SCHEMAS[output])
     # Plain Avro starts with its small version number, unlike the others.
     body = data[next((size for first, size in _HEADS.items() if data.startswith(first)), 0) :]
     try:
@@ -56,7 +57,7 @@ def decode(output: str, data: bytes, place: str) -> dict[str, Any]:
                 record[field["name"]] = deepcopy(field["default"])
         fastavro.validate(record, whole)
     except Exception as error:  # fastavro raises many types on foreign bytes
-        raise InputError(f"{place} is not a streambma {SCHEMA_OF_OUTPUT[output]} message") from error
+        raise InputError(f"{place} is not a streambma {_SCHEMAS[output]} message") from error
     return record
 
 

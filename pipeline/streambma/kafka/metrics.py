@@ -29,6 +29,8 @@ ROWS = Counter("streambma_rows", "Usable rows read by this process.", ["topic"],
 REJECTED = Counter("streambma_rejected_rows", "Rows rejected by this process.", ["topic"], registry=_REGISTRY)
 LATE = Counter("streambma_late_rows", "Rows read after their event-time window had closed.", registry=_REGISTRY)
 LOST = Counter("streambma_lost_offsets", "Offsets deleted before they were read.", registry=_REGISTRY)
+SCORED = Counter("streambma_scored_rows", "Rows scored by this process.", ["topic"], registry=_REGISTRY)
+UNSCORED = Counter("streambma_unscored_rows", "Rows given a reason, and no score.", ["topic"], registry=_REGISTRY)
 WINDOW_SECONDS = Histogram("streambma_window_seconds", "Time spent on one window.", ["agent"], registry=_REGISTRY)
 
 

@@ -74,9 +74,13 @@ def dump_parts(value: Any) -> list[bytes]:
     return [*parts, checksum.to_bytes(4, "little")]
 
 
+def is_state(start: bytes) -> bool:
+    return len(start) >= _HEAD.size + 4 and start[1:5] == _MAGIC
+
+
 def load(data: bytes, kind: type[Stored], place: str) -> Stored:
     """Read a dataclass. If it holds a method's state, a `spec` field before it says which method's."""
-    if len(data) < _HEAD.size + 4 or data[1:5] != _MAGIC:
+    if not is_state(data):
         raise Unreadable(f"{place} is not a streambma state")
     version, _, length = _HEAD.unpack_from(data)
     if version > VERSION:

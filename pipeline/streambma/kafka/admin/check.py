@@ -9,14 +9,14 @@ from streambma.kafka import resuming
 from streambma.kafka.deployments import in_force
 from streambma.kafka.ownership import Ownership
 from streambma.kafka.scan import Scanner
-from streambma.kafka.stages.topology import topology
+from streambma.kafka.stages.topology import worker_topology
 from streambma.kafka.topics import Topics
 
 
 def check(file: Config) -> Iterator[str]:
     """Yields lines for the operator, the verdict last. Raises what a worker would raise, if it could not go on."""
     config = in_force(file)
-    topology(config)
+    worker_topology(config)
     if shared_settings(config) != shared_settings(file.changed(initial_state=config.initial_state)):
         yield f"note: a worker would use the settings of deployment {config.deployment}, and not those of this config"
     topics, stored = Topics(config), 0

@@ -168,7 +168,7 @@ class Agent(Generic[State]):
                 if not partition.paused and (idle or now - partition.paused_at >= stage.pause_every):
                     step = self.node.pause(partition.state, Source(*place), partition.cursor.position)
                     partition.paused, partition.paused_at = idle, now
-                await self._publish_and_commit(partition, step)
+                await self._publish_and_commit(partition, step or self.node.due(partition.state, Source(*place)))
                 if time.monotonic() - partition.checked_at > _MISSED_FETCH_AFTER:
                     partition.checked_at = time.monotonic()
                     found = await self._app.fetcher.fetch_state(place)

@@ -30,7 +30,7 @@ from streambma.kafka.runtime.following import Follower, Replaced
 from streambma.kafka.runtime.internals.app import App
 from streambma.kafka.runtime.watchdog import Watchdog
 from streambma.kafka.scan import Scanner
-from streambma.kafka.stages.topology import Node, topology
+from streambma.kafka.stages.topology import Node, worker_topology
 from streambma.kafka.topics import Topics
 from streambma.kafka.transactions import TransactionFailed
 from streambma.monitor.alerts.standing import OpenAlert
@@ -60,7 +60,7 @@ def run_worker(file: Config, http: tuple[str, int] | None = None) -> bool:
         log.info("running deployment %d: %s", config.deployment, config.model.formula)
         topics = Topics(config)
     # Before any topic is made, since this refuses a bad schema file or initial state.
-    nodes = topology(config)
+    nodes = worker_topology(config)
     with Scanner(config, group=config.name) as scanner:
         sources = Ownership(config, topics, scanner).acquire(publisher)
     deployments.record_settings(config)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from streambma.codecs.base import Record
@@ -12,6 +12,8 @@ from streambma.kafka import metrics
 from streambma.kafka.clients import Outgoing
 from streambma.kafka.stages.batches import BatchReader
 from streambma.kafka.stages.events import read_events
+from streambma.kafka.stages.publishing import ModelPublisher
+from streambma.kafka.stages.scoring import LazyFollower, PositionStage, ScoringWriter, TopicScorer
 from streambma.kafka.stages.summaries import SummaryReader
 from streambma.kafka.stages.writer import MessageWriter
 from streambma.results import Update
@@ -20,12 +22,12 @@ from streambma.stream.count.events import EventStage
 from streambma.stream.count.messages import Events
 from streambma.stream.count.stage import CountStage
 from streambma.stream.count.units import Units
-from streambma.stream.stages.base import Output, RowsRead, Source, Stage, State
+from streambma.stream.stages.base import CurrentModel, Output, RowsRead, Source, Stage, State
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.history import History
 from streambma.stream.stages.partials import PartialAggregate
 from streambma.stream.stages.posterior import PosteriorStage
-from streambma.stream.stages.state import WindowState
+from streambma.stream.stages.state import PosteriorState, WindowState
 from streambma.stream.stages.window import WindowStage
 from streambma.stream.steps import Step, flat_map
 
@@ -45,11 +47,18 @@ class Node(Generic[State, Input]):
     read: Callable[[State, Source, Sequence[Record]], tuple[State, Iterable[Input]]]
     writer: MessageWriter
     setup: Setup
+    # Only a worker has these. Neither has any effect on the stage's state.
+    scorer: TopicScorer | None = None
+    models: ModelPublisher | None = None
 
     def resume(self, state: State, source: Source) -> Step[Outgoing, State]:
+        if self.models and isinstance(state, PosteriorState):
+            self.models.take_over(source.partition, state)
         return self.writer.encoded(self.stage.resume(state, source))
 
     def advance(self, state: State, source: Source, records: Sequence[Record]) -> Step[Outgoing, State]:
+        if self.scorer:
+            yield from self.scorer.scores(source, records)
         state, inputs = self.read(state, source, records)
         return (yield from self.writer.encoded(self._measured(self.stage.advance(state, source, inputs))))
 
@@ -62,6 +71,15 @@ class Node(Generic[State, Input]):
 
     def close(self, state: State, source: Source, position: int, windows: Sequence[Any]) -> Step[Outgoing, State]:
         return self.writer.encoded(self.stage.close(state, source, position, windows))
+
+    def due(self, state: State, source: Source) -> Step[Outgoing, State] | None:
+        """A step that publishes the models whose time has come, if any are waiting."""
+
+        def publish(models: ModelPublisher) -> Step[Outgoing, State]:
+            yield from models.due(source.partition)
+            return state
+
+        return publish(self.models) if self.models and self.models.is_waiting(source.partition) else None
 
     def _measured(self, step: Step[Output, State]) -> Step[Output, State]:
         started = time.perf_counter()
@@ -76,6 +94,8 @@ class Node(Generic[State, Input]):
             elif isinstance(output, PartialAggregate | Update):
                 metrics.WINDOW_SECONDS.labels(self.name).observe(time.perf_counter() - started)
                 started = time.perf_counter()
+            elif isinstance(output, CurrentModel) and self.models:
+                self.models.note(output)
 
         return flat_map(step, measure)
 
@@ -101,8 +121,23 @@ def topology(config: Config) -> list[Node[Any, Any]]:
     if counts:
         writer = MessageWriter(config, windows.engine)
         counting.append(Node("count", counts, [config.events_topic], True, _events, writer, setup))
-    return [
+    nodes: list[Node[Any, Any]] = [
         Node("window", windows, config.kafka.topics, False, batches, first, setup),
         *counting,
         Node("posterior", posteriors, [config.summaries_topic], True, SummaryReader(config, setup).read, second, setup),
     ]
+    if scored := [topic for topic in config.score.topics if topic not in config.kafka.topics]:
+        writer = ScoringWriter(config, windows.engine)
+        nodes.append(Node("score", PositionStage(), scored, False, lambda state, *_: (state, ()), writer, setup))
+    return nodes
+
+
+def worker_topology(config: Config) -> list[Node[Any, Any]]:
+    """The same nodes, which also publish models and score rows. Whatever reads the inputs again must do neither."""
+    follower, nodes = LazyFollower(config), []
+    for node in topology(config):
+        scored = [topic for topic in node.topics if topic in config.score.topics]
+        scorer = TopicScorer(config, scored, follower) if scored else None
+        models = ModelPublisher(config, node.stage) if isinstance(node.stage, PosteriorStage) else None
+        nodes.append(replace(node, scorer=scorer, models=models))
+    return nodes

@@ -10,7 +10,7 @@ from streambma.kafka.outputs import Outputs
 from streambma.kafka.stages import summaries
 from streambma.state import format as state_format
 from streambma.stream.count.messages import Events
-from streambma.stream.stages.base import Internal, Output, RowsRead, State
+from streambma.stream.stages.base import CurrentModel, Internal, Output, RowsRead, State
 from streambma.stream.stages.partials import PartialAggregate, destinations
 from streambma.stream.steps import Step, flat_map
 from streambma.summaries.engine import Engine
@@ -50,7 +50,7 @@ class MessageWriter:
             yield from self.internal(output)
         elif isinstance(output, Events):
             yield Outgoing(self._config.events_topic, state_format.dump(output), b"events", 0)
-        elif not isinstance(output, RowsRead):
+        elif not isinstance(output, RowsRead | CurrentModel):
             yield self.outputs.message(output)
 
     def _delta_pays(self, window: PartialAggregate) -> bool:

@@ -55,6 +55,15 @@ class Units:
         names, codes = _distinct_names([columns[name] for name in self.spec.columns])
         return np.array([self._by_name.get(name or "", NO_UNIT) for name in names], np.int64)[codes]
 
+    def completed(self, columns: cells.Columns) -> cells.Columns:
+        """For rows that are to be scored: with their unit's value from the table wherever they have none."""
+        places, filled = [self.places.get(unit) for unit in self.of_events(columns).tolist()], dict(columns)
+        for name in self._columns.keys() & columns.keys():
+            listed = self._columns[name].take(pa.array(places, pa.int64()))
+            pairs = zip(cells.to_values(columns[name]), cells.to_values(listed), strict=True)
+            filled[name] = [known if cells.is_missing(own) else own for own, known in pairs]
+        return filled
+
     def rows(self, places: Ints, periods: Ints, counts: Ints) -> dict[str, cells.Cells]:
         """The model's rows for the units at these places in the table."""
         distinct, codes = np.unique(periods, return_inverse=True)

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from streambma.analysis.combiner import Parts
 from streambma.monitor.alerts.standing import OpenAlert
-from streambma.results import Alert, Rejection, Update
+from streambma.results import Alert, Rejection, Update, rows_read
 from streambma.stream.count.messages import Events
 from streambma.stream.stages.partials import Internal as Internal
 from streambma.stream.steps import Step
@@ -38,8 +39,22 @@ class EncodedUpdate:
     value: bytes
 
 
+class CurrentModel(NamedTuple):
+    """What a key's update was made from. It follows that update, so that a worker can publish the model too."""
+
+    key: str
+    update_id: str
+    parts: Parts
+
+    @property
+    def rows(self) -> int:
+        """Rises with each row that is learned or taken out."""
+        summaries = (part.latest for part in self.parts.sources.values())
+        return sum(rows_read(own.count, 0, 0, own.corrections, own.withdrawals) for own in summaries)
+
+
 # All that any stage may yield.
-Output = Internal | Events | Update | EncodedUpdate | Alert | Rejection | RowsRead
+Output = Internal | Update | EncodedUpdate | Alert | Rejection | Events | RowsRead | CurrentModel
 
 
 class StageState(Protocol):

@@ -265,6 +265,8 @@ class Inbox:
     refused: dict[str, Loss] = field(default_factory=dict)
     # How many updates were published with no new aggregate.
     revisions: int = 0
+    # The id of the key's last update.
+    update_id: str = ""
 
     def progress_of(self, source: str) -> tuple[int, ...]:
         return self.latest.get(source, _NOTHING_YET).progress

@@ -89,7 +89,8 @@ class PosteriorStage:
                 case Notice():
                     state = yield from self._noticed(state, partition, event)
                 case Release():
-                    yield from (state.held[key] for key in event.keys if key in state.held)
+                    for key in (key for key in event.keys if key in state.held):
+                        yield from (state.held[key], state.current(key))
                     state = state.without_held(event.keys)
                 case Announcement():
                     yield from event.alerts
@@ -173,10 +174,12 @@ class PosteriorStage:
 
     def _release(self, state: PosteriorState, key: str, update: Update) -> Step[Output, PosteriorState]:
         """An update that has to wait does so in the state, where a restart finds it."""
+        model = state.models[key]
+        state = state.holding(key, replace(model, inbox=replace(model.inbox, update_id=update.id)))
         if self._encode:
             state = replace(state, held=state.held | {key: self._encode(update)})
         else:
-            yield update
+            yield from (update, state.current(key))
             state = state.without_held([key])
         return (yield from self._feed.caveated(state, key, update))
 

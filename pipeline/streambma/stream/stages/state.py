@@ -18,7 +18,7 @@ from streambma.stream.count.state import ByUnit, Progress
 from streambma.stream.keyless import KeylessRejections
 from streambma.stream.prepare.watch import FilterWatch
 from streambma.stream.records import Memory, Page
-from streambma.stream.stages.base import EncodedUpdate
+from streambma.stream.stages.base import CurrentModel, EncodedUpdate
 from streambma.stream.stages.compatibility import Setup
 from streambma.stream.stages.limits import KeyRoster
 from streambma.stream.stages.partials import Inbox, OpenRows, Share
@@ -151,6 +151,9 @@ class PosteriorState:
     def without_held(self, keys: Iterable[str]) -> "PosteriorState":
         gone = self.held.keys() & keys
         return replace(self, held={key: own for key, own in self.held.items() if key not in gone}) if gone else self
+
+    def current(self, key: str) -> CurrentModel:
+        return CurrentModel(key, self.models[key].inbox.update_id, self.models[key].parts)
 
     def holding(self, key: str, model: KeyedModel) -> "PosteriorState":
         (used, rejected), new = self.totals, model.parts.totals

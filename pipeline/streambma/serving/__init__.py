@@ -1,0 +1,1 @@
+"""Score rows with each key's current model: for `predict`, `serve`, `[score]` and Python alike."""
