@@ -109,7 +109,7 @@ class Cluster(launch.LocalCluster):
         return f"{{ {node.port}, {self.controller_ports[self.nodes.index(node)]} }}"
 
 
-def run_suite(folder, faults, worker_kills, properties, seed=0):
+def run_suite(folder, faults, worker_kills, properties, seed=0, guarantee="at-least-once"):
     """Each fault is its kind, the topic whose leader it strikes, and the seconds that it lasts at least.
 
     If those are negative it lasts just so long, and may end in mid-failover. Otherwise `steady` must count new
@@ -124,7 +124,7 @@ def run_suite(folder, faults, worker_kills, properties, seed=0):
     with ExitStack() as stack:
         cluster = stack.enter_context(Cluster(folder, properties))
         steady, killed = rigs = [
-            stack.enter_context(closing(Rig(cluster.address, folder, method, PARTITIONS, WORKERS)))
+            stack.enter_context(closing(Rig(cluster.address, folder, method, PARTITIONS, WORKERS, guarantee)))
             for method in ("nig", "adaptive")
         ]
         compact_eagerly(cluster.address, rigs)

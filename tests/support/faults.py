@@ -46,7 +46,8 @@ class Rig(Pipeline):
         super().__init__(address, folder)
         self.label = f"{method} on {partitions} partition(s)"
         kafka = JSON | {"partitions": partitions, "session_timeout": SESSION_SECONDS, "checkpoint_interval": 0.5}
-        self.configure(MODELS[method], kafka | {"guarantee": guarantee}, window={"rows": WINDOW_ROWS})
+        scored = {"score": {"topics": [self.topic], "intervals": False}} if guarantee == "exactly-once" else {}
+        self.configure(MODELS[method], kafka | {"guarantee": guarantee}, window={"rows": WINDOW_ROWS}, **scored)
         # The readers, unlike the workers, must sit out any restart of the broker.
         prompt = {"socket.timeout.ms": 3000, "socket.connection.setup.timeout.ms": 3000}
         self.config = self.config.changed(kafka=self.config.kafka.changed(broker_timeout=300, client=prompt))
@@ -102,7 +103,7 @@ class Rig(Pipeline):
         assert final["windows"] == sum(sum(map(bool, rows)) // WINDOW_ROWS for rows in self.sent)
         unique, repeats = defaultdict(dict), 0
         with Scanner(self.config) as scanner:
-            for output in ("posteriors", "alerts", "rejected"):
+            for output in (own for own in self.config.outputs if own != "models"):
                 for record in scanner.read(self.config.output_topic(output), 0, 0):
                     message = messages.decode(output, record.value, output)
                     repeats += message["id"] in unique[output]
@@ -130,9 +131,12 @@ class Rig(Pipeline):
         places = {update_id: at for at, update_id in enumerate(unique["posteriors"])}
         alerted = [places[alert["update_id"]] for alert in unique["alerts"].values()]
         assert alerted == sorted(alerted)
-        for partition in range(len(self.sent)):
+        for partition, rows in enumerate(self.sent):
             offsets = [each["offset"] for each in unique["rejected"].values() if each["partition"] == partition]
             assert offsets == sorted(offsets)
+            scored = [each["offset"] for each in unique["scores"].values() if each["partition"] == partition]
+            assert scored == list(range(len(rows)))
+        print(f"{self.label}:", ", ".join(f"{len(own):,} on {output}" for output, own in unique.items()))
 
     def _undisturbed(self):
         with closing(Pipeline(self.address, self.path.parent)) as calm:
@@ -164,8 +168,13 @@ class Rig(Pipeline):
 
 
 def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
-    """Each fault hits every case, the arguments of a `Rig`, at once. Raises AssertionError."""
+    """Each fault hits every case, the arguments of a `Rig`, at once. Raises AssertionError.
+
+    SIGUSR1 ends the faults early, and goes on to the checks.
+    """
+    enough = threading.Event()
     with ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGUSR1, signal.signal(signal.SIGUSR1, lambda *_: enough.set()))
         kafka = stack.enter_context(LocalKafka(properties=_BROKER))
         rigs = [stack.enter_context(closing(Rig(kafka.address, folder, *case))) for case in cases]
         compact_eagerly(kafka.address, rigs)
@@ -182,6 +191,8 @@ def run_suite(folder, cases, faults, seed=0, say=lambda _: None):
             if draw.random() < 0.5:
                 catch_up(rigs)
             say(f"{number:3} {fault}: {time.monotonic() - started:.1f} s")
+            if enough.is_set():
+                break
         stop.set()
         feeder.join()
         wait_for(rigs, lambda rig: rig.reached(rig.total))

@@ -8,6 +8,7 @@ from typing import Any
 from streambma.config.pipeline import Config
 from streambma.monitor.alerts.standing import OpenAlert, follow
 from streambma.results import Alert, message_id
+from streambma.stream.stages.base import StageState
 from streambma.stream.stages.state import PosteriorState
 
 # An alert's key, kind and terms.
@@ -32,12 +33,11 @@ class AlertLedger:
             alert = Alert(**{own.name: record[own.name] for own in fields(Alert)})
             self._warnings[alert.key, alert.kind, tuple(alert.terms)] = alert
 
-    def at_takeover(self, config: Config, states: Iterable[PosteriorState], rows: int) -> list[Alert]:
+    def at_takeover(self, config: Config, states: Iterable[StageState], rows: int) -> list[Alert]:
         """`deployed`, the end of each warning that only the old model had, and each that only the new one has."""
         number, new = config.deployment, dict[_Subject, OpenAlert]()
         for state in states:
-            monitors = [(None, state.overall.monitor), *((key, own.monitor) for key, own in state.models.items())]
-            new |= {(key or None, own.kind, own.terms): own for key, monitor in monitors for own in monitor.standing}
+            new |= {(key, own.kind, own.terms): own for key, own in _open_alerts(state)}
         old = {(key, own.kind, own.terms): own for key, standing in self._open.items() for own in standing}
         message = f"Deployment {number} has taken over, with the formula {config.model.formula}."
         alerts = [Alert.of(rows, "deployed", "info", [], message, deployment=number)]
@@ -52,3 +52,11 @@ class AlertLedger:
             replace(own, id=message_id(config.state_prefix, own.key, own.kind, own.terms), pipeline=config.name)
             for own in alerts
         ]
+
+
+def _open_alerts(state: StageState) -> list[tuple[str | None, OpenAlert]]:
+    """Each with its key."""
+    if not isinstance(state, PosteriorState):
+        return [(None, own) for own in state.open_alerts]
+    monitors = [(None, state.overall.monitor), *((key, own.monitor) for key, own in state.models.items())]
+    return [(key or None, own) for key, monitor in monitors for own in monitor.standing]

@@ -69,10 +69,6 @@ class Candidate:
         """Whether the name has been in use."""
         return self.old.output_topic("posteriors") in self.counts
 
-    @property
-    def posterior_states(self) -> list[PosteriorState]:
-        return [state for place, state in self.model.states.items() if place.topic == self.config.summaries_topic]
-
     def begin(self, state: Path | None, start: str | None, *, start_is_needed: bool) -> None:
         """Begin from a state file, or from nothing. `start` is --from."""
         read = state_file.positions(state) if state else ()
@@ -154,7 +150,9 @@ class Candidate:
     @property
     def totals(self) -> tuple[int, int]:
         """The rows used and rejected, over all keys."""
-        models = (model.parts for state in self.posterior_states for model in state.models.values())
+        states = (state for state in self.model.states.values() if isinstance(state, PosteriorState))
+        models = (model.parts for state in states for model in state.models.values())
+        # A method with one owner keeps the rows of `initial_state` there, and in no partition.
         pairs = [(max(own.totals[0], own.owned.count if own.owned else 0), own.totals[1]) for own in models]
         return sum(used for used, _ in pairs), sum(rejected for _, rejected in pairs)
 

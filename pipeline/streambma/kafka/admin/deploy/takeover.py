@@ -60,7 +60,7 @@ def take_over(candidate: Candidate) -> bool:
             raise InputError(f"{grown} has gained partitions meanwhile, so nothing was changed; deploy again")
         # 5. Leave the workers what to publish first: the alerts about the change, and every key's update.
         _read_alerts(candidate, alerts_end)
-        alerts = candidate.alerts.at_takeover(config, candidate.posterior_states, candidate.totals[0])
+        alerts = candidate.alerts.at_takeover(config, candidate.model.states.values(), candidate.totals[0])
         writer = candidate.model.nodes[config.summaries_topic].writer
         for start in range(0, len(alerts), ALERTS_A_MESSAGE):
             for message in writer.internal(Announcement(tuple(alerts[start : start + ALERTS_A_MESSAGE]))):
