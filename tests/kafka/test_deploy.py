@@ -12,8 +12,9 @@ from confluent_kafka.admin import AdminClient
 from streambma import OnlineBMA
 from streambma.kafka.admin.export import backup
 from streambma.kafka.admin.replay import replay
-from streambma.kafka.deployments import in_force
+from streambma.kafka.deployments import DeploymentLog, in_force
 from streambma.kafka.topics import Topics
+from support import events
 from support.commands import refusal, streambma
 from support.deploying import Feed, assert_least_squares, consumed, deploy_until
 from support.oracle import sloped
@@ -147,3 +148,26 @@ def test_a_pipeline_starts_from_history_and_is_deleted_without_its_neighbours(pi
     assert set(re.findall("topic (.*)", listed)) == topics_of(pipeline) - others
     streambma("delete", pipeline.path, input="y\n")
     assert topics_of(pipeline) == others
+
+
+def test_counts_go_on_through_a_deploy_and_its_undoing(pipeline, tmp_path):
+    units, counting = events.write_units(tmp_path), events.tables(tmp_path)
+    model = {"formula": events.FORMULA, "family": "poisson", "prior": "flat"}
+    pipeline.write_config(model, JSON | {"partitions": 2}, **counting)
+    Topics(pipeline.config).ensure_inputs()
+    feed = events.draw_events(np.random.default_rng(0), units, 1500)
+    messages = [(str(row["id"]), row) for row in feed.to_dict("records")]
+    pipeline.produce(messages[:1000])
+    replay(pipeline.config, None, None, id)
+    with DeploymentLog(pipeline.config, Topics(pipeline.config)) as log:
+        log.record_settings(pipeline.config)
+    pipeline.write_config(model | {"formula": "events ~ 1"}, JSON, **counting)
+    assert "How each predicted" in streambma("deploy", pipeline.path, "--yes").stdout
+    pipeline.produce(messages[1000:])
+    streambma("deploy", pipeline.path, "--undo", "--yes")
+    pipeline.start_worker()
+    # The last period is still open.
+    table = events.counted(feed, units)[: -len(units)]
+    update = pipeline.wait_for_rows(len(table))
+    assert (update["deployment"], update["n"]) == (2, len(table))
+    np.testing.assert_allclose([own["mean"] for own in update["coefficients"]], events.poisson_slopes(table), atol=1e-6)

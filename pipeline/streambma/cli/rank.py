@@ -53,7 +53,7 @@ def rank(
     else:
         from streambma.kafka.admin.ranking import live_ranking
 
-        records, notes = live_ranking(pipelines.load(model, brokers, name), key, level)
+        records, notes = live_ranking(pipelines.load_in_force(model, brokers, name), key, level)
     for note in notes:
         say(note)
     if as_json:

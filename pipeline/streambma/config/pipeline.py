@@ -295,6 +295,11 @@ class Config(Settings):
         return f"{self.state_prefix}.counted-events"
 
     @property
+    def counts_source(self) -> str:
+        """Where the rows of [count] are said to come from. The state holds this name, so no deploy changes it."""
+        return f"{self.name}.counted-events"
+
+    @property
     def summaries_topic(self) -> str:
         """Carries each partition's summary to the posterior agent."""
         return f"{self.state_prefix}.summaries"

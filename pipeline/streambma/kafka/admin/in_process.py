@@ -103,9 +103,12 @@ class InProcess:
     def pause(self) -> None:
         """Have the rows of the open windows counted, as a worker does when its input pauses."""
         for place in self.states:
-            # An internal topic's stage would take this for a feed that has gone quiet.
-            if place.topic in self.config.kafka.topics:
-                self.run(place, self.nodes[place.topic].pause(self.states[place], place, self.positions[place]))
+            position = self.positions.get(place, 0)
+            # Under [count], a pause says that the partition has no more events, and may close periods.
+            unread = self.config.count and place in self.positions and position < self._scanner.bounds(*place)[1]
+            # The posterior stage would take it for a feed that has gone quiet.
+            if not unread and place.topic != self.config.summaries_topic:
+                self.run(place, self.nodes[place.topic].pause(self.states[place], place, position))
 
     def run(self, place: Source, step: Step[Outgoing, Any]) -> None:
         """Run a step of this partition's stage, and then every step that its messages set off."""

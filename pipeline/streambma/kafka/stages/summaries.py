@@ -68,7 +68,7 @@ class SummaryReader:
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._timed, self._inputs = setup, bool(config.window.close_after), config.kafka.topics
         if config.count:
-            self._inputs = (config.events_topic,)
+            self._inputs = (config.counts_source,)
 
     def read(
         self, state: PosteriorState, source: Source, records: Sequence[Record]

@@ -64,7 +64,7 @@ class CountStage:
     close_after = math.inf
 
     def __init__(self, config: Config, units: Units) -> None:
-        self.config, self.units = config, units
+        self.config, self.units, self._source = config, units, Source(config.counts_source, 0)
         remember = min(
             max(config.records.remember, _ROWS_REMEMBERED, _PERIODS_REMEMBERED * len(units)), MOST_REMEMBERED
         )
@@ -83,7 +83,7 @@ class CountStage:
         self.idle_after, self.pause_every = self.windows.idle_after, self.windows.pause_every
 
     def start(self, source: Source, partitions: int) -> CountState:
-        return CountState(Counts(), self.windows.start(source, partitions))
+        return CountState(Counts(), self.windows.start(self._source, partitions))
 
     def restore(self, sections: Mapping[str, Any]) -> CountState:
         return CountState(stored_counts(sections), self.windows.restore(sections))
@@ -92,7 +92,7 @@ class CountStage:
         return Counter(counts, self.units, self.config.kafka.topics, self._horizon)
 
     def resume(self, state: CountState, source: Source) -> Step[Output, CountState]:
-        windows = yield from _labelled(self.windows.resume(state.windows, source), {}, 0)
+        windows = yield from _labelled(self.windows.resume(state.windows, self._source), {}, 0)
         return replace(state, windows=windows)
 
     def advance(self, state: CountState, source: Source, inputs: Iterable[Events]) -> Step[Output, CountState]:
@@ -102,7 +102,7 @@ class CountStage:
         def give(periods: Ints, places: Ints, counts: Ints) -> Step[Output, None]:
             nonlocal windows, made
             batch, made = self._batch(made, periods, places, counts), made + len(places)
-            step = self.windows.advance(windows, source, [batch])
+            step = self.windows.advance(windows, self._source, [batch])
             windows = yield from _labelled(step, counter.senders, counter.filtered)
 
         def give_corrections() -> Step[Output, None]:
@@ -124,7 +124,7 @@ class CountStage:
                     yield from give(
                         np.full(len(happening.places), happening.period), happening.places, happening.counts
                     )
-                closing = self.windows.close(windows, source, made, self.windows.open_windows(windows))
+                closing = self.windows.close(windows, self._source, made, self.windows.open_windows(windows))
                 windows = yield from _labelled(closing, counter.senders, counter.filtered)
         yield from give_corrections()
         return replace(state, counts=counter.result(), windows=windows)
@@ -134,9 +134,9 @@ class CountStage:
         progress, windows = state.counts.progress, state.windows
         if (positions := _positions(progress.senders)) != state.shown and any(own.offset for own in positions):
             windows = replace(windows, shown={key: own for key, own in windows.shown.items() if key != NO_KEY})
-            step = self.windows.provisional(windows, source, progress.rows, [NO_KEY])
+            step = self.windows.provisional(windows, self._source, progress.rows, [NO_KEY])
             windows = yield from _labelled(step, progress.senders, progress.filtered)
-        step = self.windows.pause(windows, source, progress.rows)
+        step = self.windows.pause(windows, self._source, progress.rows)
         return replace(
             state, windows=(yield from _labelled(step, progress.senders, progress.filtered)), shown=positions
         )

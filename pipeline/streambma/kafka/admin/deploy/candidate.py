@@ -1,6 +1,7 @@
 """A new model, built beside the running one. Until it takes over, nothing is written to Kafka."""
 
 import uuid
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -56,6 +57,7 @@ class Candidate:
         self.model = InProcess(silent, scanner, origin.skipped_ranges(scanner, self.inputs, skip))
         self.model.on_output = self._on_output
         self.alerts = AlertLedger()
+        self._last_updates = deque[bytes](maxlen=_LOOK_BACK if self.config.count else 0)
 
     def __enter__(self) -> Self:
         return self
@@ -114,12 +116,16 @@ class Candidate:
             done += offsets
             on_progress(done / total)
 
-        windows = comparison.recent(self._old_windows(), model, ends)
+        old = self._old_updates()
+        windows = [] if self.config.count else comparison.recent(comparison.scored_windows(old), model, ends)
         firsts = {own.place: min(it.start for it in windows if it.place == own.place) for own in windows}
         model.advance_to(ends | firsts, progress)
         compared = comparison.compare(windows, model)
         model.advance_to(ends, progress)
         model.pause()
+        if self.config.count:
+            new = (messages.decode("posteriors", value, "an update") for value in self._last_updates)
+            compared = comparison.compare_periods(old, new)
         used, rejected = self.totals
         if rejected and not used:
             causes = "; ".join(
@@ -168,12 +174,14 @@ class Candidate:
                 self.model.positions[place] = reached.get(place, first)
         return ends
 
-    def _old_windows(self) -> list[comparison.ScoredWindow]:
-        if not self.replaces or self.old.window.group_by not in (None, self.config.window.group_by):
+    def _old_updates(self) -> list[dict[str, Any]]:
+        """The old model's last updates, unless its windows can have no counterparts in the new one."""
+        same_rows = self.old.count == self.config.count
+        if not (self.replaces and same_rows and self.old.window.group_by in (None, self.config.window.group_by)):
             return []
         end = self.scanner.bounds(self.old.output_topic("posteriors"), 0)[1]
         updates = published(self.old, "posteriors", self.scanner, end - _LOOK_BACK)
-        return comparison.scored_windows(update for update in updates if update["deployment"] == self.after)
+        return [update for update in updates if update["deployment"] == self.after]
 
     def _note_gaps(self, counted: Mapping[Source, int]) -> None:
         """Give the updates a caveat where Kafka has deleted records that the model lacks."""
@@ -185,3 +193,5 @@ class Candidate:
     def _on_output(self, message: Outgoing) -> None:
         if message.topic == self.config.output_topic("alerts"):
             self.alerts.add_unpublished(messages.decode("alerts", message.value or b"", message.topic))
+        elif message.topic == self.config.output_topic("posteriors"):
+            self._last_updates.append(message.value or b"")

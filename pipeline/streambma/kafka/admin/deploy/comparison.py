@@ -1,7 +1,7 @@
 """How the old model and the new one predicted the same recent rows, each before it had learned from them.
 
 The old model's scores are those that it published, window by window. The new one is given the same offsets, and has
-its own windows closed at the same places.
+its own windows closed at the same places. Under [count] both have the same windows already: the periods.
 """
 
 from collections import defaultdict
@@ -101,7 +101,20 @@ def compare(windows: Sequence[ScoredWindow], new: InProcess) -> Comparison | Non
             within[key, place] = number
         else:
             within.pop((key, place), None)
-    pairs = [(windows[number].scores, scores) for number, scores in found.items()]
+    return _of_pairs([(windows[number].scores, scores) for number, scores in found.items()])
+
+
+def compare_periods(old: Iterable[Mapping[str, Any]], new: Iterable[Mapping[str, Any]]) -> Comparison | None:
+    """From the updates of two pipelines that count events. An update's `time` is its period's."""
+    theirs, ours = (
+        {(own["key"], own["time"]): _scores(own) for own in side if own["scored_rows"] and not own["provisional"]}
+        for side in (old, new)
+    )
+    return _of_pairs([(scores, ours[period]) for period, scores in theirs.items() if period in ours][-_MOST_WINDOWS:])
+
+
+def _of_pairs(pairs: Sequence[tuple[Scores, Scores]]) -> Comparison | None:
+    """Each pair has the old model's scores for a window, and the new one's."""
     if not pairs:
         return None
     better = sum(ours.means.get("log_score", 0.0) > theirs.means.get("log_score", 0.0) for theirs, ours in pairs)
