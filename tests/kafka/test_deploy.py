@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -37,8 +38,9 @@ def topics_of(pipeline):
 
 
 def test_a_consumer_reads_on_through_a_killed_deploy_a_deploy_and_its_undoing(pipeline):
-    kafka, window = JSON | {"partitions": 2, "guarantee": "exactly-once"}, {"rows": 100}
-    pipeline.configure(line("x"), kafka, window=window)
+    kafka, scored = JSON | {"partitions": 2, "guarantee": "exactly-once"}, [pipeline.topic, f"{pipeline.name}.asked"]
+    tables = {"window": {"rows": 100}, "score": {"topics": scored, "intervals": False}}
+    pipeline.configure(line("x"), kafka, **tables)
     feed = Feed(pipeline, 2)
     feed.send(1000)
     worker = pipeline.start_worker()
@@ -52,7 +54,7 @@ def test_a_consumer_reads_on_through_a_killed_deploy_a_deploy_and_its_undoing(pi
         return pipeline.wait_until(found)
 
     # The worker's own file is edited, as an operator would.
-    pipeline.write_config(line("x", "z"), kafka, window=window)
+    pipeline.write_config(line("x", "z"), kafka, **tables)
     with feed:
         assert deploy_until(pipeline.path, "pause") == -signal.SIGKILL
         pipeline.wait_until(lambda: "gone silent" in worker.log.read_text())
@@ -67,7 +69,12 @@ def test_a_consumer_reads_on_through_a_killed_deploy_a_deploy_and_its_undoing(pi
     assert worker.poll() is None
     assert json.loads(streambma("status", pipeline.path, "--json").stdout)["status"] == "ok"
 
-    updates, alerts, rejected = consumed(pipeline, "posteriors", "alerts", "rejected")
+    pipeline.wait_until(lambda: len(pipeline.read("scores")) == 2 * len(feed.rows))
+    updates, alerts, rejected, scores = consumed(pipeline, "posteriors", "alerts", "rejected", "scores")
+    for topic, (partition, rows) in product(scored, enumerate(feed.sent)):
+        offsets = [own["offset"] for own in scores if (own["topic"], own["partition"]) == (topic, partition)]
+        assert offsets == list(range(len(rows)))
+    assert {own["update_id"] for own in scores} & {own["id"] for own in updates if own["deployment"] == 1}
     for messages in (updates, alerts, rejected):
         assert len({own["id"] for own in messages}) == len(messages)
     for order in ([own["deployment"] for own in updates], [own["n"] for own in updates]):
@@ -83,7 +90,7 @@ def test_a_consumer_reads_on_through_a_killed_deploy_a_deploy_and_its_undoing(pi
     worker.terminate()
     assert worker.wait(30) == 0
     assert f"group {pipeline.name}\n" in streambma("delete", pipeline.path, "--yes").stdout
-    assert topics_of(pipeline) == {pipeline.topic}
+    assert topics_of(pipeline) == set(scored)
     admin = AdminClient({"bootstrap.servers": pipeline.address})
     assert pipeline.name not in [own.group_id for own in admin.list_consumer_groups().result().valid]
 

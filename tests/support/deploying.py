@@ -16,11 +16,14 @@ from support.forking import processes
 
 
 class Feed:
-    """Rows of y = x + z / 2 + noise, a twentieth of them without a response. `sent` has each partition's."""
+    """Rows of y = x + z / 2 + noise, a twentieth of them without a response. `sent` has each partition's.
+
+    Every topic that the pipeline reads gets them all.
+    """
 
     def __init__(self, pipeline, partitions):
         self.sent = [[] for _ in range(partitions)]
-        self._topic, self._random, self._stop = pipeline.topic, random.Random(0), threading.Event()
+        self._topics, self._random, self._stop = pipeline.config.read_topics, random.Random(0), threading.Event()
         self._producer = Producer({"bootstrap.servers": pipeline.address, "enable.idempotence": True})
         self._thread = threading.Thread(target=self._run, daemon=True)
 
@@ -30,7 +33,8 @@ class Feed:
             row = {"x": x, "z": z, "y": None if self._random.random() < 0.05 else x + z / 2 + noise}
             partition = self._random.randrange(len(self.sent))
             self.sent[partition].append(row)
-            self._producer.produce(self._topic, json.dumps(row), partition=partition)
+            for topic in self._topics:
+                self._producer.produce(topic, json.dumps(row), partition=partition)
         assert self._producer.flush(60) == 0
 
     def __enter__(self):

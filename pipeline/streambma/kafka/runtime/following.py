@@ -7,7 +7,7 @@ import time
 from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.kafka.deployments import DeploymentLog
-from streambma.kafka.stages.topology import topology
+from streambma.kafka.stages.topology import worker_topology
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Follower:
         deployments.refresh()
         if pending := deployments.pending:
             try:
-                topology(pending.config(self._config))
+                worker_topology(pending.config(self._config))
             except InputError as error:
                 # Such as a schema or a lookup table that is not on this machine.
                 log.error("refusing deployment %d: %s", pending.number, error)

@@ -17,6 +17,7 @@ from streambma.kafka.admin.in_process import InProcess, places_of
 from streambma.kafka.clients import Outgoing
 from streambma.kafka.deployments import DeploymentLog
 from streambma.kafka.scan import Scanner
+from streambma.kafka.stages.topology import worker_topology
 from streambma.kafka.topics import Topics
 from streambma.stream import state_file
 from streambma.stream.stages.base import Source
@@ -52,6 +53,8 @@ class Candidate:
         if missing := [topic for topic in self.config.read_topics if topic not in self.counts]:
             raise InputError(f"{missing[0]} does not exist; create it, or check the config's topics")
         self.inputs = places_of(self.config.kafka.topics, self.counts)
+        # A setting that only scoring uses may be at fault, too.
+        worker_topology(self.config)
         # No output is published, so none has to wait.
         silent = self.config.changed(kafka=self.config.kafka.changed(update_interval=0))
         self.model = InProcess(silent, scanner, origin.skipped_ranges(scanner, self.inputs, skip))
