@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Bytes, Flags, Floats, Ints
-from streambma.numerics.compiled import compiled, inlined
+from streambma.numerics.compiled import compiled, inlined, unsigned
 
 # The kinds of value. A NUMERAL is a number that is still spelled out as text.
 NULL, BOOLEAN, LONG, DOUBLE, STRING, NUMERAL = range(6)
@@ -49,7 +49,7 @@ def is_utf8(data: Bytes, at: int, end: int) -> bool:
 @inlined
 def same(data: Bytes, first: int, second: int, length: int) -> bool:
     index = 0
-    while index < length and data[first + index] == data[second + index]:
+    while index < length and data[unsigned(first + index)] == data[unsigned(second + index)]:
         index += 1
     return index == length
 
@@ -70,5 +70,5 @@ def gather_text(data: Bytes, starts: Ints, offsets: Ints) -> Bytes:
     text = np.empty(offsets[-1], dtype=np.uint8)
     for row in range(len(starts)):
         for index in range(offsets[row + 1] - offsets[row]):
-            text[offsets[row] + index] = data[starts[row] + index]
+            text[unsigned(offsets[row] + index)] = data[unsigned(starts[row] + index)]
     return text

@@ -23,7 +23,7 @@ from streambma.codecs.column_kernels import (
     is_utf8,
     same,
 )
-from streambma.numerics.compiled import compiled, inlined
+from streambma.numerics.compiled import compiled, inlined, unsigned
 
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _OBJECT, _ARRAY, _SPACE, _DOT, _MINUS, _PLUS, _ZERO, _NINE = b'"\\,:{[ .-+09'
 _TAB, _NEWLINE, _RETURN, _LOWER_E, _UPPER_E, _LOWER_U, _LOWER_T, _LOWER_F = b"\t\n\reEutf"
@@ -32,6 +32,7 @@ _WORDS = np.array([list(word) for word in (b"true\0\0", b"false\0", b"null\0\0")
 _ESCAPED, _HEXADECIMAL = np.zeros(256, np.uint8), np.full(256, -1)
 _ESCAPED[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
 _HEXADECIMAL[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
+_IS_PLAIN = np.array([_SPACE <= byte < 0x80 and byte not in (_QUOTE, _BACKSLASH) for byte in range(256)])
 # These are exact as floats, so a whole number that is exact too is rounded correctly when divided by one.
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 _MOST_DIGITS, _LONGEST_NUMERAL, _MOST_DEPTH = 18, 40, 64
@@ -78,8 +79,13 @@ def fields_of(columns: Sequence[str]) -> tuple[Fields, bytes]:
 
 
 @inlined
+def _byte(data: Bytes, at: int) -> Any:
+    return data[unsigned(at)]
+
+
+@inlined
 def _after_space(data: Bytes, at: int) -> int:
-    while data[at] <= _SPACE and data[at] in (_SPACE, _NEWLINE, _TAB, _RETURN):
+    while _byte(data, at) <= _SPACE and _byte(data, at) in (_SPACE, _NEWLINE, _TAB, _RETURN):
         at += 1
     return at
 
@@ -91,10 +97,10 @@ def _string(data: Bytes, start: int) -> tuple[int, int]:
     Escapes are replaced where they stand. A zero, or half of a surrogate pair, counts as a failure.
     """
     at, bits = start, 0
-    while data[at] >= _SPACE and data[at] != _QUOTE and data[at] != _BACKSLASH:
-        at, bits = at + 1, bits | data[at]
+    while _IS_PLAIN[_byte(data, at)]:
+        at += 1
     stop = at
-    while data[at] != _QUOTE:
+    while _byte(data, at) != _QUOTE:
         code: Any = np.int64(data[at])
         if code < _SPACE:
             return start, FAILED
@@ -118,8 +124,8 @@ def _string(data: Bytes, start: int) -> tuple[int, int]:
 
 @inlined
 def _digits(data: Bytes, at: int, value: int) -> tuple[int, int]:
-    while _ZERO <= data[at] <= _NINE:
-        value, at = 10 * value + data[at] - _ZERO, at + 1
+    while _ZERO <= _byte(data, at) <= _NINE:
+        value, at = 10 * value + _byte(data, at) - _ZERO, at + 1
     return value, at
 
 
@@ -215,7 +221,7 @@ def read_objects(data: Bytes, starts: Ints, ends: Ints, fields: Fields, values: 
                 break
             at, slot, has_dot = _after_space(data, at + 1), within[depth - 1], False
             for place in range(key, stop):
-                slot, has_dot = 31 * slot + data[place], has_dot | (data[place] == _DOT)
+                slot, has_dot = 31 * slot + _byte(data, place), has_dot | (_byte(data, place) == _DOT)
             while table[slot & (len(table) - 1)] != _UNWANTED:
                 field = table[slot & (len(table) - 1)]
                 alike = parent[field] == within[depth - 1] and names[field + 1] - names[field] == stop - key

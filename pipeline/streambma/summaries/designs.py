@@ -19,7 +19,7 @@ from streambma.numerics.moments import Moments
 from streambma.summaries.summary import Summary
 
 # This object outlives its windows, so it must not hold on to a large one.
-_CACHED_CELLS = 1 << 20
+_CACHED_CELLS = 1 << 21
 # An outcome has been forgotten once its rows weigh less than both this share of all, and this many rows.
 _FORGOTTEN_SHARE, _FORGOTTEN_ROWS = 1e-6, 0.01
 

@@ -26,8 +26,8 @@ from streambma.numerics import rolling
 _SPARE_ROWS = 40
 # The share of `keep_rows` that a thinning leaves.
 _KEPT, _KEPT_IF_CROWDED = 0.5, 0.9
-# A window of fewer rows than the first enters the sample whole. A longer one is admitted a block at a time.
-_ROWS_TO_ADMIT, _BLOCK_ROWS = 1000, 8192
+# A window of fewer rows than this enters the sample whole.
+_ROWS_TO_ADMIT = 1000
 # Folding holds three copies of its rows, so it takes no more than this at once.
 _FOLDED_CELLS = 1 << 21
 # The largest error among the coefficients is seldom beyond this many standard errors of the least accurate one.
@@ -158,8 +158,8 @@ class Adaptive:
         assert state.estimate is not None
         admission = Admission(state.sample, state.estimate, context, self.keep_rows)
         samples, (folded, *older) = [state.sample], state.folded
-        for start in range(0, len(window), _BLOCK_ROWS):
-            new = admission.weighed(rows := window.take(slice(start, start + _BLOCK_ROWS)))
+        for start in range(0, len(window), block := _FOLDED_CELLS // len(state.estimate)):
+            new = admission.weighed(rows := window.take(slice(start, start + block)))
             samples.append(new.take(np.flatnonzero(new.weight)))
             if (new.weight != 1).any():
                 lost = rows.scaled(1 - new.weight)
