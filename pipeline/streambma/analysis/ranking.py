@@ -11,7 +11,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
+from scipy import special
 
 from streambma.analysis.analysis import Analysis
 from streambma.arrays import Floats
@@ -169,7 +170,7 @@ def _likeliest_theta(observed: Floats, predicted: Floats) -> float:
     def cost(log_theta: float) -> float:
         theta = math.exp(log_theta)
         return -float(
-            stats.nbinom.logpmf(np.rint(observed), theta, theta / (theta + np.maximum(predicted, 1e-8))).sum()
+            scipy.stats.nbinom.logpmf(np.rint(observed), theta, theta / (theta + np.maximum(predicted, 1e-8))).sum()
         )
 
-    return math.exp(optimize.minimize_scalar(cost, bounds=_LOG_THETAS, method="bounded").x)
+    return math.exp(scipy.optimize.minimize_scalar(cost, bounds=_LOG_THETAS, method="bounded").x)

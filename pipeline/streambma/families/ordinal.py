@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from streambma.arrays import Floats, Ints
 from streambma.families.base import Link
@@ -153,7 +154,9 @@ class Ordinal(Categorical):
         return chances
 
     def fitted_slopes(self, predictors: Floats, observed: Floats) -> Floats:
-        density = (stats.logistic if self.link == "logit" else stats.norm).pdf(predictors[1:] - predictors[0])
+        density = (scipy.stats.logistic if self.link == "logit" else scipy.stats.norm).pdf(
+            predictors[1:] - predictors[0]
+        )
         slopes, order = np.zeros((len(density), *predictors.shape)), self._order
         slopes[order, order + 1], slopes[order[1:], order[:-1] + 1] = density[order], -density[order[:-1]]
         slopes[:, 0] = -slopes.sum(axis=1)

@@ -28,7 +28,7 @@ def test_a_steady_feed_has_few_rows_admitted_and_a_drifting_one_more(admitted):
     steady = drifting("binomial", 0.0, 200_000, 0)
     posterior = OnlineBMA("y ~ .", "binomial", **SMALL).update(steady, batch_size=10_000).posterior()
     assert slope_error(posterior, steady, "binomial") < 0.01
-    assert (few := share(admitted[-6:])) == pytest.approx(3 * 1000 / 165_000, rel=0.25)
+    assert (few := share(admitted[-6:])) == pytest.approx(2 * 1000 / 165_000, rel=0.25)
     OnlineBMA("y ~ .", "binomial", **SMALL).update(drifting("binomial", 2.0, 200_000, 0), batch_size=10_000)
     assert share(admitted[-6:]) > 5 * few
 

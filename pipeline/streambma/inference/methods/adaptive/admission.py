@@ -17,7 +17,7 @@ from streambma.inference.window import Window
 from streambma.inference.wiring import with_offset
 
 # The chances would admit between these multiples of `keep_rows`, out of all the rows so far.
-LEAST_SURPLUS, _MOST_SURPLUS = 3, 40
+LEAST_SURPLUS, _MOST_SURPLUS = 2, 40
 # Within those bounds, the standard error that admission may add to a coefficient, in posterior sds.
 _TOLERATED = 0.003
 
