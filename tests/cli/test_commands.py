@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -97,11 +98,18 @@ def test_init_prints_a_config_that_loads(tmp_path):
     assert config.model.open_factors == ("dvcat",)
 
 
-def test_the_demo_shows_the_posterior_evolve_and_ends():
+def test_the_demo_answers_for_the_real_records_and_then_dates_a_simulated_change():
     shown = streambma("demo").stdout
     assert shown.count("stability=") > 10
     assert "seatbelt entered the model" in shown
-    assert "26,216 rows used, 1 rejected" in shown
+    real, _, simulated = shown.partition("SIMULATED from 2003-01-01")
+    assert "26,216 rows used, 1 rejected" in real
+    assert re.search(r"Seat belt: The odds of death are \d\d% lower for belted occupants", real)
+    assert "No change in any effect has been found." in real
+    assert "Note:" not in shown
+    (found,) = re.findall(r"Around (\S+), the odds ratio for Airbag .* rose from", simulated)
+    # Two windows hold 83 days of rows.
+    assert abs(pd.Timestamp(found) - pd.Timestamp("2004-03-01")).days <= 83
 
 
 def test_predict_keeps_a_line_for_every_row(csv, tmp_path):

@@ -2,7 +2,7 @@
 
 import re
 import runpy
-from typing import get_args
+from typing import get_args, get_origin
 
 from streambma.config.pipeline import Config
 from streambma.settings import Settings
@@ -22,7 +22,8 @@ def test_the_generated_parts_are_current():
 
 def keys(table):
     for name, field in table.model_fields.items():
-        kinds = (field.annotation, *get_args(field.annotation))
+        # A table of tables, such as `labels`, is described as one setting.
+        kinds = () if get_origin(field.annotation) is dict else (field.annotation, *get_args(field.annotation))
         inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]
         yield from keys(inner[0]) if inner else [name]
 

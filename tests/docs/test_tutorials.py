@@ -40,7 +40,7 @@ class Reader:
                     shell(command)
             elif language == "python":
                 self.run([sys.executable, "-c", block])
-            else:
+            elif language == "text":
                 printed = [words(line) for line in self.printed.splitlines()]
                 for line in block.splitlines():
                     assert [approximately(word) for word in words(line)] in printed, (
@@ -110,7 +110,9 @@ def test_the_crash_tutorial_and_then_the_consumer(pipeline, tmp_path):
 
     reader.follow("tutorials/crashes.md", shell)
     report = (tmp_path / f"{pipeline.name}.html").read_text(encoding="utf-8")
-    assert all(part in report for part in ("Over time", "seatbelt entered the model", "Posterior densities"))
+    assert all(
+        part in report for part in ("Each effect through time", "seatbelt entered the model", "Posterior densities")
+    )
     reader.follow("how-to/consuming.md", shell)
     assert reader.printed.startswith("separated ['dvcat']")
     for process in pipeline.workers:

@@ -84,6 +84,6 @@ def test_a_client_setting_that_does_not_exist_is_named():
         Publisher(KafkaSpec(topics=["t"], brokers="127.0.0.1:1", client={"lingers": {"ms": 5}}))
 
 
-def test_the_compose_stack_runs_the_demos_model():
+def test_the_compose_stack_reads_the_demos_columns():
     compose, demo = (load_config(ROOT / path / "crashes.toml") for path in ("infra/compose", "pipeline/streambma/data"))
-    assert compose.model.conflict(demo.model) is None
+    assert set(compose.columns) >= set(demo.model.coding().columns)

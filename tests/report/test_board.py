@@ -1,5 +1,6 @@
 """What the dashboard keeps, and what its server answers."""
 
+import time
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -80,3 +81,27 @@ def test_the_server_only_reads_and_only_its_own_paths():
         assert status("GET", "/view.json", Host="elsewhere.example") == 403
         with pytest.raises(InputError, match="choose another --port"), serve(Board("feed"), "127.0.0.1", port):
             pass
+
+
+def test_live_needs_a_worker_seen_just_now_and_a_new_row(monkeypatch):
+    board, now = Board("feed"), time.time()
+
+    def state_at(seconds, workers=None):
+        monkeypatch.setattr(time, "time", lambda: now + seconds)
+        if workers is not None:
+            board.liveness.saw_workers(workers)
+        return board.status(None).state
+
+    board.add("posteriors", update(500))
+    assert [state_at(0), state_at(1, workers=0), state_at(2, workers=1), state_at(15)] == [
+        "idle",
+        "lost",
+        "live",
+        "idle",
+    ]
+    assert state_at(60, workers=1) == "idle"
+    # A restart under a new prior publishes the same rows again.
+    board.add("posteriors", update(500))
+    assert state_at(61) == "idle"
+    board.add("posteriors", update(501))
+    assert state_at(62) == "live"

@@ -162,7 +162,7 @@ def test_in_a_long_stream_some_windows_stand_for_the_others():
 def test_effects_lead_with_what_matters_and_show_a_doubtful_one_as_if_included():
     frame = FRAME.assign(x0=FRAME["x0"] * 20, noise=np.sin(np.arange(2000)))
     leading, (doubtful,), _ = forest(fit("y ~ noise + x0", frame, prior="bic").to_dict())
-    assert [line.comparison for line in leading[0].lines] == ["per 20", "per unit"]
+    assert [line.comparison for line in leading[0].lines] == ["per 20", "per 1"]
     slopes = np.linalg.lstsq(frame[["noise", "x0"]].assign(one=1), frame["y"])[0]
     shown = [float(effect.lines[0].estimate) for effect in (doubtful, *leading)]
     assert doubtful.conditional

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streambma.analysis.ranks import Ranks
 from streambma.data.coding import Levels
 from streambma.data.rows import Rows
 from streambma.design import matrices
@@ -18,6 +19,8 @@ from streambma.summaries.engine import Engine
 
 # This score is the root of a mean, so its squares are what add up.
 _ROOT = "rmse"
+# These compare pairs of rows, so they come from the ranks of all windows together.
+_PAIRED = ("auc", "concordance")
 
 
 @dataclass(frozen=True)
@@ -27,19 +30,24 @@ class Scores:
     rows: int = 0
     means: dict[str, float] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
+    # None if an earlier release scored some of the rows. The paired scores are then the means of the windows' own.
+    ranks: Ranks | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, family: Family, mixture: Mixture, window: Window) -> "Scores":
         weight = float(window.weight.sum())
         observed = family.observed(window.response, window.design[:, : len(family.own)])
         means = family.scores(mixture, observed, window.weight / weight)
-        return cls(len(window), means, dict.fromkeys(means, weight))
+        return cls(len(window), means, dict.fromkeys(means, weight), Ranks.of(family, mixture, window))
 
     def scaled(self, factor: int) -> "Scores":
         """The same scores with `factor` times the weight, for a window that is scored in place of several."""
-        return Scores(self.rows, self.means, {name: factor * weight for name, weight in self.weights.items()})
+        weights = {name: factor * weight for name, weight in self.weights.items()}
+        return Scores(self.rows, self.means, weights, self.ranks and self.ranks.scaled(factor))
 
     def __add__(self, other: "Scores") -> "Scores":
+        if not (self.rows and other.rows):
+            return self if self.rows else other
         means, weights = other.means | self.means, other.weights | self.weights
         for name in self.means.keys() & other.means.keys():
             weights[name] += other.weights[name]
@@ -48,7 +56,10 @@ class Scores:
                 means[name] = math.sqrt(ours**2 + share * (theirs**2 - ours**2))
             else:
                 means[name] = ours + share * (theirs - ours)
-        return Scores(self.rows + other.rows, means, weights)
+        ranks = self.ranks and other.ranks and self.ranks + other.ranks
+        if ranks and (paired := ranks.concordance()) is not None:
+            means |= {name: paired for name in _PAIRED if name in means}
+        return Scores(self.rows + other.rows, means, weights, ranks)
 
 
 @dataclass(frozen=True)

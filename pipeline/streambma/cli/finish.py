@@ -43,11 +43,15 @@ def finish(session: "Session", save: Path | None, draws: Path | None, as_json: b
 
 def print_posteriors(posteriors: Iterable[Update], as_json: bool) -> None:
     from streambma.report import terminal
+    from streambma.report.history import History
 
+    history = History()
     for posterior in posteriors:
         if as_json:
             for caveat in posterior.caveats:
                 say(f"note: {f'{posterior.key}: ' if posterior.key else ''}{caveat.message}")
             print(json.dumps(posterior.to_dict(), allow_nan=False))
         else:
-            terminal.console().print(terminal.posterior_report(posterior.to_dict()))
+            history.add("posteriors", posterior.to_dict())
+    if not as_json:
+        terminal.console().print(terminal.history_report(history))

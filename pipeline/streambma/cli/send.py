@@ -140,11 +140,6 @@ def _publish(
     return sent, earlier
 
 
-def file_messages(config: "Config", source: "Source", on_unreadable: Callable[[str, str], None]) -> Iterator[bytes]:
-    """The file's rows as messages, with all of its columns."""
-    return (message.value for message in _messages(config, source, on_unreadable, None, None))
-
-
 def _messages(
     config: "Config", source: "Source", on_unreadable: Callable[[str, str], None], topic: str | None, rate: float | None
 ) -> Iterator[_Message]:

@@ -8,7 +8,7 @@ from typer import Option
 
 from streambma.cli import options, pipelines
 from streambma.cli.output import say
-from streambma.errors import InputError
+from streambma.errors import BrokerError, InputError
 
 
 def tail(
@@ -26,9 +26,9 @@ def tail(
 ) -> None:
     """Print a pipeline's posterior updates, alerts, rejected messages or scores."""
     from streambma.cli.printing import OutputPrinter
+    from streambma.dashboard.feed import published
     from streambma.kafka.admin.latest import latest_updates
     from streambma.kafka.admin.reader import OutputReader
-    from streambma.kafka.messages import to_json
     from streambma.kafka.topics import Topics
 
     moment, latest = options.milliseconds(at, "--at"), latest or at is not None
@@ -46,16 +46,22 @@ def tail(
             while name not in topics.partition_counts():
                 time.sleep(0.5)
         if latest:
-            printer.last = {
-                key: published.update for key, published in latest_updates(settings, say, at=moment).items()
-            }
+            found = sorted(latest_updates(settings, say, at=moment).items())
+            if not found:
+                say(f"{name} holds no update from {at} or before" if at else f"{name} holds no update yet")
+            for _, (update, timestamp) in found:
+                if as_json:
+                    printer.print(update)
+                else:
+                    printer.history.add(topic, update, timestamp)
         else:
             with OutputReader(settings, topic, from_start=not new) as reader:
                 while follow or not reader.caught_up:
                     for record in reader.poll():
-                        printer.print(record)
-    if latest and not printer.last:
-        say(f"{name} holds no update from {at} or before" if at else f"{name} holds no update yet")
-    for _, update in sorted(printer.last.items()) if latest and as_json else ():
-        print(to_json(update))
+                        printer.print(record, reader.timestamp)
+    # Open alerts stand beside the answer, unless that is of an earlier time.
+    if printer.history.revision and at is None and not follow:
+        with suppress(BrokerError):
+            for message in published(settings, say, ["alerts"]):
+                printer.history.add(*message)
     printer.print_tables()

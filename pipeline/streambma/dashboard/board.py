@@ -7,10 +7,11 @@ from typing import Any
 
 from streambma.dashboard.liveness import Liveness, Status
 from streambma.report import html
-from streambma.report.charts import Chart, ratio_ticks
+from streambma.report.charts import Chart, ratio_ticks, round_ticks
 from streambma.report.export import coefficients_csv
 from streambma.report.history import History, Track
 from streambma.report.keys import overview
+from streambma.report.over_time import newest_change
 from streambma.report.sections import sections
 from streambma.report.subject import published_subject
 from streambma.report.tables import Record
@@ -43,7 +44,8 @@ class Board:
     def view(self, key: str | None, known_revision: str) -> dict[str, Any] | None:
         """All that the page shows for a key, or else for the whole pipeline; None if the page has it already."""
         with self._lock:
-            history, revision = self._history, f"{self._id}-{self._history.revision}-{hash(self.notice)}"
+            history, notice = self._history, self.notice
+            revision = f"{self._id}-{history.revision}-{hash(notice)}"
             if revision == known_revision:
                 return None
             keys = history.keys
@@ -52,12 +54,15 @@ class Board:
             listing = overview(history) if keyed and key not in keys else None
             subject = None if listing else published_subject(history, key if keyed else None)
         shown = list(sections(subject)) if subject else []
-        parts = {"notice": self.notice, "missing": missing, "overview": listing, "subject": subject, "sections": shown}
+        charts = {f"{own.name}-{at}": chart for own in shown for at, chart in enumerate(own.charts)}
+        if change_chart := newest_change(subject) if subject else None:
+            charts["newest-change"] = change_chart
+        parts = {"notice": notice, "missing": missing, "overview": listing, "subject": subject, "sections": shown}
         return {
             "revision": revision,
             "keys": keys,
-            "html": html.render("view.html", **parts),
-            "charts": {f"{own.name}-{at}": _drawable(chart) for own in shown for at, chart in enumerate(own.charts)},
+            "html": html.render("view.html", change_chart=change_chart, **parts),
+            "charts": {name: _drawable(chart) for name, chart in charts.items()},
             "has_csv": missing is None and bool(subject or keys),
         }
 
@@ -73,9 +78,12 @@ class Board:
 
 
 def _drawable(chart: Chart) -> dict[str, Any]:
-    """Chart.js crowds a logarithmic axis with labels, so it is given the ones that the report has."""
+    """With round ticks, which Chart.js does not choose for an axis that ends with the data or is logarithmic."""
+    drawable, places = dict(vars(chart)), [place for own in chart.series for place in own.x]
+    if places and min(places) < max(places):
+        drawable["x_ticks"] = round_ticks(min(places), max(places))
     values = [value for own in chart.series for part in (own.y, own.lower, own.upper) for value in part if value]
     low, high = chart.y_range or (min(values, default=1.0), max(values, default=1.0))
-    if not (chart.log_y and low < high):
-        return vars(chart)
-    return vars(chart) | {"y_range": (low, high), "y_ticks": ratio_ticks(low, high)}
+    if chart.log_y and low < high:
+        drawable |= {"y_range": (low, high), "y_ticks": ratio_ticks(low, high)}
+    return drawable

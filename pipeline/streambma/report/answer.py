@@ -15,6 +15,7 @@ from streambma.report.estimates import (
     estimate,
     groups,
     interval_text,
+    step_text,
 )
 from streambma.report.history import open_alerts
 from streambma.report.names import Names
@@ -65,7 +66,7 @@ def answer(subject: Subject) -> Answer:
     update, names = subject.update, Names(subject.update)
     every, standing = groups(update, names), open_alerts(subject.alerts or ())
     found = [finding(update, names, group, every) for group in every[:_MOST_FINDINGS] if group.matters]
-    changes = [alert["message"] for alert in standing if alert["kind"] in _OF_EVENTS] + list(_changes(update, names))
+    changes = [*_changes(update, names), *(alert["message"] for alert in standing if alert["kind"] in _OF_EVENTS)]
     return Answer(
         f"What goes with {names.quantity()}",
         found,
@@ -79,7 +80,7 @@ def answer(subject: Subject) -> Answer:
 
 def finding(update: Record, names: Names, group: Group, every: Sequence[Group]) -> Finding:
     doubted = any(names.group(term) == group.term for caveat in update["caveats"] for term in caveat["terms"])
-    sureness = "its interval excludes no effect"
+    sureness = "clear, judging by its interval"
     if tables.selects(update):
         sureness = f"{next(word for least, word in _SURENESS if group.pip >= least)}, P(included) {group.pip:.3f}"
     found = Finding(group.term, names.term(group.term), "unknown", "", sureness, doubted)
@@ -99,7 +100,7 @@ def finding(update: Record, names: Names, group: Group, every: Sequence[Group]) 
         value, interval = effect_text(update, first.step * figures.mean), interval_text(update, figures, first.step)
         figure = f"{effect_name(update)} {value} ({interval}){' if included' * first.conditional}"
         found = found._replace(name=first.row["name"], figure=figure)
-    if group.pip < _SURE and direction != "unknown":
+    if group.pip < _SURE and found.figure:
         sentence = f"if it matters, {sentence}"
     return found._replace(direction=direction, sentence=f"{_capitalised(sentence)}.")
 
@@ -109,9 +110,8 @@ def keyless_text(keyless: Record | None) -> str:
     if not keyless or not keyless["rejected"]:
         return ""
     causes = "; ".join(f"{cause_text(row['column'], row['cause'])} ({row['rows']:,})" for row in keyless["rejections"])
-    return f"Of the whole feed, {keyless['rejected']:,} rows were rejected before they reached any key's model" + (
-        f": {causes}." if causes else "."
-    )
+    rows = "1 row was" if keyless["rejected"] == 1 else f"{keyless['rejected']:,} rows were"
+    return f"Of the whole feed, {rows} rejected before reaching any key's model{f': {causes}' * bool(causes)}."
 
 
 def time_of(subject: Subject) -> str:
@@ -165,7 +165,7 @@ def _case(names: Names, own: Estimate) -> str:
         for variable, level, baseline in levels
     ]
     if numbers:
-        step = "doubling" if own.step_text == "doubling" else f"increase of {own.step_text}"
+        step = "doubling" if own.doubles else f"increase of {step_text(names, own, own.step)}"
         told.append(f"for each {step}" + ("" if alone else f" in {' × '.join(map(names.variable, numbers))}"))
     return ", ".join(told) or "for these rows, compared with the others"
 
@@ -175,8 +175,7 @@ def _where(update: Record, names: Names, group: Group, every: Sequence[Group]) -
     own = set(names.variables(group.term))
     wider = [names.variables(other.term) for other in every if other.matters or not tables.selects(update)]
     others = dict.fromkeys(part for parts in wider if own < set(parts) for part in parts if part not in own)
-    origins = [f"{names.variable(part)} is {names.level(part, update['baselines'].get(part, '0'))}" for part in others]
-    return f", where {' and '.join(origins)}" if origins else ""
+    return "".join(f", {names.condition(part, update['baselines'].get(part, '0'))}" for part in others)
 
 
 def _of_curve(update: Record, names: Names, group: Group) -> tuple[Direction, str]:
@@ -241,18 +240,17 @@ def _changes(update: Record, names: Names) -> Iterator[str]:
         else:
             before, after = (effect_text(update, own.step * value) for value in (before, after))
             case = f" ({text})" if (text := comparison(names, own)) else ""
-            what = f"the {effect_name(update)} for {names.term(change['term'])}{case} {way} from {before} to {after}"
+            measure = f"{ratio} for" if (ratio := tables.ratio_name(update)) else "effect of"
+            what = f"the {measure} {names.term(change['term'])}{case} {way} from {before} to {after}"
         yield f"{when}, {what}. The probability of this change is {change['probability']:.3f}."
     if (more := len(changes) - _MOST_CHANGES) > 0:
         yield f"The table of changes has {more:,} earlier one{'s' * (more != 1)}."
 
 
 def _doubts(update: Record, standing: Sequence[Record]) -> Iterator[Doubt]:
-    """The caveats, but for those about lost rows, which lead the page; then the open alerts that say something else."""
-    kinds, told = {caveat["kind"] for caveat in update["caveats"]}, tables.notes(update, of_loss=False)
-    found = [
-        Doubt(own["message"], own["kind"] in CRITICAL_CAVEATS) for own in update["caveats"] if own["message"] in told
-    ]
+    """The caveats, and then the open alerts that say something else. Those about lost rows are critical."""
+    kinds, critical = {caveat["kind"] for caveat in update["caveats"]}, CRITICAL_CAVEATS.union(tables.OF_LOSS)
+    found = [Doubt(caveat["message"], caveat["kind"] in critical) for caveat in update["caveats"]]
     for alert in standing:
         if alert["kind"] not in (*kinds, *_OF_EVENTS) and not (alert["kind"] == "drift" and update["changes"]):
             found.append(Doubt(alert["message"], alert["severity"] == "critical"))

@@ -17,6 +17,7 @@ from streambma.report import html, plots, tables
 from streambma.report.export import coefficients_csv
 from streambma.report.history import Track
 from streambma.report.keys import Overview
+from streambma.report.over_time import newest_change
 from streambma.report.plots import Panel
 from streambma.report.sections import sections
 from streambma.report.subject import Subject
@@ -47,6 +48,7 @@ def write_report(path: str | os.PathLike[str], subject: Subject) -> None:
         "report.html",
         name=name if update["key"] is None else f"{name}: {update['key']}",
         subject=subject,
+        change_chart=newest_change(subject),
         sections=list(sections(subject)),
         sampled=subject.analysis is not None and subject.analysis.fit.details.coefficient_draws is not None,
         spiked=tables.spiked(update),

@@ -27,7 +27,6 @@ _REASONS = {
 class Line(NamedTuple):
     """A slope's figures over some step."""
 
-    step: float
     comparison: str
     estimate: str
     interval: str
@@ -88,24 +87,25 @@ def _clearest(slopes: list[Estimate]) -> list[Estimate]:
 
 
 def _curve(names: Names, group: Group) -> Effect:
-    remark = "a curve, drawn below" if group.smooths else "a curve, whose columns have no meaning one by one"
+    remark = "a curve, drawn below" if group.smooths and group.matters else "a curve, which no single figure describes"
     return Effect(group.term, names.term(group.term), group.pip, "" if group.matters else "faint", False, [], remark)
 
 
 def _effect(update: Record, names: Names, group: Group, own: Estimate, axis: Axis) -> Effect:
     row, figures, label = own.row, own.figures, names.term(group.term)
     if not figures:
-        lines = [Line(own.step, comparison(names, own), "", "")]
+        lines = [Line(comparison(names, own), "", "")]
         pip, tone = row["pip"] if tables.is_estimated(row) else None, "" if group.matters else "faint"
         return Effect(row["name"], label, pip, tone, False, lines, _REASONS.get(row["status"], "not estimated"))
     lines = [
-        Line(step, comparison(names, own, text), effect_text(update, step * figures.mean), interval)
-        for step, text in ({1.0: "unit"} | {own.step: own.step_text}).items()
-        for interval in [interval_text(update, figures, step)]
+        Line(
+            comparison(names, own, step), effect_text(update, step * figures.mean), interval_text(update, figures, step)
+        )
+        for step in dict.fromkeys([own.step, 1.0])
     ]
     tone = "faint" if not group.matters else "down" if figures.mean < 0 else "up"
     places = [axis.place(own.step * value) for value in (figures.lower, figures.mean, figures.upper)]
-    return Effect(row["name"], label, row["pip"], tone, own.conditional, lines[::-1], "", places)
+    return Effect(row["name"], label, row["pip"], tone, own.conditional, lines, "", places)
 
 
 def _axis(update: Record, slopes: Iterable[Estimate]) -> Axis:

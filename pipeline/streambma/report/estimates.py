@@ -37,9 +37,10 @@ class Estimate:
     figures: Figures | None
     # Whether some models leave the term out, so that `figures` differ from the row's.
     conditional: bool
-    # The change in a number over which its effect is told, and the same in words. A level has a step of 1.
+    # The change in a number over which its effect is told. A level has a step of 1.
     step: float
-    step_text: str
+    # Whether the number is a logarithm, and the step a doubling of what it is the logarithm of.
+    doubles: bool
 
 
 class Group(NamedTuple):
@@ -61,11 +62,12 @@ def estimates(update: Record, names: Names) -> list[Estimate]:
 
 def estimate(update: Record, names: Names, row: Record) -> Estimate:
     parts, step = names.parts(row), update["steps"].get(row["name"], 1.0)
-    step_text = names.amount(parts.numbers[0], step) if len(parts.numbers) == 1 else tables.number(step)
-    if (call := re.fullmatch(r"(\w+)\([^(),]+\)", ":".join(parts.numbers))) and call[1] in _LOGARITHMS:
-        step, step_text = _LOGARITHMS[call[1]], "doubling"
+    call = re.fullmatch(r"(\w+)\([^(),]+\)", ":".join(parts.numbers))
+    doubling = _LOGARITHMS.get(call[1]) if call else None
     figures = None if parts.basis else if_included(update, row)
-    return Estimate(row, parts, figures, tables.spiked(update) and row["pip"] < _CERTAIN, step, step_text)
+    return Estimate(
+        row, parts, figures, tables.spiked(update) and row["pip"] < _CERTAIN, doubling or step, bool(doubling)
+    )
 
 
 def if_included(update: Record, row: Record) -> Figures | None:
@@ -85,7 +87,9 @@ def groups(update: Record, names: Names) -> list[Group]:
     """Those that matter come first, in the order of their importance. The others follow, the likeliest first."""
     members: dict[str, tuple[list[Estimate], list[Record]]] = {}
     for own in estimates(update, names):
-        members.setdefault(names.group(own.row["term"]), ([], []))[0].append(own)
+        # The slope of imputed values is left out: it only serves to fill the gaps.
+        if not own.parts.basis or names.is_curve(own.row["term"]):
+            members.setdefault(names.group(own.row["term"]), ([], []))[0].append(own)
     for smooth in (smooth for smooth in update["smooths"] if smooth["grid"]):
         term = next((term for term in members if smooth["term"].startswith(f"{term} (")), smooth["term"])
         members.setdefault(term, ([], []))[1].append(smooth)
@@ -117,14 +121,21 @@ def interval_text(update: Record, figures: Figures, step: float) -> str:
     return f"{effect_text(update, step * figures.lower)} to {effect_text(update, step * figures.upper)}"
 
 
-def comparison(names: Names, own: Estimate, step_text: str | None = None) -> str:
+def step_text(names: Names, own: Estimate, step: float) -> str:
+    """Such as "20 years"."""
+    if own.doubles and step == own.step:
+        return "doubling"
+    return names.amount(own.parts.numbers[0], step) if len(own.parts.numbers) == 1 else tables.number(step)
+
+
+def comparison(names: Names, own: Estimate, step: float | None = None) -> str:
     """What a slope compares, such as "belted against none" or "per 20 years"."""
     told = [
         " against ".join(names.level(variable, level) for level in levels if level is not None)
         for variable, *levels in own.parts.levels
     ]
     if own.parts.numbers:
-        told.append(f"per {step_text or own.step_text}")
+        told.append(f"per {step_text(names, own, step or own.step)}")
     return ", ".join(told) + ("" if own.parts.outcome is None else f" ({names.outcome(own.parts.outcome)})")
 
 

@@ -17,6 +17,8 @@ from streambma.report.tables import Record
 _QUANTITIES = {"odds ratio": "odds", "rate ratio": "rate", "hazard ratio": "hazard", "ratio of means": "mean"}
 # Calls that say how a column enters the model, and leave it the same thing to a reader.
 _WRAPPER = re.compile(r"(?:factor|as\.factor|relevel|s|curve|poly|ns|bs)\(([^(),]+|\w+\([^(),]+\))(?:,.*)?\)")
+# A unit such as "years" or "miles", whose singular just lacks the s.
+_PLURAL = re.compile(r"[a-z]{3,}s(?<!ss)(?<!us)(?<!ies)(?<!hes)")
 
 
 class Level(NamedTuple):
@@ -77,6 +79,9 @@ class Names:
         """The term, or the curve(x) of which it is a part."""
         return self._shape.curves.get(term, term)
 
+    def is_curve(self, term: str) -> bool:
+        return term in self._shape.expanded or term in self._shape.curves
+
     def term(self, term: str) -> str:
         if term not in self._shape.variables and (each := re.fullmatch(r"(.+?)\[(.*)\]", term, re.DOTALL)):
             return f"{self.variable(each[1])} {self.level(each[1], each[2])}"
@@ -97,11 +102,13 @@ class Names:
                 levels = [
                     self.level(variable, own) for own in (found[1], self._update["baselines"].get(variable)) if own
                 ]
-                case = " against ".join(levels) or f"per {self.amount(variable, 1) if self.unit(variable) else 'unit'}"
+                case = " against ".join(levels) or f"per {self.amount(variable, 1)}"
                 return f"{self.variable(variable)}, {case}{found[2] or ''}"
         return name
 
     def variable(self, text: str) -> str:
+        if gap := re.fullmatch(r"missing\((.*)\)", text):
+            return f"{self.variable(gap[1])} is missing"
         if label := self._label(text):
             return str(label["name"] or label["column"])
         return re.sub(r"[\w.]+(?![\w.(])", lambda word: self._labels.get(word[0], {}).get("name") or word[0], text)
@@ -109,13 +116,20 @@ class Names:
     def unit(self, variable: str) -> str:
         return str(self._label(variable).get("unit") or "")
 
-    def amount(self, variable: str, value: float, digits: int = 4) -> str:
+    def amount(self, variable: str, value: float) -> str:
         """Such as "20 years"."""
-        return f"{tables.number(value, digits)} {self.unit(variable)}".strip()
+        unit = self.unit(variable)
+        return f"{tables.number(value)} {unit[:-1] if value == 1 and _PLURAL.fullmatch(unit) else unit}".strip()
 
     def level(self, variable: str, level: str) -> str:
         named = self._label(variable).get("levels", {}).get(level)
         return str(named or f"{level} {self.unit(variable)}".rstrip())
+
+    def condition(self, variable: str, level: str) -> str:
+        """Such as "among women", or for a level with no label, "where sex is f"."""
+        if level in self._label(variable).get("levels", {}):
+            return f"among {self.level(variable, level)}"
+        return f"where {self.variable(variable)} is {self.level(variable, level)}"
 
     def parts(self, row: Record) -> Parts:
         term, variables, name = row["term"], self.variables(row["term"]), row["name"]
@@ -124,7 +138,7 @@ class Names:
         name = name if outcome is None else name.removesuffix(f" ({outcome})")
         found = re.fullmatch(":".join(rf"{re.escape(own)}(?:\[(.*)\])?" for own in variables), name, re.DOTALL)
         # The slope of imputed values, missing(x):x, means as little by itself as a curve's column.
-        basis = term in self._shape.expanded or term in self._shape.curves or name.startswith(f"{term}:")
+        basis = self.is_curve(term) or name.startswith(f"{term}:")
         pairs = list(zip(variables, found.groups(), strict=True)) if found and not basis else []
         levels = [Level(own, level, self._update["baselines"].get(own)) for own, level in pairs if level is not None]
         numbers = [own for own, level in pairs if level is None and row["name"] in self._update["steps"]]

@@ -8,13 +8,13 @@ import numpy as np
 
 from streambma.report import tables
 from streambma.report.charts import GREY, INK, LINE_COLOURS, ORANGE, RED, Chart, Series
-from streambma.report.estimates import Estimate, described, effect_name, effect_scale, groups
+from streambma.report.estimates import Estimate, described, effect_name, effect_scale, estimate, groups
 from streambma.report.history import Point
 from streambma.report.names import Names
 from streambma.report.subject import Section, Subject
 from streambma.report.tables import Record
 
-_MOST_EFFECTS = 9
+_MOST_EFFECTS = 12
 # The share of the points, at the start, whose wide intervals do not set the axis.
 _EARLY = 0.15
 
@@ -30,7 +30,7 @@ class _Path(NamedTuple):
 def effects(subject: Subject) -> Section:
     """From the published updates if there are any, and else from a state's timeline."""
     update, names, published = subject.update, Names(subject.update), len(subject.points) > 1
-    paths = _published(subject.points) if published else _of_stretches(subject)
+    paths = _paths(subject)
     changed = {change["name"] for change in update["changes"]}
     slopes = [
         own
@@ -45,6 +45,16 @@ def effects(subject: Subject) -> Section:
         hint += " A dashed line shows the effect on either side of each change, in the model with every term."
     charts = [_effect(update, names, own, paths[own.row["name"]]) for own in slopes[:_MOST_EFFECTS]]
     return Section("effects", "Each effect through time", hint, charts)
+
+
+def newest_change(subject: Subject) -> Chart | None:
+    """The effect that changed last, through time."""
+    update, names = subject.update, Names(subject.update)
+    name = update["changes"][-1]["name"] if update["changes"] else None
+    row = next((row for row in tables.slopes(update) if row["name"] == name), None)
+    if not row or (own := estimate(update, names, row)).parts.basis or not (path := _paths(subject).get(row["name"])):
+        return None
+    return _effect(update, names, own, path)
 
 
 def events(subject: Subject) -> Section:
@@ -101,6 +111,10 @@ def _places(points: Sequence[Point]) -> tuple[bool, list[float]]:
 
 def _x_title(timed: bool) -> str:
     return "time (UTC)" if timed else "rows used"
+
+
+def _paths(subject: Subject) -> dict[str, _Path]:
+    return _published(subject.points) if subject.points[1:] else _of_stretches(subject)
 
 
 def _published(points: Sequence[Point]) -> dict[str, _Path]:

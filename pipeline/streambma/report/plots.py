@@ -120,7 +120,7 @@ def model_space(subject: Subject) -> list[Panel]:
         return []
     terms, probability, cells = _model_cells(subject)
     order = np.argsort(-((cells > 0) @ probability), kind="stable")[:_MOST_ROWS]
-    meanings = {"positive": BLUE, "negative": ORANGE, "included": GREY}
+    meanings = {"positive": ORANGE, "negative": BLUE, "included": GREY}
 
     def draw(axes: Axes) -> None:
         edges, colours = np.append(0, np.cumsum(probability)), ListedColormap(["#f3f5f8", *meanings.values()])
@@ -245,7 +245,7 @@ KINDS: dict[str, tuple[Callable[[Subject], list[Panel]], str]] = {
     "inclusion": (inclusion, "a term"),
     "models": (model_space, "a method and prior that select terms"),
     "densities": (posterior_densities, "a coefficient whose posterior has some spread"),
-    "smooths": (_charts_of(sections.curves), "an s() term, or a curve()"),
+    "smooths": (_charts_of(partial(sections.curves, every=True)), "an s() term, or a curve()"),
     "calibration": (_charts_of(residuals.calibration), "a model whose residuals are checked, and 50 rows"),
     "residuals": (_charts_of(residuals.cumulative), "a model whose residuals are checked, and 50 rows"),
     "validation": (validation, "method smc, past its warm-up"),

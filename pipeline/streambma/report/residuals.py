@@ -22,7 +22,7 @@ def calibration(subject: Subject) -> Section:
             Series("if the model fits", places, places, GREY, "dashed", lower, upper),
             Series("observed", places, observed.tolist(), style="points"),
         ]
-        charts.append(Chart("Observed against expected", f"expected {quantity}", f"observed {quantity}", series))
+        charts.append(Chart("", f"expected {quantity}", f"observed {quantity}", series))
     hint = (
         "The rows are grouped by what the model with every term predicts for them. If it fits, about 19 points in 20 "
         "lie in the band. With very many rows, a point can lie outside it and still be too near the line to matter."

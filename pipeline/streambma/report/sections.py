@@ -13,11 +13,14 @@ from streambma.report.names import Names
 from streambma.report.subject import Section, Subject
 from streambma.report.tables import Record, Row, Table
 
+_LEAST_DRAWN = 0.05
 
-def curves(subject: Subject) -> Section:
+
+def curves(subject: Subject, *, every: bool = False) -> Section:
+    """The curve of a term that hardly any model includes is flat, and is drawn only if `every` one is wanted."""
     update, names, charts = subject.update, Names(subject.update), []
     for group in groups(update, names):
-        for smooth in group.smooths:
+        for smooth in group.smooths if every or group.pip >= _LEAST_DRAWN else ():
             mean, lower, upper = (
                 [effect_scale(update, value) for value in smooth[part]] for part in ("mean", "lower", "upper")
             )

@@ -13,9 +13,9 @@ from streambma.values.faults import cause_text
 Record = Mapping[str, Any]
 
 SCORES = {"log_score": "log score", "brier": "Brier score", "auc": "AUC", "rmse": "RMSE", "concordance": "concordance"}
-_OF_LOSS = ("response_rejected", "rejected_rows", "partial_key")
+OF_LOSS = ("response_rejected", "rejected_rows", "partial_key")
 # Shown beside the rows used and rejected, unless they are 0.
-FEED_COUNTS = ("late", "repeats", "corrections", "withdrawals")
+FEED_COUNTS = ("filtered", "late", "repeats", "corrections", "withdrawals")
 _DAY = 86_400_000
 _FIGURES = ("mean", "sd", "lower", "upper")
 
@@ -117,9 +117,9 @@ def spiked(update: Record) -> bool:
     return selects(update) and update["prior"] != "ssvs"
 
 
-def notes(update: Record, *, of_loss: bool) -> list[str]:
-    """Either the caveats about rejected rows, which are shown before any figure, or all the other caveats."""
-    return [caveat["message"] for caveat in update["caveats"] if (caveat["kind"] in _OF_LOSS) == of_loss]
+def losses(update: Record) -> list[str]:
+    """The caveats about rejected rows, which are shown before any figure."""
+    return [caveat["message"] for caveat in update["caveats"] if caveat["kind"] in OF_LOSS]
 
 
 def rejections(update: Record) -> Table:

@@ -10,8 +10,9 @@ from rich.text import Text
 from streambma.report import sections, tables
 from streambma.report.answer import answer, time_of
 from streambma.report.coefficients import coefficients_table
-from streambma.report.keys import Overview
-from streambma.report.subject import Subject
+from streambma.report.history import History
+from streambma.report.keys import Overview, overview
+from streambma.report.subject import Subject, published_subject
 from streambma.report.tables import Record
 from streambma.report.text import printable
 
@@ -41,7 +42,7 @@ def answer_text(subject: Subject) -> RenderableType:
     others = "".join(f", {update[name]:,} {name}" for name in tables.FEED_COUNTS if update[name])
     counts = f"{update['n']:,} rows used, {update['rejected']:,} rejected{others}"
     lines: list[RenderableType] = [
-        *(_text(f"Warning: {message}", "bold red") for message in tables.notes(update, of_loss=True)),
+        *(_text(f"Warning: {message}", "bold red") for message in tables.losses(update)),
         _text(f"{_key(update)}{told.question}?", "bold"),
         _text(". ".join(filter(None, [counts, time_of(subject)])) + ".", "dim"),
     ]
@@ -53,12 +54,26 @@ def answer_text(subject: Subject) -> RenderableType:
     lines += ["", findings] if told.findings else []
     lines += ["", *map(_text, told.others)] if told.others else []
     lines += ["", *(_text(sentence, "bold" * told.changed) for sentence in told.changes)]
-    return Group(*lines, *(_text(f"Note: {doubt.message}", "yellow") for doubt in told.doubts))
+    notes = [doubt.message for doubt in told.doubts if doubt.message not in tables.losses(update)]
+    return Group(*lines, *(_text(f"Note: {message}", "yellow") for message in notes))
 
 
-def posterior_report(update: Record, updated: int | None = None) -> RenderableType:
+def history_report(history: History) -> RenderableType:
+    """Each model's report, after an overview if there are several."""
+    parts = [_overview(overview(history))] if history.keys[1:] else []
+    for key in (None, *history.keys):
+        if subject := published_subject(history, key):
+            parts += ["", _report(subject)] if parts else [_report(subject)]
+    return Group(*parts)
+
+
+def posterior_report(update: Record) -> RenderableType:
+    return _report(Subject(update))
+
+
+def _report(subject: Subject) -> RenderableType:
     """The answer, and then the figures behind it."""
-    lines = [answer_text(Subject(update, updated=updated)), ""]
+    update, lines = subject.update, [answer_text(subject), ""]
     lines += [_text(_key(update) + tables.heading(update), "bold"), _text(tables.provenance(update))]
     shown = [
         (coefficients_table(update), None),
@@ -75,6 +90,10 @@ def posterior_report(update: Record, updated: int | None = None) -> RenderableTy
             lines += ["", _table(table, limit)]
     lines.append("")
     lines += map(_text, filter(None, [tables.baselines_text(update)]))
+    if tables.spiked(update):
+        lines.append(
+            _text("A coefficient's mean, sd and bounds are averaged over all models; it is 0 in those without it.")
+        )
     if tables.selects(update):
         lines.append(_text(f"Median probability model: {tables.model_name(update['median_model'])}"))
     if update["stability"] is not None:
@@ -83,14 +102,14 @@ def posterior_report(update: Record, updated: int | None = None) -> RenderableTy
     return Group(*lines)
 
 
-def overview_report(overview: Overview) -> RenderableType:
+def _overview(keys: Overview) -> RenderableType:
     rows = [
         tables.Row([row.key, f"{row.update['n']:,}", f"{row.update['rejected']:,}", ", ".join(row.reasons)])
-        for row in overview.rows
+        for row in keys.rows
     ]
     table = tables.Table("Keys", ["key", "rows used", "rejected", "needs attention"], rows)
-    lost = [_text(f"Warning: {overview.keyless}", "bold red")] if overview.keyless else []
-    return Group(*lost, _text(overview.summary, "bold"), "", _table(table, _SHOWN_DETAILS))
+    lost = [_text(f"Warning: {keys.keyless}", "bold red")] if keys.keyless else []
+    return Group(*lost, _text(keys.summary, "bold"), "", _table(table, _SHOWN_DETAILS))
 
 
 def posterior_line(update: Record) -> Text:

@@ -46,11 +46,24 @@ function showPage(html) {
   for (const chart of Object.values(Chart.instances)) if (!chart.canvas.isConnected) chart.destroy();
 }
 
-// The date, the time of day or both, whichever the axis needs for the time that it covers.
-function timeText(milliseconds, covered) {
-  const text = new Date(milliseconds).toISOString().replace("T", " ");
-  if (covered > 7 * DAY) return text.slice(0, 10);
-  return covered > DAY / 2 ? text.slice(5, 16) : text.slice(11, 19);
+// Round times and their labels: whole years, months, days or parts of a day, whichever give at most five.
+function timeTicks(first, last) {
+  const lengths = [1, 5, 15, 60, 300, 900, 3600, 10_800, 21_600, 43_200, 86_400, 172_800, 604_800, 1_209_600];
+  const length = 1000 * lengths.find((seconds) => (last - first) / seconds < 4500);
+  const ticks = [];
+  if (length) {
+    for (let value = Math.ceil(first / length) * length; value <= last; value += length) {
+      const text = new Date(value).toISOString().replace("T", " ");
+      ticks.push({ value, text: length >= DAY ? text.slice(0, 10) : length >= DAY / 4 ? text.slice(5, 16) : text.slice(11, length < 60_000 ? 19 : 16) });
+    }
+    return ticks;
+  }
+  const months = [1, 2, 3, 6, 12, 24, 60, 120, 240, 600].find((count) => (last - first) / count < 152 * DAY) ?? 1200;
+  for (let month = Math.floor((12 * new Date(first).getUTCFullYear()) / months) * months; ; month += months) {
+    const value = new Date(0).setUTCFullYear(0, month);
+    if (value > last) return ticks;
+    if (value >= first) ticks.push({ value, text: new Date(value).toISOString().slice(0, months < 12 ? 7 : 4) });
+  }
 }
 
 function datasetsOf({ label, x, y, colour, style, lower, upper }, hidden) {
@@ -67,14 +80,15 @@ function datasetsOf({ label, x, y, colour, style, lower, upper }, hidden) {
   return [line(label, y, colour, looks[style]), ...band];
 }
 
-function drawChart(id, { x_title, y_title, series, timed, log_y, y_range, y_ticks }) {
+function drawChart(id, { x_title, y_title, series, timed, log_y, y_range, x_ticks, y_ticks }) {
   const canvas = byId(id).querySelector("canvas");
   const buttons = [...byId(id).querySelectorAll("button")];
   for (const button of buttons) button.ariaPressed = !hiddenLines.has(button.id);
   const places = series.flatMap((own) => own.x);
-  const covered = Math.max(...places) - Math.min(...places);
-  const numberText = (value) => value.toLocaleString("en", { maximumSignificantDigits: 7 });
-  const placeText = (place) => (timed ? timeText(place, covered) : numberText(place));
+  const times = timed ? timeTicks(Math.min(...places), Math.max(...places)) : null;
+  const numberText = (value) => value.toLocaleString("en", { maximumSignificantDigits: 7, useGrouping: "min2" });
+  const placeText = (place) => (timed ? new Date(place).toISOString().slice(0, 19).replace("T", " ") : numberText(place));
+  const tickText = (place) => times?.find(({ value }) => value === place)?.text ?? numberText(place);
   const title = (text) => ({ display: Boolean(text), text });
   const chart = Chart.getChart(canvas) ?? new Chart(canvas, { type: "line" });
   chart.data.datasets = series.flatMap((own, at) => datasetsOf(own, hiddenLines.has(buttons[at]?.id)));
@@ -85,7 +99,8 @@ function drawChart(id, { x_title, y_title, series, timed, log_y, y_range, y_tick
     scales: {
       x: {
         type: "linear", bounds: "data", title: title(x_title),
-        ticks: { maxTicksLimit: 5, maxRotation: 0, includeBounds: false, callback: placeText },
+        ticks: { maxTicksLimit: 6, maxRotation: 0, callback: tickText },
+        afterBuildTicks: (axis) => x_ticks && (axis.ticks = times ?? x_ticks.map((value) => ({ value }))),
       },
       y: {
         type: log_y ? "logarithmic" : "linear", min: y_range?.[0], max: y_range?.[1], title: title(y_title),
