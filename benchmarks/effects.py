@@ -133,15 +133,13 @@ def cost():
         _seconds(frame[:1000], f"{response} ~{terms}", family)
         spent[0] = 0.0
         total = _seconds(frame, f"{response} ~{terms}", family)
-        print(
-            f"{family}: the effects add {spent[0] / (total - spent[0]):.0%} to {500e3 * (total - spent[0]) / len(frame):.1f} ms"
-        )
+        print(f"{family}: the effects add {spent[0] / (total - spent[0]):.0%}")
     holed = crashes.assign(ageOFocc=crashes["ageOFocc"].mask(np.arange(len(crashes)) % 4 == 0))
     study = "hospdead ~ age + sex + race + income + alb + bili + pafi + glucose + adlp"
     for name, frame, formula, settings in (
         ("no gaps", crashes, CRASH_FORMULA, levels),
         ("one column with gaps", holed, CRASH_FORMULA, levels),
-        ("seven columns with gaps", dataset("support2"), study, {}),
+        ("seven columns with gaps", dataset("support2").sample(frac=1, random_state=0), study, {}),
     ):
         impute, indicator = (
             _seconds(frame, formula, "binomial", missing=own, **settings) for own in ("impute", "indicator")

@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from streambma import OnlineBMA
 from support.data import dataset
-from support.oracle import figures, glm_family, simulate
+from support.oracle import draw_response, figures, glm_family, simulate
 
 Z = 1.959964
 FORMULA = "y ~ g + x0 + x1 + x2"
@@ -199,6 +199,21 @@ def test_importance_depends_on_no_zero_and_no_baseline():
     first, second = (shares(posterior("y ~ x0 * x2 + g", own, "multinomial", prior="flat")) for own in (frame, other))
     assert first == pytest.approx(second, abs=1e-4)
     assert list(second)[-1] == "x0:x2"
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_smooth_counts_with_its_whole_curve_and_group_effects_stay_as_fitted(family):
+    random = np.random.default_rng(0)
+    x, z, group = random.uniform(-1, 1, 1500), random.normal(size=1500), np.arange(1500) % 10
+    predictor = 1 + 2 * x**2 + 0.3 * z + (group - 4.5) / 10
+    frame = pd.DataFrame({"x": x, "z": z, "g": group, "y": draw_response(family, predictor, random)})
+    update = posterior("y ~ s(x, k=6) + z + (1 | g)", frame, family, particles=300)
+    fit = smf.glm("y ~ C(g) + I(x**2) + z", frame, family=glm_family(family) if family == "poisson" else None).fit()
+    parts = np.var([x**2, z], axis=1) * fit.params.to_numpy()[-2:] ** 2
+    assert [shares(update)[term] for term in ("s(x, k=6)", "z")] == pytest.approx(parts / parts.sum(), abs=0.02)
+    (effect,), slope = update.marginal_effects, update.coefficients[1].mean
+    # Under a log link the effect is the slope times the mean count.
+    assert effect.mean == pytest.approx(slope * (frame["y"].mean() if family == "poisson" else 1), rel=0.01)
 
 
 def test_against_needs_a_sizeable_effect_to_be_ruled_out():

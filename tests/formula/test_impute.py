@@ -46,6 +46,19 @@ def test_a_gap_is_fitted_and_predicted_as_its_regression_and_in_many_rows_with_i
     assert_allclose(model.predict(frame[:50]), fit.predict(filled(frame)[:50]), atol=0.002)
 
 
+def test_a_number_that_has_had_no_gap_is_imputed_in_a_prediction():
+    frame = simulate("gaussian", 3000)
+    model, fit = (
+        imputing("y ~ x0 + x1 + x2 + g", prior="flat").update(frame),
+        smf.ols("y ~ x0 + x1 + x2 + g", frame).fit(),
+    )
+    rows = frame[:4].assign(x0=[np.nan, np.nan, 1, 1], x2=[1, np.nan, np.nan, 1])
+    # Averaging a linear model over some predictors gives the regression on the others.
+    smaller = [smf.ols(f"y ~ x1 + g + {known}", frame).fit() for known in ("x2", "1", "x0")]
+    wanted = [own.predict(rows[at : at + 1]).item() for at, own in enumerate([*smaller, fit])]
+    assert_allclose(model.predict(rows), wanted, atol=0.002)
+
+
 @pytest.mark.parametrize("depends_on", MECHANISMS)
 def test_a_drug_of_no_effect_is_selected_under_indicator_only_and_the_caveat_says_so(depends_on):
     frame = patients(8000, 1, depends_on)

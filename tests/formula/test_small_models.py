@@ -43,7 +43,7 @@ def draw_settings(random, family):
     settings = {
         "formula": f"{'Surv(time, y)' if family == 'survival' else 'y'} ~ {' + '.join(terms) or 1}",
         "family": family,
-        "missing": str(random.choice(["reject", "indicator"])),
+        "missing": str(random.choice(["reject", "indicator", "impute"])),
         "prior": str(random.choice(["bic", "flat"])),
         "keep_rows": int(random.choice([40, 10_000])),
         "levels": {column: ["b", "a"] for column in TERMS[1] if random.random() < 0.5},

@@ -93,6 +93,8 @@ def test_served_and_streamed_scores_equal_the_exported_states_predictions(case, 
     stages.wait(1)
     new = frame[1200:].drop(columns="y").reset_index(drop=True).astype({"x0": object})
     new.loc[1, "x0"], new.loc[2, "g"], new.loc[3, "unit"], new.loc[4, "x0"] = "many", "unseen", 999, 1e90
+    if case == "binomial imputed":
+        new.loc[5, "x0"] = None
     expected, state = {}, stages.exported(tmp_path / "state")
     for site, own in new.groupby("site"):
         answers = OnlineBMA.load(state, site).predict_rows(own, time=time, explain=3)

@@ -13,6 +13,7 @@ from streambma.arrays import Floats
 from streambma.data.coding import Levels
 from streambma.data.rows import Rows
 from streambma.design.estimate import Estimate
+from streambma.design.first_gaps import FirstGaps
 from streambma.errors import InputError
 from streambma.families.base import Family
 from streambma.formula.syntax import Node
@@ -130,7 +131,12 @@ class Analysis:
         if (choice, spread) not in self._predictors:
             posterior = self.fit.predictive(choice, spread=spread)
             self._predictors[choice, spread] = Predictor(
-                self.layout, self._seen, self.family, self.fit.basis, posterior
+                self.layout,
+                self._seen,
+                self.family,
+                self.fit.basis,
+                posterior,
+                FirstGaps.of(self.layout, self.context.moments),
             )
         return self._predictors[choice, spread]
 

@@ -5,6 +5,8 @@ import numpy as np
 from streambma.analysis.analysis import Analysis
 from streambma.analysis.hierarchy import separated
 from streambma.arrays import Floats
+from streambma.formula.terms.smooth import SmoothTerm
+from streambma.inference.methods.smc.posterior import ParticleFit
 from streambma.results import Importance
 
 # The correlations of this many terms, the largest, are allowed for. Any others count with their own variance.
@@ -20,14 +22,19 @@ def importance(analysis: Analysis, pips: Floats, coefficients: Floats) -> list[I
     slopes = coefficients * basis.scale
     slopes[: basis.leading] = 0.0
     slopes = slopes if change is None else change @ slopes
-    slopes /= np.abs(slopes).max() or 1.0
     if basis.wiring.family.slopes_by_outcome:
         # The outcomes' predictors count by how they differ from their average, so that the baseline plays no part.
         chances = np.append(0.0, analysis.context.moments.mean[: basis.wiring.count - 1])
         covariance = covariance * (np.diag(chances) - np.outer(chances, chances))[np.ix_(basis.feeds, basis.feeds)]
     starts, terms = basis.starts[:-1] + 1, analysis.engine.coding.formula.terms
     between = np.add.reduceat(np.add.reduceat(covariance * np.outer(slopes, slopes), starts, 0), starts, 1)
-    listed = np.flatnonzero([parent in layout.fixed_terms and not terms[parent].stratifies for parent in basis.parents])
+    if isinstance(analysis.fit, ParticleFit) and any(isinstance(term, SmoothTerm) for term in terms):
+        numbers, with_columns, among = analysis.fit.bends()
+        with_columns = with_columns if change is None else np.linalg.solve(change.T, with_columns.T).T
+        owners = 1.0 * (basis.terms[:, None] == numbers)
+        shared = owners @ np.add.reduceat(with_columns * slopes, starts, 1)
+        between += shared + shared.T + owners @ among @ owners.T
+    listed = np.flatnonzero([not terms[parent].stratifies for parent in basis.parents])
     parts = _parts(between.take(listed, 0).take(listed, 1))
     shares, names = parts / (parts.sum() or 1.0), [layout.term_names[term] for term in basis.terms[listed]]
     return [Importance(term=names[at], share=float(shares[at])) for at in np.argsort(-shares, kind="stable")]

@@ -1,6 +1,8 @@
 """Average marginal effects in the model with every term, with intervals by the delta method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from streambma.results import Effect
 _FINE, _COARSE = 1e-6, 1e-4
 # Predictions are made for about this many values at a time, which then stay in the processor's cache.
 _BLOCK = 1 << 15
+# A joint family's derivatives are dear, so its standard errors come from this many of the rows.
+_JOINT_ROWS = 1500
 
 
 def marginal_effects(analysis: Analysis, full: FullModel) -> list[Effect]:
@@ -29,7 +33,9 @@ def marginal_effects(analysis: Analysis, full: FullModel) -> list[Effect]:
         kept = basis.wiring.in_use if basis.wiring.family.categorical else [0]
         margins = full.margins(gradients[:, kept].reshape(-1, len(full.mode)))
     names = [effect.name + label for effect in plan.effects for label in labels]
-    return effects(names, estimates[:, kept].ravel(), margins)
+    # A survival model predicts survival, and the effect is on the risk.
+    sign = -1.0 if basis.wiring.family.timed else 1.0
+    return effects(names, sign * estimates[:, kept].ravel(), margins)
 
 
 def _rows(analysis: Analysis, full: FullModel) -> Window | None:
@@ -78,32 +84,55 @@ class _Averages:
         family = basis.wiring.family_at(basis.stored(basis.raw(full.mode), len(stored)))
         return cls(family, inputs, rows.offset, rows.weight / rows.weight.sum(), observed)
 
+    def fewer(self) -> "_Averages":
+        """Rows that are enough for standard errors."""
+        if not self.family.joint or len(self.weight) <= _JOINT_ROWS:
+            return self
+        rows = np.random.default_rng(0).permutation(len(self.weight))[:_JOINT_ROWS]
+        weight = self.weight[rows] / self.weight[rows].sum()
+        return replace(self, inputs=self.inputs[:, rows], offset=self.offset[rows], weight=weight)
+
     def at(self, slopes: Floats) -> tuple[Floats, Floats]:
         """The average predictions under several sets of `slopes`, whose axes are set, linear predictor and input.
 
         The averages have the axes set and quantity. Their derivatives have those, and then the last two of `slopes`.
         """
-        size = max(_BLOCK // (len(self.weight) * slopes.shape[1]), 1)
-        blocks = [self._block(slopes[start : start + size]) for start in range(0, len(slopes), size)]
+        blocks = [(self._mean(fitted), self._derivatives(at, fitted)) for at, fitted in self._predictions(slopes)]
         means, derivatives = map(np.concatenate, zip(*blocks, strict=True))
-        return (-means, -derivatives) if self.family.timed else (means, derivatives)
+        return means, derivatives
 
-    def _block(self, slopes: Floats) -> tuple[Floats, Floats]:
-        family, (sets, count, _), rows = self.family, slopes.shape, len(self.weight)
-        predictors: Floats = (slopes.swapaxes(0, 1).reshape(count * sets, -1) @ self.inputs).reshape(count, sets, rows)
-        predictors[0] += self.offset
-        predictors = predictors.reshape(count, -1)
-        fitted = family.fitted(predictors, self.observed)
+    def means(self, slopes: Floats) -> Floats:
+        return np.concatenate([self._mean(fitted) for _, fitted in self._predictions(slopes)])
+
+    def _predictions(self, slopes: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """The linear predictors and predictions for a few sets at a time, whose rows follow one another."""
+        count, rows = slopes.shape[1], len(self.weight)
+        size = max(_BLOCK // (rows * count), 1)
+        for start in range(0, len(slopes), size):
+            block = slopes[start : start + size].swapaxes(0, 1).reshape(-1, len(self.inputs))
+            predictors = (block @ self.inputs).reshape(count, -1, rows)
+            predictors[0] += self.offset
+            yield (joined := predictors.reshape(count, -1)), self.family.fitted(joined, self.observed)
+
+    def _mean(self, fitted: Floats) -> Floats:
+        return (fitted.reshape(len(fitted), -1, len(self.weight)) @ self.weight).T
+
+    def _derivatives(self, predictors: Floats, fitted: Floats) -> Floats:
+        family, rows = self.family, len(self.weight)
         if family.joint:
             rates = family.fitted_slopes(predictors, self.observed)
         elif family.canonical:
             rates = family.variance(fitted)[None]
         else:
             rates = (family.mean(predictors[:1] + _FINE) - fitted)[None] / _FINE
-        sums = (rates.reshape(-1, rows) * self.weight) @ self.inputs.T
-        derivatives = np.zeros((len(fitted), count, sets, len(self.inputs)))
-        derivatives[:, : rates.shape[1]] = sums.reshape(len(fitted), -1, sets, len(self.inputs))
-        return (fitted.reshape(-1, sets, rows) @ self.weight).T, derivatives.transpose(2, 0, 1, 3)
+        sums = rates.reshape(-1, rows) @ self._weighted_inputs
+        derivatives = np.zeros((len(fitted), len(predictors), fitted.shape[1] // rows, len(self.inputs)))
+        derivatives[:, : rates.shape[1]] = sums.reshape(*rates.shape[:2], -1, len(self.inputs))
+        return derivatives.transpose(2, 0, 1, 3)
+
+    @cached_property
+    def _weighted_inputs(self) -> Floats:
+        return (self.inputs * self.weight).T
 
 
 def _estimates(plan: Contrasts, full: FullModel, averages: _Averages) -> tuple[Floats, Floats]:
@@ -123,14 +152,17 @@ def _estimates(plan: Contrasts, full: FullModel, averages: _Averages) -> tuple[F
         steps[at] = _COARSE / (np.abs(averages.inputs[source]).max() or 1.0)
         slopes[at, predictor, source] += steps[at]
 
-    means, derivatives = averages.at(slopes)
+    means, derivatives = (few := averages.fewer()).at(slopes)
+    actual = derivatives[0]
+    if few is not averages:
+        means, actual = averages.means(slopes[: len(plan.settings)]), averages.at(slopes[:1])[1][0]
     own = derivatives[sets[:, None], :, feeds, settings].swapaxes(1, 2)
     gradients = (own - derivatives[:, :, feeds, ONES] * centre) / basis.scale
     bends = (gradients - gradients[0]) / steps[:, None, None]
     estimates, slopes_of = np.empty((len(plan.effects), means.shape[1])), np.empty((len(plan.effects), *own.shape[1:]))
     for at, effect in enumerate(plan.effects):
         if isinstance(effect, Slope):
-            held, rates = effect.coefficients, derivatives[0][:, feeds[effect.coefficients], effect.inputs]
+            held, rates = effect.coefficients, actual[:, feeds[effect.coefficients], effect.inputs]
             estimates[at] = rates @ raw[held]
             slopes_of[at] = bends[[stepped[pair] for pair in _pairs(feeds, effect)]].transpose(1, 2, 0) @ raw[held]
             slopes_of[at][:, held] += rates / basis.scale[held]

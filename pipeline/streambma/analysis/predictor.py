@@ -10,6 +10,7 @@ from streambma.arrays import Floats
 from streambma.data.coding import Levels
 from streambma.data.rows import Rows, read_rows
 from streambma.design import matrices
+from streambma.design.first_gaps import FirstGaps
 from streambma.design.layout import DesignLayout
 from streambma.errors import InputError
 from streambma.families.base import Family
@@ -47,6 +48,7 @@ class Predictor:
     family: Family
     basis: Basis
     posterior: Predictive
+    first_gaps: FirstGaps | None
 
     def read(self, columns: Columns, time: float | None, as_new: Collection[Node] = ()) -> tuple[Rows, dict[int, str]]:
         """The rows that can be predicted, and the reason for each other one.
@@ -57,6 +59,8 @@ class Predictor:
         coding = self.layout.coding
         rows, faults = read_rows(coding, columns, self.seen, predicting=True)
         rows = rows.recoded(self.layout.levels)
+        if self.first_gaps:
+            rows = self.first_gaps.filled(rows, self.layout, self.basis.fill)
         rows.codes[:, [part in as_new for part in coding.factors]] = -1
         if time is not None:
             rows.numbers[:, len(coding.numeric) + 1] = time

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-import scipy
 from scipy import special
 
 from streambma.arrays import Floats, Ints
@@ -154,9 +153,11 @@ class Ordinal(Categorical):
         return chances
 
     def fitted_slopes(self, predictors: Floats, observed: Floats) -> Floats:
-        density = (scipy.stats.logistic if self.link == "logit" else scipy.stats.norm).pdf(
-            predictors[1:] - predictors[0]
-        )
+        distance = np.abs(predictors[1:] - predictors[0])
+        if self.link == "logit":
+            density = (tail := np.exp(-distance)) / (1 + tail) ** 2
+        else:
+            density = np.exp(-(distance**2) / 2 - _LOG_ROOT_OF_TWO_PI)
         slopes, order = np.zeros((len(density), *predictors.shape)), self._order
         slopes[order, order + 1], slopes[order[1:], order[:-1] + 1] = density[order], -density[order[:-1]]
         slopes[:, 0] = -slopes.sum(axis=1)

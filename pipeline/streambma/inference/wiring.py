@@ -68,17 +68,19 @@ class Wiring:
 
 
 class Fill(NamedTuple):
-    """Mean imputation, applied when fitting rather than when storing, since the means change as rows arrive.
+    """Imputation, applied when fitting rather than when storing, since the filled values change as rows arrive.
 
-    A missing number is stored as 0, beside a 0/1 column that marks it. `flags` lists those marker columns. Adding the
-    markers times `shares` to the design puts each column's current mean in its gaps.
+    A missing number is stored as 0, beside a 0/1 column that marks it. `flags` lists those marker columns, and any
+    products of theirs with other predictors. Adding them times `shares` to the design fills its gaps.
     """
 
     flags: Ints
     shares: Floats
 
     def design(self, design: Floats) -> Floats:
-        return np.asarray((design.T + self.shares.T @ design.T[self.flags]).T)
+        filled, targets = design.copy(order="F"), np.flatnonzero(self.shares.any(axis=0))
+        filled.T[targets] += self.shares.T[targets] @ design.T[self.flags]
+        return filled
 
     def moments(self, moments: Moments) -> Moments:
         """The moments after imputation. Columns after the design's, such as the response, are unchanged."""

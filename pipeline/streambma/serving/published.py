@@ -15,6 +15,7 @@ from streambma.arrays import Floats, Ints
 from streambma.config.model import ModelSpec
 from streambma.data.coding import Levels
 from streambma.design import matrices
+from streambma.design.first_gaps import FirstGaps
 from streambma.design.layout import DesignLayout
 from streambma.inference.basis import Basis
 from streambma.inference.predictive import Predictive
@@ -69,6 +70,7 @@ class PublishedModel:
     # The arrays of the basis's `Fill`, if it has one.
     fill: tuple[Floats, ...]
     posterior: Predictive
+    first_gaps: FirstGaps | None = None
     stored_as = "Model"
 
 
@@ -84,6 +86,7 @@ def dump(analysis: Analysis, standing: Standing) -> bytes:
         StoredBasis(*(getattr(predictor.basis, field.name) for field in fields(StoredBasis))),
         tuple(map(np.asarray, predictor.basis.fill or ())),
         predictor.posterior,
+        predictor.first_gaps,
     )
     return zstandard.compress(state_format.dump(model))
 
@@ -98,7 +101,9 @@ def load(data: bytes, place: str) -> tuple[Standing, Model]:
     fill = Fill(*stored.fill) if stored.fill else None  # type: ignore[arg-type]
     basis = Basis(**vars(stored.basis), wiring=matrices.wiring(layout), fill=fill)
     family = replace(layout.coding.family, own=stored.own)
-    predictor = Predictor(layout, _without(stored.levels, stored.unseen), family, basis, stored.posterior)
+    predictor = Predictor(
+        layout, _without(stored.levels, stored.unseen), family, basis, stored.posterior, stored.first_gaps
+    )
     return stored.standing, Model(stored.spec, layout, lambda: predictor, stored.standing.update_id)
 
 

@@ -23,8 +23,6 @@ _ROWS, _ROWS_A_GROUP = 100_000, 50
 _MOST_CELLS = 25_000_000
 # A huge window is taken in pieces of this many rows times expanded columns.
 _PIECE_CELLS = 10_000_000
-# Predictions are averaged over this many of the kept rows.
-_SAMPLED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -97,8 +95,7 @@ class Smc:
     def sample(self, state: SmcState, context: Context) -> Window | None:
         if not state.chunks:
             return None
-        rows = Records.join(state.chunks, len(context.cells))
-        rows = rows.take(np.sort(context.random().permutation(len(rows))[:_SAMPLED_ROWS]))
+        rows = Records.join(state.chunks, len(context.cells)).sample(context.random())
         return Window(
             rows.design(len(context.cells)).toarray(), rows.response, rows.offset, rows.weight, np.ones(len(rows))
         )

@@ -16,6 +16,7 @@ from streambma.inference.methods.smc.weights import effective_size, stratified_n
 from streambma.inference.predictive import CoefficientMixture, Predictive
 from streambma.inference.term_draws import PanelDraws, TermDraws
 from streambma.inference.window import Window
+from streambma.numerics.moments import Moments
 from streambma.numerics.quantiles import Mixture, point_interval
 from streambma.results import Caveat, GroupEffect
 
@@ -84,6 +85,26 @@ class ParticleFit:
 
     def every_group_effect(self) -> Iterator[GroupEffect]:
         return self.summaries.group_effects(self._level)
+
+    def bends(self) -> tuple[Ints, Floats, Floats]:
+        """What the smooths add to their straight lines, at the posterior mean.
+
+        Returns their terms, and those parts' covariances among the rows: with the working columns, and with each other.
+        """
+        design, state, size = self._design, self._state, len(self.basis.places)
+        if state.chunks:
+            rows = Records.join(state.chunks, design.columns.width).sample(design.context.random())
+            moments = Moments.of(design.columns.expand(design.placement, rows)[0], rows.weight)
+        else:
+            assert state.folded
+            moments = state.folded.over(design.columns).moments
+        mean, smooths = self.summaries.probability @ self.summaries.coefficients, design.model.smooths
+        splines = np.zeros((len(smooths), len(moments.mean)))
+        for own, keys, part in zip(splines, design.columns.spline_keys, design.prior.components, strict=False):
+            own[design.columns.places(keys)] = mean[part.coefficients]
+        shared = splines @ moments.scatter / moments.weight
+        working = np.pad(shared[:, design.basis.columns[: size - 1]] / self.basis.unit, ((0, 0), (1, 0)))
+        return np.array([smooth.term for smooth in smooths]), working, shared @ splines.T
 
     def _predictive(self, rows: Window | None) -> Predictive:
         """For these rows, or else for any."""

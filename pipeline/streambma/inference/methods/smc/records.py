@@ -10,6 +10,7 @@ from streambma.arrays import Floats, Ints
 from streambma.inference.window import Window
 
 _CHUNK_ROWS = 8192
+_SAMPLED_ROWS = 2000
 _PER_ROW = ("response", "offset", "weight", "cases")
 
 
@@ -64,6 +65,10 @@ class Records:
         entries = np.repeat(starts - pointers[:-1], sizes) + np.arange(pointers[-1])
         rest = (getattr(self, name)[rows] for name in _PER_ROW)
         return Records(self.values[entries], self.indices[entries], pointers, self.columns, *rest)
+
+    def sample(self, random: np.random.Generator) -> "Records":
+        """Enough of the rows for an average over them."""
+        return self.take(np.sort(random.permutation(len(self))[:_SAMPLED_ROWS]))
 
     def column(self, position: int) -> Floats:
         entries = np.flatnonzero((self.columns == position)[self.indices])
