@@ -24,11 +24,15 @@ class DeployedConfig(Config):
 
     @property
     def deployment(self) -> int:
-        return int(self.build.split("-")[1])
+        return number_of(self.build)
 
     @property
     def state_prefix(self) -> str:
         return f"{self.name}.{self.build}"
+
+
+def number_of(build: str) -> int:
+    return int(build.split("-")[1]) if build else 0
 
 
 def shared_settings(config: Config) -> dict[str, Any]:

@@ -38,13 +38,17 @@ def live_session(config: Config, key: str | None) -> Session:
 
 def backup(config: Config, warn: Callable[[str], None]) -> tuple[Session, tuple[ReadTo, ...]]:
     """All the models, and the offsets up to which they count every record, from which `deploy` can go on."""
+    if config.count:
+        # No pipeline can go on from this state, which lacks the counts.
+        return live_session(config, None), ()
     stage = _stage(config)
     try:
         with Scanner(config) as scanner:
             states, positions = _at_offsets(scanner, stage)
-    except BrokerError as error:
+    except (BrokerError, InputError) as error:
+        session = live_session(config, None)
         warn(f"note: the state does not say which records it counts, so `deploy --state` will need --from: {error}")
-        return live_session(config, None), ()
+        return session, ()
     return _session(stage, states), positions
 
 
@@ -68,8 +72,6 @@ def _at_offsets(scanner: Scanner, stage: PosteriorStage) -> tuple[list[Posterior
     """
     config, topics = stage.config, Topics(stage.config)
     inputs, counts, ids = config.kafka.topics, topics.partition_counts(), topics.ids(config.kafka.topics)
-    if len(config.internal_topics) > 1:
-        raise BrokerError("a state file cannot hold the counts of the periods that are open")
     if gone := Ownership(config, topics, scanner).remade(inputs) | set(inputs).difference(ids):
         raise BrokerError(f"{min(gone)} has been deleted since the pipeline read it")
     # These first: all that a checkpoint covers is then among the summaries.

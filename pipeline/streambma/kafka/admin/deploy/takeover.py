@@ -2,13 +2,12 @@
 
 import asyncio
 import logging
-import re
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from streambma.config.deployed import shared_settings
+from streambma.config.deployed import number_of, shared_settings
 from streambma.errors import BrokerError, InputError
 from streambma.kafka.admin.delete import state_topics
 from streambma.kafka.admin.deploy.candidate import Candidate
@@ -76,7 +75,7 @@ def take_over(candidate: Candidate) -> bool:
     kept = {own.build for own in deployments.history if own.number >= candidate.after}
     for other, topics in state_topics(config, deployments, candidate.topics.partition_counts()).items():
         # A build with a higher number is that of a deploy which has begun since.
-        if other not in kept and int((re.findall(r"\d+", other) or "0")[0]) <= config.deployment:
+        if other not in kept and number_of(other) <= config.deployment:
             try:
                 candidate.topics.delete(topics)
             except BrokerError as error:
@@ -95,12 +94,13 @@ def _pause(deployments: DeploymentLog, build: str, candidate: Candidate) -> Iter
                 deployments.append("alive", build)
 
     deployments.settle()
+    (thread := threading.Thread(target=keep_alive, daemon=True)).start()
     try:
         deployments.append("pause", build, after=candidate.after, settings=shared_settings(candidate.config))
-        threading.Thread(target=keep_alive, daemon=True).start()
         yield
     finally:
         done.set()
+        thread.join()
         if deployments.pending and deployments.pending.build == build:
             deployments.append("resume", build, reason="deploy failed")
 
