@@ -20,6 +20,7 @@ def dashboard(
     """Serve a live, read-only page of a pipeline's results, until Ctrl-C."""
     from streambma.dashboard.board import Board
     from streambma.dashboard.feed import follow, missing_topic, watch_workers
+    from streambma.dashboard.ranking import watch_ranking
     from streambma.dashboard.server import serve
 
     settings = pipelines.load(config, brokers)
@@ -31,4 +32,6 @@ def dashboard(
         missing_topic(settings)
         say(f"the dashboard is at {address}")
         threading.Thread(target=watch_workers, args=(settings, board), daemon=True).start()
+        if settings.count:
+            threading.Thread(target=watch_ranking, args=(settings, board), daemon=True).start()
         follow(settings, board, say)

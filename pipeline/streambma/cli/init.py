@@ -3,11 +3,12 @@
 import re
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 from typer import Option
 
-from streambma.cli import options
+from streambma.cli import options, raw_events
 from streambma.cli.output import progress, say, say_notes
 from streambma.errors import InputError
 
@@ -30,6 +31,12 @@ def init(
     id_columns: options.Id = None,
     time_column: options.TimeColumn = None,
     time_unit: options.TimeUnit = None,
+    sql: raw_events.Sql = None,
+    tables: raw_events.Tables = None,
+    count_by: raw_events.CountBy = None,
+    over: raw_events.Over = None,
+    every: raw_events.Every = None,
+    time_zone: raw_events.TimeZone = None,
     name: Annotated[str | None, Option(help="The pipeline's name; the file's by default.")] = None,
     brokers: Annotated[str, Option(help="Kafka's address.")] = "127.0.0.1:9092",
     message_format: Annotated[str, Option("--format", help="Of input and output messages: avro or json.")] = "avro",
@@ -60,12 +67,20 @@ def init(
     reading = ReadOptions(encoding, delimiter, decimal, sheet, file_format, value_labels)
     source = open_source(file, reading)
     say_notes(source.header.notes)
+    timing = {key: value for key, value in {"time_column": time_column, "time_unit": time_unit}.items() if value}
+    count = {"over": over, "every": every, "time_zone": time_zone}
+    apart = [*(id_columns or ()), time_column]
+    if raw := raw_events.config_tables(settings["formula"], sql, tables or (), count_by or (), count):
+        if count_by:
+            settings, apart = {"family": "negative-binomial", "outliers": "warn"} | settings, []
+        folder, records = TemporaryDirectory(prefix="streambma-"), {"id": id_columns} if id_columns else {}
+        source = raw_events.rows_of(source, raw | {"model": settings, "window": timing, "records": records}, folder)
     with progress(source.label) as advance:
         spec, survey = complete_spec(
             ModelSpec.checked(settings),
             [source],
             whole=True,
-            apart=[*(id_columns or ()), time_column],
+            apart=apart,
             on_progress=advance,
         )
     if len(spec.outcomes) == 1:
@@ -90,7 +105,7 @@ def init(
             )
         else:
             joined.append(f'{note}, and missing = "impute" fills them in from the other predictors.')
-    if "dependence" not in settings and (terms := serial_terms(spec, source, time_column, time_unit)):
+    if "dependence" not in settings and not count_by and (terms := serial_terms(spec, source, time_column, time_unit)):
         spec = spec.changed(dependence="serial")
         joined.append(f'{", ".join(terms[:10])}: neighbouring rows are alike, and dependence = "serial" allows for it.')
     say_notes([*joined, *(hint.message for hint in hints)])
@@ -107,10 +122,9 @@ def init(
         "format": message_format,
         "output_format": message_format,
     }
-    timing = {key: value for key, value in {"time_column": time_column, "time_unit": time_unit}.items() if value}
     rows = batch_size or ("auto" if spec.windows_may_grow else DEFAULT_WINDOW_ROWS)
     window = {"rows": rows, "close_after": _CLOSE_GROWING_AFTER if rows == "auto" else _CLOSE_AFTER} | timing
-    config = {"name": name, "kafka": kafka, "model": model, "window": window}
+    config = {"name": name, "kafka": kafka, **raw, "model": model, "window": timing if count_by else window}
     if id_columns:
         config["records"] = RecordSpec(id=id_columns).model_dump()
     if given := {key: value for key, value in vars(reading).items() if value is not None}:
@@ -126,6 +140,7 @@ def init(
         'rows = "auto"': "# Windows grow with the feed, from 500 rows to 50,000, so that a backlog is read quickly.",
         "close_after = ": "# Seconds after which a window closes anyway, so that a slow feed gets its alerts.",
         "remember = ": "# How many of a partition's latest records can be repeated, corrected or withdrawn.",
+        "[prepare.tables]": "# A relative path starts from this file's folder.",
         "[model.levels]": "# The first level is the baseline.",
     }
     text = tomli_w.dumps(config)

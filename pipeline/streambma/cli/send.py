@@ -146,7 +146,7 @@ def _messages(
     """A record's id is its message's key, which keeps its versions in one partition."""
     from streambma.codecs import codec_for
     from streambma.kafka.admin.sender import observations
-    from streambma.stream.prepare.sources import columns_in
+    from streambma.stream.prepare.sources import columns_in, completed
     from streambma.values.ids import joint_id, message_key
 
     codec, is_input = (
@@ -181,6 +181,10 @@ def _messages(
     for chunk in source.chunks():
         faults = list(chunk.unreadable)
         columns = {spelling.get(own, own): cells for own, cells in chunk.columns.items()}
+        if config.prepare.sql and config.kafka.format != "json":
+            # A flat message has a path such as road.class as a field of its own.
+            paths = {name: own for name, own in completed(config, columns).items() if name.partition(".")[0] in columns}
+            columns |= paths
         rows, places = observations(config, columns), chunk.places.tolist()
         for start in range(0, len(places), size):
             yield from encode(list(islice(rows, size)), places[start : start + size])

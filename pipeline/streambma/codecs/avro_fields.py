@@ -76,18 +76,20 @@ class Projection:
         if isinstance(declared, list):
             return [self._copy(branch, wanted) for branch in declared]
         (kind,) = self._schema.branches(declared)
+        # A query may take a list or a record whole.
+        whole = wanted & {("", True)}
         match name := kind["type"]:
             case "record" | "error":
                 if (known := self._copies.get(key := (kind["name"], wanted))) is not None:
                     return known
                 own = self._copies[key] = f"Record{len(self._copies)}"
                 fields = [
-                    {"name": field["name"], "type": self._copy(field["type"], _below(wanted, field["name"]))}
+                    {"name": field["name"], "type": self._copy(field["type"], _below(wanted, field["name"]) | whole)}
                     for field in kind["fields"]
                 ]
                 return {"type": "record", "name": own, "fields": fields}
             case "array":
-                return {"type": name, "items": self._copy(kind["items"], frozenset())}
+                return {"type": name, "items": self._copy(kind["items"], whole)}
             case "map":
                 # A map's key may itself contain dots, so the key may end at any dot of the path.
                 ends = ((path.split(".")[1:], label) for path, label in wanted if path)

@@ -105,4 +105,6 @@ def _integer(digits: str) -> float:
 
 
 def json_value(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(json_value, value))
     return {name: json_value(item) for name, item in value.items()} if isinstance(value, dict) else scalar(value)

@@ -73,7 +73,11 @@ class Fields:
             return self._value(field, paths)
         entry = field.message_type
         if not (entry and entry.GetOptions().map_entry and entry.fields[0].type == field.TYPE_STRING):
-            return lambda _, row: row.update({name: [] for name, path in paths.items() if not path})
+            # Only a query reads a list, and it reads all its fields as labels.
+            whole = {name: name in self._labels for name, path in paths.items() if not path}
+            return lambda items, row: row.update(
+                {name: self._whole(field, items, name) if is_label else [] for name, is_label in whole.items()}
+            )
         # A map's key may itself contain dots, so try each split of the path. The longest key is read last, and wins.
         splits = [(name, path.split(".")) for name, path in paths.items()]
         readers = [
@@ -108,6 +112,17 @@ class Fields:
                 row[name] = _free_form(value, path)
 
         return read
+
+    def _whole(self, field: FieldDescriptor, value: Any, column: str, *, is_item: bool = False) -> object:
+        """A field's value with all that it holds, as lists and dicts."""
+        kind = field.message_type
+        if field.is_repeated and not is_item:
+            items = () if kind and kind.GetOptions().map_entry else value
+            return [self._whole(field, item, column, is_item=True) for item in items]
+        if kind and kind.full_name not in (*_WRAPPERS, *_FREE_FORM, *_WELL_KNOWN_VALUES):
+            present = (own for own in kind.fields if not own.has_presence or value.HasField(own.name))
+            return {own.name: self._whole(own, getattr(value, own.name), column) for own in present}
+        return convert(value) if (convert := self._conversion(field, column)) else value
 
     def _conversion(self, field: FieldDescriptor, column: str) -> Callable[[Any], object] | None:
         if field.enum_type:

@@ -1,5 +1,6 @@
 """Convert the typed values of messages to cells and back, in the same way for every format."""
 
+import json
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
@@ -90,6 +91,8 @@ def scalar(value: object) -> object:
     """The value as one that JSON and schemas/observation.avsc can hold."""
     if value is None or isinstance(value, str | bool | float) or (isinstance(value, int) and abs(value) < 2**63):
         return value
+    if isinstance(value, list | dict):
+        return json.dumps(value, default=scalar, ensure_ascii=False)
     return value.isoformat() if isinstance(value, date) else str(value)
 
 

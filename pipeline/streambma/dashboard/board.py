@@ -14,7 +14,7 @@ from streambma.report.keys import overview
 from streambma.report.over_time import newest_change
 from streambma.report.sections import sections
 from streambma.report.subject import published_subject
-from streambma.report.tables import Record
+from streambma.report.tables import Record, Table
 
 
 class Board:
@@ -22,6 +22,8 @@ class Board:
         self.name, self.liveness, self._keyed = name, Liveness(), keyed
         # A line above all else, with which the demo says what is real and what is simulated.
         self.notice = ""
+        # Under [count], by key, the units with most excess.
+        self.rankings: dict[str | None, Table] = {}
         self._lock = threading.Lock()
         self.start_from(History())
 
@@ -35,6 +37,10 @@ class Board:
         with self._lock:
             self._history.add(output, record, published or int(1000 * time.time()))
 
+    @property
+    def revision(self) -> str:
+        return f"{self._id}-{self._history.revision}"
+
     def status(self, key: str | None) -> Status:
         """An overview is as fresh as its freshest key."""
         with self._lock:
@@ -44,8 +50,8 @@ class Board:
     def view(self, key: str | None, known_revision: str) -> dict[str, Any] | None:
         """All that the page shows for a key, or else for the whole pipeline; None if the page has it already."""
         with self._lock:
-            history, notice = self._history, self.notice
-            revision = f"{self._id}-{history.revision}-{hash(notice)}"
+            history, notice, ranking = self._history, self.notice, self.rankings.get(key)
+            revision = f"{self.revision}-{hash((notice, repr(ranking)))}"
             if revision == known_revision:
                 return None
             keys = history.keys
@@ -61,7 +67,7 @@ class Board:
         return {
             "revision": revision,
             "keys": keys,
-            "html": html.render("view.html", change_chart=change_chart, **parts),
+            "html": html.render("view.html", change_chart=change_chart, ranking=ranking, **parts),
             "charts": {name: _drawable(chart) for name, chart in charts.items()},
             "has_csv": missing is None and bool(subject or keys),
         }

@@ -27,7 +27,7 @@ def ranked(counts: Counts, units: Units, session: Session, level: float | None =
     analyses = {name: own for name in session.keys if (own := session.analysis(name)).summary.informative}
     column, names = units.spec.by if isinstance(units.spec.by, str) else _SITE, pa.array(units.names)
     found, used = {name: Ranking(analysis, column) for name, analysis in analyses.items()}, set[str]()
-    for places, periods, events in _closed_rows(counts, units):
+    for places, periods, events in closed_rows(counts, units):
         columns = units.rows(places, periods, events) | {_SITE: names.take(places)}
         keys = cells.to_labels(columns[key]) if key else cells.Labels(0 * places, [NO_KEY])
         for code, name in enumerate(keys.names):
@@ -40,8 +40,11 @@ def ranked(counts: Counts, units: Units, session: Session, level: float | None =
     return listing({name: found[name] for name in used}, level)
 
 
-def _closed_rows(counts: Counts, units: Units) -> Iterator[list[Ints]]:
-    """Only a unit's total matters, so its events in the periods that have been settled go with its first row."""
+def closed_rows(counts: Counts, units: Units) -> Iterator[list[Ints]]:
+    """Places in the table, periods and counts.
+
+    Only a unit's total matters, so its events in the periods that have been settled go with its first row.
+    """
     progress, parts = counts.progress, list[tuple[Ints, Ints, Ints]]()
     if progress.first is None:
         return
