@@ -52,3 +52,13 @@ def poisson_slopes(table):
     import statsmodels.formula.api as smf
 
     return smf.poisson(FORMULA, table).fit(disp=False).params.to_numpy()
+
+
+def tutorial_counts(folder):
+    """The rows of the tutorial on raw events, with each month's start in days since 1970."""
+    crashes, segments = (pd.read_csv(f"{folder}/{name}.csv") for name in ("crashes", "segments"))
+    crashes = crashes[crashes.severity != "damage only"]
+    table = pd.crosstab(crashes.occurred.str[:7], crashes.segment).reindex(columns=segments.segment, fill_value=0)
+    table = table.stack().rename("crashes").reset_index().merge(segments)
+    starts = pd.to_datetime(table.occurred).dt.tz_localize("America/Chicago")
+    return table.assign(days=(starts - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1))

@@ -37,7 +37,12 @@ def config_tables(
     if by or given:
         if not (by and named and "every" in given):
             raise InputError("to count events, give --count-by, --every, and --table with a file that lists the units")
-        counted = {"by": by[0] if len(by) == 1 else list(by), "over": named[0][0], **given, "into": parse_formula(formula, ()).columns[0]}
+        counted = {
+            "by": by[0] if len(by) == 1 else list(by),
+            "over": named[0][0],
+            **given,
+            "into": parse_formula(formula, ()).columns[0],
+        }
         return found | {"count": counted}
     if named and not sql:
         raise InputError("--table needs a query in --sql that joins it, or --count-by")
