@@ -4,6 +4,7 @@ The worker's own stages run in this process, on fetches of the size that it asks
 """
 
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -125,14 +126,15 @@ def counting(folder, rng):
         closings.append(taken)
     print(f"a period of {UNITS:,} units closes in {', '.join(f'{own:.2f}' for own in closings)} s", flush=True)
     print(f"the state after {len(closings)} periods: {worker.stored_bytes() / 1e6:.1f} MB")
-    worker, messages = Worker(**settings), events(1, 200_000)
-    for thousands in range(200, 1001, 200):
-        taken = worker.seconds(messages)
+    worker = Worker(**settings)
+    for thousands in range(100, 401, 100):
+        taken = worker.seconds(messages := events(1, 100_000))
         size = f"{worker.stored_bytes() / 1e6:.2f} MB"
         print(f"{thousands:,},000 events in an open period: {size}, {1e6 * taken / len(messages):.1f} µs an event")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        query_cost(Path(name), np.random.default_rng(0))
-        counting(Path(name), np.random.default_rng(1))
+        for study in query_cost, counting:
+            if study.__name__ in (sys.argv[1:] or [study.__name__]):
+                study(Path(name), np.random.default_rng(0))

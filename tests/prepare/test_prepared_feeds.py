@@ -1,5 +1,8 @@
 """A pipeline with a query, against pandas and least squares."""
 
+import json
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from streambma import Pipeline
 from streambma.errors import InputError
+from support.commands import streambma
 
 pytestmark = pytest.mark.filterwarnings("ignore::streambma.errors.RejectedRowsWarning")
 SQL = "select p.y, p.x, lanes from input join roads using (road), unnest(people) t(p) where kind::utinyint > 1"
@@ -79,3 +83,16 @@ def test_a_stale_lookup_raises_an_alert_although_no_window_closes(tmp_path):
     assert (pipeline.posterior().filtered, rejected) == (frame.road.isin(["e", "f"]).sum(), [])
     with pytest.raises(InputError, match="no column 'road'"):
         pipeline.update(frame.drop(columns="road"))
+
+
+def test_init_drafts_a_query_whose_config_runs(tmp_path):
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"road": rng.choice(list("abe"), 90), "mph": rng.normal(size=90), "y": rng.normal(size=90)})
+    frame.to_csv(tmp_path / "events.csv", index=False)
+    (tmp_path / "roads.csv").write_text("road,surface\na,wet\nb,dry\n")
+    flags = ["--table", "roads.csv", "--sql", "select *, 1.6 * mph as kmh from input join roads using (road)"]
+    drafted = streambma("init", "events.csv", *flags, "--formula", "y ~ kmh + surface", cwd=tmp_path).stdout
+    assert sorted(tomllib.loads(drafted)["model"]["levels"]["surface"]) == ["dry", "wet"]
+    (tmp_path / "feed.toml").write_text(drafted)
+    update = json.loads(streambma("backtest", tmp_path / "feed.toml", tmp_path / "events.csv", "--json").stdout)
+    assert (update["n"], update["filtered"]) == ((frame.road != "e").sum(), (frame.road == "e").sum())

@@ -1,7 +1,7 @@
 # Writes raw_events.json. Run it where the tutorial on raw events has made its files, after
 #     python -c "from support.events import tutorial_counts; tutorial_counts('.').to_csv('counts.csv')"
 counts <- read.csv("counts.csv")
-angle <- 2 * pi * counts$days / 365.25
+angle <- 2 * pi * counts$days / 365.2425
 fit <- MASS::glm.nb(
   crashes ~ log(aadt) + sin(angle) + cos(angle) + sin(2 * angle) + cos(2 * angle) + offset(log(length)),
   counts, control = glm.control(1e-12, 100)
