@@ -82,8 +82,9 @@ def main() -> None:
 
 
 def _reuse_freed_memory() -> None:
-    """glibc gives each large array back to the system, and the next window pays for fresh pages again."""
+    """glibc, like Arrow's own allocator, gives each large array back to the system. Fresh pages are slow."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         trim_threshold, mmap_threshold = -1, -3
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         mallopt(trim_threshold, 64 << 20)
         mallopt(mmap_threshold, 32 << 20)

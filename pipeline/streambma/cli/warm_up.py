@@ -15,6 +15,7 @@ from streambma.codecs import codec_for
 from streambma.config.model import ModelSpec
 from streambma.config.pipeline import KafkaSpec
 from streambma.families import FAMILIES, family_class
+from streambma.numerics.weighted import centred_sums
 from streambma.stream.session import Session
 
 _ROWS, _WINDOW_ROWS = 400, 200
@@ -31,7 +32,7 @@ _MODELS: list[dict[str, Any]] = [
 
 
 def warm_up_jobs() -> list[Callable[[], None]]:
-    return [*(partial(_fit, settings) for settings in _MODELS), _decode]
+    return [*(partial(_fit, settings) for settings in _MODELS), _decode, _fold]
 
 
 def _fit(settings: dict[str, Any]) -> None:
@@ -43,6 +44,11 @@ def _fit(settings: dict[str, Any]) -> None:
     session.feed(columns, _WINDOW_ROWS)
     session.posterior()
     session.analysis().predict(columns, "average", 0.9, 1.0 if family.timed else None)
+
+
+def _fold() -> None:
+    """Compile the sums that only a large window needs."""
+    centred_sums(np.ones((2, 2)), np.ones(2), np.ones((2, 2)), np.ones((2, 2)))
 
 
 def _decode() -> None:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
@@ -130,24 +129,16 @@ class RecordCodec(Codec):
         for index in np.flatnonzero(~done).tolist():
             try:
                 row = self.decode_record(readable[index] or checked_size(messages[index], self.may_be_empty), names)
-                # Taken out at once, while the row is in the processor's cache.
                 rows[index] = [look_up(row, name)[1] for name in names] if nested else tuple(map(row.get, names))
             except InputError:
                 # The config is at fault, and not the message.
                 raise
             except ValueError as error:
                 faults[index] = str(error)
-        if columns is None:
-            every = (
-                [rows.get(index) or [None] * len(names) for index in range(len(messages))] if faults else rows.values()
-            )
-            in_order = list(chain.from_iterable(every))
-            columns = {name: in_order[place :: len(names)] for place, name in enumerate(names)}
-        elif rows:
-            columns = {
-                name: with_cells(columns[name], dict(zip(rows, values, strict=True)))
-                for name, values in zip(names, zip(*rows.values(), strict=True), strict=True)
-            }
+        columns = columns or {name: [None] * len(messages) for name in names}
+        if rows:
+            singly = zip(names, zip(*rows.values(), strict=True), strict=True)
+            columns = {name: with_cells(columns[name], list(rows), values) for name, values in singly}
         labels = {name: as_labels(columns[name], self._labels[name]) for name in names if name in self._labels}
         yield Block({**columns, **labels}, faults)
 

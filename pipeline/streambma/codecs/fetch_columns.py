@@ -1,6 +1,6 @@
 """A fetch's messages laid end to end for a compiled decoder, and what that finds in them as Arrow columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -77,15 +77,15 @@ def _bits(flags: Flags) -> pa.Buffer:
     return pa.py_buffer(np.packbits(flags, bitorder="little"))
 
 
-def with_cells(column: Cells, cells: Mapping[int, Any]) -> Cells:
-    """The column with these cells, by row in rising order. It stays an Arrow array if they all have its type."""
+def with_cells(column: Cells, rows: Sequence[int], cells: Sequence[Any]) -> Cells:
+    """The column with these cells in these rows, which rise. It stays an Arrow array if they all have its type."""
     if not isinstance(column, list):
-        if all(cell is None or _arrow_type(cell) == column.type for cell in cells.values()):
+        if all(cell is None or _arrow_type(cell) == column.type for cell in cells):
             replaced = np.zeros(len(column), np.bool_)
-            replaced[list(cells)] = True
-            return pc.replace_with_mask(column, pa.array(replaced), pa.array(list(cells.values()), column.type))
+            replaced[rows] = True
+            return pc.replace_with_mask(column, pa.array(replaced), pa.array(cells, column.type))
         column = column.to_pylist()
-    for row, cell in cells.items():
+    for row, cell in zip(rows, cells, strict=True):
         column[row] = cell
     return column
 

@@ -45,6 +45,16 @@ def test_the_reported_error_covers_that_of_admission_after_a_sudden_change():
     assert np.mean(actual <= reported) >= 0.75 and 1 < reported.mean() / actual.mean() < 8
 
 
+def test_a_large_window_is_folded_as_it_would_be_by_blas(monkeypatch):
+    def posterior():
+        model = OnlineBMA("y ~ .", "poisson", **SMALL).update(drifting("poisson", 1.0, 39_000, 0), batch_size=13_000)
+        return np.append(figures(model.posterior()), model.posterior().stability)
+
+    compiled = posterior()
+    monkeypatch.setattr("streambma.inference.glm.folded._FEW_COLUMNS", 0)
+    assert compiled == pytest.approx(posterior(), rel=1e-7)
+
+
 def test_rows_unlike_all_earlier_ones_are_admitted_for_certain(admitted):
     frame = drifting("binomial", 0.0, 50_000, 0).assign(late=lambda own: 1.0 * (own.index >= 49_980))
     OnlineBMA("y ~ .", "binomial", **SMALL).update(frame, batch_size=5000)

@@ -18,6 +18,7 @@ from streambma.inference.evidence.sandwich import Buckets
 from streambma.inference.window import Window
 from streambma.inference.wiring import Wiring, with_offset
 from streambma.numerics.quadratic import Quadratic, gradient_of_rows
+from streambma.numerics.weighted import centred_sums
 
 # The names of the parts. LIKELIHOOD is the expansion for rows that no sample represents. CORRECTION is the expansion
 # for rows that a sample does represent, minus the expansion for that weighted sample.
@@ -26,6 +27,8 @@ LIKELIHOOD, CORRECTION = "likelihood", "correction"
 SENSITIVITY = "sensitivity"
 # −Σ curvature × (xᵀβ − the predictor at which the row was folded)²/2, over the rows that no sample corrects.
 DISPLACEMENT = "displacement"
+# With so many rows and so few columns, one compiled pass is about four times as fast as BLAS.
+_MANY_ROWS, _FEW_COLUMNS = 12_000, 100
 
 
 class Uncertainty(NamedTuple):
@@ -109,13 +112,23 @@ class Folded:
             value += curvature[0, 0] * reach**2 / 2
         mass, mean = np.maximum(family.information(curvature), 0.0) + 1e-200 * (weight > 0), family.mean(predictors[0])
         centre = wiring.centre(mass @ rows.design / (mass.sum() or 1.0))
-        design, slopes = wiring.design(rows, centre), family.fitted_slopes(predictors, observed)
-        displacement, level = Quadratic.of_rows(design, feeds, curvature, at), float(value.sum() - np.vdot(score, at))
-        tangent = Quadratic(0 * displacement.precision, gradient_of_rows(design, feeds, score), level)
-        parts = evidence.statistics(family, rows, design, feeds, predictors) | {
-            CORRECTION if corrected else LIKELIHOOD: displacement + tangent,
-            SENSITIVITY: Quadratic.of_rows(design, feeds, np.einsum("qin,qjn->ijn", slopes * weight, slopes)),
-        }
+        slopes = family.fitted_slopes(predictors, observed)
+        moves, parts = np.einsum("qin,qjn->ijn", slopes * weight, slopes), dict[str, Quadratic]()
+        is_plain = wiring.count == 1 and family.canonical and not len(rows.cluster)
+        if is_plain and len(rows) > _MANY_ROWS and len(centre) <= _FEW_COLUMNS:
+            displacement, gradient, sensitivity = _in_one_pass(rows, centre, at[0], score[0], curvature, moves)
+        else:
+            design = wiring.design(rows, centre)
+            displacement, sensitivity = (
+                Quadratic.of_rows(design, feeds, curvature, at),
+                Quadratic.of_rows(design, feeds, moves),
+            )
+            gradient, parts = (
+                gradient_of_rows(design, feeds, score),
+                evidence.statistics(family, rows, design, feeds, predictors),
+            )
+        tangent = Quadratic(0 * displacement.precision, gradient, float(value.sum() - np.vdot(score, at)))
+        parts |= {CORRECTION if corrected else LIKELIHOOD: displacement + tangent, SENSITIVITY: sensitivity}
         if not corrected and wiring.count > 1 and not family.slopes_by_outcome:
             # A move in a cut point or the like changes a row's curvature as much as a move in its main predictor. Each
             # is counted apart, so that the two cannot cancel.
@@ -190,3 +203,12 @@ class Folded:
         point = np.where(np.abs(stored) == FAR, 0.0, stored)
         point += np.bincount(self.feeds[1:], self.centre * point[1:], len(point))
         return -2 * float(self.parts[name].at(point)) if name in self.parts else 0.0
+
+
+def _in_one_pass(
+    rows: Window, centre: Floats, at: Floats, score: Floats, curvature: Floats, moves: Floats
+) -> tuple[Quadratic, Floats, Quadratic]:
+    """The displacement, the gradient and the sensitivity of rows that have one linear predictor."""
+    pull = curvature[0, 0] * at
+    products, sums = centred_sums(rows.design, centre, np.vstack([curvature[0], moves[0]]), np.array([pull, score]))
+    return Quadratic(products[0], sums[0], -float(pull @ at) / 2), sums[1], Quadratic(products[1], 0 * sums[0])
