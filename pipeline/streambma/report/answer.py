@@ -209,7 +209,7 @@ def _others(update: Record, names: Names, every: Sequence[Group]) -> Iterator[st
             heading = "Not estimated"
         else:
             verdict = verdicts.get(group.estimates[0].row["term"], "") if group.estimates else ""
-            heading = "No clear effect"
+            heading = "Undecided" if tables.selects(update) else "No clear effect"
             heading = "Too few rows to tell" if verdict.startswith("too few") else heading
             heading = "The data speak against an effect of" if verdict.endswith("against") else heading
         listed.setdefault(heading, []).append(names.term(group.term))

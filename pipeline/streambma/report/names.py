@@ -42,6 +42,7 @@ class _Shape(NamedTuple):
     response: str
     # By term: its variables.
     variables: Mapping[str, list[str]]
+    known: frozenset[str]
     expanded: frozenset[str]
     # The curve(x) that each of its nested terms belongs to.
     curves: Mapping[str, str]
@@ -53,7 +54,7 @@ def _shape(formula: str) -> _Shape:
         parsed = parse_formula(formula)
     except InputError:
         # A later release may write a formula that this one cannot read.
-        return _Shape(formula.partition(" ~")[0], {}, frozenset(), {})
+        return _Shape(formula.partition(" ~")[0], {}, frozenset(), frozenset(), {})
     variables, expanded, curves = dict[str, list[str]](), set[str](), dict[str, str]()
     for term in parsed.terms:
         own = term.expanders if isinstance(term, ExpandedTerm) else {}
@@ -64,7 +65,16 @@ def _shape(formula: str) -> _Shape:
     response = parsed.response
     if isinstance(response, Call) and response.function in ("Surv", "cbind"):
         response = response.arguments[-1 if response.function == "Surv" else 0]
-    return _Shape(render(response), variables, frozenset(expanded), curves)
+    known = frozenset(part for parts in variables.values() for part in parts)
+    return _Shape(render(response), variables, known, frozenset(expanded), curves)
+
+
+def _with_levels(variables: list[str], name: str) -> list[tuple[str, str | None]]:
+    """Each variable of a coefficient's name, such as `age:sex[m]`, with its level if it has one."""
+    if name == ":".join(variables):
+        return [(variable, None) for variable in variables]
+    found = re.fullmatch(":".join(rf"{re.escape(own)}(?:\[(.*)\])?" for own in variables), name, re.DOTALL)
+    return list(zip(variables, found.groups(), strict=True)) if found else []
 
 
 class Names:
@@ -84,7 +94,7 @@ class Names:
 
     def term(self, term: str) -> str:
         if term not in self._shape.variables and (each := re.fullmatch(r"(.+?)\[(.*)\]", term, re.DOTALL)):
-            return f"{self.variable(each[1])} {self.level(each[1], each[2])}"
+            return f"{self.variable(each[1])} is {self.level(each[1], each[2])}"
         return " × ".join(map(self.variable, self.variables(term)))
 
     def part(self, term: str) -> str:
@@ -97,14 +107,15 @@ class Names:
 
     def marginal(self, name: str) -> str:
         """A marginal effect is named by a variable, then any level, and then any outcome or time in brackets."""
-        for variable in sorted({own for parts in self._shape.variables.values() for own in parts}, key=len)[::-1]:
-            if found := re.fullmatch(rf"{re.escape(variable)}(?:\[(.*)\])?( \(.*\))?", name, re.DOTALL):
-                levels = [
-                    self.level(variable, own) for own in (found[1], self._update["baselines"].get(variable)) if own
-                ]
-                case = " against ".join(levels) or f"per {self.amount(variable, 1)}"
-                return f"{self.variable(variable)}, {case}{found[2] or ''}"
-        return name
+        ends = [len(name), *(found.start() for found in re.finditer(r"\[| \(", name))]
+        variable = next((name[:end] for end in ends if name[:end] in self._shape.known), None)
+        if variable is None or not (
+            found := re.fullmatch(r"(?:\[(.*)\])?( \(.*\))?", name[len(variable) :], re.DOTALL)
+        ):
+            return name
+        levels = [self.level(variable, own) for own in (found[1], self._update["baselines"].get(variable)) if own]
+        case = " against ".join(levels) or f"per {self.amount(variable, 1)}"
+        return f"{self.variable(variable)}, {case}{found[2] or ''}"
 
     def variable(self, text: str) -> str:
         if gap := re.fullmatch(r"missing\((.*)\)", text):
@@ -136,10 +147,9 @@ class Names:
         outcomes = self._update["outcomes"] if self._by_outcome else ()
         outcome = max((own for own in outcomes if name.endswith(f" ({own})")), key=len, default=None)
         name = name if outcome is None else name.removesuffix(f" ({outcome})")
-        found = re.fullmatch(":".join(rf"{re.escape(own)}(?:\[(.*)\])?" for own in variables), name, re.DOTALL)
         # The slope of imputed values, missing(x):x, means as little by itself as a curve's column.
         basis = self.is_curve(term) or name.startswith(f"{term}:")
-        pairs = list(zip(variables, found.groups(), strict=True)) if found and not basis else []
+        pairs = [] if basis else _with_levels(variables, name)
         levels = [Level(own, level, self._update["baselines"].get(own)) for own, level in pairs if level is not None]
         numbers = [own for own, level in pairs if level is None and row["name"] in self._update["steps"]]
         return Parts(levels, numbers, outcome, basis)
