@@ -222,6 +222,7 @@ class Update:
     filtered: int = 0
     labels: list[ColumnLabel] = field(default_factory=list)
     residuals: list[Residuals] = field(default_factory=list)
+    redriven: int = 0
 
     @property
     def inclusion_probabilities(self) -> dict[str, float]:
@@ -293,7 +294,7 @@ def rows_read(used: int, rejected: int, repeats: int, corrections: int, withdraw
 def progress_of(update: Mapping[str, Any]) -> int:
     """A number that rises with each of one model's updates."""
     counts = (update.get(name, 0) for name in ("n", "rejected", "repeats", "corrections", "withdrawals"))
-    return rows_read(*counts) + int(update.get("filtered", 0))
+    return rows_read(*counts) + int(update.get("filtered", 0) + 2 * update.get("redriven", 0))
 
 
 def order_of(update: Mapping[str, Any]) -> tuple[int, int]:

@@ -14,7 +14,7 @@ from support.serving import assert_same_answers, figures_of, predicted, served
 pytestmark = pytest.mark.kafka
 
 
-def test_served_and_streamed_scores_follow_a_pipelines_models(pipeline, tmp_path):
+def test_served_and_streamed_scores_follow_a_pipelines_models_and_a_repaired_row_counts(pipeline, tmp_path):
     frame = simulate("binomial", 1300)
     rows, events = frame.assign(site=["n", "s"] * 650).to_dict("records"), f"{pipeline.name}.events"
     pipeline.configure(
@@ -59,6 +59,17 @@ def test_served_and_streamed_scores_follow_a_pipelines_models(pipeline, tmp_path
     pipeline.wait_until(lambda: len(scores(events)) == len(new) + 3)
     last = streambma("tail", pipeline.path, "--topic", "scores", "--no-follow").stdout.splitlines()[-1]
     assert json.loads(last)["mean"] == pytest.approx(expected[2]["mean"])
+
+    pipeline.produce([rows[0] | {"x0": "n/k"}, b"{"])
+    pipeline.wait_until(lambda: len(pipeline.read("rejected")) == 2)
+    listing = streambma("redrive", pipeline.path, "--list")
+    assert "would send 0 again" in listing.stderr
+    (tmp_path / "repairs.csv").write_text(listing.stdout.replace(",n/k,", ",0.25,"))
+    sent = streambma("redrive", pipeline.path, "--repairs", tmp_path / "repairs.csv").stderr
+    assert "sent 1 again, 1 of them repaired; 1 stay rejected" in sent
+    assert "1 were sent before" in streambma("redrive", pipeline.path, "--repairs", tmp_path / "repairs.csv").stderr
+    mended = pipeline.wait_until(lambda: [own for own in pipeline.read("posteriors") if own["n"] == 651])[-1]
+    assert (mended["key"], mended["rejected"], mended["redriven"]) == ("n", 0, 1)
 
     worker.terminate()
     assert worker.wait(60) == 0

@@ -32,7 +32,8 @@ class Part:
 
     @property
     def has_read(self) -> bool:
-        return bool(self.latest.count or self.latest.rejected or self.latest.corrections or self.latest.withdrawals)
+        own = self.latest
+        return bool(own.count or own.rejected or own.corrections or own.withdrawals or own.tally.redriven)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ def describe(
         n=summary.count,
         effective_n=analysis.over_time.size,
         rejected=summary.rejected,
+        redriven=summary.tally.redriven,
         windows=summary.windows,
         corrections=summary.corrections,
         withdrawals=summary.withdrawals,

@@ -1,6 +1,7 @@
 """One key's usable rows from a batch, on their way to its windows."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +26,12 @@ class Arrivals:
     late: Flags
     # The numbers in the batch of the rows that only repeat a record, and so are not among `rows`.
     repeats: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    # The numbers in the batch of the rows that `redrive` has sent, which are never late.
+    resent: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    def excusing(self, resent: Collection[int]) -> "Arrivals":
+        rows = np.fromiter(resent, np.int64)
+        return replace(self, late=self.late & ~np.isin(self.places, rows), resent=rows) if resent else self
 
     @classmethod
     def untimed(cls, rows: Rows, places: Ints, newest: int | None) -> "Arrivals":

@@ -9,6 +9,7 @@ import orjson
 
 from streambma.arrays import Floats
 from streambma.values import cells
+from streambma.values.faults import Fault
 
 
 class Origin(NamedTuple):
@@ -17,6 +18,27 @@ class Origin(NamedTuple):
     key: bytes | None
     value: bytes | None
     row: int | None = None
+
+
+class Resent(NamedTuple):
+    """What a copy from `redrive` says of its original. `rejected_by` is that pipeline's `state_prefix`."""
+
+    offset: int
+    # The original's row, if it was one of an Arrow message.
+    row: int | None
+    # In milliseconds, or −1 if it is not known.
+    timestamp: int
+    repaired: bool
+    rejected_by: str
+
+
+class Forgiven(NamedTuple):
+    """A rejection that no longer counts under this key, from the copy at this `row` and `offset` on."""
+
+    row: int
+    offset: int
+    key: str
+    fault: Fault
 
 
 @dataclass(frozen=True)
@@ -47,11 +69,27 @@ class Batch:
     text_columns: Sequence[str] = ()
     left_out: Mapping[int, Sequence[str]] = field(default_factory=dict)
     former_ids: Mapping[int, str] = field(default_factory=dict)
+    # By offset, the messages that are copies from `redrive`; and the rows of those that are not to count.
+    resent: Mapping[int, Resent] = field(default_factory=dict)
+    passed_over: Collection[int] = ()
+    forgiven: Sequence[Forgiven] = ()
 
     @cached_property
     def without_values(self) -> frozenset[int]:
-        """The deletions and truncations. They are neither rows of the model nor rejected."""
-        return frozenset({*self.deleted, *self.truncations})
+        """The deletions, truncations and copies to pass over. They are neither rows of the model nor rejected."""
+        return frozenset({*self.deleted, *self.truncations, *self.passed_over})
+
+    @cached_property
+    def resent_rows(self) -> dict[int, Resent]:
+        offsets = map(self.offset_of, range(self.size)) if self.resent else ()
+        return {row: self.resent[offset] for row, offset in enumerate(offsets) if offset in self.resent}
+
+    def passing_over(self, rows: Collection[int]) -> "Batch":
+        """These rows then have no id either, and so change no record."""
+        rows = set(rows)
+        ids = [{row: name for row, name in own.items() if row not in rows} for own in (self.deleted, self.rejected_ids)]
+        unusable = {**self.unusable, **dict.fromkeys(rows, "")}
+        return replace(self, unusable=unusable, deleted=ids[0], rejected_ids=ids[1], passed_over=rows)
 
     def warning(self, name: str, row: int) -> "Batch":
         """With a feed warning from this row on, unless an earlier row has given it."""

@@ -50,7 +50,10 @@ class Clock:
             return None, {}
         lacking = np.flatnonzero(stamps < 0).tolist() if self.required else []
         fault = Fault("the message has no timestamp", Cause("", "unreadable"))
-        return Times(np.where(stamps < 0, np.nan, stamps), stamps), dict.fromkeys(lacking, fault)
+        times = np.where(stamps < 0, np.nan, stamps)
+        for row, copy in batch.resent_rows.items():
+            times[row] = times[row] if copy.timestamp < 0 else copy.timestamp
+        return Times(times, stamps), dict.fromkeys(lacking, fault)
 
     def believed(self, partition: Partition, batch: Batch, times: Times | None) -> tuple[Partition, Times | None]:
         """The times, with the timestamps of the messages that are stamped ahead corrected."""

@@ -8,7 +8,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -18,9 +18,9 @@ from streambma.arrays import Ints
 from streambma.config.stream import RecordSpec, WindowSpec
 from streambma.data.rows import Rows
 from streambma.design.estimate import Estimate
-from streambma.stream import rebuild
+from streambma.stream import rebuild, redriven
 from streambma.stream.arrivals import Arrivals
-from streambma.stream.batch import Batch
+from streambma.stream.batch import Batch, Forgiven
 from streambma.stream.clock import Clock, watermark
 from streambma.stream.keys import admit_keys
 from streambma.stream.records import FORGOTTEN, HISTORY_WITHOUT_IDS, TRUNCATED, Reconciler, read_ids
@@ -101,6 +101,7 @@ class Driver:
         if self._records.id:
             partition, arrivals, unknown = self._reconciled(partition, batch, arrivals, ids)
             rejected[NO_KEY] |= unknown
+        partition = redriven.forgiving(partition, (own for own in batch.forgiven if own.key not in arrivals))
         if NO_KEY not in arrivals and rejected[NO_KEY]:
             state = partition.keys.get(NO_KEY, self.new_key)
             reasons = [reason for _, reason in sorted(rejected[NO_KEY].items())]
@@ -112,11 +113,12 @@ class Driver:
                 rejected[key] |= late
             earlier = state.stream.closed.tally.spikes + state.stream.tally.spikes
             news = for_the_tally(self._engine.coding, spikes[key], earlier, batch, own, rejected[key])
+            forgiven = [each for each in batch.forgiven if each.key == key]
             partition.keys[key] = yield from self._close_windows(
-                partition, key, state, cuts, rejected[key], own.repeats, news
+                partition, key, state, cuts, rejected[key], own.repeats, news, forgiven
             )
         rejections = dict(sorted(pair for reasons in rejected.values() for pair in reasons.items()))
-        return Advanced(partition, rejections, ids)
+        return Advanced(redriven.noted(partition, batch, rejected, self._window.group_by), rejections, ids)
 
     def close(self, partition: Partition, windows: Sequence[tuple[str, OpenWindow]]) -> Step[WindowSummary, Partition]:
         """Close these open windows of these keys as they stand, as a timer or the end of the input does."""
@@ -188,6 +190,7 @@ class Driver:
             if batch.timestamps is not None and self._engine.ageing.memory and len(places):
                 state = replace(state, last_timestamp=int(batch.timestamps[places[-1]]))
             keys[key], arrivals[key] = self._clock.advance(state, rows, usable, times)
+            arrivals[key] = arrivals[key].excusing(batch.resent_rows)
             rejected[key] = {place: reason for place, reason in reasons.items() if place not in batch.without_values}
         return partition, arrivals, rejected
 
@@ -228,24 +231,30 @@ class Driver:
         rejections: Mapping[int, str],
         repeats: Ints,
         spikes: News,
+        forgiven: Sequence[Forgiven] = (),
     ) -> Step[WindowSummary, KeyState]:
         """Close a key's windows in order. This is the only place where a window closes.
 
-        `rejections` and `repeats` are the batch's rows that fill no window. Each window counts those before its end.
+        `rejections` and `repeats` are the batch's rows that fill no window. Each window counts those before its end,
+        and likewise the rejections that are `forgiven`.
         """
         engine, stream, serials = self.engine_for(key), state.stream, state.open_serials
         rejected_rows, summary, tally, counted = sorted(rejections), stream.closed, stream.tally, 0
         reasons, still_open = [rejections[row] for row in rejected_rows], np.ones(len(stream.open), np.bool_)
+        earlier = stream.rejected
         for cut in cuts:
             rows, still_open[cut.members] = stream.open[cut.members], False
             passed = bisect_left(rejected_rows, cut.closed_by or 0)
             noted = bisect_right(spikes, cut.closed_by or 0, key=itemgetter(0))
             tally, spikes = tally.noting([spike for _, spike in spikes[:noted]]), spikes[noted:]
+            undone = bisect_right(forgiven, cut.closed_by or 0, key=itemgetter(0))
+            tally = reduce(Tally.without, (own.fault for own in forgiven[:undone]), tally)
+            earlier, forgiven = earlier - undone, forgiven[undone:]
             summary = engine.add(summary, rows)
             summary = replace(
                 summary,
                 windows=summary.windows + 1,
-                rejected=stream.rejected + passed,
+                rejected=earlier + passed,
                 tally=summary.tally + tally.counting(reasons[counted:passed]),
             )
             summary = self._accurate(partition, key, summary, lambda: stream.open[np.flatnonzero(still_open)])
@@ -258,7 +267,8 @@ class Driver:
             state = replace(state, spans=state.spans[left], serials=serials[left])
         rows = stream.open[left] if cuts else stream.open
         tally = tally.counting(reasons[counted:]).noting([spike for _, spike in spikes])
-        stream = Stream(summary, rows, stream.rejected + len(reasons), tally, stream.screen)
+        stream = Stream(summary, rows, earlier + len(reasons), tally, stream.screen)
+        stream = reduce(Stream.forgiving, (own.fault for own in forgiven), stream)
         return replace(state, stream=stream, repeats=state.repeats + len(repeats))
 
     def _accurate(self, partition: Partition, key: str, summary: Summary, unlearned: Callable[[], Rows]) -> Summary:

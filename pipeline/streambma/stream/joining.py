@@ -64,11 +64,16 @@ def joined(stage: WindowStage, earlier: Partition, later: Partition) -> Partitio
         stream = replace(stream, closed=closed, open=rows, rejected=before.rejected + stream.rejected)
         keys[key] = replace(later.keys[key], stream=stream)
     keyless, warnings = earlier.keyless + later.keyless, later.warnings | earlier.warnings
-    return replace(later, keys=keys, keyless=keyless, warnings=warnings)
+    ledger = (
+        earlier.ledger.followed_by(later.ledger) if earlier.ledger and later.ledger else earlier.ledger or later.ledger
+    )
+    return replace(later, keys=keys, keyless=keyless, warnings=warnings, ledger=ledger)
 
 
 def require_room(stage: WindowStage, parts: Collection[Partition]) -> None:
     """Raise NeedsOneStream if the parts have too many keys between them, or too many levels under one key."""
+    if any(part.ledger and len(part.ledger.head.earlier) for part in parts):
+        raise NeedsOneStream("a message that `redrive` sent counts only if its original was rejected")
     keys, engine = {key for part in parts for key in part.keys}, stage.engine
     if len(keys - {NO_KEY}) > (most := stage.config.window.max_keys):
         raise NeedsOneStream(f"there are more than {most:,} keys")

@@ -12,6 +12,7 @@ from streambma.data.rows import Rows
 from streambma.numerics import extremes
 from streambma.stream.arrivals import NO_TIME
 from streambma.stream.keyless import KeylessRejections
+from streambma.stream.ledger import Ledger
 from streambma.stream.prepare.watch import FilterWatch
 from streambma.stream.records import Memory
 from streambma.stream.screen import Screen
@@ -20,7 +21,7 @@ from streambma.stream.unchanged import TextLog
 from streambma.summaries import streaks
 from streambma.summaries.engine import Engine
 from streambma.summaries.summary import Summary
-from streambma.values.faults import Tally
+from streambma.values.faults import Fault, Tally
 
 # The one key of a pipeline without `group_by`. With `group_by`, it counts the rejected rows that belong to no key.
 NO_KEY = ""
@@ -53,10 +54,13 @@ class Stream:
             return self
         return replace(self, rejected=self.rejected + len(faults), tally=self.tally.counting(faults))
 
+    def forgiving(self, fault: Fault) -> "Stream":
+        return replace(self, rejected=self.rejected - 1, tally=self.tally.without(fault))
+
     @property
     def pending(self) -> bool:
         """Whether any row has been read since the last window closed."""
-        return len(self.open) > 0 or self.rejected > self.closed.rejected
+        return len(self.open) > 0 or self.rejected > self.closed.rejected or self.tally.redriven > 0
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,7 @@ class Partition:
     texts: TextLog = ()
     sent: SentTimes = field(default_factory=SentTimes)
     filtering: FilterWatch = field(default_factory=FilterWatch)
+    ledger: Ledger | None = None
 
     @property
     def late(self) -> int:

@@ -154,6 +154,7 @@ class TimeWindows:
         own_span, oldest_open = arrivals.event_times // spec.width, watermark(spec, arrivals.newest)
         # A correction is about the past by its nature, so it is never late.
         is_late = (own_span < oldest_open) & (fresh.change is None or fresh.change == Change.NEW)
+        is_late &= ~np.isin(arrivals.places, arrivals.resent)
         is_rejected, late = is_late & (spec.late_rows == "reject"), state.late + np.cumsum(is_late)
         rejected = {int(arrivals.places[row]): _late(arrivals, row) for row in np.flatnonzero(is_rejected).tolist()}
         if self.ages_late_rows_as_new and fresh.time is not None:

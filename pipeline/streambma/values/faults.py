@@ -82,6 +82,8 @@ class Tally:
     examples: tuple[str, ...] = ()
     # Some of the extreme values that have come, whether or not their rows were rejected.
     spikes: tuple[Spike, ...] = ()
+    # How many rejected rows have left the counts, because `redrive` sent them again.
+    redriven: int = 0
 
     def noting(self, spikes: Collection[Spike]) -> "Tally":
         return replace(self, spikes=followed_by(self.spikes, spikes)) if spikes else self
@@ -93,7 +95,7 @@ class Tally:
         counts = {kind: dict(columns) for kind, columns in self.counts.items()}
         weight, total, examples = self.outcomes.weight, self.outcomes.sum, set(self.examples)
         for reason in faults:
-            fault = reason if isinstance(reason, Fault) else _UNREADABLE
+            fault = as_fault(reason)
             for column, kind in fault.causes:
                 own = counts.setdefault(kind, {})
                 own[column] = own.get(column, 0) + 1
@@ -101,22 +103,38 @@ class Tally:
                 weight, total = weight + fault.weight, total + fault.weight * fault.outcome
             if fault.example:
                 examples.add(fault.example)
-        return Tally(counts, Total(weight, total), _first(examples), self.spikes)
+        return Tally(counts, Total(weight, total), _first(examples), self.spikes, self.redriven)
+
+    def without(self, fault: Fault) -> "Tally":
+        """A tally that takes this row out. A count goes below 0 if the row is in a tally yet to be added."""
+        counts: dict[str, dict[str, int]] = {}
+        for column, kind in fault.causes:
+            counts.setdefault(kind, {})[column] = counts.get(kind, {}).get(column, 0) - 1
+        outcomes = Total() if math.isnan(fault.outcome) else Total(-fault.weight, -fault.weight * fault.outcome)
+        return self + Tally(counts, outcomes, redriven=1)
 
     def __add__(self, other: "Tally") -> "Tally":
-        if not other.counts:
+        if not (other.counts or other.redriven):
             return self.noting(other.spikes)
         counts = {kind: dict(columns) for kind, columns in self.counts.items()}
         for (column, kind), rows in other.ranked():
             own = counts.setdefault(kind, {})
             own[column] = own.get(column, 0) + rows
-        examples = _first({*self.examples, *other.examples})
-        return Tally(counts, self.outcomes + other.outcomes, examples, self.spikes).noting(other.spikes)
+        outcomes = self.outcomes + other.outcomes
+        if other.redriven:
+            counts = {kind: left for kind, own in counts.items() if (left := {k: v for k, v in own.items() if v})}
+            outcomes = outcomes if abs(outcomes.weight) > 1e-9 * abs(self.outcomes.weight) else Total()
+        examples, redriven = _first({*self.examples, *other.examples}), self.redriven + other.redriven
+        return Tally(counts, outcomes, examples, self.spikes, redriven).noting(other.spikes)
 
     def ranked(self) -> list[tuple[Cause, int]]:
         """Each cause with its number of rows, the commonest first."""
         found = [(Cause(column, kind), rows) for kind, own in self.counts.items() for column, rows in own.items()]
         return sorted(found, key=lambda pair: (-pair[1], pair[0]))
+
+
+def as_fault(reason: str) -> Fault:
+    return reason if isinstance(reason, Fault) else _UNREADABLE
 
 
 def _first(examples: set[str]) -> tuple[str, ...]:

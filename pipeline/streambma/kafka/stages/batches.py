@@ -1,6 +1,7 @@
 """One input topic's messages as the stream's batches: their rows, their times, and the records that they withdraw."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, repeat
 
 import numpy as np
@@ -11,9 +12,20 @@ from streambma.codecs.connect_fields import HAS_PLACEHOLDER, HELD_DEFAULT, NULLS
 from streambma.codecs.debezium import is_change_event
 from streambma.codecs.json import is_null
 from streambma.config.pipeline import Config
+from streambma.kafka import resent
 from streambma.kafka.stages.changes import ChangeReader
-from streambma.stream.batch import Batch, Origin, as_json
+from streambma.stream.batch import Batch, Origin, Resent, as_json
 from streambma.stream.stages.warnings import CHANGE_EVENTS, TOMBSTONES, UNKEYED
+
+
+def _apart_from_originals(records: Sequence[Record], copies: Mapping[int, Resent]) -> Iterator[Sequence[Record]]:
+    """Cut the records into runs, so that a copy's original has been judged by the time that the copy is."""
+    start = 0
+    for at, record in enumerate(records if copies else ()):
+        if record.offset in copies and copies[record.offset].offset >= records[start].offset:
+            yield records[start:at]
+            start = at
+    yield records[start:] if start else records
 
 
 class BatchReader:
@@ -28,9 +40,13 @@ class BatchReader:
         if self._changes:
             self._changes.begin_fetch()
         warnings = self._unexpected_change_event(records, known)
-        for block in self._codec.decode(self._codec.messages(records), self._names):
-            messages = records[block.first : block.first + (len(block.sizes) or len(block.columns[self._names[0]]))]
-            yield self._batch(block, messages, warnings, partition)
+        copies = resent.copies(records)
+        for run in _apart_from_originals(records, copies):
+            for block in self._codec.decode(self._codec.messages(run), self._names):
+                messages = run[block.first : block.first + (len(block.sizes) or len(block.columns[self._names[0]]))]
+                batch = self._batch(block, messages, warnings, partition)
+                own = {each.offset: copies[each.offset] for each in messages if each.offset in copies} if copies else {}
+                yield replace(batch, resent=own) if own else batch
 
     def _batch(self, block: Block, messages: Sequence[Record], warnings: dict[str, int], partition: int) -> Batch:
         timestamps = np.array([-1 if own.timestamp is None else own.timestamp for own in messages], np.float64)

@@ -131,7 +131,8 @@ def watch_rejects(
 ) -> tuple[Monitor, list[Alert]]:
     """Judge the rows since the last judgement, given the totals so far."""
     watch = monitor.rejects
-    bad = rejected - watch.rejected
+    # `redrive` lowers the total.
+    bad = max(rejected - watch.rejected, 0)
     read = max(used - watch.used, 0) + bad
     # An open window is waited for, unless so much is rejected that it may never close.
     if read < spec.reject_rows or (provisional and bad < _MOSTLY * read):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streambma.arrays import Ints
-from streambma.stream.count.messages import ADDED, ENDED, FILTERED, QUIET, REJECTED, REPEATED, Events
+from streambma.stream.count.messages import ADDED, ENDED, FILTERED, QUIET, REDRIVEN, REJECTED, REPEATED, Events
 from streambma.stream.count.state import ALWAYS, ByUnit, Counts, Sender, Stray
 from streambma.stream.count.units import Units
 from streambma.values.faults import Cause, Fault
@@ -50,6 +50,12 @@ class Refused(NamedTuple):
     offset: int = 0
 
 
+class Redriven(NamedTuple):
+    """An event that was refused, and has been sent again."""
+
+    reason: Fault
+
+
 class Repeated:
     """A record that has come again."""
 
@@ -58,7 +64,7 @@ class Quiet:
     """No partition has had an event for some time."""
 
 
-Happening = Closed | Corrected | Refused | Repeated | Quiet
+Happening = Closed | Corrected | Refused | Redriven | Repeated | Quiet
 
 
 class Counter:
@@ -111,6 +117,8 @@ class Counter:
                 yield Repeated()
             elif kind == REJECTED:
                 yield Refused(Fault("", Cause(*message.causes[unit])))
+            elif kind == REDRIVEN:
+                yield Redriven(Fault("", Cause(*message.causes[unit])))
             elif happening := self._count(source, offset, unit, period, kind):
                 yield happening
             if kind == ADDED:

@@ -10,6 +10,7 @@ import numpy as np
 
 from streambma.arrays import Ints
 from streambma.config.pipeline import Config
+from streambma.stream import redriven
 from streambma.stream.batch import Batch
 from streambma.stream.clock import Clock
 from streambma.stream.count import messages
@@ -22,6 +23,7 @@ from streambma.stream.count.messages import (
     PART,
     QUIET,
     REACHED,
+    REDRIVEN,
     REJECTED,
     TIME,
     Events,
@@ -101,11 +103,17 @@ class EventStage(WindowStage):
 
     def _read(self, state: WindowState, source: Source, raw: Batch) -> Step[Output, WindowState]:
         assert isinstance(state, EventState)
-        spec, partition, batch, filtered = self.config.records, state.partition, raw, np.zeros(0, np.int64)
+        spec, partition, batch, filtered = (
+            self.config.records,
+            redriven.opened(state.partition, raw),
+            raw,
+            np.zeros(0, np.int64),
+        )
         if self.preparer:
             partition, batch, left_out, filtered = prepared_batch(self.preparer, spec, partition, raw)
             filtering = yield from state.partition.filtering.counting(left_out, self.config, str(source))
             partition = replace(partition, filtering=filtering)
+        partition, batch = redriven.admitted(partition, batch, self.config.state_prefix, None)
         ids, faults = read_ids(spec.columns, batch) if spec.id else ([], {})
         if batch.text_columns or batch.left_out:
             texts, batch = restore_unchanged(partition.texts, batch, ids, spec.remember)
@@ -122,13 +130,17 @@ class EventStage(WindowStage):
         for row, reason in sorted(rejected.items()):
             yield self._rejection(source, batch, row, reason)
         yield RowsRead(source.topic, batch.size - len(rejected), len(rejected), 0)
+        partition = redriven.noted(partition, batch, {NO_KEY: rejected}, None)
         state, causes = replace(state, partition=partition.warned(batch.warnings)), dict[Cause, int]()
         refusals = [(row, 0, REJECTED, causes.setdefault(_cause(why), len(causes))) for row, why in rejected.items()]
         omissions = _table([(raw.offset_of(message), 0, FILTERED) for message in filtered.tolist()])
         entries = np.concatenate([events, _table(refusals)])
         entries = entries[entries[:, OFFSET].argsort(kind="stable")]
         entries[:, OFFSET] = list(map(batch.offset_of, entries[:, OFFSET].tolist()))
-        entries = _numbered(np.concatenate([entries, omissions]))
+        forgiven = _table(
+            [(own.offset, 0, REDRIVEN, causes.setdefault(_cause(own.fault), len(causes))) for own in batch.forgiven]
+        )
+        entries = _numbered(np.concatenate([forgiven, entries, omissions]))
         whole = Events(*source, state.partitions, raw.offset_of(raw.size - 1) + 1, entries, tuple(causes))
         yield from _in_pieces(replace(whole, warnings=state.partition.warnings))
         has_event = (entries[:, KIND] == ADDED).any()

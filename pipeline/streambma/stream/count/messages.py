@@ -8,9 +8,9 @@ import numpy as np
 from streambma.arrays import Ints
 
 # The kinds of entry. The first two are also what they add to a count.
-ADDED, REMOVED, FILTERED, REJECTED, REPEATED = 1, -1, 0, 2, 3
+ADDED, REMOVED, FILTERED, REJECTED, REPEATED, REDRIVEN = 1, -1, 0, 2, 3, 4
 # The columns of `Events.entries`. An entry is the `PART`th of those from the message at `OFFSET`. `REACHED` is the
-# oldest period that its `TIME` leaves open. The `UNIT` of a rejected entry is the number of its cause.
+# oldest period that its `TIME` leaves open. The `UNIT` of a rejected or redriven entry numbers its cause.
 OFFSET, PART, KIND, UNIT, PERIOD, TIME, REACHED = range(7)
 # So many entries fit in a Kafka message.
 ENTRIES_A_MESSAGE = 15_000

@@ -14,7 +14,7 @@ from streambma.config.stream import MOST_REMEMBERED, RecordSpec, WindowSpec
 from streambma.monitor.alerts.standing import OpenAlert
 from streambma.results import Position, Rejection, message_id
 from streambma.stream.batch import Batch
-from streambma.stream.count.counter import Closed, Corrected, Counter, Quiet, Refused, Repeated
+from streambma.stream.count.counter import Closed, Corrected, Counter, Quiet, Redriven, Refused, Repeated
 from streambma.stream.count.messages import Events
 from streambma.stream.count.state import Counts, Sender
 from streambma.stream.count.units import Units
@@ -113,7 +113,7 @@ class CountStage:
         for happening in (happening for message in inputs for happening in counter.read(message)):
             if isinstance(happening, Corrected):
                 corrections.append(happening)
-            elif isinstance(happening, Refused | Repeated):
+            elif isinstance(happening, Refused | Redriven | Repeated):
                 windows = _noting(windows, happening)
                 if isinstance(happening, Refused) and happening.source:
                     yield self._rejection(happening)
@@ -172,11 +172,13 @@ class CountStage:
         )
 
 
-def _noting(windows: WindowState, happening: Refused | Repeated) -> WindowState:
+def _noting(windows: WindowState, happening: Refused | Redriven | Repeated) -> WindowState:
     """An event has no key of its own, so it goes with the rows of none."""
     keys = windows.partition.keys
     if isinstance(happening, Refused):
         own = replace(keys[NO_KEY], stream=keys[NO_KEY].stream.rejecting([happening.reason]))
+    elif isinstance(happening, Redriven):
+        own = replace(keys[NO_KEY], stream=keys[NO_KEY].stream.forgiving(happening.reason))
     else:
         own = replace(keys[NO_KEY], repeats=keys[NO_KEY].repeats + 1)
     return replace(windows, partition=replace(windows.partition, keys=keys | {NO_KEY: own}))

@@ -28,7 +28,7 @@ class _Rows(Batch):
 
     @cached_property
     def without_values(self) -> frozenset[int]:
-        return frozenset({*self.deleted, *self.truncations, *self.emptied})
+        return frozenset({*self.deleted, *self.truncations, *self.passed_over, *self.emptied})
 
 
 class PreparedBatch(NamedTuple):
@@ -76,6 +76,7 @@ def prepared_batch(preparer: Preparer, records: RecordSpec, partition: Partition
         lambda row: raw.offset_of(int(messages[row])),
         origin_of,
         truncations=set(starts[list(raw.truncations)].tolist()),
+        resent=raw.resent,
         emptied=np.flatnonzero(~has_values & (left_out[messages] | (parts > 0))).tolist(),
     )
     if records.id:

@@ -101,7 +101,8 @@ class PartialAggregate:
         """Rises with each aggregate from a source, and is the same when a restart repeats one."""
         summary = self.summary
         counts = summary.count, summary.rejected, self.repeats, summary.corrections, summary.withdrawals
-        return summary.windows, rows_read(*counts) + self.filtered + sum(own.offset for own in self.inputs)
+        others = self.filtered + 2 * summary.tally.redriven
+        return summary.windows, rows_read(*counts) + others + sum(own.offset for own in self.inputs)
 
     def as_delta(self, engine: Engine) -> "PartialAggregate":
         """With only the counters of its summary. The reader adds the rows to the summary that it got last."""

@@ -16,6 +16,7 @@ from streambma.monitor.alerts.standing import OpenAlert
 from streambma.state import format as state_format
 from streambma.stream.count.state import ByUnit, Progress
 from streambma.stream.keyless import KeylessRejections
+from streambma.stream.ledger import Ledger, LedgerHead, LedgerPage
 from streambma.stream.prepare.watch import FilterWatch
 from streambma.stream.records import Memory, Page
 from streambma.stream.stages.base import CurrentModel, EncodedUpdate
@@ -81,6 +82,8 @@ class Section:
     filtering: FilterWatch | None = None
     counting: Progress | None = None
     by_unit: ByUnit | None = None
+    ledger: LedgerHead | None = None
+    rejections: LedgerPage | None = None
     stored_as = "Section"
 
 
@@ -109,6 +112,9 @@ class WindowState:
             sections["signs/"] = partition.warnings
         if partition.filtering.read:
             sections["filtering/"] = partition.filtering
+        if partition.ledger:
+            sections["ledger/"] = partition.ledger.head
+            sections |= {f"rejections/{page.places[0]}": page for page in partition.ledger.pages}
         return sections
 
     @classmethod
@@ -118,7 +124,9 @@ class WindowState:
         texts = tuple(sorted(_of_kind(sections, "texts").values(), key=lambda page: page.number))
         sent = sections.get("sent/") or SentTimes()
         filtering = sections.get("filtering/") or FilterWatch()
-        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent, filtering))
+        pages = tuple(sorted(_of_kind(sections, "rejections").values(), key=lambda page: page.places[0]))
+        ledger = Ledger(sections["ledger/"], pages) if "ledger/" in sections else None
+        return cls(Partition(_of_kind(sections, "feed"), memory, keyless, warnings, texts, sent, filtering, ledger))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.config.pipeline import Config
 from streambma.design.estimate import Estimate
 from streambma.results import Rejection, message_id
+from streambma.stream import redriven
 from streambma.stream.batch import Batch
 from streambma.stream.driver import Driver, WindowSummary
 from streambma.stream.keyless import KeylessRejections
@@ -111,9 +112,13 @@ class WindowStage:
         return (yield from self.provisional(replace(state, partition=partition), source, position, waiting))
 
     def _prepare_and_take(self, state: WindowState, source: Source, batch: Batch) -> Step[Output, WindowState]:
+        partition = redriven.opened(state.partition, batch)
+        names = self.config.state_prefix, self.config.window.group_by
         if not self.preparer:
-            return replace(state, partition=(yield from self._take(state.partition, source, batch)))
-        partition, rows, left_out, filtered = prepared_batch(self.preparer, self.config.records, state.partition, batch)
+            partition, batch = redriven.admitted(partition, batch, *names)
+            return replace(state, partition=(yield from self._take(partition, source, batch)))
+        partition, rows, left_out, filtered = prepared_batch(self.preparer, self.config.records, partition, batch)
+        partition, rows = redriven.admitted(partition, rows, *names)
 
         def with_filtered(output: Output) -> list[Output]:
             if isinstance(output, PartialAggregate):
@@ -123,6 +128,8 @@ class WindowStage:
 
         if rows.size:
             partition = yield from flat_map(self._take(partition, source, rows), with_filtered)
+        else:
+            partition = redriven.forgiving(partition, rows.forgiven)
         filtering = yield from state.partition.filtering.counting(left_out, self.config, str(source))
         return replace(state, partition=replace(partition.warned(rows.warnings), filtering=filtering))
 
@@ -143,7 +150,7 @@ class WindowStage:
         for row, reason in rejections.items():
             yield self._rejection(source, batch, row, reason)
         late = partition.late - before.late if self.config.window.seconds else 0
-        yield RowsRead(source.topic, batch.size - len(rejections), len(rejections), late)
+        yield RowsRead(source.topic, batch.size - len(rejections) - len(batch.passed_over), len(rejections), late)
         return partition
 
     def _flooded(self, before: Partition, after: Partition) -> list[str]:
