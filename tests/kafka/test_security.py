@@ -31,6 +31,7 @@ from support.commands import refusal, streambma
 from support.oracle import simulate
 from support.pipeline import JSON, SMALL, Pipeline
 from support.secure import LOGIN, PASSWORD, certificate, secure_broker, token_service
+from support.serving import served
 
 pytestmark = pytest.mark.kafka
 
@@ -173,6 +174,14 @@ def test_the_manuals_acls_are_enough_for_each_command(secured, pipeline, tmp_pat
         exported = streambma("export", pipeline.path, "-o", tmp_path / "state", **by("export"))
         assert exported.stderr.startswith("wrote the state after 600 rows")
         assert "600 rows used" in streambma("replay", pipeline.path, "--as", again, **by("replay")).stdout
+        with served(pipeline.path, **by("serve")) as server:
+            pipeline.wait_until(lambda: server.request("GET", "/ready")[0] == 200)
+            assert server.predict([{"x0": 0, "x1": 0, "g": "a"}])[0]["mean"]
+            assert "WARNING" not in server.log.read_text()
+        pipeline.produce([{"x0": "n/k", "x1": 0, "g": "a", "y": 1}])
+        (rejection,) = pipeline.wait_until(lambda: pipeline.read("rejected"))
+        (repairs := tmp_path / "repairs.csv").write_text(f"rejection,x0\n{rejection['id']},0.5\n")
+        assert "sent 1 again" in streambma("redrive", pipeline.path, "--repairs", repairs, **by("redrive")).stderr
         worker.terminate()
         assert worker.wait(30) == 0
         # The second deploy deletes the topics of the first model.
