@@ -25,20 +25,20 @@ def by_name(effects):
 
 
 def gaps():
-    print("family, rows, runs, missing, gaps depend on: drug selected, its interval covers 0, confounded_gaps")
-    cases = [("binomial", 2000, 100), ("binomial", 7000, 100), ("binomial", 100_000, 20)]
-    for family, rows, runs in [*cases, ("gaussian", 5000, 100), ("poisson", 2000, 60)]:
-        for missing in ("impute", "indicator") if rows == 2000 and family == "binomial" else ("impute",):
-            for depends_on in MECHANISMS:
-                found = []
-                for seed in range(1000, 1000 + runs):
-                    frame = patients(rows, (seed, MECHANISMS.index(depends_on)), depends_on, family)
-                    update = OnlineBMA(FORMULA, family, missing=missing).update(frame, batch_size=25_000).posterior()
-                    drug = by_name(update.unselected)["drug"]
-                    assert update.n == rows
-                    flagged = "confounded_gaps" in kinds(update)
-                    found.append(["drug" in update.median_model, drug.lower < 0 < drug.upper, flagged])
-                print(family, rows, runs, missing, depends_on, np.mean(found, axis=0).round(3), flush=True)
+    print("family, rows, runs, settings, gaps depend on: drug selected, its interval covers 0, confounded_gaps")
+    impute, cases = {"missing": "impute"}, [("binomial", 2000, 100, {"missing": "indicator"})]
+    cases += [("binomial", rows, runs, impute) for rows, runs in ((2000, 100), (7000, 100), (100_000, 20))]
+    cases += [("gaussian", 5000, 100, impute), *(("poisson", 2000, 60, impute | {"quasi": q}) for q in (False, True))]
+    for family, rows, runs, settings in cases:
+        for depends_on in MECHANISMS:
+            found = []
+            for seed in range(1000, 1000 + runs):
+                frame = patients(rows, (seed, MECHANISMS.index(depends_on)), depends_on, family)
+                update = OnlineBMA(FORMULA, family, **settings).update(frame, batch_size=25_000).posterior()
+                drug, flagged = by_name(update.unselected)["drug"], "confounded_gaps" in kinds(update)
+                assert update.n == rows
+                found.append(["drug" in update.median_model, drug.lower < 0 < drug.upper, flagged])
+            print(family, rows, runs, settings, depends_on, np.mean(found, axis=0).round(3), flush=True)
 
 
 def mice():
@@ -126,8 +126,8 @@ def cost():
     severity, levels = crashes.query("injSeverity <= 4"), {"levels": CRASH_LEVELS}
     for family, response, frame in (
         ("binomial", "dead", crashes),
-        ("gaussian", "weight", crashes),
-        ("ordinal", "injSeverity", severity[:15_000]),
+        ("gaussian", "weight", crashes[:12_000]),
+        ("ordinal", "injSeverity", severity[:12_000]),
         ("multinomial", "injSeverity", severity[:12_000]),
     ):
         _seconds(frame[:1000], f"{response} ~{terms}", family)
@@ -137,8 +137,8 @@ def cost():
     holed = crashes.assign(ageOFocc=crashes["ageOFocc"].mask(np.arange(len(crashes)) % 4 == 0))
     study = "hospdead ~ age + sex + race + income + alb + bili + pafi + glucose + adlp"
     for name, frame, formula, settings in (
-        ("no gaps", crashes, CRASH_FORMULA, levels),
-        ("one column with gaps", holed, CRASH_FORMULA, levels),
+        ("no gaps", crashes[:12_000], CRASH_FORMULA, levels),
+        ("one column with gaps", holed[:12_000], CRASH_FORMULA, levels),
         ("seven columns with gaps", dataset("support2").sample(frac=1, random_state=0), study, {}),
     ):
         impute, indicator = (

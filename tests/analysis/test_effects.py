@@ -139,6 +139,13 @@ def test_real_crashes_beyond_the_kept_rows():
     assert_allclose(found[:, 1], margins.margeff_se, rtol=0.03)
 
 
+def test_a_thin_sample_gives_the_effects_in_all_the_rows():
+    frame = simulate("poisson", 60_000).assign(g=lambda frame: 1 * (frame["g"] == "b"))
+    ours = OnlineBMA(FORMULA, "poisson", keep_rows=1000).update(frame, batch_size=5000).posterior()
+    margins = smf.poisson(FORMULA, frame).fit(disp=0).get_margeff(dummy=True)
+    assert np.abs((table(ours.marginal_effects)[:, 0] - margins.margeff) / margins.margeff_se).max() < 0.1
+
+
 def test_a_weight_counts_as_so_many_rows():
     frame = simulate("binomial", 600).assign(w=np.arange(600) % 3 + 1)
     weighted = posterior(FORMULA, frame, "binomial", weights="w")

@@ -9,6 +9,7 @@ import numpy as np
 from streambma.analysis.analysis import Analysis
 from streambma.analysis.contrasts import ONES, Contrasts, Slope, contrasts
 from streambma.analysis.full_model import FullModel, effects
+from streambma.analysis.typical_rows import typical_rows
 from streambma.arrays import Floats, Ints
 from streambma.families.base import Family
 from streambma.inference.window import Window
@@ -26,7 +27,7 @@ def marginal_effects(analysis: Analysis, full: FullModel) -> list[Effect]:
     """Empty if there are no rows to average over."""
     basis, indicators = full.basis, analysis.summary.moments.indicators
     plan = contrasts(analysis.layout, tuple(basis.columns.tolist()), tuple(indicators.tolist()))
-    if not plan.effects or not (labels := _labels(analysis)) or not (rows := _rows(analysis, full)):
+    if not plan.effects or not (labels := _labels(analysis)) or not (rows := typical_rows(analysis, full)):
         return []
     with np.errstate(over="ignore", invalid="ignore"):
         estimates, gradients = _estimates(plan, full, _Averages.over(rows, analysis, full, plan))
@@ -36,17 +37,6 @@ def marginal_effects(analysis: Analysis, full: FullModel) -> list[Effect]:
     # A survival model predicts survival, and the effect is on the risk.
     sign = -1.0 if basis.wiring.family.timed else 1.0
     return effects(names, sign * estimates[:, kept].ravel(), margins)
-
-
-def _rows(analysis: Analysis, full: FullModel) -> Window | None:
-    """Rows whose weighted average stands for that of all. Under least squares one row, of their means, is enough."""
-    if full.basis.wiring.family.least_squares:
-        return Window(analysis.summary.moments.mean[None, :-1], *np.zeros((2, 1)), *np.ones((2, 1)))
-    if not (rows := analysis.sample()) or not analysis.engine.entry.additive:
-        return rows
-    # Curves and group effects stay as they were fitted, and so are part of the offset.
-    mixture = analysis.fit.predictor(rows, "average", 1, spread=False)
-    return replace(rows, offset=mixture.weight @ mixture.location - full.mode @ full.basis.transform(rows.design))
 
 
 def _labels(analysis: Analysis) -> list[str]:
