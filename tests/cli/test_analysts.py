@@ -46,6 +46,15 @@ def test_rank_estimates_theta_for_a_poisson_model_and_reports_rows_that_it_leave
     assert "needs a model of counts" in refusal("rank", tmp_path / "state", tmp_path / "sites.csv", "--by", "site")
 
 
+def test_init_warns_of_the_bias_if_there_are_too_many_gaps_to_impute(tmp_path):
+    values = np.random.default_rng(0).normal(size=(120, 21))
+    frame = pd.DataFrame(np.where(np.eye(120, 21, 1), np.nan, values)).add_prefix("x").assign(site=range(120))
+    frame.to_csv(file := tmp_path / "wide.csv", index=False)
+    result = streambma("init", file, "--formula", "x0 ~ . - site", "--set", "cluster=site")
+    assert tomllib.loads(result.stdout)["model"]["missing"] == "indicator"
+    assert "biases" in result.stderr
+
+
 def test_init_writes_knots_cut_points_and_the_setting_for_gaps(tmp_path):
     frame = simulate("survival", 900).assign(x1=lambda own: own["x1"].where(own.index % 7 > 0))
     frame.to_csv(file := tmp_path / "times.csv", index=False)
