@@ -180,9 +180,10 @@ def test_a_variable_that_cannot_change_alone_has_no_marginal_effect():
     assert [effect.name for effect in update.marginal_effects] == ["x2"]
 
 
-def test_each_level_is_measured_from_the_average_row():
+@pytest.mark.parametrize("prior", ["bic", "lasso", "ridge"])
+def test_each_level_is_measured_from_the_average_row(prior):
     frame = simulate("gaussian", 500)
-    found = table(posterior("y ~ each(g)", frame).unselected)[:, 0]
+    found = table(posterior("y ~ each(g)", frame, prior=prior).unselected)[:, 0]
     assert_allclose(found, [frame["y"].mean(), *frame.groupby("g")["y"].mean() - frame["y"].mean()])
 
 

@@ -9,7 +9,6 @@ from streambma.analysis.analysis import Analysis
 from streambma.arrays import Flags, Floats
 from streambma.inference.basis import Basis
 from streambma.inference.ensemble import Ensemble, SingleModel
-from streambma.inference.methods.nig.sampled import Sampled
 from streambma.results import Effect
 
 
@@ -88,8 +87,12 @@ def _from_the_average(analysis: Analysis) -> SingleModel:
 
     So the model is fitted without the first, and the levels are then measured from the average over the rows.
     """
-    fit, context = analysis.fit, analysis.context
-    assert isinstance(fit, Ensemble | Sampled) and fit.single
+    engine, fit, context = analysis.engine, analysis.fit, analysis.context
+    if engine.spec.prior not in ("bic", "flat"):
+        # Other priors shrink the slopes, and the flat one would insist on every level.
+        method = engine.entry.build(engine.spec.model_copy(update={"prior": "bic"}))
+        fit = method.posterior(analysis.summary.method, context)
+    assert isinstance(fit, Ensemble)
     basis, sources = fit.basis, context.wiring.sources[fit.basis.columns]
     baselines: Flags = np.isin(sources[basis.starts[:-1]], context.candidates.overlapping)
     single, change = fit.single(~baselines), np.eye(len(basis.places))
