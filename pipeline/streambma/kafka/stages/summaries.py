@@ -1,7 +1,7 @@
 """The messages of the summaries topic, by which the window stage reaches the posterior stage.
 
 A partial aggregate travels in pieces that fit a broker's limit. A piece's key is "<topic>/<partition>/<model's key>".
-Its value is this header, and then a slice of the aggregate's stored form:
+Its value is this header, and then a slice of the aggregate's stored form, which Zstandard compresses if it is small:
 
     format version (1 byte), windows closed (8), rows read (8), digest (16), index (4), pieces (4)
 
@@ -14,6 +14,8 @@ import logging
 import struct
 from collections.abc import Sequence
 from dataclasses import replace
+
+import zstandard
 
 from streambma.codecs.base import Record
 from streambma.config.pipeline import Config
@@ -42,6 +44,8 @@ _KEYS = {kind: key or b"" for key, kind in _EVENTS.items()}
 _HEADER = struct.Struct("<BQQ16sII")
 # How many unfinished aggregates of a source are kept when another is complete, if their order is unknown.
 _RIVALS = 2
+# A small aggregate is mostly the names of its fields and settings, and on a quiet feed each row sends one.
+_COMPRESSED_BELOW = 8192
 
 
 def encode(event: Internal) -> tuple[bytes, list[bytes]]:
@@ -51,6 +55,7 @@ def encode(event: Internal) -> tuple[bytes, list[bytes]]:
     data = state_format.dump(event)
     if not isinstance(event, PartialAggregate):
         return _KEYS[type(event)], [data]
+    data = zstandard.compress(data) if len(data) < _COMPRESSED_BELOW else data
     digest, starts = hashlib.sha256(data).digest(), range(0, len(data), CHUNK_BYTES)
     return f"{event.source}/{event.key}".encode(), [
         _HEADER.pack(VERSION, *event.progress, digest, index, len(starts)) + data[start : start + CHUNK_BYTES]
@@ -60,6 +65,14 @@ def encode(event: Internal) -> tuple[bytes, list[bytes]]:
 
 class _Foreign(Exception):
     """A record that no worker of this pipeline has written."""
+
+
+def _loaded(data: bytes, place: str) -> PartialAggregate:
+    try:
+        data = zstandard.decompress(data) if data.startswith(zstandard.FRAME_HEADER) else data
+    except zstandard.ZstdError as error:
+        raise _Foreign(f"{place} is not a summary") from error
+    return state_format.load(data, PartialAggregate, place)
 
 
 class SummaryReader:
@@ -123,7 +136,7 @@ class SummaryReader:
         pieces = (unfinished[name].pieces if name in unfinished else {}) | {index: piece[_HEADER.size :]}
         if len(pieces) < total:
             return unfinished | {name: Unfinished(sender, progress, pieces)}, None
-        partial = state_format.load(b"".join(own for _, own in sorted(pieces.items())), PartialAggregate, place)
+        partial = _loaded(b"".join(own for _, own in sorted(pieces.items())), place)
         # A frozen worker's aggregate may have come between the pieces of its successor's, which must not be dropped.
         rivals = [other for other, own in unfinished.items() if own.source == sender and other != name]
         kept = (
