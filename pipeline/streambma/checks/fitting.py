@@ -20,10 +20,9 @@ from streambma.inference.method import Context
 
 # The chance that one check speaks of a model that is right. It is shared among that check's tests.
 LEVEL = 0.01
-# With enough rows every test rejects. So a gain must be this share of what the model explains, or leaves unexplained.
-_NOTABLE = 0.025
-# A smaller share will do if the gain is this large beside what its own term explains, whose effect then misleads.
-_SLIGHT, _OF_ITS_TERM = 0.002, 0.2
+# With enough rows every test rejects. So a gain must be some share of what the model explains, or leaves unexplained.
+# A smaller share will do if the gain is large beside what its own term explains. Each pair has those two shares.
+_NOTABLE = ((0.025, 0.0), (0.01, 0.2), (0.002, 1.0))
 # Of a column's information: a ridge, since the stored columns include baselines; and what an aliased column keeps.
 _RIDGE, _ALIASED = 1e-10, 1e-5
 # Rows count as sorted by their outcome if it goes one way this much less often than it would by chance.
@@ -129,7 +128,7 @@ class CheckedFit:
         best = np.where(tests.squared_z > limit, tests.gain, 0.0).argmax()
         gain, squared_z = float(tests.gain.flat[best]), float(tests.squared_z.flat[best])
         whole, own = min(self.explained, self._unexplained), min(map(self._explained_by, involved))
-        notable = min(_NOTABLE * whole, max(_SLIGHT * whole, _OF_ITS_TERM * own))
+        notable = min(max(of_whole * whole, of_own * own) for of_whole, of_own in _NOTABLE)
         if squared_z > limit and gain > notable:
             yield Finding(first, second, gain, max(notable, gain * limit / squared_z))
 
