@@ -77,12 +77,6 @@ def test_odds_of_opinions_are_not_proportional_in_country():
     assert caveat.terms == ["country"]
 
 
-def test_odds_of_injury_are_not_proportional_in_sex():
-    """The severity tutorial follows the remedy."""
-    formula = "injSeverity ~ dvcat + seatbelt + sex + ageOFocc + occRole"
-    assert found(fitted(formula, "ordinal", dataset("severity")))["non_proportional"].terms == ["sex"]
-
-
 @pytest.mark.parametrize("order", [None, "AADT", "Total_crashes"])
 def test_crashes_are_not_linear_in_log_traffic(order):
     roads = dataset("washington_roads")

@@ -59,6 +59,12 @@ class Reader:
         assert done.returncode == 0, f"{command}\n{done.stderr}"
         self.printed = done.stdout
 
+    def run_and_heed(self, command):
+        """The package that a page installs is a test dependency already. A model that a page keeps has no caveat."""
+        if not command.startswith("pip "):
+            self.run(command)
+            assert "--save" not in command or "Note:" not in self.printed, self.printed
+
     def start(self, command, log):
         with log.open("w") as errors:
             return subprocess.Popen(f"exec {command}", shell=True, cwd=self.folder, env=self.environment, stderr=errors)
@@ -66,8 +72,7 @@ class Reader:
 
 def test_the_counts_tutorial(tmp_path):
     reader = Reader(tmp_path)
-    # The package that the page installs is a test dependency already.
-    reader.follow("tutorials/counts.md", lambda command: command.startswith("pip ") or reader.run(command))
+    reader.follow("tutorials/counts.md", reader.run_and_heed)
     assert len((tmp_path / "predicted.csv").read_text().splitlines()) == 355
     assert (tmp_path / "rate-ratios.png").read_bytes().startswith(b"\x89PNG")
     assert "Over time" in (tmp_path / "melanoma-history.html").read_text(encoding="utf-8")
@@ -80,7 +85,7 @@ def test_the_counts_tutorial(tmp_path):
 )
 def test_the_other_tutorials_without_kafka(tmp_path, page, output, lines):
     reader = Reader(tmp_path)
-    reader.follow(page, lambda command: command.startswith("pip ") or reader.run(command))
+    reader.follow(page, reader.run_and_heed)
     assert len((tmp_path / output).read_text().splitlines()) == lines
 
 
