@@ -24,7 +24,7 @@ def kinds(family, frame, window):
 
 def false_alarms(runs):
     """Windows have 500 rows, or 2% of a million."""
-    for rows, window, count in ((500, 500, runs), (20_000, 500, runs // 4), (1_000_000, 20_000, max(runs // 40, 1))):
+    for rows, window, count in ((500, 500, runs), (20_000, 500, runs // 4), (1_000_000, 20_000, runs // 40)):
         alarms = [
             (family, *spoke)
             for family in FAMILIES

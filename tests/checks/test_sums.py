@@ -109,3 +109,10 @@ def test_the_report_draws_the_cumulative_residuals_and_the_calibration(tmp_path)
     assert axes.lines[-1].get_ydata() == pytest.approx(theirs.to_numpy(), abs=0.01)
     model.report(tmp_path / "report.html")
     assert 'id="calibration"' in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_no_bin_gives_a_row_away():
+    frame = simulated("gaussian", 1000, 0).assign(dose=np.where(np.arange(1000) == 3, 1.5, np.arange(1000) % 2 * 3.0))
+    model = model_of("gaussian", "x + dose").update(frame.assign(x=np.exp(3 * frame["x"])), batch_size=500)
+    totals = model._session.analysis().summary.checks["bin totals"]
+    assert min(totals[..., 0][totals[..., 0] > 0]) > 3

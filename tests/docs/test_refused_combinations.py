@@ -18,6 +18,7 @@ SETTINGS = {
     "keep_rows": {"model": {"keep_rows": 0}},
     "cluster": {"model": {"cluster": "site"}},
     "sampling_weights": {"model": {"sampling_weights": "s"}},
+    "robust": {"model": {"robust": True}},
     "weights": {"model": {"weights": "w"}},
     "quasi": {"model": {"quasi": True}},
     "prior": {"model": {"prior": "g"}},

@@ -50,15 +50,20 @@ def summed(labels: Ints, table: Floats) -> Floats:
     return sums
 
 
-def joined(totals: Floats, room: int) -> Ints:
-    """For each variable, the new bin of each of these, or −1 if it is empty. The new ones are in rising order."""
+def joined(totals: Floats, rows: int, added: int) -> Ints:
+    """For each variable, the new bin of each of these, or −1 if it is empty. The new ones are in rising order.
+
+    Of the `rows`, so many have just been `added`. A bin of a few rows joins a neighbour, unless the rows come a few at
+    a time: no new bin could then ever begin.
+    """
     weight = np.ascontiguousarray(totals[..., WEIGHT])
     middle = np.where(weight > 0, totals[..., VALUE] / np.where(weight > 0, weight, 1.0), np.inf)
-    return _joined(weight, middle, middle.argsort(axis=1, kind="stable"), room)
+    lightest = weight[0].sum() / rows * _FEWEST_ROWS / 3 if added >= _FEWEST_ROWS else 0.0
+    return _joined(weight, middle, middle.argsort(axis=1, kind="stable"), room_for(rows), lightest)
 
 
 @compiled
-def _joined(weight: Floats, middle: Floats, order: Ints, room: int) -> Ints:
+def _joined(weight: Floats, middle: Floats, order: Ints, room: int, lightest: float) -> Ints:
     """Joining two bins costs the product of their weights and their distance, which leaves narrow bins in the tails."""
     labels, size = np.full(weight.shape, -1), weight.shape[1]
     mass, place, members = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
@@ -72,8 +77,11 @@ def _joined(weight: Floats, middle: Floats, order: Ints, room: int) -> Ints:
             best, least = 0, np.inf
             for at in range(count - 1):
                 distance = max(place[at + 1] - place[at] - 1e-13 * abs(place[at]), 0.0)
-                if mass[at] * mass[at + 1] * distance < least:
-                    best, least = at, mass[at] * mass[at + 1] * distance
+                cost = mass[at] * mass[at + 1] * distance
+                # Equal values join first, and then light bins, each with its nearest neighbour.
+                cost = -np.inf if not distance else -1 / distance if min(mass[at], mass[at + 1]) < lightest else cost
+                if cost < least:
+                    best, least = at, cost
             if count <= room and least > 0:
                 break
             mass[best] += mass[best + 1]

@@ -73,7 +73,7 @@ class CheckSums:
         """Both must be of the same columns. `feeds` are as `Wiring` has them."""
         other, sums = other.about(self.origin)._centred(self.centre, self.level, feeds), dict(self.sums)
         rows, position = self.rows + other.rows, self.position + other.position
-        labels = bins.joined(np.concatenate([self[BIN_TOTALS], other[BIN_TOTALS]], axis=1), bins.room_for(rows))
+        labels = bins.joined(np.concatenate([self[BIN_TOTALS], other[BIN_TOTALS]], axis=1), rows, other.rows)
         for name, own in other.sums.items():
             ours = self[name] if name in sums else np.zeros_like(own.values)
             if "b" in own.axes:

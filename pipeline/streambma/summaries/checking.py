@@ -86,7 +86,7 @@ def _with_rows(
                 continue
         count, predictors = float(own.sum()), context.wiring.count
         new = CheckSums(found, len(part), count, centre, timeline.level, crossed, centre[crossed], binned, predictors)
-        sums = sums.of(chosen).plus(new, context.wiring.feeds) if sums else new
+        sums = (sums.of(chosen) if sums else replace(new.scaled(0.0), rows=0)).plus(new, context.wiring.feeds)
     return sums
 
 
