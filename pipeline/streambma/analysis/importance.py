@@ -30,7 +30,7 @@ def importance(analysis: Analysis, pips: Floats, coefficients: Floats) -> list[I
     between = np.add.reduceat(np.add.reduceat(covariance * np.outer(slopes, slopes), starts, 0), starts, 1)
     if isinstance(analysis.fit, ParticleFit) and any(isinstance(term, SmoothTerm) for term in terms):
         numbers, with_columns, among = analysis.fit.bends()
-        with_columns = with_columns if change is None else np.linalg.solve(change.T, with_columns.T).T
+        with_columns = with_columns if change is None else np.asarray(np.linalg.solve(change.T, with_columns.T).T)
         owners = 1.0 * (basis.terms[:, None] == numbers)
         shared = owners @ np.add.reduceat(with_columns * slopes, starts, 1)
         between += shared + shared.T + owners @ among @ owners.T
