@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from selenium.webdriver import ActionChains, Keys
 
 from streambma import OnlineBMA, Pipeline
+from streambma.cli.finish import print_posteriors
 from streambma.cli.report import report
 from support.data import dataset
 from support.pages import DESKTOP, FIGURE, PHONE, board_of, both_pages, chart, dashboard, downloaded, figures
@@ -212,7 +213,7 @@ def test_the_keyboard_keeps_its_place_through_updates(browser):
         assert browser.value("document.getElementById('more-effects').open")
 
 
-def test_keys_are_listed_by_need_and_rows_without_a_key_are_counted(browser, tmp_path):
+def test_keys_are_listed_by_need_and_rows_without_a_key_are_counted(browser, tmp_path, capsys):
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"x": random.normal(size=6000), "site": np.resize(["east", "north", "west"], 6000)})
     slope = np.where((frame["site"] == "west") & (frame.index > 3000), -1, 1)
@@ -241,6 +242,10 @@ def test_keys_are_listed_by_need_and_rows_without_a_key_are_counted(browser, tmp
         status("waiting for updates")
         assert "No update has come for the key “south”" in browser.text("#missing")
         assert len(browser.value(listed)) == 3
+    print_posteriors(updates, as_json=False)
+    lost, summary, _, _, _, first, *_ = capsys.readouterr().out.splitlines()
+    assert "20,000 rows were rejected" in lost
+    assert (summary, first.split()[0]) == ("Of 3 keys, with 6,000 rows in all, 1 needs attention.", "west")
     pipeline.save(tmp_path / "state")
     for key in None, "east":
         report(tmp_path / "report.html", tmp_path / "state", key=key)
