@@ -14,6 +14,7 @@ from streambma.stream.count.counter import Closed, Corrected
 from streambma.stream.count.local import CountingPipeline
 from streambma.stream.count.messages import IDLE, QUIET
 from streambma.stream.stages.base import Source
+from streambma.stream.stages.state import dump_section, load_sections
 from support.events import FORMULA, ZONE, counted, draw_events, poisson_slopes, tables, write_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::streambma.errors.RejectedRowsWarning")
@@ -220,3 +221,40 @@ def test_settings_that_cannot_count_are_refused(table, change, words, tmp_path):
     settings = tables(tmp_path)
     with pytest.raises(InputError, match=words):
         Pipeline(settings | {"model": MODEL, "count": settings["count"] | change})
+
+
+def test_the_table_may_be_replaced_at_a_restart(tmp_path):
+    """One unit goes and one comes. The rows of the closed periods stay as they were."""
+    units, rng = write_units(tmp_path), np.random.default_rng(5)
+    events = draw_events(rng, units, 600, "2024-04-01")
+    early = events["at"] < "2024-04-06T22"
+    config, updates = Config.checked(without_broker(tables(tmp_path) | {"model": MODEL})), []
+
+    def started(table, part, earlier=None):
+        table.to_csv(tmp_path / "units.csv", index=False)
+        run, source = CountingPipeline(config, {"rows": 1}, updates.append), Source("rows", 0)
+        if earlier:
+            setup, sections = run.windows.setup, earlier.count_state.sections()
+            stored = {name: b"".join(dump_section(setup, name, own)) for name, own in sections.items()}
+            run.count_state = run.counts.restore(load_sections(setup, stored, "the state"))
+            run.posterior_states = earlier.posterior_states
+        columns = {name: list(part.get(name, [None] * len(part))) for name in config.columns}
+        run.advance(source, [Batch(columns, offset_of=lambda row: int(part.index[row]))])
+        run.close(source, int(part.index[-1]) + 1)
+        return run
+
+    last = started(units[1:], events[~early], started(units[:-1], events[early])).latest[""]
+    table = pd.concat([counted(events[early], units[:-1]), counted(events[~early], units[1:])])
+    assert last.n == len(table)
+    assert_allclose([own.mean for own in last.coefficients], poisson_slopes(table), atol=1e-6)
+
+
+def test_a_method_that_cannot_withdraw_rejects_late_events(tmp_path):
+    units = write_units(tmp_path)
+    events = draw_events(np.random.default_rng(6), units, 300)
+    model = {"formula": FORMULA, "family": "poisson", "method": "online2"}
+    pipeline = Pipeline(tables(tmp_path) | {"model": model, "records": {}})
+    (rejection,) = pipeline.update(pd.concat([events, at("2024-03-26")])).rejected
+    pipeline.close()
+    assert (rejection.reason[:4], pipeline.posterior().n) == ("late", len(counted(events, units)))
+    assert sum(own["observed"] for own in pipeline.ranking()) == (events.kind == "real").sum()
