@@ -30,7 +30,7 @@ def tables(tmp_path):
 
 def outcomes(preparer, names, messages):
     """For each message, its rows as tuples of labels, or the word for having none."""
-    columns = {name: [own.get(name) for own in messages] for name in (*preparer.query.fields, *names)}
+    columns = {name: [own.get(name) for own in messages] for name in (*preparer.query.spellings, *names)}
     prepared = preparer.prepare(Batch(columns))
     found = [[] for _ in messages]
     for row, message in enumerate(prepared.messages):
@@ -109,6 +109,11 @@ CASES = {
         "where road in (select road from roads)",
         ["x"],
         [({"road": 12, "ns": [1, 3]}, [("1",)]), ({"road": 12, "ns": [8]}, [("2",)]), ({"road": 5}, FILTERED)],
+    ),
+    "capitals": (
+        "SELECT X + x AS Y FROM INPUT WHERE Kind <> 'a'",
+        ["y"],
+        [({"x": 1, "kind": 5}, [("2",)]), ({"X": 2, "Kind": "b"}, [("4",)]), ({"x": 1, "kind": "a"}, FILTERED)],
     ),
     "a union": (
         "with both_ends as (select a as x from input union all select b from input) from both_ends where x > 0",

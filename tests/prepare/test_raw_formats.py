@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from streambma.cli.send import file_messages
+from streambma.cli.send import _messages
 from streambma.config.pipeline import Config
 from streambma.files import open_source
 from streambma.kafka.scan import Stored
@@ -70,4 +70,4 @@ def test_send(form, file, tmp_path):
     (tmp_path / "crashes.jsonl").write_text("\n".join(json.dumps({"id": 1} | own) for own in CRASHES))
     pq.write_table(pa.Table.from_pylist(CRASHES), tmp_path / "crashes.parquet")
     config = configured(format=form)
-    check(config, list(file_messages(config, open_source(tmp_path / file), print)))
+    check(config, [own.value for own in _messages(config, open_source(tmp_path / file), print, None, None)])

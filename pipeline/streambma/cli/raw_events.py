@@ -12,6 +12,7 @@ from streambma.errors import InputError
 
 if TYPE_CHECKING:
     from streambma.files import Source
+    from streambma.files.pieces import Divisible
 
 Sql = Annotated[str | None, Option(metavar="QUERY", help="A query over the table input, which holds the file's rows.")]
 Tables = Annotated[
@@ -49,7 +50,7 @@ def config_tables(
     return found if sql else {}
 
 
-def rows_of(source: "Source", tables: Mapping[str, Any], folder: "TemporaryDirectory[str]") -> "Source":
+def rows_of(source: "Source", tables: Mapping[str, Any], folder: "TemporaryDirectory[str]") -> "Divisible":
     """What the model would get from the file's events, under a config with these tables."""
     from streambma.config.pipeline import Config, without_broker
     from streambma.files.prepared import prepared_sample

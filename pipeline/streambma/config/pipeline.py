@@ -203,7 +203,7 @@ class Config(Settings):
 
     @property
     def _queried(self) -> tuple[str, ...]:
-        return query.fields if (query := self.prepare.query) else ()
+        return query.spellings if (query := self.prepare.query) else ()
 
     @property
     def learns_by_partition(self) -> bool:

@@ -8,6 +8,7 @@ from streambma.config.pipeline import Config
 from streambma.errors import InputError
 from streambma.files.formats import open_source
 from streambma.files.learn import read_columns
+from streambma.files.pieces import Divisible
 from streambma.files.source import Source
 from streambma.results import Rejection
 from streambma.stream.batch import Batch
@@ -27,7 +28,7 @@ from streambma.values import cells
 _MOST_ROWS = 1_000_000
 
 
-def prepared_sample(config: Config, source: Source, folder: Path) -> tuple[Source, list[str]]:
+def prepared_sample(config: Config, source: Source, folder: Path) -> tuple[Divisible, list[str]]:
     """Also returns the reason for each message that was rejected."""
     reasons, path, count = list[str](), folder / "rows.csv", 0
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -32,7 +32,7 @@ class Query:
     # Each name that may be a field of the messages, and each that may be a field of an object in one of their lists.
     fields: tuple[str, ...]
     inner_fields: tuple[str, ...]
-    # The names that the query gives to expressions, in lower case.
+    # The names that the query gives to expressions. These, and the names below, are in lower case.
     aliases: frozenset[str]
     # The fields that are compared with words, the names that are compared with each other, and all text in quotes.
     worded: frozenset[str]
@@ -44,6 +44,11 @@ class Query:
     # Whether it asks for several rows from one message, and whether it turns an object's fields into columns.
     multiplies: bool
     flattens: bool
+
+    @property
+    def spellings(self) -> tuple[str, ...]:
+        """The fields to ask of a message. SQL ignores case, so each may also be in lower case there."""
+        return tuple(dict.fromkeys([*self.fields, *map(str.lower, self.fields)]))
 
 
 @lru_cache(maxsize=16)
@@ -68,17 +73,19 @@ def parse(sql: str) -> Query:
     unnests = [node for node in every if node.get("function_name") == "unnest"]
     converting = [node for node in every if node.get("class") == "CAST" or _tells_integers(node)]
     defined = {entry["key"].lower() for node in every for entry in node.get("cte_map", {}).get("map") or ()}
-    using = [frozenset([name]) for node in every for name in node.get("using_columns") or ()]
+    using = [frozenset([name.lower()]) for node in every for name in node.get("using_columns") or ()]
     return Query(
         sql=traced,
         tables=frozenset(node["table_name"].lower() for node in every if node.get("type") == "BASE_TABLE") - defined,
         fields=fields,
         inner_fields=inner_fields,
         aliases=frozenset(node["alias"].lower() for node in every if node.get("class") and node.get("alias")),
-        worded=frozenset(name for own in groups if any(map(_is_word, own)) for name in map(column_of, own) if name),
-        compared=(*(frozenset(filter(None, map(column_of, own))) for own in groups), *using),
+        worded=frozenset(
+            name.lower() for own in groups if any(map(_is_word, own)) for name in map(column_of, own) if name
+        ),
+        compared=(*(frozenset(name.lower() for name in map(column_of, own) if name) for own in groups), *using),
         constants=frozenset(text for node in every if (text := text_of(node)) is not None),
-        exact=frozenset(node["column_names"][-1] for node in of_class(converting, "COLUMN_REF")),
+        exact=frozenset(node["column_names"][-1].lower() for node in of_class(converting, "COLUMN_REF")),
         joins=tuple(join for select in lineage.selects for join in _joins(select["from_table"], select)),
         multiplies=bool(unnests) or any(node.get("type") == "TABLE_FUNCTION" or "setop_type" in node for node in every),
         flattens=any(len(arguments(node)) > 1 for node in unnests) or len(unnests) > 1,
@@ -119,7 +126,9 @@ def _named_fields(tree: Node) -> tuple[tuple[str, ...], tuple[str, ...]]:
                 node["alias"] = names[-1]
             names[start:] = [".".join(names[start:])]
             fields.append(names[-1])
-    return tuple(name for name in dict.fromkeys(fields) if name != MESSAGE), tuple(dict.fromkeys(inner))
+    # Of two spellings, the one with capitals is kept, since the other is asked for in any case.
+    distinct = {name.lower(): name for name in sorted(fields, key=str.islower, reverse=True) if name != MESSAGE}
+    return tuple(distinct.values()), tuple(dict.fromkeys(inner))
 
 
 def _joins(table: Node, select: Node) -> Iterator[Join]:

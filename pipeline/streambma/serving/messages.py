@@ -37,7 +37,7 @@ class MessageScorer:
 
     def fields(self, models: ModelSet) -> tuple[str, ...]:
         """What to decode from each message. There is always a name, so that a batch has a size."""
-        queried = self._spec.query.fields if self._spec and self._spec.query else ()
+        queried = self._spec.query.spellings if self._spec and self._spec.query else ()
         return tuple(dict.fromkeys([*queried, *self._wanted(models.columns)])) or ("row",)
 
     def score(self, models: ModelSet, batch: Batch, question: Question) -> Answers:

@@ -63,9 +63,10 @@ class Preparer:
             if name.lower() in self.query.tables:
                 self._load(name, table := read_table(name, path))
                 texts |= {field.name.lower() for field in table.schema if field.type == TEXT}
-        worded = self.query.worded.union(*(own for own in self.query.compared if texts & set(map(str.lower, own))))
+        worded = self.query.worded.union(*(own for own in self.query.compared if texts & own))
         self._typings = {
-            name: Typing(name in worded, name in self.query.exact, self.query.constants) for name in self.query.fields
+            name: Typing(name.lower() in worded, name.lower() in self.query.exact, self.query.constants)
+            for name in self.query.fields
         }
         # The fields that the query cannot do without.
         self.needed = self._checked()
@@ -79,7 +80,7 @@ class Preparer:
     def prepare(self, batch: Batch) -> Prepared:
         """The batch needs the config's `columns`. Its deletions and its unusable rows are passed over."""
         messages = np.delete(np.arange(batch.size), [*batch.unusable, *batch.without_values])
-        fields = {name: Field(batch.columns[name], typing) for name, typing in self._typings.items()}
+        fields = {name: Field(_spelled(batch.columns, name), typing) for name, typing in self._typings.items()}
         rejected: dict[int, str] = {}
         parts = [
             part
@@ -186,7 +187,7 @@ class Preparer:
             again = own in self.query.aliases and f"{own}_1" in given and f"{own}_1" not in self.query.aliases
             column = table.column(given.index(f"{own}_1" if again else own)).combine_chunks()
             return column.cast(TEXT).cast(REAL) if pa.types.is_decimal(column.type) else column
-        passed_on = OTHERS in table.column_names and name not in types
+        passed_on = OTHERS in table.column_names and own not in map(str.lower, types)
         return taken(batch.columns[name], sources) if passed_on else pa.nulls(len(sources), REAL)
 
     def _order(self, sources: Ints, columns: cells.Columns) -> Ints | None:
@@ -206,6 +207,16 @@ _MATCHES_SEVERAL = "it matches several rows of a table, and would count as often
 
 def _failure(reason: str) -> Fault:
     return Fault(f"prepare.sql fails on this message: {reason}", Cause("", "query"))
+
+
+def _spelled(columns: cells.Columns, name: str) -> cells.Cells:
+    """The field under the query's spelling of its name or, in a message that lacks that, in lower case."""
+    if name == name.lower() or name.lower() not in columns:
+        return columns[name]
+    own, lower = columns[name], columns[name.lower()]
+    if not isinstance(lower, list) and lower.null_count == len(lower):
+        return own
+    return [other if one is None else one for one, other in zip(*map(cells.to_values, (own, lower)), strict=True)]
 
 
 def _common(first: Types, second: Types) -> Types | None:

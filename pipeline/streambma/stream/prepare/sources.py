@@ -14,7 +14,10 @@ def columns_in(config: Config, available: Sequence[str], place: str, needed: Seq
     if not config.prepare.sql:
         return match_columns(config.columns, available, place)
     present, wanted = set(map(loosely, available)), list[str]()
+    exact = {loosely(name) for name in config.columns if name in available}
     for name in config.columns:
+        if name not in available and loosely(name) in exact:
+            continue
         found = next((own for own in (name, name.partition(".")[0]) if loosely(own) in present), None)
         if found or name in (*needed, *config.records.columns):
             wanted.append(found or name)
