@@ -13,6 +13,7 @@ from pathlib import Path
 import common
 import numpy as np
 
+from streambma import OnlineBMA
 from streambma.kafka.scan import Scanner
 from support.forking import COMMAND
 from support.oracle import simulate
@@ -42,8 +43,9 @@ def microseconds_a_row(pipeline, worker, topic, messages):
     return 1e6 * (cpu_seconds(worker) - before) / ROWS
 
 
-def latency(pipeline, rows):
-    command = [*COMMAND, "serve", str(pipeline.path), "--port", "0"]
+def latency(folder, rows):
+    OnlineBMA(**MODEL).update(rows).save(state := Path(folder, "state"))
+    command = [*COMMAND, "serve", str(state), "--port", "0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
             port = next(found[1] for line in server.stderr if (found := re.search(r":(\d+)/predict", line)))
@@ -77,4 +79,4 @@ if __name__ == "__main__":
             print(f"intervals = {intervals}: {scoring:.0f} µs a scored row, {learning:.0f} a learned one", flush=True)
             worker.terminate()
             worker.wait()
-        latency(pipeline, rows)
+        latency(folder, rows)

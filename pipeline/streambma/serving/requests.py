@@ -2,11 +2,11 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from http import HTTPStatus
 
 from streambma.analysis.predictor import require_time
-from streambma.codecs import codec_for
+from streambma.codecs.json import JsonCodec
 from streambma.codecs.spec import InputSpec
 from streambma.config.pipeline import Config
 from streambma.config.score import MOST_EXPLAINED
@@ -19,6 +19,11 @@ from streambma.values.scalars import show
 
 _SHAPE = 'the body must be a JSON list of rows, such as [{"age": 30, "sex": "f"}]'
 _JSON = InputSpec(topics=("requests",), format="json")
+
+
+class _RowByRow(JsonCodec):
+    def decode_many(self, messages: Sequence[bytes], names: Sequence[str]) -> None:
+        """The decoder of whole fetches has a fixed cost for each column, which would double the time for one row."""
 
 
 class Refusal(Exception):
@@ -81,5 +86,5 @@ class RequestScorer:
             raise Refusal(HTTPStatus.BAD_REQUEST, f"{error}; that is the parameter in /predict?time=365") from None
         if not rows:
             return Answers(0, [], {})
-        (block,) = codec_for(_JSON, labels=model.spec.levels).decode(rows, self._scorer.fields(models))
+        (block,) = _RowByRow(_JSON, "requests", model.spec.levels).decode(rows, self._scorer.fields(models))
         return self._scorer.score(models, Batch(block.columns, block.faults), question)

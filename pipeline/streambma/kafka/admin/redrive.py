@@ -60,9 +60,9 @@ class Redrive:
 
     def waiting(self, repairs: Repairs) -> list[Waiting]:
         """In the order of each partition, with the repairs made, and tried under the config."""
-        found = []
-        for place, own in sorted(self._rejections().items()):
-            own = self._with_originals(place, [own[spot] for spot in sorted(own)])
+        found: list[Waiting] = []
+        for place, by_spot in sorted(self._rejections().items()):
+            own = self._with_originals(place, [by_spot[spot] for spot in sorted(by_spot)])
             for waiting in (waiting for waiting in own if not waiting.obstacle):
                 self._rewrite(waiting, repairs.get(waiting.id, {}))
             self._try(place, [waiting for waiting in own if not waiting.obstacle])
