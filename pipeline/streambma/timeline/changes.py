@@ -173,7 +173,12 @@ class ChangeSearch:
     @cached_property
     def running(self) -> Floats:
         """The information of the first 0, 1, 2, ... spans."""
-        return _running(self.history.information)
+        information = self.history.information
+        running = np.zeros((len(information) + 1, *information.shape[1:]))
+        # NumPy's cumsum strides through memory, and takes seven times as long over matrices of 80 columns.
+        for span, own in enumerate(information):
+            np.add(running[span], own, out=running[span + 1])
+        return running
 
     @cached_property
     def running_linear(self) -> Floats:

@@ -10,7 +10,9 @@ import numpy as np
 from scipy import special
 
 from streambma.arrays import Flags, Floats, Ints
+from streambma.numerics.compiled import compiled
 from streambma.timeline.history import History, Noise
+from streambma.timeline.kernels import penalised_solve
 
 _MOST_CORRELATION = 0.8
 # Without one span, at least this share of its information is taken to remain.
@@ -54,8 +56,17 @@ def jackknife(history: History, scores: Floats) -> Floats:
 
     Leaving a span out overstates that by as much as the plain sandwich understates it, so this is the mean of the two.
     """
-    rest = history.total - (1 - _LEAST_LEFT) * history.information
-    return np.asarray((np.linalg.solve(rest, scores[..., None])[..., 0] + scores @ history.covariance) / 2)
+    left_out = _solved_without_each(history.total, history.information, scores)
+    return np.asarray((left_out + scores @ history.covariance) / 2)
+
+
+@compiled
+def _solved_without_each(total: Floats, information: Floats, scores: Floats) -> Floats:
+    """Solve for each span's scores with the information of the other spans."""
+    solved, no_prior = np.empty(scores.shape), np.zeros(len(total))
+    for span in range(len(scores)):
+        solved[span] = penalised_solve(total - (1 - _LEAST_LEFT) * information[span], no_prior, scores[span])
+    return solved
 
 
 class Dependence(NamedTuple):
