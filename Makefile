@@ -39,6 +39,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed_glum.py
 	$(BIN)/python benchmarks/any_order.py
 	$(BIN)/python benchmarks/speed_kafka.py
+	$(BIN)/python benchmarks/backfill.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/against_release.py
 

@@ -4,6 +4,7 @@ import sys
 from contextlib import closing
 
 import pytest
+from distributed import Client
 
 from streambma import InputError, OnlineBMA
 from streambma.config.model import ModelSpec
@@ -52,8 +53,14 @@ def test_the_result_is_the_same_for_any_number_of_workers_and_when_one_is_killed
         exact = OnlineBMA(FORMULA, "binomial", method="offline").update(FRAME).posterior().to_dict()
         assert (update["n"], update["rejected"], max(errors(update, exact)) < 0.02) == (24_000, 1, True)
 
+        with Client(cluster.address, set_as_default=False) as client:
+            client.run(exec, "import sys; sys.modules['streambma.pools.base'] = None")
+        with pytest.raises(InputError, match="lacks a package"), open_pool(None, cluster.address, print) as pool:
+            read(pool)
+
         with pytest.raises(InputError, match="has gone"), open_pool(None, cluster.address, print) as pool:
-            read(pool, lambda _: cluster.scheduler.kill())
+            cluster.scheduler.kill()
+            read(pool)
 
 
 def test_refusals(tmp_path, monkeypatch):

@@ -139,6 +139,14 @@ def test_an_extreme_value_keeps_its_row_number(tmp_path):
     assert "in row 6400 " in json.dumps(in_pieces(path)[0].posterior().to_dict()["caveats"])
 
 
+def test_a_worker_that_lacks_the_file_says_so(tmp_path):
+    FRAME.to_parquet(path := tmp_path / "rows.parquet")
+    source = open_source(path)
+    path.unlink()
+    with pytest.raises(InputError, match="at that path for every worker"):
+        list(source.chunks())
+
+
 def test_pieces_with_too_many_levels_between_them_are_left_to_one_stream(tmp_path):
     with_gap(0).assign(g=[f"site {row // 3}" for row in range(900)]).to_csv(path := tmp_path / "rows.csv", index=False)
     session, rejected = Session(ModelSpec(formula="y ~ x0 + g", open_factors=("g",))), []

@@ -33,7 +33,7 @@ def test_ranges_give_what_one_process_gives_and_a_worker_goes_on_from_them(pipel
             replay(config.changed(name=f"{pipeline.name}-{name}{end}"), None, None, bool, pool=pool)
             for end, pool in (("1", None), ("", IN_PROCESS))
         )
-        same = "key", "n", "rejected", "corrections"
+        same = "key", "n", "rejected", "corrections", "filtered"
         assert [[own[field] for field in same] for own in many] == [[own[field] for field in same] for own in one]
         for ours, theirs in zip(many, one, strict=True):
             assert_allclose(figures(ours), figures(theirs), atol=1e-8)
@@ -41,9 +41,11 @@ def test_ranges_give_what_one_process_gives_and_a_worker_goes_on_from_them(pipel
 
     assert [update["n"] for update in compare("keys", window={"rows": 50, "group_by": "k"})] == [0, 1000, 500]
     assert compare("records", records={"id": "id"})[0]["n"] == 1200
+    assert compare("query", prepare={"sql": "select * from input where k = 'n'"})[0]["filtered"] == 500
     assert compare("levels", model={"formula": "y ~ x0 + many", "open_factors": ["many"]})[0]["rejected"] > 2
     assert "reading again, in one process" in caplog.text
     assert [place["offset"] for place in compare("plain")[0]["positions"]] == [751, 751]
+    compare("growing", window={"rows": "auto", "close_after": 60})
 
     pipeline.produce(FRAME[:70].to_dict("records"))
     with closing(Pipeline(pipeline.address, tmp_path)) as successor:

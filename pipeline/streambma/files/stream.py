@@ -3,6 +3,7 @@
 import gzip
 import os
 import shutil
+import socket
 import stat
 import sys
 import tempfile
@@ -39,6 +40,11 @@ class ByteSource:
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
         """The bytes as they are stored."""
+        if not self.path.exists():
+            raise InputError(
+                f"{self.label}: the machine {socket.gethostname()} has no {self.path}; "
+                "the file must stay in place and, on a cluster, be at that path for every worker"
+            )
         with self._explained(), self.path.open("rb") as file:
             file.seek(0)  # On macOS, /dev/stdin shares its position between opens.
             yield file

@@ -30,7 +30,7 @@ class Pool:
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         waiting, release = deque[Future](), metadata.version("streambma")
         for task in tasks:
-            # As bytes, the task is not opened by a scheduler, nor by a worker that might misread it.
+            # As bytes, the task is not opened by another release, which might misread it.
             waiting.append(self.submit(_run, release, pickle.dumps((function, task))))
             if len(waiting) >= self.backlog:
                 yield waiting.popleft().result()

@@ -1,10 +1,13 @@
 """A Dask cluster as a pool. Dask places the tasks, and repeats those of a worker that it loses."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
+from uuid import uuid4
 
 from distributed import Client, KilledWorker
 from distributed.comm.core import CommClosedError
@@ -16,6 +19,20 @@ from streambma.pools.base import Future, Pool
 _BACKLOG = 1000
 
 
+@dataclass(frozen=True)
+class _Call:
+    """Unpickling it makes the call, so Dask itself handles only bytes and `pickle.loads`.
+
+    Given one of this package's functions, a worker that lacks the package would die, and the task would wait for ever.
+    """
+
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        return self.function, self.arguments
+
+
 @contextmanager
 def cluster_pool(address: str, say: Callable[[list[str]], None]) -> Iterator[Pool]:
     with _connect(address) as client:
@@ -25,11 +42,14 @@ def cluster_pool(address: str, say: Callable[[list[str]], None]) -> Iterator[Poo
 
         def submit(function: Callable[..., object], *arguments: object) -> Future:
             # Results are merged in order, so the earlier task is the more urgent.
-            future: Future = client.submit(function, *arguments, pure=False, priority=-next(turn))
+            call, key = pickle.dumps(_Call(function, arguments)), f"streambma-{uuid4().hex}"
+            future: Future = client.submit(pickle.loads, call, key=key, priority=-next(turn))
             return future
 
         try:
             yield Pool(submit, _BACKLOG)
+        except ModuleNotFoundError as error:
+            raise InputError(f"a Dask worker lacks a package ({error}); install streambma[dask] on each") from error
         except KilledWorker as error:
             raise InputError(
                 "one task has ended several Dask workers, perhaps for lack of memory; "

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from streambma.config.model import ModelSpec
+from streambma.config.model import DEFAULT_WINDOW_ROWS, ModelSpec
 from streambma.config.stream import WindowRows
 from streambma.stream.stages.window import WindowStage
 from streambma.stream.state import NO_KEY, Partition
@@ -11,7 +11,7 @@ from streambma.stream.windows import GrowingWindows, by_rows
 from streambma.summaries.engine import Engine
 from streambma.values.faults import Tally
 
-_GROWN_WINDOW_ROWS = 10_000
+_GROWN_WINDOW_ROWS = 25_000
 
 
 class NeedsOneStream(Exception):
@@ -34,7 +34,10 @@ def order_obstacle(spec: ModelSpec, *, has_records: bool) -> str | None:
 
 def window_rows(rows: WindowRows, engine: Engine) -> WindowRows:
     """A part lies somewhere in a long stream, so windows that grow need not start small in it."""
-    return _GROWN_WINDOW_ROWS if isinstance(by_rows(rows, engine), GrowingWindows) else rows
+    windows = by_rows(rows, engine)
+    if not isinstance(windows, GrowingWindows):
+        return rows
+    return max(min(windows.largest(engine.coding.declared_levels), _GROWN_WINDOW_ROWS), DEFAULT_WINDOW_ROWS)
 
 
 def renumbered(later: Partition, earlier: Partition) -> Partition:

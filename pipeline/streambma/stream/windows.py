@@ -13,6 +13,7 @@ import numpy as np
 from streambma.arrays import Floats, Ints
 from streambma.config.model import DEFAULT_WINDOW_ROWS
 from streambma.config.stream import MOST_WINDOW_ROWS, WindowRows, WindowSpec
+from streambma.data.coding import Levels
 from streambma.data.rows import Change, Rows
 from streambma.stream.arrivals import Arrivals
 from streambma.stream.clock import watermark
@@ -105,13 +106,16 @@ class GrowingWindows:
     def windows_before(self, state: KeyState, position: int) -> int:
         return 0
 
+    def largest(self, levels: Levels) -> int:
+        """The rows in a window that has stopped growing."""
+        return min(_MOST_CELLS // (len(self.engine.layout(levels).columns) + 1), MOST_WINDOW_ROWS)
+
     def _closings(self, closed: Summary, rows: Rows, held: int) -> Iterator[tuple[slice, int]]:
         """Each window's rows, and the row that closes it. None of the first `held` rows does."""
         # A correction or a withdrawal lowers the count by a row that it adds to a window.
         before, levels, start = closed.count + 2 * (closed.corrections + closed.withdrawals), closed.levels, 0
         while len(rows) - start >= DEFAULT_WINDOW_ROWS:
-            most = min(_MOST_CELLS // (len(self.engine.layout(levels).columns) + 1), MOST_WINDOW_ROWS)
-            grown = min((before + start - _FIRST_ROWS) // _ROWS_BEFORE, most)
+            grown = min((before + start - _FIRST_ROWS) // _ROWS_BEFORE, self.largest(levels))
             end = max(start + max(grown, DEFAULT_WINDOW_ROWS), held + 1)
             if rows.time is not None and (size := _rows_before_a_new_day(rows.time[start:end], held - start)):
                 end = closing = start + size

@@ -34,6 +34,8 @@ _FETCHED_ROWS = 10_000
 
 
 def require_divisible(config: Config, flag: str) -> None:
+    if config.count:
+        raise InputError(f"{flag} cannot be used: [count] makes each row from all the partitions; leave it out")
     if not config.learns_by_partition:
         method = config.model.chosen_method
         raise InputError(f"{flag} cannot be used: method {method} learns from one stream; leave it out")

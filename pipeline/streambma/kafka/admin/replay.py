@@ -69,7 +69,7 @@ def replay(
     topics, limit = Topics(config), pass_limit(Engine(config.model), passes)
     if config.count:
         # The rows come from all the partitions together, and so from no range of one.
-        limit, pool = 1, None
+        limit = 1
     counts = topics.partition_counts()
     if missing := [topic for topic in config.kafka.topics if topic not in counts]:
         raise InputError(f"{missing[0]} does not exist, so there is nothing to replay")
