@@ -17,7 +17,8 @@ CHECKS: tuple[Check, ...] = (Nonlinear(), Interaction(), NonProportional(), Uneq
 
 
 def checks_for(spec: ModelSpec) -> list[Check]:
-    return [check for check in CHECKS if check.applies(spec)]
+    """An additive or mixed model gets none, since its curves and group effects are not stored coefficients."""
+    return [] if spec.entry.additive else [check for check in CHECKS if check.applies(spec)]
 
 
 def caveats_of(fit: CheckedFit, checks: Sequence[Check], spec: ModelSpec) -> Iterator[Caveat]:

@@ -113,8 +113,7 @@ def _merged(layout: DesignLayout, parts: tuple[CheckSums, ...]) -> CheckSums:
 
 
 def _is_checked(designs: Designs, summary: Summary) -> bool:
-    """An additive or mixed model's curves and group effects are not among the stored coefficients."""
-    return not designs.spec.entry.additive and len(summary.moments.mean) - 1 <= MAX_COLUMNS
+    return bool(designs.checks) and len(summary.moments.mean) - 1 <= MAX_COLUMNS
 
 
 def _budget(designs: Designs, summary: Summary) -> float:
