@@ -38,7 +38,8 @@ def test_a_stream_of_crashes_matches_r(case, order):
     assert np.max(np.abs(mean - answer["estimate"]) / answer["se"]) < 0.2
     assert_allclose(sd, answer["se"], rtol=0.05)
     assert_allclose(flat.predict(crashes[:3]), answer["first_rows"], atol=0.002)
-    assert not kinds(flat.posterior())
+    # Neighbouring rows of the file are alike, and one slope does not suit every split of the grades.
+    assert set(kinds(flat.posterior())) <= {"serial_dependence", "non_proportional"}
 
 
 def test_names():

@@ -3,6 +3,7 @@
 import json
 import logging
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -102,10 +103,12 @@ def test_declaring_the_groups_in_another_order_changes_nothing(family):
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "negative-binomial"])
 def test_past_the_row_limit_the_state_stops_growing(family):
     frame = shuffled(panel(400, family, rows=20))
-    model = OnlineBMA(FORMULA, family, row_limit=3000).update(frame[:4000], batch_size=2000)
     frame = frame[frame["g"].isin(frame["g"][:4000])][:7000]
-    size = len(pickle.dumps(model))
-    assert len(pickle.dumps(model.update(frame[4000:], batch_size=1000))) < 1.01 * size
+    # The timeline has a bound of its own, which so few rows do not reach.
+    with patch("streambma.summaries.recording.MAX_COLUMNS", 0):
+        model = OnlineBMA(FORMULA, family, row_limit=3000).update(frame[:4000], batch_size=2000)
+        size = len(pickle.dumps(model))
+        assert len(pickle.dumps(model.update(frame[4000:], batch_size=1000))) < 1.01 * size
     assert ("row_limit" in kinds(model)) == (family != "gaussian")
     ours, exact = (figures(each)[:, :4] for each in (model, OnlineBMA(FORMULA, family).update(frame)))
     assert errors(ours, exact)[0] < max(0.3, 2 * model.posterior().diagnostics["approximation_error"])

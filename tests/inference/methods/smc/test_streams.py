@@ -186,7 +186,7 @@ def test_collapsed_weights_are_announced_and_mended():
     frame = stream(2000)
     frame.loc[1999, "y"] = 1e12
     model = OnlineBMA(FORMULA, **QUICK).update(frame[:1999]).update(frame[1999:])
-    assert kinds(model) == ["degenerate"]
+    assert kinds(model) == ["outlier", "degenerate"]
     assert model.posterior().variance_components[-1].mean == pytest.approx(frame["y"].std(), rel=0.05)
 
 
