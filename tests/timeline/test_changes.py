@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy.special import expit
 
 from streambma import OnlineBMA, Pipeline
 from support.oracle import kinds
@@ -100,3 +102,15 @@ def test_the_seat_belt_law_is_found(family):
     change = pipeline.update(seatbelts()).updates[-1].changes[-1]
     assert (change.name, change.after < change.before) == ("Intercept", True)
     assert abs(pd.Timestamp(change.time, unit="ms") - pd.Timestamp("1983-02-01")) <= np.timedelta64(31, "D")
+
+
+def test_a_large_step_in_a_rare_outcome_is_not_blown_up():
+    """Spans that were all expanded near the old estimate would put it five to seven standard errors too high."""
+    random, rows = np.random.default_rng(10), 36_000
+    design, exposed, late = random.normal(size=(rows, 12)), 1.0 * (random.random(rows) < 0.6), np.arange(rows) >= 28_000
+    events = random.binomial(1, expit(-3.6 + 0.8 * design[:, 0] + exposed * (np.log(5) * late - 0.2)))
+    frame = pd.DataFrame(design).add_prefix("x").assign(exposed=exposed, y=events)
+    exact = sm.Logit(events, np.column_stack([np.ones(rows), design, exposed * ~late, exposed * late])).fit(disp=0)
+    (change,) = OnlineBMA("y ~ .", "binomial", keep_rows=500).update(frame, batch_size=500).posterior().changes
+    assert change.name == "exposed"
+    assert change.after == pytest.approx(exact.params[-1], abs=3 * exact.bse[-1])

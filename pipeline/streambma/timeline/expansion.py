@@ -1,7 +1,8 @@
 """Summarise a window's rows by quadratics, expanded at an estimate of the coefficients at that time.
 
 A window's own estimate would be noisy, and the sum of many such expansions biased. So the recent spans are fitted along
-with it, unless the window clearly disagrees with them.
+with it, unless the window clearly disagrees with them. Likewise the older spans count for little once the latest few
+disagree with them. An estimate that lagged behind a step would overstate that step, most of all for a rare outcome.
 """
 
 import math
@@ -16,7 +17,7 @@ from streambma.inference.method import Context
 from streambma.inference.window import Window
 from streambma.numerics.newton import ascend
 from streambma.timeline.kernels import CONSTANT, SCALARS, penalised_solve, remembered, summarise
-from streambma.timeline.spans import Timeline
+from streambma.timeline.spans import Sums, Timeline
 
 # Normal priors with these sds keep the estimate finite under separation, and cover a level not seen before.
 # Gaussian and gamma fits cannot separate, and their sd is in units of the noise.
@@ -27,6 +28,10 @@ _PARAMETER_SD = 1.0
 _LEAST_INFORMATION = 40.0
 # From this squared z-score on, a window disagrees with the recent spans, which then count for less.
 _SURPRISE = 12.0
+# The same for a run of the latest spans, of which the longest has so many.
+_RUN_SURPRISE, _LONGEST_RUN = 12.0, 24
+# The spans before such a run then have at most this share of its information.
+_LEFT_BEHIND = 0.1
 # An estimate will do if Newton's step would move the rows' predictors by less than this, as a mean square;
 # and if the expansion's error, which is of that size, is small beside the rows' standard error.
 _NEAR, _NEAR_IN_SDS = 0.005, 0.2
@@ -65,6 +70,21 @@ class Expander:
         self._prior = prior_precision(context) * (window.cases.sum() / len(window))
         least = 0.0 if family.least_squares else _LEAST_INFORMATION * timeline.size
         self._past, self._past_linear, self._usual = remembered(timeline.table, timeline.size, wiring.count, least)
+        if not family.least_squares:
+            self._leave_behind_old_spans(timeline)
+
+    def _leave_behind_old_spans(self, timeline: Timeline) -> None:
+        """If a run of the latest spans disagrees with the estimate, that run then outweighs all those before it."""
+        latest = Sums.unpacked(timeline.table[: -_LONGEST_RUN - 1 : -1], timeline.size)
+        precision, linear = latest.likelihood.precision, latest.likelihood.linear
+        spread = np.maximum(latest.squares, self._usual * latest.diagonal).cumsum(axis=0) + 1e-300
+        surprises = ((linear - precision @ self.expected()).cumsum(axis=0) ** 2 / spread).max(axis=1)
+        if _RUN_SURPRISE < (surprise := surprises.max(initial=0.0)) < np.inf:
+            run = slice(surprises.argmax() + 1)
+            own, size = precision[run].sum(axis=0), self._past[: self._wiring.count].trace() + 1e-300
+            trust = _LEFT_BEHIND * min(own[: self._wiring.count].trace() / size, 1.0)
+            self._past = trust * self._past + own
+            self._past_linear = trust * self._past_linear + linear[run].sum(axis=0)
 
     def derivatives(self, point: Floats) -> tuple[Floats, Floats, Floats]:
         """Each row's weighted log-likelihood, scores and expected curvature."""
