@@ -1,4 +1,4 @@
-"""The real data of any_order.py through a worker on Apache Kafka, and through `fit` with its default flags."""
+"""The real data of any_order.py through a worker on Apache Kafka, and through `fit` with its default passes."""
 
 import tempfile
 from contextlib import closing
@@ -20,7 +20,9 @@ if __name__ == "__main__":
                 updates["four partitions"] = on_four_partitions(pipeline, name)
             for order in ORDERS:
                 feed(name).ordered(order).to_parquet(path := Path(folder, "rows.parquet"), index=False)
-                updates[f"fit, {order}"] = fit_json(path, "--formula", model["formula"], "--family", model["family"])
+                updates[f"fit, {order}"] = fit_json(
+                    path, "--formula", model["formula"], "--family", model["family"], "--batch-size", 500
+                )
             for way, update in updates.items():
                 figures = (*errors(update, exact(name)), update["diagnostics"]["approximation_error"])
                 print(f"{name}, {way}: " + ", ".join(f"{figure:.3f}" for figure in figures), flush=True)
