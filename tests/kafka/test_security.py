@@ -178,9 +178,9 @@ def test_the_manuals_acls_are_enough_for_each_command(secured, pipeline, tmp_pat
             pipeline.wait_until(lambda: server.request("GET", "/ready")[0] == 200)
             assert server.predict([{"x0": 0, "x1": 0, "g": "a"}])[0]["mean"]
             assert "WARNING" not in server.log.read_text()
-        pipeline.produce([{"x0": "n/k", "x1": 0, "g": "a", "y": 1}])
+        pipeline.produce([b"damaged"])
         (rejection,) = pipeline.wait_until(lambda: pipeline.read("rejected"))
-        (repairs := tmp_path / "repairs.csv").write_text(f"rejection,x0\n{rejection['id']},0.5\n")
+        (repairs := tmp_path / "repairs.csv").write_text(f"rejection,x0,x1,g,y\n{rejection['id']},0.5,0,a,1\n")
         assert "sent 1 again" in streambma("redrive", pipeline.path, "--repairs", repairs, **by("redrive")).stderr
         worker.terminate()
         assert worker.wait(30) == 0
