@@ -79,7 +79,7 @@ class Expander:
         precision, linear = latest.likelihood.precision, latest.likelihood.linear
         spread = np.maximum(latest.squares, self._usual * latest.diagonal).cumsum(axis=0) + 1e-300
         surprises = ((linear - precision @ self.expected()).cumsum(axis=0) ** 2 / spread).max(axis=1)
-        if _RUN_SURPRISE < (surprise := surprises.max(initial=0.0)) < np.inf:
+        if _RUN_SURPRISE < surprises.max(initial=0.0) < np.inf:
             run = slice(surprises.argmax() + 1)
             own, size = precision[run].sum(axis=0), self._past[: self._wiring.count].trace() + 1e-300
             trust = _LEFT_BEHIND * min(own[: self._wiring.count].trace() / size, 1.0)
