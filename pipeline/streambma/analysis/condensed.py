@@ -71,7 +71,7 @@ def _totals(engine: Engine, summary: Summary, rows: Rows) -> Rows | None:
     first = np.full(len(cases), len(rows))
     np.minimum.at(first, band, np.arange(len(rows)))
     used = np.flatnonzero(cases)
-    first, cases = first[used], cases[used].astype(np.float64)
-    offset = rows.offset[first] + predicted[used] / cases - predictor[first]
-    sums = replace(rows[first], response=events[used] / cases, offset=offset, cases=cases, trials=np.ones(len(used)))
+    first, total = first[used], cases[used].astype(np.float64)
+    offset = rows.offset[first] + predicted[used] / total - predictor[first]
+    sums = replace(rows[first], response=events[used] / total, offset=offset, cases=total, trials=np.ones(len(used)))
     return replace(sums, window=starts[part[first]])
