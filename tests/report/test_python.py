@@ -140,3 +140,13 @@ def test_concordance_and_auc_compare_rows_across_windows():
     chances, died = np.array(chances), people["death"][1000:].to_numpy() == 1
     auc = stats.mannwhitneyu(chances[died], chances[~died]).statistic / died.sum() / (~died).sum()
     assert model.posterior().running_scores["auc"] == pytest.approx(auc, abs=0.002)
+
+
+def test_a_slope_for_each_level_is_not_told_as_a_comparison_with_the_baseline():
+    random = np.random.default_rng(0)
+    site, dose = random.choice(["east", "west"], 400), random.normal(size=400)
+    rows = {"site": site, "dose": dose, "y": 2 * dose * (site == "west") + random.normal(size=400)}
+    posterior = OnlineBMA("y ~ site + site:dose").update(rows).posterior()
+    comparisons = posterior.to_frame().set_index("name")["comparison"]
+    assert comparisons["site[west]"] == "west against east"
+    assert comparisons["site[west]:dose"].startswith("west, per ")

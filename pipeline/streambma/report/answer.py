@@ -137,7 +137,7 @@ def _telling(slopes: list[Estimate]) -> list[Estimate]:
 def _of_slopes(update: Record, names: Names, told: list[Estimate]) -> str:
     clauses, first = list[str](), told[0].parts
     # In an interaction, a slope adds to the effects of its parts.
-    further = "a further " * (len(first.levels) + len(first.numbers) > 1)
+    further = "a further " * (sum(own.baseline is not None for own in first.levels) + len(first.numbers) > 1)
     for own in told:
         assert own.figures
         repeated = clauses and own.parts.outcome == first.outcome

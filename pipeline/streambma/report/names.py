@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from streambma.errors import InputError
@@ -150,7 +150,7 @@ class Names:
         # The slope of imputed values, missing(x):x, means as little by itself as a curve's column.
         basis = self.is_curve(term) or name.startswith(f"{term}:")
         pairs = [] if basis else _with_levels(variables, name)
-        levels = [Level(own, level, self._update["baselines"].get(own)) for own, level in pairs if level is not None]
+        levels = [Level(own, level, self._baseline(term, own)) for own, level in pairs if level is not None]
         numbers = [own for own, level in pairs if level is None and row["name"] in self._update["steps"]]
         return Parts(levels, numbers, outcome, basis)
 
@@ -190,6 +190,16 @@ class Names:
         return " rather than ".join(
             self.level(self._shape.response, own) for own in (outcome, self._update["outcomes"][0])
         )
+
+    def _baseline(self, term: str, variable: str) -> str | None:
+        """In `nation + nation:uvb` every nation has a slope of its own, and none is compared with another."""
+        baseline: str | None = self._update["baselines"].get(variable)
+        return None if f"{variable}[{baseline}]" in self._first_names.get(term, "") else baseline
+
+    @cached_property
+    def _first_names(self) -> dict[str, str]:
+        """By term, its first coefficient's name, which has the first level that is coded of each factor."""
+        return {row["term"]: row["name"] for row in reversed(self._update["coefficients"])}
 
     @property
     def _by_outcome(self) -> bool:

@@ -22,7 +22,7 @@ _QUIET_WINDOWS = 50
 _LEAST_EXPECTED = 10
 _ADVICE = {
     "separated": "Check that the term does not record the outcome itself; if it does not, join such levels to others.",
-    "drift": 'Check what changed at the source. To follow such changes, see forgetting = "auto".',
+    "drift": "Check what changed at the source.",
     "sign_flipped": "Check whether its column's meaning or coding has changed, and review what rested on the old sign.",
 }
 
@@ -70,7 +70,10 @@ def triaged(
             result.append(replace(alert, severity="info"))
         else:
             paged |= dict.fromkeys(names, posterior.windows)
-            result.append(replace(alert, message=f"{alert.message} {_ADVICE[alert.kind]}"))
+            advice = _ADVICE[alert.kind]
+            if alert.kind == "drift" and analysis.engine.spec.forgetting != "auto":
+                advice += ' To follow such changes, see forgetting = "auto".'
+            result.append(replace(alert, message=f"{alert.message} {advice}"))
     return paged, result
 
 
