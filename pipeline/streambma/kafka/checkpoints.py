@@ -143,10 +143,12 @@ class Writer:
         digests, own = self._keyed(_chunks(parts))
         saved, size = _Saved(value, digests, frozenset(own)), sum(map(len, own.values()))
         old, new = self._remember(name, parts)
-        if known and old and new and known.patches < _MOST_PATCHES and known.patch_bytes < size:
+        if known and old and new and known.patches < _MOST_PATCHES:
             patch = json.dumps(known.digests).encode() + b"\n" + patches.make(old, new)
             unwritten = sum(len(chunk) for key, chunk in own.items() if key not in self._stored)
-            if len(patch) < min(unwritten // 2, CHUNK_BYTES):
+            # Patches may add up to the section's size. A tiny one may go beyond, or a quiet feed would pay for a burst.
+            affordable = known.patch_bytes + len(patch) < size or len(patch) < size // _MOST_PATCHES
+            if affordable and len(patch) < min(unwritten // 2, CHUNK_BYTES):
                 (digest,), own = self._keyed([patch])
                 totals = known.patches + 1, known.patch_bytes + len(patch)
                 saved = _Saved(value, [f"+{digest}"], known.keys.union(own), *totals)
