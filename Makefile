@@ -3,22 +3,25 @@ VENV ?= .venv
 NODES ?= 1
 BIN := $(VENV)/bin
 
-.PHONY: bench demo docs quick test test-debezium lint kafka install
+.PHONY: bench demo docs quick studies test test-debezium lint kafka install
 
 demo: $(VENV)/.runtime
 	@$(BIN)/streambma demo
 
 # Three processes for two cores, since the tests on Kafka spend much of their time waiting.
 test: $(VENV)/.dev
-	$(BIN)/pytest --durations=25 -n 3 --dist loadfile -m "not alone"
+	$(BIN)/pytest --durations=25 -n 3 --dist loadfile -m "not (alone or study)"
 	$(BIN)/pytest --durations=5 -m alone
+
+studies: $(VENV)/.dev
+	$(BIN)/pytest --durations=10 -n 2 -m study
 
 # Needs Java, Maven and PostgreSQL's server (Debian: postgresql).
 test-debezium: $(VENV)/.dev
 	$(BIN)/pytest tests/services/test_debezium.py
 
 quick: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not (kafka or slow)"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not (kafka or slow or study)"
 
 docs: $(VENV)/.dev
 	$(BIN)/python docs/generate.py

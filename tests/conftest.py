@@ -1,4 +1,5 @@
 import os
+import re
 
 # Before NumPy loads: on small matrices BLAS threads only crowd out the brokers and workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,9 +24,32 @@ SLOW = (
     "kafka/test_records",
     "report/test_pages",
 )
+# Long simulations and the larger cases of a check. Only `make studies` runs them; `make test` keeps a case of each kind.
+STUDIES = re.compile(
+    "|".join(
+        [
+            r"intervals_cover_between_92_and_98_percent\[(negative-binomial|poisson|gamma)",
+            r"joint_families_cover_likewise\[(survival|multinomial)",
+            r"equals_a_fresh_fit_after_10_000_steps",
+            r"no_noise_column_joins_the_crash_model\[(online2|changing)",
+            r"does_not_undervalue_many_weak_effects",
+            r"one_bad_site_among_199_is_found\[s000",
+            r"four_effects_a_group_agree_with_statsmodels",
+            r"separated_just_when_a_linear_program_says_so\[(1000|1300)",
+            r"one_pass_is_near_the_exact_answer\[flights-(file|shuffled)",
+            r"real_effects_are_found_and_covered\[poisson",
+            r"doctor_visits_agree_with_glmer_in_any_order\[(year|docvis)",
+            r"caught_and_stays_open\[(a ramp|doubling)",
+            r"salmonella_outbreak_is_caught",
+            r"running_totals_alert_as_final_counts_do\[by rows",
+        ]
+    )
+)
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.removeprefix("tests/").startswith(SLOW):
             item.add_marker("slow")
+        if STUDIES.search(item.name):
+            item.add_marker("study")
