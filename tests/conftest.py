@@ -24,7 +24,7 @@ SLOW = (
     "kafka/test_records",
     "report/test_pages",
 )
-# Long simulations and the larger cases of a check. Only `make studies` runs them; `make test` keeps a case of each kind.
+# Long simulations, which only `make studies` runs. `make test` keeps a smaller case of each kind.
 STUDIES = re.compile(
     "|".join(
         [
