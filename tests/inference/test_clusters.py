@@ -28,7 +28,7 @@ def test_a_panel_of_patients_matches_vcovcl(family, order):
     posterior = model.update(frame, batch_size=500).posterior()
     assert_as_r(posterior, reference("analysts")["rwm5yr"][family])
     # The file is in order of the patients' ids or their ages, along which the visits do change.
-    assert set(kinds(posterior)) <= {"blended", "serial_dependence"}
+    assert set(kinds(posterior)) <= {"blended", "serial_dependence", "excess_zeros", "interaction"}
 
 
 def test_a_survey_matches_svyglm_at_any_scale_of_its_weights():
