@@ -153,8 +153,10 @@ def test_curves_and_groups_are_recovered_and_poisson_is_said_to_be_overdispersed
 
 
 def test_the_overdispersion_caveat_recommends_it():
-    (caveat,) = OnlineBMA(FORMULA, "poisson").update(simulate(FAMILY, 2000)).posterior().caveats
-    assert caveat.message.endswith('Set family = "negative-binomial", or quasi = true.')
+    posterior = OnlineBMA(FORMULA, "poisson").update(simulate(FAMILY, 2000)).posterior()
+    messages = {caveat.kind: caveat.message for caveat in posterior.caveats}
+    assert messages["overdispersed"].endswith('Set family = "negative-binomial", or quasi = true.')
+    assert all('family = "negative-binomial"' in message for message in messages.values())
     with pytest.raises(InputError, match="quasi is for"):
         OnlineBMA(FORMULA, FAMILY, quasi=True)
 

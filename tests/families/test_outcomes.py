@@ -38,8 +38,8 @@ def test_a_stream_of_crashes_matches_r(case, order):
     assert np.max(np.abs(mean - answer["estimate"]) / answer["se"]) < 0.2
     assert_allclose(sd, answer["se"], rtol=0.05)
     assert_allclose(flat.predict(crashes[:3]), answer["first_rows"], atol=0.002)
-    # Neighbouring rows of the file are alike, and one slope does not suit every split of the grades.
-    assert set(kinds(flat.posterior())) <= {"serial_dependence", "non_proportional"}
+    # The real rows are alike in their order, and have interactions and unequal splits that this model lacks.
+    assert set(kinds(flat.posterior())) <= {"serial_dependence", "non_proportional", "interaction"}
 
 
 def test_names():

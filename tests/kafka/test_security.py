@@ -101,7 +101,7 @@ DROPS_A_CLIENT = """
 import gc, json, sys, time
 from confluent_kafka import Producer
 from streambma.kafka.clients import connect
-from streambma.kafka.config import KafkaSpec
+from streambma.config.pipeline import KafkaSpec
 
 client = connect(Producer, KafkaSpec.checked(json.loads(sys.argv[1])), {})
 gc.collect()
