@@ -20,7 +20,8 @@ CRASHES = {"formula": CRASH_FORMULA, "family": "binomial", "levels": CRASH_LEVEL
 @pytest.fixture(scope="module")
 def fitted():
     levels = [f"--set=levels.{column}={json.dumps(names)}" for column, names in CRASH_LEVELS.items()]
-    return fit_json(CRASH_FILE, "--formula", CRASH_FORMULA, "--family", "binomial", "--passes", 1, *levels)
+    as_a_worker = "--passes", 1, "--batch-size", 500
+    return fit_json(CRASH_FILE, "--formula", CRASH_FORMULA, "--family", "binomial", *as_a_worker, *levels)
 
 
 def assert_same_update(update, expected):

@@ -97,7 +97,8 @@ def test_keyed_states_are_analysed_resumed_merged_and_reported(keyed, tmp_path):
     assert_allclose(figures(OnlineBMA.load(state, "north").posterior()), north, atol=1e-4)
     with pytest.raises(InputError, match="one of: north, south"):
         OnlineBMA.load(state)
-    assert "one of: north, south" in refusal("report", state, "-o", tmp_path / "page.html")
+    streambma("report", state, "-o", tmp_path / "page.html")
+    assert "Of 2 keys" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
     other = tmp_path / "other"
     flags = "--formula", MODEL["formula"], "--family", "poisson", "--group-by", "k", "--save", other
