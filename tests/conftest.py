@@ -28,15 +28,20 @@ SLOW = (
 STUDIES = re.compile(
     "|".join(
         [
-            r"intervals_cover_between_92_and_98_percent\[(negative-binomial|poisson|gamma)",
+            r"intervals_cover_between_92_and_98_percent\[(negative-binomial|poisson|gamma|gaussian)",
             r"joint_families_cover_likewise\[(survival|multinomial)",
             r"equals_a_fresh_fit_after_10_000_steps",
-            r"no_noise_column_joins_the_crash_model\[(online2|changing)",
+            r"no_noise_column_joins_the_crash_model",
             r"does_not_undervalue_many_weak_effects",
             r"one_bad_site_among_199_is_found\[s000",
             r"four_effects_a_group_agree_with_statsmodels",
             r"separated_just_when_a_linear_program_says_so\[(1000|1300)",
-            r"one_pass_is_near_the_exact_answer\[flights-(file|shuffled)",
+            r"one_pass_is_near_the_exact_answer\[(flights|CPSSW8-shuffled|Fertility|DoctorContacts)",
+            r"reported_error_is_of_the_right_size\[(poisson|gamma)",
+            r"say_when_the_estimate_has_moved\[settings2",
+            r"restarts_with_its_data\[stop|script_stops_cleanly\[SIGINT|never_stops_it\[SIGTERM",
+            r"over_tls_works_and_logs_no_secret\[SCRAM-SHA-256",
+            r"test_crossed_and_nested_groups",
             r"real_effects_are_found_and_covered\[poisson",
             r"doctor_visits_agree_with_glmer_in_any_order\[(year|docvis)",
             r"caught_and_stays_open\[(a ramp|doubling)",

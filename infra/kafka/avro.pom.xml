@@ -11,7 +11,7 @@
     <dependency>
       <groupId>org.apache.avro</groupId>
       <artifactId>avro</artifactId>
-      <version>1.12.0</version>
+      <version>1.12.2</version>
     </dependency>
   </dependencies>
 

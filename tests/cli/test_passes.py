@@ -35,7 +35,7 @@ def test_it_ends_at_the_exact_answer_and_reports_each_bad_row_once(by_outcome, t
 
 def test_one_pass_gives_the_streams_own_figures(by_outcome):
     stream = OnlineBMA(**VIETNAM.model).update(VIETNAM.ordered("outcome"), batch_size=500).posterior()
-    assert max(errors(fit_json(by_outcome, *FLAGS, "--passes", 1), stream)) < 1e-6
+    assert max(errors(fit_json(by_outcome, *FLAGS, "--passes", 1, "--batch-size", 500), stream)) < 1e-6
 
 
 def test_passes_need_no_kept_rows(by_outcome):
