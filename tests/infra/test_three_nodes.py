@@ -51,11 +51,11 @@ def eventually(condition):
 
 
 def replicas(pipeline):
-    """Those of each of its seven topics, once the broker that is asked lists them all."""
+    """Those of its input and of each of its own topics, once the broker that is asked lists them all."""
 
     def listed():
         found = [own.replicas for name, own in Topics(pipeline.config).replication().items() if pipeline.name in name]
-        return len(found) == 7 and set(found)
+        return len(found) == len(Topics(pipeline.config).own) + 1 and set(found)
 
     return eventually(listed)
 
