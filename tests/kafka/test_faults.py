@@ -7,7 +7,7 @@ from support.cluster import QUICK, run_isolated
 from support.crashing import TRANSACTION_STEPS
 from support.faults import FAULTS, run_suite
 
-pytestmark = [pytest.mark.kafka, pytest.mark.alone]
+pytestmark = [pytest.mark.kafka, pytest.mark.alone, pytest.mark.timeout(1500)]
 
 
 def test_faults_change_no_figure(tmp_path):
