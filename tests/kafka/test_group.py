@@ -67,7 +67,7 @@ def test_the_watchdog_notices_a_partition_that_no_worker_holds(pipeline):
 OUT_OF_DATE = """
 import asyncio, runpy, sys
 from streambma.kafka import checkpoints
-from streambma.kafka.internals.app import Consumer
+from streambma.kafka.runtime.internals.app import Consumer
 
 load, times = checkpoints.load, [None] * int(sys.argv.pop(1))
 checkpoints.load = lambda *arguments: times.pop() if times else load(*arguments)

@@ -151,7 +151,9 @@ class Names:
         basis = self.is_curve(term) or name.startswith(f"{term}:")
         pairs = [] if basis else _with_levels(variables, name)
         levels = [Level(own, level, self._baseline(term, own)) for own, level in pairs if level is not None]
-        numbers = [own for own, level in pairs if level is None and row["name"] in self._update["steps"]]
+        # A product has no step of its own, and is told for one unit of its numbers.
+        has_step = len(pairs) > 1 or row["name"] in self._update["steps"]
+        numbers = [own for own, level in pairs if level is None and has_step]
         return Parts(levels, numbers, outcome, basis)
 
     def quantity(self, outcome: str | None = None) -> str:
