@@ -65,7 +65,9 @@ def test_changelog_and_summary_records(path, source):
 def longer_feed(family):
     rows = pd.concat([simulate(family, 120), simulate(family, 880, 1)]).filter(["y", "x0", "g", "time"])
     ids = [*range(100), *range(20), *range(120, 1000)]
-    return rows.assign(t=range(1000), k=["north", "south"] * 500, w=(["", 1, 4, 2, 8, 5] * 200)[:1000], id=ids).to_dict("records")
+    return rows.assign(t=range(1000), k=["north", "south"] * 500, w=(["", 1, 4, 2, 8, 5] * 200)[:1000], id=ids).to_dict(
+        "records"
+    )
 
 
 @cache

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from streambma import InputError, OnlineBMA, Pipeline, RejectedRowsWarning
 from streambma.results import record_of
-from support.commands import fit_json, refusal, streambma
+from support.commands import fit_json, streambma
 from support.oracle import figures, simulate
 from support.pipeline import JSON, caveats
 from support.stages import Stages
